@@ -1,0 +1,48 @@
+project(
+  'statespace_em', 'c', 'cython',
+  meson_version: '>=1.3',
+  default_options: ['buildtype=release', 'c_std=gnu11'],
+)
+
+py = import('python').find_installation(pure: false)
+fs = import('fs')
+cc = meson.get_compiler('c')
+if cc.get_id() == 'msvc'
+  error('The kernels use GCC/Clang vector types. On Windows, build with clang-cl or MinGW.')
+endif
+
+engine = 'statespace_em/engine'
+checked = get_option('check_bounds') ? 'True' : 'False'
+cython_args = [
+  '-I', meson.current_source_dir() / engine,
+  '-X', 'boundscheck=@0@,initializedcheck=@0@'.format(checked),
+  '-X', 'language_level=3,wraparound=False,cdivision=True,auto_pickle=False',
+]
+c_args = cc.get_supported_arguments('-ffp-contract=fast', '-fno-math-errno', '-Wno-psabi', '-Wno-unused-function')
+if get_option('check_bounds')
+  c_args += '-DSSEM_CHECK_BOUNDS'
+endif
+
+# Each module is built once for any processor and, on x86-64, once more for AVX2 with FMA.
+# engine/_dispatch.py chooses between the two at import.
+variants = {'': []}
+if host_machine.cpu_family() == 'x86_64' and cc.has_multi_arguments('-mavx2', '-mfma')
+  variants += {'_avx2': ['-mavx2', '-mfma']}
+endif
+
+foreach module : ['_core']
+  foreach suffix, flags : variants
+    py.extension_module(
+      module + suffix,
+      fs.copyfile(engine / module + '.pyx', module + suffix + '.pyx'),
+      cython_args: cython_args + ['--module-name', 'statespace_em.engine.' + module + suffix],
+      c_args: c_args + flags,
+      include_directories: include_directories(engine),
+      dependencies: cc.find_library('m', required: false),
+      install: true,
+      subdir: engine,
+    )
+  endforeach
+endforeach
+
+install_subdir('statespace_em', install_dir: py.get_install_dir(), install_tag: 'python-runtime')

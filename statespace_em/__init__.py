@@ -1,0 +1,1 @@
+"""Fast maximum likelihood for state space models, as a statsmodels extension."""

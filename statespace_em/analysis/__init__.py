@@ -1,0 +1,1 @@
+"""Spectra, connectivity and separation measures, computed from arrays."""

@@ -1,0 +1,1 @@
+"""User input to checked float64 panels and their labels."""

@@ -1,0 +1,1 @@
+"""Matrices and data in; likelihood, gradient and smoothed moments out."""

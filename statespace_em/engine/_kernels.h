@@ -1,0 +1,224 @@
+/* Vectorised kernels for small row-major matrices.
+ *
+ * Rows are padded with zeros to a multiple of four doubles, and every kernel keeps that padding zero, so
+ * loops run over whole vectors and need no remainder. Only the left factor of a product may have a
+ * column stride other than one (a transposed view).
+ */
+#ifndef SSEM_KERNELS_H
+#define SSEM_KERNELS_H
+
+#include <stddef.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#define SSEM_INLINE static inline __attribute__((always_inline))
+
+#ifdef SSEM_CHECK_BOUNDS
+#define SSEM_REQUIRE(ok) \
+    do { if (!(ok)) { fprintf(stderr, "%s: %s is false\n", __func__, #ok); abort(); } } while (0)
+#else
+#define SSEM_REQUIRE(ok) ((void)0)
+#endif
+
+typedef double vec __attribute__((vector_size(32), aligned(8), may_alias));
+typedef struct { double *p; ptrdiff_t rows, cols, rs, cs; } Mat;
+typedef struct { int *start, *column; double *value; } Sparse;
+
+#define VEC(pointer) (*(vec *)(pointer))
+#define ZERO ((vec){0, 0, 0, 0})
+#define STORE(out, base, i, j, value) \
+    do { \
+        vec stored = (value); \
+        if (base.p) stored += VEC(base.p + (i) * base.rs + (j)); \
+        VEC(out.p + (i) * out.rs + (j)) = stored; \
+    } while (0)
+#if defined(__clang__) || __GNUC__ >= 12
+#define PICK(a, b, i, j, k, l) __builtin_shufflevector(a, b, i, j, k, l)
+#else
+typedef long long lanes __attribute__((vector_size(32)));
+#define PICK(a, b, i, j, k, l) __builtin_shuffle(a, b, (lanes){i, j, k, l})
+#endif
+
+static inline int cpu_has_avx2(void) {
+#if defined(__x86_64__)
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+    return 0;
+#endif
+}
+
+SSEM_INLINE ptrdiff_t padded(ptrdiff_t n) { return (n + 3) & ~(ptrdiff_t)3; }
+
+SSEM_INLINE Mat nothing(void) { return (Mat){NULL, 0, 0, 0, 1}; }
+
+SSEM_INLINE Mat tr(Mat a) { return (Mat){a.p, a.cols, a.rows, a.cs, a.rs}; }
+
+SSEM_INLINE double *row(Mat a, ptrdiff_t i) {
+    SSEM_REQUIRE(0 <= i && i < a.rows && a.cs == 1);
+    return a.p + i * a.rs;
+}
+
+SSEM_INLINE Mat rows(Mat a, ptrdiff_t first, ptrdiff_t count) {
+    SSEM_REQUIRE(0 <= first && 0 <= count && first + count <= a.rows);
+    return (Mat){a.p + first * a.rs, count, a.cols, a.rs, a.cs};
+}
+
+/* Unless it is a left factor, the block must start on a multiple of four and end at padding. */
+SSEM_INLINE Mat columns(Mat a, ptrdiff_t first, ptrdiff_t count) {
+    SSEM_REQUIRE(0 <= first && 0 <= count && first + count <= padded(a.cols));
+    return (Mat){a.p + first * a.cs, a.rows, count, a.rs, a.cs};
+}
+
+/* One register tile of out = base + alpha a b, with MR and NV known at compile time. */
+SSEM_INLINE void tile(const int MR, const int NV, ptrdiff_t depth, double alpha, const double *a,
+                      ptrdiff_t ars, ptrdiff_t acs, const double *b, ptrdiff_t brs, const double *base,
+                      ptrdiff_t srs, double *out, ptrdiff_t ors) {
+    vec sum[4][8];
+    for (int i = 0; i < MR; i++)
+        for (int j = 0; j < NV; j++) sum[i][j] = ZERO;
+    for (ptrdiff_t k = 0; k < depth; k++, a += acs, b += brs)
+        for (int i = 0; i < MR; i++)
+            for (int j = 0; j < NV; j++) sum[i][j] += a[i * ars] * VEC(b + 4 * j);
+    if (base) {
+        for (int i = 0; i < MR; i++)
+            for (int j = 0; j < NV; j++)
+                VEC(out + i * ors + 4 * j) = VEC(base + i * srs + 4 * j) + alpha * sum[i][j];
+    } else {
+        for (int i = 0; i < MR; i++)
+            for (int j = 0; j < NV; j++) VEC(out + i * ors + 4 * j) = alpha * sum[i][j];
+    }
+}
+
+#define TILE(MR, NV, i, j) \
+    tile(MR, NV, a.cols, alpha, a.p + (i) * a.rs, a.rs, a.cs, b.p + (j), b.rs, \
+         base.p ? base.p + (i) * base.rs + (j) : NULL, base.rs, out.p + (i) * out.rs + (j), out.rs)
+
+#define STRIP(NV, j) \
+    do { \
+        ptrdiff_t i = 0; \
+        for (; i + 4 <= out.rows; i += 4) TILE(4, NV, i, j); \
+        if (out.rows - i == 3) TILE(3, NV, i, j); \
+        else if (out.rows - i == 2) TILE(2, NV, i, j); \
+        else if (out.rows - i == 1) TILE(1, NV, i, j); \
+    } while (0)
+
+static __attribute__((noinline)) void product_wide(Mat out, Mat base, double alpha, Mat a, Mat b) {
+    const ptrdiff_t width = padded(out.cols), depth = a.cols, step = 128;
+    ptrdiff_t done = 0;
+    do { /* a slice of the inner dimension at a time stays in the first-level cache */
+        a.cols = depth - done < step ? depth - done : step;
+        ptrdiff_t j = 0;
+        if (out.rows == 1) {
+            for (; j + 32 <= width; j += 32) TILE(1, 8, 0, j);
+            for (; j + 16 <= width; j += 16) TILE(1, 4, 0, j);
+        }
+        for (; j + 12 <= width && width - j != 16; j += 12) STRIP(3, j);
+        for (; j + 8 <= width; j += 8) STRIP(2, j);
+        if (j < width) STRIP(1, j);
+        a.p += step * a.cs, b.p += step * b.rs, base = out, done += step;
+    } while (done < depth);
+}
+
+/* out = base + alpha a b. base may be out or nothing(); a and b must not overlap out. */
+SSEM_INLINE void product(Mat out, Mat base, double alpha, Mat a, Mat b) {
+    SSEM_REQUIRE(out.rows == a.rows && a.cols == b.rows && out.cols == b.cols && out.cs == 1 && b.cs == 1);
+    SSEM_REQUIRE(!base.p || (base.rows == out.rows && base.cols == out.cols && base.cs == 1));
+    product_wide(out, base, alpha, a, b);
+}
+
+/* As product, inlined for results at most two vectors wide: for the bodies of time loops. */
+SSEM_INLINE void product_hot(Mat out, Mat base, double alpha, Mat a, Mat b) {
+    SSEM_REQUIRE(out.rows == a.rows && a.cols == b.rows && out.cols == b.cols && out.cs == 1 && b.cs == 1);
+    if (out.cols > 8 || out.cols == 0) product(out, base, alpha, a, b);
+    else if (out.cols > 4) STRIP(2, 0);
+    else STRIP(1, 0);
+}
+
+SSEM_INLINE void transpose4(vec v[4]) {
+    vec a = PICK(v[0], v[1], 0, 4, 2, 6), b = PICK(v[0], v[1], 1, 5, 3, 7);
+    vec c = PICK(v[2], v[3], 0, 4, 2, 6), d = PICK(v[2], v[3], 1, 5, 3, 7);
+    v[0] = PICK(a, c, 0, 1, 4, 5), v[1] = PICK(b, d, 0, 1, 4, 5);
+    v[2] = PICK(a, c, 2, 3, 6, 7), v[3] = PICK(b, d, 2, 3, 6, 7);
+}
+
+/* out = base + alpha a b', by dot products: for results with few columns. */
+SSEM_INLINE void product_nt(Mat out, Mat base, double alpha, Mat a, Mat b) {
+    SSEM_REQUIRE(out.rows == a.rows && a.cols == b.cols && out.cols == b.rows && a.cs == 1 && b.cs == 1);
+    for (ptrdiff_t j = 0; j < out.cols; j += 4) {
+        const ptrdiff_t left = out.cols - j;
+        const double *b0 = b.p + j * b.rs, *b1 = left > 1 ? b0 + b.rs : b0;
+        const double *b2 = left > 2 ? b1 + b.rs : b0, *b3 = left > 3 ? b2 + b.rs : b0;
+        const vec weight = {alpha, left > 1 ? alpha : 0, left > 2 ? alpha : 0, left > 3 ? alpha : 0};
+        for (ptrdiff_t i = 0; i < out.rows; i++) {
+            vec s[4] = {ZERO, ZERO, ZERO, ZERO};
+            for (ptrdiff_t k = 0; k < a.cols; k += 4) {
+                vec x = VEC(a.p + i * a.rs + k);
+                s[0] += x * VEC(b0 + k), s[1] += x * VEC(b1 + k);
+                s[2] += x * VEC(b2 + k), s[3] += x * VEC(b3 + k);
+            }
+            vec low = PICK(s[0], s[1], 0, 4, 2, 6) + PICK(s[0], s[1], 1, 5, 3, 7);
+            vec high = PICK(s[2], s[3], 0, 4, 2, 6) + PICK(s[2], s[3], 1, 5, 3, 7);
+            STORE(out, base, i, j, weight * (PICK(low, high, 0, 1, 4, 5) + PICK(low, high, 2, 3, 6, 7)));
+        }
+    }
+}
+
+/* out = base + alpha a'. a must not overlap out. */
+SSEM_INLINE void transpose_add(Mat out, Mat base, double alpha, Mat a) {
+    SSEM_REQUIRE(out.rows == a.cols && out.cols == a.rows && out.cs == 1 && a.cs == 1);
+    for (ptrdiff_t i = 0; i < a.rows; i += 4)
+        for (ptrdiff_t j = 0; j < a.cols; j += 4) {
+            vec v[4];
+            for (int k = 0; k < 4; k++) {
+                v[k] = ZERO;
+                if (i + k < a.rows) v[k] = VEC(a.p + (i + k) * a.rs + j);
+            }
+            transpose4(v);
+            for (int k = 0; k < 4; k++)
+                if (j + k < a.cols) STORE(out, base, j + k, i, alpha * v[k]);
+        }
+}
+
+/* out = base + alpha a */
+SSEM_INLINE void combine(Mat out, Mat base, double alpha, Mat a) {
+    SSEM_REQUIRE(out.rows == a.rows && out.cols == a.cols && out.cs == 1 && a.cs == 1);
+    SSEM_REQUIRE(!base.p || (base.rows == out.rows && base.cols == out.cols && base.cs == 1));
+    for (ptrdiff_t i = 0; i < out.rows; i++)
+        for (ptrdiff_t j = 0; j < out.cols; j += 4) STORE(out, base, i, j, alpha * VEC(a.p + i * a.rs + j));
+}
+
+/* y += alpha x over n doubles, rounded up to whole vectors. */
+SSEM_INLINE void axpy(ptrdiff_t n, double alpha, const double *x, double *y) {
+    for (ptrdiff_t j = 0; j < n; j += 4) VEC(y + j) += alpha * VEC(x + j);
+}
+
+/* y = alpha x over n doubles, rounded up to whole vectors. */
+SSEM_INLINE void scaled(ptrdiff_t n, double alpha, const double *x, double *y) {
+    for (ptrdiff_t j = 0; j < n; j += 4) VEC(y + j) = alpha * VEC(x + j);
+}
+
+SSEM_INLINE void sparse_strip(const int NV, ptrdiff_t j, Mat out, Mat base, double alpha, Sparse a, Mat b) {
+    for (ptrdiff_t i = 0; i < out.rows; i++) {
+        vec sum[8];
+        for (int v = 0; v < NV; v++) sum[v] = ZERO;
+        for (int k = a.start[i]; k < a.start[i + 1]; k++) {
+            SSEM_REQUIRE(a.column[k] < b.rows);
+            const double weight = alpha * a.value[k], *source = b.p + a.column[k] * b.rs + j;
+            for (int v = 0; v < NV; v++) sum[v] += weight * VEC(source + 4 * v);
+        }
+        for (int v = 0; v < NV; v++) STORE(out, base, i, j + 4 * v, sum[v]);
+    }
+}
+
+/* out = base + alpha a b for a in compressed rows: companion and block matrices cost their non-zeros. */
+static inline void product_sparse(Mat out, Mat base, double alpha, Sparse a, Mat b) {
+    SSEM_REQUIRE(out.cols == b.cols && out.cs == 1 && b.cs == 1);
+    const ptrdiff_t width = padded(out.cols);
+    ptrdiff_t j = 0;
+    for (; j + 32 <= width; j += 32) sparse_strip(8, j, out, base, alpha, a, b);
+    for (; j + 16 <= width; j += 16) sparse_strip(4, j, out, base, alpha, a, b);
+    for (; j + 8 <= width; j += 8) sparse_strip(2, j, out, base, alpha, a, b);
+    if (j < width) sparse_strip(1, j, out, base, alpha, a, b);
+}
+
+#endif

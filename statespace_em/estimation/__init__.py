@@ -1,0 +1,1 @@
+"""EM, its acceleration, M-steps under constraints, BFGS and multi-start."""

@@ -1,0 +1,1 @@
+"""The models: parameters to matrices, starts and results."""

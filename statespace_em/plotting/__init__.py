@@ -1,0 +1,1 @@
+"""Figures, drawn from arrays. matplotlib is imported on first use."""
