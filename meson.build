@@ -18,7 +18,10 @@ cython_args = [
   '-X', 'boundscheck=@0@,initializedcheck=@0@'.format(checked),
   '-X', 'language_level=3,wraparound=False,cdivision=True,auto_pickle=False',
 ]
-c_args = cc.get_supported_arguments('-ffp-contract=fast', '-fno-math-errno', '-Wno-psabi', '-Wno-unused-function')
+# The kernels are vectorised and unrolled by hand, so -O3 would only lengthen the build.
+c_args = cc.get_supported_arguments(
+  '-O2', '-ffp-contract=fast', '-fno-math-errno', '-Wno-psabi', '-Wno-unused-function',
+)
 if get_option('check_bounds')
   c_args += '-DSSEM_CHECK_BOUNDS'
 endif

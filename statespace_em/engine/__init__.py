@@ -1,1 +1,19 @@
 """Matrices and data in; likelihood, gradient and smoothed moments out."""
+
+from statespace_em.engine.dataset import Dataset
+from statespace_em.engine.engine import GRADIENT, LOGLIKE, MOMENTS, Engine, Evaluation, Infeasible
+from statespace_em.engine.layout import Layout, System
+from statespace_em.engine.threads import serial_blas
+
+__all__ = [
+    "GRADIENT",
+    "LOGLIKE",
+    "MOMENTS",
+    "Dataset",
+    "Engine",
+    "Evaluation",
+    "Infeasible",
+    "Layout",
+    "System",
+    "serial_blas",
+]

@@ -13,6 +13,13 @@
 
 #define SSEM_INLINE static inline __attribute__((always_inline))
 
+/* Inlined into the time loops where a vector is one register; elsewhere that only slows the build. */
+#ifdef __AVX2__
+#define SSEM_HOT SSEM_INLINE
+#else
+#define SSEM_HOT static __attribute__((noinline))
+#endif
+
 #ifdef SSEM_CHECK_BOUNDS
 #define SSEM_REQUIRE(ok) \
     do { if (!(ok)) { fprintf(stderr, "%s: %s is false\n", __func__, #ok); abort(); } } while (0)
@@ -25,6 +32,7 @@ typedef struct { double *p; ptrdiff_t rows, cols, rs, cs; } Mat;
 typedef struct { int *start, *column; double *value; } Sparse;
 
 #define VEC(pointer) (*(vec *)(pointer))
+#define EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < count; i++)
 #define ZERO ((vec){0, 0, 0, 0})
 #define STORE(out, base, i, j, value) \
     do { \
@@ -74,18 +82,18 @@ SSEM_INLINE void tile(const int MR, const int NV, ptrdiff_t depth, double alpha,
                       ptrdiff_t ars, ptrdiff_t acs, const double *b, ptrdiff_t brs, const double *base,
                       ptrdiff_t srs, double *out, ptrdiff_t ors) {
     vec sum[4][8];
-    for (int i = 0; i < MR; i++)
-        for (int j = 0; j < NV; j++) sum[i][j] = ZERO;
+    EACH(i, MR)
+        EACH(j, NV) sum[i][j] = ZERO;
     for (ptrdiff_t k = 0; k < depth; k++, a += acs, b += brs)
-        for (int i = 0; i < MR; i++)
-            for (int j = 0; j < NV; j++) sum[i][j] += a[i * ars] * VEC(b + 4 * j);
+        EACH(i, MR)
+            EACH(j, NV) sum[i][j] += a[i * ars] * VEC(b + 4 * j);
     if (base) {
-        for (int i = 0; i < MR; i++)
-            for (int j = 0; j < NV; j++)
+        EACH(i, MR)
+            EACH(j, NV)
                 VEC(out + i * ors + 4 * j) = VEC(base + i * srs + 4 * j) + alpha * sum[i][j];
     } else {
-        for (int i = 0; i < MR; i++)
-            for (int j = 0; j < NV; j++) VEC(out + i * ors + 4 * j) = alpha * sum[i][j];
+        EACH(i, MR)
+            EACH(j, NV) VEC(out + i * ors + 4 * j) = alpha * sum[i][j];
     }
 }
 
@@ -127,7 +135,7 @@ SSEM_INLINE void product(Mat out, Mat base, double alpha, Mat a, Mat b) {
 }
 
 /* As product, inlined for results at most two vectors wide: for the bodies of time loops. */
-SSEM_INLINE void product_hot(Mat out, Mat base, double alpha, Mat a, Mat b) {
+SSEM_HOT void product_hot(Mat out, Mat base, double alpha, Mat a, Mat b) {
     SSEM_REQUIRE(out.rows == a.rows && a.cols == b.rows && out.cols == b.cols && out.cs == 1 && b.cs == 1);
     if (out.cols > 8 || out.cols == 0) product(out, base, alpha, a, b);
     else if (out.cols > 4) STRIP(2, 0);
@@ -142,7 +150,7 @@ SSEM_INLINE void transpose4(vec v[4]) {
 }
 
 /* out = base + alpha a b', by dot products: for results with few columns. */
-SSEM_INLINE void product_nt(Mat out, Mat base, double alpha, Mat a, Mat b) {
+SSEM_HOT void product_nt(Mat out, Mat base, double alpha, Mat a, Mat b) {
     SSEM_REQUIRE(out.rows == a.rows && a.cols == b.cols && out.cols == b.rows && a.cs == 1 && b.cs == 1);
     for (ptrdiff_t j = 0; j < out.cols; j += 4) {
         const ptrdiff_t left = out.cols - j;
@@ -164,17 +172,17 @@ SSEM_INLINE void product_nt(Mat out, Mat base, double alpha, Mat a, Mat b) {
 }
 
 /* out = base + alpha a'. a must not overlap out. */
-SSEM_INLINE void transpose_add(Mat out, Mat base, double alpha, Mat a) {
+SSEM_HOT void transpose_add(Mat out, Mat base, double alpha, Mat a) {
     SSEM_REQUIRE(out.rows == a.cols && out.cols == a.rows && out.cs == 1 && a.cs == 1);
     for (ptrdiff_t i = 0; i < a.rows; i += 4)
         for (ptrdiff_t j = 0; j < a.cols; j += 4) {
             vec v[4];
-            for (int k = 0; k < 4; k++) {
+            EACH(k, 4) {
                 v[k] = ZERO;
                 if (i + k < a.rows) v[k] = VEC(a.p + (i + k) * a.rs + j);
             }
             transpose4(v);
-            for (int k = 0; k < 4; k++)
+            EACH(k, 4)
                 if (j + k < a.cols) STORE(out, base, j + k, i, alpha * v[k]);
         }
 }
@@ -200,13 +208,13 @@ SSEM_INLINE void scaled(ptrdiff_t n, double alpha, const double *x, double *y) {
 SSEM_INLINE void sparse_strip(const int NV, ptrdiff_t j, Mat out, Mat base, double alpha, Sparse a, Mat b) {
     for (ptrdiff_t i = 0; i < out.rows; i++) {
         vec sum[8];
-        for (int v = 0; v < NV; v++) sum[v] = ZERO;
+        EACH(v, NV) sum[v] = ZERO;
         for (int k = a.start[i]; k < a.start[i + 1]; k++) {
             SSEM_REQUIRE(a.column[k] < b.rows);
             const double weight = alpha * a.value[k], *source = b.p + a.column[k] * b.rs + j;
-            for (int v = 0; v < NV; v++) sum[v] += weight * VEC(source + 4 * v);
+            EACH(v, NV) sum[v] += weight * VEC(source + 4 * v);
         }
-        for (int v = 0; v < NV; v++) STORE(out, base, i, j + 4 * v, sum[v]);
+        EACH(v, NV) STORE(out, base, i, j + 4 * v, sum[v]);
     }
 }
 

@@ -1,0 +1,49 @@
+from collections.abc import Mapping
+
+import numpy as np
+
+class Arena:
+    def wipe(self) -> None: ...
+
+class Sums:
+    arena: Arena
+    loglike: float
+    n_rows: int
+    n_steady: int
+    def __init__(self, m: int, n: int, k: int) -> None: ...
+    def absorb(self, other: Sums) -> None: ...
+
+class System:
+    arena: Arena
+    def __init__(self, m: int, n: int, k: int, initial: int, active_rows: int, free_design: bool) -> None: ...
+    def load(self, flat: np.ndarray, check: bool) -> int: ...
+    def finish(self, sums: Sums, level: int, gradient: np.ndarray, moments: np.ndarray) -> None: ...
+
+class Data:
+    def __init__(
+        self,
+        y: np.ndarray,
+        u: np.ndarray,
+        starts: np.ndarray,
+        members: np.ndarray,
+        bounds: np.ndarray,
+        chunks: np.ndarray,
+        varying: Mapping[str, np.ndarray],
+    ) -> None: ...
+
+class Record:
+    def __init__(self, arrays: Mapping[str, np.ndarray]) -> None: ...
+
+class Stream:
+    arena: Arena
+    def __init__(self, system: System, data: Data, allow_steady: bool) -> None: ...
+    def run(self, sums: Sums, first: int, last: int, level: int, record: Record = ...) -> int: ...
+
+class Lagged:
+    arena: Arena
+    lags: int
+    def __init__(self, system: System, data: Data, centre: np.ndarray, horizon: int) -> None: ...
+    def set_products(self, products: np.ndarray) -> None: ...
+    def run(self, sums: Sums, level: int) -> int: ...
+
+def has_avx2() -> bool: ...

@@ -1,0 +1,170 @@
+# Lyapunov equations by doubling, and one step of the filter's covariance recursion.
+
+cdef enum Status:
+    OK = 0
+    NOT_SEMIDEFINITE = 1
+    NOT_STATIONARY = 2
+    SINGULAR = 3
+    NOT_FINITE = 4
+    DECLINED = 5
+    NEEDS_LAGS = 6
+
+cdef enum:
+    MAX_SQUARINGS = 44
+
+# A power of a matrix counts as zero below this size; in a quadratic form its square root is enough.
+cdef double NEGLIGIBLE = 1e-16
+cdef double NEGLIGIBLE_TWICE = 3e-9
+
+
+cdef double size_of(Mat a, const double* scale) noexcept nogil:
+    """The largest entry of a map from states to states, each state measured in its own scale."""
+    cdef Py_ssize_t i, j
+    cdef double largest = 0, in_row
+    for i in range(a.rows):
+        in_row = 0
+        for j in range(a.cols):
+            in_row = max(in_row, fabs(row(a, i)[j]) * scale[j])
+        largest = max(largest, in_row / scale[i])
+    return largest
+
+
+cdef inline bint is_close(Mat a, Mat b, const double* variance, double tolerance) noexcept nogil:
+    """Whether two symmetric matrices agree, relative to the given diagonal."""
+    cdef Py_ssize_t i, j
+    cdef double change
+    for i in range(a.rows):
+        for j in range(i + 1):
+            change = row(a, i)[j] - row(b, i)[j]
+            if not change * change <= tolerance * tolerance * variance[i] * variance[j]:
+                return False
+    return True
+
+
+@cython.final
+cdef class Powers:
+    """The powers M, M^2, M^4, ... of a stable matrix."""
+
+    cdef Mat store, left, right
+    cdef Py_ssize_t m, count, count_twice
+
+    def __init__(self, Arena arena, Py_ssize_t m):
+        self.m = m
+        self.store = arena.take((MAX_SQUARINGS + 1) * m, m)
+        self.left, self.right = arena.take(m, m), arena.take(m, m)
+
+    cdef inline Mat at(self, Py_ssize_t level) noexcept nogil:
+        return rows(self.store, level * self.m, self.m)
+
+    cdef bint square(self, Mat matrix, const double* scale, double until, Py_ssize_t limit) noexcept nogil:
+        """Square until M^(2^count) is below `until`. False if that takes more than `limit` squarings."""
+        cdef double size
+        copy(self.at(0), matrix)
+        self.count = self.count_twice = 0
+        while True:
+            size = size_of(self.at(self.count), scale)
+            if size <= until:
+                return True
+            if not size < 1e60 or self.count >= min(limit, MAX_SQUARINGS):
+                return False
+            mul(self.at(self.count + 1), self.at(self.count), self.at(self.count))
+            self.count += 1
+            if size > NEGLIGIBLE_TWICE:
+                self.count_twice = self.count
+
+    cdef Py_ssize_t memory(self, const double* scale) noexcept nogil:
+        """A lag at which the power is negligible, within a sixteenth of the first such lag."""
+        cdef Py_ssize_t level, lag
+        if self.count == 0:
+            return 1
+        lag = <Py_ssize_t>1 << (self.count - 1)
+        copy(self.left, self.at(self.count - 1))
+        level = self.count - 1
+        while level > max(self.count - 5, 0):
+            level -= 1
+            mul(self.right, self.left, self.at(level))
+            if size_of(self.right, scale) > NEGLIGIBLE:
+                copy(self.left, self.right)
+                lag += <Py_ssize_t>1 << level
+        return lag + (<Py_ssize_t>1 << level)
+
+    cdef void lyapunov(self, Mat x, bint adjoint) noexcept nogil:
+        """Overwrite a symmetric W with the solution of X = M X M' + W, or of X = M' X M + W if adjoint."""
+        cdef Py_ssize_t level
+        cdef Mat power
+        for level in range(self.count_twice):
+            power = tr(self.at(level)) if adjoint else self.at(level)
+            mul(self.left, power, x)
+            transpose(self.right, self.left)
+            mul_add(x, 1, power, self.right)
+        symmetrize(x)
+
+
+# Scratch space of the covariance recursion. `predicted` holds Var(x[t] | y[..t-1]) after predict().
+ctypedef struct Step:
+    Mat predicted, left, right, cross, pivots
+
+
+cdef Step take_step(Arena arena, Py_ssize_t m, Py_ssize_t n) except *:
+    cdef Step out
+    out.predicted, out.left, out.right = arena.take(m, m), arena.take(m, m), arena.take(m, m)
+    out.cross, out.pivots = arena.take(n, m), arena.take(n, padded(n) + n)
+    return out
+
+
+cdef inline void predict(Step* step, Operator* transition, Mat state_cov, Mat filtered) noexcept nogil:
+    if transition.is_sparse:
+        product_sparse(step.left, nothing(), 1, transition.compressed, filtered)
+        transpose(step.right, step.left)
+        product_sparse(step.predicted, state_cov, 1, transition.compressed, step.right)
+    elif filtered.rows < BLAS_FROM:
+        product_hot(step.left, nothing(), 1, transition.dense, filtered)
+        product_hot(step.predicted, state_cov, 1, step.left, transition.transposed)
+    else:
+        mul(step.left, transition.dense, filtered)
+        copy(step.predicted, state_cov)
+        mul_add(step.predicted, 1, step.left, transition.transposed)
+
+
+cdef inline Status update(
+    Step* step, Operator* design, Mat obs_cov, const double* y, Mat filtered, Mat gain, Mat whitener,
+    double* log_norm,
+) noexcept nogil:
+    """Condition step.predicted on the cells of the row y that are not NaN.
+
+    With S the forecast variance of those cells, whitener is the inverse of its Cholesky factor, zero in the
+    rows and columns of missing cells; gain is whitener @ design @ predicted; log_norm is log det(2 pi S).
+    """
+    cdef Py_ssize_t n = obs_cov.rows, offset = padded(n), i, j, skip
+    cdef Mat pivots = step.pivots, variance = columns(pivots, 0, n), inverse = columns(pivots, offset, n)
+    cdef double pivot, factor, determinant = 1, logs = 0
+    if design.is_sparse:
+        product_sparse(step.cross, nothing(), 1, design.compressed, step.predicted)
+    else:
+        product_hot(step.cross, nothing(), 1, design.dense, step.predicted)
+    product_nt(variance, obs_cov, 1, step.cross, design.dense)
+    for i in range(n):
+        scaled(n, 0, row(obs_cov, i), row(inverse, i))
+        row(inverse, i)[i] = 1
+        row(whitener, i)[0] = row(variance, i)[i]
+    for i in range(n):
+        if y[i] != y[i]:
+            scaled(n, 0, row(obs_cov, i), row(whitener, i))
+            continue
+        pivot = row(pivots, i)[i]
+        if not 1e-15 * row(whitener, i)[0] < pivot < 1e150 or pivot < 1e-150:
+            return SINGULAR if fabs(pivot) < 1e150 else NOT_FINITE
+        factor, skip = 1 / pivot, i // 4 * 4
+        for j in range(i + 1, n):
+            axpy(offset + i + 1 - skip, -factor * row(pivots, j)[i], row(pivots, i) + skip,
+                 row(pivots, j) + skip)
+        scaled(n, sqrt(factor), row(inverse, i), row(whitener, i))
+        determinant *= pivot
+        logs += LOG_2PI
+        if not 1e-100 < determinant < 1e100:
+            logs += log(determinant)
+            determinant = 1
+    log_norm[0] = logs + log(determinant)
+    product_hot(gain, nothing(), 1, whitener, step.cross)
+    product_hot(filtered, step.predicted, -1, tr(gain), gain)
+    return OK

@@ -1,0 +1,274 @@
+# The streaming Kalman filter. The series of a batch are the rows of its mean matrices and share one
+# covariance recursion, which pauses while it repeats itself to rounding and resumes at the next gap.
+
+# Relative change below which a covariance recursion has stopped moving.
+cdef double STEADY = 4e-15
+
+
+@cython.final
+cdef class Filter:
+    """Filters one batch, a chunk of rows at a time, and keeps the last chunk for the smoother.
+
+    Position 0 of the chunk holds the moments before its first row. Under a diffuse start, m further series
+    without data follow the real ones; they carry the uncertainty of the first state.
+    """
+
+    cdef System system
+    cdef Data data
+    cdef bint allow_steady
+    # The matrices of the current row: the system's, or time-varying ones loaded into own_*.
+    cdef Operator* A
+    cdef Operator* C
+    cdef Operator own_A, own_C
+    cdef Mat Q, R
+    cdef Step step
+    # The batch: its panels, real and total series, and rows.
+    cdef const Py_ssize_t* panels
+    cdef Py_ssize_t n_real, n_series, length, chunk, n_steady
+    # The chunk: (state, input) and whitened innovation per row and series; covariances per slot.
+    cdef Mat means, innovations, filtered_store, gain_store, whitener_store
+    cdef Py_ssize_t* slot
+    cdef Mat saved_means, saved_covs, offsets, forecast, variance
+    cdef double deviance, lost
+
+    def __init__(self, Arena arena, System system, Data data, bint allow_steady):
+        cdef Py_ssize_t m = system.m, n = system.n, k = system.k
+        self.system, self.data, self.allow_steady = system, data, allow_steady
+        self.own_A, self.own_C = take_operator(arena, m, m), take_operator(arena, n, m)
+        self.A = &self.own_A if data.transition or data.transition_scale else &system.A
+        self.C = &self.own_C if data.design else &system.C
+        self.Q = arena.take(m, m) if data.state_cov else system.Q
+        self.R = arena.take(n, n) if data.obs_cov else system.R
+        self.step = take_step(arena, m, n)
+        bounds, chunks = np.asarray(data.bounds), np.asarray(data.chunks)
+        series = np.diff(bounds) + (m if system.initial == DIFFUSE else 0)
+        n_chunks = np.diff(data.starts)[np.asarray(data.members)[bounds[:len(chunks)]]] // chunks + 1
+        cdef Py_ssize_t slots = chunks.max() + 1, stored = ((chunks + 1) * series).max()
+        self.means, self.innovations = arena.take(stored, padded(m) + k), arena.take(stored, n)
+        self.filtered_store = arena.take(slots * m, m)
+        self.gain_store, self.whitener_store = arena.take(slots * n, m), arena.take(slots * n, n)
+        self.slot = <Py_ssize_t*>arena.take(1, slots).p
+        self.saved_means = arena.take((n_chunks * series).max(), m)
+        self.saved_covs = arena.take(n_chunks.max() * m, m)
+        self.offsets, self.forecast = arena.take(series.max(), m), arena.take(series.max(), n)
+        self.variance = arena.take(1, m)
+
+    cdef inline Mat states(self, Py_ssize_t i) noexcept nogil:
+        return block(self.means, i * self.n_series, self.n_series, 0, self.system.m)
+
+    cdef inline Mat inputs(self, Py_ssize_t i) noexcept nogil:
+        return block(self.means, i * self.n_series, self.n_series, padded(self.system.m), self.system.k)
+
+    cdef inline Mat whitened(self, Py_ssize_t i) noexcept nogil:
+        return rows(self.innovations, i * self.n_series, self.n_series)
+
+    cdef inline Mat filtered(self, Py_ssize_t i) noexcept nogil:
+        return rows(self.filtered_store, self.slot[i] * self.system.m, self.system.m)
+
+    cdef inline Mat gain(self, Py_ssize_t i) noexcept nogil:
+        return rows(self.gain_store, self.slot[i] * self.system.n, self.system.n)
+
+    cdef inline Mat whitener(self, Py_ssize_t i) noexcept nogil:
+        return rows(self.whitener_store, self.slot[i] * self.system.n, self.system.n)
+
+    cdef inline Py_ssize_t place(self, Py_ssize_t series, Py_ssize_t t) noexcept nogil:
+        """The row of the stacked data that holds time t of a real series."""
+        return self.data.starts[self.panels[series]] + t
+
+    cdef void select(self, Py_ssize_t batch) noexcept nogil:
+        self.panels = &self.data.members[self.data.bounds[batch]]
+        self.n_series = self.n_real = self.data.bounds[batch + 1] - self.data.bounds[batch]
+        self.length = self.data.starts[self.panels[0] + 1] - self.place(0, 0)
+        self.chunk = self.data.chunks[batch]
+        clear(self.offsets)
+
+    cdef void load_matrices(self, Py_ssize_t t) noexcept nogil:
+        cdef Py_ssize_t m = self.system.m, n = self.system.n, at = self.place(0, t), i, j
+        if self.data.transition:
+            read(self.own_A.dense, self.data.transition + at * m * m, m)
+        elif self.data.transition_scale:
+            copy(self.own_A.dense, self.system.A.dense)
+        if self.data.transition_scale:
+            for i in range(m):
+                for j in range(m):
+                    row(self.own_A.dense, i)[j] *= self.data.transition_scale[at * m + j]
+        if self.A == &self.own_A:
+            refresh(self.A)
+        if self.data.design:
+            read(self.own_C.dense, self.data.design + at * n * m, m)
+            refresh(self.C)
+        if self.data.state_cov:
+            read(self.Q, self.data.state_cov + at * m * m, m)
+        if self.data.obs_cov:
+            read(self.R, self.data.obs_cov + at * n * n, n)
+
+    cdef inline Mat saved_states(self, Py_ssize_t start) noexcept nogil:
+        return rows(self.saved_means, start // self.chunk * self.n_series, self.n_series)
+
+    cdef inline Mat saved_cov(self, Py_ssize_t start) noexcept nogil:
+        return rows(self.saved_covs, start // self.chunk * self.system.m, self.system.m)
+
+    cdef int forward(self, Record record) except -1 nogil:
+        """Filter the whole batch, saving the moments at the start of each chunk. Returns a status."""
+        cdef Py_ssize_t start = 0, stop, series, j
+        cdef Status status
+        cdef Mat first = self.saved_states(0)
+        clear(first)
+        for series in range(self.n_real):
+            copy(rows(first, series, 1), self.system.mean0)
+            if self.system.initial == STATIONARY:
+                for j in range(self.system.k):
+                    add(rows(first, series, 1), self.data.u[self.place(series, 0), j],
+                        rows(self.system.mean_map, j, 1))
+        copy(self.saved_cov(0), self.system.cov0)
+        self.deviance = self.lost = 0
+        self.n_steady = 0
+        while True:
+            stop = min(start + self.chunk, self.length)
+            status = self.advance(start, stop, record)
+            if status != OK or stop == self.length:
+                return status
+            copy(self.saved_states(stop), self.states(stop - start))
+            copy(self.saved_cov(stop), self.filtered(stop - start))
+            start = stop
+            self.check_signals(start)
+
+    cdef inline int check_signals(self, Py_ssize_t start) except -1 nogil:
+        if start // self.chunk % 32 == 31:
+            with gil:
+                PyErr_CheckSignals()
+        return 0
+
+    cdef Status advance(self, Py_ssize_t start, Py_ssize_t stop, Record record) noexcept nogil:
+        """Filter one chunk from its saved moments."""
+        cdef Py_ssize_t n = self.system.n, t, i, j
+        cdef const double* y
+        cdef double log_norm = 0
+        cdef bint steady = False
+        cdef Status status
+        self.slot[0] = 0
+        copy(self.states(0), self.saved_states(start))
+        copy(self.filtered(0), self.saved_cov(start))
+        for t in range(start, stop):
+            i, y = t - start + 1, &self.data.y[self.place(0, t), 0]
+            if steady:
+                for j in range(n):
+                    if (y[j] != y[j]) != (y[j - n] != y[j - n]):
+                        steady = False
+            self.slot[i] = self.slot[i - 1] + (not steady)
+            if steady:
+                self.n_steady += self.n_real
+            else:
+                status = self.advance_covariance(t, i, y, &log_norm)
+                if status != OK:
+                    return status
+                steady = self.allow_steady and t > 0 and not self.data.is_varying and self.has_settled(i)
+            self.advance_means(t, i, log_norm, record)
+        return OK if fabs(self.deviance) < 1e300 else NOT_FINITE
+
+    cdef inline Status advance_covariance(
+        self, Py_ssize_t t, Py_ssize_t i, const double* y, double* log_norm
+    ) noexcept nogil:
+        cdef Py_ssize_t j
+        if self.data.is_varying:
+            self.load_matrices(t)
+        predict(&self.step, self.A, self.Q, self.filtered(i - 1))
+        if t == 0 and self.system.initial == DIFFUSE:
+            # Any variance may be added to a diffuse state; this one keeps the first forecasts regular.
+            for j in range(self.system.m):
+                row(self.step.predicted, j)[j] += row(self.system.floor, 0)[j]
+        if t % 8 == 0:
+            symmetrize(self.step.predicted)
+        return update(&self.step, self.C, self.R, y, self.filtered(i), self.gain(i), self.whitener(i), log_norm)
+
+    cdef inline bint has_settled(self, Py_ssize_t i) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.system.m):
+            row(self.variance, 0)[j] = row(self.step.predicted, j)[j] + row(self.system.floor, 0)[j]
+        return is_close(self.filtered(i), self.filtered(i - 1), self.variance.p, STEADY)
+
+    cdef inline void advance_means(self, Py_ssize_t t, Py_ssize_t i, double log_norm, Record record) noexcept nogil:
+        cdef Py_ssize_t n = self.system.n, series, j, at
+        cdef Mat state = self.states(i), inputs = self.inputs(i), whitened = self.whitened(i)
+        cdef Mat forecast = rows(self.forecast, 0, self.n_series)
+        cdef double total = log_norm * self.n_real, value
+        for series in range(self.n_series):
+            for j in range(self.system.k):
+                row(inputs, series)[j] = self.data.u[self.place(series, t), j] if series < self.n_real else 0
+        product_hot(state, nothing(), 1, self.states(i - 1), self.A.transposed)
+        if self.system.has_state_input:
+            product(state, state, 1, inputs, self.system.Bt)
+        if t == 0:
+            add(state, 1, rows(self.offsets, 0, self.n_series))
+        product_hot(forecast, nothing(), 1, inputs, self.system.Dt)
+        product_nt(forecast, forecast, 1, state, self.C.dense)
+        if record.draws:
+            self.generate(t, i, record)
+        else:
+            for series in range(self.n_series):
+                at = self.place(series if series < self.n_real else 0, t)
+                if record.forecast and series < self.n_real:
+                    write(record.forecast + at * n, n, rows(forecast, series, 1))
+                for j in range(n):
+                    value = self.data.y[at, j] if series < self.n_real else 0
+                    row(forecast, series)[j] = value - row(forecast, series)[j] if value == value else 0
+            for series in range(self.n_series):
+                whiten(row(whitened, series), self.whitener(i), row(forecast, series))
+        product_hot(state, state, 1, whitened, self.gain(i))
+        for series in range(self.n_real):
+            for j in range(n):
+                total += row(whitened, series)[j] * row(whitened, series)[j]
+        # Compensated summation keeps the likelihood smooth enough for line searches on long series.
+        total -= self.lost
+        value = self.deviance + total
+        self.lost = (value - self.deviance) - total
+        self.deviance = value
+        if record.any_forward:
+            self.report(t, i, log_norm, record)
+
+    cdef void report(self, Py_ssize_t t, Py_ssize_t i, double log_norm, Record record) noexcept nogil:
+        cdef Py_ssize_t n = self.system.n, series, at
+        cdef Mat whitened
+        for series in range(self.n_real):
+            at, whitened = self.place(series, t), rows(self.whitened(i), series, 1)
+            if record.standardized:
+                write(record.standardized + at * n, n, whitened)
+            if record.loglike:
+                record.loglike[at] = -0.5 * (log_norm + inner(whitened, whitened))
+            if record.whitener:
+                write(record.whitener + at * n * n, n, self.whitener(i))
+
+    cdef void generate(self, Py_ssize_t t, Py_ssize_t i, Record record) noexcept nogil:
+        """Take the whitened innovations from record.draws, and write the data that would have given them."""
+        cdef Py_ssize_t n = self.system.n, series, j, earlier, at
+        cdef Mat whitener = self.whitener(i), whitened = self.whitened(i)
+        cdef double* error
+        clear(whitened)
+        for series in range(self.n_real):
+            at = self.place(series, t) * n
+            error = record.sample + at
+            for j in range(n):
+                error[j] = 0
+                if row(whitener, j)[j] != 0:
+                    error[j] = row(whitened, series)[j] = record.draws[at + j]
+                    for earlier in range(j):
+                        error[j] -= row(whitener, j)[earlier] * error[earlier]
+                    error[j] /= row(whitener, j)[j]
+            axpy_exact(n, row(self.forecast, series), error)
+
+
+cdef inline void whiten(double* out, Mat whitener, const double* error) noexcept nogil:
+    cdef Py_ssize_t i, j
+    cdef double total
+    for i in range(whitener.rows):
+        total = 0
+        for j in range(i + 1):
+            total += row(whitener, i)[j] * error[j]
+        out[i] = total
+
+
+cdef inline void axpy_exact(Py_ssize_t n, const double* x, double* y) noexcept nogil:
+    """y += x for an unpadded y."""
+    cdef Py_ssize_t j
+    for j in range(n):
+        y[j] += x[j]

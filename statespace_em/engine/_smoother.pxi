@@ -1,0 +1,309 @@
+# The streaming disturbance smoother, which adds a batch's terms to the sums.
+
+from statespace_em.engine._diffuse import diffuse_posterior
+
+# Rows of smoothed means gathered before one matrix product adds them to the sums.
+cdef Py_ssize_t GATHER = 128
+
+
+@cython.final
+cdef class Stream:
+    """Filter and smoother for any model and any gaps. One instance serves one thread."""
+
+    cdef readonly Arena arena
+    cdef System system
+    cdef Data data
+    cdef Filter filter
+    # r and N carried back through the transition, so that they refer to the filtered state.
+    cdef Mat r, N
+    # N before that transition, N A, and the smoothed variance V of the row last visited.
+    cdef Mat n_predicted, n_transition, V
+    cdef Mat gathered_r, gathered_e, gathered_z
+    cdef Mat left, right, gain, n_gain, D, pulled, variance, signal
+    cdef bint direct
+
+    def __init__(self, System system, Data data, bint allow_steady):
+        cdef Arena arena = Arena()
+        cdef Py_ssize_t m = system.m, n = system.n
+        self.arena, self.system, self.data = arena, system, data
+        self.filter = Filter(arena, system, data, allow_steady)
+        cdef Py_ssize_t series = self.filter.offsets.rows, gather = max(GATHER, series)
+        self.r, self.N, self.V = arena.take(series, m), arena.take(m, m), arena.take(m, m)
+        self.n_predicted, self.n_transition = arena.take(m, m), arena.take(m, m)
+        self.gathered_r, self.gathered_e = arena.take(gather, m), arena.take(gather, n)
+        self.gathered_z = arena.take(gather, padded(m) + system.k)
+        self.left, self.right, self.variance = arena.take(m, m), arena.take(m, m), arena.take(1, m)
+        self.gain, self.n_gain, self.pulled = arena.take(n, m), arena.take(n, m), arena.take(n, m)
+        self.D, self.signal = arena.take(n, n), arena.take(series, n)
+
+    def run(self, Sums sums, Py_ssize_t first, Py_ssize_t last, int level, Record record=NO_RECORD):
+        """Fill sums from batches first to last - 1, and return a status."""
+        cdef Py_ssize_t batch
+        cdef int status = OK
+        with nogil:
+            sums.reset()
+            # Near a unit root the Lyapunov equation would magnify rounding errors.
+            sums.deferred = (
+                self.system.initial == STATIONARY and self.system.powers.count <= 12 and not self.data.is_varying
+            )
+            for batch in range(first, last):
+                status = self.run_batch(sums, batch, <Level>level, record)
+                if status != OK:
+                    break
+        return status
+
+    cdef int run_batch(self, Sums sums, Py_ssize_t batch, Level level, Record record) except -1 nogil:
+        cdef int status
+        self.filter.select(batch)
+        if self.system.initial == DIFFUSE:
+            status = self.filter.forward(NO_RECORD)
+            if status != OK:
+                return status
+            self.backward(sums, LOGLIKE, NO_RECORD)
+            if not inner(self.n_predicted, self.n_predicted) < 1e300:
+                return NOT_FINITE
+            with gil:
+                self.resolve_diffuse(sums)
+        status = self.filter.forward(record)
+        if status != OK:
+            return status
+        sums.loglike -= 0.5 * self.filter.deviance
+        sums.n_rows += self.filter.n_real * self.filter.length
+        sums.n_steady += self.filter.n_steady
+        if record.final_state:
+            self.report_final(record)
+        if level != LOGLIKE or record.any_mean or record.any_cov:
+            self.backward(sums, level, record)
+        return OK
+
+    cdef int resolve_diffuse(self, Sums sums) except -1:
+        """Move each series' first state to its estimate, and add the series that carry its variance."""
+        cdef Py_ssize_t m = self.system.m, n_real = self.filter.n_real
+        cdef double[:, ::1] information = np.empty((m, m)), scores = np.empty((n_real, m)), offsets
+        write(&information[0, 0], m, self.n_predicted)
+        write(&scores[0, 0], m, rows(self.gathered_r, 0, n_real))
+        offsets, logdet = diffuse_posterior(np.asarray(information), np.asarray(scores))
+        self.filter.n_series = n_real + m
+        read(rows(self.filter.offsets, 0, n_real + m), &offsets[0, 0], m)
+        sums.loglike -= 0.5 * n_real * logdet
+        return 0
+
+    cdef int backward(self, Sums sums, Level level, Record record) except -1 nogil:
+        """Smooth the batch that has just been filtered, repeating the filter for all chunks but the last."""
+        cdef Py_ssize_t series = self.filter.n_series, n_real = self.filter.n_real, j
+        cdef Py_ssize_t start = (self.filter.length - 1) // self.filter.chunk * self.filter.chunk
+        cdef Mat r = rows(self.r, 0, series)
+        self.direct = record.any_cov or (level == MOMENTS and not sums.deferred)
+        clear(r)
+        clear(self.N)
+        copy(self.V, self.filter.filtered(self.filter.length - start))
+        if level == MOMENTS:
+            add(sums.v_ends, n_real, self.V)
+        self.retreat(start, self.filter.length, sums, level, record)
+        while start > 0:
+            self.filter.check_signals(start)
+            start -= self.filter.chunk
+            self.filter.advance(start, start + self.filter.chunk, NO_RECORD)
+            self.retreat(start, start + self.filter.chunk, sums, level, record)
+        if level != LOGLIKE:
+            for j in range(n_real):
+                add(sums.r0, 1, rows(r, j, 1))
+            mul_add(sums.rr0, 1, tr(r), r)
+            mul_add(sums.ur0, 1, tr(self.filter.inputs(1)), r)
+            add(sums.n0, n_real, self.N)
+        if level == MOMENTS:
+            self.smoothed_variance(0)
+            add(sums.v_ends, -n_real, self.V)
+        return 0
+
+    cdef void retreat(
+        self, Py_ssize_t start, Py_ssize_t stop, Sums sums, Level level, Record record
+    ) noexcept nogil:
+        cdef Py_ssize_t series = self.filter.n_series, per_block = max(GATHER // series, 1)
+        cdef Py_ssize_t top = stop - start, bottom, i, repeats = 0
+        cdef Py_ssize_t* slot = self.filter.slot
+        cdef bint settled = False, may_settle = self.filter.allow_steady and not record.any_cov
+        product(self.filter.states(top), self.filter.states(top), 1, rows(self.r, 0, series),
+                self.filter.filtered(top))
+        while top > 0:
+            bottom = max(top - per_block, 0)
+            for i in range(top, bottom, -1):
+                if self.data.is_varying:
+                    self.filter.load_matrices(start + i - 1)
+                self.retreat_means(start + i - 1, i, i - 1 - bottom, level)
+                if record.any_mean or record.state_cov:
+                    self.report(start + i - 1, i, record)
+                if repeats == 0:
+                    # Once N has settled, one step stands for all the rows that share its slot.
+                    repeats = 1
+                    if settled and slot[i] == slot[i + 1] and slot[i] == slot[i - 1]:
+                        while i > repeats and slot[i - repeats - 1] == slot[i]:
+                            repeats += 1
+                    settled = self.retreat_covariance(
+                        start + i - 1, i, repeats * self.filter.n_real, sums, level,
+                        may_settle and slot[i] == slot[i - 1],
+                    )
+                    if record.lag_cov:
+                        self.report_lag(start + i - 1, i, record)
+                repeats -= 1
+            if level != LOGLIKE:
+                self.accumulate(bottom, top, sums, level)
+            top = bottom
+
+    cdef inline void retreat_means(self, Py_ssize_t t, Py_ssize_t i, Py_ssize_t place, Level level) noexcept nogil:
+        """Carry r from row t to row t - 1, and smooth the state there in place."""
+        cdef Py_ssize_t series = self.filter.n_series, m = self.system.m, j
+        cdef Mat carried = rows(self.r, 0, series), whitened = self.filter.whitened(i)
+        cdef Mat r = rows(self.gathered_r, place * series, series)
+        cdef Mat e = rows(self.gathered_e, place * series, series)
+        cdef Mat z = rows(self.gathered_z, place * series, series), before = self.filter.states(i - 1)
+        product_nt(whitened, whitened, -1, carried, self.filter.gain(i))
+        product_hot(e, nothing(), 1, whitened, self.filter.whitener(i))
+        product_hot(r, carried, 1, e, self.filter.C.dense)
+        product_hot(carried, nothing(), 1, r, self.filter.A.dense)
+        product_hot(before, before, 1, carried, self.filter.filtered(i - 1))
+        if level != LOGLIKE:
+            combine(columns(z, 0, m), nothing(), 1, before)
+            combine(columns(z, padded(m), self.system.k), nothing(), 1, self.filter.inputs(i))
+            if self.data.transition_scale:
+                self.scale_columns(columns(z, 0, m), t)
+
+    cdef void accumulate(self, Py_ssize_t bottom, Py_ssize_t top, Sums sums, Level level) noexcept nogil:
+        cdef Py_ssize_t count = (top - bottom) * self.filter.n_series
+        cdef Mat r = rows(self.gathered_r, 0, count), e = rows(self.gathered_e, 0, count)
+        cdef Mat before = rows(self.gathered_z, 0, count)
+        cdef Mat now = rows(self.filter.means, (bottom + 1) * self.filter.n_series, count)
+        mul_add(sums.rr, 1, tr(r), r)
+        mul_add(sums.rz, 1, tr(r), before)
+        mul_add(sums.ee, 1, tr(e), e)
+        mul_add(sums.ez, 1, tr(e), now)
+        if level == MOMENTS:
+            mul_add(sums.zz_state, 1, tr(before), before)
+            mul_add(sums.zz_obs, 1, tr(now), now)
+
+    cdef inline bint retreat_covariance(
+        self, Py_ssize_t t, Py_ssize_t i, double weight, Sums sums, Level level, bint compare
+    ) noexcept nogil:
+        """Carry N from row t to row t - 1 and add the row's terms. Returns whether N stayed as it was."""
+        cdef Operator* A = self.filter.A
+        cdef Operator* C = self.filter.C
+        cdef Mat whitener = self.filter.whitener(i), result = self.right if compare else self.N
+        cdef Py_ssize_t j
+        product_hot(self.gain, nothing(), 1, tr(whitener), self.filter.gain(i))
+        product_hot(self.n_gain, nothing(), 1, self.gain, self.N)
+        product_hot(self.D, nothing(), 1, tr(whitener), whitener)
+        product_nt(self.D, self.D, 1, self.n_gain, self.gain)
+        # N - C' Y - Y' C with Y = K' N - D C / 2, formed as X + X' so that it is exactly symmetric.
+        product_hot(self.pulled, self.n_gain, -0.5, self.D, C.dense)
+        if C.is_sparse:
+            product_sparse(self.left, self.N, -2, C.compressed_transposed, self.pulled)
+        else:
+            product_hot(self.left, self.N, -2, C.transposed, self.pulled)
+        average_transpose(self.n_predicted, self.left)
+        if A.is_sparse:
+            product_sparse(self.left, nothing(), 1, A.compressed_transposed, self.n_predicted)
+            transpose(self.n_transition, self.left)
+            product_sparse(result, nothing(), 1, A.compressed_transposed, self.n_transition)
+        elif self.N.rows < BLAS_FROM:
+            product_hot(self.n_transition, nothing(), 1, self.n_predicted, A.dense)
+            product_hot(result, nothing(), 1, A.transposed, self.n_transition)
+        else:
+            mul(self.n_transition, self.n_predicted, A.dense)
+            mul(result, A.transposed, self.n_transition)
+        if compare:
+            for j in range(self.system.m):
+                row(self.variance, 0)[j] = fabs(row(result, j)[j])
+            compare = is_close(result, self.N, self.variance.p, STEADY)
+            copy(self.N, result)
+        if self.direct:
+            self.smoothed_variance(i - 1)
+        if level != LOGLIKE:
+            self.add_covariance_terms(t, i, weight, sums, level)
+        return compare
+
+    cdef inline void add_covariance_terms(
+        self, Py_ssize_t t, Py_ssize_t i, double weight, Sums sums, Level level
+    ) noexcept nogil:
+        cdef Py_ssize_t active = self.system.active_rows
+        cdef Mat nap = rows(sums.nap, 0, active), scratch = rows(self.left, 0, active)
+        combine(sums.n_sum, sums.n_sum, weight, self.n_predicted)
+        combine(sums.d_sum, sums.d_sum, weight, self.D)
+        if self.system.free_design:
+            product(self.pulled, self.gain, -1, self.n_gain, self.filter.filtered(i))
+            add(sums.design_cov, weight, self.pulled)
+        if self.data.transition_scale:
+            mul(scratch, rows(self.n_transition, 0, active), self.filter.filtered(i - 1))
+            self.scale_columns(scratch, t)
+            add(nap, weight, scratch)
+        else:
+            product_hot(nap, nap, weight, rows(self.n_transition, 0, active), self.filter.filtered(i - 1))
+        if level == MOMENTS and not sums.deferred:
+            add(sums.v_before, weight, self.V)
+            if self.data.transition_scale:
+                copy(self.left, self.V)
+                self.scale_columns(self.left, t)
+                transpose(self.right, self.left)
+                self.scale_columns(self.right, t)
+                add(sums.v_scaled, weight, self.right)
+                add(sums.v_scaled, -weight, self.V)
+
+    cdef void scale_columns(self, Mat a, Py_ssize_t t) noexcept nogil:
+        cdef const double* scale = self.data.transition_scale + self.filter.place(0, t) * self.system.m
+        cdef Py_ssize_t i, j
+        for i in range(a.rows):
+            for j in range(a.cols):
+                row(a, i)[j] *= scale[j]
+
+    cdef void smoothed_variance(self, Py_ssize_t i) noexcept nogil:
+        mul(self.left, self.filter.filtered(i), self.N)
+        copy(self.V, self.filter.filtered(i))
+        mul_add(self.V, -1, self.left, self.filter.filtered(i))
+
+    cdef void add_diffuse_part(self, Mat cov, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+        cdef Py_ssize_t n_real = self.filter.n_real, extra = self.filter.n_series - n_real
+        mul_add(cov, 1.0 / n_real, tr(rows(self.filter.states(i), n_real, extra)),
+                rows(self.filter.states(j), n_real, extra))
+
+    cdef void report(self, Py_ssize_t t, Py_ssize_t i, Record record) noexcept nogil:
+        cdef Py_ssize_t m = self.system.m, n = self.system.n, series, at
+        cdef Mat states = self.filter.states(i), signal = rows(self.signal, 0, self.filter.n_series)
+        if record.signal:
+            product(signal, nothing(), 1, self.filter.inputs(i), self.system.Dt)
+            product_nt(signal, signal, 1, states, self.filter.C.dense)
+        if record.state_cov:
+            copy(self.left, self.V)
+            self.add_diffuse_part(self.left, i, i)
+            symmetrize(self.left)
+        for series in range(self.filter.n_real):
+            at = self.filter.place(series, t)
+            if record.signal:
+                write(record.signal + at * n, n, rows(signal, series, 1))
+            if record.state:
+                write(record.state + at * m, m, rows(states, series, 1))
+            if record.state_cov:
+                write(record.state_cov + at * m * m, m, self.left)
+
+    cdef void report_lag(self, Py_ssize_t t, Py_ssize_t i, Record record) noexcept nogil:
+        """Cov(x[t], x[t-1] | y) = A V[t-1] - Q N A Pf[t-1]."""
+        cdef Py_ssize_t m = self.system.m, series
+        mul(self.right, self.n_transition, self.filter.filtered(i - 1))
+        mul(self.left, self.filter.A.dense, self.V)
+        mul_add(self.left, -1, self.filter.Q, self.right)
+        self.add_diffuse_part(self.left, i, i - 1)
+        for series in range(self.filter.n_real):
+            write(record.lag_cov + self.filter.place(series, t) * m * m, m, self.left)
+
+    cdef void report_final(self, Record record) noexcept nogil:
+        cdef Py_ssize_t m = self.system.m, i = (self.filter.length - 1) % self.filter.chunk + 1, series, at
+        copy(self.left, self.filter.filtered(i))
+        self.add_diffuse_part(self.left, i, i)
+        symmetrize(self.left)
+        for series in range(self.filter.n_real):
+            at = self.filter.panels[series]
+            write(record.final_state + at * m, m, rows(self.filter.states(i), series, 1))
+            write(record.final_cov + at * m * m, m, self.left)
+
+
+cdef inline void average_transpose(Mat out, Mat a) noexcept nogil:
+    transpose_add(out, a, 1, a)
+    combine(out, nothing(), 0.5, out)

@@ -1,0 +1,100 @@
+"""The data as the engine sees them, with what can be computed from them once."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from statespace_em.engine.products import lagged_products, regress_on_inputs
+
+# Panels that share one covariance pass. A larger group is split, so that threads can share it.
+_BATCH = 32
+
+
+class Dataset:
+    """Stacked panels with their inputs and any time-varying matrices.
+
+    Parameters
+    ----------
+    y : ndarray
+        Rows by channels, NaN where missing.
+    u : ndarray, optional
+        Rows by inputs.
+    starts : array_like, optional
+        First row of each panel, then the number of rows. One panel by default.
+    varying : mapping, optional
+        Any of ``transition``, ``design``, ``state_cov``, ``obs_cov`` and ``transition_scale``, rows first.
+    """
+
+    def __init__(
+        self,
+        y: np.ndarray,
+        u: np.ndarray | None = None,
+        starts: Any = None,
+        varying: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        self.y = np.ascontiguousarray(y, dtype=float)
+        self.u = np.empty((len(y), 0)) if u is None else np.asarray(u, dtype=float)
+        self.starts = np.array([0, len(y)] if starts is None else starts, dtype=np.intp)
+        self.varying = {name: np.ascontiguousarray(v, dtype=float) for name, v in (varying or {}).items()}
+        self.lengths = np.diff(self.starts)
+        rows = {len(self.y), len(self.u), self.starts[-1], *map(len, self.varying.values())}
+        if len(rows) > 1 or self.starts[0] != 0 or self.lengths.min() < 1:
+            raise ValueError("the data, inputs, time-varying matrices and panels disagree on the rows")
+        self._products = np.empty((0, self.width, self.width))
+
+    @property
+    def width(self) -> int:
+        """Number of channels and inputs."""
+        return self.y.shape[1] + self.u.shape[1]
+
+    @cached_property
+    def is_complete(self) -> bool:
+        """Whether no cell is missing."""
+        return not np.isnan(self.y.min())
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        """Least-squares coefficients of the channels on the inputs."""
+        return regress_on_inputs(self.y, self.u)
+
+    def centred(self, start: int, stop: int) -> np.ndarray:
+        """Return rows of the data less their regression on the inputs."""
+        return self.y[start:stop] - np.ascontiguousarray(self.u[start:stop]) @ self.centre.T
+
+    def products(self, lag: int) -> np.ndarray:
+        """Return lagged products of the centred data and the inputs, at least up to `lag`.
+
+        The lags grow in fixed stages and are never recomputed, so no value depends on earlier requests.
+        """
+        products = self._products
+        while len(products) <= lag:
+            count = 2 * len(products) or (512 if self.width <= 8 else 64)
+            more = lagged_products(self._read, self.starts, self.width, count)
+            self._products = products = np.concatenate([products, more[len(products) :]])
+        return products
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        return np.concatenate([self.centred(start, stop), self.u[start:stop]], axis=1)
+
+    def autocovariances(self, n_lags: int) -> np.ndarray:
+        """Estimate ``E y[t+j] y[t]'`` of the centred data for j < `n_lags`, from the pairs observed."""
+        n = self.y.shape[1]
+        if self.is_complete:
+            return self.products(n_lags - 1)[:n_lags, :n, :n].transpose(0, 2, 1) / len(self.y)
+        sums = lagged_products(lambda a, b: np.nan_to_num(self.centred(a, b)), self.starts, n, n_lags)
+        pairs = lagged_products(lambda a, b: 1.0 * ~np.isnan(self.y[a:b]), self.starts, n, n_lags).round()
+        taper = np.maximum(self.lengths - np.arange(n_lags)[:, None], 0).sum(axis=1) / len(self.y)
+        return (sums / np.maximum(pairs, 1) * taper[:, None, None]).transpose(0, 2, 1)
+
+    @cached_property
+    def batches(self) -> list[list[int]]:
+        """Panels grouped by equal lengths and gaps."""
+        if self.varying or len(self.lengths) == 1:
+            return [[panel] for panel in range(len(self.lengths))]
+        groups: dict[bytes, list[int]] = {}
+        for panel, (start, stop) in enumerate(pairwise(self.starts)):
+            groups.setdefault(np.isnan(self.y[start:stop]).tobytes(), []).append(panel)
+        return [group[i : i + _BATCH] for group in groups.values() for i in range(0, len(group), _BATCH)]

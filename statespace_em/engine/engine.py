@@ -1,0 +1,252 @@
+"""The engine's Python face: it chooses a path, spreads panels over threads and names failures."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from statespace_em.engine._dispatch import load
+from statespace_em.engine.dataset import Dataset
+from statespace_em.engine.layout import Layout
+from statespace_em.engine.threads import serial_blas
+
+if TYPE_CHECKING:
+    from statespace_em.engine import _core
+else:
+    _core = load("_core")
+
+LOGLIKE, GRADIENT, MOMENTS = range(3)
+PATHS = ("auto", "stream", "full")
+
+_INITIAL = {"known": 0, "stationary": 1, "diffuse": 2}
+_NOT_FINITE, _NEEDS_LAGS = 4, 6
+_FAILURES = {
+    1: "a covariance matrix is not positive semidefinite",
+    2: "the transition has an eigenvalue on or outside the unit circle, so there is no stationary "
+    "distribution; difference or detrend the data, or choose another initial_state",
+    3: "a forecast has zero variance: some combination of channels gets neither state nor observation noise",
+    _NOT_FINITE: "the matrices or the filter's moments are not finite",
+}
+# A batch is stored whole up to the first size. Beyond it, chunks of the second are filtered twice.
+_WHOLE_BYTES, _CHUNK_BYTES = 1 << 25, 1 << 18
+# The panels are split into this many tasks whatever the number of threads, so sums round the same way.
+_TASKS = 16
+# Rough count of multiplications below which starting threads costs more than it saves.
+_THREAD_WORK = 3e6
+_LAG_BYTES = 1 << 27
+
+
+class Infeasible(ValueError):
+    """The likelihood does not exist at these matrices."""
+
+
+class Evaluation(NamedTuple):
+    """One pass over the data, which serves both the score and the M-step.
+
+    Attributes
+    ----------
+    llf : float
+        Log-likelihood.
+    path : str
+        ``"lagged"``, ``"steady"`` (streaming, with steady gains on some rows) or ``"full"``.
+    gradient : ndarray
+        Derivative of `llf` with respect to each entry of the packed matrices.
+    state_information, obs_information, initial_information : ndarray
+        Summed information about a shock to the state, to the observation and to x[0].
+    state_moments, obs_moments : ndarray
+        Summed smoothed second moments of ``(x[t-1], u[t])`` and of ``(x[t], u[t])``.
+    """
+
+    llf: float
+    path: str
+    gradient: np.ndarray
+    state_information: np.ndarray
+    obs_information: np.ndarray
+    initial_information: np.ndarray
+    state_moments: np.ndarray
+    obs_moments: np.ndarray
+
+
+class Engine:
+    """Likelihood, gradient and smoothed moments of a linear Gaussian model on one data set.
+
+    An engine holds workspaces: use each from one thread at a time, and do not pickle it.
+
+    Parameters
+    ----------
+    data : Dataset
+        The data.
+    k_states : int
+        Number of states.
+    initial : {"known", "stationary", "diffuse"}
+        Whether x[0] has the packed mean and covariance, the stationary ones, or x[1] a flat prior.
+    active_rows : int, optional
+        Rows of the transition, from the top, that need a gradient. They must include all rows with noise.
+    free_design : bool
+        Whether the design needs a gradient.
+    path : {"auto", "stream", "full"}
+        ``"stream"`` rules out lagged products, ``"full"`` steady gains as well.
+    n_threads : int
+        Threads over panels.
+    """
+
+    def __init__(
+        self,
+        data: Dataset,
+        k_states: int,
+        initial: str = "known",
+        *,
+        active_rows: int | None = None,
+        free_design: bool = True,
+        path: str = "auto",
+        n_threads: int = 1,
+    ) -> None:
+        if path not in PATHS:
+            raise ValueError(f"path must be one of {PATHS}, not {path!r}")
+        m, n, k = self._sizes = (k_states, data.y.shape[1], data.u.shape[1])
+        shapes = {"transition": (m, m), "design": (n, m), "state_cov": (m, m), "obs_cov": (n, n)}
+        for name, values in data.varying.items():
+            if values.shape[1:] != shapes.get(name, (m,)):
+                raise ValueError(f"the time-varying {name} has shape {values.shape}")
+        self.data, self.layout, self.n_threads, self._path = data, Layout(m, n, k), n_threads, path
+        active_rows = m if active_rows is None else active_rows
+        self._system = _core.System(m, n, k, _INITIAL[initial], active_rows, free_design)
+        sizes = np.array([len(batch) for batch in data.batches])
+        lengths = data.lengths[[batch[0] for batch in data.batches]]
+        series = sizes + (m if initial == "diffuse" else 0)
+        row_bytes = 8 * ((m + n + series) * (m + 3) + (n + series) * (n + 3) + series * (k + 3))
+        partial = np.maximum(_CHUNK_BYTES // row_bytes, np.sqrt(lengths).astype(int) + 1)
+        chunks = np.where(lengths * row_bytes <= _WHOLE_BYTES, lengths, partial)
+        members, bounds = np.concatenate(data.batches), np.r_[0, np.cumsum(sizes)]
+        indices = (array.astype(np.intp) for array in (data.starts, members, bounds, chunks))
+        self._data = _core.Data(data.y, data.u, *indices, data.varying)  # type: ignore[call-arg]
+        work = np.cumsum(lengths * (m + n + 4.0) ** 2 * (m + n + series))
+        cuts = np.searchsorted(work, work[-1] * np.arange(1, _TASKS) / _TASKS, side="right")
+        self._tasks = list(pairwise(np.unique(np.r_[0, cuts, len(work)]).tolist()))
+        self._worth_threads = work[-1] > _THREAD_WORK
+        self._sums = [_core.Sums(m, n, k) for _ in self._tasks]
+        self._streams: list[_core.Stream] = []
+
+    @cached_property
+    def _lagged(self) -> "_core.Lagged | None":
+        data, width = self.data, self.data.width
+        # Each panel's ends cost about as much as streaming twice as many rows as there are lags.
+        horizon = min(
+            data.lengths.min(),
+            len(data.y) // max(2 * (len(data.lengths) - 1), 1),
+            _LAG_BYTES // (8 * width * (8 * width + 2 * self._sizes[0])),
+        )
+        if self._path != "auto" or data.varying or horizon < 24 or not data.is_complete:
+            return None
+        return _core.Lagged(self._system, self._data, data.centre, horizon)
+
+    def evaluate(self, flat: np.ndarray, level: int = MOMENTS, check: bool = True) -> Evaluation:
+        """Run the E-step at the packed matrices `flat`.
+
+        Parameters
+        ----------
+        flat : ndarray
+            The matrices, packed as `layout` says.
+        level : {LOGLIKE, GRADIENT, MOMENTS}
+            How much to compute; the remaining fields of the result are zero.
+        check : bool
+            Whether to refuse covariances that are not positive semidefinite. Finite differences at a
+            boundary need them.
+
+        Raises
+        ------
+        Infeasible
+            With the reason, if the likelihood does not exist.
+        """
+        self._require(self._system.load(flat, check))
+        sums = self._sums[0]
+        if self._run_lagged(level):
+            path = "lagged"
+        else:
+            self._run_streams(level, ())
+            path = "steady" if sums.n_steady else "full"
+        gradient, moments = np.zeros(self.layout.size), np.zeros(self.layout.moments_size)
+        if level != LOGLIKE:
+            self._system.finish(sums, level, gradient, moments)
+            if not math.isfinite(gradient.sum()):
+                self._require(_NOT_FINITE)
+        return Evaluation(sums.loglike, path, gradient, *self.layout.unpack_moments(moments))
+
+    def trace(self, flat: np.ndarray, *names: str) -> dict[str, np.ndarray]:
+        """Return the named arrays, each with the stacked rows first.
+
+        Parameters
+        ----------
+        flat : ndarray
+            The packed matrices.
+        *names : str
+            From the filter: ``forecast``; ``whitener``, the inverse Cholesky factor of its variance;
+            ``standardized`` errors, zero where missing; ``loglike``. Under a diffuse start these take the
+            first state at its estimate. From the smoother: ``signal``, ``state``, ``state_cov`` and
+            ``lag_cov``, which is Cov(x[t], x[t-1]). ``final`` gives ``final_state`` and ``final_cov``, with
+            one row per panel.
+        """
+        m, n, _ = self._sizes
+        shapes = {"forecast": (n,), "standardized": (n,), "loglike": (), "whitener": (n, n), "signal": (n,)}
+        shapes |= {"state": (m,), "state_cov": (m, m), "lag_cov": (m, m)}
+        arrays = {name: np.empty((len(self.data.y), *shapes[name])) for name in names if name != "final"}
+        if "final" in names:
+            panels = len(self.data.lengths)
+            arrays |= {"final_state": np.empty((panels, m)), "final_cov": np.empty((panels, m, m))}
+        self._require(self._system.load(flat, True))
+        self._run_streams(LOGLIKE, (_core.Record(arrays),))
+        return arrays
+
+    def generate(self, flat: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """Return the data, with the same gaps, whose standardized forecast errors are `draws`."""
+        if draws.shape != self.data.y.shape:
+            raise ValueError("draws must have the shape of the data")
+        sample = np.empty_like(self.data.y)
+        self._require(self._system.load(flat, True))
+        self._run_streams(LOGLIKE, (_core.Record({"draws": np.ascontiguousarray(draws), "sample": sample}),))
+        sample[np.isnan(self.data.y)] = np.nan
+        return sample
+
+    def _run_lagged(self, level: int) -> bool:
+        lagged = self._lagged
+        if lagged is None:
+            return False
+        status = lagged.run(self._sums[0], level)
+        if status == _NEEDS_LAGS:
+            lagged.set_products(self.data.products(lagged.lags))
+            status = lagged.run(self._sums[0], level)
+        return status == 0
+
+    def _run_streams(self, level: int, record: "tuple[_core.Record, ...]") -> None:
+        count = min(self.n_threads, len(self._tasks)) if self._worth_threads else 1
+        while len(self._streams) < count:
+            self._streams.append(_core.Stream(self._system, self._data, self._path != "full"))
+        waiting = iter(list(zip(self._sums, self._tasks, strict=True)))
+
+        def work(stream: _core.Stream) -> int:
+            return max([stream.run(sums, *task, level, *record) for sums, task in waiting], default=0)
+
+        if count == 1:
+            status = work(self._streams[0])
+        else:
+            with serial_blas(), ThreadPoolExecutor(count - 1) as pool:
+                others = pool.map(work, self._streams[1:count])
+                try:
+                    status = work(self._streams[0])
+                finally:
+                    list(waiting)  # after Ctrl-C the other threads find nothing left to do
+                status = max(status, *others)
+        self._require(status)
+        for sums in self._sums[1:]:
+            self._sums[0].absorb(sums)
+
+    def _require(self, status: int) -> None:
+        if status == _NOT_FINITE:
+            for owner in (self._system, *self._streams):
+                owner.arena.wipe()
+            self.__dict__.pop("_lagged", None)
+        if status:
+            raise Infeasible(_FAILURES[status])
