@@ -1,1 +1,15 @@
 """Fast maximum likelihood for state space models, as a statsmodels extension."""
+
+from importlib.metadata import version
+
+from statespace_em import simulate
+from statespace_em.models.embedded_var import EmbeddedVAR
+from statespace_em.models.storage import load
+
+__version__ = version("statespace_em")
+
+__all__ = [
+    "EmbeddedVAR",
+    "load",
+    "simulate",
+]

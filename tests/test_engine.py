@@ -18,7 +18,13 @@ from oracles import (
 from statespace_em.engine import GRADIENT, LOGLIKE, Dataset, Engine, Infeasible, Layout
 
 INITIALS = ["known", "stationary", "diffuse"]
-VARYING = [[], ["transition"], ["design"], ["transition_scale"], ["transition", "design", "state_cov", "obs_cov"]]
+VARYING = [
+    [],
+    ["transition"],
+    ["design"],
+    ["transition_scale"],
+    ["transition", "design", "state_cov", "obs_cov"],
+]
 # states, channels, inputs, panel lengths, share of gaps, spectral radius
 CASES = [
     (1, 1, 0, [5], 0.0, 0.5),
@@ -156,7 +162,10 @@ def test_matches_dense_gaussian(initial, names, seed):
     system, data = draw_varying(np.random.default_rng(seed), names)
     llf, mean, cov = dense_posterior(system, data, initial)
     engine = Engine(data, 3, initial)
-    result, trace = engine.evaluate(system.pack()), engine.trace(system.pack(), "state", "state_cov", "lag_cov")
+    result, trace = (
+        engine.evaluate(system.pack()),
+        engine.trace(system.pack(), "state", "state_cov", "lag_cov"),
+    )
     t = np.arange(1, len(mean))
     assert result.llf == pytest.approx(llf, rel=1e-11)
     assert_close(trace["state"], mean[1:], 1e-10)

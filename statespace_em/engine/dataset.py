@@ -50,6 +50,11 @@ class Dataset:
         """Number of channels and inputs."""
         return self.y.shape[1] + self.u.shape[1]
 
+    def panel(self, number: int) -> "Dataset":
+        """Return one panel."""
+        rows = slice(*self.starts[number : number + 2])
+        return Dataset(self.y[rows], self.u[rows], varying={name: v[rows] for name, v in self.varying.items()})
+
     @cached_property
     def is_complete(self) -> bool:
         """Whether no cell is missing."""

@@ -175,7 +175,7 @@ class Engine:
                 self._require(_NOT_FINITE)
         return Evaluation(sums.loglike, path, gradient, *self.layout.unpack_moments(moments))
 
-    def trace(self, flat: np.ndarray, *names: str) -> dict[str, np.ndarray]:
+    def trace(self, flat: np.ndarray, *names: str, check: bool = True) -> dict[str, np.ndarray]:
         """Return the named arrays, each with the stacked rows first.
 
         Parameters
@@ -188,6 +188,8 @@ class Engine:
             first state at its estimate. From the smoother: ``signal``, ``state``, ``state_cov`` and
             ``lag_cov``, which is Cov(x[t], x[t-1]). ``final`` gives ``final_state`` and ``final_cov``, with
             one row per panel.
+        check : bool
+            As in `evaluate`.
         """
         m, n, _ = self._sizes
         shapes = {"forecast": (n,), "standardized": (n,), "loglike": (), "whitener": (n, n), "signal": (n,)}
@@ -196,7 +198,7 @@ class Engine:
         if "final" in names:
             panels = len(self.data.lengths)
             arrays |= {"final_state": np.empty((panels, m)), "final_cov": np.empty((panels, m, m))}
-        self._require(self._system.load(flat, True))
+        self._require(self._system.load(flat, check))
         self._run_streams(LOGLIKE, (_core.Record(arrays),))
         return arrays
 

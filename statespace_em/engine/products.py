@@ -10,9 +10,7 @@ from scipy import fft
 _BLOCK_CELLS = 1 << 18
 
 
-def lagged_products(
-    read: Callable[[int, int], np.ndarray], starts: np.ndarray, width: int, n_lags: int
-) -> np.ndarray:
+def lagged_products(read: Callable[[int, int], np.ndarray], starts: np.ndarray, width: int, n_lags: int) -> np.ndarray:
     """Sum ``s[t] s[t+j]'`` within panels for j = 0, ..., `n_lags` - 1.
 
     Parameters

@@ -1,0 +1,114 @@
+"""Data that are well formed but cannot be fitted, and models that cannot be held in memory."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+# Smallest eigenvalue of a correlation matrix that still counts as full rank.
+_COLLINEAR = 1e-13
+_BLOCK_ROWS = 1 << 15
+
+
+def transpose_hint(n_rows: int, n_columns: int) -> str:
+    """Return advice to add to an error if the data look transposed."""
+    if n_columns <= n_rows:
+        return ""
+    return f" endog has {n_rows} rows and {n_columns} columns: if time runs along the columns, pass its transpose."
+
+
+def memory_limit() -> float:
+    """Return STATESPACE_EM_MEMORY_GB if it is set, else the memory of the machine or container, in bytes."""
+    chosen = os.environ.get("STATESPACE_EM_MEMORY_GB")
+    if chosen:
+        try:
+            return float(chosen) * 1e9
+        except ValueError:
+            raise ValueError(f"STATESPACE_EM_MEMORY_GB must be a number, not {chosen!r}") from None
+    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16e9
+    try:
+        return min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return limit
+
+
+def check_memory(n_bytes: float, what: str, advice: str) -> None:
+    """Refuse work that is estimated to need more than the memory limit."""
+    limit = memory_limit()
+    if n_bytes > limit:
+        raise ValueError(
+            f"{what} needs about {n_bytes / 1e9:,.3g} GB of memory, above the limit of {limit / 1e9:,.3g} GB "
+            f"(the machine's, or STATESPACE_EM_MEMORY_GB). {advice}"
+        )
+
+
+def check_size(y: np.ndarray, n_params: int, least_rows: int = 2) -> None:
+    """Refuse data with no more observations than parameters."""
+    cells = y.size - np.count_nonzero(np.isnan(y))
+    if cells <= n_params or len(y) < least_rows:
+        raise ValueError(
+            f"too few rows: endog has {len(y)}, with {cells} observations, but the model has {n_params} free "
+            f"parameters and needs at least {max(least_rows, n_params // y.shape[1] + 1)} complete rows. Use more "
+            "data or a smaller model." + transpose_hint(*y.shape)
+        )
+
+
+def check_channels(y: np.ndarray, names: list[str]) -> None:
+    """Refuse channels that are missing throughout or constant."""
+    for name, low, high in zip(names, np.fmin.reduce(y), np.fmax.reduce(y), strict=True):
+        if np.isnan(low):
+            raise ValueError(f"column {name!r} of endog is missing in every row; drop it")
+        if low == high:
+            raise ValueError(f"column {name!r} of endog is constant at {low:g}, so it has no dynamics; drop it")
+        if not 1e-60 < high - low < 1e60:
+            raise ValueError(f"column {name!r} of endog spans {high - low:g}, too extreme a scale; rescale it")
+
+
+def _dependent(columns: list[np.ndarray], centred: bool) -> list[int]:
+    """Return columns that are linearly dependent on the rows where all are observed, or none."""
+    width = sum(part.shape[1] for part in columns)
+    gram, total, count, origin = np.zeros((width, width)), np.zeros(width), 0, None
+    for start in range(0, len(columns[0]), _BLOCK_ROWS):
+        block = np.concatenate([part[start : start + _BLOCK_ROWS] for part in columns], axis=1)
+        block = block[~np.isnan(block.sum(axis=1))]
+        if len(block):
+            origin = block.mean(axis=0) * centred if origin is None else origin
+            block -= origin
+            gram, total, count = gram + block.T @ block, total + block.sum(axis=0), count + len(block)
+    if (count <= 2 * width and count < len(columns[0])) or count <= width:
+        return []
+    gram -= centred * np.outer(total, total) / count
+    scale = np.sqrt(np.abs(gram.diagonal()))
+    if centred:
+        scale[scale == 0], gram = 1.0, gram + np.diag(scale == 0)
+    elif (scale == 0).any():
+        return [int(np.argmin(scale))]
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    return np.flatnonzero(np.abs(vectors[:, 0]) > 1e-5).tolist() if values[0] < _COLLINEAR * width else []
+
+
+def check_inputs(u: np.ndarray, names: list[str]) -> None:
+    """Refuse regressors, the trend's among them, that are collinear."""
+    involved = [names[j] for j in _dependent([u], centred=False)] if u.shape[1] else []
+    if len(involved) == 1:
+        raise ValueError(f"column {involved[0]!r} of exog is zero in every row; drop it")
+    if involved:
+        raise ValueError(
+            f"the regressors {involved} are collinear, so their effects cannot be told apart; drop a column of "
+            "exog, or leave out the trend or intercept that it repeats"
+        )
+
+
+def check_independent(y: np.ndarray, names: list[str], u: np.ndarray, input_names: list[str]) -> None:
+    """Refuse channels that repeat one another or the regressors: their likelihood has no maximum."""
+    seen: dict[bytes, int] = {}
+    for j in range(y.shape[1]):
+        twin = seen.setdefault(y[:1000, j].tobytes(), j)
+        if twin != j and np.array_equal(y[:, j], y[:, twin], equal_nan=True):
+            raise ValueError(f"columns {names[twin]!r} and {names[j]!r} of endog are duplicates; drop one")
+    involved = _dependent([y, u], centred=True)
+    if involved and involved[0] < len(names):
+        raise ValueError(
+            f"the columns {[(names + input_names)[j] for j in involved]} are collinear: one is a duplicate or an "
+            "exact combination of the others, as after an average reference. Drop one"
+        )

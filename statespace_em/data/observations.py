@@ -1,0 +1,213 @@
+"""The one path from user input to the arrays that a model holds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statespace_em.data.labels import Labels, stack_index
+from statespace_em.data.panels import listed_panels, match_columns, read_panels, read_tables
+from statespace_em.data.times import continues, following
+from statespace_em.data.values import as_numbers
+
+TRENDS = {"n": [], "c": ["const"], "ct": ["const", "trend"]}
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A private float64 copy of the data, panels stacked.
+
+    Attributes
+    ----------
+    y, exog : ndarray
+        Rows by channels, with NaN for missing; rows by regressors, possibly none.
+    labels : Labels
+        The labels of the input.
+    exog_columns : Index
+        The regressors.
+    """
+
+    y: np.ndarray
+    exog: np.ndarray
+    labels: Labels
+    exog_columns: pd.Index
+
+    def inputs(self, trend: str, offset: int = 0) -> np.ndarray:
+        """Return the trend's columns and then `exog`. Time counts from `offset` + 1 in each panel."""
+        if trend == "c" and not self.exog.shape[1]:
+            return np.broadcast_to(1.0, (len(self.y), 1))
+        columns = [np.ones(len(self.y))] if trend != "n" else []
+        if trend == "ct":
+            columns.append(np.concatenate([offset + 1.0 + np.arange(len(time)) for time in self.labels.times]))
+        return np.column_stack([*columns, self.exog])
+
+    def as_given(self) -> tuple[Any, Any]:
+        """Return `endog` and `exog` in a form that reads back to these observations."""
+        exog = self.labels.wrap(self.exog, self.exog_columns) if len(self.exog_columns) else None
+        return self.labels.wrap(self.y), exog
+
+    def panel(self, number: int) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+        """Return `endog` and `exog` of one panel."""
+        rows, time = slice(*self.labels.starts[number : number + 2]), self.labels.times[number]
+        exog = pd.DataFrame(self.exog[rows], time, self.exog_columns) if len(self.exog_columns) else None
+        return pd.DataFrame(self.y[rows], time, self.labels.columns), exog
+
+
+def check_trend(trend: Any) -> str:
+    """Return `trend` if it is one of the known words."""
+    if not isinstance(trend, str) or trend not in TRENDS:
+        raise ValueError(f'trend must be "n", "c" or "ct", not {trend!r}')
+    return trend
+
+
+def read_observations(endog: Any, exog: Any = None) -> Observations:
+    """Check and copy the data. Degenerate but well-formed data pass: only fitting refuses them."""
+    panels, labels = read_panels(endog)
+    y = np.empty((labels.starts[-1], len(labels.columns)))
+    np.concatenate(panels, out=y)
+    _refuse(
+        np.isinf(y),
+        "endog",
+        labels.columns,
+        labels,
+        "is infinite",
+        "replace it with NaN to treat it as missing",
+    )
+    if exog is None:
+        return Observations(y, np.empty((len(y), 0)), labels, pd.Index([]))
+    values, columns = _read_exog(exog, labels, check_index=_is_labelled(endog))
+    _refuse(
+        ~np.isfinite(values),
+        "exog",
+        columns,
+        labels,
+        "is missing or infinite",
+        "fill it, e.g. by interpolate()",
+    )
+    return Observations(y, values, labels, columns)
+
+
+def _is_labelled(data: Any) -> bool:
+    items = (listed_panels(data) or ([data], None))[0]
+    return all(isinstance(item, pd.DataFrame | pd.Series) for item in items)
+
+
+def _refuse(bad: np.ndarray, name: str, columns: pd.Index, labels: Labels, fault: str, remedy: str) -> None:
+    if bad.any():
+        row, column = np.unravel_index(np.argmax(bad), bad.shape)
+        raise ValueError(
+            f"column {columns.tolist()[column]!r} of {name} {fault} at {labels.row_name(int(row))}; {remedy}"
+        )
+
+
+def _read_exog(exog: Any, labels: Labels, check_index: bool) -> tuple[np.ndarray, pd.Index]:
+    items, keys = (listed_panels(exog) if labels.keys is not None else None) or ([exog], None)
+    if isinstance(exog, dict) and labels.keys is not None:
+        order = labels.index.droplevel(-1).unique()
+        if set(order) != set(exog):
+            raise ValueError("exog must have the same panel keys as endog")
+        items, keys = [exog[key] for key in order], order
+    tables, columns = read_tables(items, keys, "exog", "x")
+    values = [np.array(as_numbers(table, "exog"), dtype=float) for table in tables]
+    stacked = per_row(values if keys is not None else values[0], labels, "exog")
+    if check_index and _is_labelled(exog):
+        given = tables[0].index if keys is None else stack_index(keys, [t.index.get_level_values(-1) for t in tables])
+        wanted = labels.index
+        if keys is not None or given.nlevels != wanted.nlevels:
+            given, wanted = given.get_level_values(-1), wanted.get_level_values(-1)
+            given = given.append([given] * (len(wanted) // len(given) - 1))
+        if not given.equals(wanted) and given.tolist() != wanted.tolist():
+            ours, theirs = next(pair for pair in zip(wanted, given, strict=False) if pair[0] != pair[1])
+            raise ValueError(
+                f"exog is on another index than endog: it has {theirs} where endog has {ours}. Use "
+                "exog.reindex(endog.index), or pass an array if the rows match by position"
+            )
+    return stacked, columns
+
+
+def per_row(values: np.ndarray | list[np.ndarray], labels: Labels, name: str) -> np.ndarray:
+    """Stack an array with time first like the data.
+
+    It may cover the rows of the input, or one panel if all are equally long; or it is a list with one array
+    for each panel.
+    """
+    lengths = [len(time) for time in labels.times]
+    if isinstance(values, list):
+        used = values
+        if len(values) != len(lengths) and labels.keys is not None:
+            every = labels.index.droplevel(-1).unique()
+            used = [
+                v for v, key in zip([v for v in values if len(v)], every, strict=False) if key not in labels.skipped
+            ]
+        if len(values) not in (len(lengths), len(lengths) + len(labels.skipped)) or list(map(len, used)) != lengths:
+            raise ValueError(f"{name} must have one entry for each panel of endog, with as many rows as that panel")
+        return np.concatenate(used)
+    if len(values) == len(labels.index):
+        return labels.to_stacked(values)
+    if set(lengths) == {len(values)}:
+        return np.concatenate([values] * len(lengths))
+    raise ValueError(
+        f"{name} has {len(values)} rows, but endog has {len(labels.index)}; give one row for each row of endog, on "
+        "the same index"
+    )
+
+
+def conform(data: Any, columns: pd.Index, name: str) -> Any:
+    """Put the columns of new data in a model's order. Data that share no name with it count by position."""
+    listed = listed_panels(data)
+    if listed is not None and not isinstance(data, np.ndarray):
+        items = [conform(item, columns, name) for item in listed[0]]
+        return dict(zip(data, items, strict=True)) if isinstance(data, dict) else items
+    if isinstance(data, pd.DataFrame) and not set(data.columns).isdisjoint(columns):
+        return match_columns(data, columns, name)
+    return data
+
+
+def read_following(old: Observations, endog: Any, exog: Any) -> tuple[Any, Any]:
+    """Return `endog` and `exog` for the rows after `old`, labelled as its continuation."""
+    labels = old.labels
+    if labels.keys is None and np.ndim(endog) < 2 and not isinstance(endog, pd.DataFrame):
+        endog = _as_rows(endog, labels.columns)
+    if labels.keys is None and exog is not None and np.ndim(exog) < 2:
+        exog = _as_rows(exog, old.exog_columns)
+    new = read_observations(conform(endog, labels.columns, "endog"), conform(exog, old.exog_columns, "exog"))
+    check_widths(old, new)
+    if (new.labels.keys is None) != (labels.keys is None):
+        raise ValueError("the new endog must hold panels if, and only if, the model does")
+    times, dated = [], _is_labelled(endog) and labels.kind != "array"
+    for number, time in enumerate(new.labels.times):
+        key = None if new.labels.keys is None else new.labels.keys[number]
+        if labels.keys is None or key in labels.keys:
+            before = labels.times[0 if labels.keys is None else labels.panel_number(key)]
+            time = continues(before, time, "the new endog") if dated else following(before, len(time))
+        times.append(time)
+    index = times[0] if new.labels.keys is None else stack_index(new.labels.keys, times).set_names(labels.index.names)
+    return Observations(new.y, new.exog, Labels(labels.kind, labels.columns, index, times), old.exog_columns).as_given()
+
+
+def _as_rows(data: Any, columns: pd.Index) -> Any:
+    """Read a flat sequence as one row if there are several columns."""
+    if len(columns) <= 1:
+        return data if isinstance(data, pd.Series) else np.ma.atleast_1d(data)
+    if isinstance(data, pd.Series) and set(data.index) == set(columns):
+        return data[columns].to_numpy()[None, :]
+    return np.ma.atleast_2d(data)
+
+
+def check_widths(old: Observations, new: Observations) -> None:
+    """Refuse new data with another number of channels or regressors."""
+    if new.y.shape[1] != old.y.shape[1]:
+        raise ValueError(f"the new endog has {new.y.shape[1]} columns, but the model has {old.y.shape[1]}")
+    if new.exog.shape[1] != old.exog.shape[1]:
+        raise ValueError(
+            f"the model has {old.exog.shape[1]} exog columns {old.exog_columns.tolist()}, but {new.exog.shape[1]} "
+            "were given for the new rows; pass their values as exog"
+        )
+
+
+def concatenate(first: Any, second: Any) -> Any:
+    """Join two results of `Observations.as_given` along time."""
+    if first is None or isinstance(first, np.ndarray):
+        return None if first is None else np.concatenate([first, second])
+    return pd.concat([first, second])

@@ -1,0 +1,136 @@
+"""Any form of `endog` as a list of numeric panels with their labels."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statespace_em.data.labels import Labels, stack_index
+from statespace_em.data.times import regular_time
+from statespace_em.data.values import as_numbers, as_table
+
+
+def listed_panels(data: Any) -> tuple[list[Any], pd.Index] | None:
+    """Return the panels and their keys if `data` is a list or dict of tables or a 3-D array, else None."""
+    if isinstance(data, Mapping):
+        keys = pd.Index(list(data))
+        return list(data.values()), keys if keys.nlevels > 1 else keys.rename("panel")
+    is_list = isinstance(data, list | tuple) and len(data) > 0
+    if getattr(data, "ndim", 0) == 3 or (is_list and (getattr(data[0], "ndim", 0) or _depth(data) == 3)):
+        return list(data), pd.RangeIndex(len(data), name="panel")
+    return None
+
+
+def _depth(data: Any) -> int:
+    return 1 + _depth(data[0]) if isinstance(data, list | tuple) and len(data) else 0
+
+
+def match_columns(table: pd.DataFrame, columns: pd.Index, where: str) -> pd.DataFrame:
+    """Return `table` with the given columns in their order, or say how they differ."""
+    if table.columns.equals(columns):
+        return table
+    check_unique(table.columns, where)
+    missing, extra = (
+        columns.difference(table.columns, sort=False),
+        table.columns.difference(columns, sort=False),
+    )
+    if len(missing) or len(extra):
+        raise ValueError(
+            f"{where} lacks the columns {missing.tolist()} and has the unexpected columns {extra.tolist()}; "
+            "rename or drop them, and fill a channel that was not recorded with NaN"
+        )
+    return table[columns]
+
+
+def check_unique(columns: pd.Index, where: str) -> None:
+    """Refuse repeated column names."""
+    if columns.has_duplicates:
+        raise ValueError(f"{where} has the duplicate column name {columns[columns.duplicated()][0]!r}; rename it")
+
+
+def _columns(table: pd.DataFrame | np.ndarray, original: Any, name: str, stem: str) -> pd.Index:
+    if isinstance(table, np.ndarray) or (isinstance(original, pd.Series) and original.name is None):
+        count = table.shape[1]
+        return pd.Index([stem] if count == 1 and stem == "y" else [f"{stem}{j + 1}" for j in range(count)])
+    check_unique(table.columns, name)
+    if isinstance(table.columns, pd.DatetimeIndex | pd.PeriodIndex):
+        raise ValueError(f"the columns of {name} are dates, but time must run down the rows; pass its transpose")
+    return table.columns
+
+
+def read_tables(items: list[Any], keys: pd.Index | None, name: str, stem: str) -> tuple[list[Any], pd.Index]:
+    """Return tables with one set of columns, and those columns. `stem` names the columns of arrays."""
+    if not items:
+        raise ValueError(f"{name} has no panels")
+    places = [name] if keys is None else [f"panel {key!r} of {name}" for key in keys]
+    tables = [as_table(item, place) for item, place in zip(items, places, strict=True)]
+    lead = next((i for i, item in enumerate(items) if isinstance(item, pd.DataFrame)), 0)
+    columns = _columns(tables[lead], items[lead], places[lead], stem)
+    for i, (item, place) in enumerate(zip(items, places, strict=True)):
+        if isinstance(item, pd.DataFrame):
+            tables[i] = match_columns(item, columns, place)
+        elif tables[i].shape[1] != len(columns):
+            raise ValueError(f"{place} has {tables[i].shape[1]} columns, but {places[lead]} has {len(columns)}")
+    return tables, columns
+
+
+def read_panels(endog: Any) -> tuple[list[np.ndarray], Labels]:
+    """Split `endog` into panels with time down the rows, leaving out those without observations.
+
+    Numeric arrays are neither copied nor converted, so they may be float32, read-only or memory-mapped.
+    """
+    items, keys = listed_panels(endog) or ([endog], None)
+    tables, columns = read_tables(items, keys, "endog", "y")
+    if not len(columns):
+        raise ValueError("endog has no columns")
+    indexes = [table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table)) for table in tables]
+    if keys is None and not isinstance(indexes[0], pd.MultiIndex):
+        if not len(indexes[0]):
+            raise ValueError("endog has no rows")
+        kind = "array" if isinstance(tables[0], np.ndarray) else "series" if isinstance(endog, pd.Series) else "frame"
+        return [as_numbers(tables[0], "endog")], Labels(kind, columns, indexes[0], [regular_time(indexes[0], "endog")])
+    if keys is None:
+        index, values = indexes[0], as_numbers(tables[0], "endog")
+        keys, rows = _group(index)
+        time = index.get_level_values(-1)
+        panels = [values[own[0] : own[-1] + 1] if own[-1] - own[0] < len(own) else values[own] for own in rows]
+        indexes = [time[own] for own in rows]
+    else:
+        panels = [as_numbers(table, f"panel {key!r} of endog") for key, table in zip(keys, tables, strict=True)]
+        indexes = [_own_time(index, key) for key, index in zip(keys, indexes, strict=True)]
+        index = stack_index(keys, indexes)
+        rows = [np.arange(*span) for span in pairwise(np.cumsum([0, *map(len, panels)]))]
+    used = np.array([any(not np.isnan(row).all() for row in panel) for panel in panels], dtype=bool)
+    if not used.any():
+        raise ValueError("every panel of endog is empty or missing throughout")
+    kept = np.flatnonzero(used)
+    order = np.concatenate([rows[i] for i in kept])
+    times = [regular_time(indexes[i], f"panel {key!r} of endog") for i, key in zip(kept, keys[used], strict=True)]
+    unchanged = np.array_equal(order, np.arange(len(index)))
+    labels = Labels("frame", columns, index, times, keys[used], None if unchanged else order, keys[~used].tolist())
+    return [panels[i] for i in kept], labels
+
+
+def _group(index: pd.MultiIndex) -> tuple[pd.Index, list[np.ndarray]]:
+    """Return the panels of an index that ends in time, in order of appearance, and the rows of each."""
+    if index.nlevels < 2 or not len(index):
+        raise ValueError("a MultiIndex of endog needs rows, and one or more panel levels followed by time")
+    if any((codes < 0).any() for codes in index.codes[:-1]):
+        raise ValueError("a panel label in the index of endog is missing; fill it or drop the row")
+    if isinstance(index.levels[0], pd.DatetimeIndex | pd.PeriodIndex) and index.levels[-1].dtype.kind in "OUT":
+        raise ValueError("the MultiIndex of endog must end in time, but it starts with it; use swaplevel()")
+    _, first, number = np.unique(np.column_stack(index.codes[:-1]), axis=0, return_index=True, return_inverse=True)
+    number = np.argsort(np.argsort(first))[number.ravel()]
+    rows = np.split(np.argsort(number, kind="stable"), np.cumsum(np.bincount(number))[:-1])
+    return index[np.sort(first)].droplevel(-1), rows
+
+
+def _own_time(index: pd.Index, key: Any) -> pd.Index:
+    """Return the time level of a listed panel, such as one group of a groupby."""
+    if not isinstance(index, pd.MultiIndex):
+        return index
+    if index.nlevels > 1 and index.droplevel(-1).nunique() > 1:
+        raise ValueError(f"panel {key!r} of endog holds several panels itself; join the frames with pandas.concat")
+    return index.get_level_values(-1)

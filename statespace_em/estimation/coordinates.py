@@ -1,0 +1,168 @@
+"""Unconstrained coordinates in which covariance matrices cannot leave the positive semidefinite cone."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+
+class Block(NamedTuple):
+    """A diagonal block of a covariance matrix.
+
+    Attributes
+    ----------
+    kind : str
+        ``"fixed"``; ``"full"`` (distinct parameters throughout, as in a lone variance); ``"anchored"`` (full
+        but for a fixed first variance); ``"equal"`` (one variance, one covariance); or ``"general"``.
+    rows : ndarray
+        Its rows in the matrix.
+    index, base : ndarray
+        Each entry's parameter, -1 if it is fixed, and the fixed values.
+    """
+
+    kind: str
+    rows: np.ndarray
+    index: np.ndarray
+    base: np.ndarray
+
+
+def find_blocks(index: np.ndarray, base: np.ndarray) -> list[Block]:
+    """Split the pattern of a covariance matrix into its diagonal blocks."""
+    linked = (index >= 0) | (base != 0)
+    if np.count_nonzero(linked) == np.count_nonzero(np.diag(linked)):
+        count, labels = len(index), np.arange(len(index))
+    else:
+        count, labels = connected_components(linked, directed=False)
+    blocks = []
+    for label in range(count):
+        rows = np.flatnonzero(labels == label)
+        if len(rows) > 1:
+            rows = rows[np.argsort(index[rows, rows] >= 0, kind="stable")]
+        own_index, own_base = index[rows][:, rows], base[rows][:, rows]
+        blocks.append(Block(_kind(own_index, own_base), rows, own_index, own_base))
+    return blocks
+
+
+def _kind(index: np.ndarray, base: np.ndarray) -> str:
+    if index.max() < 0:
+        return "fixed"
+    lower = index[np.tri(len(index), dtype=bool)]
+    if len(set(lower.tolist())) == len(lower):
+        if lower.min() >= 0:
+            return "full"
+        if index[0, 0] < 0 and base[0, 0] > 0:
+            return "anchored"
+    if len(index) > 1 and 0 <= index[0, 0] != index[0, 1] >= 0:
+        equal = np.where(np.eye(len(index), dtype=bool), index[0, 0], index[0, 1])
+        if np.array_equal(index, equal):
+            return "equal"
+    return "general"
+
+
+def semidefinite_cholesky(cov: np.ndarray) -> np.ndarray:
+    """Return the lower Cholesky factor, with a zero column wherever a pivot vanishes."""
+    rest, root = np.array(cov, dtype=float), np.zeros(cov.shape)
+    for j in range(len(rest)):
+        if rest[j, j] > 1e-15 * cov[j, j] > 0:
+            root[j:, j] = rest[j:, j] / np.sqrt(rest[j, j])
+            rest[j:, j:] -= np.outer(root[j:, j], root[j:, j])
+    return root
+
+
+class Coordinates:
+    """A quadratic map from unconstrained coordinates to parameters, one coordinate for each.
+
+    A variance is a square and a full block a Cholesky product, so that zero is an ordinary point where BFGS
+    converges at its usual rate. A general block has only its variances squared.
+
+    Parameters
+    ----------
+    size : int
+        Number of parameters.
+    blocks : sequence of Block
+        The covariance blocks. Two that share a parameter must be identical or both general.
+
+    Attributes
+    ----------
+    roots : ndarray
+        The coordinates whose zero puts a covariance on its boundary.
+    """
+
+    def __init__(self, size: int, blocks: Sequence[Block] = ()) -> None:
+        self.size = size
+        distinct = {block.index.tobytes(): block for block in blocks if block.kind != "fixed"}
+        self._blocks = list(distinct.values())
+        # Parameter k is the sum of weight * x[a] * x[b] over its terms; x[size] stands for the constant 1.
+        terms: dict[int, list[tuple[int, int, float]]] = {k: [(k, size, 1.0)] for k in range(size)}
+        roots: set[int] = set()
+        for block in self._blocks:
+            terms.update(self._terms(block))
+            roots.update(block.index[0, :2] if block.kind == "equal" else np.diag(block.index))
+        self.roots = np.array(sorted(roots - {-1}), dtype=int)
+        table = np.array([(k, *term) for k, own in terms.items() for term in own]).reshape(-1, 4)
+        self._k, self._a, self._b = table[:, :3].T.astype(int)
+        self._weight = table[:, 3].copy()
+
+    def _terms(self, block: Block) -> dict[int, list[tuple[int, int, float]]]:
+        index, n = block.index.tolist(), len(block.index)
+        if block.kind == "general":
+            return {index[i][i]: [(index[i][i], index[i][i], 1.0)] for i in range(n) if index[i][i] >= 0}
+        if block.kind == "equal":
+            # The coordinates are the roots of the two eigenvalues.
+            own, shared = index[0][:2]
+            return {
+                own: [(own, own, (n - 1) / n), (shared, shared, 1 / n)],
+                shared: [(own, own, -1 / n), (shared, shared, 1 / n)],
+            }
+        terms = {
+            index[i][j]: [(index[i][c], index[j][c], 1.0) for c in range(j + 1)] for i in range(n) for j in range(i + 1)
+        }
+        if block.kind == "anchored":
+            del terms[-1]
+            terms.update({index[i][0]: [(index[i][0], self.size, block.base[0, 0] ** 0.5)] for i in range(1, n)})
+        return terms
+
+    def _extended(self, x: np.ndarray) -> np.ndarray:
+        extended = np.ones(self.size + 1)
+        extended[:-1] = x
+        return extended
+
+    def constrain(self, x: np.ndarray) -> np.ndarray:
+        """Return the parameters at coordinates `x`."""
+        x = self._extended(x)
+        return np.bincount(self._k, self._weight * x[self._a] * x[self._b], self.size)
+
+    def unconstrain(self, params: np.ndarray) -> np.ndarray:
+        """Return coordinates of `params`."""
+        x = np.array(params, dtype=float)
+        for kind, _, index, base in self._blocks:
+            if kind == "general" or len(index) == 1:
+                variances = np.diag(index)[np.diag(index) >= 0]
+                x[variances] = np.sqrt(np.maximum(params[variances], 0))
+            elif kind == "equal":
+                own, shared = params[index[0, :2]]
+                x[index[0, :2]] = np.sqrt(np.maximum([own - shared, own + (len(index) - 1) * shared], 0))
+            else:
+                free = np.tril(index >= 0)
+                x[index[free]] = semidefinite_cholesky(np.where(index >= 0, params[index], base))[free]
+        return x
+
+    def pull(self, x: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """Turn a gradient with respect to the parameters into one with respect to the coordinates."""
+        x, weight = self._extended(x), self._weight * score[self._k]
+        first = np.bincount(self._a, weight * x[self._b], self.size + 1)
+        return (first + np.bincount(self._b, weight * x[self._a], self.size + 1))[:-1]
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """Return the derivatives of the parameters (rows) with respect to the coordinates (columns)."""
+        x, out = self._extended(x), np.zeros((self.size, self.size + 1))
+        np.add.at(out, (self._k, self._a), self._weight * x[self._b])
+        np.add.at(out, (self._k, self._b), self._weight * x[self._a])
+        return out[:, :-1]
+
+    def bend(self, score: np.ndarray) -> np.ndarray:
+        """Return what the curvature of the map adds to the Hessian in the coordinates."""
+        out = np.zeros((self.size + 1, self.size + 1))
+        np.add.at(out, (self._a, self._b), self._weight * score[self._k])
+        return (out + out.T)[:-1, :-1]

@@ -1,0 +1,117 @@
+"""The EM loop."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from statespace_em.estimation.acceleration import ACCELERATIONS, Point, Stalled
+from statespace_em.estimation.problem import EMProblem
+
+
+@dataclass(frozen=True)
+class EMRun:
+    """The outcome of `run_em`.
+
+    Attributes
+    ----------
+    params : ndarray
+        The last good estimate.
+    llf, penalty : list of float
+        Their values at the start and after each iteration.
+    converged : bool
+        Whether the criterion was met.
+    reason : str
+        Why the loop stopped.
+    """
+
+    params: np.ndarray
+    llf: list[float]
+    penalty: list[float]
+    converged: bool
+    reason: str
+
+    @property
+    def iterations(self) -> int:
+        """Number of iterations taken."""
+        return len(self.llf) - 1
+
+
+def check_count(name: str, value: Any, least: int = 0) -> int:
+    """Return `value` as an int, or say why the argument `name` is not a valid count."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def run_em(
+    problem: EMProblem,
+    params: np.ndarray,
+    maxiter: int,
+    tol: float,
+    criterion: str = "loglike",
+    acceleration: str | None = "squarem",
+    disp: bool = False,
+) -> EMRun:
+    """Iterate EM from `params`, where the likelihood must exist.
+
+    Parameters
+    ----------
+    problem : EMProblem
+        The model.
+    params : ndarray
+        The start.
+    maxiter : int
+        Most iterations.
+    tol : float
+        Stop when an iteration changes the criterion by less; 0 never stops early.
+    criterion : {"loglike", "params"}
+        The gain in the objective per row, or the largest change in a parameter in units of its scale. Neither
+        depends on the units of the data.
+    acceleration : {"squarem", "overrelaxed", None}
+        How to lengthen the steps.
+    disp : bool
+        Whether to show a progress bar.
+    """
+    check_count("maxiter", maxiter)
+    if not isinstance(tol, Real) or not tol >= 0:
+        raise ValueError(f"tol must be a number that is not negative, not {tol!r}")
+    if criterion not in ("loglike", "params"):
+        raise ValueError(f'criterion must be "loglike" or "params", not {criterion!r}')
+    if acceleration not in ACCELERATIONS:
+        raise ValueError(f'acceleration must be "squarem", "overrelaxed" or None, not {acceleration!r}')
+    point = Point(params, problem.e_step(params), problem.penalty(params))
+    iterate = ACCELERATIONS[acceleration](problem, problem.scale(params, point.expectation))
+    llf, penalty = [point.expectation.llf], [point.penalty]
+    converged, reason = False, f"EM reached maxiter={maxiter}"
+    bar = tqdm(total=maxiter, desc="EM") if disp else None
+    try:
+        for iteration in range(1, maxiter + 1):
+            previous = point
+            try:
+                point = iterate(previous)
+            except (Stalled, np.linalg.LinAlgError) as error:
+                reason = f"EM could not continue at iteration {iteration}: {error}"
+                break
+            llf.append(point.expectation.llf)
+            penalty.append(point.penalty)
+            if bar is not None:
+                bar.set_postfix(llf=f"{llf[-1]:.4f}", refresh=False)
+                bar.update()
+            if criterion == "params" or iteration % 16 == 0:
+                iterate.scale = problem.scale(point.params, point.expectation)
+            if criterion == "params":
+                change = np.max(np.abs(point.params - previous.params) / iterate.scale, initial=0.0)
+            else:
+                change = (point.objective - previous.objective) / problem.nobs
+            if change < tol:
+                converged, reason = True, f"the change in {criterion} fell below tol={tol:g}"
+                break
+    finally:
+        if bar is not None:
+            bar.close()
+    return EMRun(point.params, llf, penalty, converged, reason)

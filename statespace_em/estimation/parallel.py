@@ -1,0 +1,51 @@
+"""Independent fits through joblib, with results that do not depend on the backend."""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+from tqdm import tqdm
+
+from statespace_em.engine import serial_blas
+
+T = TypeVar("T")
+
+
+def count_workers(n_jobs: int | None) -> int:
+    """Return how many workers joblib would use for `n_jobs` under the active configuration."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or an integer other than 0, not {n_jobs!r}")
+    return joblib.effective_n_jobs(n_jobs)
+
+
+def as_generator(rng: Any) -> np.random.Generator:
+    """Return a generator for a seed, a generator or None, which stands for seed 0."""
+    if isinstance(rng, np.random.RandomState):
+        rng = rng.randint(2**31, size=4)
+    try:
+        return np.random.default_rng(0 if rng is None else rng)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"rng must be None, a seed that is not negative or a Generator, not {rng!r}") from error
+
+
+def _call(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+    with serial_blas():
+        return function(*arguments)
+
+
+def run_all(
+    function: Callable[..., T],
+    tasks: Sequence[tuple[Any, ...]],
+    n_jobs: int | None,
+    progress: str | None = None,
+) -> list[T]:
+    """Return ``function(*task)`` for each task, in order, with a progress bar if `progress` names one."""
+    if count_workers(n_jobs) == 1:
+        results: Any = (_call(function, task) for task in tasks)
+    else:
+        streaming = progress and joblib.parallel.get_active_backend()[0].supports_return_generator
+        pool = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streaming else "list")
+        results = pool(joblib.delayed(_call)(function, task) for task in tasks)
+    return list(tqdm(results, total=len(tasks), desc=progress) if progress else results)

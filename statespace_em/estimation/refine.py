@@ -1,0 +1,203 @@
+"""Refinement by statsmodels' optimisers, in coordinates where the likelihood is nearly round."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from statespace_em.engine import Infeasible
+from statespace_em.estimation.curvature import FLAT, Frame, Spectrum
+from statespace_em.estimation.problem import Problem
+
+# A fit has converged when a Newton step would raise the log-likelihood by less than this.
+TOLERANCE = 1e-4
+# With more parameters than this, a Hessian costs more than it saves, and so does BFGS's dense update.
+LARGE = 250
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    """A statsmodels optimiser and its options. `maxiter` bounds the iterations from one start."""
+
+    method: str = "bfgs"
+    maxiter: int | None = None
+    callback: Callable[[np.ndarray], Any] | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def budget(self, size: int) -> int:
+        """Return the most iterations for `size` parameters."""
+        return 1000 + 20 * min(size, LARGE) if self.maxiter is None else self.maxiter
+
+
+@dataclass(frozen=True)
+class Ascent:
+    """How far refinement got. `information` is the Hessian's, in the coordinates of `frame`, if computed."""
+
+    params: np.ndarray
+    llf: float
+    iterations: int = 0
+    converged: bool = False
+    reason: str = "no iterations were run"
+    frame: Frame | None = None
+    information: np.ndarray | None = None
+
+
+class _Local(LikelihoodModel):
+    """The gain in log-likelihood per row, as a function of steps along `basis` from a frame's origin."""
+
+    def __init__(self, frame: Frame, basis: np.ndarray) -> None:
+        super().__init__(np.zeros(1))
+        self.frame, self.steps = frame, frame.root @ basis
+        self.best, self.best_llf = frame.params, frame.llf
+        self._last = (np.zeros(len(basis)), 0.0, basis.T @ frame.gradient)
+
+    def _evaluate(self, offset: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        if (offset != self._last[0]).any():
+            problem, x = self.frame.problem, self.frame.x + self.steps.dot(offset)
+            params = problem.coordinates.constrain(x)
+            try:
+                llf, score = problem.score(params)
+            except Infeasible:
+                # A finite drop lets the line search interpolate back; an infinite one would end it.
+                self._last = (offset.copy(), -1.0 - offset @ offset, -2 * offset)
+                return self._last
+            if llf > self.best_llf:
+                self.best, self.best_llf = params, llf
+            gradient = problem.coordinates.pull(x, score).dot(self.steps) / problem.nobs
+            self._last = (offset.copy(), (llf - self.frame.llf) / problem.nobs, gradient)
+        return self._last
+
+    def loglike(self, params: np.ndarray) -> float:
+        return self._evaluate(params)[1]
+
+    def score(self, params: np.ndarray) -> np.ndarray:
+        return self._evaluate(params)[2]
+
+    def hessian(self, params: np.ndarray) -> np.ndarray:
+        centre = self.score(params)
+        return np.array([self.score(params + step) - centre for step in 1e-7 * np.eye(len(params))]) / 1e-7
+
+
+def _run(frame: Frame, basis: np.ndarray, optimizer: Optimizer, ascent: Ascent, maxiter: int) -> Ascent:
+    local, size = _Local(frame, basis), len(basis)
+    gtol = np.sqrt(2e-2 * TOLERANCE / frame.problem.nobs)
+    method = "lbfgs" if optimizer.method == "bfgs" and size > LARGE else optimizer.method
+    options: dict[str, Any] = {
+        "bfgs": {"gtol": gtol, "norm": 2},
+        "lbfgs": {"pgtol": gtol / np.sqrt(size), "factr": 1.0, "m": 40, "maxfun": 5 * maxiter + 50},
+    }.get(method, {})
+    steps = 0
+
+    def count(offset: np.ndarray, *_: Any) -> None:
+        nonlocal steps
+        steps += 1
+        if optimizer.callback is not None:
+            optimizer.callback(frame.x + local.steps @ offset)
+
+    with np.errstate(all="ignore"):
+        fit = local.fit(
+            np.zeros(size),
+            method=method,
+            maxiter=maxiter,
+            disp=False,
+            callback=count,
+            skip_hessian=True,
+            warn_convergence=False,
+            **(options | optimizer.options),
+        )
+    converged = bool(fit.mle_retvals["converged"])
+    reason = "the gradient vanished" if converged else f"{optimizer.method} found no further ascent"
+    return Ascent(local.best, local.best_llf, ascent.iterations + steps, converged, reason)
+
+
+def climb(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
+    """Run the optimiser until its gradient vanishes, whitening afresh whenever progress is slow."""
+    size = len(ascent.params)
+    budget = optimizer.budget(size)
+    try:
+        while ascent.iterations < budget:
+            frame, before = Frame(problem, ascent.params), ascent
+            basis = np.eye(size)
+            if size <= LARGE:
+                information = frame.hessian_information(central=False) + frame.bend
+                basis = Spectrum.of(information).whitening(frame.gradient)
+            ascent = _run(frame, basis, optimizer, ascent, min(budget - ascent.iterations, 30 + size))
+            if ascent.converged or ascent.llf - before.llf < TOLERANCE or ascent.iterations == before.iterations:
+                return ascent
+    except Infeasible as error:
+        return replace(ascent, converged=False, reason=str(error))
+    return replace(ascent, converged=False, reason=f"{optimizer.method} reached maxiter={budget}")
+
+
+def confirm(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
+    """Check a climb against the Hessian, and carry on from a slope or a saddle that the optimiser missed."""
+    budget = optimizer.budget(len(ascent.params))
+    polished = False
+    for rounds_left in range(20, -1, -1):
+        try:
+            frame = Frame(problem, ascent.params)
+            information = frame.hessian_information()
+        except Infeasible as error:
+            return replace(ascent, converged=False, reason=str(error))
+        spectrum = Spectrum.of(information + frame.bend)
+        gain = problem.nobs * spectrum.gain(frame.gradient)
+        ascent = replace(ascent, frame=frame, information=information)
+        escape = _leave_saddle(frame, spectrum) if gain < TOLERANCE else None
+        if gain < TOLERANCE and escape is None:
+            ascent = replace(ascent, converged=True, reason="the gradient vanished at a maximum")
+            if polished or ascent.iterations >= budget:
+                return ascent
+            params, llf = _polish(frame, spectrum)
+            # Along a curved ridge, the gradient that was left shows up as curvature. Measure again without it.
+            doubtful = spectrum.values[0] < 30 * np.linalg.norm(frame.gradient @ spectrum.vectors)
+            if not (doubtful and rounds_left):
+                return replace(ascent, params=params, llf=llf)
+            ascent, polished = replace(ascent, params=params, llf=llf), True
+            continue
+        if ascent.iterations >= budget:
+            return replace(ascent, converged=False, reason=f"{optimizer.method} reached maxiter={budget}")
+        if not rounds_left:
+            break
+        if escape is None:
+            onward = _run(frame, spectrum.whitening(frame.gradient), optimizer, ascent, budget - ascent.iterations)
+        else:
+            onward = climb(problem, Ascent(*escape, ascent.iterations + 1), optimizer)
+        if onward.llf - ascent.llf < 1e-3 * TOLERANCE:
+            break
+        ascent, polished = onward, False
+    return replace(ascent, converged=False, reason=f"{optimizer.method} stopped where the likelihood still rises")
+
+
+def _leave_saddle(frame: Frame, spectrum: Spectrum) -> tuple[np.ndarray, float] | None:
+    """Return a higher point along the direction of most upward curvature, if there is one."""
+    best, best_llf = None, frame.llf + TOLERANCE
+    for length in 4.0 ** -np.arange(8) if spectrum.values[0] < -FLAT else ():
+        for sign in (1, -1):
+            params = frame.params_at(sign * length * spectrum.vectors[:, 0])
+            try:
+                llf = frame.problem.loglike(params)
+            except Infeasible:
+                continue
+            if llf > best_llf:
+                best, best_llf = params, llf
+    return None if best is None else (best, best_llf)
+
+
+def _polish(frame: Frame, spectrum: Spectrum) -> tuple[np.ndarray, float]:
+    """Take Newton steps while they shrink the gradient, which outlasts the likelihood's own precision."""
+    problem, best = frame.problem, (frame.params, frame.llf)
+    offset, gradient = np.zeros(len(frame.x)), frame.gradient
+    for _ in range(4):
+        offset = offset + spectrum.newton(gradient)
+        params = frame.params_at(offset)
+        try:
+            llf, score = problem.score(params)
+        except Infeasible:
+            break
+        following = frame.root.T @ problem.coordinates.pull(frame.x + frame.root @ offset, score) / problem.nobs
+        if spectrum.gain(following) >= spectrum.gain(gradient) or llf < best[1] - 1e-2 * TOLERANCE:
+            break
+        best, gradient = (params, llf), following
+    return best

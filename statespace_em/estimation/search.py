@@ -1,0 +1,80 @@
+"""The whole maximisation: EM and BFGS from each start, then a check of the best."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from statespace_em.engine import Infeasible, serial_blas
+from statespace_em.estimation.em import EMRun, run_em
+from statespace_em.estimation.parallel import count_workers, run_all
+from statespace_em.estimation.problem import Problem
+from statespace_em.estimation.refine import TOLERANCE, Ascent, Optimizer, climb, confirm
+
+# EM hands over to BFGS once an iteration gains less than this per row.
+_HANDOVER = 1e-4
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """The best start's EM run and refinement, and the log-likelihood that each usable start reached."""
+
+    em: EMRun
+    ascent: Ascent
+    reached: list[float]
+
+
+def ascend(problem: Problem, start: np.ndarray, em_iter: int, optimizer: Optimizer) -> tuple[EMRun, Ascent]:
+    """Run EM and then the optimiser from one start."""
+    em = run_em(problem, start, em_iter, _HANDOVER)
+    return em, climb(problem, Ascent(em.params, em.llf[-1]), optimizer)
+
+
+def maximize(
+    problem: Problem,
+    starts: Sequence[np.ndarray],
+    em_iter: int,
+    optimizer: Optimizer,
+    n_jobs: int | None = None,
+    disp: bool = False,
+    check: bool = True,
+    canonical: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Maximum:
+    """Climb from every start at which the likelihood exists, and return the highest point.
+
+    Several starts are spread over `n_jobs` workers; whatever runs alone uses as many threads instead. With
+    `check`, convergence is confirmed by the Hessian. `canonical` picks one of several equivalent maxima.
+    """
+    workers = count_workers(n_jobs)
+    alone = copy.copy(problem) if workers > 1 else problem
+    alone.n_threads = max(workers, problem.n_threads)
+    with serial_blas():
+        usable = feasible_starts(alone, starts)
+        if not len(usable[0]):
+            em = run_em(alone, usable[0], 0, 0)
+            return Maximum(em, Ascent(usable[0], em.llf[0], 0, True, "no parameter is free"), em.llf)
+        spread = workers > 1 and len(usable) > 1
+        tasks = [(copy.copy(problem) if spread else alone, start, em_iter, optimizer) for start in usable]
+        runs = run_all(ascend, tasks, n_jobs if spread else 1, "Starts" if disp else None)
+        reached = [ascent.llf for _, ascent in runs]
+        # Of the starts that reach one maximum the first wins, so rounding does not choose among them.
+        em, ascent = next(run for run in runs if run[1].llf >= max(reached) - TOLERANCE)
+        if canonical is not None:
+            ascent = replace(ascent, params=canonical(ascent.params))
+        return Maximum(em, confirm(alone, ascent, optimizer) if check else ascent, reached)
+
+
+def feasible_starts(problem: Problem, starts: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Return the starts at which the likelihood exists, or say why there is none."""
+    usable, reasons = [], []
+    for start in starts:
+        try:
+            problem.score(start)
+        except Infeasible as error:
+            reasons.append(str(error))
+        else:
+            usable.append(start)
+    if not usable:
+        raise ValueError(f"the likelihood does not exist at the starting parameters: {reasons[0]}")
+    return usable

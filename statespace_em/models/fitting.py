@@ -1,0 +1,279 @@
+"""`fit` and `fit_em`, for every model with a likelihood."""
+
+import warnings
+from collections.abc import Callable, Container, Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statespace_em.data.checks import check_channels, check_size
+from statespace_em.engine import Infeasible, serial_blas
+from statespace_em.estimation.em import EMRun, check_count, run_em
+from statespace_em.estimation.parallel import as_generator, count_workers
+from statespace_em.estimation.refine import Optimizer
+from statespace_em.estimation.search import Maximum, feasible_starts, maximize
+from statespace_em.models._statsmodels import ResultsWrapper
+from statespace_em.models.base import LikelihoodBase
+from statespace_em.models.inference import Note, check_cov_type, covariance
+from statespace_em.models.results import Estimate, Results
+
+_METHODS = ("bfgs", "lbfgs", "newton", "nm", "powell", "cg", "ncg", "basinhopping", "minimize")
+
+
+def em_history(run: EMRun) -> pd.DataFrame:
+    """Return the log-likelihood at the start, row 0, and after each iteration."""
+    return pd.DataFrame({"llf": run.llf}, pd.RangeIndex(len(run.llf), name="iteration"))
+
+
+def _failure(reason: str) -> Note:
+    return Note(f"The fit did not converge: {reason}. These are the last good estimates.", "ConvergenceWarning")
+
+
+class Model(LikelihoodBase):
+    """A model that can be fitted.
+
+    A subclass implements `_starts` and sets ``_results_class`` and ``_n_starts``, the default number of starts.
+    """
+
+    _results_class: type[Results] = Results
+    _n_starts = 1
+    _em_iter = 10
+
+    def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Yield complete parameter vectors without end: the data-driven starts first, then random ones."""
+        raise NotImplementedError
+
+    def _cautious_starts(self) -> list[np.ndarray]:
+        """Return starts to try when fixed parameters make all the usual ones infeasible."""
+        return []
+
+    def _canonical(self, params: np.ndarray) -> np.ndarray:
+        """Return the representative of all the parameter vectors that give the same distribution."""
+        return params
+
+    def _check_data(self, n_free: int) -> None:
+        """Refuse data that this model cannot be fitted to."""
+        if self.nobs > 1:
+            check_channels(self.endog, self._observations.labels.names)
+        check_size(self.endog, n_free)
+
+    def _maximize(self, starts: list[np.ndarray], em_iter: int, optimizer: Optimizer, **options: Any) -> Maximum:
+        """Search from `starts`, which hold the free parameters; `options` are those of `maximize`."""
+        fixed = self._fixed
+        canonical = None if fixed else self._canonical
+        return maximize(self._problem(fixed), starts, em_iter, optimizer, canonical=canonical, **options)
+
+    def _wrap(self, estimate: Estimate) -> Any:
+        self._pending = estimate.params
+        return ResultsWrapper(self._results_class(self, estimate))
+
+    def _complete(self, free: np.ndarray) -> np.ndarray:
+        return self.handle_params(free) if len(free) else np.array(list(self._fixed.values()), dtype=float)
+
+    def _own_starts(self, n_starts: int | None, rng: Any) -> list[np.ndarray]:
+        count = self._n_starts if n_starts is None else check_count("n_starts", n_starts, 1)
+        problem, free = self._problem(self._fixed), self._free()
+        with serial_blas():
+            starts = [start[free] for start in islice(self._starts(as_generator(rng)), count)]
+            try:
+                return feasible_starts(problem, starts)
+            except ValueError:
+                return feasible_starts(problem, starts + [start[free] for start in self._cautious_starts()])
+
+    def _given_start(self, start_params: Any, transformed: bool) -> np.ndarray:
+        start = self._read_params(start_params, transformed, name="start_params")
+        try:
+            self._problem().score(start)
+        except Infeasible as error:
+            roots = self._problem().coordinates.roots
+            negative = [self.param_names[i] for i in roots if start[i] < 0 and "var" in self.param_names[i]]
+            detail = f" ({negative[0]} is a negative variance)" if negative else ""
+            raise ValueError(f"start_params is not a valid start: {error}{detail}") from None
+        return start[self._free()]
+
+    @property
+    def start_params(self) -> np.ndarray:
+        """The default start with the highest likelihood."""
+        self._check_data(0)
+        return self._complete(max(self._own_starts(None, None), key=self._problem(self._fixed).loglike))
+
+    def fit(
+        self,
+        start_params: Any = None,
+        transformed: bool = True,
+        includes_fixed: bool = False,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        method: str = "bfgs",
+        maxiter: int | None = None,
+        full_output: Any = 1,
+        disp: Any = False,
+        callback: Callable[[np.ndarray], Any] | None = None,
+        return_params: bool = False,
+        optim_score: str | None = None,
+        optim_complex_step: bool | None = None,
+        optim_hessian: str | None = None,
+        flags: dict[str, Any] | None = None,
+        low_memory: bool = False,
+        *,
+        em_iter: int | None = None,
+        n_starts: int | None = None,
+        n_jobs: int | None = None,
+        rng: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Maximise the likelihood: EM and then BFGS from each start, and a Hessian at the best.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            Start here alone. Fixed parameters may be included or left out.
+        transformed : bool
+            Whether `start_params` is constrained already.
+        cov_type : {"approx", "oim", "opg", "robust", "robust_oim", "robust_approx", "none"}, optional
+            The covariance of the estimates; by default ``"approx"``, the inverse Hessian. ``"none"`` also
+            skips the check that the Hessian is that of a maximum.
+        method : str
+            Any optimiser of statsmodels. BFGS uses limited memory above 250 parameters.
+        maxiter : int, optional
+            Most iterations of the optimiser from each start. The default grows with the model.
+        disp : bool
+            Whether to show a progress bar.
+        callback : callable, optional
+            Called after each of the optimiser's iterations with the unconstrained free parameters.
+        return_params : bool
+            Whether to return only the parameters.
+        includes_fixed, cov_kwds, full_output, optim_score, optim_complex_step, optim_hessian, flags, low_memory
+            Accepted as in statsmodels, and without effect: the score is analytic and large arrays are lazy.
+        em_iter : int, optional
+            Most accelerated EM iterations from each start. EM hands over sooner once it slows down.
+        n_starts : int, optional
+            Number of starts: the model's data-driven ones, which are the default, then random ones.
+        n_jobs : int, optional
+            Workers for the starts, through joblib, and threads over panels. The result does not depend on it.
+        rng : int or numpy.random.Generator, optional
+            Seed of the random starts; 0 by default.
+        **kwargs
+            Options of the optimiser, such as ``gtol``.
+
+        Returns
+        -------
+        results
+            An ``MLEResults``. Doubts are raised as statsmodels warnings and stated in its ``summary()``.
+        """
+        cov_type, method = check_cov_type(cov_type), str(method).lower()
+        if method not in _METHODS:
+            raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}, not {method!r}")
+        em_iter = self._em_iter if em_iter is None else check_count("em_iter", em_iter)
+        muted = kwargs.pop("_muted", ()) or (() if kwargs.pop("warn_convergence", True) else ("ConvergenceWarning",))
+        optimizer = Optimizer(method, None if maxiter is None else check_count("maxiter", maxiter), callback, kwargs)
+        self._check_data(len(self._free()))
+        if start_params is None:
+            starts = self._own_starts(n_starts, rng)
+        else:
+            starts = [self._given_start(start_params, transformed)]
+        found = self._maximize(starts, em_iter, optimizer, n_jobs=n_jobs, disp=bool(disp), check=cov_type != "none")
+        ascent, params, fixed = found.ascent, self._complete(found.ascent.params), self._fixed
+        retvals = {
+            "converged": ascent.converged,
+            "reason": ascent.reason,
+            "iterations": ascent.iterations,
+            "em_iterations": found.em.iterations,
+            "fopt": -ascent.llf / self.nobs,
+            "start_llfs": found.reached,
+        }
+        settings = {"optimizer": method, "maxiter": optimizer.budget(len(ascent.params)), "em_iter": em_iter}
+        notes = [] if ascent.converged else [_failure(ascent.reason)]
+        estimate = Estimate(params, fixed, cov_type, em_history(found.em), retvals, settings, notes)
+        if not return_params:
+            estimate = replace(estimate, covariance=covariance(self, params, fixed, cov_type, ascent))
+        return self._conclude(estimate, return_params, muted)
+
+    def fit_em(
+        self,
+        start_params: Any = None,
+        maxiter: int = 1000,
+        tol: float = 1e-9,
+        criterion: str = "loglike",
+        acceleration: str | None = "squarem",
+        return_params: bool = False,
+        disp: bool = False,
+        *,
+        cov_type: str | None = None,
+        n_jobs: int | None = None,
+    ) -> Any:
+        """Maximise the likelihood by EM alone. It never falls from one iteration to the next.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            The start; by default `start_params`.
+        maxiter : int
+            Most iterations.
+        tol : float
+            Stop once an iteration changes the criterion by less. 0 runs exactly `maxiter` iterations.
+        criterion : {"loglike", "params"}
+            The gain in log-likelihood per row, or the largest change in a parameter relative to the noise in
+            its equation. Neither depends on the units of the data.
+        acceleration : {"squarem", "overrelaxed", None}
+            SQUAREM takes about three E-steps an iteration, the others one.
+        return_params : bool
+            Whether to return only the parameters.
+        disp : bool
+            Whether to show a progress bar.
+        cov_type : str, optional
+            As in `fit`. The covariance is computed when first used.
+        n_jobs : int, optional
+            Threads over panels. The result does not depend on it.
+
+        Returns
+        -------
+        results
+            As from `fit`.
+        """
+        cov_type, fixed = check_cov_type(cov_type), self._fixed
+        self._check_data(len(self._free()))
+        start = self.start_params[self._free()] if start_params is None else self._given_start(start_params, True)
+        problem = self._problem(fixed)
+        problem.n_threads = max(count_workers(n_jobs), problem.n_threads)
+        with serial_blas():
+            run = run_em(problem, start, maxiter, tol, criterion, acceleration, disp)
+        retvals = {"converged": run.converged, "reason": run.reason, "iterations": run.iterations}
+        retvals |= {"em_iterations": run.iterations, "fopt": -run.llf[-1] / self.nobs}
+        settings = {"optimizer": "em", "maxiter": maxiter, "tol": tol, "criterion": criterion}
+        notes = [] if run.converged else [_failure(run.reason)]
+        estimate = Estimate(self._complete(run.params), fixed, cov_type, em_history(run), retvals, settings, notes)
+        as_asked = tol == 0 and run.iterations == maxiter
+        return self._conclude(estimate, return_params, ("ConvergenceWarning",) if as_asked else ())
+
+    def _conclude(self, estimate: Estimate, return_params: bool, muted: Container[str]) -> Any:
+        results = None if return_params else self._wrap(estimate)
+        for note in estimate.notes if results is None else results._known_notes():
+            if note.warning and note.warning not in muted:
+                warnings.warn(note.text, note.category, stacklevel=3)
+        return estimate.params if results is None else results
+
+    def smooth(
+        self,
+        params: Any,
+        transformed: bool = True,
+        includes_fixed: bool = False,
+        complex_step: bool = False,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        return_ssm: bool = False,
+        **kwargs: Any,
+    ) -> Any:
+        """Return the results at given parameters, or with `return_ssm` the output of statsmodels' smoother."""
+        params = self._read_params(params, transformed, includes_fixed)
+        if return_ssm:
+            return super().smooth(params, includes_fixed=True, complex_step=complex_step, return_ssm=True, **kwargs)
+        return self._wrap(Estimate(params, self._fixed, check_cov_type(cov_type)))
+
+    def filter(self, params: Any, *args: Any, **kwargs: Any) -> Any:
+        """Return the results at given parameters, as `smooth` does: smoothing costs nothing until it is used."""
+        kwargs.pop("low_memory", None)
+        return self.smooth(params, *args, **kwargs)

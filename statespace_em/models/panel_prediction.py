@@ -1,0 +1,77 @@
+"""Predictions of several panels as one object, and the arguments that differ between panels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statespace_em.data.labels import Labels
+
+
+def stack_panels(parts: list[Any], keys: pd.Index) -> Any:
+    """Lay one labelled table for each panel end to end, under the panels' labels."""
+    return pd.concat(parts, keys=keys.tolist(), names=[*keys.names, parts[0].index.name or "time"])
+
+
+def each_panel(kwargs: dict[str, Any], dimensions: dict[str, int], labels: Labels) -> list[dict[str, Any]]:
+    """Split the arguments named in `dimensions`, which gives their number of axes for one panel.
+
+    Such an argument is shared by all panels unless it is a MultiIndex frame, a dict, or has an entry for each.
+    """
+    keys = [] if labels.keys is None else labels.keys.tolist()
+    out = [dict(kwargs) for _ in keys]
+    for name, ndim in dimensions.items():
+        given: Any = kwargs.get(name)
+        if isinstance(given, pd.DataFrame | pd.Series):
+            if not isinstance(given.index, pd.MultiIndex):
+                continue
+            given = {key: part.droplevel(list(range(part.index.nlevels - 1))) for key, part in _groups(given)}
+        elif isinstance(given, list | tuple | np.ndarray) and len(given):
+            is_table = isinstance(given, list | tuple) and getattr(given[0], "ndim", 0) > 0
+            if not (is_table or np.ndim(given[0]) == ndim):
+                continue
+            every = keys if len(given) == len(keys) else labels.index.droplevel(-1).unique().tolist()
+            if len(given) != len(every):
+                raise ValueError(f"{name} has {len(given)} entries, but there are {len(keys)} panels")
+            given = dict(zip(every, given, strict=True))
+        if isinstance(given, dict):
+            for key, own in zip(keys, out, strict=True):
+                if key not in given:
+                    raise ValueError(f"{name} has no rows for panel {key!r}")
+                own[name] = given[key]
+    return out
+
+
+def _groups(table: Any) -> Any:
+    depth = table.index.nlevels - 1
+    return table.groupby(level=list(range(depth)) if depth > 1 else 0, sort=False, observed=True)
+
+
+class PanelPrediction:
+    """The predictions of every panel, on a MultiIndex that ends in time."""
+
+    def __init__(self, parts: list[Any], keys: pd.Index) -> None:
+        self._parts, self._keys = parts, keys
+
+    @property
+    def predicted_mean(self) -> Any:
+        """The means."""
+        return stack_panels([part.predicted_mean for part in self._parts], self._keys)
+
+    @property
+    def se_mean(self) -> Any:
+        """Their standard errors."""
+        return stack_panels([part.se_mean for part in self._parts], self._keys)
+
+    @property
+    def var_pred_mean(self) -> np.ndarray:
+        """Their covariances, with the rows first."""
+        return np.concatenate([np.asarray(part.var_pred_mean) for part in self._parts])
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals of level 1 - `alpha`."""
+        return stack_panels([part.conf_int(alpha=alpha) for part in self._parts], self._keys)
+
+    def summary_frame(self, endog: int = 0, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the mean, standard error and interval of the channel at position `endog`."""
+        return stack_panels([part.summary_frame(endog=endog, alpha=alpha) for part in self._parts], self._keys)

@@ -1,0 +1,125 @@
+"""A linear model as statsmodels represents it, where the state equation at t describes the step to t + 1."""
+
+from typing import Any
+
+import numpy as np
+from statsmodels.tsa.statespace.kalman_filter import (
+    MEMORY_CONSERVE,
+    MEMORY_NO_FORECAST,
+    MEMORY_NO_LIKELIHOOD,
+    MEMORY_NO_STD_FORECAST,
+)
+from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
+
+from statespace_em.engine import Dataset, System
+
+# A representation can be exactly diffuse only in its first row; later panels restart with this variance.
+_WIDE = 1e7
+
+
+def stationary_cov(transition: np.ndarray, state_cov: np.ndarray) -> np.ndarray:
+    """Solve the Lyapunov equation by doubling, which unlike SciPy's solvers is indifferent to units."""
+    cov, power = state_cov, transition
+    if np.abs(np.linalg.eigvals(transition.real)).max() >= 1:
+        raise ValueError("the transition has an eigenvalue on or outside the unit circle: there is no stationary start")
+    for _ in range(60):
+        cov, before = cov + power @ cov @ power.T, cov
+        if np.array_equal(cov, before):
+            break
+        power = power @ power
+    return (cov + cov.T) / 2
+
+
+def _by_row(system: System, data: Dataset, name: str) -> np.ndarray:
+    """Return a matrix with the rows first: all of them if it varies, otherwise one."""
+    values = data.varying.get(name, getattr(system, name)[None])
+    if name == "transition" and "transition_scale" in data.varying:
+        return values * data.varying["transition_scale"][:, None, :]
+    return values
+
+
+def _intercept(coefs: np.ndarray, u: np.ndarray) -> np.ndarray:
+    used = np.flatnonzero((coefs != 0).any(axis=0))
+    constant = all((u[:, j] == u[0, j]).all() for j in used)
+    return (u[:1] if constant else u)[:, used] @ coefs[:, used].T
+
+
+def write_representation(
+    ssm: Any, system: System, shocks: tuple[np.ndarray, np.ndarray], data: Dataset, initial: str
+) -> None:
+    """Set the matrices and the initialization of `ssm`.
+
+    `shocks` holds the selection matrix and the covariance of its columns. Panels are laid end to end, with a
+    zero transition and a fresh first state between them; `ssm` then needs as many shocks as states.
+    """
+    m, firsts = len(system.state_cov), data.starts[:-1]
+    transition, state_cov = _by_row(system, data, "transition"), _by_row(system, data, "state_cov")
+    intercept = _intercept(system.state_input, data.u)
+
+    def at_firsts(values: np.ndarray) -> np.ndarray:
+        return values[firsts if len(values) > 1 else 0 * firsts]
+
+    if initial == "diffuse":
+        means, covs = np.zeros((len(firsts), m)), _WIDE * np.eye(m) * max(np.abs(state_cov).max(), 1.0)
+        ssm.initialize_diffuse()
+    else:
+        if initial == "stationary":
+            covs = stationary_cov(system.transition, system.state_cov)[None].repeat(len(firsts), axis=0)
+            means = np.linalg.solve(np.eye(m) - system.transition, at_firsts(intercept).T).T
+        else:
+            first = at_firsts(transition)
+            means = first @ system.initial_mean[:, 0] + at_firsts(intercept)
+            covs = first @ system.initial_cov @ first.transpose(0, 2, 1) + at_firsts(state_cov)
+        ssm.initialize_known(means[0], covs[0])
+
+    # The step after the last row is unknown; it repeats the last one, and forecasts replace it.
+    following = np.minimum(np.arange(1, len(data.y) + 1), len(data.y) - 1)
+    steps = {"transition": transition, "state_intercept": intercept, "state_cov": state_cov}
+    steps = {name: v[following % len(v)] if len(v) > 1 or len(firsts) > 1 else v for name, v in steps.items()}
+    selection = np.eye(m)
+    if len(firsts) > 1:
+        ends = firsts[1:] - 1
+        steps = {name: values.astype(system.state_coef.dtype) for name, values in steps.items()}
+        steps["transition"][ends], steps["state_intercept"][ends] = 0, means[1:]
+        steps["state_cov"][ends] = covs if initial == "diffuse" else covs[1:]
+    elif ssm.k_posdef == len(shocks[1]) and len(state_cov) == 1:
+        selection, steps["state_cov"] = shocks[0], shocks[1][None]
+    steps |= {name: _by_row(system, data, name) for name in ("design", "obs_cov")}
+    steps |= {"obs_intercept": _intercept(system.obs_input, data.u), "selection": selection[None]}
+    for name, values in steps.items():
+        setattr(ssm, name, np.array(np.moveaxis(values, 0, -1), order="F"))
+
+
+def panel_representations(
+    system: System, shocks: tuple[np.ndarray, np.ndarray], data: Dataset, initial: str
+) -> list[Any]:
+    """Return a new representation of each panel."""
+    out = []
+    for panel in range(len(data.lengths)):
+        own = data.panel(panel)
+        ssm = SimulationSmoother(data.y.shape[1], len(system.state_cov), k_posdef=len(shocks[1]), tolerance=0)
+        ssm.bind(own.y)
+        write_representation(ssm, system, shocks, own, initial)
+        out.append(ssm)
+    return out
+
+
+def diffuse_innovations(representations: list[Any], y: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the one-step quantities of `Engine.trace` from statsmodels' exact diffuse filter.
+
+    Standardized errors are NaN, and whiteners zero, in the rows that only pin down the first state.
+    """
+    conserve = MEMORY_CONSERVE & ~(MEMORY_NO_FORECAST | MEMORY_NO_LIKELIHOOD | MEMORY_NO_STD_FORECAST)
+    passes = [
+        ssm.filter(conserve_memory=conserve if ssm.k_states**2 * ssm.nobs > 1e6 else 0) for ssm in representations
+    ]
+    diffuse = np.concatenate([np.arange(one.nobs) < one.nobs_diffuse for one in passes])
+    forecast = np.concatenate([one.forecasts.T for one in passes])
+    seen = ~np.isnan(y) & ~diffuse[:, None]
+    both = seen[:, :, None] & seen[:, None, :]
+    variance = np.where(both, np.concatenate([one.forecasts_error_cov.T for one in passes]), np.eye(y.shape[1]))
+    whitener = np.linalg.inv(np.linalg.cholesky(variance)) * both
+    standardized = np.einsum("tij,tj->ti", whitener, np.where(seen, y - forecast, 0.0))
+    standardized[diffuse] = np.nan
+    loglike = np.concatenate([one.llf_obs for one in passes])
+    return {"forecast": forecast, "whitener": whitener, "standardized": standardized, "loglike": loglike}

@@ -1,0 +1,50 @@
+"""Information criteria of several models of one data set."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools import sm_exceptions
+
+from statespace_em.estimation.parallel import as_generator, run_all
+from statespace_em.models.inference import listing
+
+_COLUMNS = ("aic", "bic", "hqic", "llf", "df_model", "nobs")
+
+
+def _fit(model: Any, options: dict[str, Any]) -> tuple[dict[str, Any], pd.Series]:
+    results = model.fit(n_jobs=1, **options, _muted=dir(sm_exceptions))
+    row = {name: getattr(results, name) for name in _COLUMNS} | {"converged": results.mle_retvals["converged"]}
+    return row, pd.Series(np.asarray(results.params), model.param_names)
+
+
+def compare_fits(
+    models: Sequence[Any],
+    labels: pd.Index,
+    n_jobs: int | None,
+    options: dict[str, Any],
+    embed: Callable[[pd.Series, Any], np.ndarray] | None = None,
+) -> pd.DataFrame:
+    """Fit the models through joblib and tabulate their criteria.
+
+    If each model contains the one before, ``embed(params, model)`` turns that one's estimates into a start,
+    which is used when a likelihood would otherwise fall.
+    """
+    for model in models:
+        model._check_data(model.k_params)
+    options = options | {"rng": int(as_generator(options.get("rng")).integers(2**63))} if "rng" in options else options
+    fits = run_all(_fit, [(model, options) for model in models], n_jobs)
+    for i in range(1, len(models)):
+        if embed is not None and fits[i][0]["llf"] < fits[i - 1][0]["llf"]:
+            fits[i] = _fit(models[i], options | {"start_params": embed(fits[i - 1][1], models[i])})
+    table = pd.DataFrame([row for row, _ in fits], labels)
+    if not table["converged"].all():
+        failed = listing(table.index[~table["converged"]].tolist())
+        warnings.warn(
+            f"These fits did not converge, so their criteria may be too high: {failed}.",
+            sm_exceptions.ConvergenceWarning,
+            stacklevel=3,
+        )
+    return table
