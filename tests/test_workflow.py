@@ -33,7 +33,7 @@ def pair():
     """Our results and those of VARMAX with measurement error, at the same parameters."""
     frame = monthly(300)
     ours = se.EmbeddedVAR(frame, order=2, trend="n", state_cov="diagonal").fit()
-    model = VARMAX(frame, (2, 0), trend="n", error_cov_type="diagonal", measurement_error=True, tolerance=0)
+    model = VARMAX(frame, order=(2, 0), trend="n", error_cov_type="diagonal", measurement_error=True, tolerance=0)
     return ours, model.smooth(ours.params.to_numpy(), cov_type="approx")
 
 
@@ -45,7 +45,34 @@ def test_is_a_statsmodels_model(fitted):
 
 @pytest.mark.parametrize(
     "name",
-    ["llf", "aic", "bic", "hqic", "aicc", "df_model", "df_resid", "llf_obs", "fittedvalues", "resid", "forecasts", "forecasts_error", "sse", "mae", "mse", "forecasts_error_cov", "standardized_forecasts_error", "filtered_state", "filtered_state_cov", "predicted_state", "predicted_state_cov", "smoothed_state", "smoothed_state_cov", "smoothed_state_autocov", "smoothed_state_disturbance", "smoothed_measurement_disturbance"],
+    [
+        "llf",
+        "aic",
+        "bic",
+        "hqic",
+        "aicc",
+        "df_model",
+        "df_resid",
+        "llf_obs",
+        "fittedvalues",
+        "resid",
+        "forecasts",
+        "forecasts_error",
+        "sse",
+        "mae",
+        "mse",
+        "forecasts_error_cov",
+        "standardized_forecasts_error",
+        "filtered_state",
+        "filtered_state_cov",
+        "predicted_state",
+        "predicted_state_cov",
+        "smoothed_state",
+        "smoothed_state_cov",
+        "smoothed_state_autocov",
+        "smoothed_state_disturbance",
+        "smoothed_measurement_disturbance",
+    ],
 )
 def test_attributes_equal_varmax(pair, name):
     assert_allclose(getattr(pair[0], name), getattr(pair[1], name), rtol=1e-8, atol=1e-8)
@@ -77,7 +104,7 @@ def test_methods_equal_varmax(pair):
         lambda r: r.states.predicted,
         lambda r: r.states.smoothed_cov,
         lambda r: r.simulate(4, np.ones((4, 2)), np.ones((4, 2)), np.arange(4.0), anchor="end"),
-        lambda r: r.news(r.append(np.ones((1, 2))), periods=2).total_impacts,
+        lambda r: r.news(r.append(np.ones((1, 2))), start=301, periods=2).total_impacts,
     ]
     for call in calls:
         ours, theirs = map(call, pair)

@@ -18,7 +18,7 @@ def as_table(data: Any, name: str) -> pd.DataFrame | np.ndarray:
     if hasattr(data, "to_pandas"):
         return as_table(data.to_pandas(), name)
     if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "fiub":
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         array = np.asarray(data)
     except ValueError as error:

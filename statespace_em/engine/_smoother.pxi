@@ -273,7 +273,7 @@ cdef class Stream:
         if record.state_cov:
             copy(self.left, self.V)
             self.add_diffuse_part(self.left, i, i)
-            symmetrize(self.left)
+            tidy(self.left)
         for series in range(self.filter.n_real):
             at = self.filter.place(series, t)
             if record.signal:
@@ -297,11 +297,21 @@ cdef class Stream:
         cdef Py_ssize_t m = self.system.m, i = (self.filter.length - 1) % self.filter.chunk + 1, series, at
         copy(self.left, self.filter.filtered(i))
         self.add_diffuse_part(self.left, i, i)
-        symmetrize(self.left)
+        tidy(self.left)
         for series in range(self.filter.n_real):
             at = self.filter.panels[series]
             write(record.final_state + at * m, m, rows(self.filter.states(i), series, 1))
             write(record.final_cov + at * m * m, m, self.left)
+
+
+cdef void tidy(Mat cov) noexcept nogil:
+    """Symmetrize, and zero the row and column of a variance that rounding has taken below zero."""
+    cdef Py_ssize_t i, j
+    symmetrize(cov)
+    for i in range(cov.rows):
+        if row(cov, i)[i] <= 0:
+            for j in range(cov.rows):
+                row(cov, i)[j] = row(cov, j)[i] = 0
 
 
 cdef inline void average_transpose(Mat out, Mat a) noexcept nogil:

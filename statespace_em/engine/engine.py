@@ -121,8 +121,7 @@ class Engine:
         partial = np.maximum(_CHUNK_BYTES // row_bytes, np.sqrt(lengths).astype(int) + 1)
         chunks = np.where(lengths * row_bytes <= _WHOLE_BYTES, lengths, partial)
         members, bounds = np.concatenate(data.batches), np.r_[0, np.cumsum(sizes)]
-        indices = (array.astype(np.intp) for array in (data.starts, members, bounds, chunks))
-        self._data = _core.Data(data.y, data.u, *indices, data.varying)  # type: ignore[call-arg]
+        self._data = _core.Data(data.y, data.u, data.starts, members, bounds, chunks, data.varying)
         work = np.cumsum(lengths * (m + n + 4.0) ** 2 * (m + n + series))
         cuts = np.searchsorted(work, work[-1] * np.arange(1, _TASKS) / _TASKS, side="right")
         self._tasks = list(pairwise(np.unique(np.r_[0, cuts, len(work)]).tolist()))
@@ -247,8 +246,8 @@ class Engine:
 
     def _require(self, status: int) -> None:
         if status == _NOT_FINITE:
-            for owner in (self._system, *self._streams):
-                owner.arena.wipe()
+            for arena in (self._system.arena, *(stream.arena for stream in self._streams)):
+                arena.wipe()
             self.__dict__.pop("_lagged", None)
         if status:
             raise Infeasible(_FAILURES[status])

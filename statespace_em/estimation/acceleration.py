@@ -93,8 +93,8 @@ class Squarem(Plain):
         second = self.propose(first)
         step = first.params - point.params
         bend = second - first.params - step
-        length = np.linalg.norm(step / self.scale) / max(np.linalg.norm(bend / self.scale), 1e-300)
-        length = min(length, self.longest)
+        speed, turn = (float(np.linalg.norm(change / self.scale)) for change in (step, bend))
+        length = speed / turn if speed < self.longest * turn else self.longest
         while length > 1.01:
             leap = self.attempt(point.params + 2 * length * step + length**2 * bend)
             if leap is None:

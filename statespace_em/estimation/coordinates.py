@@ -23,7 +23,7 @@ class Block(NamedTuple):
 
     kind: str
     rows: np.ndarray
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
     base: np.ndarray
 
 
@@ -65,7 +65,9 @@ def semidefinite_cholesky(cov: np.ndarray) -> np.ndarray:
     rest, root = np.array(cov, dtype=float), np.zeros(cov.shape)
     for j in range(len(rest)):
         if rest[j, j] > 1e-15 * cov[j, j] > 0:
-            root[j:, j] = rest[j:, j] / np.sqrt(rest[j, j])
+            # The limit matters only where rounding has left a tiny pivot beside larger noise.
+            limit = np.sqrt(np.maximum(rest.diagonal()[j:], 0))
+            root[j:, j] = np.clip(rest[j:, j] / limit[0], -limit, limit)
             rest[j:, j:] -= np.outer(root[j:, j], root[j:, j])
     return root
 

@@ -147,7 +147,7 @@ class MStep:
         for equation, block in self._anchored:
             shared.setdefault(block.index.tobytes(), []).append((equation, block))
         for copies in shared.values():
-            total = sum(sums[equation][np.ix_(block.rows, block.rows)] for equation, block in copies)
+            total = np.sum([sums[equation][np.ix_(block.rows, block.rows)] for equation, block in copies], axis=0)
             moment = total / sum(self.counts[equation] for equation, _ in copies)
             if moment[0, 0] > 0:
                 root = anchored_root_update(moment, copies[0][1].base[0, 0])

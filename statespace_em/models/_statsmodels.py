@@ -53,7 +53,7 @@ class ModelBase(MLEModel):
     def fix_params(self, params: Mapping[str, float]) -> Iterator[None]:
         """Hold parameters, by name, at given values within a ``with`` block. EM and BFGS both honour them."""
         with super().fix_params(dict(params)):
-            self._free_params_index = sorted(self._free_params_index)
+            self._free_params_index.sort()
             yield
 
     @property

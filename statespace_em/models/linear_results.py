@@ -20,7 +20,7 @@ from statespace_em.models.results import Estimate, Matrices, Results
 
 def _smoother_output(name: str) -> Any:
     def compute(self: "LinearResults") -> Any:
-        parts = [getattr(one, name, None) for one in self._passes]
+        parts: list[Any] = [getattr(one, name, None) for one in self._passes]
         if len(parts) == 1 or parts[0] is None:
             return parts[0]
         return np.concatenate([part[..., : one.nobs] for part, one in zip(parts, self._passes, strict=True)], axis=-1)
@@ -86,7 +86,8 @@ class LinearResults(Results):
     def matrices(self) -> Matrices:
         """Copies of ``transition``, ``design``, ``selection``, ``state_cov`` and ``obs_cov`` at the estimates."""
         system = self._system
-        constant = Matrices(system.transition, system.design, *self.model._shocks(self.params), system.obs_cov)
+        selection, state_cov = self.model._shocks(self.params)
+        constant = Matrices(system.transition, system.design, selection, state_cov, system.obs_cov)
         varying = self.model._dataset.varying
         return Matrices(*(np.array(varying.get(name, value)) for name, value in constant._asdict().items()))
 
@@ -148,7 +149,8 @@ class LinearResults(Results):
 
     def _final_moments(self) -> tuple[np.ndarray, ...]:
         final = self.model._trace(self.params, "final")
-        return final["final_state"][0], final["final_cov"][0]
+        root = semidefinite_cholesky(final["final_cov"][0])
+        return final["final_state"][0], root @ root.T
 
     def _covering(self, first: int, stop: int, kwargs: dict[str, Any]) -> tuple["LinearResults", int]:
         """Return results whose rows include `first` to `stop` - 1, and the number of rows before theirs."""

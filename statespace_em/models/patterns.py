@@ -13,7 +13,7 @@ COVARIANCE_WORDS = (*MATRIX_WORDS, "scalar", "equal")
 class Pattern(NamedTuple):
     """Each entry's parameter, -1 where fixed; the fixed values; and their path if they vary with time."""
 
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
     base: np.ndarray
     varying: Any = None
 
