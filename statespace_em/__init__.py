@@ -4,12 +4,14 @@ from importlib.metadata import version
 
 from statespace_em import simulate
 from statespace_em.models.embedded_var import EmbeddedVAR
+from statespace_em.models.linear_state_space import LinearStateSpace
 from statespace_em.models.storage import load
 
 __version__ = version("statespace_em")
 
 __all__ = [
     "EmbeddedVAR",
+    "LinearStateSpace",
     "load",
     "simulate",
 ]

@@ -84,18 +84,27 @@ class LinearProblem(Problem):
         new, stuck = self._closed_form(params, expectation), self._closed_form.stuck
         if len(stuck):
             try:
-                return self._newton_step(new, stuck, self.scale(params, expectation))
+                return self._newton_step(new, stuck, 1e-6 * self.scale(params, expectation))
             except Infeasible:
                 return new
         return new
 
-    def _newton_step(self, params: np.ndarray, free: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    def solve_means(self, params: np.ndarray) -> np.ndarray:
+        """Maximise over the coefficients of the inputs and the initial mean, in which the likelihood is quadratic."""
+        patterns = self.structure.patterns
+        linear = np.concatenate(
+            [part.ravel() for part in (patterns.state_input, patterns.obs_input, patterns.initial_mean)]
+        )
+        free = np.flatnonzero(np.bincount(linear[linear >= 0], minlength=len(params)) == self.structure.uses)
+        return self._newton_step(params, free, self.scale(params, self.e_step(params))) if len(free) else params
+
+    def _newton_step(self, params: np.ndarray, free: np.ndarray, steps: np.ndarray) -> np.ndarray:
         llf, score = self.score(params)
         information = np.empty((len(free), len(free)))
         for column, param in zip(information, free, strict=True):
             moved = params.copy()
-            moved[param] += 1e-6 * scale[param]
-            column[:] = (score - self.score(moved, check=False)[1])[free] / (1e-6 * scale[param])
+            moved[param] += steps[param]
+            column[:] = (score - self.score(moved, check=False)[1])[free] / steps[param]
         root = inverse_root((information + information.T) / 2, drop_below=1e-7)
         step = np.zeros_like(params)
         step[free] = root @ (root.T @ score[free])

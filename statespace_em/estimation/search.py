@@ -40,11 +40,15 @@ def maximize(
     disp: bool = False,
     check: bool = True,
     canonical: Callable[[np.ndarray], np.ndarray] | None = None,
+    n_scouts: int | None = None,
+    handicap: Callable[[np.ndarray], float] = lambda params: 0.0,
 ) -> Maximum:
     """Climb from every start at which the likelihood exists, and return the highest point.
 
     Several starts are spread over `n_jobs` workers; whatever runs alone uses as many threads instead. With
     `check`, convergence is confirmed by the Hessian. `canonical` picks one of several equivalent maxima.
+    If the first `n_scouts` starts all converge to one height, the others are not run. `handicap` is taken from
+    the height of each point before they are compared.
     """
     workers = count_workers(n_jobs)
     alone = copy.copy(problem) if workers > 1 else problem
@@ -56,10 +60,15 @@ def maximize(
             return Maximum(em, Ascent(usable[0], em.llf[0], 0, True, "no parameter is free"), em.llf)
         spread = workers > 1 and len(usable) > 1
         tasks = [(copy.copy(problem) if spread else alone, start, em_iter, optimizer) for start in usable]
-        runs = run_all(ascend, tasks, n_jobs if spread else 1, "Starts" if disp else None)
+        how = (n_jobs if spread else 1, "Starts" if disp else None)
+        runs = run_all(ascend, tasks[:n_scouts], *how)
+        agreed = all(ascent.converged and abs(ascent.llf - runs[0][1].llf) < 10 * TOLERANCE for _, ascent in runs)
+        if len(runs) < len(tasks) and not agreed:
+            runs += run_all(ascend, tasks[len(runs) :], *how)
         reached = [ascent.llf for _, ascent in runs]
         # Of the starts that reach one maximum the first wins, so rounding does not choose among them.
-        em, ascent = next(run for run in runs if run[1].llf >= max(reached) - TOLERANCE)
+        merits = np.array([ascent.llf - handicap(ascent.params) for _, ascent in runs])
+        em, ascent = runs[np.argmax(merits >= merits.max() - TOLERANCE)]
         if canonical is not None:
             ascent = replace(ascent, params=canonical(ascent.params))
         return Maximum(em, confirm(alone, ascent, optimizer) if check else ascent, reached)

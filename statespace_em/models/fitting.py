@@ -36,10 +36,12 @@ class Model(LikelihoodBase):
     """A model that can be fitted.
 
     A subclass implements `_starts` and sets ``_results_class`` and ``_n_starts``, the default number of starts.
+    With ``_n_scouts``, the default search ends early if that many starts agree.
     """
 
     _results_class: type[Results] = Results
     _n_starts = 1
+    _n_scouts: int | None = None
     _em_iter = 10
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -175,7 +177,8 @@ class Model(LikelihoodBase):
             starts = self._own_starts(n_starts, rng)
         else:
             starts = [self._given_start(start_params, transformed)]
-        found = self._maximize(starts, em_iter, optimizer, n_jobs=n_jobs, disp=bool(disp), check=cov_type != "none")
+        options = {"n_jobs": n_jobs, "disp": bool(disp), "check": cov_type != "none"}
+        found = self._maximize(starts, em_iter, optimizer, n_scouts=None if n_starts else self._n_scouts, **options)
         ascent, params, fixed = found.ascent, self._complete(found.ascent.params), self._fixed
         retvals = {
             "converged": ascent.converged,
@@ -187,6 +190,13 @@ class Model(LikelihoodBase):
         }
         settings = {"optimizer": method, "maxiter": optimizer.budget(len(ascent.params)), "em_iter": em_iter}
         notes = [] if ascent.converged else [_failure(ascent.reason)]
+        if max(found.reached) > ascent.llf + 0.01:
+            text = (
+                f"A point with a zero state variance has the higher log-likelihood {max(found.reached):.3f}. An "
+                "estimated constant x[0] favours such points and the gain is not significant, so the interior maximum "
+                f"is reported; fit(n_starts={len(starts)}) returns the highest point."
+            )
+            notes.append(Note(text, "EstimationWarning"))
         estimate = Estimate(params, fixed, cov_type, em_history(found.em), retvals, settings, notes)
         if not return_params:
             estimate = replace(estimate, covariance=covariance(self, params, fixed, cov_type, ascent))

@@ -1,0 +1,262 @@
+"""The LinearStateSpace model."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from statespace_em.data.observations import Observations, per_row, read_observations
+from statespace_em.data.panels import listed_panels
+from statespace_em.data.values import as_numbers, as_table
+from statespace_em.estimation.em import check_count
+from statespace_em.estimation.refine import Optimizer
+from statespace_em.estimation.search import Maximum
+from statespace_em.models.embedded_var.starts import spectral_radius
+from statespace_em.models.linear import LinearModel, check_model_memory
+from statespace_em.models.linear_state_space.results import LinearStateSpaceResults
+from statespace_em.models.linear_state_space.starts import Starts
+from statespace_em.models.patterns import (
+    MATRIX_WORDS,
+    Parameters,
+    Pattern,
+    check_covariances,
+    fixed_pattern,
+    side_by_side,
+)
+from statespace_em.models.storage import saveable
+
+_MATRICES = ("transition", "design", "state_cov", "obs_cov")
+
+
+@saveable
+class LinearStateSpace(LinearModel):
+    """A linear Gaussian state space model under any constraints (Ho, Shumway and Ombao 2006).
+
+    ::
+
+        x[t] = transition @ x[t-1] + state_intercept + state_exog @ u[t] + w[t],   w ~ N(0, state_cov)
+        y[t] = design @ x[t]       + obs_intercept   + obs_exog @ u[t]   + v[t],   v ~ N(0, obs_cov)
+
+    Each matrix is a word or a nested list. In a list a number is fixed, a string is a free parameter, and equal
+    strings, in whichever matrix, are one parameter. A numeric array with time as a further first axis is known
+    and varies with time.
+
+    Parameters
+    ----------
+    endog : DataFrame, Series, array or panels of them
+        Time down the rows, NaN for missing cells. Panels share the parameters: a list, a dict, a 3-D array, or
+        a DataFrame whose MultiIndex ends in time.
+    k_states : int
+        Number of states.
+    exog : array_like, optional
+        The inputs u, in the form of `endog`. Row t acts at time t in both equations.
+    transition, design, state_exog, obs_exog : str or array_like
+        ``"full"``, ``"diagonal"``, ``"identity"`` or ``"zero"``; for `design` also ``"lower"``.
+    state_cov, obs_cov : str or array_like
+        Those four words, ``"scalar"`` (one variance) or ``"equal"`` (one variance and one covariance).
+    state_intercept, obs_intercept : str or array_like
+        ``"zero"``, ``"full"`` or ``"equal"``.
+    transition_scale : array_like, optional
+        Rows by states; the transition at t is ``transition @ diag(transition_scale[t])``.
+    initial_state : {"estimated", "stationary", "diffuse"} or (mean, cov)
+        ``"estimated"`` is an unknown constant, or with several panels a common mean and covariance. It and
+        ``(mean, cov)`` describe x[0], one step before the first row.
+
+    Examples
+    --------
+    Random walks with one drift, seen through noise of one variance:
+
+    >>> model = LinearStateSpace(frame, frame.shape[1], transition="identity", state_intercept="equal",
+    ...                          state_cov="diagonal", obs_cov="scalar")  # doctest: +SKIP
+    """
+
+    _results_class = LinearStateSpaceResults
+    _n_starts = 8
+    _n_scouts = 3
+
+    def __init__(
+        self,
+        endog: Any,
+        k_states: int,
+        *,
+        exog: Any = None,
+        transition: Any = "full",
+        design: Any = "identity",
+        state_cov: Any = "full",
+        obs_cov: Any = "diagonal",
+        state_intercept: Any = "zero",
+        obs_intercept: Any = "zero",
+        state_exog: Any = "zero",
+        obs_exog: Any = "full",
+        transition_scale: Any = None,
+        initial_state: Any = "estimated",
+    ) -> None:
+        m, observations = check_count("k_states", k_states, 1), read_observations(endog, exog)
+        options = {
+            "k_states": m,
+            "transition": transition,
+            "design": design,
+            "state_cov": state_cov,
+            "obs_cov": obs_cov,
+            "state_intercept": state_intercept,
+            "obs_intercept": obs_intercept,
+            "state_exog": state_exog,
+            "obs_exog": obs_exog,
+            "transition_scale": transition_scale,
+            "initial_state": initial_state,
+        }
+        check_model_memory(observations, m, _rough_size(options, m, observations.y.shape[1]))
+        channels, regressors = observations.labels.names, [str(name) for name in observations.exog_columns]
+        direct = _is(design, "identity")
+        if direct and m < len(channels):
+            raise ValueError(
+                f'design="identity" needs a state for each of the {len(channels)} channels, but k_states is {m}; '
+                'for shared factors use design="lower" and state_cov="identity"'
+            )
+        states = [channels[i] if direct and i < len(channels) else f"state{i + 1}" for i in range(m)]
+        if not regressors and not (_is(state_exog, "zero") and (_is(obs_exog, "full") or _is(obs_exog, "zero"))):
+            raise ValueError("state_exog and obs_exog are the coefficients of exog, but no exog was given")
+        parameters = Parameters()
+        patterns = {
+            "transition": parameters.matrix(transition, "transition", states, states),
+            "state_intercept": parameters.vector(state_intercept, "state_intercept", states),
+            "state_exog": parameters.matrix(state_exog, "state_exog", states, regressors),
+            "design": parameters.matrix(design, "design", channels, states, (*MATRIX_WORDS, "lower")),
+            "obs_intercept": parameters.vector(obs_intercept, "obs_intercept", channels),
+            "obs_exog": parameters.matrix(obs_exog, "obs_exog", channels, regressors),
+            "state_cov": parameters.covariance(state_cov, "state_cov", states),
+            "obs_cov": parameters.covariance(obs_cov, "obs_cov", channels),
+        }
+        self._paths = _read_paths(patterns, transition_scale, observations)
+        inputs, input_names, (state_input, obs_input) = _gather_inputs(patterns, self._paths, observations)
+        coefs = side_by_side(patterns["transition"], state_input), side_by_side(patterns["design"], obs_input)
+        super().__init__(
+            observations,
+            options | dict.fromkeys(self._paths),
+            parameters,
+            (*coefs, patterns["state_cov"], patterns["obs_cov"]),
+            inputs,
+            input_names,
+            states,
+            varying={name: path for name, path in self._paths.items() if name in (*_MATRICES, "transition_scale")},
+        )
+        self._patterns = patterns
+        self._check_specification()
+
+    def _varying_options(self) -> dict[str, np.ndarray]:
+        return self._paths
+
+    def _check_specification(self) -> None:
+        def is_zero(name: str) -> bool:
+            pattern = self._patterns[name]
+            return name not in self._paths and pattern.index.max(initial=-1) < 0 and not pattern.base.any()
+
+        if is_zero("state_cov") and is_zero("obs_cov"):
+            raise ValueError("state_cov and obs_cov are both zero, so the data would have no likelihood; free one")
+        if self.k_exog and is_zero("state_exog") and is_zero("obs_exog"):
+            raise ValueError("exog has no effect, because state_exog and obs_exog are both zero; free one or drop it")
+        if self._initial == "stationary":
+            moving = [name for name in self._paths if name in ("transition", "transition_scale", "state_cov")]
+            transition = self._patterns["transition"]
+            if moving:
+                raise ValueError(
+                    f'initial_state="stationary" needs constant dynamics, but {moving[0]} varies with time'
+                )
+            if (transition.index < 0).all() and spectral_radius(transition.base) > 1 - 1e-9:
+                raise ValueError(
+                    'initial_state="stationary" is impossible: the transition has an eigenvalue on or outside the '
+                    'unit circle. Use "diffuse" or "estimated"'
+                )
+
+    def _maximize(self, starts: list[np.ndarray], em_iter: int, optimizer: Optimizer, **options: Any) -> Maximum:
+        by_default = options["n_scouts"] is not None and len(starts) > 1
+        if by_default and self._context.random_start is False:
+            options["handicap"] = partial(_pile_up, self._problem(self._fixed))
+        return super()._maximize(starts, em_iter, optimizer, **options)
+
+    def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        return iter(Starts(self._problem(self._fixed), rng, self._complete))
+
+    def _cautious_starts(self) -> list[np.ndarray]:
+        return Starts(self._problem(self._fixed), np.random.default_rng(0), self._complete).cautious()
+
+
+def _pile_up(problem: Any, params: np.ndarray) -> float:
+    """Return the gain that the state variances at zero must bring to be preferred to an interior maximum.
+
+    With x[0] an estimated constant the likelihood often has a further maximum where a state has no noise,
+    whatever the truth. Each such variance must pass a 5% boundary test.
+    """
+    score = problem.score(params)[1]
+    lone = {int(b.index[0, 0]) for b in problem.structure.blocks[0] if b.kind == "full" and len(b.rows) == 1}
+    scale = problem.scale(params, problem.e_step(params))
+    return 1.353 * sum(params[i] < 1e-4 * scale[i] and score[i] < 0 for i in lone)
+
+
+def _is(spec: Any, word: str) -> bool:
+    return isinstance(spec, str) and spec == word
+
+
+def _rough_size(options: dict[str, Any], m: int, n: int) -> int:
+    """Count the parameters of the large matrices that are given by words."""
+    sizes = {"transition": m * m, "design": n * m, "state_cov": m * m // 2, "obs_cov": n * n // 2}
+    return (
+        m + n + sum(size for name, size in sizes.items() if _is(options[name], "full") or _is(options[name], "lower"))
+    )
+
+
+def _read_paths(patterns: dict[str, Pattern], scale: Any, observations: Observations) -> dict[str, np.ndarray]:
+    """Return the values that vary with time, stacked like the data."""
+    given = {name: pattern.varying for name, pattern in patterns.items() if pattern.varying is not None}
+    if scale is not None:
+        listed = listed_panels(scale) if observations.labels.keys is not None else None
+        tables = [as_table(part, "transition_scale") for part in (listed[0] if listed else [scale])]
+        parts = [np.array(as_numbers(table, "transition_scale"), dtype=float) for table in tables]
+        if any(part.shape[1] != len(patterns["transition"].base) for part in parts):
+            raise ValueError(f"transition_scale must have a column for each state, but has shape {parts[0].shape}")
+        given["transition_scale"] = parts if listed else parts[0]
+    paths = {}
+    for name, values in given.items():
+        if isinstance(values, np.ndarray) and len(values) == 1 < len(observations.y) and name in patterns:
+            continue  # a constant that came with an extra axis
+        paths[name] = path = per_row(values, observations.labels, name)
+        broken = ~np.isfinite(path.reshape(len(path), -1)).all(axis=1)
+        if broken.any():
+            raise ValueError(f"{name} is missing or infinite at {observations.labels.row_name(int(broken.argmax()))}")
+        if name.endswith("_cov"):
+            check_covariances(path, name)
+    return paths
+
+
+def _gather_inputs(
+    patterns: dict[str, Pattern], paths: dict[str, np.ndarray], observations: Observations
+) -> tuple[np.ndarray, list[str], list[Pattern]]:
+    """Return the engine's inputs, their names, and their coefficients in the two equations.
+
+    The inputs are a constant and `exog`. Known terms that vary with time become further inputs, with fixed
+    coefficients of one.
+    """
+    own: dict[str, list[Pattern]] = {}
+    known = {}
+    for side in ("state", "obs"):
+        intercept, slopes = patterns[f"{side}_intercept"], patterns[f"{side}_exog"]
+        terms = []
+        if f"{side}_intercept" in paths:
+            terms.append(paths[f"{side}_intercept"])
+            intercept = fixed_pattern(0 * intercept.base)
+        if f"{side}_exog" in paths:
+            terms.append(np.einsum("tij,tj->ti", paths[f"{side}_exog"], observations.exog))
+            slopes = fixed_pattern(0 * slopes.base)
+        own[side] = [intercept, slopes]
+        if terms:
+            known[side] = np.sum(terms, axis=0)
+    constant = any(parts[0].index.max() >= 0 or parts[0].base.any() for parts in own.values())
+    names = ["intercept"] * constant + [str(name) for name in observations.exog_columns]
+    inputs = observations.inputs("c" if constant else "n")
+    for source, values in known.items():
+        inputs = np.hstack([inputs, values])
+        names += [f"known {source} term"] * values.shape[1]
+        for side, parts in own.items():
+            parts.append(fixed_pattern(np.eye(len(parts[0].base), values.shape[1]) * (side == source)))
+    return inputs, names, [side_by_side(*parts[not constant :]) for parts in own.values()]

@@ -1,0 +1,167 @@
+"""Starting values for any pattern of matrices.
+
+The states are first guessed from the data, which sets their units and rough dynamics. The starts then differ in
+how they divide the variance between the two equations. Intercepts, inputs and x[0] enter linearly, so they are
+solved for exactly.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import count, pairwise
+from typing import Any
+
+import numpy as np
+
+from statespace_em.engine import Infeasible, System
+from statespace_em.models.embedded_var.starts import spectral_radius
+
+# Free transition entries (None keeps the regression's), and the shares of state and of observation noise.
+_RECIPES = ((None, 0.5, 0.5), (0.9, 0.05, 0.9), (0.3, 1.0, 0.05))
+
+
+def _regress(targets: np.ndarray, regressors: np.ndarray, coefs: np.ndarray, free: np.ndarray) -> None:
+    """Fill the free entries of `coefs` by least squares, row by row."""
+    scale = np.sqrt((regressors**2).mean(axis=0)) + 1e-300
+    rest = targets - regressors @ np.where(free, 0.0, coefs).T
+    for pattern in np.unique(free[free.any(axis=1)], axis=0):
+        rows = (free == pattern).all(axis=1)
+        solved = np.linalg.lstsq(regressors[:, pattern] / scale[pattern], rest[:, rows], rcond=1e-9)[0]
+        coefs[np.ix_(rows, pattern)] = solved.T / scale[pattern]
+
+
+def _interpolated(y: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    filled, means = y.copy(), np.nanmean(y, axis=0)
+    for start, stop in pairwise(starts):
+        for channel in np.flatnonzero(np.isnan(y[start:stop]).any(axis=0)):
+            values = filled[start:stop, channel]
+            seen = np.flatnonzero(~np.isnan(values))
+            values[:] = np.interp(np.arange(len(values)), seen, values[seen]) if len(seen) else means[channel]
+    return filled
+
+
+class Starts:
+    """An endless sequence of starts for `problem`: three fixed recipes, then random ones.
+
+    `complete` turns the problem's parameters into the model's.
+    """
+
+    def __init__(self, problem: Any, rng: np.random.Generator, complete: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.problem, self.rng, self.complete = problem, rng, complete
+        structure, data = problem.structure, problem.data
+        self.free = System(*(pattern >= 0 for pattern in structure.patterns))
+        self.guess = guess = structure.system(np.zeros(structure.size))
+        later = np.setdiff1d(np.arange(len(data.y)), data.starts[:-1])
+        self.later = later if len(later) > 1 else np.arange(len(data.y))
+        y = _interpolated(data.y, data.starts)
+        _regress(y, data.u, guess.obs_input, self.free.obs_input)
+        y -= data.u @ guess.obs_input.T
+        self.obs_var = self._short_term_variance(y)
+        self.spread = np.sqrt(np.maximum(y.var(axis=0), self.obs_var))
+        if self.free.design.any():
+            self._guess_design(y)
+        self._guess_dynamics(self._guess_states(y))
+
+    def _short_term_variance(self, series: np.ndarray) -> np.ndarray:
+        """The variance that the last row does not explain, roughly; positive even for an exact trend."""
+        steps = series[self.later] - series[self.later - 1]
+        variance = np.minimum(series.var(axis=0), (steps**2).mean(axis=0))
+        return np.where(variance > 0, variance, np.maximum(series.var(axis=0), 1e-12 * (series**2).mean(axis=0)))
+
+    def _guess_design(self, y: np.ndarray) -> None:
+        """Take principal components, in the units that fixed loadings or state variances give the states."""
+        design, free, (n, m) = self.guess.design, self.free.design, self.guess.design.shape
+        standard = (y - y.mean(axis=0)) / self.spread
+        values, vectors = np.linalg.eigh(standard.T @ standard / len(y))
+        loadings = (vectors * np.sqrt(np.maximum(values, 0.01)))[:, ::-1]
+        loadings = np.hstack([loadings, 0.3 * self.rng.standard_normal((n, max(m - n, 0)))])[:, :m]
+        if m <= n and not free.all():
+            loadings = loadings @ np.linalg.qr(loadings[:m].T)[0]
+        factors = standard @ np.linalg.pinv(loadings).T
+        change = np.sqrt(0.5 * self._short_term_variance(factors))
+        loadings = loadings * self.spread[:, None] * np.where(loadings.sum(axis=0) < 0, -1, 1)
+        for j, fixed_var in enumerate(self.guess.state_cov.diagonal()):
+            anchors = np.flatnonzero(design[:, j])
+            if len(anchors):
+                i = anchors[0]
+                size = max(abs(loadings[i, j]), 0.3 * self.spread[i])
+                loadings[:, j] *= design[i, j] / np.copysign(size, loadings[i, j])
+            elif fixed_var > 0:
+                loadings[:, j] *= max(change[j], 0.05) / np.sqrt(fixed_var)
+        design[free] = loadings[free]
+
+    def _guess_states(self, y: np.ndarray) -> np.ndarray:
+        design = self.problem.data.varying.get("design", self.guess.design[None]) / self.spread[:, None]
+        gram = design.transpose(0, 2, 1) @ design
+        typical = gram.mean(axis=0).diagonal()
+        self.seen = typical > 0
+        # Rows where a time-varying design is small say little, and would give wild states.
+        ridge = np.where(self.seen, typical, 1.0) * (0.1 if len(design) > 1 else 1e-9)
+        return (np.linalg.solve(gram + np.diag(ridge), design.transpose(0, 2, 1)) @ (y / self.spread)[:, :, None])[
+            ..., 0
+        ]
+
+    def _guess_dynamics(self, states: np.ndarray) -> None:
+        data, later, guess = self.problem.data, self.later, self.guess
+        before = states[later - 1]
+        self.stretch = np.ones(len(self.seen))
+        if "transition_scale" in data.varying:
+            before = before * data.varying["transition_scale"][later]
+            self.stretch = np.maximum(np.sqrt((data.varying["transition_scale"] ** 2).mean(axis=0)), 1e-100)
+        regressors = np.hstack([before, data.u[later]])
+        _regress(states[later], regressors, guess.state_coef, self.free.state_coef)
+        variance = self._short_term_variance(states)
+        residual = (states[later] - regressors @ guess.state_coef.T).var(axis=0)
+        variance = np.clip(residual, 0.01 * variance, variance)
+        known = variance > 0
+        typical = np.exp(np.log(variance[known]).mean()) if known.any() else self.obs_var.mean()
+        self.state_var = np.where(known, variance, typical)
+        self.initial_var = np.maximum(states.var(axis=0), self.state_var)
+        # A state that no channel shows directly needs a free link to the others, or it has no gradient.
+        hidden = self.free.transition & ~(self.seen[:, None] & self.seen)
+        guess.transition[hidden] = self._random_transition(0.4, 0.3)[hidden]
+
+    def _random_transition(self, persistence: float, size: float) -> np.ndarray:
+        m, scale = len(self.seen), np.sqrt(self.initial_var)
+        standard = persistence * np.eye(m) + size * self.rng.standard_normal((m, m)) / np.sqrt(m)
+        return standard * scale[:, None] / scale / self.stretch
+
+    def _build(self, transition: np.ndarray, design: np.ndarray, state_share: Any, obs_share: Any) -> np.ndarray:
+        system, free = System(*(matrix.copy() for matrix in self.guess)), self.free
+        system.transition[free.transition], system.design[free.design] = (
+            transition[free.transition],
+            design[free.design],
+        )
+        system.state_cov[:], system.obs_cov[:] = (
+            np.diag(state_share * self.state_var),
+            np.diag(obs_share * self.obs_var),
+        )
+        system.initial_cov[:] = np.diag(self.initial_var)
+        structure = self.problem.structure
+        params = structure.nearest(system)
+        limit = 0.995 if self.problem.initial == "stationary" else 1.0 + 5 / self.problem.data.lengths.max()
+        for _ in range(60 if free.transition.any() else 0):
+            if spectral_radius(structure.system(params).transition * self.stretch) < limit:
+                break
+            params[np.unique(structure.patterns.transition[free.transition])] *= 0.95
+        try:
+            return self.complete(self.problem.solve_means(params))
+        except Infeasible:
+            return self.complete(params)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        """Yield the starts."""
+        guess, rng = self.guess, self.rng
+        for persistence, state_share, obs_share in _RECIPES:
+            transition = guess.transition if persistence is None else self._random_transition(persistence, 0.05)
+            yield self._build(transition, guess.design, state_share, obs_share)
+        for number in count():
+            size = np.linalg.norm(guess.design / self.spread[:, None], axis=0) / np.sqrt(len(self.spread))
+            design = guess.design + self.spread[:, None] * size * rng.standard_normal(guess.design.shape)
+            transition = self._random_transition(rng.uniform(-0.3, 0.95), 0.4)
+            transition = (transition + guess.transition) / 2 if number % 2 else transition
+            shares = (10 ** rng.uniform(-1.5, 0, len(variance)) for variance in (self.state_var, self.obs_var))
+            yield self._build(transition, design, *shares)
+
+    def cautious(self) -> list[np.ndarray]:
+        """Return starts whose variances outweigh any fixed covariances, and whose free dynamics are damped."""
+        transitions = (self.guess.transition, 0 * self.guess.transition, -0.5 * np.ones_like(self.guess.transition))
+        return [self._build(one, self.guess.design, share, share) for share in (1, 1e2, 1e6) for one in transitions]
