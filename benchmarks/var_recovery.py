@@ -1,4 +1,4 @@
-"""Does the default EmbeddedVAR fit reach the maximum next to the truth, and do its intervals cover?
+"""How often the default EmbeddedVAR fit reaches the maximum next to the truth, and its intervals cover.
 
 Usage: python benchmarks/var_recovery.py [runs]
 """

@@ -6,6 +6,7 @@ from statespace_em import simulate
 from statespace_em.models.embedded_var import EmbeddedVAR
 from statespace_em.models.linear_state_space import LinearStateSpace
 from statespace_em.models.storage import load
+from statespace_em.selection import select_order
 
 __version__ = version("statespace_em")
 
@@ -13,5 +14,6 @@ __all__ = [
     "EmbeddedVAR",
     "LinearStateSpace",
     "load",
+    "select_order",
     "simulate",
 ]

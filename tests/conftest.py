@@ -1,9 +1,11 @@
 import os
+import warnings
 from pathlib import Path
 
 import matplotlib
 import pandas as pd
 import pytest
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 matplotlib.use("Agg")
 
@@ -23,3 +25,11 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def no_doubts():
+    """Fail on any statsmodels warning that the test does not expect."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ModelWarning)
+        yield

@@ -13,7 +13,7 @@ from statsmodels.tsa.statespace.varmax import VARMAX
 
 import statespace_em as se
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.usefixtures("no_doubts")
 
 
 @pytest.fixture(scope="module")

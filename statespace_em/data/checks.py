@@ -32,12 +32,16 @@ def memory_limit() -> float:
         return limit
 
 
+def _gigabytes(n_bytes: float) -> str:
+    return f"{n_bytes / 1e9:,.0f}" if n_bytes > 1e11 else f"{n_bytes / 1e9:.3g}"
+
+
 def check_memory(n_bytes: float, what: str, advice: str) -> None:
     """Refuse work that is estimated to need more than the memory limit."""
     limit = memory_limit()
     if n_bytes > limit:
         raise ValueError(
-            f"{what} needs about {n_bytes / 1e9:,.3g} GB of memory, above the limit of {limit / 1e9:,.3g} GB "
+            f"{what} needs about {_gigabytes(n_bytes)} GB of memory, above the limit of {_gigabytes(limit)} GB "
             f"(the machine's, or STATESPACE_EM_MEMORY_GB). {advice}"
         )
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statespace_em.data.times import has_calendar
+
 
 def stack_index(keys: pd.Index, times: list[pd.Index]) -> pd.MultiIndex:
     """Return the index of panels laid end to end: the levels of `keys`, then time."""
@@ -35,6 +37,8 @@ class Labels:
         The input row of each stacked row; None if they are the same.
     skipped : list
         Labels of the panels without any observation.
+    earlier : Index or None
+        The time before the first row, if that continues other data.
     """
 
     kind: str
@@ -44,6 +48,13 @@ class Labels:
     keys: pd.Index | None = None
     rows: np.ndarray | None = None
     skipped: list[Any] = field(default_factory=list)
+    earlier: pd.Index | None = None
+
+    def past(self, panel: int = 0) -> pd.Index:
+        """Return the times to continue a panel from. A lone row needs the one before it to show the step."""
+        time = self.times[panel]
+        has_step = len(time) > 1 or has_calendar(time) or isinstance(time, pd.RangeIndex)
+        return time if has_step or self.earlier is None else self.earlier.append(time)
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -54,6 +65,11 @@ class Labels:
     def names(self) -> list[str]:
         """The channels as text, for parameter names and messages."""
         return ["_".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in self.columns]
+
+    @property
+    def panels(self) -> list[Any]:
+        """The labels of the panels that are used."""
+        return [] if self.keys is None else self.keys.tolist()
 
     def row_name(self, row: int) -> Any:
         """Return the label of a stacked row."""

@@ -179,7 +179,7 @@ def read_following(old: Observations, endog: Any, exog: Any) -> tuple[Any, Any]:
     for number, time in enumerate(new.labels.times):
         key = None if new.labels.keys is None else new.labels.keys[number]
         if labels.keys is None or key in labels.keys:
-            before = labels.times[0 if labels.keys is None else labels.panel_number(key)]
+            before = labels.past(0 if labels.keys is None else labels.panel_number(key))
             time = continues(before, time, "the new endog") if dated else following(before, len(time))
         times.append(time)
     index = times[0] if new.labels.keys is None else stack_index(new.labels.keys, times).set_names(labels.index.names)

@@ -37,9 +37,9 @@ def regular_time(index: pd.Index, where: str) -> pd.Index:
         at = int(np.argmax(steps < 0))
         raise ValueError(f"{where} is not in time order: {index[at + 1]} follows {index[at]}. Use sort_index()")
     if isinstance(index, pd.DatetimeIndex):
-        freq = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
-        if freq is not None:
-            return pd.DatetimeIndex(index, freq=freq)
+        index = index if index.freq else pd.DatetimeIndex(index, freq="infer")
+        if index.freq is not None:
+            return index
     if len(steps):
         _check_even(index, steps, where)
     if index.dtype.kind in "iu" and len(index) and len(set(steps.tolist())) <= 1:
@@ -80,9 +80,9 @@ def _check_even(index: pd.Index, steps: np.ndarray, where: str) -> None:
     remedy = "reindex to the full range"
     if isinstance(index, pd.DatetimeIndex):
         remedy = "use asfreq"
-        days = np.diff(index.dayofweek) == -4
+        days = np.diff(index.day_of_week) == -4
         weekends = days & (index[1:] - index[:-1] < pd.Timedelta(days=4))
-        if index.dayofweek.max() < 5 and weekends.any() and (uneven & ~weekends).any():
+        if index.day_of_week.max() < 5 and weekends.any() and (uneven & ~weekends).any():
             uneven, remedy = uneven & ~weekends, 'use asfreq("B")'
     at = int(np.argmax(uneven))
     raise ValueError(

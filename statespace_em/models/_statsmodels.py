@@ -80,8 +80,11 @@ class ModelBase(MLEModel):
     def _get_prediction_index(self, start: Any, end: Any, index: Any = None, silent: bool = False) -> Any:
         if self._numbered and index is None:
             start, stop = self._span(start, end)
-            time, end = self._observations.labels.times[0], stop - 1
-            index = (time.append(following(time, stop - len(time))) if stop > len(time) else time)[start:stop]
+            labels, end = self._observations.labels, stop - 1
+            index = labels.times[0]
+            index = (index.append(following(labels.past(), stop - len(index))) if stop > len(index) else index)[
+                start:stop
+            ]
         return super()._get_prediction_index(start, end, index, silent)
 
 

@@ -28,11 +28,14 @@ class Context:
         The moments that the filter had reached then; they replace the initial state.
     random_start : bool, optional
         Whether an estimated initial state has a covariance, so that clones keep the parameters.
+    earlier : Index, optional
+        The time of the last of the earlier rows.
     """
 
     offset: int = 0
     start: tuple[np.ndarray, ...] | None = None
     random_start: bool | None = None
+    earlier: pd.Index | None = None
 
 
 class LikelihoodBase(ModelBase):
@@ -108,6 +111,9 @@ class LikelihoodBase(ModelBase):
         model = cls.__new__(cls)
         model._context = context
         model.__init__(endog, **options, **({} if exog is None else {"exog": exog}))  # type: ignore[misc]
+        if context.earlier is not None:
+            labels = replace(model._observations.labels, earlier=context.earlier)
+            model._observations = replace(model._observations, labels=labels)
         return model
 
     def _varying_options(self) -> dict[str, np.ndarray]:
@@ -154,7 +160,8 @@ class LikelihoodBase(ModelBase):
 
     def _extended(self, endog: Any, exog: Any, options: dict[str, Any], start: tuple[np.ndarray, ...]) -> Self:
         """Return the model on new rows alone, starting from the moments `start`."""
-        context = replace(self._context, offset=self._context.offset + self.nobs, start=start)
+        earlier = self._observations.labels.times[0][-1:]
+        context = replace(self._context, offset=self._context.offset + self.nobs, start=start, earlier=earlier)
         return self._clone(*read_following(self._observations, endog, exog), options, context)
 
     def _panel(self, number: int) -> Self:

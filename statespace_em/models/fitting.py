@@ -56,6 +56,10 @@ class Model(LikelihoodBase):
         """Return the representative of all the parameter vectors that give the same distribution."""
         return params
 
+    def _covariance_notes(self, params: np.ndarray, cov: np.ndarray) -> list[Note]:
+        """Return the doubts that the covariance of the estimates raises for this kind of model."""
+        return []
+
     def _check_data(self, n_free: int) -> None:
         """Refuse data that this model cannot be fitted to."""
         if self.nobs > 1:

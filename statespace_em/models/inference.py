@@ -132,7 +132,5 @@ def covariance(
         ),
     ]
     names = np.array(model.param_names)[free]
-    return Covariance(
-        matrix,
-        [Note(text.format(listing(names[which].tolist(), 20)), kind) for which, text, kind in doubts if len(which)],
-    )
+    notes = [Note(text.format(listing(names[which].tolist(), 20)), kind) for which, text, kind in doubts if len(which)]
+    return Covariance(matrix, notes + model._covariance_notes(params, matrix))

@@ -210,7 +210,7 @@ class LinearModel(Model):
 
     def _future_exog(self, exog: Any) -> np.ndarray:
         if isinstance(exog.index, pd.DatetimeIndex | pd.PeriodIndex):
-            continues(self._observations.labels.times[0], exog.index, "exog")
+            continues(self._observations.labels.past(), exog.index, "exog")
         return as_numbers(as_table(conform(exog, self._observations.exog_columns, "exog"), "exog"), "exog")
 
 

@@ -48,7 +48,7 @@ class _States:
             return values
         values, index = labels.to_input(values), labels.index
         if len(values) > len(index):
-            index = labels.times[0].append(following(labels.times[0], 1))
+            index = labels.times[0].append(following(labels.past(), 1))
         if not cov:
             return pd.DataFrame(values, index, names)
         rows = index.repeat(len(names))
@@ -187,7 +187,7 @@ class LinearResults(Results):
         if self._labels.keys is not None:
             options = (start, end, dynamic, information_set, signal_only, index)
             parts = [one.get_prediction(*options, **own) for one, own in self._panel_calls(kwargs)]
-            return PanelPrediction(parts, self._labels.keys)
+            return PanelPrediction(parts, self._labels)
         first, stop = self.model._span(start, end)
         if not isinstance(dynamic, bool | int | np.integer | None):
             dynamic = self.model._position(dynamic) - first
@@ -206,7 +206,7 @@ class LinearResults(Results):
         """Forecast `steps` rows, or up to a date, with variances; with panels, from the end of each."""
         if self._labels.keys is not None:
             parts = [one.get_forecast(steps, signal_only, **own) for one, own in self._panel_calls(kwargs)]
-            return PanelPrediction(parts, self._labels.keys)
+            return PanelPrediction(parts, self._labels)
         if isinstance(steps, int | float | np.number):
             steps = self.nobs + check_count("steps", steps, 1) - 1
         return self.get_prediction(self.nobs, steps, signal_only=signal_only, **kwargs)
@@ -223,7 +223,7 @@ class LinearResults(Results):
         rng = seed if isinstance(seed, np.random.RandomState) else np.random.default_rng(seed)
         if self._labels.keys is not None:
             parts = [one.simulate(nsimulations, rng=rng, **own) for one, own in self._panel_calls(kwargs)]
-            return stack_panels(parts, self._labels.keys)
+            return stack_panels(parts, self._labels)
         first = self.model._anchor(kwargs.pop("anchor", None))
         if not 0 <= first <= self.nobs:
             raise ValueError("anchor must lie within the sample or at its end")

@@ -8,9 +8,9 @@ import pandas as pd
 from statespace_em.data.labels import Labels
 
 
-def stack_panels(parts: list[Any], keys: pd.Index) -> Any:
+def stack_panels(parts: list[Any], labels: Labels) -> Any:
     """Lay one labelled table for each panel end to end, under the panels' labels."""
-    return pd.concat(parts, keys=keys.tolist(), names=[*keys.names, parts[0].index.name or "time"])
+    return pd.concat(parts, keys=labels.panels).rename_axis(labels.index.names)
 
 
 def each_panel(kwargs: dict[str, Any], dimensions: dict[str, int], labels: Labels) -> list[dict[str, Any]]:
@@ -18,7 +18,7 @@ def each_panel(kwargs: dict[str, Any], dimensions: dict[str, int], labels: Label
 
     Such an argument is shared by all panels unless it is a MultiIndex frame, a dict, or has an entry for each.
     """
-    keys = [] if labels.keys is None else labels.keys.tolist()
+    keys = labels.panels
     out = [dict(kwargs) for _ in keys]
     for name, ndim in dimensions.items():
         given: Any = kwargs.get(name)
@@ -50,18 +50,18 @@ def _groups(table: Any) -> Any:
 class PanelPrediction:
     """The predictions of every panel, on a MultiIndex that ends in time."""
 
-    def __init__(self, parts: list[Any], keys: pd.Index) -> None:
-        self._parts, self._keys = parts, keys
+    def __init__(self, parts: list[Any], labels: Labels) -> None:
+        self._parts, self._labels = parts, labels
 
     @property
     def predicted_mean(self) -> Any:
         """The means."""
-        return stack_panels([part.predicted_mean for part in self._parts], self._keys)
+        return stack_panels([part.predicted_mean for part in self._parts], self._labels)
 
     @property
     def se_mean(self) -> Any:
         """Their standard errors."""
-        return stack_panels([part.se_mean for part in self._parts], self._keys)
+        return stack_panels([part.se_mean for part in self._parts], self._labels)
 
     @property
     def var_pred_mean(self) -> np.ndarray:
@@ -70,8 +70,8 @@ class PanelPrediction:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals of level 1 - `alpha`."""
-        return stack_panels([part.conf_int(alpha=alpha) for part in self._parts], self._keys)
+        return stack_panels([part.conf_int(alpha=alpha) for part in self._parts], self._labels)
 
     def summary_frame(self, endog: int = 0, alpha: float = 0.05) -> pd.DataFrame:
         """Return the mean, standard error and interval of the channel at position `endog`."""
-        return stack_panels([part.summary_frame(endog=endog, alpha=alpha) for part in self._parts], self._keys)
+        return stack_panels([part.summary_frame(endog=endog, alpha=alpha) for part in self._parts], self._labels)

@@ -52,6 +52,8 @@ def write_representation(
     `shocks` holds the selection matrix and the covariance of its columns. Panels are laid end to end, with a
     zero transition and a fresh first state between them; `ssm` then needs as many shocks as states.
     """
+    # The shortcut for one channel takes a variance below 1e-12 for zero, whatever the units.
+    ssm.invert_univariate = False
     m, firsts = len(system.state_cov), data.starts[:-1]
     transition, state_cov = _by_row(system, data, "transition"), _by_row(system, data, "state_cov")
     intercept = _intercept(system.state_input, data.u)

@@ -10,7 +10,14 @@ from statespace_em.data.checks import check_size
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.estimation.em import check_count
 from statespace_em.models.embedded_var.results import EmbeddedVARResults
-from statespace_em.models.embedded_var.starts import SHARES, Start, lags_needed, noise_aware_starts
+from statespace_em.models.embedded_var.starts import (
+    N_STARTS,
+    Start,
+    lags_needed,
+    least_squares_errors,
+    noise_aware_starts,
+)
+from statespace_em.models.inference import Note
 from statespace_em.models.linear import LinearModel, check_model_memory, regression_pattern
 from statespace_em.models.patterns import Parameters, fixed_pattern, padded, side_by_side
 from statespace_em.models.representation import stationary_cov
@@ -55,6 +62,7 @@ class EmbeddedVAR(LinearModel):
     """
 
     _results_class = EmbeddedVARResults
+    _n_scouts = 3
 
     def __init__(
         self,
@@ -90,7 +98,7 @@ class EmbeddedVAR(LinearModel):
             noise,
         )
         self._noisy = bool(noise.index.max() >= 0 or noise.base.any())
-        self._n_starts = len(SHARES) + 1 if self._noisy else 1
+        self._n_starts = N_STARTS if self._noisy else 1
         super().__init__(
             observations,
             {
@@ -130,6 +138,23 @@ class EmbeddedVAR(LinearModel):
         variance = self._dataset.autocovariances(1)[0].diagonal()
         coefs = np.zeros((self.k_endog, self.k_states))
         return [self._params_of(Start(coefs, np.diag(share * variance), share * variance)) for share in (0.5, 50, 5e3)]
+
+    def _covariance_notes(self, params: np.ndarray, cov: np.ndarray) -> list[Note]:
+        n, m, coefs = self.k_endog, self.k_states, self._structure.patterns.transition[: self.k_endog]
+        autocov = self._dataset.autocovariances(self.order + 1)
+        errors, scale = np.sqrt(np.abs(cov.diagonal()))[coefs], np.sqrt(autocov[0].diagonal())
+        if not (self._noisy and self.nobs > m and (scale > 0).all()):
+            return []
+        # Both large, and many times what least squares would claim: then the likelihood is far from quadratic.
+        weak = (errors * np.tile(scale, self.order) / scale[:, None] > 0.2) & (
+            errors > 10 * least_squares_errors(autocov, self.nobs)
+        )
+        text = (
+            f"Noise and dynamics are weakly identified: {weak.sum()} of {n * m} coefficients have standard errors over "
+            "10 times those of least squares, and Wald intervals may cover too seldom. The order may be too high; "
+            "see select_order, or use the bootstrap."
+        )
+        return [Note(text, "EstimationWarning")] if weak.any() else []
 
     def select_order(self, maxlags: int = 6, *, n_jobs: int | None = None, **fit_options: Any) -> pd.DataFrame:
         """Fit every order from 1 to `maxlags`, with this model's other options, and compare them.

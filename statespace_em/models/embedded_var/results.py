@@ -37,7 +37,13 @@ class EmbeddedVARResults(LinearResults):
         if self.model._initial == "stationary" and (1 - radius) * self.nobs < 3:
             text = (
                 f"The largest root, {radius:.6f}, cannot be told from 1 in so few rows: the data may trend or "
-                'explode. Difference them, use trend="ct", or choose initial_state="diffuse".'
+                'explode. Difference them, use trend="ct", or choose initial_state="estimated".'
             )
             notes.append(Note(text, "EstimationWarning"))
+        if self.model._initial == "diffuse" and self.model.order > 1 and self._estimate.failed:
+            text = (
+                "Under a diffuse start the likelihood grows without bound as the last lag's coefficients become "
+                'singular. Lower the order, or choose initial_state="estimated".'
+            )
+            notes.append(Note(text))
         return notes

@@ -7,10 +7,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 
-# Shares of the spectral floor that are put down to noise.
-SHARES = (0.9, 0.98, 0.5, 0.8, 0.95)
+from statespace_em.models.representation import stationary_cov
+
+# Number of starts that come from the data alone, when there is observation noise.
+N_STARTS = 6
 
 
 class Start(NamedTuple):
@@ -64,48 +66,105 @@ def yule_walker(autocov: np.ndarray, order: int, obs_var: np.ndarray) -> Start:
     return Start(coefs, (state_cov + state_cov.T) / 2, obs_var)
 
 
-def beyond_the_noise(autocov: np.ndarray, order: int, floor: np.ndarray) -> Start:
+def least_squares_errors(autocov: np.ndarray, nobs: int) -> np.ndarray:
+    """Return the standard errors that the coefficients would have without noise, at order ``len(autocov) - 1``."""
+    scale, order = np.sqrt(autocov[0].diagonal()), len(autocov) - 1
+    autocov = _definite(autocov / np.outer(scale, scale), order + 1)
+    residual = yule_walker(autocov, order, 0 * scale).state_cov.diagonal() * scale**2
+    precision = np.linalg.inv(_toeplitz(autocov, order)).diagonal() / np.tile(scale, order) ** 2
+    return np.sqrt(np.abs(np.outer(residual, precision)) / nobs)
+
+
+def beyond_the_noise(autocov: np.ndarray, order: int) -> np.ndarray:
     """Solve for the coefficients from the lags above `order`, which the noise does not touch."""
-    n, own = len(floor), np.arange(1, order + 1)
     later = np.arange(order + 1, min(len(autocov), 3 * order + 5))
-    coefs = np.linalg.lstsq(_blocks(autocov, later - own[:, None]).T, _blocks(autocov, later[None]).T, rcond=None)[0].T
-    coefs *= np.repeat(min(0.99 / max(spectral_radius(companion(coefs)), 0.5), 1.0) ** own, n)
-    # At the first lags the equations miss by the coefficients times the noise variances.
-    miss = coefs @ _toeplitz(autocov, order) - _blocks(autocov, own[None])
+    earlier = _blocks(autocov, later - np.arange(1, order + 1)[:, None])
+    return np.linalg.lstsq(earlier.T, _blocks(autocov, later[None]).T, rcond=None)[0].T
+
+
+def subspace(autocov: np.ndarray, order: int, horizon: int) -> np.ndarray:
+    """Solve for the coefficients from the canonical correlations of `horizon` past and future rows.
+
+    The leading canonical directions span the forecasts, which obey the autoregression without any noise.
+    """
+    n, steps = autocov.shape[1], np.arange(horizon)
+    autocov = _definite(autocov, horizon)
+    past, future = (np.linalg.cholesky(_blocks(autocov, sign * (steps - steps[:, None]))) for sign in (1, -1))
+    cross = np.linalg.solve(future, np.linalg.solve(past, _blocks(autocov, steps[:, None] + steps + 1).T).T)
+    directions, correlations, _ = np.linalg.svd(cross)
+    forecasts = (future @ directions * correlations)[:, : n * order].reshape(horizon, n, -1)
+    lagged = np.concatenate([forecasts[order - lag : horizon - lag] for lag in range(1, order + 1)], axis=1)
+    return np.linalg.lstsq(np.hstack(list(lagged)).T, np.hstack(list(forecasts[order:])).T, rcond=None)[0].T
+
+
+def uncoupled(autocov: np.ndarray, order: int, horizon: int) -> np.ndarray:
+    """Return each channel's own autoregression, with no links. Wrong maxima mostly invent links."""
+    own = np.array([subspace(autocov[:, i : i + 1, i : i + 1], order, horizon)[0] for i in range(autocov.shape[1])])
+    return np.hstack([np.diag(column) for column in own.T])
+
+
+def _definite(autocov: np.ndarray, count: int) -> np.ndarray:
+    """Raise the variances until `count` lags are positive definite, which gaps may have spoiled."""
+    lifted = autocov.copy()
+    lifted[0] += np.eye(autocov.shape[1]) * (max(-2 * np.linalg.eigvalsh(_toeplitz(autocov, count))[0], 0) + 1e-10)
+    return lifted
+
+
+def _stable(coefs: np.ndarray, radius: float) -> np.ndarray:
+    shrink = radius / max(spectral_radius(companion(coefs)), radius)
+    return coefs * np.repeat(shrink ** np.arange(1, coefs.shape[1] // len(coefs) + 1), len(coefs))
+
+
+def with_variances(autocov: np.ndarray, coefs: np.ndarray, room: np.ndarray, independent: bool = True) -> Start:
+    """Complete `coefs` with noise variances of at most `room`, and a driving covariance.
+
+    If `independent` that is diagonal and reproduces the variances; otherwise it is the residuals' covariance.
+    """
+    (n, m), coefs = coefs.shape, _stable(coefs, 0.99)
+    order = m // n
+    # At the first lags the Yule-Walker equations miss by the coefficients times the noise variances.
+    miss = coefs @ _toeplitz(autocov, order) - _blocks(autocov, np.arange(1, order + 1)[None])
     ratio = (miss * coefs).reshape(-1, n).sum(axis=0) / ((coefs**2).reshape(-1, n).sum(axis=0) + 1e-12)
-    obs_var = np.clip(ratio, 0.1 * floor, floor)
+    obs_var = np.clip(ratio, 0.1 * room, room)
+    if independent:
+        transition = companion(coefs)
+        gains = np.array([stationary_cov(transition, np.diag(shock)).diagonal()[:n] for shock in np.eye(n, m)]).T
+        signal = np.maximum(autocov[0].diagonal() - obs_var, 0.01)
+        shocks = optimize.nnls(gains, signal, maxiter=100 * n)[0]
+        return Start(coefs, np.diag(np.maximum(shocks, 0.1 * signal / gains.diagonal())), obs_var)
+    residual = np.hstack([np.eye(n), -coefs])
     moments = _toeplitz(autocov, order + 1) - np.diag(np.tile(obs_var, order + 1))
-    filtered = np.hstack([np.eye(n), -coefs])
-    values, vectors = np.linalg.eigh(filtered @ moments @ filtered.T)
-    return Start(coefs, (vectors * np.maximum(values, 0.01 * floor.min())) @ vectors.T, obs_var)
+    values, vectors = np.linalg.eigh(residual @ moments @ residual.T)
+    return Start(coefs, (vectors * np.maximum(values, 0.01 * room.min())) @ vectors.T, obs_var)
 
 
 def lags_needed(order: int, longest_panel: int) -> int:
     """Return how many autocovariances, from lag 0, the starts use."""
-    return max(min(max(24, 3 * order + 5), longest_panel // 8), 2 * order + 2)
+    return max(min(max(32, 4 * order), longest_panel // 4), 2 * order + 4)
+
+
+def _standard_starts(autocov: np.ndarray, order: int, noisy: bool, rng: np.random.Generator) -> Iterator[Start]:
+    n, horizon = autocov.shape[1], len(autocov) // 2
+    # The most noise that the autocovariances leave room for, in the proportions of the spectral floors.
+    floor = spectral_floor(autocov)
+    root = np.tile(floor, order + 1) ** -0.5
+    room = floor * np.linalg.eigvalsh(_toeplitz(autocov, order + 1) * np.outer(root, root))[0]
+    if noisy:
+        forecasting = subspace(autocov, order, horizon)
+        yield with_variances(autocov, forecasting, room)
+        yield with_variances(autocov, uncoupled(autocov, order, horizon), room)
+        yield yule_walker(autocov, order, 0.995 * room)
+        yield with_variances(autocov, forecasting, room, independent=False)
+        yield with_variances(autocov, beyond_the_noise(autocov, order), room)
+    yield yule_walker(autocov, order, 0.5 * noisy * np.minimum(floor, room))
+    while True:
+        start = yule_walker(autocov, order, (1 - rng.uniform(0.05, 1, n) ** 2) * room)
+        yield start._replace(coefs=_stable(start.coefs + 0.2 * rng.standard_normal(start.coefs.shape) / order, 0.98))
 
 
 def noise_aware_starts(autocov: np.ndarray, order: int, noisy: bool, rng: np.random.Generator) -> Iterator[Start]:
     """Yield starts without end, the data-driven ones first. All are stationary."""
     scale = np.sqrt(autocov[0].diagonal())
-    autocov, n = autocov / np.outer(scale, scale), len(scale)
-    autocov[0] += np.eye(n) * (max(-2 * np.linalg.eigvalsh(_toeplitz(autocov, order + 1))[0], 0) + 1e-10)
-    floor = spectral_floor(autocov)
-    # Correlated channels leave less room for independent noise than each has alone.
-    root = np.tile(floor, order + 1) ** -0.5
-    floor *= min(np.linalg.eigvalsh(_toeplitz(autocov, order + 1) * np.outer(root, root))[0], 1.0)
-
-    def in_units(start: Start) -> Start:
-        coefs = start.coefs * scale[:, None] / np.tile(scale, order)
-        return Start(coefs, start.state_cov * np.outer(scale, scale), start.obs_var * scale**2)
-
-    if noisy:
-        yield in_units(yule_walker(autocov, order, SHARES[0] * floor))
-        yield in_units(beyond_the_noise(autocov, order, floor))
-    for share in SHARES[1:] if noisy else (0.0,):
-        yield in_units(yule_walker(autocov, order, share * floor))
-    while True:
-        start = yule_walker(autocov, order, (1 - rng.uniform(0.05, 1, n) ** 2) * floor)
-        shaken = start.coefs + 0.2 * rng.standard_normal(start.coefs.shape) / np.sqrt(order)
-        shrink = min(0.98 / spectral_radius(companion(shaken)), 1.0) ** np.arange(1, order + 1)
-        yield in_units(start._replace(coefs=shaken * np.repeat(shrink, n)))
+    units = np.outer(scale, scale)
+    for coefs, state_cov, obs_var in _standard_starts(_definite(autocov / units, order + 1), order, noisy, rng):
+        yield Start(coefs * scale[:, None] / np.tile(scale, order), state_cov * units, obs_var * scale**2)

@@ -61,7 +61,7 @@ class Starts:
         self._guess_dynamics(self._guess_states(y))
 
     def _short_term_variance(self, series: np.ndarray) -> np.ndarray:
-        """The variance that the last row does not explain, roughly; positive even for an exact trend."""
+        """Return the variance that the last row does not explain, roughly; positive even for an exact trend."""
         steps = series[self.later] - series[self.later - 1]
         variance = np.minimum(series.var(axis=0), (steps**2).mean(axis=0))
         return np.where(variance > 0, variance, np.maximum(series.var(axis=0), 1e-12 * (series**2).mean(axis=0)))

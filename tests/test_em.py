@@ -1,0 +1,143 @@
+"""The EM loop and its M-steps."""
+
+import _thread
+import threading
+import warnings
+
+import numpy as np
+import pytest
+from examples import monthly, with_gaps
+from numpy.testing import assert_allclose
+from oracles import dense_posterior, random_cov
+from scipy import linalg
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+import statespace_em as se
+from statespace_em.engine import Infeasible
+from statespace_em.estimation.em import run_em
+
+ACCELERATIONS = [None, "squarem", "overrelaxed"]
+
+
+@pytest.mark.parametrize("acceleration", ACCELERATIONS)
+@pytest.mark.parametrize("seed", range(8))
+def test_likelihood_never_falls(seed, acceleration):
+    rng = np.random.default_rng(seed)
+    frame = with_gaps(monthly(int(rng.choice([20, 60, 400])), seed), rng.choice([0, 0.2]), seed)
+    model = se.EmbeddedVAR(
+        frame,
+        order=1 if seed > 5 else 1 + seed % 2,
+        obs_cov=["diagonal", "full", "scalar", "zero"][seed % 4],
+        initial_state=["stationary", "estimated", "stationary", "diffuse"][seed // 2],
+    )
+    results = model.fit_em(maxiter=25, tol=0, acceleration=acceleration)
+    llf = results.em_history["llf"]
+    assert len(llf) == 26 and results.mle_retvals["iterations"] == 25
+    assert (llf.diff().dropna() >= 0).all() and llf.iloc[-1] > llf.iloc[0]
+    assert model.ssm.loglike() == pytest.approx(llf.iloc[-1], rel=1e-8)
+
+
+def test_one_step_equals_the_textbook_update_with_gaps_and_a_full_covariance():
+    """Shumway and Stoffer's step, from the moments of a dense joint Gaussian of states and noise."""
+    rng = np.random.default_rng(0)
+    frame = with_gaps(monthly(15), 0.25)
+    model = se.LinearStateSpace(frame, 2, obs_cov="full", initial_state=(np.ones(2), np.eye(2)))
+    lower, (Q, R) = np.tril_indices(2), (random_cov(rng, 2), 4 * random_cov(rng, 2))
+    start = np.r_[0.7, 0.1, -0.2, 0.5, Q[lower], R[lower]]
+    _, mean, cov = dense_posterior(model._structure.system(start), model._dataset, "known")
+    t = np.arange(1, 16)
+    s11, s10, s00 = (mean[a].T @ mean[b] + cov[a, :, b].sum(axis=0) for a, b in [(t, t), (t, t - 1), (t - 1, t - 1)])
+    noise = np.zeros((2, 2))
+    for y, x, V in zip(frame.to_numpy(), mean[1:], cov[t, :, t], strict=True):
+        seen = ~np.isnan(y)
+        spread = R[:, seen] @ np.linalg.inv(R[np.ix_(seen, seen)])
+        error = (y - x)[seen]
+        noise += spread @ (np.outer(error, error) + V[np.ix_(seen, seen)]) @ spread.T + R - spread @ R[seen]
+    A = s10 @ np.linalg.inv(s00)
+    expected = np.r_[A.ravel(), ((s11 - A @ s10.T) / 15)[lower], (noise / 15)[lower]]
+    assert_allclose(model.fit_em(start, maxiter=1, tol=0, acceleration=None, return_params=True), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("criterion", ["loglike", "params"])
+@pytest.mark.parametrize("acceleration", ACCELERATIONS)
+def test_em_alone_reaches_the_exact_stationary_maximum(acceleration, criterion):
+    model = se.EmbeddedVAR(monthly(300, ratio=0.05), order=2)
+    tol = 1e-12 if criterion == "loglike" else 1e-7
+    results = model.fit_em(maxiter=5000, tol=tol, criterion=criterion, acceleration=acceleration)
+    assert results.mle_retvals["converged"] and criterion in results.mle_retvals["reason"]
+    assert results.llf == pytest.approx(model.fit().llf, abs=1e-5)
+
+
+def test_acceleration_saves_iterations():
+    model = se.EmbeddedVAR(monthly(2000, ratio=0.5), order=2)
+    plain, squarem, relaxed = (
+        model.fit_em(maxiter=20_000, acceleration=kind).mle_retvals["iterations"] for kind in ACCELERATIONS
+    )
+    assert 3 * squarem < plain / 2 and relaxed < plain / 1.5
+
+
+def test_running_out_of_iterations_is_reported():
+    with pytest.warns(ConvergenceWarning, match="maxiter=2"):
+        results = se.EmbeddedVAR(monthly(), order=2).fit_em(maxiter=2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert not results.mle_retvals["converged"] and "did not converge" in str(results.summary())
+
+
+@pytest.mark.parametrize("acceleration", ACCELERATIONS)
+def test_a_fault_keeps_the_last_good_estimate_and_is_not_convergence(acceleration, monkeypatch):
+    model = se.EmbeddedVAR(monthly(), order=2)
+    problem, start, calls = model._problem(), model.start_params, iter(range(10_000))
+    e_step = problem.e_step
+
+    def failing(params):
+        if next(calls) > 6:
+            raise Infeasible("injected fault")
+        return e_step(params)
+
+    monkeypatch.setattr(problem, "e_step", failing)
+    run = run_em(problem, start, 50, 1e-12, acceleration=acceleration)
+    assert not run.converged and "injected fault" in run.reason
+    assert model.loglike(run.params) == pytest.approx(run.llf[-1]) and run.llf[-1] > run.llf[0]
+
+
+def test_progress_bar_only_on_request(capsys):
+    model = se.EmbeddedVAR(monthly(), order=2)
+    model.fit()
+    assert capsys.readouterr() == ("", "")
+    model.fit_em(maxiter=3, tol=0, disp=True)
+    assert "3/3" in capsys.readouterr().err
+    model.fit(disp=True)
+    assert "100%" in capsys.readouterr().err
+
+
+def test_ctrl_c_stops_a_fit_and_leaves_the_model_usable():
+    model = se.EmbeddedVAR(with_gaps(monthly(3000)), order=2)
+    start = model.start_params
+    before = model.loglike(start)
+    threading.Timer(0.2, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        model.fit_em(start, maxiter=10**9, tol=0)
+    assert model.loglike(start) == before
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"maxiter": -1}, "maxiter"),
+        ({"tol": -1}, "tol"),
+        ({"criterion": "x"}, "criterion"),
+        ({"acceleration": "x"}, "acc"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        se.EmbeddedVAR(monthly()).fit_em(**options)
+
+
+def test_stationary_covariance_matches_scipy():
+    from statespace_em.models.representation import stationary_cov
+
+    rng = np.random.default_rng(0)
+    A, Q = 0.3 * rng.standard_normal((5, 5)), random_cov(rng, 5)
+    assert_allclose(stationary_cov(A, Q), linalg.solve_discrete_lyapunov(A, Q), rtol=1e-10)
