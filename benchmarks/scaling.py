@@ -38,7 +38,8 @@ def rows() -> None:
         params = settled(short)
         times = [iteration_time(model, params, 2000 // order) for model in (short, long)]
         print(
-            f"order {order}: an iteration takes {1e3 * times[0]:.3f} ms at 30,000 rows and {times[1] / times[0]:.2f}x that at 3,000,000"
+            f"order {order}: an iteration takes {1e3 * times[0]:.3f} ms at 30,000 rows "
+            f"and {times[1] / times[0]:.2f}x that at 3,000,000"
         )
 
 
@@ -53,8 +54,9 @@ def memory() -> None:
         imports, fitted, summary, converged = map(float, output.stdout.split())
         above = [(value - imports) / (y.nbytes / 1e6) for value in (fitted, summary)]
         print(
-            f"{nobs:,} rows, order {order}: peak {summary:.0f} MB, of which imports {imports:.0f}. Above them, counting the "
-            f"data: fit {above[0]:.1f}x the data, with summary {above[1]:.1f}x. Converged: {bool(converged)}"
+            f"{nobs:,} rows, order {order}: peak {summary:.0f} MB, of which imports {imports:.0f}. Above them, "
+            f"counting the data: fit {above[0]:.1f}x the data, with summary {above[1]:.1f}x. "
+            f"Converged: {bool(converged)}"
         )
 
 
@@ -73,7 +75,8 @@ def panels() -> None:
         built = time.perf_counter() - start
         cost = iteration_time(model, model.start_params, 4000 // count)
         print(
-            f"{count} panels of 60 rows with gaps, per panel: set-up {1e6 * built / count:.0f} us, iteration {1e6 * cost / count:.0f} us"
+            f"{count} panels of 60 rows with gaps, per panel: set-up {1e6 * built / count:.0f} us, "
+            f"iteration {1e6 * cost / count:.0f} us"
         )
 
 

@@ -72,6 +72,7 @@ def test_is_a_statsmodels_model(fitted):
         "smoothed_state_autocov",
         "smoothed_state_disturbance",
         "smoothed_measurement_disturbance",
+        "smoothed_measurement_disturbance_cov",
     ],
 )
 def test_attributes_equal_varmax(pair, name):

@@ -186,17 +186,22 @@ def _leave_saddle(frame: Frame, spectrum: Spectrum) -> tuple[np.ndarray, float] 
 
 
 def _polish(frame: Frame, spectrum: Spectrum) -> tuple[np.ndarray, float]:
-    """Take Newton steps while they shrink the gradient, which outlasts the likelihood's own precision."""
+    """Take Newton steps while they shrink the gradient, which outlasts the likelihood's own precision.
+
+    A variance that they take to zero within rounding becomes exactly zero.
+    """
     problem, best = frame.problem, (frame.params, frame.llf)
     offset, gradient = np.zeros(len(frame.x)), frame.gradient
     for _ in range(4):
         offset = offset + spectrum.newton(gradient)
-        params = frame.params_at(offset)
+        x = frame.x + frame.root @ offset
+        x[frame.boundary] *= np.abs(x[frame.boundary]) > 1e-7 * np.linalg.norm(frame.root[frame.boundary], axis=1)
+        params = problem.coordinates.constrain(x)
         try:
             llf, score = problem.score(params)
         except Infeasible:
             break
-        following = frame.root.T @ problem.coordinates.pull(frame.x + frame.root @ offset, score) / problem.nobs
+        following = frame.root.T @ problem.coordinates.pull(x, score) / problem.nobs
         if spectrum.gain(following) >= spectrum.gain(gradient) or llf < best[1] - 1e-2 * TOLERANCE:
             break
         best, gradient = (params, llf), following

@@ -36,6 +36,9 @@ class ModelBase(MLEModel):
             endog = pd.DataFrame(endog, None if self._numbered else time, labels.names, copy=False)
         super().__init__(endog, k_states, k_posdef=k_posdef, tolerance=0)
         columns = labels.columns.tolist()
+        tuples = sum(isinstance(label, tuple) for label in columns)
+        if tuples and (tuples < len(columns) or tuples == 1):  # statsmodels would take these apart
+            columns = labels.names
         self.data.ynames = columns if len(columns) > 1 else columns[0]
         self.k_exog = len(observations.exog_columns)
         if self.k_exog:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import PrecisionWarning
+from statsmodels.tools.sm_exceptions import OutputWarning, PrecisionWarning
 
 from statespace_em.data.times import following
 from statespace_em.engine import LOGLIKE, System
@@ -100,7 +100,10 @@ class LinearResults(Results):
 
     @cached_property
     def _passes(self) -> list[Any]:
-        passes = [ssm.smooth() for ssm in self.model._representations(self.params)]
+        with warnings.catch_warnings():
+            # It concerns smoothed_measurement_disturbance_cov, which is computed without statsmodels here.
+            warnings.simplefilter("ignore", OutputWarning)
+            passes = [ssm.smooth() for ssm in self.model._representations(self.params)]
         if not abs(sum(one.llf for one in passes) - self.llf) <= 1e-5 * (abs(self.llf) + self.nobs):
             warnings.warn(
                 "statsmodels' smoother, which has absolute thresholds, does not reproduce the likelihood, so its "
@@ -126,6 +129,19 @@ class LinearResults(Results):
         """Their covariances."""
         return self._traced("state_cov").T
 
+    @cached_property
+    def smoothed_measurement_disturbance_cov(self) -> np.ndarray:
+        """Covariances of the smoothed observation noise, with time last and panels end to end."""
+        design, obs_cov = self.matrices.design, self.matrices.obs_cov
+        seen = ~np.isnan(self.model.endog)
+        both = seen[:, :, None] & seen[:, None, :]
+        # An observed cell's noise is as uncertain as its signal; a missing cell's follows by regression.
+        scale = np.sqrt(np.diagonal(obs_cov, axis1=-2, axis2=-1)) + 1e-150
+        units = scale[..., :, None] * scale[..., None, :]
+        spread = obs_cov @ (np.linalg.pinv(obs_cov * both / units, hermitian=True) / units * both)
+        signal_cov = design @ self.smoothed_state_cov.T @ np.swapaxes(design, -1, -2)
+        return (obs_cov + spread @ (signal_cov - obs_cov) @ spread.swapaxes(1, 2)).T
+
     filtered_state = _smoother_output("filtered_state")
     filtered_state_cov = _smoother_output("filtered_state_cov")
     predicted_state = _smoother_output("predicted_state")
@@ -138,7 +154,6 @@ class LinearResults(Results):
     smoothing_error = _smoother_output("smoothing_error")
     smoothed_state_autocov = _smoother_output("smoothed_state_autocov")
     smoothed_measurement_disturbance = _smoother_output("smoothed_measurement_disturbance")
-    smoothed_measurement_disturbance_cov = _smoother_output("smoothed_measurement_disturbance_cov")
     smoothed_state_disturbance = _smoother_output("smoothed_state_disturbance")
     smoothed_state_disturbance_cov = _smoother_output("smoothed_state_disturbance_cov")
 

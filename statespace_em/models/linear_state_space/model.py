@@ -74,6 +74,7 @@ class LinearStateSpace(LinearModel):
     _results_class = LinearStateSpaceResults
     _n_starts = 8
     _n_scouts = 3
+    _em_iter = 4
 
     def __init__(
         self,
