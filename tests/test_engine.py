@@ -17,6 +17,7 @@ from oracles import (
 
 from statespace_em.engine import GRADIENT, LOGLIKE, Dataset, Engine, Infeasible, Layout
 
+pytestmark = pytest.mark.filterwarnings("ignore:The univariate filtering approach")
 INITIALS = ["known", "stationary", "diffuse"]
 VARYING = [
     [],
@@ -197,6 +198,13 @@ def test_diffuse_state_that_no_row_reveals():
     llf = Engine(data, 4, "diffuse").evaluate(system.pack()).llf
     assert llf == pytest.approx(statsmodels_loglike(system, data, "diffuse"), rel=1e-9)
     check_gradient(rng, system, data, "diffuse")
+
+
+def test_explosive_transition():
+    rng = np.random.default_rng(0)
+    system = random_system(rng, 3, 3, 1, radius=4.0)
+    data = Dataset(np.where(rng.random((200, 3)) < 0.1, np.nan, rng.standard_normal((200, 3))), np.ones((200, 1)))
+    check_against_statsmodels(system, data, "known")
 
 
 def test_generate_inverts_standardization():

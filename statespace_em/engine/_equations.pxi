@@ -102,28 +102,29 @@ cdef class Powers:
 
 # Scratch space of the covariance recursion. `predicted` holds Var(x[t] | y[..t-1]) after predict().
 ctypedef struct Step:
-    Mat predicted, left, right, cross, pivots
+    Mat predicted, half, cross, pivots
 
 
 cdef Step take_step(Arena arena, Py_ssize_t m, Py_ssize_t n) except *:
     cdef Step out
-    out.predicted, out.left, out.right = arena.take(m, m), arena.take(m, m), arena.take(m, m)
+    out.predicted, out.half = arena.take(m, m), arena.take(m, m)
     out.cross, out.pivots = arena.take(n, m), arena.take(n, padded(n) + n)
     return out
 
 
-cdef inline void predict(Step* step, Operator* transition, Mat state_cov, Mat filtered) noexcept nogil:
+cdef inline void predict(Step* step, Operator* transition, Mat noise, Mat filtered) noexcept nogil:
+    """noise holds the top rows of the state covariance; the others are zero."""
     if transition.is_sparse:
-        product_sparse(step.left, nothing(), 1, transition.compressed, filtered)
-        transpose(step.right, step.left)
-        product_sparse(step.predicted, state_cov, 1, transition.compressed, step.right)
+        product_sparse(step.predicted, nothing(), 1, transition.compressed, filtered)
+        transpose(step.half, step.predicted)
+        product_sparse(step.predicted, nothing(), 1, transition.compressed, step.half)
     elif filtered.rows < BLAS_FROM:
-        product_hot(step.left, nothing(), 1, transition.dense, filtered)
-        product_hot(step.predicted, state_cov, 1, step.left, transition.transposed)
+        product_hot(step.half, nothing(), 1, transition.dense, filtered)
+        product_hot(step.predicted, nothing(), 1, step.half, transition.transposed)
     else:
-        mul(step.left, transition.dense, filtered)
-        copy(step.predicted, state_cov)
-        mul_add(step.predicted, 1, step.left, transition.transposed)
+        mul(step.half, transition.dense, filtered)
+        mul(step.predicted, step.half, transition.transposed)
+    combine(rows(step.predicted, 0, noise.rows), rows(step.predicted, 0, noise.rows), 1, noise)
 
 
 cdef inline Status update(

@@ -172,12 +172,12 @@ cdef class Filter:
         cdef Py_ssize_t j
         if self.data.is_varying:
             self.load_matrices(t)
-        predict(&self.step, self.A, self.Q, self.filtered(i - 1))
+        predict(&self.step, self.A, rows(self.Q, 0, self.system.active_rows), self.filtered(i - 1))
         if t == 0 and self.system.initial == DIFFUSE:
             # Any variance may be added to a diffuse state; this one keeps the first forecasts regular.
             for j in range(self.system.m):
                 row(self.step.predicted, j)[j] += row(self.system.floor, 0)[j]
-        if t % 8 == 0:
+        if self.system.needs_symmetry(t):
             symmetrize(self.step.predicted)
         return update(&self.step, self.C, self.R, y, self.filtered(i), self.gain(i), self.whitener(i), log_norm)
 

@@ -16,8 +16,8 @@ cdef class Stream:
     cdef Filter filter
     # r and N carried back through the transition, so that they refer to the filtered state.
     cdef Mat r, N
-    # N before that transition, N A, and the smoothed variance V of the row last visited.
-    cdef Mat n_predicted, n_transition, V
+    # N of the first row before that transition, N A, and the smoothed variance V of the row last visited.
+    cdef Mat n_first, n_transition, V
     cdef Mat gathered_r, gathered_e, gathered_z
     cdef Mat left, right, gain, n_gain, D, pulled, variance, signal
     cdef bint direct
@@ -29,7 +29,7 @@ cdef class Stream:
         self.filter = Filter(arena, system, data, allow_steady)
         cdef Py_ssize_t series = self.filter.offsets.rows, gather = max(GATHER, series)
         self.r, self.N, self.V = arena.take(series, m), arena.take(m, m), arena.take(m, m)
-        self.n_predicted, self.n_transition = arena.take(m, m), arena.take(m, m)
+        self.n_first, self.n_transition = arena.take(m, m), arena.take(m, m)
         self.gathered_r, self.gathered_e = arena.take(gather, m), arena.take(gather, n)
         self.gathered_z = arena.take(gather, padded(m) + system.k)
         self.left, self.right, self.variance = arena.take(m, m), arena.take(m, m), arena.take(1, m)
@@ -60,7 +60,7 @@ cdef class Stream:
             if status != OK:
                 return status
             self.backward(sums, LOGLIKE, NO_RECORD)
-            if not inner(self.n_predicted, self.n_predicted) < 1e300:
+            if not inner(self.n_first, self.n_first) < 1e300:
                 return NOT_FINITE
             with gil:
                 self.resolve_diffuse(sums)
@@ -80,7 +80,7 @@ cdef class Stream:
         """Move each series' first state to its estimate, and add the series that carry its variance."""
         cdef Py_ssize_t m = self.system.m, n_real = self.filter.n_real
         cdef double[:, ::1] information = np.empty((m, m)), scores = np.empty((n_real, m)), offsets
-        write(&information[0, 0], m, self.n_predicted)
+        write(&information[0, 0], m, self.n_first)
         write(&scores[0, 0], m, rows(self.gathered_r, 0, n_real))
         offsets, logdet = diffuse_posterior(np.asarray(information), np.asarray(scores))
         self.filter.n_series = n_real + m
@@ -187,34 +187,42 @@ cdef class Stream:
         """Carry N from row t to row t - 1 and add the row's terms. Returns whether N stayed as it was."""
         cdef Operator* A = self.filter.A
         cdef Operator* C = self.filter.C
-        cdef Mat whitener = self.filter.whitener(i), result = self.right if compare else self.N
+        cdef Mat whitener = self.filter.whitener(i)
         cdef Py_ssize_t j
         product_hot(self.gain, nothing(), 1, tr(whitener), self.filter.gain(i))
         product_hot(self.n_gain, nothing(), 1, self.gain, self.N)
         product_hot(self.D, nothing(), 1, tr(whitener), whitener)
         product_nt(self.D, self.D, 1, self.n_gain, self.gain)
-        # N - C' Y - Y' C with Y = K' N - D C / 2, formed as X + X' so that it is exactly symmetric.
+        if compare:
+            copy(self.right, self.N)
+        # N becomes N - C' Y - Y' C, with Y = K' N - D C / 2.
         product_hot(self.pulled, self.n_gain, -0.5, self.D, C.dense)
         if C.is_sparse:
-            product_sparse(self.left, self.N, -2, C.compressed_transposed, self.pulled)
+            subtract_both_ways(self.N, C.compressed, self.pulled)
         else:
-            product_hot(self.left, self.N, -2, C.transposed, self.pulled)
-        average_transpose(self.n_predicted, self.left)
+            product_hot(self.left, nothing(), 1, C.transposed, self.pulled)
+            combine(self.N, self.N, -1, self.left)
+            transpose_add(self.N, self.N, -1, self.left)
+        if self.system.needs_symmetry(t):
+            symmetrize(self.N)
+        if t == 0:
+            copy(self.n_first, self.N)
+        if level != LOGLIKE:
+            combine(sums.n_sum, sums.n_sum, weight, self.N)
         if A.is_sparse:
-            product_sparse(self.left, nothing(), 1, A.compressed_transposed, self.n_predicted)
+            product_sparse(self.left, nothing(), 1, A.compressed_transposed, self.N)
             transpose(self.n_transition, self.left)
-            product_sparse(result, nothing(), 1, A.compressed_transposed, self.n_transition)
+            product_sparse(self.N, nothing(), 1, A.compressed_transposed, self.n_transition)
         elif self.N.rows < BLAS_FROM:
-            product_hot(self.n_transition, nothing(), 1, self.n_predicted, A.dense)
-            product_hot(result, nothing(), 1, A.transposed, self.n_transition)
+            product_hot(self.n_transition, nothing(), 1, self.N, A.dense)
+            product_hot(self.N, nothing(), 1, A.transposed, self.n_transition)
         else:
-            mul(self.n_transition, self.n_predicted, A.dense)
-            mul(result, A.transposed, self.n_transition)
+            mul(self.n_transition, self.N, A.dense)
+            mul(self.N, A.transposed, self.n_transition)
         if compare:
             for j in range(self.system.m):
-                row(self.variance, 0)[j] = fabs(row(result, j)[j])
-            compare = is_close(result, self.N, self.variance.p, STEADY)
-            copy(self.N, result)
+                row(self.variance, 0)[j] = fabs(row(self.N, j)[j])
+            compare = is_close(self.right, self.N, self.variance.p, STEADY)
         if self.direct:
             self.smoothed_variance(i - 1)
         if level != LOGLIKE:
@@ -226,7 +234,6 @@ cdef class Stream:
     ) noexcept nogil:
         cdef Py_ssize_t active = self.system.active_rows
         cdef Mat nap = rows(sums.nap, 0, active), scratch = rows(self.left, 0, active)
-        combine(sums.n_sum, sums.n_sum, weight, self.n_predicted)
         combine(sums.d_sum, sums.d_sum, weight, self.D)
         if self.system.free_design:
             product(self.pulled, self.gain, -1, self.n_gain, self.filter.filtered(i))
@@ -314,6 +321,14 @@ cdef void tidy(Mat cov) noexcept nogil:
                 row(cov, i)[j] = row(cov, j)[i] = 0
 
 
-cdef inline void average_transpose(Mat out, Mat a) noexcept nogil:
-    transpose_add(out, a, 1, a)
-    combine(out, nothing(), 0.5, out)
+cdef inline void subtract_both_ways(Mat out, Sparse a, Mat b) noexcept nogil:
+    """out -= a' b + b' a, touching only the rows and columns in which a has entries."""
+    cdef Py_ssize_t i, j
+    cdef int k
+    for i in range(b.rows):
+        for k in range(a.start[i], a.start[i + 1]):
+            axpy(out.cols, -a.value[k], row(b, i), row(out, a.column[k]))
+    for i in range(b.rows):
+        for k in range(a.start[i], a.start[i + 1]):
+            for j in range(out.rows):
+                row(out, j)[a.column[k]] -= a.value[k] * row(b, i)[j]

@@ -102,6 +102,10 @@ cdef class System:
     cdef Py_ssize_t flat_size(self) noexcept nogil:
         return (self.m + self.n) * (self.m + self.k) + 2 * self.m * self.m + self.n * self.n + self.m
 
+    cdef inline bint needs_symmetry(self, Py_ssize_t t) noexcept nogil:
+        """Rounding leaves an asymmetry that no update damps; only a stable transition keeps it small."""
+        return self.initial != STATIONARY or t % 16 == 0
+
     def load(self, const double[::1] flat, bint check):
         """Take the matrices from a vector in the order of layout.py, and return a status."""
         cdef Status status

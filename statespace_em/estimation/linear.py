@@ -7,10 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from statespace_em.engine import GRADIENT, LOGLIKE, MOMENTS, Dataset, Engine, Evaluation, Infeasible, System
+from statespace_em.estimation.curvature import score_slopes
 from statespace_em.estimation.mstep import MStep
 from statespace_em.estimation.problem import Problem
 from statespace_em.estimation.regression import Entries, inverse_root
 from statespace_em.estimation.structure import EQUATIONS, Structure
+from statespace_em.estimation.whittle import whittle_information
 
 
 class LinearProblem(Problem):
@@ -138,6 +140,24 @@ class LinearProblem(Problem):
     def scale(self, params: np.ndarray, expectation: Evaluation) -> np.ndarray:
         """Return for each parameter a change that matters about as much as one row's noise."""
         return self._entry_information(expectation, of_roots=False) ** -0.5
+
+    def expected_information(self, params: np.ndarray) -> np.ndarray | None:
+        """Return the information from the spectrum, and from differences for the means and the initial state."""
+        structure, patterns = self.structure, self.structure.patterns
+        spectral = [
+            part.ravel() for part in (patterns.transition, patterns.design, patterns.state_cov, patterns.obs_cov)
+        ]
+        rest = np.setdiff1d(np.arange(len(params)), np.concatenate(spectral))
+        if self.data.varying or type(structure) is not Structure:
+            return None
+        try:
+            information = whittle_information(structure, structure.system(params))
+        except np.linalg.LinAlgError:
+            return None
+        scale = self.scale(params, self.e_step(params))
+        slopes = score_slopes(self, params, np.diag(scale)[:, rest], self.score(params)[1])[rest] / scale[rest]
+        information[np.ix_(rest, rest)] = -(slopes + slopes.T) / (2 * self.nobs)
+        return information
 
     def metric(self, params: np.ndarray) -> np.ndarray:
         """Return steps of roughly unit information, allowing for correlated regressors."""

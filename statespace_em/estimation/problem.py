@@ -52,5 +52,9 @@ class Problem(EMProblem, Protocol):
     def score(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
         """Return the log-likelihood and its gradient; without `check`, also just outside the boundary."""
 
+    def expected_information(self, params: np.ndarray) -> np.ndarray | None:
+        """Return a cheap guess at minus the Hessian per row, if there is one, to guide a large search."""
+        return None
+
     def metric(self, params: np.ndarray) -> np.ndarray:
         """Return a matrix whose columns, as steps in `coordinates`, have roughly unit information per row."""

@@ -15,6 +15,8 @@ from statespace_em.estimation.problem import Problem
 TOLERANCE = 1e-4
 # With more parameters than this, a Hessian costs more than it saves, and so does BFGS's dense update.
 LARGE = 250
+# With no more than this, a Hessian is as cheap as the expected information.
+_SMALL = 30
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,20 @@ def _run(frame: Frame, basis: np.ndarray, optimizer: Optimizer, ascent: Ascent, 
     return Ascent(local.best, local.best_llf, ascent.iterations + steps, converged, reason)
 
 
+def _whitening(frame: Frame, first: bool) -> tuple[np.ndarray, int]:
+    """Return steps of about unit curvature, and the iterations after which it pays to find them again."""
+    size = len(frame.x)
+    cheap = size > LARGE or (first and size > _SMALL)
+    expected = frame.problem.expected_information(frame.params) if cheap else None
+    if expected is not None:
+        information, patience = frame.directions.T @ expected @ frame.directions, 40 if size <= LARGE else 100
+    elif size <= LARGE:
+        information, patience = frame.hessian_information(central=False), 30 + size
+    else:
+        return np.eye(size), size
+    return Spectrum.of(information + frame.bend).whitening(frame.gradient), patience
+
+
 def climb(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
     """Run the optimiser until its gradient vanishes, whitening afresh whenever progress is slow."""
     size = len(ascent.params)
@@ -119,11 +135,8 @@ def climb(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
     try:
         while ascent.iterations < budget:
             frame, before = Frame(problem, ascent.params), ascent
-            basis = np.eye(size)
-            if size <= LARGE:
-                information = frame.hessian_information(central=False) + frame.bend
-                basis = Spectrum.of(information).whitening(frame.gradient)
-            ascent = _run(frame, basis, optimizer, ascent, min(budget - ascent.iterations, 30 + size))
+            basis, patience = _whitening(frame, first=not ascent.iterations)
+            ascent = _run(frame, basis, optimizer, ascent, min(budget - ascent.iterations, patience))
             if ascent.converged or ascent.llf - before.llf < TOLERANCE or ascent.iterations == before.iterations:
                 return ascent
     except Infeasible as error:
