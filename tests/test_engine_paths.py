@@ -51,11 +51,12 @@ def test_diffuse_random_walks_use_lagged_products():
     assert compare_paths(system, sample(rng, system, [600, 500]), "diffuse") == "lagged"
 
 
-@pytest.mark.parametrize("noise", [0.0, 1e-8, 0.5, 100.0])
-@pytest.mark.parametrize("order", [1, 2, 10])
-def test_companion_models(order, noise):
+@pytest.mark.parametrize("noise", [0.0, 1e-18, 1e-8, 0.5, 100.0])
+@pytest.mark.parametrize("order", [1, 2, 5, 10])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_companion_models(channels, order, noise):
     rng = np.random.default_rng(order)
-    system = companion_system(rng, 3, order, 0.95, noise)
+    system = companion_system(rng, channels, order, 0.95, noise)
     assert compare_paths(system, sample(rng, system, [3000])) == "lagged"
 
 
@@ -159,7 +160,7 @@ def test_portable_build(tmp_path):
         "from statespace_em.engine.engine import _core\n"
         "assert _core.__name__.endswith('._core')\n"
         "test_engine.test_matches_statsmodels(test_engine.CASES[-1], 'stationary')\n"
-        "test_engine_paths.test_companion_models(10, 0.5)\n"
+        "test_engine_paths.test_companion_models(3, 10, 0.5)\n"
     )
     environment = os.environ | {"STATESPACE_EM_PORTABLE": "1", "PYTHONPATH": str(Path(__file__).parent)}
     subprocess.run([sys.executable, "-c", script], env=environment, cwd=tmp_path, check=True)

@@ -76,7 +76,7 @@ def read_observations(endog: Any, exog: Any = None) -> Observations:
     )
     if exog is None:
         return Observations(y, np.empty((len(y), 0)), labels, pd.Index([]))
-    values, columns = _read_exog(exog, labels, check_index=_is_labelled(endog))
+    values, columns = read_aligned(exog, "exog", endog, labels)
     _refuse(
         ~np.isfinite(values),
         "exog",
@@ -101,17 +101,18 @@ def _refuse(bad: np.ndarray, name: str, columns: pd.Index, labels: Labels, fault
         )
 
 
-def _read_exog(exog: Any, labels: Labels, check_index: bool) -> tuple[np.ndarray, pd.Index]:
-    items, keys = (listed_panels(exog) if labels.keys is not None else None) or ([exog], None)
-    if isinstance(exog, dict) and labels.keys is not None:
+def read_aligned(table: Any, name: str, endog: Any, labels: Labels) -> tuple[np.ndarray, pd.Index]:
+    """Return the stacked values and the columns of a table that must have the rows of `endog`."""
+    items, keys = (listed_panels(table) if labels.keys is not None else None) or ([table], None)
+    if isinstance(table, dict) and labels.keys is not None:
         order = labels.index.droplevel(-1).unique()
-        if set(order) != set(exog):
-            raise ValueError("exog must have the same panel keys as endog")
-        items, keys = [exog[key] for key in order], order
-    tables, columns = read_tables(items, keys, "exog", "x")
-    values = [np.array(as_numbers(table, "exog"), dtype=float) for table in tables]
-    stacked = per_row(values if keys is not None else values[0], labels, "exog")
-    if check_index and _is_labelled(exog):
+        if set(order) != set(table):
+            raise ValueError(f"{name} must have the same panel keys as endog")
+        items, keys = [table[key] for key in order], order
+    tables, columns = read_tables(items, keys, name, "x")
+    values = [np.array(as_numbers(part, name), dtype=float) for part in tables]
+    stacked = per_row(values if keys is not None else values[0], labels, name)
+    if _is_labelled(endog) and _is_labelled(table):
         given = tables[0].index if keys is None else stack_index(keys, [t.index.get_level_values(-1) for t in tables])
         wanted = labels.index
         if keys is not None or given.nlevels != wanted.nlevels:
@@ -120,8 +121,8 @@ def _read_exog(exog: Any, labels: Labels, check_index: bool) -> tuple[np.ndarray
         if not given.equals(wanted) and given.tolist() != wanted.tolist():
             ours, theirs = next(pair for pair in zip(wanted, given, strict=False) if pair[0] != pair[1])
             raise ValueError(
-                f"exog is on another index than endog: it has {theirs} where endog has {ours}. Use "
-                "exog.reindex(endog.index), or pass an array if the rows match by position"
+                f"{name} is on another index than endog: it has {theirs} where endog has {ours}. Use "
+                f"{name}.reindex(endog.index), or pass an array if the rows match by position"
             )
     return stacked, columns
 

@@ -10,6 +10,7 @@ class Sums:
     loglike: float
     n_rows: int
     n_steady: int
+    n_vague: int
     def __init__(self, m: int, n: int, k: int) -> None: ...
     def absorb(self, other: Sums) -> None: ...
 

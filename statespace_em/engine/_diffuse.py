@@ -3,7 +3,9 @@
 import numpy as np
 
 
-def diffuse_posterior(information: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, float]:
+def diffuse_posterior(
+    information: np.ndarray, scores: np.ndarray, typical: np.ndarray
+) -> tuple[np.ndarray, float, int]:
     """Estimate the first state of each series in a batch.
 
     Parameters
@@ -12,6 +14,8 @@ def diffuse_posterior(information: np.ndarray, scores: np.ndarray) -> tuple[np.n
         The smoother's N at the first state, shared by the series.
     scores : ndarray
         The smoother's r at the first state, one row per series.
+    typical : ndarray
+        A variance typical of each state, or zero.
 
     Returns
     -------
@@ -19,6 +23,8 @@ def diffuse_posterior(information: np.ndarray, scores: np.ndarray) -> tuple[np.n
         The estimates, then k_states rows whose outer products sum to the variances of all the estimates.
     logdet : float
         Log determinant of `information` over the directions that the data determine.
+    n_vague : int
+        Number of directions that they leave open, or determine only to 10,000 typical standard deviations.
     """
     scale = np.sqrt(np.abs(np.diag(information)))
     scale[scale == 0] = 1.0
@@ -32,4 +38,6 @@ def diffuse_posterior(information: np.ndarray, scores: np.ndarray) -> tuple[np.n
         basis, triangle = np.linalg.qr(scale[:, None] * vectors[:, seen] * np.sqrt(values[seen]))
         root[seen] = np.linalg.solve(triangle, basis.T)
         logdet = 2 * np.log(np.abs(np.diag(triangle))).sum()
-    return np.vstack([scores @ root.T @ root, np.sqrt(len(scores)) * root]), float(logdet)
+    spread = np.linalg.svd(root[:, typical > 0] / np.sqrt(typical[typical > 0]), compute_uv=False)
+    n_vague = np.count_nonzero(~seen) + np.count_nonzero(spread > 1e4)
+    return np.vstack([scores @ root.T @ root, np.sqrt(len(scores)) * root]), float(logdet), int(n_vague)

@@ -71,6 +71,8 @@ cdef class Lagged:
         if not self.steady.find(self.horizon):
             return DECLINED
         self.lags = self.steady.powers.memory(self.steady.scale.p)
+        # A product of two powers can outlast either: without noise L^m is zero, but no earlier power is small.
+        self.lags += min(self.lags, self.system.m) + 1
         if self.lags > self.horizon:
             return DECLINED
         if self.lags > self.capacity:

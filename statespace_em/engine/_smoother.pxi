@@ -82,7 +82,9 @@ cdef class Stream:
         cdef double[:, ::1] information = np.empty((m, m)), scores = np.empty((n_real, m)), offsets
         write(&information[0, 0], m, self.n_first)
         write(&scores[0, 0], m, rows(self.gathered_r, 0, n_real))
-        offsets, logdet = diffuse_posterior(np.asarray(information), np.asarray(scores))
+        typical = np.array([row(self.system.floor, 0)[i] for i in range(m)])
+        offsets, logdet, n_vague = diffuse_posterior(np.asarray(information), np.asarray(scores), typical)
+        sums.n_vague += n_vague
         self.filter.n_series = n_real + m
         read(rows(self.filter.offsets, 0, n_real + m), &offsets[0, 0], m)
         sums.loglike -= 0.5 * n_real * logdet

@@ -21,7 +21,7 @@ cdef class Sums:
 
     cdef readonly Arena arena
     cdef public double loglike
-    cdef readonly Py_ssize_t n_rows, n_steady
+    cdef readonly Py_ssize_t n_rows, n_steady, n_vague
     # Whether v_before is left to System.finish, which gets it from one Lyapunov equation.
     cdef bint deferred
     cdef Mat store
@@ -49,7 +49,7 @@ cdef class Sums:
     cdef void reset(self) noexcept nogil:
         memset(self.store.p, 0, self.store.rows * self.store.rs * sizeof(double))
         self.loglike = 0
-        self.n_rows = self.n_steady = 0
+        self.n_rows = self.n_steady = self.n_vague = 0
         self.deferred = False
 
     def absorb(self, Sums other):
@@ -58,6 +58,7 @@ cdef class Sums:
         self.loglike += other.loglike
         self.n_rows += other.n_rows
         self.n_steady += other.n_steady
+        self.n_vague += other.n_vague
 
 
 cdef Mat carve(Mat* free, Py_ssize_t n_rows, Py_ssize_t n_cols) noexcept nogil:

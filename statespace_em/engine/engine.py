@@ -1,6 +1,5 @@
 """The engine's Python face: it chooses a path, spreads panels over threads and names failures."""
 
-import math
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from itertools import pairwise
@@ -52,6 +51,8 @@ class Evaluation(NamedTuple):
         Log-likelihood.
     path : str
         ``"lagged"``, ``"steady"`` (streaming, with steady gains on some rows) or ``"full"``.
+    n_vague : int
+        Directions of diffuse first states that the data hardly determine. Each inflates the likelihood.
     gradient : ndarray
         Derivative of `llf` with respect to each entry of the packed matrices.
     state_information, obs_information, initial_information : ndarray
@@ -62,6 +63,7 @@ class Evaluation(NamedTuple):
 
     llf: float
     path: str
+    n_vague: int
     gradient: np.ndarray
     state_information: np.ndarray
     obs_information: np.ndarray
@@ -167,12 +169,13 @@ class Engine:
         else:
             self._run_streams(level, ())
             path = "steady" if sums.n_steady else "full"
-        gradient, moments = np.zeros(self.layout.size), np.zeros(self.layout.moments_size)
+        output = np.zeros(self.layout.size + self.layout.moments_size)
+        gradient, moments = output[: self.layout.size], output[self.layout.size :]
         if level != LOGLIKE:
             self._system.finish(sums, level, gradient, moments)
-            if not math.isfinite(gradient.sum()):
+            if not np.isfinite(output).all():
                 self._require(_NOT_FINITE)
-        return Evaluation(sums.loglike, path, gradient, *self.layout.unpack_moments(moments))
+        return Evaluation(sums.loglike, path, sums.n_vague, gradient, *self.layout.unpack_moments(moments))
 
     def trace(self, flat: np.ndarray, *names: str, check: bool = True) -> dict[str, np.ndarray]:
         """Return the named arrays, each with the stacked rows first.

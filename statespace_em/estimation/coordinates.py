@@ -14,7 +14,8 @@ class Block(NamedTuple):
     ----------
     kind : str
         ``"fixed"``; ``"full"`` (distinct parameters throughout, as in a lone variance); ``"anchored"`` (full
-        but for a fixed first variance); ``"equal"`` (one variance, one covariance); or ``"general"``.
+        but for a fixed first variance); ``"sparse"`` (distinct parameters and zeros that its Cholesky factor
+        shares, as in a band); ``"equal"`` (one variance, one covariance); or ``"general"``.
     rows : ndarray
         Its rows in the matrix.
     index, base : ndarray
@@ -53,6 +54,10 @@ def _kind(index: np.ndarray, base: np.ndarray) -> str:
             return "full"
         if index[0, 0] < 0 and base[0, 0] > 0:
             return "anchored"
+    factor = 1.0 * np.tril(index >= 0)
+    free = lower[lower >= 0]
+    if len(set(free.tolist())) == len(free) and not base.any() and np.array_equal(factor @ factor.T > 0, index >= 0):
+        return "sparse" if factor.diagonal().all() else "general"
     if len(index) > 1 and 0 <= index[0, 0] != index[0, 1] >= 0:
         equal = np.where(np.eye(len(index), dtype=bool), index[0, 0], index[0, 1])
         if np.array_equal(index, equal):
@@ -118,10 +123,12 @@ class Coordinates:
                 shared: [(own, own, -1 / n), (shared, shared, 1 / n)],
             }
         terms = {
-            index[i][j]: [(index[i][c], index[j][c], 1.0) for c in range(j + 1)] for i in range(n) for j in range(i + 1)
+            index[i][j]: [(index[i][c], index[j][c], 1.0) for c in range(j + 1) if min(index[i][c], index[j][c]) >= 0]
+            for i in range(n)
+            for j in range(i + 1)
+            if index[i][j] >= 0
         }
         if block.kind == "anchored":
-            del terms[-1]
             terms.update({index[i][0]: [(index[i][0], self.size, block.base[0, 0] ** 0.5)] for i in range(1, n)})
         return terms
 

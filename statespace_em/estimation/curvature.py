@@ -46,9 +46,12 @@ class Frame:
 
     @cached_property
     def boundary(self) -> np.ndarray:
-        """The parameters whose coordinate is a root at zero."""
-        roots = self.problem.coordinates.roots
-        return roots[np.abs(self.x[roots]) < 1e-3 * np.linalg.norm(self.root[roots], axis=1)]
+        """The parameters whose coordinate is a root at zero, or near it on a slope too steep to level off."""
+        roots, coordinates = self.problem.coordinates.roots, self.problem.coordinates
+        scale = np.linalg.norm(self.root[roots], axis=1)
+        size = self.x[roots] / scale
+        slope = coordinates.pull(self.x, self.score)[roots] * scale / self.problem.nobs
+        return roots[(np.abs(size) < 1e-3) | ((np.abs(size) < 0.1) & (slope * size < -(size**4)))]
 
     def params_at(self, offset: np.ndarray) -> np.ndarray:
         """Return the parameters at local coordinates `offset`."""

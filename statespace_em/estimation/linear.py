@@ -84,12 +84,25 @@ class LinearProblem(Problem):
     def m_step(self, params: np.ndarray, expectation: Evaluation) -> np.ndarray:
         """Take the closed-form steps, then a Newton step on the likelihood for the parameters they leave."""
         new, stuck = self._closed_form(params, expectation), self._closed_form.stuck
+        if not params[self.coordinates.roots].all():
+            stuck = np.union1d(stuck, self._frozen(params, expectation))
         if len(stuck):
             try:
                 return self._newton_step(new, stuck, 1e-6 * self.scale(params, expectation))
             except Infeasible:
                 return new
         return new
+
+    def _frozen(self, params: np.ndarray, expectation: Evaluation) -> np.ndarray:
+        """Return what EM cannot move while a free variance is zero: its row, and itself if it should grow."""
+        system, patterns = self.structure.system(params), self.structure.patterns
+        growing = np.flatnonzero(self.structure.pull(params, expectation.gradient) > 0)
+        found = [np.array([-1])]
+        for coef, cov in EQUATIONS:
+            variances = getattr(patterns, cov).diagonal()
+            silent = (variances >= 0) & (getattr(system, cov).diagonal() == 0)
+            found += [getattr(patterns, coef)[silent].ravel(), np.intersect1d(variances[silent], growing)]
+        return np.unique(np.concatenate(found))[1:]
 
     def solve_means(self, params: np.ndarray) -> np.ndarray:
         """Maximise over the coefficients of the inputs and the initial mean, in which the likelihood is quadratic."""
@@ -135,7 +148,7 @@ class LinearProblem(Problem):
             matrices[coef] = np.outer(own, np.abs(moment.diagonal()))
             matrices[cov] = count * (np.tri(len(own)) * own[:, None] if of_roots else np.outer(own, own))
         information = self.structure.total(System(**matrices).pack()) / self.nobs
-        return np.where(information > 1e-280, information, 1.0)
+        return np.where((information > 1e-280) & (information < 1e280), information, 1.0)
 
     def scale(self, params: np.ndarray, expectation: Evaluation) -> np.ndarray:
         """Return for each parameter a change that matters about as much as one row's noise."""
@@ -166,5 +179,7 @@ class LinearProblem(Problem):
         information = coefs.information(self._weights(evaluation), self._closed_form.moments(evaluation))
         # A little of the diagonal keeps the steps finite where regressors or shocks are collinear.
         information = information / self.nobs + np.diag(1e-9 / root.diagonal()[coefs.params] ** 2)
+        if not np.isfinite(information).all():
+            raise Infeasible("the moments of the states overflow")
         root[np.ix_(coefs.params, coefs.params)] = inverse_root(information)
         return root

@@ -17,6 +17,7 @@ from statespace_em.estimation.regression import Entries, inverse_root, solve_nor
 from statespace_em.estimation.structure import EQUATIONS, Structure
 
 _INITIAL = 2
+_SCORED = ("general", "sparse")
 # Positions in System of each equation's coefficients and covariance.
 _FIELDS = ((0, 2), (1, 3), (4, 5))
 
@@ -75,8 +76,8 @@ class MStep:
         free = [(e, b) for e, own in enumerate(blocks) for b in own if b.kind != "fixed" and _is_noisy(b)]
         self._free_covs = sorted({equation for equation, _ in free})
         self._anchored = [(equation, block) for equation, block in free if block.kind == "anchored"]
-        self._general = [(equation, block) for equation, block in free if block.kind == "general"]
-        self._averaged = self._params_of([block for _, block in free if block.kind != "general"])
+        self._general = [(equation, block) for equation, block in free if block.kind in _SCORED]
+        self._averaged = self._params_of([block for _, block in free if block.kind not in _SCORED])
         self._scored = self._params_of([block for _, block in self._general])
         counts = structure.layout.zeros()
         for (_, cov), count in zip(_FIELDS, self.counts, strict=True):

@@ -165,7 +165,12 @@ def confirm(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
             params, llf = _polish(frame, spectrum)
             # Along a curved ridge, the gradient that was left shows up as curvature. Measure again without it.
             doubtful = spectrum.values[0] < 30 * np.linalg.norm(frame.gradient @ spectrum.vectors)
-            if not (doubtful and rounds_left):
+            # So, too, if a variance has moved onto its boundary.
+            roots = np.setdiff1d(problem.coordinates.roots, frame.boundary if len(params) > LARGE else [])
+            moved = np.abs(problem.coordinates.unconstrain(params)[roots] - frame.x[roots]) > 0.02 * np.abs(
+                frame.x[roots]
+            )
+            if not ((doubtful or moved.any()) and rounds_left):
                 return replace(ascent, params=params, llf=llf)
             ascent, polished = replace(ascent, params=params, llf=llf), True
             continue

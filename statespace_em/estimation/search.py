@@ -42,13 +42,15 @@ def maximize(
     canonical: Callable[[np.ndarray], np.ndarray] | None = None,
     n_scouts: int | None = None,
     handicap: Callable[[np.ndarray], float] = lambda params: 0.0,
+    degeneracy: Callable[[np.ndarray], str | None] = lambda params: None,
 ) -> Maximum:
     """Climb from every start at which the likelihood exists, and return the highest point.
 
     Several starts are spread over `n_jobs` workers; whatever runs alone uses as many threads instead. With
     `check`, convergence is confirmed by the Hessian. `canonical` picks one of several equivalent maxima.
     If the first `n_scouts` starts all converge to one height, the others are not run. `handicap` is taken from
-    the height of each point before they are compared.
+    the height of each point before they are compared. A point for which `degeneracy` gives a reason is no maximum,
+    and is returned only if every start ends at one.
     """
     workers = count_workers(n_jobs)
     alone = copy.copy(problem) if workers > 1 else problem
@@ -65,13 +67,19 @@ def maximize(
         agreed = all(ascent.converged and abs(ascent.llf - runs[0][1].llf) < 10 * TOLERANCE for _, ascent in runs)
         if len(runs) < len(tasks) and not agreed:
             runs += run_all(ascend, tasks[len(runs) :], *how)
+        proper = [run for run in runs if not degeneracy(run[1].params)]
+        runs = proper or runs[:1]
         reached = [ascent.llf for _, ascent in runs]
         # Of the starts that reach one maximum the first wins, so rounding does not choose among them.
         merits = np.array([ascent.llf - handicap(ascent.params) for _, ascent in runs])
         em, ascent = runs[np.argmax(merits >= merits.max() - TOLERANCE)]
         if canonical is not None:
             ascent = replace(ascent, params=canonical(ascent.params))
-        return Maximum(em, confirm(alone, ascent, optimizer) if check else ascent, reached)
+        if check and proper:
+            ascent = confirm(alone, ascent, optimizer)
+        if reason := degeneracy(ascent.params):
+            ascent = replace(ascent, converged=False, reason=reason)
+        return Maximum(em, ascent, reached)
 
 
 def feasible_starts(problem: Problem, starts: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
+from numbers import Real
 from types import SimpleNamespace
 from typing import Any
 
@@ -55,6 +56,9 @@ class ModelBase(MLEModel):
     @contextmanager
     def fix_params(self, params: Mapping[str, float]) -> Iterator[None]:
         """Hold parameters, by name, at given values within a ``with`` block. EM and BFGS both honour them."""
+        for name, value in dict(params).items():
+            if not (isinstance(value, Real) and np.isfinite(float(value))):
+                raise ValueError(f"{name} must be fixed at a finite number, not {value!r}")
         with super().fix_params(dict(params)):
             self._free_params_index.sort()
             yield

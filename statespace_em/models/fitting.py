@@ -60,6 +60,10 @@ class Model(LikelihoodBase):
         """Return the doubts that the covariance of the estimates raises for this kind of model."""
         return []
 
+    def _degeneracy(self, starts: list[np.ndarray]) -> Callable[[np.ndarray], str | None]:
+        """Return a test that gives the reason why free parameters lie where the likelihood is unbounded, if they do."""
+        return lambda params: None
+
     def _check_data(self, n_free: int) -> None:
         """Refuse data that this model cannot be fitted to."""
         if self.nobs > 1:
@@ -70,7 +74,8 @@ class Model(LikelihoodBase):
         """Search from `starts`, which hold the free parameters; `options` are those of `maximize`."""
         fixed = self._fixed
         canonical = None if fixed else self._canonical
-        return maximize(self._problem(fixed), starts, em_iter, optimizer, canonical=canonical, **options)
+        options |= {"canonical": canonical, "degeneracy": self._degeneracy(starts)}
+        return maximize(self._problem(fixed), starts, em_iter, optimizer, **options)
 
     def _wrap(self, estimate: Estimate) -> Any:
         self._pending = estimate.params
@@ -255,6 +260,8 @@ class Model(LikelihoodBase):
         problem.n_threads = max(count_workers(n_jobs), problem.n_threads)
         with serial_blas():
             run = run_em(problem, start, maxiter, tol, criterion, acceleration, disp)
+        if reason := self._degeneracy([start])(run.params):
+            run = replace(run, converged=False, reason=reason)
         retvals = {"converged": run.converged, "reason": run.reason, "iterations": run.iterations}
         retvals |= {"em_iterations": run.iterations, "fopt": -run.llf[-1] / self.nobs}
         settings = {"optimizer": "em", "maxiter": maxiter, "tol": tol, "criterion": criterion}

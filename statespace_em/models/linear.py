@@ -1,5 +1,6 @@
 """The base of the models that the engine evaluates exactly."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from statespace_em.data.checks import check_independent, check_inputs, check_mem
 from statespace_em.data.observations import TRENDS, Observations, conform
 from statespace_em.data.times import continues
 from statespace_em.data.values import as_numbers, as_table
-from statespace_em.engine import Dataset, Engine, Layout, System
+from statespace_em.engine import LOGLIKE, Dataset, Engine, Layout, System
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.structure import Structure
 from statespace_em.models.fitting import Model
@@ -111,7 +112,29 @@ class LinearModel(Model):
         return mean, cov
 
     def _make_problem(self, fixed: dict[int, float]) -> LinearProblem:
+        self._validate_fixed(fixed)
         return LinearProblem(self._structure.fixing(fixed) if fixed else self._structure, self._dataset, self._initial)
+
+    def _degeneracy(self, starts: list[np.ndarray]) -> Callable[[np.ndarray], str | None]:
+        if self._initial != "diffuse":
+            return super()._degeneracy(starts)
+        problem: Any = self._problem(self._fixed)
+        usual = min(problem.evaluate(start, LOGLIKE).n_vague for start in starts)
+        reason = (
+            "under a diffuse start the likelihood grows without bound as the transition or design hides part of the "
+            'first state from the data. Choose initial_state="estimated" or "stationary"'
+        )
+        return lambda params: reason if problem.evaluate(params, LOGLIKE).n_vague > usual else None
+
+    def _validate_fixed(self, fixed: dict[int, float]) -> None:
+        patterns, names = self._structure.patterns, self.param_names
+        for pattern in (patterns.state_cov, patterns.obs_cov, patterns.initial_cov):
+            for row, variance in zip(pattern, pattern.diagonal().tolist(), strict=True):
+                loose = [names[i] for i in row.tolist() if i >= 0 and fixed.get(i) != 0]
+                if fixed.get(variance, 1) < 0:
+                    raise ValueError(f"{names[variance]} is a variance, and cannot be fixed at {fixed[variance]:g}")
+                if fixed.get(variance) == 0 and loose:
+                    raise ValueError(f"with {names[variance]} fixed at 0, fix its covariances {loose} at 0 too")
 
     def _shocks(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the selection matrix and the covariance of the shocks: by default those to the first states."""

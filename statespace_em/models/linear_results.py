@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from statespace_em.estimation.coordinates import semidefinite_cholesky
 from statespace_em.estimation.em import check_count
 from statespace_em.models._statsmodels import unwrap
 from statespace_em.models.bootstrap import BootstrapResults, bootstrap
+from statespace_em.models.inference import Note
 from statespace_em.models.panel_prediction import PanelPrediction, each_panel, stack_panels
 from statespace_em.models.results import Estimate, Matrices, Results
 
@@ -78,6 +80,19 @@ class LinearResults(Results):
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         return type(self.model).__name__, [("Engine path:", self.engine_path)]
 
+    def _model_notes(self) -> list[Note]:
+        model = self.model
+        if model._initial != "diffuse" or (model._structure.patterns.transition < 0).all():
+            return []
+        waits = [
+            np.isnan(model.endog[start:stop]).argmin(axis=0).max() for start, stop in pairwise(self._labels.starts)
+        ]
+        text = (
+            "Some channels start with missing rows. Under a diffuse start each such row pulls the estimated "
+            'transition towards zero; drop those rows, or choose initial_state="estimated" or "stationary".'
+        )
+        return [Note(text, "EstimationWarning")] if sum(waits) > max(0.005 * self.nobs, 1) else []
+
     @property
     def _system(self) -> System:
         return self.model._structure.system(self.params)
@@ -116,7 +131,10 @@ class LinearResults(Results):
     @property
     def smoother_results(self) -> Any:
         """Statsmodels' smoother output, computed on first use."""
-        self._require_single("smoother_results")
+        if self._labels.keys is not None:
+            raise ValueError(
+                "this needs statsmodels' smoother, which takes one series; call it on results.panel(label)"
+            )
         return self._passes[0]
 
     @cached_property

@@ -1,5 +1,6 @@
 """Matrix patterns: from a word or a nested list to fixed values and named parameters."""
 
+import re
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 MATRIX_WORDS = ("full", "diagonal", "identity", "zero")
 COVARIANCE_WORDS = (*MATRIX_WORDS, "scalar", "equal")
+_EXPRESSION = re.compile(r"[+*^]|^\s*[\d.]*\s*-(?!>)|/\s*[\d.]+\s*$|\s[-/]\s")
 
 
 class Pattern(NamedTuple):
@@ -128,6 +130,11 @@ class Parameters:
         pattern = fixed_pattern(np.zeros(shape))
         for place, entry in np.ndenumerate(entries.reshape(shape)):
             if isinstance(entry, str) and not _is_number(entry):
+                if _EXPRESSION.search(entry):
+                    raise ValueError(
+                        f"{argument} holds {entry!r} at {list(place)}, which reads as arithmetic; an entry is one "
+                        "number or the name of one parameter"
+                    )
                 pattern.index[place] = self.labelled(str(entry))
             elif isinstance(entry, Real | str | np.bool_) and np.isfinite(float(entry)):
                 pattern.base[place] = float(entry)

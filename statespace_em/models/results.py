@@ -43,11 +43,6 @@ class Estimate:
     covariance: Covariance | None = None
     source: "Results | None" = None
 
-    @property
-    def failed(self) -> bool:
-        """Whether these come from a fit that did not converge."""
-        return self.settings["optimizer"] is not None and not self.retvals["converged"]
-
 
 def _covariance_property(cov_type: str) -> Any:
     def compute(self: "Results") -> np.ndarray:

@@ -33,17 +33,11 @@ class EmbeddedVARResults(LinearResults):
         return f"EmbeddedVAR({self.model.order})", super()._summary_rows()[1]
 
     def _model_notes(self) -> list[Note]:
-        notes, radius = [], spectral_radius(self._system.transition)
+        notes, radius = super()._model_notes(), spectral_radius(self._system.transition)
         if self.model._initial == "stationary" and (1 - radius) * self.nobs < 3:
             text = (
                 f"The largest root, {radius:.6f}, cannot be told from 1 in so few rows: the data may trend or "
                 'explode. Difference them, use trend="ct", or choose initial_state="estimated".'
             )
             notes.append(Note(text, "EstimationWarning"))
-        if self.model._initial == "diffuse" and self.model.order > 1 and self._estimate.failed:
-            text = (
-                "Under a diffuse start the likelihood grows without bound as the last lag's coefficients become "
-                'singular. Lower the order, or choose initial_state="estimated".'
-            )
-            notes.append(Note(text))
         return notes

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from statespace_em.data.observations import Observations, per_row, read_observations
-from statespace_em.data.panels import listed_panels
-from statespace_em.data.values import as_numbers, as_table
+from statespace_em.data.observations import Observations, per_row, read_aligned, read_observations
 from statespace_em.estimation.em import check_count
 from statespace_em.estimation.refine import Optimizer
 from statespace_em.estimation.search import Maximum
@@ -129,6 +127,8 @@ class LinearStateSpace(LinearModel):
             "state_cov": parameters.covariance(state_cov, "state_cov", states),
             "obs_cov": parameters.covariance(obs_cov, "obs_cov", channels),
         }
+        if transition_scale is not None:
+            transition_scale = read_aligned(transition_scale, "transition_scale", endog, observations.labels)[0]
         self._paths = _read_paths(patterns, transition_scale, observations)
         inputs, input_names, (state_input, obs_input) = _gather_inputs(patterns, self._paths, observations)
         coefs = side_by_side(patterns["transition"], state_input), side_by_side(patterns["design"], obs_input)
@@ -210,14 +210,11 @@ def _rough_size(options: dict[str, Any], m: int, n: int) -> int:
 def _read_paths(patterns: dict[str, Pattern], scale: Any, observations: Observations) -> dict[str, np.ndarray]:
     """Return the values that vary with time, stacked like the data."""
     given = {name: pattern.varying for name, pattern in patterns.items() if pattern.varying is not None}
-    if scale is not None:
-        listed = listed_panels(scale) if observations.labels.keys is not None else None
-        tables = [as_table(part, "transition_scale") for part in (listed[0] if listed else [scale])]
-        parts = [np.array(as_numbers(table, "transition_scale"), dtype=float) for table in tables]
-        if any(part.shape[1] != len(patterns["transition"].base) for part in parts):
-            raise ValueError(f"transition_scale must have a column for each state, but has shape {parts[0].shape}")
-        given["transition_scale"] = parts if listed else parts[0]
     paths = {}
+    if scale is not None:
+        if scale.shape[1] != len(patterns["transition"].base):
+            raise ValueError(f"transition_scale must have a column for each state, but has {scale.shape[1]}")
+        given["transition_scale"] = observations.labels.to_input(scale)
     for name, values in given.items():
         if isinstance(values, np.ndarray) and len(values) == 1 < len(observations.y) and name in patterns:
             continue  # a constant that came with an extra axis
