@@ -41,7 +41,7 @@ for subject, column in enumerate(grid.T):
         axes.plot(truth[subject][name], "k--", linewidth=1, label="truth")
         axes.plot(smoothed.predicted_mean[name], label="trend, with 95% band")
         axes.fill_between(limits.index, limits[f"lower {name}"], limits[f"upper {name}"], alpha=0.25)
-        axes.set(xlabel="day", ylabel=f"{name} of subject {subject}")
+        axes.set(xlabel="day", ylabel=name, title=f"subject {subject}")
 grid[0, 0].legend()
 Path("figures").mkdir(exist_ok=True)
 figure.savefig("figures/smooth_trends.png")
