@@ -1,0 +1,170 @@
+"""Filters and smoothers for a VAR with random-walk coefficients, seen through noise.
+
+The state holds the coefficients, ordered (target, lag, source), and then the lags of the signal, newest
+first. Every pass takes one series `y` of shape (rows, channels), with NaN for missing cells.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from statespace_em.engine._dispatch import load
+
+_compiled = load("_varying")
+
+FILTER_TYPES = ("joint", "dual", "separated")
+# Backward passes keep about this many bytes of the forward pass at a time, and recompute the rest.
+TAPE_BYTES = 2**26
+
+
+class DivergenceError(np.linalg.LinAlgError):
+    """The filter's prediction overflowed, or its variance stopped being positive, at `row`."""
+
+    def __init__(self, row: int) -> None:
+        super().__init__(row)
+        self.row = row
+
+    def __str__(self) -> str:
+        return f"The filter diverged at its step {self.row}."
+
+
+class System(NamedTuple):
+    """The noise covariances, and the distribution of the state from which the first row is predicted."""
+
+    filter_type: str
+    state_cov: np.ndarray
+    obs_cov: np.ndarray
+    drift: np.ndarray
+    mean: np.ndarray
+    cov: np.ndarray
+
+
+class Filtered(NamedTuple):
+    """Per row, the log density and the one-step prediction with its inputs; then the state that follows."""
+
+    densities: np.ndarray
+    predicted: np.ndarray
+    predicted_cov: np.ndarray
+    coefs: np.ndarray
+    lags: np.ndarray
+    mean: np.ndarray
+    cov: np.ndarray
+
+
+class Gradient(NamedTuple):
+    """The log-likelihood and its derivatives with respect to the data, the variances and the first lags."""
+
+    llf: float
+    y: np.ndarray
+    state_cov: np.ndarray
+    obs_cov: np.ndarray
+    drift: np.ndarray
+    lags: np.ndarray
+    lags_cov: np.ndarray
+
+
+class Weights(NamedTuple):
+    """Sums over time of the variances of the smoother's scaled disturbances."""
+
+    state_cov: np.ndarray
+    obs_cov: np.ndarray
+    drift: np.ndarray
+
+
+class Smoothed(NamedTuple):
+    """Smoothed paths. `links[i, c, lag]` is the covariance of coefficient c with its link's `lag`."""
+
+    signal: np.ndarray
+    signal_var: np.ndarray
+    coefs: np.ndarray
+    coefs_var: np.ndarray
+    links: np.ndarray
+
+
+def _blocks(filter_type: str, n: int, order: int) -> list[tuple[int, int, int, int]]:
+    m = n * order
+    if filter_type == "joint":
+        return [(0, n * m + m, 0, n)]
+    coefs = [(0, n * m, 0, n)] if filter_type == "dual" else [(i * m, m, i, 1) for i in range(n)]
+    return [*coefs, (n * m, m, 0, n)]
+
+
+def _plan(filter_type: str, nobs: int, n: int, order: int) -> tuple[int, int]:
+    """Choose the rows per tape segment; also return the bytes that a backward pass then needs."""
+    blocks = _blocks(filter_type, n, order)
+    covariance = 8 * sum(size**2 for _, size, _, _ in blocks)
+    per_row = 8 * (sum((count + 1) * size for _, size, _, count in blocks) + n * blocks[-1][1] + n * n)
+    balanced = int(np.sqrt(nobs * covariance / per_row))
+    segment = max(1, min(nobs, max(TAPE_BYTES // per_row, balanced)))
+    return segment, segment * per_row + (4 + nobs // segment) * covariance
+
+
+def workspace_bytes(filter_type: str, nobs: int, n: int, order: int) -> int:
+    """Estimate the memory that a smoother pass needs beside its input and output."""
+    return _plan(filter_type, nobs, n, order)[1]
+
+
+class _Pass:
+    """A forward pass that has run to the end."""
+
+    def __init__(self, system: System, y: np.ndarray, *outputs: np.ndarray, backward: bool = False) -> None:
+        nobs, n = y.shape
+        order = len(system.drift) // n**2
+        size = (n + 1) * n * order
+        shapes = [(n, n), (n, n), (n * n * order,), (size,), (size, size)]
+        if not nobs or not order or [np.shape(part) for part in system[1:]] != shapes:
+            raise ValueError(f"The system's arrays do not fit a series of shape {y.shape}.")
+        self.sweep = _compiled.Sweep(
+            np.ascontiguousarray(y, dtype=float),
+            order,
+            _blocks(system.filter_type, n, order),
+            *(np.ascontiguousarray(part, dtype=float) for part in system[1:]),
+            _plan(system.filter_type, nobs, n, order)[0] if backward else 0,
+        )
+        self.densities = np.empty(nobs)
+        failed = self.sweep.forward(self.densities, *outputs)
+        if failed >= 0:
+            raise DivergenceError(failed)
+
+
+def loglike(system: System, y: np.ndarray) -> np.ndarray:
+    """Compute the filter's log density of each row."""
+    return _Pass(system, y).densities
+
+
+def run_filter(system: System, y: np.ndarray) -> Filtered:
+    """Run the filter and keep its predictions."""
+    (nobs, n), k = y.shape, len(system.drift)
+    outputs = np.empty((nobs, n)), np.empty((nobs, n, n)), np.empty((nobs, k)), np.empty((nobs, k // n))
+    done = _Pass(system, y, *outputs)
+    mean, covs = done.sweep.state()
+    by_lag = np.r_[:k, k + np.roll(np.arange(k // n), nobs * n)]
+    return Filtered(done.densities, *outputs, mean[by_lag], block_diag(*covs)[np.ix_(by_lag, by_lag)])
+
+
+def gradient(system: System, y: np.ndarray) -> Gradient:
+    """Differentiate the filter's log-likelihood exactly, by running the filter's steps in reverse."""
+    done, residuals = _Pass(system, y, backward=True), np.empty(y.shape)
+    done.sweep.differentiate(residuals)
+    return Gradient(done.densities.sum(), residuals, *done.sweep.sums()[:5])
+
+
+def disturbances(system: System, y: np.ndarray) -> tuple[Gradient, Weights]:
+    """Run the disturbance smoother, which gives the gradient with the filter's linearisation held fixed."""
+    done, residuals = _Pass(system, y, backward=True), np.empty(y.shape)
+    done.sweep.smooth(residuals)
+    state_cov, obs_cov, drift, r, r_cov, *weights = done.sweep.sums()
+    lags_cov = (np.outer(r, r) - r_cov) / 2
+    slope = Gradient(done.densities.sum(), -residuals, state_cov, obs_cov, drift, r, lags_cov)
+    return slope, Weights(*weights)
+
+
+def smooth(system: System, y: np.ndarray, link_rows: np.ndarray | None = None) -> Smoothed:
+    """Smooth the signal and the coefficients, keeping covariances within links at the sorted `link_rows`."""
+    (nobs, n), k = y.shape, len(system.drift)
+    wanted = np.ascontiguousarray([] if link_rows is None else link_rows, dtype=np.intp)
+    paths = [np.empty((nobs, width)) for width in (n, n, k, k)]
+    links = np.empty((len(wanted), k, k // n**2))
+    _Pass(system, y, backward=True).sweep.smooth(np.empty(y.shape), *paths, wanted, links)
+    return Smoothed(paths[0], paths[1], paths[2], paths[3], links)
