@@ -92,12 +92,20 @@ def test_joint_smoother_matches_statsmodels_on_the_linearised_model(n, order):
     system, y = example("joint", n, order)
     k, m = len(system.drift), n * order
     path = varying.run_filter(system, y)
-    transition, intercept = map(np.array, zip(*map(linearisation, path.coefs, path.lags, [n] * len(y)), strict=True))
+    transition, intercept = map(
+        np.array, zip(*map(linearisation, path.coefs, path.lags, [n] * len(y)), strict=True)
+    )
     noise = block_diag(np.diag(system.drift), system.state_cov, np.zeros((m - n, m - n)))
     # statsmodels' state at row t is (coefficients of row t + 1, lags up to row t).
     first = transition[0] @ system.mean + intercept[0], transition[0] @ system.cov @ transition[0].T + noise
     expected = statsmodels_smoother(
-        y, np.eye(n, k + m, k), system.obs_cov, np.roll(transition, -1, 0), np.roll(intercept, -1, 0), noise, *first
+        y,
+        np.eye(n, k + m, k),
+        system.obs_cov,
+        np.roll(transition, -1, 0),
+        np.roll(intercept, -1, 0),
+        noise,
+        *first,
     )
     state, cov = expected.smoothed_state.T, expected.smoothed_state_cov.T
     variance = np.diagonal(cov, axis1=1, axis2=2)

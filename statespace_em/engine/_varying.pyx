@@ -36,9 +36,12 @@ cdef class Sweep:
     def __init__(
         self, const double[:, ::1] y, Py_ssize_t order, blocks, const double[:, ::1] state_cov,
         const double[:, ::1] obs_cov, const double[::1] drift, const double[::1] mean,
-        const double[:, ::1] cov, Py_ssize_t segment,
+        const double[:, ::1] cov, Py_ssize_t segment, bint reversible,
     ):
-        """`blocks` lists (start, size, first equation, equations), with the signal's block last."""
+        """`blocks` lists (start, size, first equation, equations), with the signal's block last.
+
+        Only a `reversible` sweep tapes enough to `differentiate`.
+        """
         cdef Arena arena = Arena()
         cdef Filter* f = &self.f
         cdef Py_ssize_t n = y.shape[1], m = n * order, k = n * m, j
@@ -68,7 +71,7 @@ cdef class Sweep:
             b.root, b.precision = arena.take(b.count, b.count), arena.take(b.count, b.count)
             b.square, b.weighted = arena.take(b.count, b.count), arena.take(1, b.count)
             b.cross_tape = arena.take(segment * b.count, b.size)
-            b.dropped_tape = arena.take(segment * n * b.has_signal, b.size)
+            b.dropped_tape = arena.take(segment * n * b.has_signal * reversible, b.size)
             b.checkpoints = arena.take(n_segments * b.size, b.size)
             read(b.cov, &cov[b.start, b.start], k + m)
 
@@ -90,6 +93,8 @@ cdef class Sweep:
             b.left, b.right = arena.take(2 * b.count, b.size), arena.take(2 * b.count, b.size)
             if links:
                 b.mixed, b.mixed_row = arena.take(b.size, b.n_coefs), arena.take(b.count, b.n_coefs)
+                b.drift = arena.take(1, b.n_coefs)
+                read(b.drift, self.f.drift + b.start, 0)
 
     cdef void checkpoint(self, Py_ssize_t index, bint restore) noexcept nogil:
         cdef Filter* f = &self.f

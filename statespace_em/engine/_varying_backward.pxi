@@ -3,6 +3,20 @@
 # Both carry a vector and a symmetric matrix per block: r and N in the smoother, the derivatives with respect
 # to z and its covariance in the other. A step costs O(channels x size^2), and no covariance is stored.
 
+cdef extern from * nogil:
+    """
+    /* out += alpha x - a b, elementwise over n doubles, rounded up to whole vectors. */
+    static inline void blend(ptrdiff_t n, double alpha, double *x, double *a, double *b, double *out) {
+        for (ptrdiff_t j = 0; j < n; j += 4) VEC(out + j) += alpha * VEC(x + j) - VEC(a + j) * VEC(b + j);
+    }
+    """
+    void blend(Py_ssize_t n, double alpha, double* x, double* a, double* b, double* out)
+
+
+# From this size on, it pays to skip the zeros of H.
+cdef Py_ssize_t STRUCTURED_FROM = 32
+
+
 ctypedef struct Sums:
     double* vector              # r, or the derivative with respect to z
     double* signal              # its entries for the new signal
@@ -30,14 +44,27 @@ cdef void take_slot(Filter* f, Block* b) noexcept nogil:
     set_cross(b.adjoint, at, b.white)
 
 
-cdef void pull_back(Block* b) noexcept nogil:
-    """adjoint += H' reach + reach' H + H' curvature H."""
-    cdef Py_ssize_t count = b.count
-    copy(rows(b.left, 0, count), b.jacobian)
-    product(rows(b.left, count, count), b.reach, 0.5, b.curvature, b.jacobian)
-    copy(rows(b.right, 0, count), rows(b.left, count, count))
-    copy(rows(b.right, count, count), b.jacobian)
-    product(b.adjoint, b.adjoint, 1, tr(b.left), b.right)
+cdef void pull_back(Filter* f, Block* b) noexcept nogil:
+    """adjoint += H' Y + Y' H with Y = reach + curvature H / 2."""
+    cdef Py_ssize_t count = b.count, m = f.m, i
+    cdef Mat part
+    copy(rows(b.right, 0, count), b.jacobian)
+    product(rows(b.right, count, count), b.reach, 0.5, b.curvature, b.jacobian)
+    copy(rows(b.left, 0, count), rows(b.right, count, count))
+    copy(rows(b.left, count, count), b.jacobian)
+    if b.size < STRUCTURED_FROM:
+        product(b.adjoint, b.adjoint, 1, tr(b.left), b.right)
+        return
+    if b.has_signal:
+        part = rows(b.adjoint, b.n_coefs, m)
+        product(part, part, 1, rows(tr(b.left), b.n_coefs, m), b.right)
+    # An equation's coefficients meet one row of H alone: bring it and its partner next to the other factors.
+    for i in range(b.n_coefs // m):
+        if i:
+            copy(rows(b.left, count, 1), rows(b.left, count + i, 1))
+            copy(rows(b.right, count, 1), rows(b.right, count + i, 1))
+        part = rows(b.adjoint, i * m, m)
+        product(part, part, 1, block(tr(b.left), i * m, m, 0, count + 1), rows(b.right, 0, count + 1))
 
 
 cdef void add_outer(Mat out, double alpha, const double* a, const double* b) noexcept nogil:
@@ -96,7 +123,7 @@ cdef void differentiate(Filter* f, Sums* s, Py_ssize_t slot) noexcept nogil:
     for j in range(f.n_blocks):
         b = f.blocks + j
         read(b.curvature, row(s.step, b.first) + b.first, s.step.rs)
-        pull_back(b)
+        pull_back(f, b)
         product(b.white, nothing(), 2, b.curvature, b.cross)
         product(b.white, b.white, 2, b.reach, b.cov)
         for i in range(b.count):
@@ -114,11 +141,12 @@ cdef void smooth_links(Filter* f, Block* b, Sums* s) noexcept nogil:
 
     With D the variances of the steps and M = N P restricted to the coefficients' columns (`mixed`),
     V[t] = V[t+1] - D + D M + M' D - D N D, and M has a recursion of the same cost as that of N.
+    `reach` holds -K N.
     """
-    cdef Py_ssize_t n = f.n, m = f.m, i, j, c, lag, other
-    cdef double* drift = f.drift + b.start
+    cdef Py_ssize_t n = f.n, m = f.m, i, c, lag, other
+    cdef double* drift = b.drift.p
     cdef double* target
-    cdef double* source
+    cdef Mat part
     for c in range(b.n_coefs):
         target = row(s.links, b.start + c)
         target[c % m // n] -= drift[c]
@@ -127,16 +155,20 @@ cdef void smooth_links(Filter* f, Block* b, Sums* s) noexcept nogil:
             target[lag] += drift[c] * (row(b.mixed, c)[other] - row(b.adjoint, c)[other] * drift[other])
             target[lag] += row(b.mixed, other)[c] * drift[other]
             other += n
-    for i in range(b.size):
-        target, source = row(b.mixed, i), row(b.adjoint, i)
-        for j in range(b.n_coefs):
-            target[j] -= source[j] * drift[j]
+    # M becomes (I - E K)(M - N D) + E K, with E the new signal's place, and is then carried through H.
     read(b.mixed_row, b.gain.p, b.gain.rs)
     product(b.mixed_row, b.mixed_row, -1, b.gain, b.mixed)
+    for i in range(b.count):
+        blend(b.n_coefs, 0, drift, row(b.reach, i), drift, row(b.mixed_row, i))
     if b.has_signal:
+        for c in range(b.n_coefs, b.size):
+            blend(b.n_coefs, 0, drift, row(b.adjoint, c), drift, row(b.mixed, c))
         add(b.mixed_row, 1, rows(b.mixed, b.n_coefs + oldest(f), n))
         clear(rows(b.mixed, b.n_coefs + oldest(f), n))
-    product(b.mixed, b.mixed, 1, tr(b.jacobian), b.mixed_row)
+        part = rows(b.mixed, b.n_coefs, m)
+        product(part, part, 1, rows(tr(b.jacobian), b.n_coefs, m), b.mixed_row)
+    for c in range(b.n_coefs):
+        blend(b.n_coefs, f.lags[c % m], row(b.mixed_row, c // m), row(b.adjoint, c), drift, row(b.mixed, c))
 
 
 cdef void smooth_signal(Filter* f, Block* b, Sums* s, double* mean, double* variance) noexcept nogil:
@@ -162,13 +194,13 @@ cdef void smooth(Filter* f, Sums* s, bint links, double* mean, double* variance)
         for c in range(b.n_coefs):
             s.drift[b.start + c] += 0.5 * (r[c] * r[c] - row(b.adjoint, c)[c])
             s.drift_weight[b.start + c] += row(b.adjoint, c)[c]
-        if links and b.n_coefs:
-            smooth_links(f, b, s)
         for i in range(b.count):
             s.residual[i] = b.weighted.p[i] - dot(b.size, row(b.gain, i), r)
             s.signal[i] = s.residual[i]
         product(b.white, nothing(), 1, b.shared, b.adjoint)
         product(b.reach, nothing(), -1, b.precision, b.white)
+        if links and b.n_coefs:
+            smooth_links(f, b, s)
         product_nt(b.curvature, b.precision, -1, b.reach, b.gain)
         symmetrize(b.curvature)
         if b.has_signal:
@@ -189,4 +221,4 @@ cdef void smooth(Filter* f, Sums* s, bint links, double* mean, double* variance)
         product(b.vector, nothing(), 1, as_row(s.signal, b.count), b.jacobian)
         for c in range(b.size):
             r[c] += b.vector.p[c]
-        pull_back(b)
+        pull_back(f, b)

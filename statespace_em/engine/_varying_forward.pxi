@@ -19,7 +19,7 @@ ctypedef struct Block:
     Mat weighted                # W v, as a row
     Mat cross_tape, dropped_tape, checkpoints
     # Backward passes only.
-    Mat gain, adjoint, reach, left, right, square, curvature, mixed, mixed_row, vector
+    Mat gain, adjoint, reach, left, right, square, curvature, mixed, mixed_row, vector, drift
 
 
 ctypedef struct Filter:
@@ -165,7 +165,7 @@ cdef double advance(Filter* f, Py_ssize_t t, Py_ssize_t slot) noexcept nogil:
         if slot >= 0:
             copy(rows(b.cross_tape, slot * b.count, b.count), b.cross)
         if b.has_signal:
-            if slot >= 0:
+            if slot >= 0 and b.dropped_tape.rows:
                 copy(rows(b.dropped_tape, slot * n, n), rows(b.cov, b.n_coefs + oldest(f), n))
             set_cross(b.cov, b.n_coefs + oldest(f), b.shared)
             memcpy(f.z + f.k + oldest(f), f.predicted, n * sizeof(double))

@@ -90,37 +90,43 @@ def _blocks(filter_type: str, n: int, order: int) -> list[tuple[int, int, int, i
     return [*coefs, (n * m, m, 0, n)]
 
 
-def _plan(filter_type: str, nobs: int, n: int, order: int) -> tuple[int, int]:
+def _plan(filter_type: str, nobs: int, n: int, order: int, reversible: bool) -> tuple[int, int]:
     """Choose the rows per tape segment; also return the bytes that a backward pass then needs."""
     blocks = _blocks(filter_type, n, order)
     covariance = 8 * sum(size**2 for _, size, _, _ in blocks)
-    per_row = 8 * (sum((count + 1) * size for _, size, _, count in blocks) + n * blocks[-1][1] + n * n)
+    per_row = 8 * (
+        sum((count + 1) * size for _, size, _, count in blocks) + reversible * n * blocks[-1][1] + n * n
+    )
     balanced = int(np.sqrt(nobs * covariance / per_row))
     segment = max(1, min(nobs, max(TAPE_BYTES // per_row, balanced)))
     return segment, segment * per_row + (4 + nobs // segment) * covariance
 
 
 def workspace_bytes(filter_type: str, nobs: int, n: int, order: int) -> int:
-    """Estimate the memory that a smoother pass needs beside its input and output."""
-    return _plan(filter_type, nobs, n, order)[1]
+    """Estimate the memory that a backward pass needs beside its input and output."""
+    return _plan(filter_type, nobs, n, order, True)[1]
 
 
 class _Pass:
-    """A forward pass that has run to the end."""
+    """A forward pass that has run to the end, taped for the sweep's method named by `backward`."""
 
-    def __init__(self, system: System, y: np.ndarray, *outputs: np.ndarray, backward: bool = False) -> None:
+    def __init__(
+        self, system: System, y: np.ndarray, *outputs: np.ndarray, backward: str | None = None
+    ) -> None:
         nobs, n = y.shape
         order = len(system.drift) // n**2
         size = (n + 1) * n * order
         shapes = [(n, n), (n, n), (n * n * order,), (size,), (size, size)]
         if not nobs or not order or [np.shape(part) for part in system[1:]] != shapes:
             raise ValueError(f"The system's arrays do not fit a series of shape {y.shape}.")
+        reversible = backward == "differentiate"
         self.sweep = _compiled.Sweep(
             np.ascontiguousarray(y, dtype=float),
             order,
             _blocks(system.filter_type, n, order),
             *(np.ascontiguousarray(part, dtype=float) for part in system[1:]),
-            _plan(system.filter_type, nobs, n, order)[0] if backward else 0,
+            _plan(system.filter_type, nobs, n, order, reversible)[0] if backward else 0,
+            reversible,
         )
         self.densities = np.empty(nobs)
         failed = self.sweep.forward(self.densities, *outputs)
@@ -145,14 +151,14 @@ def run_filter(system: System, y: np.ndarray) -> Filtered:
 
 def gradient(system: System, y: np.ndarray) -> Gradient:
     """Differentiate the filter's log-likelihood exactly, by running the filter's steps in reverse."""
-    done, residuals = _Pass(system, y, backward=True), np.empty(y.shape)
+    done, residuals = _Pass(system, y, backward="differentiate"), np.empty(y.shape)
     done.sweep.differentiate(residuals)
     return Gradient(done.densities.sum(), residuals, *done.sweep.sums()[:5])
 
 
 def disturbances(system: System, y: np.ndarray) -> tuple[Gradient, Weights]:
     """Run the disturbance smoother, which gives the gradient with the filter's linearisation held fixed."""
-    done, residuals = _Pass(system, y, backward=True), np.empty(y.shape)
+    done, residuals = _Pass(system, y, backward="smooth"), np.empty(y.shape)
     done.sweep.smooth(residuals)
     state_cov, obs_cov, drift, r, r_cov, *weights = done.sweep.sums()
     lags_cov = (np.outer(r, r) - r_cov) / 2
@@ -166,5 +172,5 @@ def smooth(system: System, y: np.ndarray, link_rows: np.ndarray | None = None) -
     wanted = np.ascontiguousarray([] if link_rows is None else link_rows, dtype=np.intp)
     paths = [np.empty((nobs, width)) for width in (n, n, k, k)]
     links = np.empty((len(wanted), k, k // n**2))
-    _Pass(system, y, backward=True).sweep.smooth(np.empty(y.shape), *paths, wanted, links)
+    _Pass(system, y, backward="smooth").sweep.smooth(np.empty(y.shape), *paths, wanted, links)
     return Smoothed(paths[0], paths[1], paths[2], paths[3], links)
