@@ -1,0 +1,306 @@
+"""Labelled frequency-domain results."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+from statsmodels.stats.multitest import multipletests
+
+from statespace_em.analysis import spectra
+from statespace_em.plotting import grids
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CORRECTIONS = ("bonferroni", "holm", "fdr_bh", "fdr_by")
+_DEFAULT_FREQUENCIES = 129
+# Time-resolved measures are computed this many values at a time, which bounds their temporary arrays.
+_CHUNK = 2**16
+
+
+def check_frequencies(frequencies: ArrayLike | None, fs: float) -> np.ndarray:
+    """Return the user's frequencies as a new vector, or the default grid from zero to Nyquist."""
+    if not isinstance(fs, int | float | np.integer | np.floating) or not 0 < fs < np.inf:
+        raise ValueError(f"`fs` must be the sampling rate, a positive number; got {fs!r}.")
+    if frequencies is None:
+        return np.linspace(0, fs / 2, _DEFAULT_FREQUENCIES)
+    try:
+        out = np.array(frequencies, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"`frequencies` must be a number or a list of numbers; got {frequencies!r}."
+        ) from None
+    if out.ndim != 1 or not out.size:
+        raise ValueError(f"`frequencies` must be a non-empty vector; got shape {out.shape}.")
+    outside = ~((out >= 0) & (out <= fs / 2 * (1 + 1e-12)))
+    if outside.any():
+        raise ValueError(
+            f"`frequencies` must lie between 0 and the Nyquist frequency fs / 2 = {fs / 2:g}; got "
+            f"{out[outside][0]:g}. For frequencies in Hz, pass the sampling rate as `fs`."
+        )
+    return out
+
+
+def check_level(level: float, name: str = "alpha") -> None:
+    """Refuse a significance level that is not a probability."""
+    if not 0 < level < 1:
+        raise ValueError(f"`{name}` must lie between 0 and 1, such as 0.05; got {level!r}.")
+
+
+@dataclass(frozen=True)
+class Process:
+    """A fitted VAR, or with `times` one VAR per time along the first axis of `coefs` and `link_cov`."""
+
+    coefs: np.ndarray
+    sigma_u: np.ndarray
+    obs_cov: np.ndarray
+    names: Sequence[Hashable]
+    times: pd.Index | None = None
+    link_cov: np.ndarray | None = None
+
+    def evaluate(
+        self, measure: Callable[[slice], Any], n_frequencies: int, *dtypes: type
+    ) -> list[np.ndarray]:
+        """Gather the arrays that `measure` returns for slices of the times."""
+        if self.times is None:
+            return list(measure(slice(None)))
+        n = len(self.names)
+        outputs: list[np.ndarray] = [
+            np.empty((len(self.times), n_frequencies, n, n), dtype) for dtype in dtypes
+        ]
+        step = max(1, _CHUNK // (n_frequencies * n * n))
+        for start in range(0, len(self.times), step):
+            part = slice(start, start + step)
+            for output, values in zip(outputs, measure(part), strict=True):
+                output[part] = values
+        return outputs
+
+    def density(self, part: slice, cycles: np.ndarray, observed: bool = False) -> np.ndarray:
+        """Compute the spectral matrices of the signal, or of the observations, for a slice of the times."""
+        return spectra.spectral_matrix(self.coefs[part], self.sigma_u, cycles) + observed * self.obs_cov
+
+
+class FrequencyMeasure:
+    """A spectrum, coherence or PDC for every pair of channels. Fitted VAR results create these.
+
+    Attributes
+    ----------
+    name : str
+        Which measure this is.
+    frequencies : ndarray
+        In the units of `fs`.
+    fs : float
+        The sampling rate.
+    value : ndarray
+        Indexed ``[frequency, target, source]``, with time first if the model is time-varying.
+    names : list
+        The channels, in the order of the target and source axes.
+    times : Index or None
+        The labels of the time axis, if there is one.
+    """
+
+    def __init__(
+        self, name: str, process: Process, frequencies: np.ndarray, fs: float, value: np.ndarray
+    ) -> None:
+        self.name, self.frequencies, self.fs, self.value = name, frequencies, fs, value
+        self.names, self.times = list(process.names), process.times
+        self._process = process
+
+    def __repr__(self) -> str:
+        axes = ["time"] * (self.times is not None) + ["frequency", "target", "source"]
+        sizes = ", ".join(f"{axis}: {size}" for axis, size in zip(axes, self.value.shape, strict=True))
+        return f"<{self.name} ({sizes}) of {self.names}>"
+
+    @cached_property
+    def stable(self) -> np.ndarray:
+        """Whether the VAR is stable, per time if there is a time axis. Only then has it a spectrum."""
+        return spectra.spectral_radius(self._process.coefs) < 1
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {self.name: self.value}
+
+    def to_frame(self) -> pd.DataFrame:
+        """Arrange the values in a long table.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the time labels, if any, and then ``frequency``, ``target`` and ``source``.
+        """
+        channels = pd.Index(self.names, tupleize_cols=False)
+        axes = [pd.Index(self.frequencies), channels, channels]
+        positions = np.indices(self.value.shape, dtype=np.int32).reshape(self.value.ndim, -1)
+        labels = [axis[at] for axis, at in zip(axes, positions[-3:], strict=True)]
+        names = ["frequency", "target", "source"]
+        if self.times is not None:
+            levels = [self.times.get_level_values(i) for i in range(self.times.nlevels)]
+            labels = [level[positions[0]] for level in levels] + labels
+            names = [*self.times.names[:-1], self.times.names[-1] or "time", *names]
+        columns = {name: values.ravel() for name, values in self._columns().items()}
+        return pd.DataFrame(columns, index=pd.MultiIndex.from_arrays(labels, names=names))
+
+    def _power(self) -> np.ndarray:
+        if self.name == "spectrum":
+            return spectra.power(self.value)
+        return spectra.power(spectrum(self._process, self.frequencies, self.fs).value)
+
+    def _draw(self, threshold: np.ndarray | None, figsize: tuple[float, float] | None) -> "Figure":
+        grid = grids.Grid(
+            values=np.abs(self.value),
+            power=self._power(),
+            frequencies=self.frequencies,
+            names=[str(name) for name in self.names],
+            label={"spectrum": "|cross-spectrum|", "pdc": "PDC", "rpdc": "rPDC"}.get(self.name, self.name),
+            unit="cycles per sample" if self.fs == 1 else "Hz",
+            directed=self.name in ("pdc", "rpdc"),
+            logarithmic=self.name == "spectrum",
+            threshold=threshold,
+        )
+        return grids.curves(grid, figsize) if self.times is None else grids.maps(grid, self.times, figsize)
+
+    def plot(self, *, figsize: tuple[float, float] | None = None) -> "Figure":
+        """Draw a grid with sources in columns, targets in rows and each channel's spectrum on the diagonal.
+
+        Each panel holds a curve over frequency or, for a time-varying model, a time-frequency map.
+
+        Parameters
+        ----------
+        figsize : tuple of float, optional
+            Width and height in inches.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self._draw(None, figsize)
+
+
+class RenormalizedPDC(FrequencyMeasure):
+    """Renormalized partial directed coherence with its tests. Fitted VAR results create these.
+
+    It has the attributes of `FrequencyMeasure` and those below. The diagonal tests a channel's dependence on
+    its own past; it is no link, and takes no part in a correction.
+
+    Attributes
+    ----------
+    nobs : int
+        ``nobs * value`` is the Wald statistic.
+    df : ndarray
+        The statistic's degrees of freedom, shaped like `value`.
+    correction : str or None
+        The correction applied to `pvalue`, over all links, frequencies and times in this object.
+    """
+
+    def __init__(
+        self, process: Process, frequencies: np.ndarray, fs: float, nobs: int, correction: str | None
+    ) -> None:
+        if correction is not None and correction not in CORRECTIONS:
+            raise ValueError(f"`correction` must be None or one of {CORRECTIONS}; got {correction!r}.")
+        link_cov = process.link_cov
+        assert link_cov is not None
+        value, self.df = process.evaluate(
+            lambda part: spectra.rpdc_statistic(process.coefs[part], link_cov[part], frequencies / fs),
+            len(frequencies),
+            float,
+            np.int8,
+        )
+        value /= nobs
+        super().__init__("rpdc", process, frequencies, fs, value)
+        self.nobs, self.correction = nobs, correction
+
+    def _raw_pvalue(self) -> np.ndarray:
+        out = np.exp(-self.nobs / 2 * self.value)
+        single = self.df == 1
+        out[single] = special.chdtrc(1, self.nobs * self.value[single])
+        return out
+
+    def _family(self) -> np.ndarray:
+        return (self.df > 0) & ~np.eye(len(self.names), dtype=bool)
+
+    @cached_property
+    def pvalue(self) -> np.ndarray:
+        """P-values for "no direct influence of source on target at this frequency", shaped like `value`."""
+        out = self._raw_pvalue()
+        if self.correction is not None and (family := self._family()).any():
+            out[family] = multipletests(out[family], method=self.correction)[1]
+        return out
+
+    def threshold(self, alpha: float = 0.05) -> np.ndarray:
+        """Find the value above which a link is significant.
+
+        Parameters
+        ----------
+        alpha : float
+            The level. With a correction it is the family-wise error rate or the false discovery rate.
+
+        Returns
+        -------
+        ndarray
+            Shaped like `value`.
+        """
+        check_level(alpha)
+        level, family = alpha, self._family()
+        if self.correction is not None and family.any():
+            # Every correction amounts to one cut in the raw p-values, between those it rejects and the rest.
+            raw, rejected = self._raw_pvalue()[family], self.pvalue[family] < alpha
+            level = max(alpha / raw.size, raw[rejected].max(initial=0) * (1 + 1e-9))
+            level = min(level, raw[~rejected].min(initial=1) * (1 - 1e-9))
+        cuts = np.zeros((2, 3))
+        cuts[:, 1:] = special.chdtri([1, 2], [[alpha], [level]]) / self.nobs
+        return np.where(family, cuts[1][self.df], cuts[0][self.df])
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {"rpdc": self.value, "df": self.df, "pvalue": self.pvalue}
+
+    def plot(self, alpha: float = 0.05, *, figsize: tuple[float, float] | None = None) -> "Figure":
+        """Draw a grid with sources in columns, targets in rows and each channel's spectrum on the diagonal.
+
+        Curves come with their threshold. In time-frequency maps, values below it are left grey.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the threshold.
+        figsize : tuple of float, optional
+            Width and height in inches.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self._draw(self.threshold(alpha), figsize)
+
+
+def spectrum(
+    process: Process, frequencies: np.ndarray, fs: float, observed: bool = False
+) -> FrequencyMeasure:
+    """Evaluate the two-sided spectral density per unit of `fs`."""
+    (value,) = process.evaluate(
+        lambda part: [process.density(part, frequencies / fs, observed) / fs], len(frequencies), complex
+    )
+    return FrequencyMeasure("spectrum", process, frequencies, fs, value)
+
+
+def coherence(
+    process: Process, frequencies: np.ndarray, fs: float, observed: bool = False
+) -> FrequencyMeasure:
+    """Evaluate the magnitude-squared coherence."""
+    (value,) = process.evaluate(
+        lambda part: [spectra.coherence(process.density(part, frequencies / fs, observed))],
+        len(frequencies),
+        float,
+    )
+    return FrequencyMeasure("coherence", process, frequencies, fs, value)
+
+
+def pdc(process: Process, frequencies: np.ndarray, fs: float) -> FrequencyMeasure:
+    """Evaluate partial directed coherence."""
+    (value,) = process.evaluate(
+        lambda part: [spectra.pdc(process.coefs[part], frequencies / fs)], len(frequencies), float
+    )
+    return FrequencyMeasure("pdc", process, frequencies, fs, value)

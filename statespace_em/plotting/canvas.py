@@ -1,0 +1,49 @@
+"""Figures and time axes. Matplotlib is optional, so it is imported on first use."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def subplots(
+    n_rows: int, n_cols: int, figsize: tuple[float, float], **options: Any
+) -> tuple["Figure", np.ndarray]:
+    """Create a figure with a two-dimensional array of axes."""
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Figures need matplotlib: run `pip install matplotlib`.") from error
+    return pyplot.subplots(n_rows, n_cols, figsize=figsize, squeeze=False, layout="constrained", **options)
+
+
+def time_axis(times: pd.Index) -> tuple[np.ndarray, str]:
+    """Turn row labels into increasing positions that matplotlib can draw, and name the axis."""
+    if isinstance(times, pd.PeriodIndex):
+        times = times.to_timestamp()
+    if isinstance(times, pd.DatetimeIndex):
+        return times.tz_convert(None).to_numpy() if times.tz else times.to_numpy(), "time" + " (UTC)" * bool(
+            times.tz
+        )
+    if isinstance(times, pd.TimedeltaIndex):
+        return times.total_seconds().to_numpy(), "time (s)"
+    if isinstance(times, pd.MultiIndex):
+        return np.arange(len(times)), "time point (panels end to end)"
+    if pd.api.types.is_numeric_dtype(times) and times.is_monotonic_increasing:
+        return times.to_numpy(float), str(times.name or "time")
+    return np.arange(len(times)), "time point"
+
+
+def label_time(axes: "Axes", positions: np.ndarray, name: str) -> None:
+    """Name a time axis, and keep dates short enough for a narrow panel."""
+    from matplotlib import dates
+
+    axes.set_xlabel(name)
+    if positions.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=2, maxticks=6)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))

@@ -1,0 +1,147 @@
+"""Channel-by-channel figures, with sources in columns and targets in rows."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from statespace_em.plotting.canvas import label_time, subplots, time_axis
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Size = tuple[float, float] | None
+
+
+class Grid(NamedTuple):
+    """What to draw: `values[..., frequency, target, source]`, and `power[..., frequency, channel]`."""
+
+    values: np.ndarray
+    power: np.ndarray
+    frequencies: np.ndarray
+    names: Sequence[str]
+    label: str
+    unit: str
+    directed: bool
+    logarithmic: bool
+    threshold: np.ndarray | None
+
+    def title(self, target: int, source: int) -> str:
+        """Name one panel."""
+        if target == source:
+            return self.names[target]
+        return f"{self.names[source]} {'→' if self.directed else 'and'} {self.names[target]}"
+
+    def links(self) -> np.ndarray:
+        """Gather the finite values off the diagonal."""
+        values = self.values[..., ~np.eye(len(self.names), dtype=bool)]
+        return values[np.isfinite(values)]
+
+
+def _square(n: int, figsize: Size, margin: float = 0) -> tuple["Figure", np.ndarray]:
+    return subplots(n, n, figsize or (2.8 * n + 1.5 + margin, 2.1 * n + 1), sharex=True)
+
+
+def curves(grid: Grid, figsize: Size = None) -> "Figure":
+    """Draw a measure against frequency, on one scale for all links."""
+    n, by_frequency = len(grid.names), np.argsort(grid.frequencies)
+    frequencies = grid.frequencies[by_frequency]
+    marker = "o" if len(frequencies) < 10 else None
+    figure, axes = _square(n, figsize)
+    for (i, j), panel in np.ndenumerate(axes):
+        panel.set(title=grid.title(i, j), ylabel="power density" if i == j else grid.label)
+        if i == n - 1:
+            panel.set_xlabel(f"frequency ({grid.unit})")
+        if i == j:
+            panel.semilogy(frequencies, grid.power[by_frequency, i], color="0.2", marker=marker)
+            continue
+        panel.plot(frequencies, grid.values[by_frequency, i, j], marker=marker)
+        if (i, j) != (0, 1):
+            panel.sharey(axes[0, 1])
+        if grid.threshold is not None:
+            panel.plot(
+                frequencies, grid.threshold[by_frequency, i, j], "C3--", marker=marker, label="threshold"
+            )
+    if n > 1 and grid.threshold is not None:
+        # Strong links exceed the threshold a hundredfold, which would hide it on a linear scale.
+        axes[0, 1].set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(grid.threshold.max() or 1)))
+        axes[0, 1].legend(fontsize="small")
+    if n > 1 and grid.logarithmic and grid.links().any():
+        axes[0, 1].set_yscale("log")
+    elif n > 1:
+        axes[0, 1].set_ylim(bottom=0)
+    return figure
+
+
+def maps(grid: Grid, times: pd.Index, figsize: Size = None) -> "Figure":
+    """Draw time-frequency maps, on one colour scale for the links and another for the spectra."""
+    n, by_frequency = len(grid.names), np.argsort(grid.frequencies)
+    figure, axes = _square(n, figsize, margin=1.5)
+    from matplotlib.colors import LogNorm, Normalize
+
+    positions, time_name = time_axis(times)
+    links, floor = grid.links(), 0.0
+    if grid.threshold is not None:
+        floor = grid.threshold[grid.threshold > 0].min(initial=1)
+    elif grid.logarithmic and links.any():
+        floor = links[links > 0].min()
+    ceiling = links.max(initial=2 * floor) if floor else 1
+    link_scale = LogNorm(floor, ceiling) if floor else Normalize(0, 1)
+    # A local model close to a unit root has a peak that would otherwise take up the whole scale.
+    power_scale = LogNorm(*np.quantile(grid.power[grid.power > 0], [0, 0.999]))
+    meshes = {}
+    for (i, j), panel in np.ndenumerate(axes):
+        values = grid.power[..., i] if i == j else np.minimum(grid.values[..., i, j], ceiling)
+        if i != j and grid.threshold is not None:
+            values = np.ma.masked_where(grid.values[..., i, j] <= grid.threshold[..., i, j], values)
+        meshes[i == j] = panel.pcolormesh(
+            positions,
+            grid.frequencies[by_frequency],
+            values[:, by_frequency].T,
+            norm=power_scale if i == j else link_scale,
+            cmap="magma" if i == j else "viridis",
+            shading="nearest",
+            rasterized=True,
+        )
+        panel.set(title=grid.title(i, j), facecolor="0.92")
+        if j == 0:
+            panel.set_ylabel(f"frequency\n({grid.unit})")
+        if i == n - 1:
+            label_time(panel, positions, time_name)
+    labels = {
+        True: "power density",
+        False: grid.label + " (grey: not significant)" * (grid.threshold is not None),
+    }
+    for diagonal, mesh in meshes.items():
+        figure.colorbar(mesh, ax=axes, label=labels[diagonal], aspect=15 * n, pad=0.01)
+    return figure
+
+
+def paths(
+    coefs: np.ndarray,
+    margin: np.ndarray,
+    lags: Sequence[int],
+    times: pd.Index,
+    names: Sequence[str],
+    figsize: Size,
+) -> "Figure":
+    """Draw `coefs[time, lag - 1, target, source]` for the given lags, with bands of half-width `margin`."""
+    n = len(names)
+    figure, axes = _square(n, figsize)
+    positions, time_name = time_axis(times)
+    for (i, j), panel in np.ndenumerate(axes):
+        panel.axhline(0, color="0.6", linewidth=0.8)
+        for lag in lags:
+            path, width = coefs[:, lag - 1, i, j], margin[:, lag - 1, i, j]
+            (line,) = panel.plot(positions, path, label=f"lag {lag}")
+            panel.fill_between(positions, path - width, path + width, color=line.get_color(), alpha=0.2, lw=0)
+        panel.set_title(f"{names[j]} → {names[i]}")
+        if j == 0:
+            panel.set_ylabel("coefficient")
+        if i == n - 1:
+            label_time(panel, positions, time_name)
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=min(len(lags), 5)
+    )
+    return figure
