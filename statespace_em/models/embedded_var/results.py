@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from statespace_em.models.embedded_var.connectivity import Connectivity
 from statespace_em.models.embedded_var.starts import spectral_radius
 from statespace_em.models.inference import Note
 from statespace_em.models.linear_results import LinearResults
 
 
-class EmbeddedVARResults(LinearResults):
+class EmbeddedVARResults(Connectivity, LinearResults):
     """The results of `EmbeddedVAR.fit`: everything of ``MLEResults``, and the VAR's own terms."""
 
     def _by_lag(self, rows: np.ndarray) -> np.ndarray:
