@@ -17,9 +17,7 @@ def random_process(order, n=3):
     rng = np.random.default_rng(order)
     root = rng.standard_normal((n, n, order, order + 3))
     coefs = 0.3 / order * rng.standard_normal((order, n, n))
-    return measures.Process(
-        coefs, np.eye(n), np.eye(n), "abc"[:n], link_cov=0.004 / order**2 * root @ root.mT
-    )
+    return measures.Process(coefs, np.eye(n), np.eye(n), "abc"[:n], link_cov=0.004 / order**2 * root @ root.mT)
 
 
 def test_spectrum_transforms_to_the_autocovariance():
@@ -82,9 +80,7 @@ def test_corrections_cover_the_links_and_agree_with_the_threshold(correction):
     process, frequencies, links = random_process(5), np.linspace(0, 0.5, 9), ~np.eye(3, dtype=bool)
     raw = measures.RenormalizedPDC(process, frequencies, 1, 100, None).pvalue
     found = measures.RenormalizedPDC(process, frequencies, 1, 100, correction)
-    assert_allclose(
-        found.pvalue[:, links].ravel(), multipletests(raw[:, links].ravel(), method=correction)[1]
-    )
+    assert_allclose(found.pvalue[:, links].ravel(), multipletests(raw[:, links].ravel(), method=correction)[1])
     assert_allclose(found.pvalue[:, ~links], raw[:, ~links])
     assert 0 < np.mean(found.pvalue[:, links] < 0.05) < 1
     assert np.array_equal(found.value > found.threshold(0.05), found.pvalue < 0.05)

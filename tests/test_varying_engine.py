@@ -92,9 +92,7 @@ def test_joint_smoother_matches_statsmodels_on_the_linearised_model(n, order):
     system, y = example("joint", n, order)
     k, m = len(system.drift), n * order
     path = varying.run_filter(system, y)
-    transition, intercept = map(
-        np.array, zip(*map(linearisation, path.coefs, path.lags, [n] * len(y)), strict=True)
-    )
+    transition, intercept = map(np.array, zip(*map(linearisation, path.coefs, path.lags, [n] * len(y)), strict=True))
     noise = block_diag(np.diag(system.drift), system.state_cov, np.zeros((m - n, m - n)))
     # statsmodels' state at row t is (coefficients of row t + 1, lags up to row t).
     first = transition[0] @ system.mean + intercept[0], transition[0] @ system.cov @ transition[0].T + noise
@@ -112,10 +110,13 @@ def test_joint_smoother_matches_statsmodels_on_the_linearised_model(n, order):
     found = varying.smooth(system, y, np.arange(1, len(y)))
     assert_allclose(path.densities, expected.llf_obs, atol=1e-10)
     assert_allclose(found.signal, state[:, k : k + n], atol=1e-10)
-    assert_allclose(found.signal_var, variance[:, k : k + n], atol=1e-10)
+    assert_allclose(found.lags[: m - n], state[0, k + n :], atol=1e-10)
     assert_allclose(found.coefs[1:], state[:-1, :k], atol=1e-10)
     assert_allclose(found.coefs_var[1:], variance[:-1, :k], atol=1e-12)
     assert_allclose(found.links, within_links(cov[:-1], n, order), atol=1e-12)
+    precision = np.linalg.inv(first[1])
+    total = expected.scaled_smoothed_estimator_cov.sum(axis=-1) + precision - precision @ cov[0] @ precision
+    assert_allclose(varying.weights(system, y).drift, total.diagonal()[:k], rtol=1e-8)
 
 
 @pytest.mark.parametrize("filter_type", ["dual", "separated"])
@@ -155,7 +156,10 @@ def test_gradient_matches_finite_differences(filter_type, n, order):
         "obs_cov": (found.obs_cov, random_cov(rng, n, 1)),
         "drift": (found.drift, 0.01 * rng.standard_normal(k)),
         "mean": (np.r_[np.zeros(k), found.lags], np.r_[np.zeros(k), rng.standard_normal(m)]),
-        "cov": tuple(block_diag(np.zeros((k, k)), part) for part in (found.lags_cov, random_cov(rng, m, 1))),
+        "cov": (
+            block_diag(np.diag(found.coefs_var), found.lags_cov),
+            block_diag(np.eye(k) / 99, random_cov(rng, m, 1)),
+        ),
     }
 
     def moved(name, step):
@@ -166,15 +170,6 @@ def test_gradient_matches_finite_differences(filter_type, n, order):
     for name, (slope, step) in directions.items():
         expected = (moved(name, 1e-5 * step) - moved(name, -1e-5 * step)) / 2e-5
         assert_allclose(np.sum(slope * step), expected, rtol=1e-6, atol=1e-8, err_msg=name)
-
-
-@pytest.mark.parametrize("filter_type", varying.FILTER_TYPES)
-def test_disturbance_smoother_gives_the_gradient_when_the_model_is_linear(filter_type):
-    system, y = example(filter_type, 3, 2)
-    system.cov[:18], system.drift[:] = 0, 0
-    exact, found = varying.gradient(system, y), varying.disturbances(system, y)[0]
-    for name in ("y", "state_cov", "obs_cov", "lags", "lags_cov"):
-        assert_allclose(getattr(found, name), getattr(exact, name), atol=1e-10)
 
 
 @pytest.mark.parametrize("filter_type", varying.FILTER_TYPES)

@@ -32,9 +32,7 @@ def check_frequencies(frequencies: ArrayLike | None, fs: float) -> np.ndarray:
     try:
         out = np.array(frequencies, dtype=float, ndmin=1)
     except (TypeError, ValueError):
-        raise TypeError(
-            f"`frequencies` must be a number or a list of numbers; got {frequencies!r}."
-        ) from None
+        raise TypeError(f"`frequencies` must be a number or a list of numbers; got {frequencies!r}.") from None
     if out.ndim != 1 or not out.size:
         raise ValueError(f"`frequencies` must be a non-empty vector; got shape {out.shape}.")
     outside = ~((out >= 0) & (out <= fs / 2 * (1 + 1e-12)))
@@ -63,16 +61,12 @@ class Process:
     times: pd.Index | None = None
     link_cov: np.ndarray | None = None
 
-    def evaluate(
-        self, measure: Callable[[slice], Any], n_frequencies: int, *dtypes: type
-    ) -> list[np.ndarray]:
+    def evaluate(self, measure: Callable[[slice], Any], n_frequencies: int, *dtypes: type) -> list[np.ndarray]:
         """Gather the arrays that `measure` returns for slices of the times."""
         if self.times is None:
             return list(measure(slice(None)))
         n = len(self.names)
-        outputs: list[np.ndarray] = [
-            np.empty((len(self.times), n_frequencies, n, n), dtype) for dtype in dtypes
-        ]
+        outputs: list[np.ndarray] = [np.empty((len(self.times), n_frequencies, n, n), dtype) for dtype in dtypes]
         step = max(1, _CHUNK // (n_frequencies * n * n))
         for start in range(0, len(self.times), step):
             part = slice(start, start + step)
@@ -104,9 +98,7 @@ class FrequencyMeasure:
         The labels of the time axis, if there is one.
     """
 
-    def __init__(
-        self, name: str, process: Process, frequencies: np.ndarray, fs: float, value: np.ndarray
-    ) -> None:
+    def __init__(self, name: str, process: Process, frequencies: np.ndarray, fs: float, value: np.ndarray) -> None:
         self.name, self.frequencies, self.fs, self.value = name, frequencies, fs, value
         self.names, self.times = list(process.names), process.times
         self._process = process
@@ -196,9 +188,7 @@ class RenormalizedPDC(FrequencyMeasure):
         The correction applied to `pvalue`, over all links, frequencies and times in this object.
     """
 
-    def __init__(
-        self, process: Process, frequencies: np.ndarray, fs: float, nobs: int, correction: str | None
-    ) -> None:
+    def __init__(self, process: Process, frequencies: np.ndarray, fs: float, nobs: int, correction: str | None) -> None:
         if correction is not None and correction not in CORRECTIONS:
             raise ValueError(f"`correction` must be None or one of {CORRECTIONS}; got {correction!r}.")
         link_cov = process.link_cov
@@ -276,9 +266,7 @@ class RenormalizedPDC(FrequencyMeasure):
         return self._draw(self.threshold(alpha), figsize)
 
 
-def spectrum(
-    process: Process, frequencies: np.ndarray, fs: float, observed: bool = False
-) -> FrequencyMeasure:
+def spectrum(process: Process, frequencies: np.ndarray, fs: float, observed: bool = False) -> FrequencyMeasure:
     """Evaluate the two-sided spectral density per unit of `fs`."""
     (value,) = process.evaluate(
         lambda part: [process.density(part, frequencies / fs, observed) / fs], len(frequencies), complex
@@ -286,9 +274,7 @@ def spectrum(
     return FrequencyMeasure("spectrum", process, frequencies, fs, value)
 
 
-def coherence(
-    process: Process, frequencies: np.ndarray, fs: float, observed: bool = False
-) -> FrequencyMeasure:
+def coherence(process: Process, frequencies: np.ndarray, fs: float, observed: bool = False) -> FrequencyMeasure:
     """Evaluate the magnitude-squared coherence."""
     (value,) = process.evaluate(
         lambda part: [spectra.coherence(process.density(part, frequencies / fs, observed))],

@@ -79,9 +79,7 @@ def _contrasts(order: int, cycles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, np.divide(second, length, out=np.zeros_like(second), where=planar)
 
 
-def rpdc_statistic(
-    coefs: np.ndarray, link_cov: np.ndarray, cycles: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def rpdc_statistic(coefs: np.ndarray, link_cov: np.ndarray, cycles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Compute Wald statistics for "this link's Fourier transform is zero", and their degrees of freedom.
 
     `link_cov[..., target, source, lag, lag]` is the covariance of the estimates within each link. There are

@@ -81,11 +81,9 @@ cdef class Sweep:
         cdef Py_ssize_t n = self.f.n, k = self.f.k, j
         cdef Block* b
         s.vector, s.signal = arena.take(1, k + self.f.m).p, arena.take(1, n).p
-        s.residual, s.drift, s.drift_weight = arena.take(1, n).p, arena.take(1, k).p, arena.take(1, k).p
+        s.residual, s.drift = arena.take(1, n).p, arena.take(1, k).p
         s.state_cov, s.obs_cov = arena.take(n, n), arena.take(n, n)
-        s.state_weight, s.obs_weight = arena.take(n, n), arena.take(n, n)
-        s.step, s.work, s.spread = arena.take(n, n), arena.take(n, n), arena.take(n, n)
-        s.links = arena.take(k, self.f.order)
+        s.step, s.links = arena.take(n, n), arena.take(k, self.f.order)
         for j in range(self.f.n_blocks):
             b = self.f.blocks + j
             b.adjoint, b.curvature = arena.take(b.size, b.size), arena.take(b.count, b.count)
@@ -157,13 +155,12 @@ cdef class Sweep:
         return vector_to_array(self.f.z, self.f.k + self.f.m), covs
 
     def sums(self):
-        """After a backward pass: what it gathered, and its vector and signal block at the first row."""
+        """After a backward pass: its three sums, and its vector and matrix blocks before the first row."""
         cdef Sums* s = &self.s
-        cdef Block* b = self.f.blocks + self.f.n_blocks - 1
         return (
             to_array(s.state_cov), to_array(s.obs_cov), vector_to_array(s.drift, self.f.k),
-            vector_to_array(s.vector + self.f.k, self.f.m), to_array(b.adjoint)[b.n_coefs:, b.n_coefs:],
-            to_array(s.state_weight), to_array(s.obs_weight), vector_to_array(s.drift_weight, self.f.k),
+            vector_to_array(s.vector, self.f.k + self.f.m),
+            [to_array(self.f.blocks[j].adjoint) for j in range(self.f.n_blocks)],
         )
 
     def differentiate(self, double[:, ::1] residuals):
@@ -176,14 +173,13 @@ cdef class Sweep:
                 memcpy(&residuals[t, 0], self.s.residual, self.f.n * sizeof(double))
 
     def smooth(
-        self, double[:, ::1] residuals, double[:, ::1] signal=None, double[:, ::1] signal_var=None,
-        double[:, ::1] coefs=None, double[:, ::1] coefs_var=None, const Py_ssize_t[::1] wanted=None,
-        double[:, :, ::1] links=None,
+        self, double[:, ::1] signal=None, double[:, ::1] coefs=None, double[:, ::1] coefs_var=None,
+        const Py_ssize_t[::1] wanted=None, double[:, :, ::1] links=None,
     ):
-        """Run the smoother; `residuals` takes u.
+        """Run the disturbance smoother.
 
-        The optional arrays, given all or none, take the smoothed signal and coefficients with their
-        variances, and at the increasing rows `wanted` the covariances within each link.
+        The optional arrays, given all or none, take the smoothed signal, the coefficients with their variances,
+        and at the increasing rows `wanted` the covariances within each link.
         """
         cdef Filter* f = &self.f
         cdef Sums* s = &self.s
@@ -204,12 +200,11 @@ cdef class Sweep:
                 if keep:
                     for c in range(f.k):
                         current[c] -= f.drift[c] * s.vector[c]
-                    smooth(f, s, True, &signal[t, 0], &signal_var[t, 0])
+                    smooth(f, s, &signal[t, 0])
                     for c in range(f.k):
                         coefs[t, c], coefs_var[t, c] = current[c], row(s.links, c)[c % f.m // f.n]
                     while pending >= 0 and wanted[pending] == t:
                         write(&links[pending, 0, 0], f.order, s.links)
                         pending -= 1
                 else:
-                    smooth(f, s, False, NULL, NULL)
-                memcpy(&residuals[t, 0], s.residual, f.n * sizeof(double))
+                    smooth(f, s, NULL)

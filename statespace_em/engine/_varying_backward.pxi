@@ -21,11 +21,10 @@ ctypedef struct Sums:
     double* vector              # r, or the derivative with respect to z
     double* signal              # its entries for the new signal
     double* residual            # u, or the derivative with respect to y
-    double* drift               # derivative with respect to the coefficient variances
-    double* drift_weight        # sum of the diagonal of N
-    Mat state_cov, obs_cov      # derivatives with respect to these
-    Mat state_weight, obs_weight
-    Mat step, work, spread
+    # Summed derivatives with respect to the variances or, in the smoother, the disturbances' summed N.
+    double* drift
+    Mat state_cov, obs_cov
+    Mat step
     Mat links                   # smoothed covariance of each coefficient with the others of its link
 
 
@@ -67,13 +66,6 @@ cdef void pull_back(Filter* f, Block* b) noexcept nogil:
         product(part, part, 1, block(tr(b.left), i * m, m, 0, count + 1), rows(b.right, 0, count + 1))
 
 
-cdef void add_outer(Mat out, double alpha, const double* a, const double* b) noexcept nogil:
-    cdef Py_ssize_t i, j
-    for i in range(out.rows):
-        for j in range(out.cols):
-            row(out, i)[j] += alpha * a[i] * b[j]
-
-
 cdef void differentiate(Filter* f, Sums* s, Py_ssize_t slot) noexcept nogil:
     """Carry the derivatives back through a recalled step."""
     cdef Py_ssize_t n = f.n, m = f.m, i, j, c, at = f.k + oldest(f)
@@ -101,7 +93,7 @@ cdef void differentiate(Filter* f, Sums* s, Py_ssize_t slot) noexcept nogil:
             for c in range(b.size):
                 row(b.reach, i)[c] += 0.5 * e[i] * s.vector[b.start + c]
     b = f.blocks + f.n_blocks - 1
-    add_outer(s.step, 0.5, b.weighted.p, b.weighted.p)
+    product(s.step, s.step, 0.5, tr(b.weighted), b.weighted)
     add(s.step, -0.5, b.precision)
     symmetrize(s.step)
     add(s.obs_cov, 1, s.step)
@@ -171,20 +163,8 @@ cdef void smooth_links(Filter* f, Block* b, Sums* s) noexcept nogil:
         blend(b.n_coefs, f.lags[c % m], row(b.mixed_row, c // m), row(b.adjoint, c), drift, row(b.mixed, c))
 
 
-cdef void smooth_signal(Filter* f, Block* b, Sums* s, double* mean, double* variance) noexcept nogil:
-    """The smoothed signal, given u in s.residual and G N G' in b.square."""
-    cdef Py_ssize_t n = f.n, i
-    product_hot(s.work, nothing(), -1, f.signal_cov, b.precision)
-    add_identity(s.work, 1)
-    product_hot(s.spread, nothing(), 1, s.work, b.square)
-    for i in range(n):
-        mean[i] = f.predicted[i] + dot(b.size, row(b.shared, i), s.vector + b.start)
-        mean[i] += dot(n, row(f.signal_cov, i), s.residual)
-        variance[i] = dot(n, row(s.work, i), row(f.signal_cov, i)) - dot(n, row(s.spread, i), row(s.work, i))
-
-
-cdef void smooth(Filter* f, Sums* s, bint links, double* mean, double* variance) noexcept nogil:
-    """Carry r and N back through a recalled step. The signal's block comes last and leaves u in s."""
+cdef void smooth(Filter* f, Sums* s, double* signal) noexcept nogil:
+    """Carry r and N back through a recalled step. With `signal`, fill it and carry the links' covariance too."""
     cdef Py_ssize_t n = f.n, i, j, c, at = f.k + oldest(f)
     cdef Block* b
     cdef double* r
@@ -192,32 +172,27 @@ cdef void smooth(Filter* f, Sums* s, bint links, double* mean, double* variance)
         b = f.blocks + j
         r = s.vector + b.start
         for c in range(b.n_coefs):
-            s.drift[b.start + c] += 0.5 * (r[c] * r[c] - row(b.adjoint, c)[c])
-            s.drift_weight[b.start + c] += row(b.adjoint, c)[c]
+            s.drift[b.start + c] += row(b.adjoint, c)[c]
         for i in range(b.count):
             s.residual[i] = b.weighted.p[i] - dot(b.size, row(b.gain, i), r)
             s.signal[i] = s.residual[i]
-        product(b.white, nothing(), 1, b.shared, b.adjoint)
-        product(b.reach, nothing(), -1, b.precision, b.white)
-        if links and b.n_coefs:
+        product(b.reach, nothing(), -1, b.gain, b.adjoint)
+        if signal != NULL and b.n_coefs:
             smooth_links(f, b, s)
         product_nt(b.curvature, b.precision, -1, b.reach, b.gain)
         symmetrize(b.curvature)
         if b.has_signal:
-            if mean != NULL:
-                product_nt(b.square, nothing(), 1, b.white, b.shared)
-                smooth_signal(f, b, s, mean, variance)
-            add_outer(s.obs_cov, 0.5, s.residual, s.residual)
-            add(s.obs_cov, -0.5, b.curvature)
-            add(s.obs_weight, 1, b.curvature)
+            if signal != NULL:
+                for i in range(n):
+                    signal[i] = f.predicted[i] + dot(b.size, row(b.shared, i), r)
+                    signal[i] += dot(n, row(f.signal_cov, i), s.residual)
+            add(s.obs_cov, 1, b.curvature)
             take_slot(f, b)
             add(b.curvature, 1, b.square)
             for i in range(n):
                 s.signal[i] += s.vector[at + i]
                 s.vector[at + i] = 0
-            add_outer(s.state_cov, 0.5, s.signal, s.signal)
-            add(s.state_cov, -0.5, b.curvature)
-            add(s.state_weight, 1, b.curvature)
+            add(s.state_cov, 1, b.curvature)
         product(b.vector, nothing(), 1, as_row(s.signal, b.count), b.jacobian)
         for c in range(b.size):
             r[c] += b.vector.p[c]

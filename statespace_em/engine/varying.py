@@ -53,7 +53,7 @@ class Filtered(NamedTuple):
 
 
 class Gradient(NamedTuple):
-    """The log-likelihood and its derivatives with respect to the data, the variances and the first lags."""
+    """The log-likelihood and its derivatives with respect to the data, the variances and the first state."""
 
     llf: float
     y: np.ndarray
@@ -62,24 +62,26 @@ class Gradient(NamedTuple):
     drift: np.ndarray
     lags: np.ndarray
     lags_cov: np.ndarray
+    coefs_var: np.ndarray
 
 
 class Weights(NamedTuple):
-    """Sums over time of the variances of the smoother's scaled disturbances."""
+    """Sums over time of the variances of the smoother's scaled disturbances, and those before the first row."""
 
     state_cov: np.ndarray
     obs_cov: np.ndarray
     drift: np.ndarray
+    first_coefs: np.ndarray
 
 
 class Smoothed(NamedTuple):
-    """Smoothed paths. `links[i, c, lag]` is the covariance of coefficient c with its link's `lag`."""
+    """Smoothed paths and first lags. `links[i, c, lag]` is the covariance of coefficient c with its link's `lag`."""
 
     signal: np.ndarray
-    signal_var: np.ndarray
     coefs: np.ndarray
     coefs_var: np.ndarray
     links: np.ndarray
+    lags: np.ndarray
 
 
 def _blocks(filter_type: str, n: int, order: int) -> list[tuple[int, int, int, int]]:
@@ -94,9 +96,7 @@ def _plan(filter_type: str, nobs: int, n: int, order: int, reversible: bool) -> 
     """Choose the rows per tape segment; also return the bytes that a backward pass then needs."""
     blocks = _blocks(filter_type, n, order)
     covariance = 8 * sum(size**2 for _, size, _, _ in blocks)
-    per_row = 8 * (
-        sum((count + 1) * size for _, size, _, count in blocks) + reversible * n * blocks[-1][1] + n * n
-    )
+    per_row = 8 * (sum((count + 1) * size for _, size, _, count in blocks) + reversible * n * blocks[-1][1] + n * n)
     balanced = int(np.sqrt(nobs * covariance / per_row))
     segment = max(1, min(nobs, max(TAPE_BYTES // per_row, balanced)))
     return segment, segment * per_row + (4 + nobs // segment) * covariance
@@ -110,9 +110,7 @@ def workspace_bytes(filter_type: str, nobs: int, n: int, order: int) -> int:
 class _Pass:
     """A forward pass that has run to the end, taped for the sweep's method named by `backward`."""
 
-    def __init__(
-        self, system: System, y: np.ndarray, *outputs: np.ndarray, backward: str | None = None
-    ) -> None:
+    def __init__(self, system: System, y: np.ndarray, *outputs: np.ndarray, backward: str | None = None) -> None:
         nobs, n = y.shape
         order = len(system.drift) // n**2
         size = (n + 1) * n * order
@@ -153,24 +151,25 @@ def gradient(system: System, y: np.ndarray) -> Gradient:
     """Differentiate the filter's log-likelihood exactly, by running the filter's steps in reverse."""
     done, residuals = _Pass(system, y, backward="differentiate"), np.empty(y.shape)
     done.sweep.differentiate(residuals)
-    return Gradient(done.densities.sum(), residuals, *done.sweep.sums()[:5])
+    state_cov, obs_cov, drift, vector, blocks = done.sweep.sums()
+    first, k = block_diag(*blocks), len(drift)
+    llf = done.densities.sum()
+    return Gradient(llf, residuals, state_cov, obs_cov, drift, vector[k:], first[k:, k:], first.diagonal()[:k])
 
 
-def disturbances(system: System, y: np.ndarray) -> tuple[Gradient, Weights]:
-    """Run the disturbance smoother, which gives the gradient with the filter's linearisation held fixed."""
-    done, residuals = _Pass(system, y, backward="smooth"), np.empty(y.shape)
-    done.sweep.smooth(residuals)
-    state_cov, obs_cov, drift, r, r_cov, *weights = done.sweep.sums()
-    lags_cov = (np.outer(r, r) - r_cov) / 2
-    slope = Gradient(done.densities.sum(), -residuals, state_cov, obs_cov, drift, r, lags_cov)
-    return slope, Weights(*weights)
+def weights(system: System, y: np.ndarray) -> Weights:
+    """Run the disturbance smoother for the information that the data hold about each kind of shock."""
+    sweep = _Pass(system, y, backward="smooth").sweep
+    sweep.smooth()
+    state_cov, obs_cov, drift, _, blocks = sweep.sums()
+    return Weights(state_cov, obs_cov, drift, block_diag(*blocks).diagonal()[: len(drift)])
 
 
 def smooth(system: System, y: np.ndarray, link_rows: np.ndarray | None = None) -> Smoothed:
     """Smooth the signal and the coefficients, keeping covariances within links at the sorted `link_rows`."""
     (nobs, n), k = y.shape, len(system.drift)
     wanted = np.ascontiguousarray([] if link_rows is None else link_rows, dtype=np.intp)
-    paths = [np.empty((nobs, width)) for width in (n, n, k, k)]
-    links = np.empty((len(wanted), k, k // n**2))
-    _Pass(system, y, backward="smooth").sweep.smooth(np.empty(y.shape), *paths, wanted, links)
-    return Smoothed(paths[0], paths[1], paths[2], paths[3], links)
+    signal, coefs, coefs_var = (np.empty((nobs, width)) for width in (n, k, k))
+    links, sweep = np.empty((len(wanted), k, k // n**2)), _Pass(system, y, backward="smooth").sweep
+    sweep.smooth(signal, coefs, coefs_var, wanted, links)
+    return Smoothed(signal, coefs, coefs_var, links, system.mean[k:] + system.cov[k:] @ sweep.sums()[3])

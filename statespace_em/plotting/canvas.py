@@ -10,9 +10,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def subplots(
-    n_rows: int, n_cols: int, figsize: tuple[float, float], **options: Any
-) -> tuple["Figure", np.ndarray]:
+def subplots(n_rows: int, n_cols: int, figsize: tuple[float, float], **options: Any) -> tuple["Figure", np.ndarray]:
     """Create a figure with a two-dimensional array of axes."""
     try:
         from matplotlib import pyplot
@@ -26,9 +24,7 @@ def time_axis(times: pd.Index) -> tuple[np.ndarray, str]:
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
     if isinstance(times, pd.DatetimeIndex):
-        return times.tz_convert(None).to_numpy() if times.tz else times.to_numpy(), "time" + " (UTC)" * bool(
-            times.tz
-        )
+        return times.tz_convert(None).to_numpy() if times.tz else times.to_numpy(), "time" + " (UTC)" * bool(times.tz)
     if isinstance(times, pd.TimedeltaIndex):
         return times.total_seconds().to_numpy(), "time (s)"
     if isinstance(times, pd.MultiIndex):

@@ -60,9 +60,7 @@ def curves(grid: Grid, figsize: Size = None) -> "Figure":
         if (i, j) != (0, 1):
             panel.sharey(axes[0, 1])
         if grid.threshold is not None:
-            panel.plot(
-                frequencies, grid.threshold[by_frequency, i, j], "C3--", marker=marker, label="threshold"
-            )
+            panel.plot(frequencies, grid.threshold[by_frequency, i, j], "C3--", marker=marker, label="threshold")
     if n > 1 and grid.threshold is not None:
         # Strong links exceed the threshold a hundredfold, which would hide it on a linear scale.
         axes[0, 1].set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(grid.threshold.max() or 1)))
@@ -141,7 +139,5 @@ def paths(
             panel.set_ylabel("coefficient")
         if i == n - 1:
             label_time(panel, positions, time_name)
-    figure.legend(
-        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=min(len(lags), 5)
-    )
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=min(len(lags), 5))
     return figure
