@@ -30,12 +30,15 @@ class Context:
         Whether an estimated initial state has a covariance, so that clones keep the parameters.
     earlier : Index, optional
         The time of the last of the earlier rows.
+    prior : tuple, optional
+        Where time-varying coefficients start, if that was found from the data.
     """
 
     offset: int = 0
     start: tuple[np.ndarray, ...] | None = None
     random_start: bool | None = None
     earlier: pd.Index | None = None
+    prior: tuple[Any, ...] | None = None
 
 
 class LikelihoodBase(ModelBase):
@@ -47,6 +50,8 @@ class LikelihoodBase(ModelBase):
     _context = Context()
     _pending: np.ndarray | None = None
     _n_threads = 1
+    # Variances for which an estimate of zero is an ordinary answer, not a reason to warn.
+    _ordinary_zeros: Any = ()
 
     def _make_problem(self, fixed: dict[int, float]) -> Problem:
         """Return the estimation problem of the parameters that are not in `fixed`."""

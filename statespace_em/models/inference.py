@@ -114,7 +114,7 @@ def covariance(
     matrix[np.ix_(free, free)] = found.cov
     doubts = [
         (
-            found.boundary,
+            found.boundary[~np.isin(free[found.boundary], model._ordinary_zeros)],
             "Variance on the boundary (zero, or a singular covariance matrix): {}. Wald tests and intervals do not "
             "hold for it, and the other standard errors take it as known.",
             "EstimationWarning",

@@ -84,7 +84,7 @@ class LinearModel(Model):
         self._k_shocks, self._input_names, self._state_names = k_shocks or m, input_names, state_names
         super().__init__(observations, m, self._k_shocks if len(starts) == 2 else m, options)
         self._dataset = Dataset(observations.y, inputs, starts, varying)
-        every = (*patterns, *self._initial_patterns(options["initial_state"], parameters))
+        every = (*patterns, *self._initial_patterns(options.get("initial_state"), parameters))
         index, base = (System(*(pattern[part] for pattern in every)).pack() for part in (0, 1))
         self._param_names = parameters.names
         self._structure = Structure(Layout(m, self.k_endog, inputs.shape[1]), base, index, self.k_params)
