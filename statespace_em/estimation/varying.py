@@ -1,0 +1,253 @@
+"""A VAR with random-walk coefficients on one data set, as a problem for EM and BFGS."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from statespace_em.engine import Dataset, Evaluation, Infeasible, System, varying
+from statespace_em.estimation.coordinates import Block, Coordinates
+from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.regression import inverse_root
+from statespace_em.estimation.structure import Structure
+
+_REMEMBERED = 512
+
+
+class Prior(NamedTuple):
+    """The coefficients' distribution `lead` rows before each panel, and the covariance of unobserved lags."""
+
+    mean: np.ndarray
+    cov: np.ndarray
+    lead: float
+    lags_cov: np.ndarray
+
+
+class Drift(NamedTuple):
+    """The parameter of each coefficient's step variance, -1 where it is fixed, and the fixed values."""
+
+    index: np.ndarray  # type: ignore[assignment]
+    base: np.ndarray
+
+    def fixing(self, fixed: dict[int, float], size: int) -> "Drift":
+        """Return the pattern over the parameters that remain of `size` when some are held at given values."""
+        values, number = np.zeros(size + 1), np.full(size + 1, -1)
+        values[list(fixed)] = list(fixed.values())
+        number[np.setdiff1d(np.arange(size), list(fixed))] = np.arange(size - len(fixed))
+        return Drift(number[self.index], self.base + values[self.index])
+
+    def at(self, params: np.ndarray) -> np.ndarray:
+        """Return the variances."""
+        return self.base + np.append(params, 0.0)[self.index]
+
+    def total(self, values: np.ndarray, size: int) -> np.ndarray:
+        """Sum the entries of `values` that belong to each of `size` parameters."""
+        return np.bincount(self.index + 1, values, size + 1)[1:]
+
+
+class Run(NamedTuple):
+    """One panel as the filter takes it: `y`, less the trend, holds its `rows`, which follow those in `head`."""
+
+    system: varying.System
+    y: np.ndarray
+    head: slice
+    rows: slice
+
+
+class Expectation(Evaluation):
+    """What the linear M-step needs, with the score and the summed information of each free step variance."""
+
+    drift_score: np.ndarray
+    drift_weight: np.ndarray
+
+
+class VaryingProblem(LinearProblem):
+    """The filter's likelihood, its exact score and the EM step.
+
+    Parameters
+    ----------
+    structure : Structure
+        The trend and the noise covariances, within the companion form of the VAR.
+    data : Dataset
+        The data.
+    drift : Drift
+        The step variances.
+    filter_type : str
+        One of `varying.FILTER_TYPES`.
+    prior : Prior
+        Where the coefficients start. The first `order` rows of each panel then give the first lags.
+    resume : tuple of ndarray, optional
+        The filter's mean and covariance, to carry on from instead.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        data: Dataset,
+        drift: Drift,
+        filter_type: str,
+        prior: Prior,
+        resume: tuple[np.ndarray, ...] | None = None,
+    ) -> None:
+        super().__init__(structure, data, "known")
+        self.drift, self.filter_type, self.prior, self.resume = drift, filter_type, prior, resume
+        self.variances = np.setdiff1d(drift.index, -1)
+        alone = [Block("full", np.zeros(1, int), np.array([[i]]), np.zeros((1, 1))) for i in self.variances]
+        self.coordinates = Coordinates(structure.size, [*(b for own in structure.blocks for b in own), *alone])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out remembered scores, which belong to these data."""
+        return {name: value for name, value in super().__getstate__().items() if name != "_scores"}
+
+    @cached_property
+    def _scores(self) -> dict[bytes, tuple[float, np.ndarray]]:
+        return {}
+
+    def between(self, blind: int, stop: int) -> Self:
+        """Return the problem of one series up to row `stop`, with nothing observed from row `blind` on."""
+        y = self.data.y[:stop].copy()
+        y[blind:] = np.nan
+        return self.on(Dataset(y, self.data.u[:stop]))
+
+    def runs(self, params: np.ndarray, check: bool = True) -> Iterator[Run]:
+        """Yield each panel's filter input. Where a panel is no longer than the order, `y` is empty."""
+        matrices, drift, prior = self.structure.system(params), self.drift.at(params), self.prior
+        n, m, k = len(matrices.obs_cov), len(matrices.state_cov), len(drift)
+        noise = matrices.state_cov[:n, :n], matrices.obs_cov
+        if check and not (drift.min() >= 0 and all(map(_is_semidefinite, noise))):
+            raise Infeasible("a variance is negative, or a covariance matrix is not positive semidefinite")
+        centred = self.data.y - self.data.u @ matrices.obs_input.T
+        for start, stop in pairwise(self.data.starts):
+            first = start if self.resume else min(start + m // n, stop)
+            if self.resume:
+                mean, cov = self.resume
+            else:
+                lags = np.r_[np.full(m - (first - start) * n, np.nan), centred[start:first][::-1].ravel()]
+                seen, cov = ~np.isnan(lags), np.zeros((k + m, k + m))
+                mean = np.r_[prior.mean, np.where(seen, lags, 0)]
+                cov[:k, :k] = prior.cov + np.diag(prior.lead * drift)
+                cov[k:, k:] = np.kron(np.eye(m // n), noise[1]) * np.outer(seen, seen)
+                cov[k:, k:] += prior.lags_cov * np.outer(~seen, ~seen)
+            system = varying.System(self.filter_type, *noise, drift, mean, cov)
+            yield Run(system, centred[first:stop], slice(start, first), slice(first, stop))
+
+    def passes(self, function: Callable[..., Any], params: np.ndarray, check: bool = True) -> Iterator[tuple[Run, Any]]:
+        """Yield each panel that has rows to filter, with the output of an engine function on it."""
+        for run in self.runs(params, check):
+            if len(run.y):
+                yield run, sweep(function, run)
+
+    def loglike(self, params: np.ndarray) -> float:
+        """Return the log-likelihood."""
+        return float(sum(densities.sum() for _, densities in self.passes(varying.loglike, params)))
+
+    def _gradient(self, params: np.ndarray, check: bool) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the log-likelihood, and its derivatives in the packed matrices and in the step variances."""
+        llf, total, drift = 0.0, self.structure.layout.zeros(), np.zeros(len(self.drift.base))
+        n = len(total.obs_cov)
+        for run, part in self.passes(varying.gradient, params, check):
+            llf, drift = llf + part.llf, drift + part.drift
+            total.state_cov[:n, :n] += part.state_cov
+            total.obs_cov[:] += part.obs_cov
+            total.obs_input[:] -= part.y.T @ self.data.u[run.rows]
+            if not self.resume:
+                seen = ~np.isnan(self.data.y[run.head][::-1])
+                drift += self.prior.lead * part.coefs_var
+                total.obs_input[:] -= (part.lags.reshape(-1, n) * seen).T @ self.data.u[run.head][::-1]
+                total.obs_cov[:] += np.einsum("lilj,li,lj->ij", part.lags_cov.reshape(*seen.shape, -1, n), seen, seen)
+        gradient = total.pack()
+        if not (np.isfinite(gradient).all() and np.isfinite(drift).all()):
+            raise Infeasible("the derivative of the filter's likelihood overflows")
+        return llf, gradient, drift
+
+    def score(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
+        """Return the log-likelihood and its gradient.
+
+        Most step variances of a large model end at zero, where moving their roots moves no parameter. Recent
+        answers are kept, so that the Hessian's columns for them cost nothing.
+        """
+        rounded, scores = params.copy(), self._scores
+        rounded[self.variances[np.abs(params[self.variances]) < 1e-16 * self._natural_drift]] = 0
+        key = rounded.tobytes() + bytes([check])
+        if key not in scores:
+            llf, gradient, drift = self._gradient(rounded, check)
+            scores[key] = llf, self.structure.total(gradient) + self.drift.total(drift, len(params))
+            if len(scores) > _REMEMBERED:
+                del scores[next(iter(scores))]
+        return scores[key][0], scores[key][1].copy()
+
+    @cached_property
+    def _natural_drift(self) -> np.ndarray:
+        """For each free variance, the value at which a path wanders as far as the prior is wide."""
+        size, counts = self.structure.size, np.ones(len(self.drift.base))
+        widths = self.drift.total(self.prior.cov.diagonal(), size)[self.variances]
+        return widths / self.drift.total(counts, size)[self.variances] / self.data.lengths.max()
+
+    def e_step(self, params: np.ndarray) -> Expectation:
+        """Return the gradient and the disturbance smoother's summed variances."""
+        llf, gradient, drift = self._gradient(params, True)
+        sums: System = self.structure.layout.zeros()
+        n, m, weight = len(sums.obs_cov), len(sums.state_cov), np.zeros(len(drift))
+        for _, part in self.passes(varying.weights, params):
+            sums.state_cov[:n, :n] += part.state_cov
+            sums.obs_cov[:] += part.obs_cov
+            weight += part.drift + (not self.resume) * self.prior.lead * part.first_coefs
+        # No coefficient of the companion form is a parameter, so only the inputs' moments are ever used.
+        moments = np.eye(m + self.data.u.shape[1])
+        moments[m:, m:] = self.data.u.T @ self.data.u
+        found = Expectation(llf, "full", gradient, sums.state_cov, sums.obs_cov, sums.initial_cov, moments, moments)
+        found.drift_score, weight = (self.drift.total(part, len(params))[self.variances] for part in (drift, weight))
+        found.drift_weight = np.where(weight > 1e-140, weight, 1.0)
+        return found
+
+    def m_step(self, params: np.ndarray, expectation: Any) -> np.ndarray:
+        """Take EM's step for the trend and the noise, and a longer one in EM's direction for the step variances.
+
+        For a variance q with score g, EM's own step 2 q^2 g / T is far too short, because each row says so
+        little about q. With W the summed variance of its scaled disturbance, the information about q is near
+        W / 4q, and W^2 / 5 at zero. Half a scoring step has EM's fixed points, and can reach and leave zero.
+        """
+        new = super().m_step(params, expectation) if len(params) > len(self.variances) else params.copy()
+        old, weight = params[self.variances], expectation.drift_weight
+        step = expectation.drift_score * (2 * old + 2.5 / weight) / weight
+        new[self.variances] = np.clip(old + step, 0, 10 * old + 1e3 / weight)
+        return new
+
+    def scale(self, params: np.ndarray, expectation: Any) -> np.ndarray:
+        """Return for each parameter a change that matters about as much as one row's noise."""
+        scale, weight = super().scale(params, expectation), expectation.drift_weight
+        scale[self.variances] = np.sqrt(self.nobs * (4 * params[self.variances] + 5 / weight) / weight)
+        return scale
+
+    def metric(self, params: np.ndarray) -> np.ndarray:
+        """Return steps of roughly unit information."""
+        expectation = self.e_step(params)
+        steps = self._entry_information(expectation, of_roots=True) ** -0.5
+        steps[self.variances] = np.sqrt(self.nobs / expectation.drift_weight)
+        # A constant and a slope are strongly correlated, and each is known about as well as a channel's mean.
+        root, spread = np.diag(steps), np.sqrt(self.prior.lags_cov.diagonal())
+        inputs = self.data.u.T @ self.data.u / self.nobs
+        for own, size in zip(self.structure.patterns.obs_input, spread, strict=False):
+            free = own >= 0
+            root[np.ix_(own[free], own[free])] = size * inverse_root(inputs[np.ix_(free, free)], floor=1e-9)
+        return root
+
+
+def sweep(function: Callable[..., Any], run: Run, *args: Any) -> Any:
+    """Call an engine function on one panel, and name the row if the filter diverges."""
+    try:
+        return function(run.system, run.y, *args)
+    except varying.DivergenceError as error:
+        raise Infeasible(
+            f"the filter diverged at row {run.rows.start + error.row} (counted from 0): the local VAR is explosive "
+            "there or predicts a channel exactly. Split the data into panels at long gaps, forecast fewer rows, or "
+            "lower the order or the coefficients' variances"
+        ) from None
+
+
+def _is_semidefinite(cov: np.ndarray) -> bool:
+    variances = cov.diagonal()
+    scale = np.sqrt(np.where(variances > 0, variances, 1.0))
+    return bool(variances.min() >= 0 and np.linalg.eigvalsh(cov / np.outer(scale, scale))[0] > -1e-10)

@@ -1,0 +1,76 @@
+"""The filter's and the smoother's output for every stacked row of the data."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from statespace_em.engine import varying
+from statespace_em.estimation.varying import VaryingProblem, sweep
+
+
+class Paths(NamedTuple):
+    """The smoothed signal with its trend; coefficients and variances ``[row, lag, target, source]``.
+
+    `link_cov` is ``[wanted row, target, source, lag, lag]``.
+    """
+
+    signal: np.ndarray
+    coefs: np.ndarray
+    coefs_var: np.ndarray
+    link_cov: np.ndarray
+
+
+def by_lag(flat: np.ndarray, n: int) -> np.ndarray:
+    """View coefficients in the filter's order as ``[..., lag, target, source]``."""
+    return flat.reshape(*flat.shape[:-1], n, -1, n).swapaxes(-3, -2)
+
+
+def trend_of(problem: VaryingProblem, params: np.ndarray) -> np.ndarray:
+    """Return the trend of each row and channel."""
+    return problem.data.u @ problem.structure.system(params).obs_input.T
+
+
+def smoothed_paths(problem: VaryingProblem, params: np.ndarray, wanted: np.ndarray | None = None) -> Paths:
+    """Run the smoother. The rows that only supply lags take the coefficients of the first row after them."""
+    (nobs, n), k = problem.data.y.shape, len(problem.drift.base)
+    order, wanted = k // n**2, np.empty(0, int) if wanted is None else wanted
+    signal, coefs, variances = trend_of(problem, params), np.empty((nobs, k)), np.empty((nobs, k))
+    links = np.empty((len(wanted), k, order))
+    for run in problem.runs(params):
+        # One blank row lets the smoother speak for a panel that ends within its first lags.
+        padded = run if len(run.y) else run._replace(y=np.full((1, n), np.nan))
+        own = np.flatnonzero((run.head.start <= wanted) & (wanted < run.rows.stop))
+        own = own[np.argsort(wanted[own])]
+        found = sweep(varying.smooth, padded, np.maximum(wanted[own] - run.rows.start, 0))
+        count, links[own] = len(run.y), found.links
+        signal[run.head] += found.lags.reshape(order, n)[::-1][: run.head.stop - run.head.start]
+        signal[run.rows] += found.signal[:count]
+        for out, values in ((coefs, found.coefs), (variances, found.coefs_var)):
+            out[run.head], out[run.rows] = values[0], values[:count]
+    link_cov = links.reshape(-1, n, order, n, order).swapaxes(2, 3)
+    return Paths(signal, by_lag(coefs, n), by_lag(np.maximum(variances, 0, out=variances), n), link_cov)
+
+
+def innovations(problem: VaryingProblem, params: np.ndarray, check: bool = True) -> dict[str, np.ndarray]:
+    """Run the filter. The rows that only supply lags are forecast by the trend, and count for nothing."""
+    y, obs_cov = problem.data.y, problem.structure.system(params).obs_cov
+    (nobs, n), trend = y.shape, trend_of(problem, params)
+    predicted, loglike, counted = np.zeros((nobs, n)), np.zeros(nobs), np.zeros(nobs, bool)
+    predicted_cov = np.tile(problem.prior.lags_cov[:n, :n], (nobs, 1, 1))
+    for run, found in problem.passes(varying.run_filter, params, check):
+        predicted[run.rows], predicted_cov[run.rows] = found.predicted, found.predicted_cov
+        loglike[run.rows], counted[run.rows] = found.densities, True
+    seen = ~np.isnan(y) & counted[:, None]
+    both = seen[:, :, None] & seen[:, None, :]
+    whitener = np.linalg.inv(np.linalg.cholesky(np.where(both, predicted_cov + obs_cov, np.eye(n)))) * both
+    standardized = np.einsum("tij,tj->ti", whitener, np.where(seen, y - trend - predicted, 0.0))
+    standardized[~counted] = np.nan
+    return {
+        "predicted": predicted,
+        "predicted_cov": predicted_cov,
+        "forecast": trend + predicted,
+        "forecast_cov": predicted_cov + obs_cov,
+        "loglike": loglike,
+        "whitener": whitener,
+        "standardized": standardized,
+    }

@@ -1,0 +1,83 @@
+"""Where the coefficient paths start: around the constant-coefficient fit, or where the user says."""
+
+from typing import Any
+
+import numpy as np
+from statsmodels.tools import sm_exceptions
+
+from statespace_em.engine import Dataset
+from statespace_em.estimation.varying import Prior
+from statespace_em.models.embedded_var import EmbeddedVAR
+from statespace_em.models.patterns import check_covariances
+
+# The prior is worth this share of a panel's rows, and at most this many. More would count the data twice. With
+# much less, the first rows move the coefficients too far for the filter's linearisation, and it recovers slowly.
+_SHARE, _MOST_ROWS = 0.02, 100
+
+
+def constant_fit(endog: Any, order: int, options: dict[str, Any]) -> Any:
+    """Fit constant VARs of rising order and return the best by BIC.
+
+    Behind noise, surplus lags are barely identified, and their estimates would be a poor centre for the paths.
+    """
+    best = None
+    for lags in range(1, order + 1):
+        fit = EmbeddedVAR(endog, lags, **options).fit(cov_type="none", _muted=dir(sm_exceptions))
+        if best is None or fit.bic < best.bic:
+            best = fit
+        elif lags >= best.model.order + 2:
+            break
+    return best
+
+
+def lag_moments(data: Dataset, order: int) -> np.ndarray:
+    """Return a positive definite covariance of `order` + 1 successive rows of the data, newest first."""
+    autocov = data.autocovariances(order + 1)
+    lags = range(order + 1)
+    moments = np.block([[autocov[j - i] if j >= i else autocov[i - j].T for j in lags] for i in lags])
+    variance = np.where(moments.diagonal() > 0, moments.diagonal(), 1.0)
+    # Autocovariances from data with gaps need not be positive definite.
+    least = np.linalg.eigvalsh(moments / np.sqrt(np.outer(variance, variance)))[0]
+    return moments + np.diag(variance) * (max(-2 * least, 0) + 1e-10)
+
+
+def regression_on_lags(moments: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the inverse of the lags' covariance, and the covariance that least squares leaves in `n` channels."""
+    scale = np.sqrt(np.outer(moments.diagonal()[n:], moments.diagonal()[n:]))
+    inverse = np.linalg.inv(moments[n:, n:] / scale) / scale
+    residual = moments[:n, :n] - moments[:n, n:] @ inverse @ moments[n:, :n]
+    return inverse, (residual + residual.T) / 2
+
+
+def default_prior(coefs: np.ndarray, data: Dataset, order: int) -> Prior:
+    """Centre the prior on constant `coefs`, with the covariance that least squares would have on a few rows.
+
+    The constant fit estimates the average of a path. A random walk's first value varies around that average as
+    it would after a third of the path's steps, which the prior's lead adds.
+    """
+    n, moments = coefs.shape[1], lag_moments(data, order)
+    mean = np.zeros((n, order, n))
+    mean[:, : len(coefs)] = coefs.swapaxes(0, 1)
+    inverse, residual = regression_on_lags(moments, n)
+    length = data.lengths.mean()
+    cov = np.kron(residual, inverse) / min(_SHARE * length, _MOST_ROWS)
+    return Prior(mean.ravel(), (cov + cov.T) / 2, length / 3, moments[n:, n:])
+
+
+def read_initial_coefs(given: Any, order: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the user's (mean, cov), with the coefficients in the filter's order."""
+    shape, k = (order, n, n), order * n * n
+    try:
+        mean, cov = (np.array(part, dtype=float) for part in given)
+        mean = np.broadcast_to(mean, shape).ravel()
+        cov = cov if cov.shape == (k, k) else np.diag(np.broadcast_to(cov, shape).ravel())
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"initial_coefs must be None or (mean, cov): a mean that broadcasts to {shape}, and variances that do "
+            f"or a ({k}, {k}) covariance of mean.ravel()"
+        ) from error
+    if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
+        raise ValueError("initial_coefs is not finite; for an unknown start leave it at None")
+    check_covariances(cov, "the covariance of initial_coefs")
+    by_target = np.arange(k).reshape(shape).swapaxes(0, 1).ravel()
+    return mean[by_target], ((cov + cov.T) / 2)[np.ix_(by_target, by_target)]

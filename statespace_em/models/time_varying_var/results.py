@@ -1,0 +1,263 @@
+"""The results of TimeVaryingVAR."""
+
+import copy
+import warnings
+from functools import cached_property
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.tools.sm_exceptions import EstimationWarning
+from statsmodels.tsa.statespace.mlemodel import PredictionResults, PredictionResultsWrapper
+
+from statespace_em.analysis.measures import Process, check_level
+from statespace_em.analysis.spectra import spectral_radius
+from statespace_em.engine import varying
+from statespace_em.estimation.em import check_count
+from statespace_em.estimation.varying import sweep
+from statespace_em.models.bootstrap import BootstrapResults, bootstrap
+from statespace_em.models.inference import Note
+from statespace_em.models.linear_results import LinearResults, _smoother_output
+from statespace_em.models.results import Estimate, Matrices
+from statespace_em.models.time_varying_var.paths import Paths, by_lag, innovations, smoothed_paths
+from statespace_em.models.var_analysis import VARAnalysis
+from statespace_em.plotting import grids
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The note on explosive rows looks at about this many; the paths move little from one to the next.
+_CHECKED_ROWS = 500
+
+
+class TimeVaryingVARResults(VARAnalysis, LinearResults):
+    """The results of `TimeVaryingVAR.fit`: everything of ``MLEResults``, and the coefficient paths.
+
+    The likelihood, residuals, forecasts, `signal` and the paths come from the filter, and allow for the
+    uncertainty of the coefficients. `matrices`, `states`, statsmodels' smoother arrays, filtered and smoothed
+    predictions, simulations and impulse responses take the smoothed paths as known.
+    """
+
+    _time_varying = True
+
+    def __init__(self, model: Any, estimate: Estimate) -> None:
+        super().__init__(model, estimate)
+        if model._context.start is None:
+            burn = np.minimum(model._dataset.lengths, model.order)
+            self.loglikelihood_burn, self.nobs_effective = int(burn[0]), self.nobs - int(burn.sum())
+            self.df_resid = self.nobs_effective - self.df_model
+
+    def _loglike(self) -> float:
+        self.engine_path = "full"
+        return self.model._problem().loglike(self.params)
+
+    def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
+        return f"TimeVaryingVAR({self.model.order})", [("Filter:", self.model.filter_type)]
+
+    @cached_property
+    def _paths(self) -> Paths:
+        return smoothed_paths(self.model._problem(), self.params)
+
+    @cached_property
+    def signal(self) -> Any:
+        """The smoothed series without observation noise, trend included, labelled like `endog`."""
+        return self._labels.wrap(self._paths.signal.copy())
+
+    @cached_property
+    def coefs(self) -> np.ndarray:
+        """The smoothed coefficients ``[time, lag, target, source]``, on the rows of `endog`."""
+        return self._labels.to_input(self._paths.coefs.copy())
+
+    @cached_property
+    def coefs_se(self) -> np.ndarray:
+        """The standard errors of `coefs`, with the parameters taken as known."""
+        return self._labels.to_input(np.sqrt(self._paths.coefs_var))
+
+    @property
+    def coef_var(self) -> np.ndarray:
+        """The variance of each coefficient's step, ``[lag, target, source]``."""
+        return by_lag(self.model._drift.at(self.params), self.model.k_endog)
+
+    @property
+    def initial_coefs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean ``[lag, target, source]`` and covariance from which the paths start, as the model takes them."""
+        n, prior, drift = self.model.k_endog, self.model._prior, self.model._drift.at(self.params)
+        order = by_lag(np.arange(len(drift)), n).ravel()
+        return by_lag(prior.mean, n).copy(), (prior.cov + np.diag(prior.lead * drift))[np.ix_(order, order)]
+
+    @property
+    def sigma_u(self) -> np.ndarray:
+        """The covariance of the driving noise."""
+        return self.model._shocks(self.params)[1]
+
+    @property
+    def matrices(self) -> Matrices:
+        """The system matrices of the signal, with the smoothed ``transition`` of every row."""
+        transition = self.model._given_paths(self.params)[1].varying["transition"]
+        return super().matrices._replace(transition=transition)
+
+    def coefs_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the coefficient paths with pointwise bands.
+
+        Parameters
+        ----------
+        alpha : float
+            The bands have level 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            On the index of `endog`. The columns' levels are the quantity (``coef``, ``se``, ``lower`` or
+            ``upper``), ``lag``, ``target`` and ``source``.
+        """
+        coefs, margin = self.coefs, self._margin(alpha)
+        channels = pd.Index(self._labels.columns.tolist(), tupleize_cols=False)
+        levels = [["coef", "se", "lower", "upper"], range(1, self.model.order + 1), channels, channels]
+        values = np.stack([coefs, self.coefs_se, coefs - margin, coefs + margin], axis=1)
+        codes = np.indices(values.shape[1:]).reshape(4, -1)
+        columns = pd.MultiIndex(levels, codes, names=["quantity", "lag", "target", "source"])
+        return pd.DataFrame(values.reshape(len(values), -1), self._labels.index, columns)
+
+    def _margin(self, alpha: float) -> np.ndarray:
+        check_level(alpha)
+        return stats.norm.isf(alpha / 2) * self.coefs_se
+
+    def plot_coefs(
+        self, lags: Any = None, alpha: float = 0.05, *, figsize: tuple[float, float] | None = None
+    ) -> "Figure":
+        """Draw the coefficient paths with pointwise bands, with sources in columns and targets in rows.
+
+        Parameters
+        ----------
+        lags : int or list of int, optional
+            Which lags to draw, counted from 1; by default the first three.
+        alpha : float
+            The bands have level 1 - `alpha`.
+        figsize : tuple of float, optional
+            Width and height in inches.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        order = self.model.order
+        chosen = range(1, min(order, 3) + 1) if lags is None else np.atleast_1d(lags).tolist()
+        if not chosen or max(check_count("lags", lag, 1) for lag in chosen) > order:
+            raise ValueError(f"lags must lie between 1 and the order, {order}; got {lags!r}")
+        return grids.paths(self.coefs, self._margin(alpha), chosen, self._labels.index, self._labels.names, figsize)
+
+    def _process(self, stride: int, with_cov: bool = False) -> Process:
+        labels = self._labels
+        rows = np.arange(self.nobs) if labels.rows is None else np.argsort(labels.rows)
+        within = np.concatenate([np.arange(len(time)) for time in labels.times])
+        rows = rows[within[rows] % stride == 0]
+        paths = smoothed_paths(self.model._problem(), self.params, rows) if with_cov else self._paths
+        times = labels.index[rows if labels.rows is None else labels.rows[rows]]
+        link_cov = paths.link_cov if with_cov else None
+        return Process(paths.coefs[rows], self.sigma_u, self._system.obs_cov, labels.columns.tolist(), times, link_cov)
+
+    @cached_property
+    def _explosive_rows(self) -> tuple[np.ndarray, int]:
+        rows = np.unique(np.linspace(0, self.nobs - 1, _CHECKED_ROWS).astype(int))
+        return rows[spectral_radius(self._paths.coefs[rows]) >= 1], len(rows)
+
+    def _model_notes(self) -> list[Note]:
+        model, notes = self.model, []
+        noisy = self._system.obs_cov.any() or not model._dataset.is_complete
+        if noisy or (model.filter_type == "separated" and model.k_endog > 1):
+            notes.append(Note(f"The likelihood is the {model.filter_type} filter's approximation."))
+        if np.setdiff1d(model._ordinary_zeros, list(self._estimate.fixed)).size:
+            text = "A coefficient whose step variance is zero is constant. Wald tests do not hold at or near zero."
+            notes.append(Note(text))
+        rows, checked = self._explosive_rows
+        if len(rows):
+            text = (
+                f"The local VAR is explosive in {len(rows) / checked:.1%} of the rows checked, first at "
+                f"{self._labels.row_name(rows[0])}. It has no spectrum there, and its forecasts grow without bound."
+            )
+            notes.append(Note(text, "EstimationWarning"))
+        return notes
+
+    @cached_property
+    def _passes(self) -> list[Any]:
+        return [ssm.smooth() for ssm in self.model._representations(self.params)]
+
+    smoothed_state = _smoother_output("smoothed_state")
+    smoothed_state_cov = _smoother_output("smoothed_state_cov")
+
+    @cached_property
+    def forecasts_error_cov(self) -> np.ndarray:
+        """Covariances of the one-step forecast errors, with time last."""
+        return self._traced("forecast_cov").T
+
+    def _final_moments(self) -> tuple[np.ndarray, ...]:
+        (run,) = self.model._problem().runs(self.params)
+        final = sweep(varying.run_filter, run) if len(run.y) else run.system
+        return final.mean, final.cov
+
+    def get_prediction(
+        self,
+        start: Any = None,
+        end: Any = None,
+        dynamic: Any = False,
+        information_set: str = "predicted",
+        signal_only: bool = False,
+        index: Any = None,
+        exog: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Predict in and beyond the sample, with variances, as statsmodels does.
+
+        Predictions from the past allow, to first order, for the coefficients' uncertainty and further drift.
+        """
+        if self._labels.keys is not None or information_set != "predicted":
+            return super().get_prediction(start, end, dynamic, information_set, signal_only, index, exog, **kwargs)
+        if kwargs or exog is not None:
+            raise TypeError(f"unexpected arguments {list(kwargs) or ['exog']}; TimeVaryingVAR forecasts need none")
+        model = self.model
+        first, stop = model._span(start, end)
+        if index is None and self._labels.kind != "array":
+            index = model._get_prediction_index(first, stop - 1)[3]
+        blind = self.nobs
+        if isinstance(dynamic, int | np.integer | np.bool_):
+            blind = first + int(dynamic) if not isinstance(dynamic, bool | np.bool_) else first if dynamic else blind
+        elif dynamic is not None:
+            blind = model._position(dynamic)
+        if not 0 <= blind:
+            raise ValueError(f"dynamic={dynamic!r} lies before the first row")
+        if stop > self.nobs:
+            model = model._appended(model._blank(stop - self.nobs), None, {})
+            if spectral_radius(self._paths.coefs[-1]) >= 1:
+                warnings.warn("The last local VAR is explosive: forecasts grow without bound.", EstimationWarning, 2)
+        found = innovations(model._problem().between(blind, stop), self.params)
+        part = {name: values[first:].T for name, values in found.items()}
+        output = SimpleNamespace(
+            endog=model.endog[first:stop].T,
+            results=SimpleNamespace(memory_no_forecast_mean=False, memory_no_forecast_cov=False),
+            forecasts=part["forecast"],
+            forecasts_error_cov=part["forecast_cov"],
+            predicted_signal=part["predicted"],
+            predicted_signal_cov=part["predicted_cov"],
+        )
+        return PredictionResultsWrapper(PredictionResults(self, output, index, signal_only=signal_only))
+
+    def bootstrap(
+        self,
+        n_boot: int = 200,
+        n_jobs: int | None = None,
+        rng: Any = None,
+        *,
+        method: str = "innovations",
+        disp: bool = False,
+    ) -> BootstrapResults:
+        """Refit the model to data resampled along the smoothed paths; arguments are as for `EmbeddedVAR`.
+
+        New random walks would mostly explode, so the paths are held. They are smoother than the truth, and the
+        replicates of the coefficients' variances therefore run low.
+        """
+        along = copy.copy(self)
+        along.model = self.model._along_paths(self.params)
+        along.standardized_forecasts_error = self.standardized_forecasts_error
+        return bootstrap(along, n_boot, n_jobs, rng, method, disp)
