@@ -7,13 +7,8 @@ from statespace_em.models.embedded_var import EmbeddedVAR
 from statespace_em.models.linear_state_space import LinearStateSpace
 from statespace_em.models.storage import load
 from statespace_em.selection import select_order
+from statespace_em.models.time_varying_var import TimeVaryingVAR
 
 __version__ = version("statespace_em")
 
-__all__ = [
-    "EmbeddedVAR",
-    "LinearStateSpace",
-    "load",
-    "select_order",
-    "simulate",
-]
+__all__ = ["EmbeddedVAR", "LinearStateSpace", "TimeVaryingVAR", "load", "select_order", "simulate"]
