@@ -36,7 +36,7 @@ def _drift_pattern(parameters: Parameters, spec: Any, order: int, names: list[st
     if isinstance(spec, str) and spec in _COEF_WORDS:
         index = np.full((len(names), order, len(names)), -1)
         if spec == "diagonal":
-            index.flat = [parameters.new(f"coef_var.L{lag}.{link}") for lag, link in entries]
+            index.flat[:] = [parameters.new(f"coef_var.L{lag}.{link}") for lag, link in entries]
         elif spec == "link":
             index[:] = parameters.free([[f"coef_var.{j}.{i}" for j in names] for i in names]).index[:, None]
         elif spec == "scalar":
@@ -106,7 +106,6 @@ class TimeVaryingVAR(LinearModel):
     """
 
     _results_class = TimeVaryingVARResults
-    _n_starts = 2
     _em_iter = 30
 
     def __init__(
@@ -206,6 +205,8 @@ class TimeVaryingVAR(LinearModel):
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], context: Any) -> Self:
         if exog is not None:
             raise ValueError("TimeVaryingVAR takes no exog; regress it out of the data first")
+        if context is self._context:
+            context = replace(context, prior=tuple(self._prior))
         keeps_prior = not {"order", "initial_coefs"} & options.keys()
         return super()._clone(endog, None, options, context if keeps_prior else replace(context, prior=None))
 
@@ -213,26 +214,49 @@ class TimeVaryingVAR(LinearModel):
         structure, drift = self._structure.fixing(fixed), self._drift.fixing(fixed, self.k_params)
         return VaryingProblem(structure, self._dataset, drift, self.filter_type, self._prior, self._context.start)
 
-    def _start(self, state_cov: np.ndarray, obs_cov: np.ndarray, wander: Any) -> np.ndarray:
-        """Return parameters at which each path's variance grows to `wander` times that of the default prior."""
-        n, (coefs, constant) = self.k_endog, self._constant
-        system = self._structure.system(np.zeros(self.k_params))
-        system.obs_input[:], system.state_cov[:n, :n], system.obs_cov[:] = constant.obs_input, state_cov, obs_cov
-        drift = wander * default_prior(coefs, self._dataset, self.order).cov.diagonal() / self._dataset.lengths.mean()
+    def _start(self, state_cov: np.ndarray, obs_cov: np.ndarray, drift: np.ndarray) -> np.ndarray:
+        """Return the parameters nearest to these variances, with the constant fit's trend."""
+        n, system = self.k_endog, self._structure.system(np.zeros(self.k_params))
+        # EM cannot leave a variance of zero, where an earlier fit may have ended.
+        least = 0.02 * (state_cov + obs_cov).diagonal()
+        system.state_cov[:n, :n], system.obs_cov[:] = (
+            cov + np.diag(np.maximum(least - cov.diagonal(), 0)) for cov in (state_cov, obs_cov)
+        )
+        system.obs_input[:] = self._constant[1].obs_input
         counts = np.maximum(self._drift.total(np.ones(len(drift)), self.k_params), 1)
         return self._structure.nearest(system) + self._drift.total(drift, self.k_params) / counts
 
+    @property
+    def _has_surplus_lags(self) -> bool:
+        """Whether the constant fit needs so few lags that a fit with only those is much cheaper."""
+        return self.k_endog * self.order >= 12 and 2 * len(self._constant[0]) <= self.order
+
+    @property
+    def _n_starts(self) -> int:  # type: ignore[override]
+        return 1 if self._has_surplus_lags else 2
+
+    def _start_from_fewer_lags(self) -> np.ndarray:
+        n, lags = self.k_endog, len(self._constant[0])
+        options = {"order": lags, "coef_cov": "diagonal", "initial_coefs": None}
+        small = self.clone(self._observations.as_given()[0], **options)
+        small._constant = self._constant
+        params = small.fit(cov_type="none", return_params=True, _muted=["ConvergenceWarning"])
+        system, drift = small._structure.system(params), np.zeros((n, self.k_states))
+        drift[:, : n * lags] = small._drift.at(params).reshape(n, -1)
+        return self._start(system.state_cov[:n, :n], system.obs_cov, drift.ravel())
+
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        n, constant = self.k_endog, self._constant[1]
-        driving, noise = constant.state_cov[:n, :n], constant.obs_cov
-        # EM cannot leave a variance of zero, where the constant fit may have ended.
-        least = 0.02 * (driving + noise).diagonal()
-        yield self._start(*(cov + np.diag(np.maximum(least - cov.diagonal(), 0)) for cov in (driving, noise)), 3.0)
+        if self._has_surplus_lags:
+            yield self._start_from_fewer_lags()
+        n, (coefs, constant) = self.k_endog, self._constant
+        # At this variance, a path wanders as far over the data as the default prior is wide.
+        pace = default_prior(coefs, self._dataset, self.order).cov.diagonal() / self._dataset.lengths.mean()
+        yield self._start(constant.state_cov[:n, :n], constant.obs_cov, 3 * pace)
         # Where coefficients change sign, the constant fit can take nearly all of a channel for noise.
-        residual, share, wander = regression_on_lags(lag_moments(self._dataset, self.order), n)[1], 0.3, 20.0
+        residual, share, drift = regression_on_lags(lag_moments(self._dataset, self.order), n)[1], 0.3, 20 * pace
         while True:
-            yield self._start((1 - share * self._noisy) * residual, share * np.diag(residual.diagonal()), wander)
-            share, wander = rng.uniform(0.05, 0.9), 10 ** rng.uniform(-2, 2, len(self._drift.base))
+            yield self._start((1 - share * self._noisy) * residual, share * np.diag(residual.diagonal()), drift)
+            share, drift = rng.uniform(0.05, 0.9), pace * 10 ** rng.uniform(-2, 2, len(pace))
 
     def _cautious_starts(self) -> list[np.ndarray]:
         start = next(self._starts(np.random.default_rng(0)))
@@ -276,6 +300,14 @@ class TimeVaryingVAR(LinearModel):
     def _state_before(self, params: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
         filtered = self._representations(params)[0].filter()
         return filtered.predicted_state[:, row], filtered.predicted_state_cov[:, :, row]
+
+    def impulse_responses(self, params: Any, steps: int = 1, impulse: Any = 0, *args: Any, **kwargs: Any) -> Any:
+        """Return the impact and `steps` further responses along the smoothed paths, from the row `anchor`."""
+        model = self if self._observations.labels.keys is None else self._panel(0)
+        first = model._anchor(kwargs.pop("anchor", None))
+        beyond = first + steps + 2 - model.nobs
+        model = model._appended(model._blank(beyond), None, {}) if beyond > 0 else model
+        return LinearModel.impulse_responses(model, params, steps + 1, impulse, *args, anchor=first, **kwargs)
 
     def _depends_on_time(self) -> bool:
         return True

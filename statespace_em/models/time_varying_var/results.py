@@ -220,12 +220,11 @@ class TimeVaryingVARResults(VARAnalysis, LinearResults):
         first, stop = model._span(start, end)
         if index is None and self._labels.kind != "array":
             index = model._get_prediction_index(first, stop - 1)[3]
-        blind = self.nobs
-        if isinstance(dynamic, int | np.integer | np.bool_):
-            blind = first + int(dynamic) if not isinstance(dynamic, bool | np.bool_) else first if dynamic else blind
-        elif dynamic is not None:
-            blind = model._position(dynamic)
-        if not 0 <= blind:
+        if dynamic is None or isinstance(dynamic, bool | np.bool_):
+            blind = first if dynamic else self.nobs
+        else:
+            blind = first + int(dynamic) if isinstance(dynamic, int | np.integer) else model._position(dynamic)
+        if blind < 0:
             raise ValueError(f"dynamic={dynamic!r} lies before the first row")
         if stop > self.nobs:
             model = model._appended(model._blank(stop - self.nobs), None, {})
