@@ -6,8 +6,8 @@ from statespace_em import simulate
 from statespace_em.models.embedded_var import EmbeddedVAR
 from statespace_em.models.linear_state_space import LinearStateSpace
 from statespace_em.models.storage import load
-from statespace_em.selection import select_order
 from statespace_em.models.time_varying_var import TimeVaryingVAR
+from statespace_em.selection import select_order
 
 __version__ = version("statespace_em")
 

@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from statsmodels.tools import sm_exceptions
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
 from statespace_em.analysis.measures import Process, check_level
 from statespace_em.estimation.regression import inverse_root
 from statespace_em.models.inference import listing
 from statespace_em.models.var_analysis import VARAnalysis
+
+# With surplus lags, a fit can creep along a ridge for thousands of iterations that the score test does not need.
+_ITERATIONS = 60
 
 
 def _channels(model: Any, given: Any, argument: str) -> list[int]:
@@ -33,16 +36,13 @@ def score_statistic(model: Any, fixed: dict[int, float], tested: np.ndarray) -> 
     """Fit the model with the `tested` parameters at zero; return their score statistic and its degrees of freedom.
 
     The other parameters' scores are projected out (Neyman's C(alpha) form), so they need not vanish: an
-    estimate on the boundary or on a ridge serves as well as any.
+    estimate on the boundary or part of the way along a ridge serves as well as the maximum.
     """
     null = model._applied(*model._observations.as_given(), {}, keep_start=True)
     held = fixed | dict.fromkeys(tested.tolist(), 0.0)
     with null.fix_params({null.param_names[i]: value for i, value in held.items()}):
-        fit = null.fit(cov_type="none", _muted=dir(sm_exceptions))
-    if not fit.mle_retvals["converged"]:
-        message = f"The fit without the tested links did not converge: {fit.mle_retvals['reason']}."
-        warnings.warn(message, sm_exceptions.ConvergenceWarning, stacklevel=3)
-    params, other = np.asarray(fit.params), np.setdiff1d(np.arange(null.k_params), list(held))
+        params = null.fit(cov_type="none", maxiter=_ITERATIONS, return_params=True, _muted=["ConvergenceWarning"])
+    other = np.setdiff1d(np.arange(null.k_params), list(held))
     score, information = null.score(params), null.nobs * null.observed_information_matrix(params)
 
     def quadratic(which: np.ndarray) -> tuple[float, int]:
@@ -52,6 +52,9 @@ def score_statistic(model: Any, fixed: dict[int, float], tested: np.ndarray) -> 
     (total, rank), (nuisance, nuisance_rank) = quadratic(np.r_[other, tested]), quadratic(other)
     if rank <= nuisance_rank:
         raise ValueError("the data do not identify the tested coefficients; fit a smaller model")
+    if nuisance > stats.chi2.isf(1e-3, max(nuisance_rank, 1)):
+        message = "The fit without the tested links stopped far from its maximum; the p-value is unreliable."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return max(total - nuisance, 0.0), rank - nuisance_rank
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.tools.sm_exceptions import EstimationWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, OutputWarning
 from statsmodels.tsa.statespace.mlemodel import PredictionResults, PredictionResultsWrapper
 
 from statespace_em.analysis.measures import Process, check_level
@@ -182,7 +182,9 @@ class TimeVaryingVARResults(VARAnalysis, LinearResults):
 
     @cached_property
     def _passes(self) -> list[Any]:
-        return [ssm.smooth() for ssm in self.model._representations(self.params)]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", OutputWarning)  # about an array that is computed without statsmodels
+            return [ssm.smooth() for ssm in self.model._representations(self.params)]
 
     smoothed_state = _smoother_output("smoothed_state")
     smoothed_state_cov = _smoother_output("smoothed_state_cov")
