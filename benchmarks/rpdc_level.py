@@ -26,26 +26,25 @@ def rpdc_pvalues(results: EmbeddedVARResults) -> tuple[float, float]:
     return pvalue[0, 1, 0], pvalue[1, 0, 1]
 
 
-def one_run(order: int, ratio: float, seed: int) -> dict[tuple[str, str], float]:
+def one_run(order: int, ratio: float, seed: int) -> dict[str, float]:
     frame = se.simulate.noisy_var(COEFS, 5000, ratio, rng=[seed, int(100 * ratio)])
     results, plain, links = se.EmbeddedVAR(frame, order).fit(), VAR(frame).fit(order), [("y2", "y1"), ("y1", "y2")]
     pvalues = {
         "least squares": [plain.test_causality(*link).pvalue for link in links],
         "rpdc": rpdc_pvalues(results),
-        "score": [results.test_causality(*link, kind="score").pvalue for link in links],
     }
     if order > 2:
-        chosen = results.model.select_order(4)["bic"].idxmin()
+        pvalues["score"] = [results.test_causality(*links[0], kind="score").pvalue, np.nan]
+        if seed % 4 == 0:  # a fit without the true link is slow
+            pvalues["score"][1] = results.test_causality(*links[1], kind="score").pvalue
+        chosen = results.model.select_order(3)["bic"].idxmin()
         pvalues["rpdc, order by BIC"] = rpdc_pvalues(se.EmbeddedVAR(frame, chosen).fit())
     row = {
-        (test, link): p < 0.05
+        f"{test} {link}": np.nan if np.isnan(p) else float(p < 0.05)
         for test, pair in pvalues.items()
         for link, p in zip(("absent", "true"), pair, strict=True)
     }
-    return row | {
-        ("fits", "no rpdc"): np.isnan(pvalues["rpdc"][0]),
-        ("fits", "converged"): results.mle_retvals["converged"],
-    }
+    return row | {"no rpdc": np.isnan(pvalues["rpdc"][0]), "converged": results.mle_retvals["converged"]}
 
 
 def main(order: int = 2, runs: int = 200, *ratios: float) -> None:
@@ -55,7 +54,7 @@ def main(order: int = 2, runs: int = 200, *ratios: float) -> None:
         shares = pd.DataFrame([one_run(order, ratio, seed) for seed in range(runs)]).mean()
         print(
             f"noise ratio {ratio}:",
-            "; ".join(f"{' '.join(key)} {100 * v:.1f}" for key, v in shares.items()),
+            "; ".join(f"{key} {100 * v:.1f}" for key, v in shares.items()),
             flush=True,
         )
 

@@ -65,7 +65,7 @@ def damped(runs: int = 50) -> None:
     print(f"Medians over {runs} runs", pd.DataFrame(table).T.round(3).to_string(na_rep=""), sep="\n")
 
 
-def switching(runs: int = 20) -> None:
+def switching(runs: int = 10) -> None:
     """Eq. 15 at noise ratio 0.5. Rows within 250 of the switch are left out of the averages."""
     truth, rows = se.simulate.switching_coupling(), {}
     for seed in range(runs):

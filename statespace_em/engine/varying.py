@@ -4,14 +4,17 @@ The state holds the coefficients, ordered (target, lag, source), and then the la
 first. Every pass takes one series `y` of shape (rows, channels), with NaN for missing cells.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from statespace_em.engine._dispatch import load
 
-_compiled = load("_varying")
+if TYPE_CHECKING:
+    from statespace_em.engine import _varying
+else:
+    _varying = load("_varying")
 
 FILTER_TYPES = ("joint", "dual", "separated")
 # Backward passes keep about this many bytes of the forward pass at a time, and recompute the rest.
@@ -118,7 +121,7 @@ class _Pass:
         if not nobs or not order or [np.shape(part) for part in system[1:]] != shapes:
             raise ValueError(f"The system's arrays do not fit a series of shape {y.shape}.")
         reversible = backward == "differentiate"
-        self.sweep = _compiled.Sweep(
+        self.sweep = _varying.Sweep(
             np.ascontiguousarray(y, dtype=float),
             order,
             _blocks(system.filter_type, n, order),

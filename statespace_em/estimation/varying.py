@@ -221,6 +221,9 @@ class VaryingProblem(LinearProblem):
         scale[self.variances] = np.sqrt(self.nobs * (4 * params[self.variances] + 5 / weight) / weight)
         return scale
 
+    def expected_information(self, params: np.ndarray) -> None:
+        """Return nothing: this process has no single spectrum to take the information from."""
+
     def metric(self, params: np.ndarray) -> np.ndarray:
         """Return steps of roughly unit information."""
         expectation = self.e_step(params)

@@ -39,8 +39,8 @@ class Grid(NamedTuple):
         return values[np.isfinite(values)]
 
 
-def _square(n: int, figsize: Size, margin: float = 0) -> tuple["Figure", np.ndarray]:
-    return subplots(n, n, figsize or (2.8 * n + 1.5 + margin, 2.1 * n + 1), sharex=True)
+def _square(n: int, figsize: Size, margin: float = 0, sharey: bool = False) -> tuple["Figure", np.ndarray]:
+    return subplots(n, n, figsize or (2.8 * n + 1.5 + margin, 2.1 * n + 1), sharex=True, sharey=sharey)
 
 
 def curves(grid: Grid, figsize: Size = None) -> "Figure":
@@ -75,7 +75,7 @@ def curves(grid: Grid, figsize: Size = None) -> "Figure":
 def maps(grid: Grid, times: pd.Index, figsize: Size = None) -> "Figure":
     """Draw time-frequency maps, on one colour scale for the links and another for the spectra."""
     n, by_frequency = len(grid.names), np.argsort(grid.frequencies)
-    figure, axes = _square(n, figsize, margin=1.5)
+    figure, axes = _square(n, figsize, margin=1.5, sharey=True)
     from matplotlib.colors import LogNorm, Normalize
 
     positions, time_name = time_axis(times)
@@ -134,9 +134,7 @@ def paths(
             path, width = coefs[:, lag - 1, i, j], margin[:, lag - 1, i, j]
             (line,) = panel.plot(positions, path, label=f"lag {lag}")
             panel.fill_between(positions, path - width, path + width, color=line.get_color(), alpha=0.2, lw=0)
-        panel.set_title(f"{names[j]} → {names[i]}")
-        if j == 0:
-            panel.set_ylabel("coefficient")
+        panel.set(title=f"{names[j]} → {names[i]}", ylabel="coefficient")
         if i == n - 1:
             label_time(panel, positions, time_name)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=min(len(lags), 5))

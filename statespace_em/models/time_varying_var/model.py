@@ -229,7 +229,7 @@ class TimeVaryingVAR(LinearModel):
     @property
     def _has_surplus_lags(self) -> bool:
         """Whether the constant fit needs so few lags that a fit with only those is much cheaper."""
-        return self.k_endog * self.order >= 12 and 2 * len(self._constant[0]) <= self.order
+        return len(self._ordinary_zeros) > 0 and self.k_states >= 12 and 2 * len(self._constant[0]) <= self.order
 
     @property
     def _n_starts(self) -> int:  # type: ignore[override]
