@@ -1,6 +1,6 @@
 """Accuracy of TimeVaryingVAR on the three time-varying examples of Sommerlade et al. (2012).
 
-Usage: python benchmarks/time_varying_accuracy.py damped [runs] | switching [runs] | network [order] [filter_type]
+Usage: python benchmarks/time_varying_accuracy.py damped [runs] | switching [runs] | network [order] [runs]
 """
 
 import resource
@@ -17,7 +17,10 @@ FILTERS = ("joint", "dual", "separated")
 
 
 def paper_em(y: np.ndarray, improved: bool, iterations: int = 300) -> tuple[np.ndarray, ...]:
-    """Run the paper's EM (Table 1) with the plain or the improved dual filter, for AR(1) series in y's columns."""
+    """Run the paper's EM (Table 1) with the plain or the improved dual filter, for AR(1) series in y's columns.
+
+    It starts from the true variances, so any bias is where the iteration itself leads.
+    """
     nobs, runs = y.shape
     driving, noise, drift = np.full(runs, 1.0), np.full(runs, 0.5), np.full(runs, 5e-4)
     x, px, a, pa, x_ahead, px_ahead = np.zeros((6, nobs, runs))
@@ -88,23 +91,24 @@ def switching(runs: int = 10) -> None:
     print(f"Means over {runs} runs", table.round(3).to_string(), sep="\n")
 
 
-def network(order: int = 2, filter_type: str = "joint") -> None:
+def network(order: int = 2, runs: int = 6) -> None:
     """Eq. 33-39 with noise ratio 0.05. Each link is tested where its source oscillates."""
-    truth = se.simulate.changing_network()
-    frame, start = se.simulate.time_varying_var(truth, 0.05, rng=0), time.process_time()
-    fit = se.TimeVaryingVAR(frame, order, filter_type=filter_type).fit()
+    truth, start, rows, converged = se.simulate.changing_network(), time.process_time(), {}, 0
     peaks = np.arccos(truth[0, 0].diagonal() / (2 * np.sqrt(0.8))) / (2 * np.pi)
-    flagged, rows = fit.rpdc(peaks).pvalue < 0.05, {}
-    for target, source in np.argwhere(~np.eye(4, dtype=bool)):
-        size, own = np.abs(truth[:, 0, target, source]), flagged[:, source, target, source]
-        rows[f"{source + 1} -> {target + 1}"] = {
-            "flagged where above 0.2": own[size > 0.2].mean() if size.any() else np.nan,
-            "flagged where 0": own[size == 0].mean() if np.sum(size == 0) > 1 else np.nan,
-            "RMSE, lag 1": np.sqrt(np.mean((fit.coefs[:, 0, target, source] - truth[:, 0, target, source]) ** 2)),
-        }
+    for seed in range(runs):
+        fit = se.TimeVaryingVAR(se.simulate.time_varying_var(truth, 0.05, rng=seed), order).fit()
+        flagged, converged = fit.rpdc(peaks).pvalue < 0.05, converged + fit.mle_retvals["converged"]
+        for target, source in np.argwhere(~np.eye(4, dtype=bool)):
+            path, own = truth[:, 0, target, source], flagged[:, source, target, source]
+            rows[f"{source + 1} -> {target + 1}", seed] = {
+                "flagged where above 0.2": own[np.abs(path) > 0.2].mean() if path.any() else np.nan,
+                "flagged where 0": own[path == 0].mean() if np.sum(path == 0) > 1 else np.nan,
+                "RMSE, lag 1": np.sqrt(np.mean((fit.coefs[:, 0, target, source] - path) ** 2)),
+            }
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(pd.DataFrame(rows).T.round(3).to_string(na_rep=""))
-    print(f"{fit.mle_retvals['reason']}; {time.process_time() - start:.0f} s of CPU; peak memory {peak / 1e6:.0f} MB")
+    print(pd.DataFrame(rows).T.groupby(level=0).mean().round(3).to_string(na_rep=""))
+    seconds = (time.process_time() - start) / runs
+    print(f"{converged} of {runs} converged; {seconds:.0f} s of CPU a run; peak memory {peak / 1e6:.0f} MB")
 
 
 if __name__ == "__main__":
@@ -112,4 +116,4 @@ if __name__ == "__main__":
     studies = {"damped": damped, "switching": switching, "network": network}
     if len(sys.argv) < 2 or sys.argv[1] not in studies:
         sys.exit(__doc__)
-    studies[sys.argv[1]](*(int(word) if word.isdigit() else word for word in sys.argv[2:]))
+    studies[sys.argv[1]](*map(int, sys.argv[2:]))

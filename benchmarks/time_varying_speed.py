@@ -7,13 +7,13 @@ compared. statsmodels is asked only for the smoothed states and their covariance
 or without noise.
 """
 
-import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+from common import best_time
 from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, SMOOTHER_STATE_COV, KalmanSmoother
 from threadpoolctl import threadpool_limits
 
@@ -21,14 +21,6 @@ import statespace_em as se
 
 CHANNELS, ORDER, DRIFT, WIDTH = 4, 10, 1e-6, 0.01
 STATES = CHANNELS**2 * ORDER
-
-
-def best_time(function: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    times = []
-    for _ in range(repeats):
-        start, answer = time.perf_counter(), function()
-        times.append(time.perf_counter() - start)
-    return min(times), answer
 
 
 def ours(y: np.ndarray, filter_type: str) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
@@ -56,10 +48,12 @@ def peer(y: np.ndarray) -> Callable[[], Any]:
 def main() -> None:
     coefs = np.tile(se.simulate.changing_network(), (10, 1, 1, 1))
     y = se.simulate.time_varying_var(coefs, rng=0).to_numpy()
-    reference, expected = best_time(peer(y[:1000]), 3)
+    run = peer(y[:1000])
+    expected, reference = run(), best_time(run)
     print(f"1,000 rows: statsmodels {reference:.2f} s")
     for filter_type in ("joint", "dual", "separated"):
-        seconds, (mean, error) = best_time(ours(y[:1000], filter_type), 5)
+        run = ours(y[:1000], filter_type)
+        (mean, error), seconds = run(), best_time(run)
         gap = max(
             np.abs(mean[ORDER:].reshape(-1, STATES) - expected.smoothed_state.T).max(),
             np.abs(error[ORDER:].reshape(-1, STATES) ** 2 - expected.smoothed_state_cov.diagonal()).max(),
@@ -69,7 +63,7 @@ def main() -> None:
     for nobs in (5_000, 12_500, 25_000, 50_000):
         run = ours(y[:nobs], "joint")
         tracemalloc.start()
-        seconds, peak = best_time(run, 1)[0], tracemalloc.get_traced_memory()[1]
+        seconds, peak = best_time(run, seconds=0, least=1), tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         print(f"  {nobs:,} rows: {seconds:.2f} s, {1e6 * seconds / nobs:.0f} us a row, peak {peak / 1e6:.0f} MB")
 

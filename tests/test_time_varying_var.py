@@ -157,6 +157,20 @@ def test_a_constant_fit_that_sees_only_noise_does_not_trap_the_search():
     assert results.llf > results.model.fit([0, 1, 0.5, 1e-3]).llf - 1e-3
 
 
+def test_the_start_from_fewer_lags_reaches_the_maximum_of_the_others():
+    model = se.TimeVaryingVAR(drifting(ratio=0), 6, obs_cov="zero", coef_cov="link")
+    quick, thorough = model.fit(cov_type="none"), model.fit(cov_type="none", n_starts=3)
+    assert len(quick.mle_retvals["start_llfs"]) == 1
+    assert_allclose(quick.llf, thorough.llf, rtol=0, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_51_to_58_fits_as_well_as_1_to_8():
+    low, high = (se.TimeVaryingVAR(np.arange(1, 9) + shift).fit() for shift in (0, 50))
+    assert_allclose(high.llf, low.llf)
+    assert_allclose(high.forecast(2) - 50, low.forecast(2), atol=1e-5)
+
+
 def test_switching_coupling():
     results = se.TimeVaryingVAR(se.simulate.time_varying_var(se.simulate.switching_coupling(), 0.5, rng=0), 2).fit()
     coupling, flagged = results.coefs[:, 0, 0, 1], results.rpdc([0.05, 0.12], stride=10).pvalue < 0.05
@@ -294,3 +308,14 @@ def test_too_much_for_memory_is_refused_at_once(fitted, monkeypatch):
         se.TimeVaryingVAR(np.ones((1000, 70)), 5)
     with pytest.raises(ValueError, match=r"GB of memory.*stride"):
         fitted.rpdc(np.linspace(0, 0.5, 10**5))
+
+
+def test_the_generator_follows_its_coefficients():
+    coefs = se.simulate.switching_coupling(20_000)
+    y = se.simulate.time_varying_var(coefs, sigma_u=[[1, 0.5], [0.5, 2]], rng=0).to_numpy()
+    shocks = y[2:] - np.einsum("tlij,ltj->ti", coefs[2:], [y[1:-1], y[:-2]])
+    assert_allclose(np.cov(shocks.T), [[1, 0.5], [0.5, 2]], atol=0.06)
+    noisy = se.simulate.time_varying_var(coefs, 0.5, obs_var=[0, 9], sigma_u=[[1, 0.5], [0.5, 2]], rng=0)
+    assert_allclose((noisy - y).var(), 0.5 * y.var(axis=0) + [0, 9], rtol=0.04)
+    with pytest.raises(ValueError, match="overflows"):
+        se.simulate.time_varying_var(2 * coefs)

@@ -15,7 +15,8 @@ truth = se.simulate.changing_network()[::2]
 frame = se.simulate.time_varying_var(truth, noise_ratio=0.05, rng=0)
 Path("figures").mkdir(exist_ok=True)
 
-results = se.TimeVaryingVAR(frame, order=2).fit()
+# The paths and their tests do not need the standard errors of the variances, so the Hessian is skipped.
+results = se.TimeVaryingVAR(frame, order=2).fit(cov_type="none")
 print("The coefficients that move most:")
 print(results.params.filter(like="coef_var").nlargest(6).to_string())
 

@@ -17,6 +17,9 @@ Path("figures").mkdir(exist_ok=True)
 fits = {name: se.TimeVaryingVAR(frame, order=2, coef_cov=name).fit() for name in ("zero", "link")}
 print(pd.DataFrame({name: {"llf": fit.llf, "aic": fit.aic} for name, fit in fits.items()}))
 results = fits["link"]
+
+# The summary warns that the local VAR is often explosive: these series are close to unit roots. Read the gain in
+# AIC with care too. The noise variances are constant, so the volatile years around 1980 also count as drift.
 print(results.summary())
 results.plot_coefs().savefig("figures/drifting_macro_paths.png")
 

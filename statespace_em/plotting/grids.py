@@ -64,6 +64,7 @@ def curves(grid: Grid, figsize: Size = None) -> "Figure":
     if n > 1 and grid.threshold is not None:
         # Strong links exceed the threshold a hundredfold, which would hide it on a linear scale.
         axes[0, 1].set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(grid.threshold.max() or 1)))
+        axes[0, 1].set_ylim(top=2 * grid.links().max(initial=grid.threshold.max() or 1))
         axes[0, 1].legend(fontsize="small")
     if n > 1 and grid.logarithmic and grid.links().any():
         axes[0, 1].set_yscale("log")
