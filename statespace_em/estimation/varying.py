@@ -197,7 +197,17 @@ class VaryingProblem(LinearProblem):
         # No coefficient of the companion form is a parameter, so only the inputs' moments are ever used.
         moments = np.eye(m + self.data.u.shape[1])
         moments[m:, m:] = self.data.u.T @ self.data.u
-        found = Expectation(llf, "full", gradient, sums.state_cov, sums.obs_cov, sums.initial_cov, moments, moments)
+        found = Expectation(
+            llf=llf,
+            path="full",
+            n_vague=0,
+            gradient=gradient,
+            state_information=sums.state_cov,
+            obs_information=sums.obs_cov,
+            initial_information=sums.initial_cov,
+            state_moments=moments,
+            obs_moments=moments,
+        )
         found.drift_score, weight = (self.drift.total(part, len(params))[self.variances] for part in (drift, weight))
         found.drift_weight = np.where(weight > 1e-140, weight, 1.0)
         return found
