@@ -164,11 +164,11 @@ def test_the_start_from_fewer_lags_reaches_the_maximum_of_the_others():
     assert_allclose(quick.llf, thorough.llf, rtol=0, atol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 def test_51_to_58_fits_as_well_as_1_to_8():
-    low, high = (se.TimeVaryingVAR(np.arange(1, 9) + shift).fit() for shift in (0, 50))
+    with pytest.warns(ModelWarning):
+        low, high = (se.TimeVaryingVAR(np.arange(1, 9) + shift).fit() for shift in (0, 50))
     assert_allclose(high.llf, low.llf)
-    assert_allclose(high.forecast(2) - 50, low.forecast(2), atol=1e-5)
+    assert_allclose(high.fittedvalues - 50, low.fittedvalues, atol=1e-5)
 
 
 def test_switching_coupling():
@@ -190,6 +190,14 @@ def test_append_extend_and_forecast_agree(fitted, data, filter_type):
     assert_allclose(step.get_forecast(4).conf_int(), whole.get_forecast(4).conf_int())
     assert step.forecast(2).index[-1] == pd.Timestamp("2015-02-01")
     assert_allclose(head.apply(data[["b", "a"]]).llf, whole.llf)
+
+
+def test_forecasts_continue_the_trend(fitted, data):
+    params = np.r_[fitted.params.iloc[:2], 0.01, -0.02, fitted.params.iloc[2:]]
+    results = se.TimeVaryingVAR(data, 2, trend="ct", initial_coefs=fitted.initial_coefs).smooth(params)
+    blank = np.full((3, 2), np.nan)
+    assert_allclose(results.forecast(3), results.append(blank).fittedvalues.iloc[-3:])
+    assert_allclose(results.extend(blank[:1]).forecast(2), results.forecast(3).iloc[1:])
 
 
 def test_panels_have_their_own_paths(fitted, data):

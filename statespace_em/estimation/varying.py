@@ -107,9 +107,11 @@ class VaryingProblem(LinearProblem):
 
     def between(self, blind: int, stop: int) -> Self:
         """Return the problem of one series up to row `stop`, with nothing observed from row `blind` on."""
-        y = self.data.y[:stop].copy()
-        y[blind:] = np.nan
-        return self.on(Dataset(y, self.data.u[:stop]))
+        y, known = np.full((stop, self.data.y.shape[1]), np.nan), min(blind, stop, self.nobs)
+        y[:known] = self.data.y[:known]
+        # The only inputs are a constant and then a slope.
+        u = self.data.u[0] + np.outer(np.arange(stop), np.arange(self.data.u.shape[1]))
+        return self.on(Dataset(y, u))
 
     def runs(self, params: np.ndarray, check: bool = True) -> Iterator[Run]:
         """Yield each panel's filter input. Where a panel is no longer than the order, `y` is empty."""

@@ -228,14 +228,14 @@ class TimeVaryingVARResults(VARAnalysis, LinearResults):
             blind = first + int(dynamic) if isinstance(dynamic, int | np.integer) else model._position(dynamic)
         if blind < 0:
             raise ValueError(f"dynamic={dynamic!r} lies before the first row")
-        if stop > self.nobs:
-            model = model._appended(model._blank(stop - self.nobs), None, {})
-            if spectral_radius(self._paths.coefs[-1]) >= 1:
-                warnings.warn("The last local VAR is explosive: forecasts grow without bound.", EstimationWarning, 2)
-        found = innovations(model._problem().between(blind, stop), self.params)
+        if stop > self.nobs and spectral_radius(self._paths.coefs[-1]) >= 1:
+            message = "The last local VAR is explosive: forecasts grow without bound."
+            warnings.warn(message, EstimationWarning, stacklevel=2)
+        problem = model._problem().between(blind, stop)
+        found = innovations(problem, self.params)
         part = {name: values[first:].T for name, values in found.items()}
         output = SimpleNamespace(
-            endog=model.endog[first:stop].T,
+            endog=problem.data.y[first:].T,
             results=SimpleNamespace(memory_no_forecast_mean=False, memory_no_forecast_cov=False),
             forecasts=part["forecast"],
             forecasts_error_cov=part["forecast_cov"],
