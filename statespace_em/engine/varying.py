@@ -121,14 +121,10 @@ class _Pass:
         if not nobs or not order or [np.shape(part) for part in system[1:]] != shapes:
             raise ValueError(f"The system's arrays do not fit a series of shape {y.shape}.")
         reversible = backward == "differentiate"
-        self.sweep = _varying.Sweep(
-            np.ascontiguousarray(y, dtype=float),
-            order,
-            _blocks(system.filter_type, n, order),
-            *(np.ascontiguousarray(part, dtype=float) for part in system[1:]),
-            _plan(system.filter_type, nobs, n, order, reversible)[0] if backward else 0,
-            reversible,
-        )
+        state_cov, obs_cov, drift, mean, cov = (np.ascontiguousarray(part, dtype=float) for part in system[1:])
+        y, blocks = np.ascontiguousarray(y, dtype=float), _blocks(system.filter_type, n, order)
+        segment = _plan(system.filter_type, nobs, n, order, reversible)[0] if backward else 0
+        self.sweep = _varying.Sweep(y, order, blocks, state_cov, obs_cov, drift, mean, cov, segment, reversible)
         self.densities = np.empty(nobs)
         failed = self.sweep.forward(self.densities, *outputs)
         if failed >= 0:
