@@ -13,7 +13,7 @@ from statespace_em.estimation.problem import Problem
 from statespace_em.estimation.refine import TOLERANCE, Ascent, Optimizer, climb, confirm
 
 # EM hands over to BFGS once an iteration gains less than this per row.
-_HANDOVER = 1e-4
+HANDOVER = 1e-4
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Maximum:
 
 def ascend(problem: Problem, start: np.ndarray, em_iter: int, optimizer: Optimizer) -> tuple[EMRun, Ascent]:
     """Run EM and then the optimiser from one start."""
-    em = run_em(problem, start, em_iter, _HANDOVER)
+    em = run_em(problem, start, em_iter, HANDOVER)
     return em, climb(problem, Ascent(em.params, em.llf[-1]), optimizer)
 
 

@@ -35,14 +35,15 @@ def spectral_radius(matrix: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
-def _blocks(autocov: np.ndarray, lags: np.ndarray) -> np.ndarray:
+def block_matrix(autocov: np.ndarray, lags: np.ndarray) -> np.ndarray:
     """Return the block matrix of the autocovariances at a matrix of lags, which may be negative."""
     blocks = np.where((lags >= 0)[:, :, None, None], autocov[np.abs(lags)], autocov[np.abs(lags)].swapaxes(2, 3))
     return blocks.swapaxes(1, 2).reshape(len(lags) * autocov.shape[1], -1)
 
 
-def _toeplitz(autocov: np.ndarray, count: int) -> np.ndarray:
-    return _blocks(autocov, np.arange(count) - np.arange(count)[:, None])
+def block_toeplitz(autocov: np.ndarray, count: int) -> np.ndarray:
+    """Return the covariance of `count` consecutive rows, newest first."""
+    return block_matrix(autocov, np.arange(count) - np.arange(count)[:, None])
 
 
 def spectral_floor(autocov: np.ndarray) -> np.ndarray:
@@ -60,7 +61,7 @@ def spectral_floor(autocov: np.ndarray) -> np.ndarray:
 def yule_walker(autocov: np.ndarray, order: int, obs_var: np.ndarray) -> Start:
     """Solve the Yule-Walker equations after taking `obs_var` from the variances."""
     n = len(obs_var)
-    moments = _toeplitz(autocov, order + 1) - np.diag(np.tile(obs_var, order + 1))
+    moments = block_toeplitz(autocov, order + 1) - np.diag(np.tile(obs_var, order + 1))
     coefs = np.linalg.solve(moments[n:, n:], moments[n:, :n]).T
     state_cov = moments[:n, :n] - coefs @ moments[n:, :n]
     return Start(coefs, (state_cov + state_cov.T) / 2, obs_var)
@@ -71,15 +72,15 @@ def least_squares_errors(autocov: np.ndarray, nobs: int) -> np.ndarray:
     scale, order = np.sqrt(autocov[0].diagonal()), len(autocov) - 1
     autocov = _definite(autocov / np.outer(scale, scale), order + 1)
     residual = yule_walker(autocov, order, 0 * scale).state_cov.diagonal() * scale**2
-    precision = np.linalg.inv(_toeplitz(autocov, order)).diagonal() / np.tile(scale, order) ** 2
+    precision = np.linalg.inv(block_toeplitz(autocov, order)).diagonal() / np.tile(scale, order) ** 2
     return np.sqrt(np.abs(np.outer(residual, precision)) / nobs)
 
 
 def beyond_the_noise(autocov: np.ndarray, order: int) -> np.ndarray:
     """Solve for the coefficients from the lags above `order`, which the noise does not touch."""
     later = np.arange(order + 1, min(len(autocov), 3 * order + 5))
-    earlier = _blocks(autocov, later - np.arange(1, order + 1)[:, None])
-    return np.linalg.lstsq(earlier.T, _blocks(autocov, later[None]).T, rcond=None)[0].T
+    earlier = block_matrix(autocov, later - np.arange(1, order + 1)[:, None])
+    return np.linalg.lstsq(earlier.T, block_matrix(autocov, later[None]).T, rcond=None)[0].T
 
 
 def subspace(autocov: np.ndarray, order: int, horizon: int) -> np.ndarray:
@@ -89,8 +90,8 @@ def subspace(autocov: np.ndarray, order: int, horizon: int) -> np.ndarray:
     """
     n, steps = autocov.shape[1], np.arange(horizon)
     autocov = _definite(autocov, horizon)
-    past, future = (np.linalg.cholesky(_blocks(autocov, sign * (steps - steps[:, None]))) for sign in (1, -1))
-    cross = np.linalg.solve(future, np.linalg.solve(past, _blocks(autocov, steps[:, None] + steps + 1).T).T)
+    past, future = (np.linalg.cholesky(block_matrix(autocov, sign * (steps - steps[:, None]))) for sign in (1, -1))
+    cross = np.linalg.solve(future, np.linalg.solve(past, block_matrix(autocov, steps[:, None] + steps + 1).T).T)
     directions, correlations, _ = np.linalg.svd(cross)
     forecasts = (future @ directions * correlations)[:, : n * order].reshape(horizon, n, -1)
     lagged = np.concatenate([forecasts[order - lag : horizon - lag] for lag in range(1, order + 1)], axis=1)
@@ -106,7 +107,7 @@ def uncoupled(autocov: np.ndarray, order: int, horizon: int) -> np.ndarray:
 def _definite(autocov: np.ndarray, count: int) -> np.ndarray:
     """Raise the variances until `count` lags are positive definite, which gaps may have spoiled."""
     lifted = autocov.copy()
-    lifted[0] += np.eye(autocov.shape[1]) * (max(-2 * np.linalg.eigvalsh(_toeplitz(autocov, count))[0], 0) + 1e-10)
+    lifted[0] += np.eye(autocov.shape[1]) * (max(-2 * np.linalg.eigvalsh(block_toeplitz(autocov, count))[0], 0) + 1e-10)
     return lifted
 
 
@@ -123,7 +124,7 @@ def with_variances(autocov: np.ndarray, coefs: np.ndarray, room: np.ndarray, ind
     (n, m), coefs = coefs.shape, _stable(coefs, 0.99)
     order = m // n
     # At the first lags the Yule-Walker equations miss by the coefficients times the noise variances.
-    miss = coefs @ _toeplitz(autocov, order) - _blocks(autocov, np.arange(1, order + 1)[None])
+    miss = coefs @ block_toeplitz(autocov, order) - block_matrix(autocov, np.arange(1, order + 1)[None])
     ratio = (miss * coefs).reshape(-1, n).sum(axis=0) / ((coefs**2).reshape(-1, n).sum(axis=0) + 1e-12)
     obs_var = np.clip(ratio, 0.1 * room, room)
     if independent:
@@ -133,7 +134,7 @@ def with_variances(autocov: np.ndarray, coefs: np.ndarray, room: np.ndarray, ind
         shocks = optimize.nnls(gains, signal, maxiter=100 * n)[0]
         return Start(coefs, np.diag(np.maximum(shocks, 0.1 * signal / gains.diagonal())), obs_var)
     residual = np.hstack([np.eye(n), -coefs])
-    moments = _toeplitz(autocov, order + 1) - np.diag(np.tile(obs_var, order + 1))
+    moments = block_toeplitz(autocov, order + 1) - np.diag(np.tile(obs_var, order + 1))
     values, vectors = np.linalg.eigh(residual @ moments @ residual.T)
     return Start(coefs, (vectors * np.maximum(values, 0.01 * room.min())) @ vectors.T, obs_var)
 
@@ -148,7 +149,7 @@ def _standard_starts(autocov: np.ndarray, order: int, noisy: bool, rng: np.rando
     # The most noise that the autocovariances leave room for, in the proportions of the spectral floors.
     floor = spectral_floor(autocov)
     root = np.tile(floor, order + 1) ** -0.5
-    room = floor * np.linalg.eigvalsh(_toeplitz(autocov, order + 1) * np.outer(root, root))[0]
+    room = floor * np.linalg.eigvalsh(block_toeplitz(autocov, order + 1) * np.outer(root, root))[0]
     if noisy:
         forecasting = subspace(autocov, order, horizon)
         yield with_variances(autocov, forecasting, room)
