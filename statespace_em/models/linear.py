@@ -141,6 +141,10 @@ class LinearModel(Model):
         count = self._k_shocks
         return np.eye(self.k_states, count), self._structure.system(params).state_cov[:count, :count]
 
+    @property
+    def _shock_names(self) -> list[str]:
+        return self.state_names[: self._k_shocks]
+
     def _representations(self, params: np.ndarray) -> list[Any]:
         return panel_representations(self._structure.system(params), self._shocks(params), self._dataset, self._initial)
 
@@ -206,7 +210,7 @@ class LinearModel(Model):
         model = self if self._observations.labels.keys is None else self._panel(0)
         params = self._read_params(params, kwargs.pop("transformed", True), kwargs.pop("includes_fixed", False))
         if isinstance(impulse, str):
-            shocks = self.state_names[: self._k_shocks]
+            shocks = self._shock_names
             if impulse not in shocks:
                 raise ValueError(f"impulse must be a position or one of {shocks}, not {impulse!r}")
             impulse = shocks.index(impulse)
