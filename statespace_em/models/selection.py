@@ -14,6 +14,17 @@ from statespace_em.models.inference import listing
 _COLUMNS = ("aic", "bic", "hqic", "llf", "df_model", "nobs")
 
 
+def check_comparable(initial_state: Any) -> None:
+    """Refuse an initial state under which likelihoods with different numbers of states do not compare."""
+    if not isinstance(initial_state, str) or initial_state == "diffuse":
+        raise ValueError('likelihoods of different orders compare only under initial_state="stationary" or "estimated"')
+
+
+def with_zeros(params: pd.Series, model: Any) -> np.ndarray:
+    """Return a lower order's estimates as parameters of `model`, with zeros for the new lag."""
+    return params.reindex(model.param_names, fill_value=0.0).to_numpy()
+
+
 def _fit(model: Any, options: dict[str, Any]) -> tuple[dict[str, Any], pd.Series]:
     results = model.fit(n_jobs=1, **options, _muted=dir(sm_exceptions))
     row = {name: getattr(results, name) for name in _COLUMNS} | {"converged": results.mle_retvals["converged"]}

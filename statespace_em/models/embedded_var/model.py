@@ -21,7 +21,7 @@ from statespace_em.models.inference import Note
 from statespace_em.models.linear import LinearModel, check_model_memory, regression_pattern
 from statespace_em.models.patterns import Parameters, fixed_pattern, padded, side_by_side
 from statespace_em.models.representation import stationary_cov
-from statespace_em.models.selection import compare_fits
+from statespace_em.models.selection import check_comparable, compare_fits, with_zeros
 from statespace_em.models.storage import saveable
 
 
@@ -177,15 +177,6 @@ class EmbeddedVAR(LinearModel):
             ``table["bic"].idxmin()`` is the order that BIC chooses.
         """
         orders = pd.RangeIndex(1, check_count("maxlags", maxlags, 1) + 1, name="order")
-        start = self._options["initial_state"]
-        if not isinstance(start, str) or start == "diffuse":
-            raise ValueError(
-                'likelihoods of different orders compare only under initial_state="stationary" or "estimated"'
-            )
+        check_comparable(self._options["initial_state"])
         models = [self.clone(*self._observations.as_given(), order=order) for order in orders]
-        return compare_fits(models, orders, n_jobs, fit_options, embed=_with_one_more_lag)
-
-
-def _with_one_more_lag(params: pd.Series, model: EmbeddedVAR) -> np.ndarray:
-    """Return a lower order's estimates as parameters of `model`, with zeros for the new lag."""
-    return params.reindex(model.param_names, fill_value=0.0).to_numpy()
+        return compare_fits(models, orders, n_jobs, fit_options, embed=with_zeros)
