@@ -1,0 +1,311 @@
+"""The ICLSS model."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import chain, islice, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statespace_em.analysis import arma
+from statespace_em.data.checks import check_size
+from statespace_em.data.observations import check_trend, read_observations
+from statespace_em.engine import System
+from statespace_em.estimation.em import check_count
+from statespace_em.estimation.refine import Optimizer
+from statespace_em.estimation.search import Maximum
+from statespace_em.models.iclss.blocks import (
+    PureStructure,
+    Source,
+    block_slices,
+    canonical,
+    purified,
+    spread,
+    write_source,
+)
+from statespace_em.models.iclss.results import ICLSSResults
+from statespace_em.models.iclss.search import Search
+from statespace_em.models.iclss.starts import Start, data_driven_starts, default_count, lags_needed, paper_poles
+from statespace_em.models.linear import LinearModel, check_model_memory, regression_pattern
+from statespace_em.models.patterns import Parameters, Pattern, fixed_pattern, side_by_side
+from statespace_em.models.representation import stationary_cov
+from statespace_em.models.selection import check_comparable, compare_fits, with_zeros
+from statespace_em.models.storage import saveable
+
+
+def _check_orders(orders: Any) -> tuple[int, ...]:
+    if isinstance(orders, str | set | dict) or not np.iterable(orders):
+        raise TypeError(f"orders must hold one order for each source, such as (2, 2) for two sources, not {orders!r}")
+    orders = tuple(check_count("each of orders", order, 1) for order in orders)
+    if not orders:
+        raise ValueError("orders is empty; give one order for each source, such as (2, 2)")
+    return orders
+
+
+def _block_patterns(
+    parameters: Parameters, blocks: dict[str, slice], channels: list[str], generalized: bool
+) -> tuple[Pattern, Pattern, Pattern]:
+    """Return the patterns of the transition, the design and the state noise."""
+    m = max(block.stop for block in blocks.values())
+    transition, design, noise = (fixed_pattern(np.zeros((rows, m))) for rows in (m, len(channels), m))
+    for name, block in blocks.items():
+        order, own = block.stop - block.start, noise.index[block, block]
+        transition.base[block, block], noise.base[block.start, block.start] = np.eye(order, k=1), 1.0
+        transition.index[block, block.start] = [parameters.new(f"ar.L{lag + 1}.{name}") for lag in range(order)]
+        own[0, 1:] = own[1:, 0] = [parameters.new(f"ma.L{lag}.{name}") for lag in range(1, order)]
+        for i in range(1, order if generalized else 0):
+            for j in range(1, i):
+                own[i, j] = own[j, i] = parameters.new(f"state_cov.L{j}.L{i}.{name}")
+            own[i, i] = parameters.new(f"state_var.L{i}.{name}")
+    firsts = [block.start for block in blocks.values()]
+    design.index[:, firsts] = parameters.free([[f"mixing.{row}.{name}" for name in blocks] for row in channels]).index
+    return transition, design, noise
+
+
+@saveable
+class ICLSS(LinearModel):
+    """A noisy mixture of independent ARMA sources (Galka et al. 2020).
+
+    ::
+
+        s[j, t] = ar[j] @ (s[j, t-1], ..., s[j, t-p]) + e[j, t] + ma[j] @ (e[j, t-1], ..., e[j, t-p+1])
+        y[t] = mixing @ s[:, t] + const + trend * t + beta @ exog[t] + v[t]
+
+    with ``p = orders[j]``, independent ``e ~ N(0, 1)`` and ``v ~ N(0, obs_cov)``. Sources are told apart by their
+    spectra, so they may be Gaussian and may outnumber the channels.
+
+    Parameters
+    ----------
+    endog : DataFrame, Series, array or panels of them
+        Time down the rows, NaN for missing cells. Panels share the parameters: a list, a dict, a 3-D array, or
+        a DataFrame whose MultiIndex ends in time.
+    orders : sequence of int
+        One order p for each source, which is then ARMA(p, p - 1).
+    exog : array_like, optional
+        Regressors in the observation equation, in the form of `endog`.
+    trend : {"c", "n", "ct"}
+        A constant, nothing, or a constant and a slope in each channel.
+    generalized : bool
+        Whether each block's state noise is a free covariance with first variance 1, as the paper's EM needs,
+        instead of ``b b'`` with ``b = (1, *ma[j])``. This adds parameters, but no distributions.
+    obs_cov : str or nested list
+        ``"diagonal"``, ``"full"``, ``"scalar"``, ``"equal"``, ``"identity"`` or ``"zero"``; or a list in which
+        numbers are fixed and equal strings are one parameter.
+    initial_state : {"stationary", "diffuse", "estimated"} or (mean, cov)
+        The start of the ``sum(orders)`` states, which are in observer canonical form, source by source.
+
+    Attributes
+    ----------
+    source_names : list of str
+        ``s1``, ``s2``, ...
+
+    Notes
+    -----
+    `fit` returns invertible MA parts. Sources of one order are sorted by the variance that they explain in the
+    standardized channels, and each has its largest standardized loading positive.
+
+    Examples
+    --------
+    >>> results = ICLSS(frame, orders=(2, 2)).fit()  # doctest: +SKIP
+    >>> results.sources, results.mixing  # doctest: +SKIP
+    """
+
+    _results_class = ICLSSResults
+    _em_iter = 2
+
+    def __init__(
+        self,
+        endog: Any,
+        orders: Sequence[int] = (2, 2),
+        *,
+        exog: Any = None,
+        trend: str = "c",
+        generalized: bool = False,
+        obs_cov: Any = "diagonal",
+        initial_state: Any = "stationary",
+    ) -> None:
+        if not isinstance(generalized, bool | np.bool_):
+            raise TypeError(f"generalized must be True or False, not {generalized!r}")
+        self.orders, self.trend, self.generalized = _check_orders(orders), check_trend(trend), bool(generalized)
+        observations = read_observations(endog, exog)
+        channels, k, m = observations.labels.names, len(self.orders), sum(self.orders)
+        n, in_blocks = len(channels), sum(p * (p + 3) // 2 if generalized else 2 * p for p in self.orders)
+        in_noise = n * (n + 1) // 2 if isinstance(obs_cov, str) and obs_cov == "full" else n
+        check_model_memory(observations, m, in_blocks + in_noise + n * (k + 1 + observations.exog.shape[1]))
+        self.source_names, self._blocks = [f"s{j + 1}" for j in range(k)], block_slices(self.orders)
+        parameters, blocks = Parameters(), dict(zip(self.source_names, self._blocks, strict=True))
+        regression, input_names = regression_pattern(parameters, observations, trend)
+        transition, design, driving = _block_patterns(parameters, blocks, channels, self.generalized)
+        noise = parameters.covariance(obs_cov, "obs_cov", channels)
+        if noise.varying is not None:
+            raise ValueError("obs_cov of ICLSS is constant; LinearStateSpace lets it vary")
+        noiseless = np.count_nonzero((noise.index.diagonal() < 0) & (noise.base.diagonal() == 0))
+        if noiseless > k:
+            raise ValueError(
+                f"obs_cov leaves {noiseless} channels without noise, but orders gives only {k} sources to explain "
+                'them; add sources or use obs_cov="diagonal"'
+            )
+        options = {"orders": self.orders, "trend": trend, "generalized": self.generalized, "obs_cov": obs_cov}
+        state_coef = side_by_side(transition, fixed_pattern(np.zeros((m, len(input_names)))))
+        super().__init__(
+            observations,
+            options | {"initial_state": initial_state},
+            parameters,
+            (state_coef, side_by_side(design, regression), driving, noise),
+            observations.inputs(trend, self._context.offset),
+            input_names,
+            [name + f".{i}" * (i > 0) for name, p in zip(blocks, self.orders, strict=True) for i in range(p)],
+            k_shocks=m if generalized else k,
+        )
+        self._n_starts = default_count(self.orders, n)
+        if generalized:
+            self._ordinary_zeros = driving.index.diagonal()
+        else:
+            self._structure = PureStructure(self._structure, self._blocks)
+
+    def _shocks(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.generalized:
+            return super()._shocks(params)
+        return self._structure.system(params).state_cov[:, self._firsts], np.eye(len(self.orders))
+
+    @property
+    def _shock_names(self) -> list[str]:
+        return self.state_names if self.generalized else self.source_names
+
+    @property
+    def _firsts(self) -> list[int]:
+        return [block.start for block in self._blocks]
+
+    def _check_data(self, n_free: int) -> None:
+        super()._check_data(n_free)
+        check_size(self.endog, n_free, 2 * max(self.orders) + 2)
+        if self._dataset.lengths.max() <= max(self.orders):
+            raise ValueError(f"too few rows: no panel is longer than the highest order, {max(self.orders)}")
+
+    def _like(self, **options: Any) -> "ICLSS":
+        """Return the model with other options, sharing the data and what has been computed from them."""
+        model = self._clone(*self._observations.as_given(), options, self._context)
+        model._dataset = self._dataset
+        return model
+
+    @cached_property
+    def _twin(self) -> "ICLSS":
+        """The generalized form of a pure model, and the pure form of a generalized one."""
+        return self._like(generalized=not self.generalized)
+
+    def _convertible(self, fixed: dict[int, float]) -> bool:
+        """Whether the fixed values survive a change of form, which rewrites the noise and rescales the mixing."""
+        patterns = self._structure.patterns
+        return not any(i in patterns.state_cov or (value and i in patterns.design) for i, value in fixed.items())
+
+    def _renumbered(self, fixed: dict[int, float], other: "ICLSS") -> dict[int, float]:
+        return {other.param_names.index(self.param_names[i]): value for i, value in fixed.items()}
+
+    def _search(self, fixed: dict[int, float]) -> Search:
+        own: Any = self._problem(fixed)
+        other: Any = self._twin._problem(self._renumbered(fixed, self._twin)) if self._convertible(fixed) else own
+        other.n_threads = own.n_threads
+        return Search(own, other, own, self._blocks) if self.generalized else Search(own, own, other, self._blocks)
+
+    def _maximize(self, starts: list[np.ndarray], em_iter: int, optimizer: Optimizer, **options: Any) -> Maximum:
+        return self._search(self._fixed).run(starts, em_iter, optimizer, **options)
+
+    def _system_of(self, start: Start) -> System:
+        system = self._structure.system(np.zeros(self.k_params))
+        for block, source in zip(self._blocks, start.sources, strict=True):
+            write_source(system, block, source)
+        system.obs_input[:], system.obs_cov[:] = self._dataset.centre, np.diag(start.obs_var)
+        if self._context.random_start:
+            system.initial_cov[:] = stationary_cov(system.transition, system.state_cov)
+        return system
+
+    def _params_of(self, system: System) -> np.ndarray:
+        """Return the parameters of a start. Generalized blocks get noise of full rank, which EM needs."""
+        for block in self._blocks if self.generalized else ():
+            system = spread(system, block)
+        return self._structure.nearest(system)
+
+    def _free_starts(self, rng: np.random.Generator) -> Iterator[System]:
+        autocov = self._dataset.autocovariances(lags_needed(self.orders, self._dataset.lengths.max()))
+        spreads = np.sqrt(autocov[0].diagonal())
+        for start in data_driven_starts(autocov, self.orders, rng):
+            yield canonical(self._system_of(start), self._blocks, spreads, self._structure)
+
+    def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        systems = self._free_starts(rng)
+        if not self._fixed:
+            return map(self._params_of, systems)
+        # Fixed values usually refer to the sources as the unrestricted fit numbers them, so that fit comes first.
+        first = list(islice(systems, self._n_starts))
+        found = self._search({}).run([self._params_of(one) for one in first], self._em_iter, Optimizer(), check=False)
+        oriented = map(
+            self._search(self._fixed).oriented, chain([self._structure.system(found.ascent.params)], first, systems)
+        )
+        return map(self._params_of, oriented)
+
+    def _cautious_starts(self) -> list[np.ndarray]:
+        """Return starts with one repeated pole or pair of poles, among which a fixed AR term may find stability."""
+        variance, starts = self._dataset.autocovariances(1)[0].diagonal(), []
+        loadings = np.sqrt(variance) * (0.1 + np.eye(len(self.orders), self.k_endog)) / 2
+        for radius, real in product((0.0, 0.5, 0.9, 0.99, 0.999), (0.0, 1.0, -1.0)):
+            pair = radius * (real + np.array([1j, -1j]) * (real == 0))
+            ars = [-arma.from_roots(np.append(np.tile(pair, p // 2), pair.real[: p % 2])) for p in self.orders]
+            sources = [Source(ar, np.empty(0), loading) for ar, loading in zip(ars, loadings, strict=True)]
+            starts.append(self._params_of(self._system_of(Start(sources, variance / 2))))
+        return starts
+
+    @property
+    def paper_start_params(self) -> np.ndarray:
+        """The start of Galka et al. (2020, Eq. 74-75), for ``fit(start_params=...)`` or `fit_em`.
+
+        It has real poles, ones for all loadings and MA terms, and noise variances of 0.01, whatever the data. A pure
+        model gets the pure equivalent. The trend and regressors start at least squares.
+        """
+        ones = np.ones(self.k_endog)
+        sources = [Source(-arma.from_roots(poles), np.ones(len(poles) - 1), ones) for poles in paper_poles(self.orders)]
+        system = self._system_of(Start(sources, 0.01 * ones))
+        for block, order in zip(self._blocks, self.orders, strict=True):
+            system.state_cov[block, block] += np.minimum.outer(np.arange(order), np.arange(order)) / 100
+            system = system if self.generalized else purified(system, block)
+        return self._structure.nearest(system)
+
+    def select_order(
+        self, max_order: int = 4, n_sources: Any = None, *, n_jobs: int | None = None, **fit_options: Any
+    ) -> pd.DataFrame:
+        """Fit each number of sources at every common order from 1 to `max_order`, and compare the fits.
+
+        The fits use this model's other options, but always pure blocks, whose parameters all count. For a given
+        number of sources the likelihood never falls with the order.
+
+        Parameters
+        ----------
+        max_order : int
+            The highest order.
+        n_sources : int or sequence of int, optional
+            The numbers of sources to try; by default this model's.
+        n_jobs : int, optional
+            Workers, through joblib. The result does not depend on it.
+        **fit_options
+            Passed to `fit`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``n_sources`` and ``order``, with ``aic``, ``bic``, ``hqic``, ``llf``, ``df_model``, ``nobs``
+            and ``converged``. ``k, p = table["aic"].idxmin()`` chooses ``orders=(p,) * k``.
+        """
+        orders = range(1, check_count("max_order", max_order, 1) + 1)
+        n_sources = len(self.orders) if n_sources is None else n_sources
+        counts = sorted(
+            {check_count("n_sources", k, 1) for k in (n_sources if np.iterable(n_sources) else [n_sources])}
+        )
+        if not counts:
+            raise ValueError("n_sources is empty; give the numbers of sources to try, such as (1, 2, 3)")
+        check_comparable(self._options["initial_state"])
+        tables = []
+        for k in counts:
+            models = [self._like(orders=(p,) * k, generalized=False) for p in orders]
+            labels = pd.MultiIndex.from_product([[k], orders], names=["n_sources", "order"])
+            tables.append(compare_fits(models, labels, n_jobs, fit_options, embed=with_zeros))
+        return pd.concat(tables)

@@ -1,0 +1,176 @@
+"""Block-wise ("zigzag") passes, which lead out of local maxima by giving one source at a time other poles.
+
+A wrong maximum usually shows its cause: a pole wasted beside a zero, a source that has faded away, or one that has
+taken over a channel's noise. The moves answer those signs, so a fit without them costs little more.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+
+from statespace_em.analysis import arma
+from statespace_em.engine import Infeasible, System
+from statespace_em.engine.products import lagged_products
+from statespace_em.estimation.curvature import Frame
+from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.refine import Ascent, Optimizer, climb
+from statespace_em.models.iclss.blocks import Source, read_source, write_source
+
+# A move counts if it gains more log-likelihood than this.
+_GAIN = 1e-2
+# A lone climb that ends further than this below the best point is not followed up.
+_HOPELESS = 3.0
+# A pole and a zero closer than this may be idle.
+_IDLE = 0.5
+# A source may be idle if it explains less than this share of a channel's variance.
+_FAINT = 0.01
+_PASSES = 3
+_RADII = (0.6, 0.8, 0.9, 0.95, 0.98)
+_GRID = np.linspace(0, 0.5, 257)
+
+
+def _missed_resonance(problem: LinearProblem, params: np.ndarray, loading: np.ndarray) -> np.ndarray:
+    """Return the conjugate poles at which a score test finds most structure left in a source's forecast errors."""
+    trace = problem.engine.trace(problem.structure.pack(params), "standardized", "whitener")
+    errors = np.einsum("ti,ti->t", trace["standardized"], trace["whitener"] @ loading)[:, None]
+    products = lagged_products(lambda a, b: errors[a:b], problem.data.starts, 1, 200)[1:, 0, 0]
+    radii = np.array(_RADII)[:, None]
+    tests = np.abs(np.fft.rfft(products * radii ** np.arange(len(products)), 512)) ** 2 * (1 - radii**2)
+    row, column = np.unravel_index(tests[:, 1:-1].argmax(), (len(radii), 255))
+    return _RADII[row] * np.exp(2j * np.pi * _GRID[column + 1] * np.array([1, -1]))
+
+
+def _without_two(roots: np.ndarray, idleness: np.ndarray) -> np.ndarray:
+    """Drop the conjugate pair, or the two real roots, of least `idleness`."""
+    real = [i for i in np.argsort(idleness) if roots[i].imag == 0]
+    choices = [[i, int(np.abs(roots - roots[i].conj()).argmin())] for i in np.flatnonzero(roots.imag > 0)]
+    choices += [real[:2]] * (len(real) >= 2)
+    return np.delete(roots, min(choices, key=lambda pair: idleness[pair].sum()))
+
+
+def _relocated(source: Source, resonance: np.ndarray) -> Source:
+    """Move the two poles and zeros that most nearly cancel to `resonance`."""
+    poles, zeros = arma.poles(source.ar), arma.zeros(source.ma)
+    distances = arma.root_distances(poles, zeros)
+    poles = np.append(_without_two(poles, distances.min(axis=1)), resonance)
+    zeros = np.append(_without_two(zeros, distances.min(axis=0)), 0.98 * resonance)
+    return Source(-arma.from_roots(poles), arma.from_roots(zeros), source.loading)
+
+
+def _variance(source: Source) -> float:
+    return float(arma.spectrum(source.ar, source.ma, _GRID[1:] - _GRID[1] / 2).mean())
+
+
+def _autoregression(poles: np.ndarray, loading: np.ndarray, variance: float) -> Source:
+    """Return the source with these poles that contributes as much as one of `variance` would with `loading`."""
+    source = Source(-arma.from_roots(poles), np.empty(0), loading)
+    return source._replace(loading=loading * np.sqrt(variance / _variance(source)))
+
+
+def briefly(optimizer: Optimizer, size: int) -> Optimizer:
+    """Limit the iterations to enough to rank a trial. One that needs more is creeping along a ridge."""
+    return replace(optimizer, maxiter=min(optimizer.budget(size), 2 * (30 + size)))
+
+
+@dataclass(frozen=True)
+class Zigzag:
+    """Passes over the sources of one problem.
+
+    Attributes
+    ----------
+    problem : LinearProblem
+        The model.
+    blocks : sequence of slice
+        The states of each source.
+    optimizer : Optimizer
+        For the joint climbs.
+    spreads : ndarray
+        Standard deviations of the channels.
+    noise : ndarray
+        A plausible observation covariance, away from the boundary.
+    """
+
+    problem: LinearProblem
+    blocks: Sequence[slice]
+    optimizer: Optimizer
+    spreads: np.ndarray
+    noise: np.ndarray
+
+    def improve(self, best: Ascent) -> Ascent:
+        """Return a higher point than `best` if the passes find one, and otherwise `best` itself."""
+        brief, fruitless = briefly(self.optimizer, len(best.params)), 0
+        for number in list(range(len(self.blocks))) * _PASSES:
+            fruitless += 1
+            for trial in chain(self._relocations(best, number), self._reseedings(best, number)):
+                found = climb(self.problem, trial, brief)
+                if found.llf > best.llf + _GAIN:
+                    best, fruitless = found, 0
+                    break
+            if fruitless == len(self.blocks):
+                break
+        return best
+
+    def _trial(self, system: System, block: slice, source: Source) -> Iterator[Ascent]:
+        """Yield `system` with `source` in a block, unless fixed parameters make that infeasible."""
+        write_source(system, block, source)
+        params = self.problem.structure.nearest(system)
+        try:
+            llf = self.problem.loglike(params)
+        except Infeasible:
+            return
+        yield Ascent(params, llf)
+
+    def _alone(self, trial: Ascent, block: slice) -> Ascent:
+        """Climb in the parameters of one source, with the others held."""
+        structure, params = self.problem.structure, trial.params.copy()
+        patterns = structure.patterns
+        own = np.concatenate([patterns.transition[block], patterns.state_cov[block], patterns.design[:, block]], None)
+        free = np.isin(np.arange(len(params)), own)
+        if not free.any():
+            return trial
+        held = {i: params[i] for i in np.flatnonzero(~free).tolist()}
+        part = LinearProblem(structure.fixing(held), self.problem.data, self.problem.initial)
+        ascent = climb(part, Ascent(params[free], trial.llf), Optimizer(maxiter=30 + int(free.sum())))
+        params[free] = ascent.params
+        return Ascent(params, ascent.llf)
+
+    def _relocations(self, best: Ascent, number: int) -> Iterator[Ascent]:
+        """Move a source's least useful pair of poles and zeros, and yield the result if it looks promising."""
+        block, system = self.blocks[number], self.problem.structure.system(best.params)
+        if block.stop - block.start < 3:
+            return
+        source = read_source(system, block)
+        moved = _relocated(source, _missed_resonance(self.problem, best.params, source.loading))
+        for trial in self._trial(system, block, moved):
+            trial = self._alone(trial, block)
+            if trial.llf > best.llf - _HOPELESS:
+                yield trial
+
+    def _reseedings(self, best: Ascent, number: int) -> Iterator[Ascent]:
+        """Restart a source that looks idle: as a part of its nearest neighbour, or at a missed resonance."""
+        problem, block = self.problem, self.blocks[number]
+        system = problem.structure.system(best.params)
+        sources = [read_source(system, own) for own in self.blocks]
+        source, order = sources[number], block.stop - block.start
+        directions = np.array([own.loading for own in sources]) / self.spreads
+        sizes, variances = np.linalg.norm(directions, axis=1), np.array([_variance(own) for own in sources])
+        power = variances * sizes**2
+        cancels = order == 2 and arma.root_distances(arma.poles(source.ar), arma.zeros(source.ma)).min() < _IDLE
+        weakest = number == power.argmin()
+        if not power.all() or not (
+            cancels or (weakest and (power[number] < _FAINT or len(Frame(problem, best.params).boundary)))
+        ):
+            return
+        system.obs_cov[:] = (system.obs_cov + self.noise) / 2
+        variance = variances[number] * max(1.0, 2 * _FAINT / power[number])
+        if len(sources) > 1:
+            closeness = np.abs(directions @ directions[number]) / sizes
+            closeness[number] = -1
+            other = int(closeness.argmax())
+            poles = 0.9 * arma.reflect(arma.poles(sources[other].ar))[:order]
+            yield from self._trial(system, block, _autoregression(poles, sources[other].loading, variances[other] / 5))
+            yield from self._trial(system, block, _autoregression(poles, source.loading, variance))
+        poles = _missed_resonance(problem, best.params, source.loading)[:order]
+        yield from self._trial(system, block, _autoregression(poles, source.loading, variance))
