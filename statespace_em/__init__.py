@@ -3,7 +3,9 @@
 from importlib.metadata import version
 
 from statespace_em import simulate
+from statespace_em.analysis.separation import match_sources, separation_error
 from statespace_em.models.embedded_var import EmbeddedVAR
+from statespace_em.models.iclss import ICLSS
 from statespace_em.models.linear_state_space import LinearStateSpace
 from statespace_em.models.storage import load
 from statespace_em.models.time_varying_var import TimeVaryingVAR
@@ -11,4 +13,14 @@ from statespace_em.selection import select_order
 
 __version__ = version("statespace_em")
 
-__all__ = ["EmbeddedVAR", "LinearStateSpace", "TimeVaryingVAR", "load", "select_order", "simulate"]
+__all__ = [
+    "ICLSS",
+    "EmbeddedVAR",
+    "LinearStateSpace",
+    "TimeVaryingVAR",
+    "load",
+    "match_sources",
+    "select_order",
+    "separation_error",
+    "simulate",
+]
