@@ -58,6 +58,12 @@ def spectral_floor(autocov: np.ndarray) -> np.ndarray:
     return np.array(floors)
 
 
+def noise_room(autocov: np.ndarray, floor: np.ndarray, count: int) -> np.ndarray:
+    """Return the most noise that `count` autocovariances leave room for, in the proportions of `floor`."""
+    root = np.tile(floor, count) ** -0.5
+    return floor * np.linalg.eigvalsh(block_toeplitz(autocov, count) * np.outer(root, root))[0]
+
+
 def yule_walker(autocov: np.ndarray, order: int, obs_var: np.ndarray) -> Start:
     """Solve the Yule-Walker equations after taking `obs_var` from the variances."""
     n = len(obs_var)
@@ -70,7 +76,7 @@ def yule_walker(autocov: np.ndarray, order: int, obs_var: np.ndarray) -> Start:
 def least_squares_errors(autocov: np.ndarray, nobs: int) -> np.ndarray:
     """Return the standard errors that the coefficients would have without noise, at order ``len(autocov) - 1``."""
     scale, order = np.sqrt(autocov[0].diagonal()), len(autocov) - 1
-    autocov = _definite(autocov / np.outer(scale, scale), order + 1)
+    autocov = definite(autocov / np.outer(scale, scale), order + 1)
     residual = yule_walker(autocov, order, 0 * scale).state_cov.diagonal() * scale**2
     precision = np.linalg.inv(block_toeplitz(autocov, order)).diagonal() / np.tile(scale, order) ** 2
     return np.sqrt(np.abs(np.outer(residual, precision)) / nobs)
@@ -89,7 +95,7 @@ def subspace(autocov: np.ndarray, order: int, horizon: int) -> np.ndarray:
     The leading canonical directions span the forecasts, which obey the autoregression without any noise.
     """
     n, steps = autocov.shape[1], np.arange(horizon)
-    autocov = _definite(autocov, horizon)
+    autocov = definite(autocov, horizon)
     past, future = (np.linalg.cholesky(block_matrix(autocov, sign * (steps - steps[:, None]))) for sign in (1, -1))
     cross = np.linalg.solve(future, np.linalg.solve(past, block_matrix(autocov, steps[:, None] + steps + 1).T).T)
     directions, correlations, _ = np.linalg.svd(cross)
@@ -104,7 +110,7 @@ def uncoupled(autocov: np.ndarray, order: int, horizon: int) -> np.ndarray:
     return np.hstack([np.diag(column) for column in own.T])
 
 
-def _definite(autocov: np.ndarray, count: int) -> np.ndarray:
+def definite(autocov: np.ndarray, count: int) -> np.ndarray:
     """Raise the variances until `count` lags are positive definite, which gaps may have spoiled."""
     lifted = autocov.copy()
     lifted[0] += np.eye(autocov.shape[1]) * (max(-2 * np.linalg.eigvalsh(block_toeplitz(autocov, count))[0], 0) + 1e-10)
@@ -146,10 +152,8 @@ def lags_needed(order: int, longest_panel: int) -> int:
 
 def _standard_starts(autocov: np.ndarray, order: int, noisy: bool, rng: np.random.Generator) -> Iterator[Start]:
     n, horizon = autocov.shape[1], len(autocov) // 2
-    # The most noise that the autocovariances leave room for, in the proportions of the spectral floors.
     floor = spectral_floor(autocov)
-    root = np.tile(floor, order + 1) ** -0.5
-    room = floor * np.linalg.eigvalsh(block_toeplitz(autocov, order + 1) * np.outer(root, root))[0]
+    room = noise_room(autocov, floor, order + 1)
     if noisy:
         forecasting = subspace(autocov, order, horizon)
         yield with_variances(autocov, forecasting, room)
@@ -167,5 +171,5 @@ def noise_aware_starts(autocov: np.ndarray, order: int, noisy: bool, rng: np.ran
     """Yield starts without end, the data-driven ones first. All are stationary."""
     scale = np.sqrt(autocov[0].diagonal())
     units = np.outer(scale, scale)
-    for coefs, state_cov, obs_var in _standard_starts(_definite(autocov / units, order + 1), order, noisy, rng):
+    for coefs, state_cov, obs_var in _standard_starts(definite(autocov / units, order + 1), order, noisy, rng):
         yield Start(coefs * scale[:, None] / np.tile(scale, order), state_cov * units, obs_var * scale**2)
