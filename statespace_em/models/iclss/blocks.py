@@ -31,40 +31,6 @@ def peers(blocks: Sequence[slice]) -> list[tuple[int, int]]:
     return [(i, j) for i, j in combinations(range(len(blocks)), 2) if orders[i] == orders[j]]
 
 
-class PureStructure(Structure):
-    """A structure in which each block's noise is ``b b'``, with b the first row of the block: 1, then the MA terms.
-
-    The patterns hold only that row and its mirror image. The rest of the block follows from it.
-    """
-
-    def __init__(self, linear: Structure, blocks: Sequence[slice]) -> None:
-        super().__init__(linear.layout, linear.base, linear.index, linear.size)
-        self._slices = blocks
-        places = self.layout.unpack(np.arange(self.layout.size)).state_cov
-        triples = [
-            (places[i, j], places[block.start, i], places[block.start, j])
-            for block in blocks
-            for i in range(block.start + 1, block.stop)
-            for j in range(block.start + 1, block.stop)
-        ]
-        self._products, self._left, self._right = np.array(triples, dtype=int).reshape(-1, 3).T.copy()
-
-    def pack(self, params: np.ndarray) -> np.ndarray:
-        """Return the packed matrices at `params`."""
-        flat = super().pack(params)
-        flat[self._products] = flat[self._left] * flat[self._right]
-        return flat
-
-    def pull(self, params: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """Turn a gradient with respect to the packed matrices, which is symmetric in the noise, into the score."""
-        through_products = 2 * gradient[self._products] * super().pack(params)[self._right]
-        return self.total(gradient + np.bincount(self._left, through_products, len(gradient)))
-
-    def fixing(self, fixed: dict[int, float]) -> "PureStructure":
-        """Return the structure of the remaining parameters when some are held at given values."""
-        return PureStructure(super().fixing(fixed), self._slices)
-
-
 def read_source(system: System, block: slice) -> Source:
     """Return the pure invertible source that has the block's spectrum in every channel."""
     shock = arma.pure_shock(system.state_cov[block, block])

@@ -13,10 +13,10 @@ from statespace_em.data.checks import check_size
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import System
 from statespace_em.estimation.em import check_count
+from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.refine import Optimizer
 from statespace_em.estimation.search import Maximum
 from statespace_em.models.iclss.blocks import (
-    PureStructure,
     Source,
     block_slices,
     canonical,
@@ -24,6 +24,7 @@ from statespace_em.models.iclss.blocks import (
     spread,
     write_source,
 )
+from statespace_em.models.iclss.problem import PureProblem, PureStructure
 from statespace_em.models.iclss.results import ICLSSResults
 from statespace_em.models.iclss.search import Search
 from statespace_em.models.iclss.starts import Start, data_driven_starts, default_count, lags_needed, paper_poles
@@ -163,6 +164,10 @@ class ICLSS(LinearModel):
             self._ordinary_zeros = driving.index.diagonal()
         else:
             self._structure = PureStructure(self._structure, self._blocks)
+
+    def _make_problem(self, fixed: dict[int, float]) -> LinearProblem:
+        problem = super()._make_problem(fixed)
+        return problem if self.generalized else PureProblem(problem.structure, problem.data, problem.initial)
 
     def _shocks(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.generalized:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, signal
 
 from statespace_em.analysis import arma
-from statespace_em.models.embedded_var.starts import SHARES, block_matrix, block_toeplitz, noise_aware_starts
+from statespace_em.models.embedded_var.starts import block_matrix, block_toeplitz, definite, noise_room, spectral_floor
 from statespace_em.models.iclss.blocks import Source
 
 # No start has a pole or a zero further out than this.
@@ -107,9 +107,7 @@ def find_modes(autocov: np.ndarray, k_states: int, horizon: int) -> list[_Mode]:
     Only autocovariances beyond lag 0 decide the poles, so white noise does not bias them.
     """
     n, steps = autocov.shape[1], np.arange(horizon)
-    past, future = (block_toeplitz(own, horizon) for own in (autocov, autocov.mT))
-    lift = (max(-2 * np.linalg.eigvalsh(past)[0], 0) + 1e-8) * np.eye(len(past))
-    past, future = (np.linalg.inv(np.linalg.cholesky(matrix + lift)) for matrix in (past, future))
+    past, future = (np.linalg.inv(np.linalg.cholesky(block_toeplitz(own, horizon))) for own in (autocov, autocov.mT))
     hankel, shifted = (block_matrix(autocov, steps + steps[:, None] + lag) for lag in (1, 2))
     left, values, right = np.linalg.svd(future @ hankel @ past.T)
     size = np.sqrt(values[:k_states] + 1e-12)
@@ -176,7 +174,9 @@ def data_driven_starts(autocov: np.ndarray, orders: Sequence[int], rng: np.rando
     autocov, n, k = autocov / np.outer(scale, scale), len(scale), len(orders)
     longest = len(autocov) // 2 - 1
     horizon = min(longest, max(12, 3 * max(orders), 2 * sum(orders) // n))
-    ceiling = next(noise_aware_starts(autocov, horizon, True, rng)).obs_var / SHARES[0]
+    autocov = definite(autocov, horizon + 1)
+    floor = spectral_floor(autocov)
+    ceiling = np.minimum(floor, noise_room(autocov, floor, horizon + 1))
 
     def start(sources: list[Source], places: np.ndarray, obs_var: np.ndarray) -> Start:
         placed = [sources[rank] for rank in np.argsort(places)]

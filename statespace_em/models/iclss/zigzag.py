@@ -44,8 +44,8 @@ def _missed_resonance(problem: LinearProblem, params: np.ndarray, loading: np.nd
 
 def _without_two(roots: np.ndarray, idleness: np.ndarray) -> np.ndarray:
     """Drop the conjugate pair, or the two real roots, of least `idleness`."""
-    real = [i for i in np.argsort(idleness) if roots[i].imag == 0]
-    choices = [[i, int(np.abs(roots - roots[i].conj()).argmin())] for i in np.flatnonzero(roots.imag > 0)]
+    real = [int(i) for i in np.argsort(idleness) if roots[i].imag == 0]
+    choices = [[int(i), int(np.abs(roots - roots[i].conj()).argmin())] for i in np.flatnonzero(roots.imag > 0)]
     choices += [real[:2]] * (len(real) >= 2)
     return np.delete(roots, min(choices, key=lambda pair: idleness[pair].sum()))
 
@@ -131,7 +131,7 @@ class Zigzag:
         if not free.any():
             return trial
         held = {i: params[i] for i in np.flatnonzero(~free).tolist()}
-        part = LinearProblem(structure.fixing(held), self.problem.data, self.problem.initial)
+        part = type(self.problem)(structure.fixing(held), self.problem.data, self.problem.initial)
         ascent = climb(part, Ascent(params[free], trial.llf), Optimizer(maxiter=30 + int(free.sum())))
         params[free] = ascent.params
         return Ascent(params, ascent.llf)
