@@ -1,7 +1,7 @@
 """Block-wise ("zigzag") passes, which lead out of local maxima by giving one source at a time other poles.
 
-A wrong maximum usually shows its cause: a pole wasted beside a zero, a source that has faded away, or one that has
-taken over a channel's noise. The moves answer those signs, so a fit without them costs little more.
+At a wrong maximum a pole is usually wasted beside a zero, or the weakest source has faded away or taken over a
+channel's noise. Several starts often agree on such a point, so their agreement proves nothing.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,6 @@ import numpy as np
 from statespace_em.analysis import arma
 from statespace_em.engine import Infeasible, System
 from statespace_em.engine.products import lagged_products
-from statespace_em.estimation.curvature import Frame
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.refine import Ascent, Optimizer, climb
 from statespace_em.models.iclss.blocks import Source, read_source, write_source
@@ -57,6 +56,11 @@ def _relocated(source: Source, resonance: np.ndarray) -> Source:
     poles = np.append(_without_two(poles, distances.min(axis=1)), resonance)
     zeros = np.append(_without_two(zeros, distances.min(axis=0)), 0.98 * resonance)
     return Source(-arma.from_roots(poles), arma.from_roots(zeros), source.loading)
+
+
+def _cancels(source: Source) -> bool:
+    """Return whether an ARMA(2, 1) source has a pole that its zero may make idle."""
+    return len(source.ar) == 2 and arma.root_distances(arma.poles(source.ar), arma.zeros(source.ma)).min() < _IDLE
 
 
 def _variance(source: Source) -> float:
@@ -137,19 +141,21 @@ class Zigzag:
         return Ascent(params, ascent.llf)
 
     def _relocations(self, best: Ascent, number: int) -> Iterator[Ascent]:
-        """Move a source's least useful pair of poles and zeros, and yield the result if it looks promising."""
+        """Move a source's least useful poles and zeros together, and yield the results that look promising."""
         block, system = self.blocks[number], self.problem.structure.system(best.params)
-        if block.stop - block.start < 3:
-            return
-        source = read_source(system, block)
-        moved = _relocated(source, _missed_resonance(self.problem, best.params, source.loading))
-        for trial in self._trial(system, block, moved):
+        source, moves = read_source(system, block), []
+        if len(source.ar) > 2:
+            moves = [_relocated(source, _missed_resonance(self.problem, best.params, source.loading))]
+        elif _cancels(source):
+            rest = source.ar[0] + source.ma[0]
+            moves = [Source(-arma.from_roots(np.array([rest, z])), np.array([-z]), source.loading) for z in (0.8, -0.8)]
+        for trial in chain.from_iterable(self._trial(system, block, moved) for moved in moves):
             trial = self._alone(trial, block)
             if trial.llf > best.llf - _HOPELESS:
                 yield trial
 
     def _reseedings(self, best: Ascent, number: int) -> Iterator[Ascent]:
-        """Restart a source that looks idle: as a part of its nearest neighbour, or at a missed resonance."""
+        """Restart the weakest source, or one that looks idle: like its nearest neighbour, or at a missed resonance."""
         problem, block = self.problem, self.blocks[number]
         system = problem.structure.system(best.params)
         sources = [read_source(system, own) for own in self.blocks]
@@ -157,11 +163,8 @@ class Zigzag:
         directions = np.array([own.loading for own in sources]) / self.spreads
         sizes, variances = np.linalg.norm(directions, axis=1), np.array([_variance(own) for own in sources])
         power = variances * sizes**2
-        cancels = order == 2 and arma.root_distances(arma.poles(source.ar), arma.zeros(source.ma)).min() < _IDLE
-        weakest = number == power.argmin()
-        if not power.all() or not (
-            cancels or (weakest and (power[number] < _FAINT or len(Frame(problem, best.params).boundary)))
-        ):
+        suspect = number == power.argmin() and (order <= 2 or power[number] < _FAINT)
+        if not power.all() or not (suspect or _cancels(source)):
             return
         system.obs_cov[:] = (system.obs_cov + self.noise) / 2
         variance = variances[number] * max(1.0, 2 * _FAINT / power[number])
