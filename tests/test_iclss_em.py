@@ -123,7 +123,9 @@ def test_likelihood_and_sources_equal_a_dense_gaussian(orders):
 def test_one_noiseless_source_is_sarimax():
     y = se.simulate.arma_mixture([[1.2, -0.6]], [[0.4]], [[2.0]], 500, rng=0).observed["y1"]
     ours = se.ICLSS(y, (2,), trend="n", obs_cov="zero").fit()
-    theirs = SARIMAX(y, order=(2, 0, 1), tolerance=0).fit(disp=False, cov_type="approx", method="bfgs", gtol=1e-7)
+    theirs = SARIMAX(y, order=(2, 0, 1), tolerance=0).fit(
+        disp=False, cov_type="approx", method="nm", xtol=1e-8, ftol=1e-12, maxiter=2000
+    )
     assert ours.llf == pytest.approx(theirs.llf, abs=1e-6)
     assert_allclose(ours.params ** [1, 1, 1, 2], theirs.params, rtol=1e-4)
     assert_allclose(ours.bse[:3], theirs.bse[:3], rtol=1e-3)

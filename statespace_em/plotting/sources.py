@@ -44,12 +44,13 @@ def plot_spectra(spectra: pd.DataFrame, unit: str, figsize: Size = None) -> "Fig
 def plot_roots(poles: Mapping[str, np.ndarray], zeros: Mapping[str, np.ndarray], figsize: Size = None) -> "Figure":
     """Draw each source's poles as crosses and its zeros as rings, with the unit circle."""
     figure, ((axes,),) = subplots(1, 1, figsize or (6, 4.5))
-    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
+    circle, ticks = np.exp(1j * np.linspace(0, 2 * np.pi, 200)), np.linspace(-1, 1, 5)
     axes.plot(circle.real, circle.imag, color="0.6", linewidth=0.8)
     for number, name in enumerate(poles):
         for roots, marker, kind in ((poles[name], "x", "poles"), (zeros[name], "o", "zeros")):
             if len(roots):
                 axes.plot(roots.real, roots.imag, marker, color=f"C{number}", fillstyle="none", label=f"{name} {kind}")
-    axes.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
+    axes.set(xlabel="real part", ylabel="imaginary part", xticks=ticks, yticks=ticks)
+    axes.set_aspect("equal", adjustable="datalim")
     figure.legend(loc="outside right upper")
     return figure
