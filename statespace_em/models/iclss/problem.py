@@ -109,4 +109,4 @@ class PureProblem(LinearProblem):
             steps[ma] = change[1:] - np.outer(params[ma], change[0])
             steps[loading] = np.outer(system.design[:, block.start], change[0])
             root = np.hstack([root, steps])
-        return np.linalg.qr(root.T, mode="r").T
+        return np.linalg.qr(root.T).R.T
