@@ -157,7 +157,11 @@ def confirm(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
         spectrum = Spectrum.of(information + frame.bend)
         gain = problem.nobs * spectrum.gain(frame.gradient)
         ascent = replace(ascent, frame=frame, information=information)
-        escape = _leave_saddle(frame, spectrum) if gain < TOLERANCE else None
+        escape = None
+        if gain < TOLERANCE and spectrum.values[0] < -FLAT:
+            escape = _leave_saddle(frame, spectrum)
+            if escape is None and ascent.iterations < budget and len(ascent.params) <= LARGE:
+                escape = _follow_ridge(frame, spectrum)
         if gain < TOLERANCE and escape is None:
             ascent = replace(ascent, converged=True, reason="the gradient vanished at a maximum")
             if polished or ascent.iterations >= budget:
@@ -191,7 +195,7 @@ def confirm(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
 def _leave_saddle(frame: Frame, spectrum: Spectrum) -> tuple[np.ndarray, float] | None:
     """Return a higher point along the direction of most upward curvature, if there is one."""
     best, best_llf = None, frame.llf + TOLERANCE
-    for length in 4.0 ** -np.arange(8) if spectrum.values[0] < -FLAT else ():
+    for length in 4.0 ** -np.arange(8):
         for sign in (1, -1):
             params = frame.params_at(sign * length * spectrum.vectors[:, 0])
             try:
@@ -201,6 +205,16 @@ def _leave_saddle(frame: Frame, spectrum: Spectrum) -> tuple[np.ndarray, float] 
             if llf > best_llf:
                 best, best_llf = params, llf
     return None if best is None else (best, best_llf)
+
+
+def _follow_ridge(frame: Frame, spectrum: Spectrum) -> tuple[np.ndarray, float] | None:
+    """Return a higher point on a curved ridge, off which a straight step soon falls, by climbing back onto it."""
+    for length in (0.25, -0.25, 0.05, -0.05):
+        aside = Ascent(frame.params_at(length * spectrum.vectors[:, 0]), -np.inf)
+        found = climb(frame.problem, aside, Optimizer(maxiter=30 + len(frame.x)))
+        if found.llf > frame.llf + 0.01 * TOLERANCE:
+            return found.params, found.llf
+    return None
 
 
 def _polish(frame: Frame, spectrum: Spectrum) -> tuple[np.ndarray, float]:

@@ -77,8 +77,6 @@ def maximize(
             ascent = replace(ascent, params=canonical(ascent.params))
         if check and proper:
             ascent = confirm(alone, ascent, optimizer)
-        if reason := degeneracy(ascent.params):
-            ascent = replace(ascent, converged=False, reason=reason)
         return Maximum(em, ascent, reached)
 
 

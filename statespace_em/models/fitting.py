@@ -188,6 +188,8 @@ class Model(LikelihoodBase):
             starts = [self._given_start(start_params, transformed)]
         options = {"n_jobs": n_jobs, "disp": bool(disp), "check": cov_type != "none"}
         found = self._maximize(starts, em_iter, optimizer, n_scouts=None if n_starts else self._n_scouts, **options)
+        if reason := self._degeneracy(starts)(found.ascent.params):
+            found = replace(found, ascent=replace(found.ascent, converged=False, reason=reason))
         ascent, params, fixed = found.ascent, self._complete(found.ascent.params), self._fixed
         retvals = {
             "converged": ascent.converged,

@@ -255,7 +255,7 @@ class ICLSSResults(LinearResults):
             (
                 (self.model._initial == "stationary") & ((1 - table["pole_radius"]) * self.nobs < 3),
                 "A pole of {} cannot be told from the unit circle in so few rows: the data may trend, explode or hold "
-                'a pure tone. Difference them, use trend="ct" or exog, or choose initial_state="diffuse".',
+                'a pure tone. Difference them, use trend="ct" or exog, or choose initial_state="estimated".',
                 "EstimationWarning",
             ),
             (~table["stable"], "A pole of {} is on or outside the unit circle: it is not stationary.", None),

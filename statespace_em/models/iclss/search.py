@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from statespace_em.engine import Infeasible, System, serial_blas
-from statespace_em.estimation.curvature import FLAT, Spectrum
 from statespace_em.estimation.em import EMRun, run_em
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.parallel import count_workers, run_all
@@ -114,23 +113,6 @@ class Search:
 
         return replace(optimizer, callback=report)
 
-    def _confirm(self, ascent: Ascent, optimizer: Optimizer) -> Ascent:
-        """Check a climb against the Hessian, and follow a ridge that is still rising.
-
-        An MA term trades against its source's scale along a curve, so a straight step out of a saddle soon falls.
-        """
-        ascent = confirm(self.pure, ascent, optimizer)
-        frame = ascent.frame
-        if not ascent.converged or frame is None or ascent.information is None:
-            return ascent
-        spectrum = Spectrum.of(ascent.information + frame.bend)
-        for length in (0.25, -0.25, 0.05, -0.05) if spectrum.values[0] < -FLAT else ():
-            aside = Ascent(frame.params_at(length * spectrum.vectors[:, 0]), -np.inf)
-            found = climb(self.pure, aside, briefly(optimizer, len(aside.params)))
-            if found.llf > ascent.llf + 0.01 * TOLERANCE:
-                return confirm(self.pure, replace(found, iterations=ascent.iterations), optimizer)
-        return ascent
-
     def _settle(self, ascent: Ascent, optimizer: Optimizer, check: bool) -> Ascent:
         """Finish the climb from the canonical form of `ascent`, and return the result in that form."""
         for _ in range(2):
@@ -140,7 +122,7 @@ class Search:
                 ascent = climb(self.pure, Ascent(params, llf, ascent.iterations), optimizer)
                 params = ascent.params
             ascent = replace(ascent, params=params)
-            ascent = self._confirm(ascent, optimizer) if check else ascent
+            ascent = confirm(self.pure, ascent, optimizer) if check else ascent
             # A zero on the unit circle is common at a maximum, and rounding decides on which side it ends.
             params = self.canonical(ascent.params)
             if np.abs(params - ascent.params).max() == 0:
