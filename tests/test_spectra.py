@@ -100,3 +100,14 @@ def test_a_unit_root_is_an_error_not_a_nan():
         spectra.spectral_matrix(np.ones((1, 1, 1)), np.eye(1), np.zeros(1))
     with pytest.raises(ValueError, match="unit root"):
         spectra.pdc(np.ones((1, 1, 1)), np.zeros(1))
+
+
+@pytest.mark.parametrize("ratio", 10.0 ** -np.arange(5, 9, 0.25))
+def test_nearly_collinear_lags_are_not_taken_for_fixed_coefficients(ratio):
+    root = np.array([[0.8, 0.6], [-0.6, 0.8]]) * [0.05, 0.05 * ratio]
+    coefs = root @ [0.1, 2]
+    statistic, df = spectra.rpdc_statistic(
+        coefs.reshape(2, 1, 1), (root @ root.T).reshape(1, 1, 2, 2), np.array([0.05, 0.1, 0.3])
+    )
+    # A direction that rounding hides is left out, with its degree of freedom.
+    assert_allclose(statistic, np.where(df == 2, 0.1**2 + 2**2, 0.1**2), rtol=0.01)

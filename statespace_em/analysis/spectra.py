@@ -103,7 +103,8 @@ def rpdc_statistic(coefs: np.ndarray, link_cov: np.ndarray, cycles: np.ndarray) 
     var_x, var_y = np.maximum(var_x, var_y), np.minimum(var_x, var_y)
     floor = _RANK_TOLERANCE * np.abs(flat_cov).max(axis=-2, keepdims=True)
     slope = np.divide(shared, var_x, out=np.zeros_like(x), where=var_x > floor)
-    rounding = 1e-7 * np.abs(flat).max(axis=-2, keepdims=True)
+    # Nearly collinear lags also leave a variance below the floor, so only a value far beyond its root rules out zero.
+    rounding = np.maximum(1e-7 * np.abs(flat).max(axis=-2, keepdims=True), 30 * np.sqrt(floor))
     statistic, df = np.zeros_like(x), np.zeros(x.shape, dtype=np.int8)
     for value, variance in ((x, var_x), (y - slope * x, var_y - slope * shared)):
         free = variance > floor
