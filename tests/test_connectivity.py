@@ -98,3 +98,14 @@ def test_the_grid_shows_spectra_and_rpdc_with_its_threshold(noisy):
     assert_allclose(own.lines[0].get_ydata(), noisy.spectrum(fs=200).value[:, 0, 0].real)
     for measure in (noisy.spectrum(), noisy.coherence(), noisy.pdc()):
         assert all(axes.get_ylabel() for axes in measure.plot().axes)
+
+
+def test_rpdc_stays_that_of_the_fit_on_other_data(noisy, tmp_path):
+    rows = se.simulate.noisy_var(EQ_42, 300, 1, rng=1).set_axis(["cortex", "thalamus"], axis=1)
+    later, expected = rows.set_axis(range(5000, 5300)), noisy.rpdc(0.1)
+    noisy.apply(rows).save(tmp_path / "applied.zip")
+    carried = [noisy.append(later), noisy.extend(later), noisy.apply([rows, rows]).panel(1)]
+    for results in (*carried, se.load(tmp_path / "applied.zip")):
+        assert_allclose(results.rpdc(0.1).value, expected.value)
+        assert_allclose(results.rpdc(0.1).threshold(), expected.threshold())
+    assert noisy.apply(rows).apply(rows, refit=True).rpdc(0.1).nobs == 300

@@ -327,3 +327,11 @@ def test_the_generator_follows_its_coefficients():
     assert_allclose((noisy - y).var(), 0.5 * y.var(axis=0) + [0, 9], rtol=0.04)
     with pytest.raises(ValueError, match="overflows"):
         se.simulate.time_varying_var(2 * coefs)
+
+
+def test_rpdc_on_no_more_rows_than_lags_is_that_of_the_start(fitted, data):
+    results = fitted.apply(data.iloc[2:4])
+    wald = results.rpdc(0)
+    mean, cov = results.initial_coefs
+    variance = np.einsum("lcmc->c", cov.reshape(2, 4, 2, 4)).reshape(2, 2)
+    assert_allclose(wald.nobs * wald.value[0, 0], mean.sum(axis=0) ** 2 / variance)

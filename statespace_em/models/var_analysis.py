@@ -24,6 +24,11 @@ class VARAnalysis:
         """Return the fitted VAR; if it varies, at every `stride`-th row."""
         raise NotImplementedError
 
+    @property
+    def _coef_nobs(self) -> int:
+        """The number of rows behind the coefficients' covariance."""
+        return max(self.nobs_effective, 1)
+
     def _request(
         self, frequencies: ArrayLike | None, fs: float, stride: int, with_cov: bool = False
     ) -> tuple[Process, np.ndarray, float]:
@@ -121,4 +126,4 @@ class VARAnalysis:
         RenormalizedPDC
             ``pvalue[..., frequency, target, source]`` tests that the source has no direct influence on the target.
         """
-        return RenormalizedPDC(*self._request(frequencies, fs, stride, True), self.nobs_effective, correction)
+        return RenormalizedPDC(*self._request(frequencies, fs, stride, True), self._coef_nobs, correction)

@@ -1,6 +1,7 @@
 """Who drives whom in a constant VAR: its frequency-domain measures and Granger tests."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResu
 
 from statespace_em.analysis.measures import Process, check_level
 from statespace_em.estimation.regression import inverse_root
+from statespace_em.models._statsmodels import unwrap
 from statespace_em.models.inference import listing
 from statespace_em.models.var_analysis import VARAnalysis
 
@@ -60,6 +62,19 @@ def score_statistic(model: Any, fixed: dict[int, float], tested: np.ndarray) -> 
 
 class Connectivity(VARAnalysis):
     """The analysis of `EmbeddedVARResults`."""
+
+    @property
+    def _coef_nobs(self: Any) -> int:
+        return int(self._estimate.settings.get("nobs", self.nobs_effective))
+
+    def _carried(self: Any, model: Any, refit: bool = False, fit_kwargs: dict[str, Any] | None = None) -> Any:
+        """Carry the size of the fitted sample along with the covariance that it gave."""
+        wrapped = super()._carried(model, refit, fit_kwargs)  # type: ignore[misc]
+        if not refit:
+            results = unwrap(wrapped)
+            results.mle_settings = results.mle_settings | {"nobs": self._coef_nobs}
+            results._estimate = replace(results._estimate, settings=results.mle_settings)
+        return wrapped
 
     def _coef_cov(self: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return entries of the parameters' covariance, with zeros for those that are fixed."""
