@@ -335,3 +335,20 @@ def test_rpdc_on_no_more_rows_than_lags_is_that_of_the_start(fitted, data):
     mean, cov = results.initial_coefs
     variance = np.einsum("lcmc->c", cov.reshape(2, 4, 2, 4)).reshape(2, 2)
     assert_allclose(wald.nobs * wald.value[0, 0], mean.sum(axis=0) ** 2 / variance)
+
+
+def test_figures_put_interleaved_panels_end_to_end(fitted, data):
+    stacked = pd.concat({"x": data.iloc[:60], "y": data.iloc[20:90]})
+    drawn = []
+    for frame in (stacked, stacked.sort_index(level=1)):
+        results = fitted.apply(frame)
+        link = results.rpdc([0.1, 0.2], stride=3).plot().axes[1].collections[0].get_array()
+        drawn.append(np.r_[results.plot_coefs().axes[1].lines[1].get_ydata(), link.filled(0).ravel()])
+    assert_allclose(*drawn)
+
+
+def test_dollar_signs_in_names_are_drawn_as_they_are(fitted, data):
+    results = se.TimeVaryingVAR(data.set_axis(["US$_", "AU$"], axis=1), 2).smooth(np.asarray(fitted.params))
+    for figure in (results.plot_coefs(), results.pdc([0.1, 0.2], stride=50).plot()):
+        assert figure.axes[2].get_title() == r"US\$_ → AU\$"
+        figure.draw_without_rendering()

@@ -29,14 +29,25 @@ class Grid(NamedTuple):
 
     def title(self, target: int, source: int) -> str:
         """Name one panel."""
-        if target == source:
-            return self.names[target]
-        return f"{self.names[source]} {'→' if self.directed else 'and'} {self.names[target]}"
+        names = [self.names[target]] if target == source else [self.names[source], self.names[target]]
+        return (" → " if self.directed else " and ").join(map(_literal, names))
 
     def links(self) -> np.ndarray:
         """Gather the finite values off the diagonal."""
         values = self.values[..., ~np.eye(len(self.names), dtype=bool)]
         return values[np.isfinite(values)]
+
+
+def _literal(name: str) -> str:
+    """Keep a name such as "US$" from opening a formula that the next name in a title would close."""
+    return name.replace("$", r"\$") if (name.count("$") - name.count(r"\$")) % 2 else name
+
+
+def _end_to_end(times: pd.Index) -> np.ndarray | slice:
+    """Select the rows one panel after another, where the data interleave them."""
+    if not isinstance(times, pd.MultiIndex) or times.nlevels == 1:
+        return slice(None)
+    return np.argsort(times.droplevel(-1).factorize()[0], kind="stable")
 
 
 def _square(n: int, figsize: Size, margin: float = 0, sharey: bool = False) -> tuple["Figure", np.ndarray]:
@@ -79,7 +90,8 @@ def maps(grid: Grid, times: pd.Index, figsize: Size = None) -> "Figure":
     figure, axes = _square(n, figsize, margin=1.5, sharey=True)
     from matplotlib.colors import LogNorm, Normalize
 
-    positions, time_name = time_axis(times)
+    rows = _end_to_end(times)
+    positions, time_name = time_axis(times[rows])
     links, floor = grid.links(), 0.0
     if grid.threshold is not None:
         floor = grid.threshold[grid.threshold > 0].min(initial=1)
@@ -97,7 +109,7 @@ def maps(grid: Grid, times: pd.Index, figsize: Size = None) -> "Figure":
         meshes[i == j] = panel.pcolormesh(
             positions,
             grid.frequencies[by_frequency],
-            values[:, by_frequency].T,
+            values[rows][:, by_frequency].T,
             norm=power_scale if i == j else link_scale,
             cmap="magma" if i == j else "viridis",
             shading="nearest",
@@ -128,14 +140,15 @@ def paths(
     """Draw `coefs[time, lag - 1, target, source]` for the given lags, with bands of half-width `margin`."""
     n = len(names)
     figure, axes = _square(n, figsize)
-    positions, time_name = time_axis(times)
+    rows = _end_to_end(times)
+    positions, time_name = time_axis(times[rows])
     for (i, j), panel in np.ndenumerate(axes):
         panel.axhline(0, color="0.6", linewidth=0.8)
         for lag in lags:
-            path, width = coefs[:, lag - 1, i, j], margin[:, lag - 1, i, j]
+            path, width = coefs[rows, lag - 1, i, j], margin[rows, lag - 1, i, j]
             (line,) = panel.plot(positions, path, label=f"lag {lag}")
             panel.fill_between(positions, path - width, path + width, color=line.get_color(), alpha=0.2, lw=0)
-        panel.set(title=f"{names[j]} → {names[i]}", ylabel="coefficient")
+        panel.set(title=f"{_literal(names[j])} → {_literal(names[i])}", ylabel="coefficient")
         if i == n - 1:
             label_time(panel, positions, time_name)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=min(len(lags), 5))
