@@ -109,3 +109,22 @@ def test_rpdc_stays_that_of_the_fit_on_other_data(noisy, tmp_path):
         assert_allclose(results.rpdc(0.1).value, expected.value)
         assert_allclose(results.rpdc(0.1).threshold(), expected.threshold())
     assert noisy.apply(rows).apply(rows, refit=True).rpdc(0.1).nobs == 300
+
+
+@pytest.mark.parametrize("fs", [0.3, 0.7, np.float32(0.3)])
+def test_nyquist_in_single_precision_is_nyquist(noisy, fs):
+    for frequency in (np.float32(fs / 2), round(float(fs) / 2, 2)):
+        assert_allclose(noisy.rpdc([frequency], fs).pvalue, noisy.rpdc(0.5).pvalue)
+
+
+def test_arguments_of_the_wrong_type_are_named(noisy):
+    for name, call in {
+        "observed": lambda: noisy.spectrum(observed=2),
+        "frequencies": lambda: noisy.pdc(np.array([0.1j])),
+        "fs": lambda: noisy.coherence(0.1, True),
+        "alpha": lambda: noisy.rpdc(0.1).threshold("5%"),
+        "caused": lambda: noisy.test_causality([True, False], 0),
+        "causing": lambda: noisy.test_causality(0, [np.arange(2)]),
+    }.items():
+        with pytest.raises((TypeError, ValueError), match=name):
+            call()

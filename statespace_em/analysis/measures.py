@@ -23,19 +23,30 @@ _DEFAULT_FREQUENCIES = 129
 _CHUNK = 2**16
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+
+
 def check_frequencies(frequencies: ArrayLike | None, fs: float) -> np.ndarray:
     """Return the user's frequencies as a new vector, or the default grid from zero to Nyquist."""
-    if not isinstance(fs, int | float | np.integer | np.floating) or not 0 < fs < np.inf:
+    if not _is_number(fs) or not 0 < fs < np.inf:
         raise ValueError(f"`fs` must be the sampling rate, a positive number; got {fs!r}.")
+    nyquist = float(fs) / 2
     if frequencies is None:
-        return np.linspace(0, fs / 2, _DEFAULT_FREQUENCIES)
+        return np.linspace(0, nyquist, _DEFAULT_FREQUENCIES)
     try:
-        out = np.array(frequencies, dtype=float, ndmin=1)
+        given = np.array(frequencies, ndmin=1)
+        if given.dtype.kind in "bc":
+            raise TypeError
+        out = given.astype(float)
     except (TypeError, ValueError):
         raise TypeError(f"`frequencies` must be a number or a list of numbers; got {frequencies!r}.") from None
     if out.ndim != 1 or not out.size:
         raise ValueError(f"`frequencies` must be a non-empty vector; got shape {out.shape}.")
-    outside = ~((out >= 0) & (out <= fs / 2 * (1 + 1e-12)))
+    # rPDC loses a degree of freedom exactly at Nyquist, which single precision can miss on either side.
+    single = given.dtype == np.float32 or isinstance(fs, np.float32)
+    out[np.abs(out - nyquist) <= (3e-7 if single else 1e-12) * nyquist] = nyquist
+    outside = ~((out >= 0) & (out <= nyquist))
     if outside.any():
         raise ValueError(
             f"`frequencies` must lie between 0 and the Nyquist frequency fs / 2 = {fs / 2:g}; got "
@@ -46,7 +57,7 @@ def check_frequencies(frequencies: ArrayLike | None, fs: float) -> np.ndarray:
 
 def check_level(level: float, name: str = "alpha") -> None:
     """Refuse a significance level that is not a probability."""
-    if not 0 < level < 1:
+    if not _is_number(level) or not 0 < level < 1:
         raise ValueError(f"`{name}` must lie between 0 and 1, such as 0.05; got {level!r}.")
 
 
@@ -76,6 +87,8 @@ class Process:
 
     def density(self, part: slice, cycles: np.ndarray, observed: bool = False) -> np.ndarray:
         """Compute the spectral matrices of the signal, or of the observations, for a slice of the times."""
+        if not isinstance(observed, bool | np.bool_):
+            raise TypeError(f"`observed` must be True or False; got {observed!r}.")
         return spectra.spectral_matrix(self.coefs[part], self.sigma_u, cycles) + observed * self.obs_cov
 
 

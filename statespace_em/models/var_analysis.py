@@ -39,7 +39,7 @@ class VARAnalysis:
             f"a result of {n_times:,} times and {len(grid):,} frequencies",
             "Pass fewer frequencies or a larger stride.",
         )
-        return self._process(stride, with_cov), grid, fs
+        return self._process(stride, with_cov), grid, float(fs)
 
     @staticmethod
     def _checked(measure: FrequencyMeasure) -> FrequencyMeasure:

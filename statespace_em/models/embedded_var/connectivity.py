@@ -1,6 +1,7 @@
 """Who drives whom in a constant VAR: its frequency-domain measures and Granger tests."""
 
 import warnings
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +26,8 @@ def _channels(model: Any, given: Any, argument: str) -> list[int]:
     columns, found = labels.columns.tolist(), []
     several = np.iterable(given) and not isinstance(given, str) and not (isinstance(given, tuple) and given in columns)
     for key in given if several else [given]:
+        if not isinstance(key, Hashable) or (isinstance(key, bool | np.bool_) and labels.columns.dtype != bool):
+            raise TypeError(f"{argument} holds {key!r}; give the labels or positions of channels, not a mask or table")
         if key in columns:
             found.append(columns.index(key))
         elif isinstance(key, int | np.integer) and 0 <= key < len(columns):
