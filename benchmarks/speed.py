@@ -11,7 +11,7 @@ import pandas as pd
 from common import best_time, example, iteration_time, require_equal, settled, statsmodels_e_step
 
 import statespace_em as se
-from statespace_em.models.representation import stationary_cov
+from statespace_em.analysis.dynamics import stationary_cov
 
 GRID = [(order, nobs, 0.0) for order in (2, 5, 10) for nobs in (1000, 5000, 30_000)] + [
     (2, 30_000, 0.1),

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 import statespace_em as se
-from statespace_em.models.embedded_var.starts import companion, spectral_radius
-from statespace_em.models.representation import stationary_cov
+from statespace_em.analysis.dynamics import companion, spectral_radius, stationary_cov
 
 EQ_42 = np.array([[[1.3, 0.3], [0, 1.7]], [[-0.8, 0], [0, -0.8]]])
 EQ_37 = np.array([[[0.9, 0], [0.35, 0.7]], [[-0.5, 0.1], [0.2, -0.3]], [[0, 0.15], [-0.25, -0.4]]])

@@ -13,6 +13,7 @@ from scipy import linalg
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statespace_em as se
+from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.engine import Infeasible
 from statespace_em.estimation.em import run_em
 
@@ -136,8 +137,6 @@ def test_bad_options(options, message):
 
 
 def test_stationary_covariance_matches_scipy():
-    from statespace_em.models.representation import stationary_cov
-
     rng = np.random.default_rng(0)
     A, Q = 0.3 * rng.standard_normal((5, 5)), random_cov(rng, 5)
     assert_allclose(stationary_cov(A, Q), linalg.solve_discrete_lyapunov(A, Q), rtol=1e-10)

@@ -223,6 +223,11 @@ def test_fit_summary_and_signal_run_no_statsmodels_filter(monkeypatch):
     assert "nan" not in str(results.summary()) and results.signal.notna().all(axis=None)
 
 
+def test_impulse_responses_need_a_step(fitted):
+    with pytest.raises(ValueError, match="steps must be at least 1"):
+        fitted.impulse_responses(0)
+
+
 def test_pickle(fitted, data):
     copy = pickle.loads(pickle.dumps(fitted))
     pd.testing.assert_frame_equal(copy.conf_int(), fitted.conf_int())

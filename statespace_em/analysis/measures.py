@@ -12,6 +12,7 @@ from scipy import special
 from statsmodels.stats.multitest import multipletests
 
 from statespace_em.analysis import spectra
+from statespace_em.analysis.dynamics import largest_root
 from statespace_em.plotting import grids
 
 if TYPE_CHECKING:
@@ -124,7 +125,7 @@ class FrequencyMeasure:
     @cached_property
     def stable(self) -> np.ndarray:
         """Whether the VAR is stable, per time if there is a time axis. Only then has it a spectrum."""
-        return spectra.spectral_radius(self._process.coefs) < 1
+        return largest_root(self._process.coefs) < 1
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {self.name: self.value}

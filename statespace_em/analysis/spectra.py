@@ -10,14 +10,6 @@ import numpy as np
 _RANK_TOLERANCE = 1e-13
 
 
-def spectral_radius(coefs: np.ndarray) -> np.ndarray:
-    """Find the largest modulus among the roots of each VAR; below one, it is stable."""
-    *batch, order, n, _ = coefs.shape
-    companion = np.tile(np.eye(order * n, k=-n), (*batch, 1, 1))
-    companion[..., :n, :] = np.swapaxes(coefs, -3, -2).reshape(*batch, n, order * n)
-    return np.abs(np.linalg.eigvals(companion)).max(axis=-1)
-
-
 def lag_polynomial(coefs: np.ndarray, cycles: np.ndarray) -> np.ndarray:
     """Evaluate I - sum_l coefs[l] exp(-2 pi i f l), the inverse of the transfer matrix."""
     *batch, order, n, _ = coefs.shape

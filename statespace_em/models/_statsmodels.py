@@ -84,6 +84,10 @@ class ModelBase(MLEModel):
         first, last, beyond, _ = super()._get_prediction_index(0 if start is None else start, end)
         return int(first), int(last + beyond + 1)
 
+    def _row_labels(self, first: int, stop: int) -> pd.Index | None:
+        """Return the labels of rows that may lie beyond the sample; None for arrays."""
+        return None if self._observations.labels.kind == "array" else self._get_prediction_index(first, stop - 1)[3]
+
     def _get_prediction_index(self, start: Any, end: Any, index: Any = None, silent: bool = False) -> Any:
         if self._numbered and index is None:
             start, stop = self._span(start, end)

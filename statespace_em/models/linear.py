@@ -12,6 +12,7 @@ from statespace_em.data.observations import TRENDS, Observations, conform
 from statespace_em.data.times import continues
 from statespace_em.data.values import as_numbers, as_table
 from statespace_em.engine import LOGLIKE, Dataset, Engine, Layout, System
+from statespace_em.estimation.em import check_count
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.structure import Structure
 from statespace_em.models.fitting import Model
@@ -41,6 +42,21 @@ def regression_pattern(parameters: Parameters, observations: Observations, trend
     names = observations.labels.names
     index = parameters.free([[f"{stem}.{name}" for name in names] for stem in stems]).index
     return Pattern(index.reshape(len(stems), len(names)).T, np.zeros((len(names), len(stems)))), inputs
+
+
+def var_noise_patterns(
+    parameters: Parameters, state_cov: Any, obs_cov: Any, names: list[str]
+) -> tuple[Pattern, Pattern]:
+    """Read the driving and the observation noise of an autoregression."""
+    driving, noise = (
+        parameters.covariance(state_cov, "state_cov", names),
+        parameters.covariance(obs_cov, "obs_cov", names),
+    )
+    if driving.varying is not None or noise.varying is not None:
+        raise ValueError("state_cov and obs_cov of this model are constant; LinearStateSpace lets them vary")
+    if driving.index.max() < 0 and not driving.base.any():
+        raise ValueError("state_cov cannot be zero: without driving noise there is no autoregression to estimate")
+    return driving, noise
 
 
 class LinearModel(Model):
@@ -209,6 +225,7 @@ class LinearModel(Model):
         """Return the channels' responses to a state shock, as statsmodels does; with panels, the first's."""
         model = self if self._observations.labels.keys is None else self._panel(0)
         params = self._read_params(params, kwargs.pop("transformed", True), kwargs.pop("includes_fixed", False))
+        check_count("steps", steps, 1)
         if isinstance(impulse, str):
             shocks = self._shock_names
             if impulse not in shocks:

@@ -224,8 +224,7 @@ class LinearResults(Results):
         first, stop = self.model._span(start, end)
         if not isinstance(dynamic, bool | int | np.integer | None):
             dynamic = self.model._position(dynamic) - first
-        if index is None and self._labels.kind != "array":
-            index = self.model._get_prediction_index(first, stop - 1)[3]
+        index = self.model._row_labels(first, stop) if index is None else index
         results, before = self._covering(first, stop, kwargs)
         if before:
             dynamic = False

@@ -11,23 +11,11 @@ from statsmodels.tsa.statespace.kalman_filter import (
 )
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
+from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.engine import Dataset, System
 
 # A representation can be exactly diffuse only in its first row; later panels restart with this variance.
 _WIDE = 1e7
-
-
-def stationary_cov(transition: np.ndarray, state_cov: np.ndarray) -> np.ndarray:
-    """Solve the Lyapunov equation by doubling, which unlike SciPy's solvers is indifferent to units."""
-    cov, power = state_cov, transition
-    if np.abs(np.linalg.eigvals(transition.real)).max() >= 1:
-        raise ValueError("the transition has an eigenvalue on or outside the unit circle: there is no stationary start")
-    for _ in range(60):
-        cov, before = cov + power @ cov @ power.T, cov
-        if np.array_equal(cov, before):
-            break
-        power = power @ power
-    return (cov + cov.T) / 2
 
 
 def _by_row(system: System, data: Dataset, name: str) -> np.ndarray:

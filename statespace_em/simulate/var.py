@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statespace_em.analysis.dynamics import companion, stationary_cov
 from statespace_em.estimation.coordinates import semidefinite_cholesky
 from statespace_em.estimation.em import check_count
-from statespace_em.models.embedded_var.starts import companion
-from statespace_em.models.representation import stationary_cov
 
 
 def noisy_var(coefs: Any, nobs: int, noise_ratio: float = 0.5, *, sigma_u: Any = None, rng: Any = None) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.data.checks import check_size
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.estimation.em import check_count
@@ -18,9 +19,8 @@ from statespace_em.models.embedded_var.starts import (
     noise_aware_starts,
 )
 from statespace_em.models.inference import Note
-from statespace_em.models.linear import LinearModel, check_model_memory, regression_pattern
+from statespace_em.models.linear import LinearModel, check_model_memory, regression_pattern, var_noise_patterns
 from statespace_em.models.patterns import Parameters, fixed_pattern, padded, side_by_side
-from statespace_em.models.representation import stationary_cov
 from statespace_em.models.selection import check_comparable, compare_fits, with_zeros
 from statespace_em.models.storage import saveable
 
@@ -85,12 +85,7 @@ class EmbeddedVAR(LinearModel):
         coefs = parameters.free([[f"L{lag}.{source}.{target}" for lag in lags for source in names] for target in names])
         transition = padded(coefs, m)
         transition.base[:] = np.eye(m, k=-n)
-        driving = parameters.covariance(state_cov, "state_cov", names)
-        noise = parameters.covariance(obs_cov, "obs_cov", names)
-        if driving.varying is not None or noise.varying is not None:
-            raise ValueError("state_cov and obs_cov of EmbeddedVAR are constant; LinearStateSpace lets them vary")
-        if driving.index.max() < 0 and not driving.base.any():
-            raise ValueError("state_cov cannot be zero: without driving noise there is no autoregression to estimate")
+        driving, noise = var_noise_patterns(parameters, state_cov, obs_cov, names)
         patterns = (
             side_by_side(transition, fixed_pattern(np.zeros((m, len(input_names))))),
             side_by_side(fixed_pattern(np.eye(n, m)), regression),

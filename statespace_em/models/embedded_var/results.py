@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.models.embedded_var.connectivity import Connectivity
-from statespace_em.models.embedded_var.starts import spectral_radius
 from statespace_em.models.inference import Note
 from statespace_em.models.linear_results import LinearResults
 

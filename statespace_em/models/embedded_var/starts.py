@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from statespace_em.models.representation import stationary_cov
+from statespace_em.analysis.dynamics import companion, spectral_radius, stationary_cov
 
 # Number of starts that come from the data alone, when there is observation noise.
 N_STARTS = 6
@@ -21,18 +21,6 @@ class Start(NamedTuple):
     coefs: np.ndarray
     state_cov: np.ndarray
     obs_var: np.ndarray
-
-
-def companion(coefs: np.ndarray) -> np.ndarray:
-    """Return the transition matrix of the VAR whose coefficient matrices stand side by side in `coefs`."""
-    out = np.eye(coefs.shape[1], k=-len(coefs))
-    out[: len(coefs)] = coefs
-    return out
-
-
-def spectral_radius(matrix: np.ndarray) -> float:
-    """Return the largest modulus of an eigenvalue."""
-    return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
 def block_matrix(autocov: np.ndarray, lags: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from statespace_em.analysis import arma
+from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.engine import System
 from statespace_em.estimation.structure import Structure
-from statespace_em.models.representation import stationary_cov
 
 
 class Source(NamedTuple):

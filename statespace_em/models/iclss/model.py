@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from statespace_em.analysis import arma
+from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.data.checks import check_size
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import System
@@ -30,7 +31,6 @@ from statespace_em.models.iclss.search import Search
 from statespace_em.models.iclss.starts import Start, data_driven_starts, default_count, lags_needed, paper_poles
 from statespace_em.models.linear import LinearModel, check_model_memory, regression_pattern
 from statespace_em.models.patterns import Parameters, Pattern, fixed_pattern, side_by_side
-from statespace_em.models.representation import stationary_cov
 from statespace_em.models.selection import check_comparable, compare_fits, with_zeros
 from statespace_em.models.storage import saveable
 

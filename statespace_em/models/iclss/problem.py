@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import lapack
 
+from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.engine import MOMENTS, Evaluation
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.regression import inverse_root
 from statespace_em.estimation.structure import Structure
-from statespace_em.models.representation import stationary_cov
 
 # Below this order the canonical form costs no digits that matter, and a change of basis only costs time.
 _HIGH_ORDER = 4

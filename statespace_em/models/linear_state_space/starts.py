@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.engine import Infeasible, System
-from statespace_em.models.embedded_var.starts import spectral_radius
 
 # Free transition entries (None keeps the regression's), and the shares of state and of observation noise.
 _RECIPES = ((None, 0.5, 0.5), (0.9, 0.05, 0.9), (0.3, 1.0, 0.05))

@@ -12,7 +12,7 @@ from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import Dataset, System, varying
 from statespace_em.estimation.em import check_count
 from statespace_em.estimation.varying import Drift, Prior, VaryingProblem
-from statespace_em.models.linear import LinearModel, regression_pattern
+from statespace_em.models.linear import LinearModel, regression_pattern, var_noise_patterns
 from statespace_em.models.patterns import Parameters, Pattern, fixed_pattern, padded, side_by_side
 from statespace_em.models.representation import panel_representations, write_representation
 from statespace_em.models.storage import saveable
@@ -128,12 +128,7 @@ class TimeVaryingVAR(LinearModel):
         n, m = len(names), len(names) * self.order
         self._check_memory(len(observations.y), n, coef_cov)
         regression, input_names = regression_pattern(parameters, observations, trend)
-        driving = parameters.covariance(state_cov, "state_cov", names)
-        noise = parameters.covariance(obs_cov, "obs_cov", names)
-        if driving.varying is not None or noise.varying is not None:
-            raise ValueError("state_cov and obs_cov of TimeVaryingVAR are constant; only its coefficients vary")
-        if driving.index.max() < 0 and not driving.base.any():
-            raise ValueError("state_cov cannot be zero: without driving noise there is no autoregression to estimate")
+        driving, noise = var_noise_patterns(parameters, state_cov, obs_cov, names)
         self._noisy = bool(noise.index.max() >= 0 or noise.base.any())
         self._drift = _drift_pattern(parameters, coef_cov, self.order, names)
         self._ordinary_zeros = np.setdiff1d(self._drift.index, -1)
@@ -305,7 +300,7 @@ class TimeVaryingVAR(LinearModel):
         """Return the impact and `steps` further responses along the smoothed paths, from the row `anchor`."""
         model = self if self._observations.labels.keys is None else self._panel(0)
         first = model._anchor(kwargs.pop("anchor", None))
-        beyond = first + steps + 2 - model.nobs
+        beyond = first + check_count("steps", steps, 1) + 2 - model.nobs
         model = model._appended(model._blank(beyond), None, {}) if beyond > 0 else model
         return LinearModel.impulse_responses(model, params, steps + 1, impulse, *args, anchor=first, **kwargs)
 

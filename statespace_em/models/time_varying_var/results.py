@@ -12,8 +12,8 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import EstimationWarning, OutputWarning
 from statsmodels.tsa.statespace.mlemodel import PredictionResults, PredictionResultsWrapper
 
+from statespace_em.analysis.dynamics import largest_root
 from statespace_em.analysis.measures import Process, check_level
-from statespace_em.analysis.spectra import spectral_radius
 from statespace_em.engine import varying
 from statespace_em.estimation.em import check_count
 from statespace_em.estimation.varying import sweep
@@ -161,7 +161,7 @@ class TimeVaryingVARResults(VARAnalysis, LinearResults):
     @cached_property
     def _explosive_rows(self) -> tuple[np.ndarray, int]:
         rows = np.unique(np.linspace(0, self.nobs - 1, _CHECKED_ROWS).astype(int))
-        return rows[spectral_radius(self._paths.coefs[rows]) >= 1], len(rows)
+        return rows[largest_root(self._paths.coefs[rows]) >= 1], len(rows)
 
     def _model_notes(self) -> list[Note]:
         model, notes = self.model, []
@@ -220,15 +220,14 @@ class TimeVaryingVARResults(VARAnalysis, LinearResults):
             raise TypeError(f"unexpected arguments {list(kwargs) or ['exog']}; TimeVaryingVAR forecasts need none")
         model = self.model
         first, stop = model._span(start, end)
-        if index is None and self._labels.kind != "array":
-            index = model._get_prediction_index(first, stop - 1)[3]
+        index = model._row_labels(first, stop) if index is None else index
         if dynamic is None or isinstance(dynamic, bool | np.bool_):
             blind = first if dynamic else self.nobs
         else:
             blind = first + int(dynamic) if isinstance(dynamic, int | np.integer) else model._position(dynamic)
         if blind < 0:
             raise ValueError(f"dynamic={dynamic!r} lies before the first row")
-        if stop > self.nobs and spectral_radius(self._paths.coefs[-1]) >= 1:
+        if stop > self.nobs and largest_root(self._paths.coefs[-1]) >= 1:
             message = "The last local VAR is explosive: forecasts grow without bound."
             warnings.warn(message, EstimationWarning, stacklevel=2)
         problem = model._problem().between(blind, stop)

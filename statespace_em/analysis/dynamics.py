@@ -1,0 +1,37 @@
+"""Stability and stationary moments of linear dynamics."""
+
+from typing import Any
+
+import numpy as np
+
+
+def companion(coefs: np.ndarray) -> np.ndarray:
+    """Return the transition of each VAR whose coefficient matrices stand side by side in the last two axes."""
+    *batch, n, m = coefs.shape
+    out = np.tile(np.eye(m, k=-n), (*batch, 1, 1))
+    out[..., :n, :] = coefs
+    return out
+
+
+def spectral_radius(transition: np.ndarray) -> Any:
+    """Return the largest modulus of an eigenvalue of each matrix; below one, it is stable."""
+    return np.abs(np.linalg.eigvals(transition)).max(axis=-1)
+
+
+def largest_root(coefs: np.ndarray) -> Any:
+    """Return the spectral radius of each VAR, given as (..., lag, target, source)."""
+    *batch, order, n, _ = coefs.shape
+    return spectral_radius(companion(np.swapaxes(coefs, -3, -2).reshape(*batch, n, order * n)))
+
+
+def stationary_cov(transition: np.ndarray, state_cov: np.ndarray) -> np.ndarray:
+    """Solve the Lyapunov equation by doubling, which unlike SciPy's solvers is indifferent to units."""
+    cov, power = state_cov, transition
+    if spectral_radius(transition.real) >= 1:
+        raise ValueError("the transition has an eigenvalue on or outside the unit circle: there is no stationary start")
+    for _ in range(60):
+        cov, before = cov + power @ cov @ power.T, cov
+        if np.array_equal(cov, before):
+            break
+        power = power @ power
+    return (cov + cov.T) / 2
