@@ -144,7 +144,9 @@ class Engine:
             return None
         return _core.Lagged(self._system, self._data, data.centre, horizon)
 
-    def evaluate(self, flat: np.ndarray, level: int = MOMENTS, check: bool = True) -> Evaluation:
+    def evaluate(
+        self, flat: np.ndarray, level: int = MOMENTS, check: bool = True, out: dict[str, np.ndarray] | None = None
+    ) -> Evaluation:
         """Run the E-step at the packed matrices `flat`.
 
         Parameters
@@ -156,6 +158,8 @@ class Engine:
         check : bool
             Whether to refuse covariances that are not positive semidefinite. Finite differences at a
             boundary need them.
+        out : dict, optional
+            C-contiguous arrays, named and shaped as in `trace`, to fill in the same pass.
 
         Raises
         ------
@@ -164,10 +168,10 @@ class Engine:
         """
         self._require(self._system.load(flat, check))
         sums = self._sums[0]
-        if self._run_lagged(level):
+        if not out and self._run_lagged(level):
             path = "lagged"
         else:
-            self._run_streams(level, ())
+            self._run_streams(level, (_core.Record(out),) if out else ())
             path = "steady" if sums.n_steady else "full"
         output = np.zeros(self.layout.size + self.layout.moments_size)
         gradient, moments = output[: self.layout.size], output[self.layout.size :]
