@@ -209,6 +209,8 @@ cdef class Filter:
                 at = self.place(series if series < self.n_real else 0, t)
                 if record.forecast and series < self.n_real:
                     write(record.forecast + at * n, n, rows(forecast, series, 1))
+                if record.predicted_state and series < self.n_real:
+                    write(record.predicted_state + at * self.system.m, self.system.m, rows(state, series, 1))
                 for j in range(n):
                     value = self.data.y[at, j] if series < self.n_real else 0
                     row(forecast, series)[j] = value - row(forecast, series)[j] if value == value else 0

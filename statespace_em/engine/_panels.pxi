@@ -44,6 +44,7 @@ cdef class Record:
     cdef double* standardized
     cdef double* loglike
     cdef double* whitener
+    cdef double* predicted_state
     cdef double* signal
     cdef double* state
     cdef double* state_cov
@@ -62,6 +63,7 @@ cdef class Record:
         self.whitener, self.signal = address(arrays.get("whitener")), address(arrays.get("signal"))
         self.state, self.state_cov = address(arrays.get("state")), address(arrays.get("state_cov"))
         self.lag_cov = address(arrays.get("lag_cov"))
+        self.predicted_state = address(arrays.get("predicted_state"))
         self.final_state = address(arrays.get("final_state"))
         self.final_cov = address(arrays.get("final_cov"))
         self.draws, self.sample = address(arrays.get("draws")), address(arrays.get("sample"))

@@ -189,7 +189,7 @@ class Engine:
         flat : ndarray
             The packed matrices.
         *names : str
-            From the filter: ``forecast``; ``whitener``, the inverse Cholesky factor of its variance;
+            From the filter: ``predicted_state``; ``forecast``; ``whitener``, its variance's inverse Cholesky factor;
             ``standardized`` errors, zero where missing; ``loglike``. Under a diffuse start these take the
             first state at its estimate. From the smoother: ``signal``, ``state``, ``state_cov`` and
             ``lag_cov``, which is Cov(x[t], x[t-1]). ``final`` gives ``final_state`` and ``final_cov``, with
@@ -199,7 +199,7 @@ class Engine:
         """
         m, n, _ = self._sizes
         shapes = {"forecast": (n,), "standardized": (n,), "loglike": (), "whitener": (n, n), "signal": (n,)}
-        shapes |= {"state": (m,), "state_cov": (m, m), "lag_cov": (m, m)}
+        shapes |= {"predicted_state": (m,), "state": (m,), "state_cov": (m, m), "lag_cov": (m, m)}
         arrays = {name: np.empty((len(self.data.y), *shapes[name])) for name in names if name != "final"}
         if "final" in names:
             panels = len(self.data.lengths)
