@@ -3,6 +3,7 @@
 from statespace_em.simulate.mixtures import arma_mixture, galka_arma, galka_chaotic
 from statespace_em.simulate.var import noisy_var
 from statespace_em.simulate.varying import changing_network, damped_coefficient, switching_coupling, time_varying_var
+from statespace_em.simulate.wide import sparse_lds
 
 __all__ = [
     "arma_mixture",
@@ -11,6 +12,7 @@ __all__ = [
     "galka_arma",
     "galka_chaotic",
     "noisy_var",
+    "sparse_lds",
     "switching_coupling",
     "time_varying_var",
 ]

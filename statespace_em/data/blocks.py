@@ -1,0 +1,222 @@
+"""Wide data, left where they are and read a block of channels at a time as standardised float64."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from statespace_em.data.checks import check_channels
+from statespace_em.data.labels import Labels
+from statespace_em.data.observations import TRENDS
+from statespace_em.engine.products import regress_on_inputs
+
+BLOCK_CELLS = 1 << 19
+# A channel whose spread is below this share of its level varies by rounding alone.
+_ROUNDING = 1e-14
+
+
+class Channels(NamedTuple):
+    """Which channels are modelled, and how they are standardised.
+
+    Attributes
+    ----------
+    used : ndarray
+        Positions of the channels that vary.
+    baseline : ndarray
+        Every channel's least-squares coefficients on the trend; NaN for one without observations.
+    level : ndarray
+        The value of each constant channel if there is no trend to hold it, else zero.
+    spread : ndarray
+        Root mean square of each used channel about its baseline.
+    """
+
+    used: np.ndarray
+    baseline: np.ndarray
+    level: np.ndarray
+    spread: np.ndarray
+
+    @property
+    def empty(self) -> np.ndarray:
+        """Whether each channel is without observations."""
+        return np.isnan(self.baseline.sum(axis=1) + self.level)
+
+
+def trend_columns(trend: str, times: np.ndarray) -> np.ndarray:
+    """Return the regressors of `trend` at `times`, which count from 1."""
+    return np.vander(np.asarray(times, dtype=float), len(TRENDS[trend]), increasing=True)
+
+
+def _inputs(panels: list[np.ndarray], trend: str) -> np.ndarray:
+    return trend_columns(trend, np.concatenate([np.arange(1, len(panel) + 1) for panel in panels]))
+
+
+def spans(count: int, cells_each: int, least: int = 1) -> list[slice]:
+    """Cut `count` items of `cells_each` cells into blocks of at least `least` items."""
+    size = max(BLOCK_CELLS // max(cells_each, 1), least)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def _gather(panels: list[np.ndarray], columns: np.ndarray, rows: slice | None = None) -> np.ndarray:
+    """Copy the given increasing columns of the stacked rows."""
+    rows = rows or slice(0, sum(map(len, panels)))
+    adjacent = columns[-1] - columns[0] < len(columns)
+    chosen = slice(columns[0], columns[-1] + 1) if adjacent else columns
+    out, start = np.empty((rows.stop - rows.start, len(columns))), 0
+    for panel in panels:
+        first, last = max(rows.start, start), min(rows.stop, start + len(panel))
+        if first < last:
+            out[first - rows.start : last - rows.start] = panel[first - start : last - start, chosen]
+        start += len(panel)
+    return out
+
+
+def _refuse_infinite(block: np.ndarray, columns: np.ndarray, labels: Labels) -> None:
+    if np.isinf(block).any():
+        row, column = np.argwhere(np.isinf(block))[0]
+        raise ValueError(
+            f"column {labels.names[columns[column]]!r} of endog is infinite at {labels.row_name(int(row))}; "
+            "replace it with NaN to treat it as missing"
+        )
+
+
+def survey(panels: list[np.ndarray], trend: str, labels: Labels) -> Channels:
+    """Find each channel's baseline and spread, and set aside those that are empty or equal to their trend."""
+    u, count = _inputs(panels, trend), panels[0].shape[1]
+    baseline, level, spread = np.empty((count, u.shape[1])), np.zeros(count), np.zeros(count)
+    projector = np.linalg.pinv(u)
+    for span in spans(count, len(u), 16):
+        columns = np.arange(span.start, span.stop)
+        block = _gather(panels, columns)
+        low, high = np.fmin.reduce(block), np.fmax.reduce(block)
+        if np.isinf([low, high]).any():
+            _refuse_infinite(block, columns, labels)
+        for j in np.flatnonzero((high > low) & ((high - low >= 1e60) | (high - low <= 1e-60))):
+            check_channels(block[:, [j]], [labels.names[columns[j]]])
+        # Taking a value of the channel out first keeps its digits, and leaves a constant one exactly zero.
+        origin = low if u.shape[1] else np.where(high > low, 0.0, low)
+        block -= origin
+        missing = np.isnan(block)
+        has_gaps = missing.any()
+        coef = regress_on_inputs(block, u) if has_gaps else (projector @ block).T
+        block -= u.dot(coef.T)
+        if has_gaps:
+            block[missing] = 0.0
+        seen = np.maximum(len(u) - missing.sum(axis=0), 1) if has_gaps else len(u)
+        size = np.sqrt(np.einsum("tj,tj->j", block, block) / seen)
+        spread[span] = np.where(size > _ROUNDING * np.fmax(high, -low), size, 0.0)
+        baseline[span] = coef
+        (baseline[:, 0] if u.shape[1] else level)[span] += origin
+    used = np.flatnonzero(spread)
+    if not len(used):
+        hint = f": with only {len(u)} rows, none can" if len(u) <= max(u.shape[1], 1) else ""
+        raise ValueError(f"every column of endog is constant or missing, so none varies about its trend{hint}")
+    return Channels(used, baseline, level, spread[used])
+
+
+class Blocks:
+    """The used channels of stacked panels, less their baseline and over their spread, with zero where missing.
+
+    Attributes
+    ----------
+    u : ndarray
+        The trend's columns.
+    starts : ndarray
+        First stacked row of each panel, then the number of rows.
+    counts, squares, cross, input_moments : ndarray
+        For each channel, the sums of 1, y^2, y u and u u' over its observed rows.
+    seen_rows : ndarray
+        Whether each row has an observation.
+    gappy : ndarray
+        Whether each channel is missing in one of those rows.
+    """
+
+    def __init__(self, panels: list[np.ndarray], trend: str, channels: Channels, labels: Labels) -> None:
+        self.panels, self.channels, self.u = panels, channels, _inputs(panels, trend)
+        self.starts = np.cumsum([0, *map(len, panels)])
+        (self.n_rows, k), self.n_channels = self.u.shape, len(channels.used)
+        # Whole bytes of the packed gaps belong to one block.
+        self._spans = [
+            slice(8 * span.start, min(8 * span.stop, self.n_channels))
+            for span in spans(-(-self.n_channels // 8), 8 * self.n_rows, 2)
+        ]
+        self._baseline = np.ascontiguousarray(channels.baseline[channels.used].T)
+        self.counts, self.squares = np.full(self.n_channels, self.n_rows), np.empty(self.n_channels)
+        self.cross, self.input_moments = np.empty((self.n_channels, k)), np.empty((self.n_channels, k, k))
+        self.input_moments[:] = self.u.T @ self.u
+        self._gaps: np.ndarray | None = None
+        self.seen_rows = np.zeros(self.n_rows, dtype=bool)
+        for span in self._spans:
+            self._summarise(span, labels)
+        self.gappy = self.counts < self.seen_rows.sum()
+
+    def _summarise(self, span: slice, labels: Labels) -> None:
+        block = self._standardised(span)
+        if np.isfinite(block).all():
+            self.seen_rows[:] = True
+        else:
+            _refuse_infinite(block, self.channels.used[span], labels)
+            missing = np.isnan(block)
+            block[missing] = 0.0
+            if self._gaps is None:
+                self._gaps = np.zeros((self.n_rows, -(-self.n_channels // 8)), dtype=np.uint8)
+            self._gaps[:, span.start // 8 : -(-span.stop // 8)] = np.packbits(missing, axis=1)
+            self.seen_rows |= ~missing.all(axis=1)
+            self.counts[span] -= missing.sum(axis=0)
+            self.input_moments[span] = np.tensordot(~missing, self.u[:, :, None] * self.u[:, None, :], (0, 0))
+        self.squares[span], self.cross[span] = np.einsum("tj,tj->j", block, block), block.T @ self.u
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_only", "row_patterns")}
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether no cell is missing."""
+        return self._gaps is None
+
+    def _standardised(self, span: slice, rows: slice | None = None) -> np.ndarray:
+        block = _gather(self.panels, self.channels.used[span], rows)
+        if len(self._baseline):
+            block -= self._baseline[0, span]
+        if len(self._baseline) > 1:
+            block -= self.u[rows or slice(None), 1:] * self._baseline[1, span]
+        block *= 1 / self.channels.spread[span]
+        return block
+
+    def read(self, span: slice, rows: slice | None = None) -> np.ndarray:
+        """Return a range of the used channels, on all rows or a range of them."""
+        block = self._standardised(span, rows)
+        if not self.is_complete:
+            np.copyto(block, 0.0, where=np.isnan(block))
+        return block
+
+    @cached_property
+    def _only(self) -> np.ndarray:
+        block = self.read(self._spans[0])
+        block.flags.writeable = False
+        return block
+
+    def __iter__(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield each range of channels with its rows, which must not be changed."""
+        for span in self._spans:
+            yield span, self._only if len(self._spans) == 1 else self.read(span)
+
+    def missing(self, span: slice) -> np.ndarray:
+        """Return the gaps, rows by channels, of a range that iteration gave."""
+        if self._gaps is None:
+            return np.zeros((self.n_rows, span.stop - span.start), dtype=bool)
+        packed = self._gaps[:, span.start // 8 : -(-span.stop // 8)]
+        return np.unpackbits(packed, axis=1, count=span.stop - span.start).view(bool)
+
+    @cached_property
+    def row_patterns(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each pattern of gaps across the channels: its packed bits, and the rows that have it."""
+        groups: dict[bytes, list[int]] = {}
+        for row, packed in enumerate(() if self._gaps is None else self._gaps):
+            groups.setdefault(packed.tobytes(), []).append(row)
+        return [(np.frombuffer(packed, np.uint8), np.array(rows)) for packed, rows in groups.items()]
+
+    @cached_property
+    def later_rows(self) -> np.ndarray:
+        """The rows that follow another row of their panel."""
+        return np.delete(np.arange(self.n_rows), self.starts[:-1])

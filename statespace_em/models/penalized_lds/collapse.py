@@ -1,0 +1,123 @@
+"""The E-step: the channels are collapsed to as many series as there are states, and the engine smooths those.
+
+A row y tells about the state only through ``J = C' R^-1 C`` and ``h = C' R^-1 y``, summed over its observed
+channels. Any Z and z with ``Z'Z = J`` and ``Z'z = h`` make ``z = Z x + N(0, I)`` an equivalent observation, whose
+log-likelihood differs from that of y by terms without the state (Jungbacker and Koopman 2015).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from statespace_em.data.blocks import Blocks, spans
+from statespace_em.engine import LOGLIKE, MOMENTS, Dataset, Engine, Evaluation, Infeasible
+from statespace_em.models.penalized_lds.parameters import Parameters
+
+_LOG_2PI = math.log(2 * math.pi)
+
+
+class Expectation(NamedTuple):
+    """The log-likelihood, the engine's sums, and the smoothed states; with gaps also their covariances."""
+
+    llf: float
+    sums: Evaluation
+    state: np.ndarray
+    state_cov: np.ndarray | None
+
+
+class Smoothed(NamedTuple):
+    """The log-likelihood, the smoothed and the one-step predicted states, and each panel's last state."""
+
+    llf: float
+    state: np.ndarray
+    predicted: np.ndarray
+    final_state: np.ndarray
+    final_cov: np.ndarray
+
+
+def _factor(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Z, and the matrix that takes a row h to z. Directions without information get zeros."""
+    values, vectors = np.linalg.eigh(information)
+    informed = values > max(1e-15 * values[-1], 1e-200)
+    root = np.sqrt(np.where(informed, values, 1.0))
+    return (vectors * (informed * root)).T, vectors * (informed / root)
+
+
+class Collapser:
+    """Smooths wide data. It owns one engine, whose data it overwrites at every call."""
+
+    def __init__(self, blocks: Blocks, k_states: int) -> None:
+        self.blocks, n, m = blocks, blocks.n_rows, k_states
+        first_rows = np.zeros((n, 1))
+        first_rows[blocks.starts[:-1]] = 1.0
+        series = np.where(blocks.seen_rows[:, None], np.zeros(m), np.nan)
+        varying = {"design": np.zeros((n, m, m))} if blocks.gappy.any() else None
+        self._data = Dataset(series, first_rows, blocks.starts, varying)
+        self._engine = Engine(self._data, m, free_design=False, path="stream")
+        self.layout = self._engine.layout
+        self._system = self.layout.zeros()
+        self._system.state_cov[:] = self._system.obs_cov[:] = np.eye(m)
+        cells, spread = blocks.counts.sum(), blocks.channels.spread
+        self._constant = 0.5 * _LOG_2PI * (m * blocks.seen_rows.sum() - cells) - blocks.counts @ np.log(spread)
+
+    def _load(self, params: Parameters) -> tuple[np.ndarray, float]:
+        """Collapse the data. Return the engine's matrices, and what to add to its log-likelihood."""
+        blocks, system, (n, m), noise = self.blocks, self._system, self._data.y.shape, params.noise
+        if not max(params.flat.max(), -params.flat.min()) < 1e100:
+            raise Infeasible("the parameters are not finite")
+        weight = 1 / np.sqrt(noise)
+
+        def whitened(chosen: slice | np.ndarray) -> np.ndarray:
+            rows = np.concatenate([params.design[chosen], params.trend[chosen]], axis=1)
+            rows *= weight[chosen, None]
+            return rows
+
+        # The trend's coefficients ride along as further columns, to take the trend out of h afterwards.
+        scores, total = np.zeros((n, m)), np.zeros((m + blocks.u.shape[1],) * 2)
+        for span, block in blocks:
+            rows = whitened(span)
+            total += rows.T @ rows
+            scores += block @ (rows[:, :m] * weight[span, None])
+        if not self._data.varying:
+            system.design[:], to_series = _factor(total[:m, :m])
+            series = (scores - blocks.u @ total[m:, :m]) @ to_series
+        else:
+            series = np.empty((n, m))
+            for packed, own in blocks.row_patterns:
+                missing = np.unpackbits(packed, count=blocks.n_channels).view(bool)
+                few = 2 * np.count_nonzero(missing) < len(missing)
+                chosen, part = np.flatnonzero(missing if few else ~missing), np.zeros_like(total)
+                for span in spans(len(chosen), m):
+                    rows = whitened(chosen[span])
+                    part += rows.T @ rows
+                part = total - part if few else part
+                self._data.varying["design"][own], to_series = _factor(part[:m, :m])
+                series[own] = (scores[own] - blocks.u[own] @ part[m:, :m]) @ to_series
+        series = series[blocks.seen_rows]
+        self._data.y[blocks.seen_rows] = series
+        system.transition[:], system.state_input[:, 0] = params.transition, params.first_mean
+        system.initial_cov[:] = params.initial_cov
+        pull = np.einsum("jab,jb->ja", blocks.input_moments, params.trend) - 2 * blocks.cross
+        squares = blocks.squares + np.einsum("ja,ja->j", pull, params.trend)
+        deviance = (squares / noise).sum() - np.vdot(series, series) + blocks.counts @ np.log(noise)
+        return system.pack(), float(self._constant - 0.5 * deviance)
+
+    def loglike(self, params: Parameters) -> float:
+        """Return the log-likelihood."""
+        flat, rest = self._load(params)
+        return self._engine.evaluate(flat, LOGLIKE, check=False).llf + rest
+
+    def expect(self, params: Parameters) -> Expectation:
+        """Return what the M-step needs."""
+        (flat, rest), (n, m) = self._load(params), self._data.y.shape
+        out = {"state": np.empty((n, m))} | ({} if self.blocks.is_complete else {"state_cov": np.empty((n, m, m))})
+        sums = self._engine.evaluate(flat, MOMENTS, check=False, out=out)
+        return Expectation(sums.llf + rest, sums, out["state"], out.get("state_cov"))
+
+    def smooth(self, params: Parameters) -> Smoothed:
+        """Return what the results need."""
+        flat, rest = self._load(params)
+        found = self._engine.trace(flat, "loglike", "state", "predicted_state", "final", check=False)
+        llf = float(found["loglike"].sum()) + rest
+        return Smoothed(llf, found["state"], found["predicted_state"], found["final_state"], found["final_cov"])

@@ -1,0 +1,82 @@
+"""One run of EM on wide data, and the limits on what can be run."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
+
+import numpy as np
+
+from statespace_em.data.blocks import BLOCK_CELLS, Blocks
+from statespace_em.data.checks import check_memory
+from statespace_em.engine import Infeasible, serial_blas
+from statespace_em.estimation.em import EMRun, run_em
+from statespace_em.models.penalized_lds.parameters import Shape
+from statespace_em.models.penalized_lds.problem import PenalizedProblem
+from statespace_em.models.penalized_lds.starts import EXACT_UP_TO
+
+# Multiplications in a product with the data below which BLAS threads cost more than they save.
+_THREAD_WORK = 1e8
+# SQUAREM holds about ten parameter vectors. `fit` goes without it when they are longer than this.
+_LONGEST_ACCELERATED = 1 << 21
+# Steps on the basis of the states in one M-step: few for a cheap iteration, many for few iterations.
+QUICK, THOROUGH = 10, 200
+
+
+class Settings(NamedTuple):
+    """The arguments of `run_em`, and the effort of the M-step."""
+
+    maxiter: int
+    tol: float
+    criterion: str
+    acceleration: str | None
+    basis_steps: int
+
+
+def fit_settings(shape: Shape, maxiter: int, tol: float) -> Settings:
+    """Return the settings that reach the optimum soonest without holding much more than the data."""
+    return Settings(maxiter, tol, "loglike", "squarem" if shape.size <= _LONGEST_ACCELERATED else None, THOROUGH)
+
+
+def blas_threads(blocks: Blocks, k_states: int) -> AbstractContextManager[None]:
+    """Return a context in which BLAS has one thread, unless the data are large."""
+    return serial_blas() if blocks.n_rows * blocks.n_channels * k_states < _THREAD_WORK else nullcontext()
+
+
+def run(
+    blocks: Blocks, k_states: int, l1: float, l2: float, start: np.ndarray, settings: Settings, disp: bool = False
+) -> EMRun:
+    """Run EM from `start`."""
+    maxiter, tol, criterion, acceleration, basis_steps = settings
+    with blas_threads(blocks, k_states):
+        problem = PenalizedProblem(blocks, k_states, l1, l2, basis_steps, tol if criterion == "loglike" else 0.0)
+        try:
+            return run_em(problem, start, maxiter, tol, criterion, acceleration, disp)
+        except Infeasible as error:
+            raise ValueError(f"the likelihood does not exist at the start: {error}") from None
+
+
+def capacity(blocks: Blocks) -> int:
+    """Return the most states that the data can carry: their VAR must leave a residual."""
+    return min(blocks.n_channels, int(blocks.seen_rows.sum()) - (len(blocks.starts) - 1) - blocks.u.shape[1] - 1)
+
+
+def check_capacity(blocks: Blocks, k_states: int, what: str = "endog") -> None:
+    """Refuse more states than the data can carry."""
+    most, rows = capacity(blocks), int(blocks.seen_rows.sum())
+    if most < 1:
+        raise ValueError(f"too few rows: {what} has {rows} with observations, and one state needs {rows + 1 - most}")
+    if k_states > most:
+        raise ValueError(
+            f"k_states={k_states} is more than the data can carry: {what} has {rows} rows with observations and "
+            f"{blocks.n_channels} varying channels, which allow at most k_states={most}. Time must run down the rows"
+        )
+
+
+def check_workspace(n_rows: int, n_channels: int, k_states: int, has_gaps: bool, vectors: int = 4) -> None:
+    """Refuse a fit that would not fit in memory beside the data, holding so many parameter `vectors`."""
+    m = k_states
+    cells = vectors * Shape(m, n_channels, 2).size + 12 * n_channels + 4 * max(BLOCK_CELLS, 16 * n_rows)
+    cells += 3 * min(n_rows, n_channels, EXACT_UP_TO) ** 2 + 20 * n_rows * m + (300 + 4 * n_rows**0.5) * m * m
+    if has_gaps:
+        cells += (vectors + 3) * n_rows * m * m + n_rows * n_channels / 32
+    what = f"PenalizedLDS with {n_channels:,} channels, {n_rows:,} rows and {m:,} states"
+    check_memory(8 * cells, what + " and gaps" * has_gaps, "Use fewer states, channels or rows.")

@@ -1,0 +1,102 @@
+"""Forecasts of many channels, with a variance for each and no covariances between them."""
+
+from collections.abc import Callable
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from statespace_em.data.blocks import Channels, spans, trend_columns
+from statespace_em.data.checks import check_memory
+from statespace_em.data.labels import Labels, stack_index
+from statespace_em.data.times import following
+from statespace_em.models.penalized_lds.collapse import Smoothed
+from statespace_em.models.penalized_lds.parameters import Parameters, state_names
+
+
+def _allocate(n_rows: int, n_channels: int) -> np.ndarray:
+    what = f"A table of {n_rows:,} rows and {n_channels:,} channels"
+    check_memory(8 * n_rows * n_channels, what, "Multiply the states by the loadings of the channels that you need.")
+    return np.zeros((n_rows, n_channels))
+
+
+def channel_means(params: Parameters, channels: Channels, states: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Return every channel's mean, in the units of the data, given rows of states and of the trend."""
+    out = _allocate(len(states), len(channels.level))
+    np.matmul(u, channels.baseline.T, out=out)
+    out += channels.level
+    for span in spans(len(channels.used), len(states)):
+        standardised = states @ params.design[span].T + u @ params.trend[span].T
+        out[:, channels.used[span]] += standardised * channels.spread[span]
+    return out
+
+
+class PenalizedLDSForecast:
+    """Forecasts that continue each panel. Their bands hold the parameters fixed.
+
+    Attributes
+    ----------
+    predicted_mean : DataFrame or ndarray
+        Steps by channels.
+    states : DataFrame or ndarray
+        The forecasts of the states.
+    """
+
+    def __init__(
+        self, params: Parameters, channels: Channels, smoothed: Smoothed, labels: Labels, trend: str, steps: int
+    ) -> None:
+        self._params, self._channels, self._final_cov, self._steps = params, channels, smoothed.final_cov, steps
+        times = [following(time, steps) for time in labels.times]
+        index = times[0] if labels.keys is None else stack_index(labels.keys, times).set_names(labels.index.names)
+        self._labels = Labels(labels.kind, labels.columns, index, times)
+        states, current = np.empty((len(times), steps, len(params.transition))), smoothed.final_state
+        with np.errstate(over="ignore", invalid="ignore"):
+            for step in range(steps):
+                states[:, step] = current = current @ params.transition.T
+        states = self._bounded(states.reshape(len(index), -1))
+        u = trend_columns(trend, np.concatenate([len(time) + 1 + np.arange(steps) for time in labels.times]))
+        self.predicted_mean = self._labels.wrap(channel_means(params, channels, states, u))
+        self.states = self._labels.wrap(states, state_names(states.shape[1]))
+
+    def _bounded(self, values: np.ndarray) -> np.ndarray:
+        if not (np.abs(values) < 1e150).all():
+            raise ValueError(f"the transition is explosive, and steps={self._steps} overflows; ask for fewer")
+        return values
+
+    @cached_property
+    def _se(self) -> np.ndarray:
+        (transition, design), channels = (self._params.transition, self._params.design), self._channels
+        out, noise = _allocate(len(self._labels.index), len(channels.level)), self._params.noise
+        out[:, channels.empty] = np.nan
+        for rows, cov in zip(np.split(out, len(self._final_cov)), self._final_cov, strict=True):
+            for row in rows:
+                cov = self._bounded(transition @ cov @ transition.T + np.eye(len(cov)))
+                signal = [np.einsum("ja,ja->j", design[span] @ cov, design[span]) for span in spans(*design.shape)]
+                row[channels.used] = channels.spread * np.sqrt(np.concatenate(signal) + noise)
+        return out
+
+    @property
+    def se_mean(self) -> Any:
+        """Standard errors of the forecasts, observation noise included."""
+        return self._labels.wrap(self._se.copy())
+
+    def _bounds(self, alpha: float, pick: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
+        if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+            raise ValueError(f"alpha must be between 0 and 1, not {alpha!r}")
+        mean, se = pick(np.asarray(self.predicted_mean).reshape(self._se.shape)), pick(self._se)
+        width = stats.norm.isf(alpha / 2) * se
+        return [mean, se, mean - width, mean + width]
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Return bands of level 1 - `alpha` as statsmodels does: all the lower bounds, then all the upper ones."""
+        names = [f"{side} {name}" for side in ("lower", "upper") for name in self._labels.names]
+        return self._labels.wrap(np.hstack(self._bounds(alpha, np.asarray)[2:]), names)
+
+    def summary_frame(self, endog: Any = 0, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the mean, standard error and band of one channel, given by position or else by name."""
+        at = endog if isinstance(endog, int | np.integer) else self._labels.columns.get_loc(endog)
+        values = np.column_stack(self._bounds(alpha, lambda table: table[:, at]))
+        return pd.DataFrame(values, self._labels.index, ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"])

@@ -1,0 +1,382 @@
+"""The model `PenalizedLDS`."""
+
+import warnings
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from statespace_em.analysis.dimension import profile_likelihood
+from statespace_em.data.blocks import Blocks, Channels, survey
+from statespace_em.data.labels import Labels
+from statespace_em.data.observations import TRENDS, check_trend
+from statespace_em.data.panels import read_panels
+from statespace_em.estimation.em import EMRun, check_count
+from statespace_em.estimation.parallel import as_generator, count_workers, run_all
+from statespace_em.models.inference import Note
+from statespace_em.models.penalized_lds import fitting, parameters, selection, starts
+from statespace_em.models.penalized_lds.collapse import Collapser
+from statespace_em.models.penalized_lds.fitting import Settings
+from statespace_em.models.penalized_lds.parameters import Parameters, Shape
+from statespace_em.models.penalized_lds.results import PenalizedLDSResults, Record
+from statespace_em.models.storage import saveable
+from statespace_em.plotting.states import plot_scree
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MAXITER, _TOL = 500, 1e-8
+
+
+@saveable
+class PenalizedLDS:
+    """A few states with sparse dynamics behind very many channels (Chen et al. 2015).
+
+    ::
+
+        x[t] = transition @ x[t-1] + w[t],       w ~ N(0, I)
+        y[t] = design @ x[t] + trend + v[t],     v ~ N(0, diagonal)
+
+    A fit maximises ``llf - transition_penalty * sum|transition| - design_penalty * sum(design**2)``, where
+    ``llf`` is the log-likelihood summed over all rows and channels.
+
+    Parameters
+    ----------
+    endog : DataFrame, Series, array or panels of them
+        Time down the rows, NaN for missing. An array of any real type, memory-mapped or not, is read in blocks
+        and not copied, so leave it unchanged while the model is in use. Constant channels are set aside.
+    k_states : int or "auto"
+        Number of states. ``"auto"`` maximises the profile likelihood of `scree`.
+    transition_penalty : float
+        Weight of the L1 penalty, which sets entries of the transition to exactly zero.
+    design_penalty : float
+        Weight of the ridge on the design, which is in the units of the data.
+    trend : {"c", "n", "ct"}
+        A constant for each channel, none, or a constant and a slope.
+
+    Attributes
+    ----------
+    nobs, k_endog, k_states : int
+        Numbers of rows, channels and states.
+
+    Examples
+    --------
+    >>> import statespace_em as se
+    >>> sample = se.simulate.sparse_lds(500, 4, 200, zeros=0.6, smooth=False, rng=0)
+    >>> results = se.PenalizedLDS(sample.endog, 4, transition_penalty=20.0).fit()
+    >>> results.loadings.shape
+    (500, 4)
+    """
+
+    _results_class = PenalizedLDSResults
+
+    def __init__(
+        self,
+        endog: Any,
+        k_states: int | str = "auto",
+        *,
+        transition_penalty: float = 0.0,
+        design_penalty: float = 0.0,
+        trend: str = "c",
+    ) -> None:
+        if isinstance(k_states, str) and k_states != "auto":
+            raise ValueError(f'k_states must be "auto" or an integer, not {k_states!r}')
+        count = 1 if isinstance(k_states, str) else check_count("k_states", k_states, 1)
+        self.transition_penalty = selection.check_penalty("transition_penalty", transition_penalty)
+        self.design_penalty = selection.check_penalty("design_penalty", design_penalty)
+        self.trend = check_trend(trend)
+        panels, labels = read_panels(endog)
+        size = int(labels.starts[-1]), len(labels.columns)
+        fitting.check_workspace(*size, min(count, *size), has_gaps=False)
+        self._attach(panels, labels, None, len(panels) > 1)
+        fitting.check_capacity(self._blocks, count)
+        if isinstance(k_states, str):
+            profile = self.scree["profile_llf"].iloc[: min(fitting.capacity(self._blocks), len(self.scree) - 1)]
+            count = int(profile.idxmax()) if len(profile) else 1
+        self.k_states = count
+        self._check_workspace()
+
+    def _attach(self, panels: list[np.ndarray], labels: Labels, channels: Channels | None, with_cov: bool) -> None:
+        self._labels, self._has_initial_cov, self._is_carried = labels, with_cov, channels is not None
+        self.nobs, self.k_endog = sum(map(len, panels)), len(labels.columns)
+        self._blocks = Blocks(panels, self.trend, channels or survey(panels, self.trend, labels), labels)
+
+    @classmethod
+    def _create(
+        cls, panels: list[np.ndarray], labels: Labels, channels: Channels | None, options: dict[str, Any], cov: bool
+    ) -> "PenalizedLDS":
+        """Return a model of data that need not be fit for estimation, standardised by `channels` if given."""
+        model = cls.__new__(cls)
+        vars(model).update(options)
+        model._attach(panels, labels, channels, cov)
+        model._check_workspace(vectors=1)
+        return model
+
+    def _estimable(self, panels: list[np.ndarray] | None = None, what: str = "endog") -> "PenalizedLDS":
+        """Return the model with the baseline of its own data, or of `panels`, which the M-step relies on."""
+        if panels is None and not self._is_carried:
+            return self
+        panels, labels = panels or self._blocks.panels, self._labels
+        model = self._create(panels, labels, None, self._options, len(panels) > 1)
+        fitting.check_capacity(model._blocks, self.k_states, what)
+        return model
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("k_states", "transition_penalty", "design_penalty", "trend")}
+
+    @property
+    def _shape(self) -> Shape:
+        return Shape(self.k_states, self._blocks.n_channels, len(TRENDS[self.trend]))
+
+    def _check_workspace(self, vectors: int = 4) -> None:
+        blocks = self._blocks
+        fitting.check_workspace(blocks.n_rows, blocks.n_channels, self.k_states, not blocks.is_complete, vectors)
+
+    @cached_property
+    def scree(self) -> pd.DataFrame:
+        """Each principal component's ``eigenvalue``, and the ``profile_llf`` of stopping there (NaN for the last)."""
+        blocks = self._estimable()._blocks
+        with fitting.blas_threads(blocks, min(blocks.n_rows, blocks.n_channels)):
+            values = starts.scree(blocks)
+        table = {"eigenvalue": values, "profile_llf": np.r_[profile_likelihood(values), np.nan]}
+        return pd.DataFrame(table, pd.RangeIndex(1, len(values) + 1, name="component"))
+
+    def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> "Figure":
+        """Draw the leading part of `scree`, and mark the number of states."""
+        shown = self.scree.iloc[: max(40, 3 * self.k_states)]
+        return plot_scree(shown["eigenvalue"].to_numpy(), shown["profile_llf"].to_numpy(), self.k_states, figsize)
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of the parameters, which leave out the channels that were set aside."""
+        names = [self._labels.names[j] for j in self._blocks.channels.used]
+        return parameters.public_names(self.k_states, names, TRENDS[self.trend], self._has_initial_cov)
+
+    @property
+    def start_params(self) -> np.ndarray:
+        """The start: a truncated SVD of the standardised channels, and a VAR of its components."""
+        model = self._estimable()
+        return parameters.to_public(model._start(None), model._blocks.channels, model._has_initial_cov)
+
+    def _start(self, given: Any) -> Parameters:
+        blocks, m = self._blocks, self.k_states
+        if given is None:
+            with fitting.blas_threads(blocks, min(blocks.n_rows, blocks.n_channels)):
+                return starts.svd_start(blocks, m)
+        if isinstance(given, PenalizedLDSResults):
+            start = self._adopted(given.model, given._flat)
+        else:
+            start = parameters.from_public(given, self._shape, blocks.channels, "start_params")
+        if not (self._has_initial_cov and start.initial_root.any()):
+            start.initial_root[:] = self._has_initial_cov * np.eye(m)
+        return start
+
+    def _adopted(self, other: "PenalizedLDS", flat: np.ndarray) -> Parameters:
+        """Return another model's parameters in the units of this one."""
+        sizes, theirs = ((model.k_endog, model.k_states, model.trend) for model in (self, other))
+        if sizes != theirs:
+            raise ValueError(f"start_params has (channels, states, trend) = {theirs}, but the model has {sizes}")
+        places = other._labels.columns.get_indexer(self._labels.columns)
+        places = places if places.min() >= 0 else np.arange(self.k_endog)
+        return parameters.convert(other._shape.view(flat), other._blocks.channels, self._blocks.channels, places)
+
+    def loglike(self, params: Any) -> float:
+        """Return the log-likelihood, without the penalties, of the channels that were not set aside."""
+        own = parameters.from_public(params, self._shape, self._blocks.channels, "params")
+        with fitting.blas_threads(self._blocks, self.k_states):
+            return Collapser(self._blocks, self.k_states).loglike(own)
+
+    def smooth(self, params: Any) -> PenalizedLDSResults:
+        """Return the results at given parameters."""
+        own = parameters.from_public(params, self._shape, self._blocks.channels, "params")
+        if own.initial_root.any() and not self._has_initial_cov:
+            raise ValueError("params has an initial covariance, which belongs to panels; use results.apply")
+        return PenalizedLDSResults(self, own.flat, Record())
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        maxiter: int = _MAXITER,
+        tol: float = _TOL,
+        disp: bool = False,
+        return_params: bool = False,
+        em_iter: int | None = None,
+        n_starts: int | None = None,
+        n_jobs: int | None = None,
+        rng: Any = None,
+    ) -> Any:
+        """Maximise the penalised likelihood by accelerated EM.
+
+        Parameters
+        ----------
+        start_params : array_like or PenalizedLDSResults, optional
+            Start here alone. Results may come from other data or penalties.
+        maxiter : int
+            Most iterations from each start.
+        tol : float
+            Stop once an iteration gains less than this for each observed cell. 0 runs exactly `maxiter`.
+        disp : bool
+            Whether to show a progress bar.
+        return_params : bool
+            Whether to return only the parameters.
+        em_iter : int, optional
+            Another name for `maxiter`, since this model has no second optimiser.
+        n_starts : int, optional
+            Number of starts, one by default. Further ones rotate the states of the first at random, which
+            matters under a transition penalty alone.
+        n_jobs : int, optional
+            Workers for the starts, through joblib.
+        rng : int or numpy.random.Generator, optional
+            Seed of the rotations; 0 by default.
+
+        Returns
+        -------
+        PenalizedLDSResults
+            Doubts are raised as statsmodels warnings and stated in its ``summary()``.
+        """
+        model, generator = self._estimable(), as_generator(rng)
+        maxiter = check_count("maxiter", maxiter) if em_iter is None else check_count("em_iter", em_iter)
+        settings = fitting.fit_settings(model._shape, maxiter, tol)
+        count = 1 if n_starts is None else check_count("n_starts", n_starts, 1)
+        count = count if start_params is None and self.transition_penalty else 1
+        model._check_run(settings, count, n_jobs)
+        first = model._start(start_params)
+        if count == 1:
+            runs = [fitting.run(*model._task(first.flat, settings), disp)]
+        else:
+            every = [first.flat, *(starts.rotated(first, generator) for _ in range(count - 1))]
+            tasks = [model._task(start, settings) for start in every]
+            runs = run_all(fitting.run, tasks, n_jobs, "starts" if disp else None)
+        del first
+        return model._conclude(runs, settings, return_params)
+
+    def fit_em(
+        self,
+        start_params: Any = None,
+        maxiter: int = 2 * _MAXITER,
+        tol: float = _TOL,
+        criterion: str = "loglike",
+        acceleration: str | None = None,
+        return_params: bool = False,
+        disp: bool = False,
+    ) -> Any:
+        """Maximise the penalised likelihood by plain EM, with two products with the data in each iteration.
+
+        Parameters
+        ----------
+        start_params, maxiter, tol, return_params, disp
+            As in `fit`.
+        criterion : {"loglike", "params"}
+            The gain in the objective for each observed cell, or the largest change in a parameter of the
+            standardised channels, with noise variances as logarithms.
+        acceleration : {None, "squarem", "overrelaxed"}
+            SQUAREM takes about three EM steps an iteration, and holds more copies of the design.
+
+        Returns
+        -------
+        PenalizedLDSResults
+            As from `fit`.
+        """
+        model, settings = self._estimable(), Settings(maxiter, tol, criterion, acceleration, fitting.QUICK)
+        model._check_run(settings, 1, 1)
+        found = fitting.run(*model._task(model._start(start_params).flat, settings), disp)
+        return model._conclude([found], settings, return_params)
+
+    def _check_run(self, settings: Settings, n_tasks: int, n_jobs: int | None) -> None:
+        """Refuse bad settings, and too much memory, before the start is paid for."""
+        check_count("maxiter", settings.maxiter)
+        if not isinstance(settings.tol, Real) or not settings.tol >= 0:
+            raise ValueError(f"tol must be a number that is not negative, not {settings.tol!r}")
+        at_once = min(count_workers(n_jobs), n_tasks)
+        self._check_workspace(at_once * (12 if settings.acceleration else 4) + 2 * (n_tasks - 1))
+
+    def _task(self, start: np.ndarray, settings: Settings) -> tuple[Blocks, int, float, float, np.ndarray, Settings]:
+        return self._blocks, self.k_states, self.transition_penalty, self.design_penalty, start, settings
+
+    def _conclude(self, runs: list[EMRun], settings: Settings, return_params: bool, *notes: Note) -> Any:
+        reached = [run.llf[-1] - run.penalty[-1] for run in runs]
+        best = runs[int(np.argmax(reached))]
+        params = self._shape.view(best.params)
+        parameters.put_in_order(params, self._blocks.channels.spread, free_rotation=not self.transition_penalty)
+        history = pd.DataFrame({"llf": best.llf, "penalty": best.penalty}).rename_axis("iteration")
+        history["objective"] = history["llf"] - history["penalty"]
+        retvals = {"converged": best.converged, "reason": best.reason, "start_objectives": reached}
+        retvals |= {"iterations": best.iterations, "em_iterations": best.iterations}
+        doubts = list(notes)
+        if not best.converged:
+            as_asked = settings.tol == 0 and best.iterations == settings.maxiter
+            text = f"The fit did not converge: {best.reason}. These are the last good estimates."
+            doubts.append(Note(text, None if as_asked else "ConvergenceWarning"))
+        options = {"optimizer": "em"} | {name: getattr(settings, name) for name in Settings._fields[:4]}
+        results = PenalizedLDSResults(self, params.flat, Record(history, retvals, options, doubts))
+        for note in results._notes():
+            if note.warning:
+                warnings.warn(note.text, note.category, stacklevel=3)
+        return results.params if return_params else results
+
+    def select_penalty(
+        self,
+        transition_penalties: Any = None,
+        design_penalties: Any = None,
+        *,
+        holdout: float = 0.2,
+        maxiter: int = _MAXITER,
+        tol: float = _TOL,
+        n_jobs: int | None = None,
+        disp: bool = False,
+    ) -> selection.PenaltySelection:
+        """Choose the penalties by the one-step forecast error on the last rows, and fit all rows with them.
+
+        For each design penalty the transition penalties are fitted in rising order, each from the fit before.
+        The model's own penalties play no part.
+
+        Parameters
+        ----------
+        transition_penalties, design_penalties : array_like, optional
+            The values to combine. By default zero and a range that is scaled to the data.
+        holdout : float or int
+            The share, or the number, of rows at the end of each panel that are forecast and not fitted.
+        maxiter, tol
+            As in `fit`, for each of the fits.
+        n_jobs : int, optional
+            Workers through joblib, of which each design penalty can use one.
+        disp : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        PenaltySelection
+            With ``transition_penalty``, ``design_penalty``, ``table``, ``results`` and ``plot()``.
+        """
+        l1_grid = selection.check_grid("transition_penalties", transition_penalties)
+        l2_grid = selection.check_grid("design_penalties", design_penalties)
+        panels, settings = self._blocks.panels, fitting.fit_settings(self._shape, maxiter, tol)
+        self._check_run(settings, 3 if l2_grid is None else len(l2_grid), n_jobs)
+        kept = selection.training_lengths(np.diff(self._blocks.starts), holdout)
+        early = [panel[:rows] for panel, rows in zip(panels, kept, strict=True)]
+        training = self._estimable(early, "endog without its held-out rows")
+        whole = Blocks(panels, self.trend, training._blocks.channels, self._labels)
+        held = np.concatenate([np.arange(len(panel)) >= rows for panel, rows in zip(panels, kept, strict=True)])
+        if not whole.seen_rows[held].any():
+            raise ValueError("the held-out rows have no observations; raise holdout")
+        start = training._start(None)
+        defaults = selection.default_grids(training._blocks, start)
+        l1_grid, l2_grid = defaults[0] if l1_grid is None else l1_grid, defaults[1] if l2_grid is None else l2_grid
+        shared = training._blocks, whole, held, training._shape, start.flat, l1_grid
+        tasks = [(*shared, l2, settings) for l2 in l2_grid]
+        paths = run_all(selection.follow_path, tasks, n_jobs, "paths" if disp else None)
+        index = pd.MultiIndex.from_product([l2_grid, l1_grid], names=["design_penalty", "transition_penalty"])
+        table = pd.DataFrame([row for rows, _ in paths for row in rows], index)
+        path, step = divmod(int(table["mse"].argmin()), len(l1_grid))
+        chosen = {"transition_penalty": float(l1_grid[step]), "design_penalty": float(l2_grid[path])}
+        model = self._create(panels, self._labels, None, self._options | chosen, len(panels) > 1)
+        found = fitting.run(*model._task(model._adopted(training, paths[path][1]).flat, settings))
+        failed = int((~table["converged"]).sum())
+        text = f"{failed} of the {len(table)} fits that chose the penalties did not converge; see the table."
+        notes = [Note(text, "ConvergenceWarning" if tol else None)] if failed else []
+        results = model._conclude([found], settings, False, *notes)
+        return selection.PenaltySelection(table=table, results=results, **chosen)

@@ -1,0 +1,349 @@
+"""The results of `PenalizedLDS`."""
+
+import os
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from statsmodels.iolib.summary import Summary
+
+from statespace_em.data.blocks import Channels, spans
+from statespace_em.data.labels import Labels
+from statespace_em.data.observations import TRENDS, Observations, concatenate, conform, read_following
+from statespace_em.data.panels import read_panels
+from statespace_em.estimation.em import check_count
+from statespace_em.models import storage
+from statespace_em.models.inference import Note, listing
+from statespace_em.models.penalized_lds.collapse import Collapser
+from statespace_em.models.penalized_lds.fitting import blas_threads
+from statespace_em.models.penalized_lds.forecast import PenalizedLDSForecast, channel_means
+from statespace_em.models.penalized_lds.parameters import (
+    NOISE_FLOOR,
+    Parameters,
+    penalty,
+    state_names,
+    symmetric_root,
+    to_public,
+)
+from statespace_em.models.penalized_lds.summary import summarise
+from statespace_em.models.results import Matrices
+from statespace_em.plotting import states as figures
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LAZY = ("params", "loadings", "matrices", "signal", "fittedvalues", "resid")
+
+
+@dataclass(frozen=True)
+class Record:
+    """How parameters came about."""
+
+    history: pd.DataFrame = field(default_factory=lambda: pd.DataFrame({"llf": [], "penalty": [], "objective": []}))
+    retvals: dict[str, Any] = field(default_factory=lambda: {"converged": False, "reason": "not fitted"})
+    settings: dict[str, Any] = field(default_factory=lambda: {"optimizer": None})
+    notes: list[Note] = field(default_factory=list)
+
+
+class PenalizedLDSResults:
+    """The results of `PenalizedLDS`. Tables of rows by channels are computed when first used.
+
+    Attributes
+    ----------
+    model : PenalizedLDS
+        The model.
+    llf, objective : float
+        The log-likelihood, and the log-likelihood less the penalties.
+    nobs : int
+        Number of rows.
+    em_history : DataFrame
+        ``llf``, ``penalty`` and ``objective`` at the start, row 0, and after each iteration.
+    mle_retvals : dict
+        ``converged``, the ``reason`` for stopping, ``iterations``, and ``start_objectives``, reached from each start.
+    mle_settings : dict
+        The options of the fit.
+    """
+
+    def __init__(self, model: Any, flat: np.ndarray, record: Record) -> None:
+        self.model, self._flat, self._record, self.nobs = model, flat, record, model.nobs
+        self.em_history, self.mle_retvals, self.mle_settings = record.history, dict(record.retvals), record.settings
+        with blas_threads(model._blocks, model.k_states):
+            self._smoothed = Collapser(model._blocks, model.k_states).smooth(self._params)
+        self.llf = self._smoothed.llf
+        weights = model.transition_penalty, model.design_penalty
+        self.objective = self.llf - penalty(self._params, self._channels.spread, *weights)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _LAZY}
+
+    @property
+    def _params(self) -> Parameters:
+        return self.model._shape.view(self._flat)
+
+    @property
+    def _channels(self) -> Channels:
+        return self.model._blocks.channels
+
+    @property
+    def _labels(self) -> Labels:
+        return self.model._labels
+
+    @property
+    def _states(self) -> list[str]:
+        return state_names(self.model.k_states)
+
+    def _every_channel(self, standardised: np.ndarray) -> np.ndarray:
+        """Return rows for the used channels in the units of the data, with zeros for the other channels."""
+        used, spread = self._channels.used, self._channels.spread
+        out = np.zeros((self.model.k_endog, standardised.shape[1]))
+        for span in spans(*standardised.shape):
+            out[used[span]] = standardised[span] * spread[span, None]
+        return out
+
+    @cached_property
+    def params(self) -> Any:
+        """All parameters of the channels that were not set aside, in the order of ``model.param_names``."""
+        values = to_public(self._params, self._channels, self.model._has_initial_cov)
+        return values if self._labels.kind == "array" else pd.Series(values, self.model.param_names, copy=False)
+
+    @property
+    def transition(self) -> pd.DataFrame:
+        """The transition, with targets down the rows and sources along the columns."""
+        return pd.DataFrame(self._params.transition, self._states, self._states, copy=True)
+
+    @cached_property
+    def loadings(self) -> pd.DataFrame:
+        """The design, channels by states, with zeros for the channels that were set aside."""
+        return pd.DataFrame(self._every_channel(self._params.design), self._labels.columns, self._states, copy=False)
+
+    @property
+    def trend_coefs(self) -> pd.DataFrame:
+        """Each channel's coefficients on the trend, whose time counts from 1 in each panel."""
+        values = self._channels.baseline + self._every_channel(self._params.trend)
+        return pd.DataFrame(values, self._labels.columns, TRENDS[self.model.trend])
+
+    @property
+    def obs_var(self) -> pd.Series:
+        """Each channel's noise variance, zero for those that were set aside."""
+        values = self._every_channel((self._params.noise * self._channels.spread)[:, None])
+        return pd.Series(values[:, 0], self._labels.columns, name="obs_var")
+
+    @property
+    def first_state(self) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and covariance of the state in the first row of a panel, before that row is seen."""
+        params = self._params
+        carried = params.transition @ params.initial_root
+        return params.first_mean.copy(), np.eye(len(carried)) + carried @ carried.T
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        """The system matrices. ``obs_cov`` is a SciPy sparse array, since it has channels squared entries."""
+        transition, design, m = self._params.transition.copy(), self.loadings.to_numpy(), self.model.k_states
+        return Matrices(transition, design, np.eye(m), np.eye(m), sparse.diags_array(self.obs_var.values, format="csr"))
+
+    @property
+    def states(self) -> Any:
+        """The smoothed states, on the rows of `endog`."""
+        return self._labels.wrap(self._smoothed.state.copy(), self._states)
+
+    def _means(self, states: np.ndarray) -> np.ndarray:
+        return channel_means(self._params, self._channels, states, self.model._blocks.u)
+
+    @cached_property
+    def signal(self) -> Any:
+        """The smoothed channels without observation noise, trend included, labelled like `endog`."""
+        return self._labels.wrap(self._means(self._smoothed.state))
+
+    @cached_property
+    def fittedvalues(self) -> Any:
+        """One-step forecasts, labelled like `endog`."""
+        return self._labels.wrap(self._means(self._smoothed.predicted))
+
+    @cached_property
+    def resid(self) -> Any:
+        """One-step forecast errors, labelled like `endog`."""
+        errors, blocks = self._means(self._smoothed.predicted), self.model._blocks
+        for panel, rows in zip(blocks.panels, np.split(errors, blocks.starts[1:-1]), strict=True):
+            np.subtract(panel, rows, out=rows)
+        return self._labels.wrap(errors)
+
+    @property
+    def df_model(self) -> int:
+        """Nonzero parameters, less the rotations that the likelihood ignores. The ridge is not counted."""
+        (m, n, k), pairs = self.model._shape, self.model.k_states * (self.model.k_states - 1) // 2
+        links = np.count_nonzero(self._params.transition)
+        return int(links + n * (m + k + 1) + m + self.model._has_initial_cov * (pairs + m) - pairs)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return -2 * self.llf + 2 * self.df_model
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, which counts rows."""
+        return float(-2 * self.llf + np.log(self.nobs) * self.df_model)
+
+    @property
+    def constant_channels(self) -> pd.Index:
+        """The channels that were set aside because they equal their trend, or a constant, in every row."""
+        aside = ~self._channels.empty
+        aside[self._channels.used] = False
+        return self._labels.columns[aside]
+
+    @property
+    def empty_channels(self) -> pd.Index:
+        """The channels that were set aside because they have no observation. Their signal and forecasts are NaN."""
+        return self._labels.columns[self._channels.empty]
+
+    @property
+    def skipped_panels(self) -> list[Any]:
+        """The labels of the panels that had no observations."""
+        return list(self._labels.skipped)
+
+    def _notes(self) -> list[Note]:
+        notes, params = list(self._record.notes), self._params
+        for labels, text in (
+            (self.constant_channels, "constant channels were set aside"),
+            (self.empty_channels, "channels without observations were set aside, and their signal is NaN"),
+            (self.skipped_panels, "empty panels were skipped"),
+        ):
+            if len(labels):
+                notes.append(Note(f"{len(labels)} {text}: {listing(list(labels))}.", "ValueWarning"))
+        exact = self._labels.columns[self._channels.used[params.noise < 1.01 * NOISE_FLOOR]]
+        if len(exact):
+            text = (
+                f"The states reproduce {len(exact)} channels exactly, so their noise variance is at its floor and "
+                f"the likelihood may depend on that floor: {listing(list(exact))}. Look for duplicated channels."
+            )
+            notes.append(Note(text, "EstimationWarning"))
+        radius = np.abs(np.linalg.eigvals(params.transition)).max()
+        if radius >= 1:
+            text = (
+                f"The transition has an eigenvalue of modulus {radius:.4f}, so long forecasts grow without bound. "
+                "Detrend the data or raise transition_penalty."
+            )
+            notes.append(Note(text, "EstimationWarning"))
+        return notes
+
+    @property
+    def notes(self) -> list[str]:
+        """Every doubt about the result, as `summary` states them."""
+        return [note.text for note in self._notes()]
+
+    def summary(self, title: str = "Penalized LDS Results") -> Summary:
+        """Return a statsmodels summary of the fit and the leading states, with every note."""
+        return summarise(self, title)
+
+    def get_forecast(self, steps: int = 1) -> PenalizedLDSForecast:
+        """Return forecasts of the next `steps` rows of each panel, with ``se_mean`` and ``conf_int``."""
+        parts = self._params, self._channels, self._smoothed, self._labels, self.model.trend
+        return PenalizedLDSForecast(*parts, check_count("steps", steps, 1))
+
+    def forecast(self, steps: int = 1) -> Any:
+        """Return the means of the next `steps` rows of each panel."""
+        return self.get_forecast(steps).predicted_mean
+
+    def _carried(self, endog: Any, channels: Channels, flat: np.ndarray, has_initial_cov: bool) -> Any:
+        panels, labels = read_panels(conform(endog, self._labels.columns, "endog"))
+        if len(labels.columns) != self.model.k_endog:
+            raise ValueError(f"the new endog has {len(labels.columns)} columns, but the model has {self.model.k_endog}")
+        model = self.model._create(panels, labels, channels, self.model._options, has_initial_cov)
+        note = Note("The parameters were estimated on other data and then applied to these.")
+        return type(self)(model, flat, replace(self._record, notes=list(dict.fromkeys([*self._record.notes, note]))))
+
+    def apply(self, endog: Any, refit: bool = False, fit_kwargs: dict[str, Any] | None = None) -> "PenalizedLDSResults":
+        """Return the results of these parameters on other data, such as another subject's.
+
+        Parameters
+        ----------
+        endog : array_like
+            Data with the same channels, which are matched by name. Channels that were set aside stay so.
+        refit : bool
+            Whether to fit the new data, starting from these parameters.
+        fit_kwargs : dict, optional
+            Arguments of that fit.
+        """
+        if fit_kwargs and not refit:
+            raise ValueError("fit_kwargs needs refit=True")
+        results = self._carried(endog, self._channels, self._flat, self.model._has_initial_cov)
+        return results.model.fit(**({"start_params": self} | (fit_kwargs or {}))) if refit else results
+
+    def _following(self, endog: Any) -> Any:
+        described = Observations(np.empty((0, self.model.k_endog)), np.empty((0, 0)), self._labels, pd.Index([]))
+        return read_following(described, endog, None)[0]
+
+    def append(
+        self, endog: Any, refit: bool = False, fit_kwargs: dict[str, Any] | None = None
+    ) -> "PenalizedLDSResults":
+        """Return the results on a copy of the data followed by new rows, otherwise as `apply`."""
+        old = self._labels.wrap(np.concatenate(self.model._blocks.panels))
+        return self.apply(concatenate(old, self._following(endog)), refit, fit_kwargs)
+
+    def extend(self, endog: Any) -> "PenalizedLDSResults":
+        """Return the results on new rows alone, with the filter carrying on from the last row."""
+        if self._labels.keys is not None:
+            raise ValueError("extend belongs to one series; with panels use results.panel(label).extend")
+        params, channels = self.model._shape.view(self._flat.copy()), self._channels
+        params.first_mean[:] = params.transition @ self._smoothed.final_state[0]
+        params.initial_root[:] = symmetric_root(self._smoothed.final_cov[0])
+        if self.model.trend == "ct":
+            later = np.array([[1.0, 0.0], [self.nobs, 1.0]])
+            params.trend[:], channels = params.trend @ later, channels._replace(baseline=channels.baseline @ later)
+        return self._carried(self._following(endog), channels, params.flat, True)
+
+    def panel(self, label: Any) -> "PenalizedLDSResults":
+        """Return the results on one panel, with the shared parameters."""
+        number, labels = self._labels.panel_number(label), self._labels
+        return self.apply(
+            pd.DataFrame(self.model._blocks.panels[number], labels.times[number], labels.columns, copy=False)
+        )
+
+    def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> "Figure":
+        """Draw ``model.scree``, and mark the number of states."""
+        return self.model.plot_scree(figsize)
+
+    def plot_connectivity(self, figsize: tuple[float, float] = (6.0, 5.0)) -> "Figure":
+        """Draw the transition as a matrix of links from sources to targets, with its exact zeros in grey."""
+        return figures.plot_connectivity(self._params.transition, self._states, figsize)
+
+    def remove_data(self) -> None:
+        """Free the tables that were computed on demand."""
+        self.__dict__ = self.__getstate__()
+
+    def save(self, fname: str | os.PathLike[str], remove_data: bool = False) -> None:
+        """Write the results and their data to a file that `statespace_em.load` opens without running code."""
+        if remove_data:
+            self.remove_data()
+        model, record = self.model, self._record
+        state = {
+            "panels": model._blocks.panels,
+            "labels": {part.name: getattr(self._labels, part.name) for part in fields(Labels)},
+            "channels": self._channels._asdict(),
+            "options": model._options,
+            "has_initial_cov": model._has_initial_cov,
+            "params": dict(zip(Parameters._fields[1:], self._params[1:], strict=True)),
+            "notes": record.notes,
+            "em_history": record.history,
+            "mle_retvals": record.retvals,
+            "mle_settings": record.settings,
+        }
+        storage.write(fname, type(model), state)
+
+    @classmethod
+    def _restore(cls, model_class: Any, state: dict[str, Any]) -> "PenalizedLDSResults":
+        labels, channels = Labels(**state["labels"]), Channels(**state["channels"])
+        model = model_class._create(state["panels"], labels, channels, state["options"], state["has_initial_cov"])
+        params = model._shape.zeros()
+        for name in Parameters._fields[1:]:
+            getattr(params, name)[:] = state["params"][name]
+        notes = [Note(*note) for note in state["notes"]]
+        return cls(model, params.flat, Record(state["em_history"], state["mle_retvals"], state["mle_settings"], notes))
+
+    @staticmethod
+    def load(fname: str | os.PathLike[str]) -> Any:
+        """Open a file written by `save`."""
+        return storage.load(fname)

@@ -1,0 +1,106 @@
+"""Principal components of wide data, and the start that they give."""
+
+import numpy as np
+from scipy import linalg
+
+from statespace_em.data.blocks import Blocks, spans
+from statespace_em.estimation.regression import solve_normal
+from statespace_em.models.penalized_lds.parameters import Parameters, Shape, rotate
+
+# Up to this many rows or channels, whichever are fewer, the decomposition is exact.
+EXACT_UP_TO = 3000
+# Beyond that, the number of eigenvalues in a scree.
+SCREE_LENGTH = 200
+_RANK_TOLERANCE = 1e-12
+
+
+def _leading(gram: np.ndarray, count: int, vectors: bool) -> tuple[np.ndarray, np.ndarray]:
+    if not vectors:
+        return np.maximum(np.linalg.eigvalsh(gram)[::-1][:count], 0.0), np.empty((len(gram), 0))
+    values, axes = linalg.eigh(gram, subset_by_index=(len(gram) - count, len(gram) - 1), overwrite_a=True)
+    return np.maximum(values[::-1], 0.0), axes[:, ::-1]
+
+
+def _components(blocks: Blocks, count: int, weights: np.ndarray | None, vectors: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the leading squared singular values of the weighted channels, and their courses over time."""
+    n, p = blocks.n_rows, blocks.n_channels
+
+    def weighted(block: np.ndarray, span: slice) -> np.ndarray:
+        return block if weights is None else block * weights[span]
+
+    if min(n, p) > EXACT_UP_TO:
+        # Subspace iteration (Halko, Martinsson and Tropp 2011). Its draw lies in time, so the order of the
+        # channels does not matter.
+        image = np.random.default_rng(0).standard_normal((n, min(count + 20, n, p)))
+        for _ in range(6):
+            basis, image = np.linalg.qr(image)[0], np.zeros_like(image)
+            for span, block in blocks:
+                block = weighted(block, span)
+                image += block @ (block.T @ basis)
+        values, axes = _leading(basis.T @ image, count, vectors)
+        return values, basis @ axes
+    gram, every = np.zeros((min(n, p),) * 2), slice(0, p)
+    if n <= p:
+        for span, block in blocks:
+            block = weighted(block, span)
+            gram += block @ block.T
+        return _leading(gram, count, vectors)
+    for rows in spans(n, p):
+        block = weighted(blocks.read(every, rows), every)
+        gram += block.T @ block
+    values, axes = _leading(gram, count, vectors)
+    return values, np.vstack([weighted(blocks.read(every, rows), every) @ axes for rows in spans(n, p)])
+
+
+def scree(blocks: Blocks) -> np.ndarray:
+    """Return the variances of the principal components, in the units of the data, with gaps at the baseline."""
+    freedom = int(blocks.seen_rows.sum()) - blocks.u.shape[1]
+    count = min(freedom, blocks.n_channels)
+    if min(blocks.n_rows, blocks.n_channels) > EXACT_UP_TO:
+        count = min(count, SCREE_LENGTH)
+    return _components(blocks, count, blocks.channels.spread, vectors=False)[0] / freedom
+
+
+def svd_start(blocks: Blocks, k_states: int) -> Parameters:
+    """Take the leading components of the standardised channels as states, and fit a VAR[1] to them."""
+    values, courses = _components(blocks, k_states, None, vectors=True)
+    rank = np.count_nonzero(values > _RANK_TOLERANCE * values[0])
+    if rank < k_states:
+        raise ValueError(
+            f"k_states={k_states} is more than the data can carry: their channels are combinations of only "
+            f"{rank} series. Use at most k_states={rank}"
+        )
+    courses = courses / np.linalg.norm(courses, axis=0)
+    later, seen = blocks.later_rows, blocks.seen_rows
+    pairs = later[seen[later] & seen[later - 1]]
+    params = Shape(k_states, blocks.n_channels, blocks.u.shape[1]).zeros()
+    if len(pairs) > k_states:
+        now, past = courses[pairs], courses[pairs - 1]
+        transition = solve_normal(past.T @ past, past.T @ now).T
+        shocks = now - past @ transition.T
+    else:
+        # Gaps leave too few adjacent rows. Zero would be a stationary point of the likelihood.
+        transition, shocks = 0.5 * np.eye(k_states), courses[seen]
+    variances, axes = np.linalg.eigh(shocks.T @ shocks / len(shocks))
+    # A component that the VAR predicts perfectly still needs some noise to be scaled by.
+    size = np.sqrt(np.maximum(variances, 1e-4 / seen.sum()))
+    root, whitener = axes * size @ axes.T, axes / size @ axes.T
+    params.transition[:] = whitener @ transition @ root
+    first = courses[blocks.starts[:-1]] @ whitener
+    params.first_mean[:] = first.mean(axis=0)
+    if len(first) > 1:
+        params.initial_root[:] = np.eye(k_states)
+    for span, block in blocks:
+        coef, share = block.T @ courses, blocks.counts[span] / seen.sum()
+        params.design[span] = coef @ root / share[:, None]
+        left = 1 - np.einsum("ja,ja->j", coef, coef) / share / blocks.counts[span]
+        # EM lowers a variance that is too large at once, but is slow to raise one from near zero.
+        params.log_noise[span] = np.log(np.maximum(left, 0.02))
+    return params
+
+
+def rotated(params: Parameters, rng: np.random.Generator) -> np.ndarray:
+    """Return the vector of the same model with its states rotated at random."""
+    turned = Shape(*params.design.shape[::-1], params.trend.shape[1]).view(params.flat.copy())
+    rotate(turned, np.linalg.qr(rng.standard_normal(params.transition.shape))[0])
+    return turned.flat

@@ -1,0 +1,57 @@
+"""The summary of a fit, whose length does not grow with the number of channels."""
+
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+_MOST_ROWS = 12
+
+
+def _head(results: Any) -> list[tuple[str, str, str, str]]:
+    model, retvals = results.model, results.mle_retvals
+    transition, fitted = results.transition.to_numpy(), len(results.em_history) > 0
+    left = {
+        "No. Observations:": results.nobs,
+        "No. Panels:": len(model._labels.times),
+        "No. Channels:": model.k_endog,
+        "Set aside:": len(results.constant_channels) + len(results.empty_channels),
+        "No. States:": model.k_states,
+        "Trend:": model.trend,
+        "Transition penalty:": f"{model.transition_penalty:.4g}",
+        "Design penalty:": f"{model.design_penalty:.4g}",
+    }
+    right = {
+        "Log Likelihood:": f"{results.llf:.3f}",
+        "Objective:": f"{results.objective:.3f}",
+        "AIC:": f"{results.aic:.3f}",
+        "BIC:": f"{results.bic:.3f}",
+        "Converged:": ("yes" if retvals["converged"] else "NO") if fitted else "not fitted",
+        "Iterations:": retvals.get("iterations", 0),
+        "Nonzero transitions:": f"{np.count_nonzero(transition)} of {transition.size}",
+        "Spectral radius:": f"{np.abs(np.linalg.eigvals(transition)).max():.4f}",
+    }
+    return [(a, str(b), f"   {c}", str(d)) for (a, b), (c, d) in zip(left.items(), right.items(), strict=True)]
+
+
+def summarise(results: Any, title: str) -> Summary:
+    """Return the fit's sizes and criteria, a line for each leading state, and the notes."""
+    summary, transition = Summary(), results.transition
+    links = (transition.to_numpy() != 0) & ~np.eye(len(transition), dtype=bool)
+    rows = []
+    for i, name in enumerate(transition.index[:_MOST_ROWS]):
+        column = results._params.design[:, i] * results.model._blocks.channels.spread
+        strongest = results.model._labels.names[results.model._blocks.channels.used[np.abs(column).argmax()]]
+        sizes = [f"{np.linalg.norm(column):.4g}", f"{transition.iloc[i, i]:.3f}"]
+        rows.append([name, *sizes, str(links[i].sum()), str(links[:, i].sum()), strongest[:24]])
+    headers = ["", "loading norm", "own lag", "links in", "links out", "strongest channel"]
+    summary.tables.append(SimpleTable(_head(results), title=title, data_aligns="lrlr"))
+    summary.tables.append(SimpleTable(rows, headers, data_aligns="lrrrrr"))
+    hidden = len(transition) - len(rows)
+    lines = [f"{hidden} more states are in results.transition and results.loadings."] if hidden else []
+    if results.notes:
+        lines += ["Warnings:", *(f"[{i}] {note}" for i, note in enumerate(results.notes, 1))]
+    if lines:
+        summary.add_extra_txt(lines)
+    return summary
