@@ -1,19 +1,15 @@
 """Lasso regressions that share their regressors, by FISTA (Beck and Teboulle 2009)."""
 
-import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from statespace_em.engine._dispatch import load
 
-def shrink(values: np.ndarray, amount: np.ndarray) -> np.ndarray:
-    """Move `values` towards zero by `amount`, stopping at exactly zero."""
-    return values - np.minimum(np.maximum(values, -amount), amount)
-
-
-def next_momentum(weight: float) -> tuple[float, float]:
-    """Return FISTA's next weight, and the share of the last step by which to run ahead."""
-    following = 0.5 + math.sqrt(0.25 + weight * weight)
-    return following, (weight - 1) / following
+if TYPE_CHECKING:
+    from statespace_em.engine import _fista
+else:
+    _fista = load("_fista")
 
 
 def lasso(
@@ -40,19 +36,7 @@ def lasso(
     size = np.sqrt(gram.diagonal())
     size = np.where(size > 0, size, 1.0)
     step = 1 / (max(np.linalg.eigvalsh(gram / np.outer(size, size))[-1], 1.0) * size**2)
-    keep, push, amount = np.eye(len(gram)) - gram * step, cross * step, penalty * step
-    current = ahead = start
-    weight, enough = 1.0, 1e-28 * np.vdot(push, push)
-    for iteration in range(maxiter):
-        new = shrink(ahead.dot(keep) + push, amount)
-        descent, move, current = new - ahead, new - current, new
-        length = np.vdot(descent, descent)
-        if iteration == 0:
-            enough = max(enough, reduction**2 * length)
-        if length <= enough:
-            break
-        weight, share = next_momentum(weight if np.vdot(descent, move) > 0 else 1.0)
-        ahead = new + share * move
+    current = _fista.lasso(start, np.eye(len(gram)) - gram * step, cross * step, penalty * step, reduction, maxiter)
     change = current - start
     rise = np.vdot(change, (start + change / 2).dot(gram) - cross) + penalty * (np.abs(current) - np.abs(start)).sum()
     return current if rise <= 0 else start

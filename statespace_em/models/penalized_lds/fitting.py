@@ -18,7 +18,7 @@ _THREAD_WORK = 1e8
 # SQUAREM holds about ten parameter vectors. `fit` goes without it when they are longer than this.
 _LONGEST_ACCELERATED = 1 << 21
 # Steps on the basis of the states in one M-step: few for a cheap iteration, many for few iterations.
-QUICK, THOROUGH = 10, 200
+QUICK, THOROUGH = 20, 400
 
 
 class Settings(NamedTuple):
