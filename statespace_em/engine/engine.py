@@ -93,6 +93,8 @@ class Engine:
         ``"stream"`` rules out lagged products, ``"full"`` steady gains as well.
     n_threads : int
         Threads over panels.
+    whole_bytes : float
+        Raises the storage up to which a batch is filtered only once. Rows with steady gains leave theirs untouched.
     """
 
     def __init__(
@@ -105,6 +107,7 @@ class Engine:
         free_design: bool = True,
         path: str = "auto",
         n_threads: int = 1,
+        whole_bytes: float = 0,
     ) -> None:
         if path not in PATHS:
             raise ValueError(f"path must be one of {PATHS}, not {path!r}")
@@ -121,7 +124,7 @@ class Engine:
         series = sizes + (m if initial == "diffuse" else 0)
         row_bytes = 8 * ((m + n + series) * (m + 3) + (n + series) * (n + 3) + series * (k + 3))
         partial = np.maximum(_CHUNK_BYTES // row_bytes, np.sqrt(lengths).astype(int) + 1)
-        chunks = np.where(lengths * row_bytes <= _WHOLE_BYTES, lengths, partial)
+        chunks = np.where(lengths * row_bytes <= max(whole_bytes, _WHOLE_BYTES), lengths, partial)
         members, bounds = np.concatenate(data.batches), np.r_[0, np.cumsum(sizes)]
         self._data = _core.Data(data.y, data.u, data.starts, members, bounds, chunks, data.varying)
         work = np.cumsum(lengths * (m + n + 4.0) ** 2 * (m + n + series))
