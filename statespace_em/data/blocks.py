@@ -11,7 +11,7 @@ from statespace_em.data.labels import Labels
 from statespace_em.data.observations import TRENDS
 from statespace_em.engine.products import regress_on_inputs
 
-BLOCK_CELLS = 1 << 19
+BLOCK_CELLS = 1 << 18
 # A channel whose spread is below this share of its level varies by rounding alone.
 _ROUNDING = 1e-14
 

@@ -11,10 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from statespace_em.data.blocks import Blocks, spans
+from statespace_em.data.checks import memory_limit
 from statespace_em.engine import LOGLIKE, MOMENTS, Dataset, Engine, Evaluation, Infeasible
 from statespace_em.models.penalized_lds.parameters import Parameters
 
 _LOG_2PI = math.log(2 * math.pi)
+# Beyond this, filtering in chunks costs about as much as the products with the data.
+_MANY_STATES = 128
 
 
 class Expectation(NamedTuple):
@@ -54,7 +57,9 @@ class Collapser:
         series = np.where(blocks.seen_rows[:, None], np.zeros(m), np.nan)
         varying = {"design": np.zeros((n, m, m))} if blocks.gappy.any() else None
         self._data = Dataset(series, first_rows, blocks.starts, varying)
-        self._engine = Engine(self._data, m, free_design=False, path="stream")
+        # Without gaps the gains settle within a few rows, so storage that is set aside for the rest is not touched.
+        room = memory_limit() / 2 if blocks.is_complete and m > _MANY_STATES else 0
+        self._engine = Engine(self._data, m, free_design=False, path="stream", whole_bytes=room)
         self.layout = self._engine.layout
         self._system = self.layout.zeros()
         self._system.state_cov[:] = self._system.obs_cov[:] = np.eye(m)

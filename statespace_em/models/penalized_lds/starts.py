@@ -5,7 +5,7 @@ from scipy import linalg
 
 from statespace_em.data.blocks import Blocks, spans
 from statespace_em.estimation.regression import solve_normal
-from statespace_em.models.penalized_lds.parameters import Parameters, Shape, rotate
+from statespace_em.models.penalized_lds.parameters import NOISE_FLOOR, Parameters, Shape, rotate
 
 # Up to this many rows or channels, whichever are fewer, the decomposition is exact.
 EXACT_UP_TO = 3000
@@ -61,8 +61,23 @@ def scree(blocks: Blocks) -> np.ndarray:
     return _components(blocks, count, blocks.channels.spread, vectors=False)[0] / freedom
 
 
+def _regress(blocks: Blocks, courses: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """Write each channel's coefficients on orthonormal courses into `design`, and return its residual variance."""
+    share = blocks.counts / blocks.seen_rows.sum()
+    for span, block in blocks:
+        design[span] = block.T @ courses / share[span, None]
+    left = 1 - np.einsum("ja,ja->j", design, design) * share / blocks.counts
+    # A component can capture a channel whole, and EM is slow to raise a variance from near zero.
+    typical = float(np.median(left))
+    return np.maximum(left, typical / 100 if typical > 100 * NOISE_FLOOR else 0.02)
+
+
 def svd_start(blocks: Blocks, k_states: int) -> Parameters:
-    """Take the leading components of the standardised channels as states, and fit a VAR[1] to them."""
+    """Take the leading components as states, and fit a VAR[1] to them.
+
+    A first SVD, of the standardised channels, estimates their noise. The second weighs them by it as the
+    likelihood does, so that faint states are not lost among the noisiest channels. Neither depends on units.
+    """
     values, courses = _components(blocks, k_states, None, vectors=True)
     rank = np.count_nonzero(values > _RANK_TOLERANCE * values[0])
     if rank < k_states:
@@ -70,10 +85,12 @@ def svd_start(blocks: Blocks, k_states: int) -> Parameters:
             f"k_states={k_states} is more than the data can carry: their channels are combinations of only "
             f"{rank} series. Use at most k_states={rank}"
         )
-    courses = courses / np.linalg.norm(courses, axis=0)
+    params = Shape(k_states, blocks.n_channels, blocks.u.shape[1]).zeros()
+    noise = _regress(blocks, np.linalg.qr(courses)[0], params.design)
+    courses = np.linalg.qr(_components(blocks, k_states, noise**-0.5, vectors=True)[1])[0]
+    params.log_noise[:] = np.log(_regress(blocks, courses, params.design))
     later, seen = blocks.later_rows, blocks.seen_rows
     pairs = later[seen[later] & seen[later - 1]]
-    params = Shape(k_states, blocks.n_channels, blocks.u.shape[1]).zeros()
     if len(pairs) > k_states:
         now, past = courses[pairs], courses[pairs - 1]
         transition = solve_normal(past.T @ past, past.T @ now).T
@@ -90,12 +107,8 @@ def svd_start(blocks: Blocks, k_states: int) -> Parameters:
     params.first_mean[:] = first.mean(axis=0)
     if len(first) > 1:
         params.initial_root[:] = np.eye(k_states)
-    for span, block in blocks:
-        coef, share = block.T @ courses, blocks.counts[span] / seen.sum()
-        params.design[span] = coef @ root / share[:, None]
-        left = 1 - np.einsum("ja,ja->j", coef, coef) / share / blocks.counts[span]
-        # EM lowers a variance that is too large at once, but is slow to raise one from near zero.
-        params.log_noise[span] = np.log(np.maximum(left, 0.02))
+    for span in spans(*params.design.shape):
+        params.design[span] = params.design[span] @ root
     return params
 
 
