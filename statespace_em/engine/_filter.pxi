@@ -1,9 +1,6 @@
 # The streaming Kalman filter. The series of a batch are the rows of its mean matrices and share one
 # covariance recursion, which pauses while it repeats itself to rounding and resumes at the next gap.
 
-# Relative change below which a covariance recursion has stopped moving.
-cdef double STEADY = 4e-15
-
 
 @cython.final
 cdef class Filter:
@@ -185,7 +182,7 @@ cdef class Filter:
         cdef Py_ssize_t j
         for j in range(self.system.m):
             row(self.variance, 0)[j] = row(self.step.predicted, j)[j] + row(self.system.floor, 0)[j]
-        return is_close(self.filtered(i), self.filtered(i - 1), self.variance.p, STEADY)
+        return is_close(self.filtered(i), self.filtered(i - 1), self.variance.p, self.system.steady)
 
     cdef inline void advance_means(self, Py_ssize_t t, Py_ssize_t i, double log_norm, Record record) noexcept nogil:
         cdef Py_ssize_t n = self.system.n, series, j, at

@@ -224,7 +224,7 @@ cdef class Stream:
         if compare:
             for j in range(self.system.m):
                 row(self.variance, 0)[j] = fabs(row(self.N, j)[j])
-            compare = is_close(self.right, self.N, self.variance.p, STEADY)
+            compare = is_close(self.right, self.N, self.variance.p, self.system.steady)
         if self.direct:
             self.smoothed_variance(i - 1)
         if level != LOGLIKE:

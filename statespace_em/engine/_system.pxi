@@ -76,6 +76,8 @@ cdef class System:
     """
 
     cdef readonly Arena arena
+    # Relative change below which a covariance recursion has stopped moving.
+    cdef public double steady
     cdef Py_ssize_t m, n, k, active_rows
     cdef Initial initial
     cdef bint free_design, has_state_input

@@ -95,6 +95,8 @@ class Engine:
         Threads over panels.
     whole_bytes : float
         Raises the storage up to which a batch is filtered only once. Rows with steady gains leave theirs untouched.
+    steady : float
+        Relative change below which streamed gains are steady. It must exceed the rounding of the recursion.
     """
 
     def __init__(
@@ -108,6 +110,7 @@ class Engine:
         path: str = "auto",
         n_threads: int = 1,
         whole_bytes: float = 0,
+        steady: float = 4e-15,
     ) -> None:
         if path not in PATHS:
             raise ValueError(f"path must be one of {PATHS}, not {path!r}")
@@ -119,6 +122,7 @@ class Engine:
         self.data, self.layout, self.n_threads, self._path = data, Layout(m, n, k), n_threads, path
         active_rows = m if active_rows is None else active_rows
         self._system = _core.System(m, n, k, _INITIAL[initial], active_rows, free_design)
+        self._system.steady = steady
         sizes = np.array([len(batch) for batch in data.batches])
         lengths = data.lengths[[batch[0] for batch in data.batches]]
         series = sizes + (m if initial == "diffuse" else 0)
