@@ -59,7 +59,7 @@ class Collapser:
         self._data = Dataset(series, first_rows, blocks.starts, varying)
         # Without gaps the gains settle within a few rows, so storage that is set aside for the rest is not touched.
         room = memory_limit() / 2 if blocks.is_complete and m > _MANY_STATES else 0
-        self._engine = Engine(self._data, m, free_design=False, path="stream", whole_bytes=room)
+        self._engine = Engine(self._data, m, free_design=False, path="stream", whole_bytes=room, steady=4e-15 * m)
         self.layout = self._engine.layout
         self._system = self.layout.zeros()
         self._system.state_cov[:] = self._system.obs_cov[:] = np.eye(m)

@@ -17,8 +17,8 @@ from statespace_em.models.penalized_lds.starts import EXACT_UP_TO
 _THREAD_WORK = 1e8
 # SQUAREM holds about ten parameter vectors. `fit` goes without it when they are longer than this.
 _LONGEST_ACCELERATED = 1 << 21
-# Steps on the basis of the states in one M-step: few for a cheap iteration, many for few iterations.
-QUICK, THOROUGH = 20, 400
+# Most steps on the basis of the states in one M-step of `fit`, which aims at few iterations.
+_THOROUGH = 400
 
 
 class Settings(NamedTuple):
@@ -33,7 +33,12 @@ class Settings(NamedTuple):
 
 def fit_settings(shape: Shape, maxiter: int, tol: float) -> Settings:
     """Return the settings that reach the optimum soonest without holding much more than the data."""
-    return Settings(maxiter, tol, "loglike", "squarem" if shape.size <= _LONGEST_ACCELERATED else None, THOROUGH)
+    return Settings(maxiter, tol, "loglike", "squarem" if shape.size <= _LONGEST_ACCELERATED else None, _THOROUGH)
+
+
+def quick_steps(blocks: Blocks, k_states: int) -> int:
+    """Return a number of steps on the basis that adds little to the cost of an iteration."""
+    return int(np.clip((blocks.n_rows * blocks.n_channels + 1e6) / (100 * k_states**2), 3, 20))
 
 
 def blas_threads(blocks: Blocks, k_states: int) -> AbstractContextManager[None]:

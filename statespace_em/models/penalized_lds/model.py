@@ -281,7 +281,8 @@ class PenalizedLDS:
         PenalizedLDSResults
             As from `fit`.
         """
-        model, settings = self._estimable(), Settings(maxiter, tol, criterion, acceleration, fitting.QUICK)
+        model = self._estimable()
+        settings = Settings(maxiter, tol, criterion, acceleration, fitting.quick_steps(model._blocks, self.k_states))
         model._check_run(settings, 1, 1)
         found = fitting.run(*model._task(model._start(start_params).flat, settings), disp)
         return model._conclude([found], settings, return_params)

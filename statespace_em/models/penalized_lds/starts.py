@@ -100,7 +100,7 @@ def svd_start(blocks: Blocks, k_states: int) -> Parameters:
         transition, shocks = 0.5 * np.eye(k_states), courses[seen]
     variances, axes = np.linalg.eigh(shocks.T @ shocks / len(shocks))
     # A component that the VAR predicts perfectly still needs some noise to be scaled by.
-    size = np.sqrt(np.maximum(variances, 1e-4 / seen.sum()))
+    size = np.sqrt(np.maximum(variances, 1e-2 / seen.sum()))
     root, whitener = axes * size @ axes.T, axes / size @ axes.T
     params.transition[:] = whitener @ transition @ root
     first = courses[blocks.starts[:-1]] @ whitener
