@@ -8,19 +8,19 @@ the model always computes in float64. The peak is that of the whole process, the
 
 import resource
 import sys
-import time
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from common import best_time
 
 import statespace_em as se
 
 CHANNELS, STATES, ROWS, ITERATIONS = 100_000, 100, 1_000, 5
 
 
-def seconds(function, *args, **kwargs):  # noqa: ANN001, ANN002, ANN003, ANN201
-    start = time.perf_counter()
-    function(*args, **kwargs)
-    return time.perf_counter() - start
+def seconds(function: Callable[..., Any], *args: Any, **kwargs: Any) -> float:
+    return best_time(lambda: function(*args, **kwargs), seconds=0, least=1)
 
 
 def two_products(y: np.ndarray) -> float:

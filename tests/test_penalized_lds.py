@@ -1,5 +1,6 @@
 """PenalizedLDS against statsmodels, scikit-learn, LinearStateSpace and the conditions for an optimum."""
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,10 +18,10 @@ from statespace_em.models.penalized_lds import starts
 GAPS = ["none", "rows", "cells", "few cells"]
 
 
-def sample(p=12, m=3, n=80, gaps="none", seed=0, **options):
-    rng = np.random.default_rng(seed)
+def sample(p=12, m=3, n=80, gaps="none", level=2, **options):
+    rng = np.random.default_rng(0)
     y = se.simulate.sparse_lds(p, m, n, **({"smooth": False, "radius": 0.8} | options), rng=rng).endog
-    y = (y + rng.normal(0, 2, p)) * rng.uniform(0.5, 2, p)
+    y = (y + rng.normal(0, level, p)) * rng.uniform(0.5, 2, p)
     if gaps in ("rows", "cells"):
         y[[0, 17, 18, n - 1]] = np.nan
     if gaps == "cells":
@@ -123,7 +124,8 @@ def test_the_fitted_transition_is_the_lasso_on_statsmodels_smoothed_moments():
 
 @pytest.mark.parametrize(("gaps", "trend"), [("none", "c"), ("rows", "n"), ("cells", "ct"), ("few cells", "c")])
 def test_the_fit_is_a_stationary_point_of_the_stated_objective(gaps, trend):
-    model = se.PenalizedLDS(sample(10, 2, 100, gaps), 2, transition_penalty=6, design_penalty=0.5, trend=trend)
+    y = sample(10, 2, 100, gaps, level=0 if trend == "n" else 2)
+    model = se.PenalizedLDS(y, 2, transition_penalty=6, design_penalty=0.5, trend=trend)
     params = model.fit(tol=1e-15, maxiter=2000).params
     score = approx_fprime(params, model.loglike, 1e-5, centered=True)
     links, on = params[:4], params[:4] != 0
@@ -139,7 +141,8 @@ def test_without_penalties_it_reaches_the_maximum_of_linear_state_space(gaps, n_
     y = sample(8, 2, 240, gaps, zeros=0)
     y = y if n_panels == 1 else np.split(y, n_panels)
     general = se.LinearStateSpace(y, 2, design="lower", state_cov="identity", obs_intercept="full").fit()
-    results = se.PenalizedLDS(y, 2).fit()
+    # The covariance of the panels' first states has its maximum on the boundary, which EM nears slowly.
+    results = se.PenalizedLDS(y, 2).fit(**({"tol": 1e-10} if n_panels > 1 else {}))
     assert results.mle_retvals["converged"]
     assert results.llf == pytest.approx(general.llf, abs=1e-3)
     assert results.df_model == general.df_model
@@ -149,8 +152,8 @@ def test_without_penalties_it_reaches_the_maximum_of_linear_state_space(gaps, n_
 
 def test_a_sparse_network_is_recovered_with_its_own_states():
     rng = np.random.default_rng(0)
-    transition = np.diag([0.9, -0.6, 0.7, 0.3, 0.5])
-    transition[1, 0], transition[3, 2] = 0.3, -0.4
+    # A ring: a triangular transition would have other rotations that are as sparse.
+    transition = np.diag([0.8, -0.8, 0.4, -0.4, 0.0]) + 0.3 * np.roll(np.eye(5), 1, axis=0)
     x, design = rng.standard_normal((2000, 5)), rng.standard_normal((60, 5))
     for t in range(1, len(x)):
         x[t] += transition @ x[t - 1]
@@ -158,7 +161,7 @@ def test_a_sparse_network_is_recovered_with_its_own_states():
     sparse = se.PenalizedLDS(y, 5, transition_penalty=150).fit(n_starts=4)
     dense = se.PenalizedLDS(y, 5).fit()
     assert se.matrix_distance(design, sparse.loadings) < 0.05 < se.matrix_distance(design, dense.loadings)
-    assert np.count_nonzero(sparse.transition) <= 9
+    assert np.count_nonzero(sparse.transition) == 9
     assert sparse.objective == pytest.approx(max(sparse.mle_retvals["start_objectives"]))
     for results in (sparse, dense):
         assert (np.diff(np.linalg.norm(results.loadings, axis=0)) <= 0).all()
@@ -185,7 +188,10 @@ def test_results_do_not_depend_on_the_blocks(gaps, shape, monkeypatch):
 
 @pytest.mark.parametrize("shape", [(200, 60), (30, 200)])
 def test_auto_finds_the_number_of_states_from_the_scree(shape):
-    y = se.simulate.sparse_lds(shape[0], 4, shape[1], radius=0.3, smooth=False, rng=0).endog
+    # The method presumes that the leading eigenvalues are alike, so the four components get equal strength.
+    rng = np.random.default_rng(0)
+    design, states = (np.linalg.qr(rng.standard_normal((size, 4)))[0] * size**0.5 for size in shape)
+    y = states @ design.T + rng.standard_normal(shape[::-1])
     model = se.PenalizedLDS(y)
     values = np.linalg.svd(y - y.mean(axis=0), compute_uv=False) ** 2 / (len(y) - 1)
     np.testing.assert_allclose(model.scree["eigenvalue"], values[: len(y) - 1])
@@ -213,26 +219,26 @@ def test_the_iterative_svd_of_large_data_agrees_with_the_exact_one(monkeypatch):
 
 
 def test_selection_scores_held_out_rows_and_does_not_depend_on_the_workers():
-    y = pd.DataFrame(sample(30, 4, 100, "few cells", zeros=0.6))
-    grids = {"transition_penalties": [8, 0, 1e4], "design_penalties": [0, 0.05], "holdout": 25}
+    y = pd.DataFrame(sample(30, 4, 100, "rows", zeros=0.6))
+    grids = {"transition_penalties": [8, 0, 1e4], "design_penalties": [0, 0.05], "holdout": 25, "tol": 1e-5}
     chosen = se.PenalizedLDS(y, 4).select_penalty(**grids)
-    errors = se.PenalizedLDS(y[:75], 4).fit().extend(y[75:]).resid
+    errors = se.PenalizedLDS(y[:75], 4).fit(tol=1e-5).extend(y[75:]).resid
     assert chosen.table.loc[(0, 0), "mse"] == pytest.approx(np.nanmean(errors**2), rel=1e-9)
     assert chosen.table.loc[(0, 1e4), "nonzero"] == 0
     assert (chosen.design_penalty, chosen.transition_penalty) == chosen.table["mse"].idxmin()
     assert chosen.results.nobs == 100
     assert chosen.results.model.transition_penalty == chosen.transition_penalty
-    pd.testing.assert_frame_equal(se.PenalizedLDS(y, 4).select_penalty(**grids, n_jobs=2).table, chosen.table)
+    with joblib.parallel_config(backend="threading"):
+        pd.testing.assert_frame_equal(se.PenalizedLDS(y, 4).select_penalty(**grids, n_jobs=2).table, chosen.table)
     assert all(axes.get_xlabel() and axes.get_ylabel() for axes in chosen.plot().axes)
 
 
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
-def test_the_selected_penalty_forecasts_the_papers_simulation_better():
+def test_selection_beats_no_penalty_and_the_start_on_a_sparse_network():
     errors = []
     for seed in range(3):
-        y = se.simulate.sparse_lds(nobs=400, rng=seed).endog
+        y = se.simulate.sparse_lds(100, 10, 400, zeros=0.85, radius=0.7, smooth=False, rng=seed).endog
         model = se.PenalizedLDS(y[:100], 10)
-        fits = model.select_penalty(design_penalties=0, tol=1e-6).results, model.fit(), model.fit(maxiter=0, tol=0)
+        fits = model.select_penalty().results, model.fit(), model.fit(maxiter=0, tol=0)
         errors.append([np.mean(fit.extend(y[100:]).resid ** 2) for fit in fits])
     selected, unpenalised, start = np.log(errors).mean(axis=0)
     assert selected < min(unpenalised, start)

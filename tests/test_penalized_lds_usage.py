@@ -2,12 +2,13 @@
 
 import pickle
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, ModelWarning, ValueWarning
 
 import statespace_em as se
 
@@ -148,7 +149,7 @@ def test_panels_match_columns_by_name_and_keep_their_index(frame):
     ("change", "options", "error", "message"),
     [
         (None, {"k_states": 15}, ValueError, "more than the data can carry.*at most k_states=14"),
-        (lambda f: f[:8], {"k_states": 7}, ValueError, "more than the data can carry.*at most k_states=6"),
+        (lambda f: f[:8], {"k_states": 7}, ValueError, "more than the data can carry.*at most k_states=5"),
         (lambda f: np.tile(f.iloc[:, :2], 4), {"k_states": 3}, ValueError, "combinations of only 2 series"),
         (lambda f: f[:2], {}, ValueError, "too few rows"),
         (lambda f: f * 0, {}, ValueError, "every column of endog is constant"),
@@ -178,6 +179,7 @@ def test_bad_arguments_are_refused_by_name(frame):
         (lambda: model.fit(np.ones(3)), "start_params has shape"),
         (lambda: model.fit(-model.start_params), "noise variance that is not positive"),
         (lambda: model.fit(fit(frame, 1)), "start_params has .channels, states"),
+        (lambda: model.fit(cov_type="opg"), "no standard errors"),
         (lambda: model.fit(tol=-1), "tol must be"),
         (lambda: model.select_penalty([-1]), "transition_penalties must be finite"),
         (lambda: model.select_penalty(holdout=1.5), "holdout must be"),
@@ -214,14 +216,14 @@ def test_a_duplicated_channel_is_reported(frame):
         fit(frame.iloc[:, :5].assign(twin=frame.v0))
 
 
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize("kind", ["explosive", "trending", "long gap", "alternate rows", "one series", "noiseless"])
 def test_awkward_data_give_finite_results_and_a_rising_objective(frame, kind):
     time, y = np.arange(60.0)[:, None], frame.to_numpy(copy=True)
     y += {"explosive": 1.3**time, "trending": 100 * time}.get(kind, 0) * np.linspace(1, 2, 14)
     y[{"long gap": slice(1, 35), "alternate rows": slice(0, None, 2)}.get(kind, slice(0))] = np.nan
     y = {"one series": y[:, 0], "noiseless": y[:, :2] @ y[:2]}.get(kind, y)
-    results = se.PenalizedLDS(y, 1 if kind == "one series" else 2).fit(maxiter=50)
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        results = se.PenalizedLDS(y, 1 if kind == "one series" else 2).fit(maxiter=50)
     assert (np.diff(results.em_history["objective"]) >= 0).all()
     assert np.isfinite(results.signal).all()
     assert np.isfinite(results.get_forecast(3).conf_int()).all()

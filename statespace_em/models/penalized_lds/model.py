@@ -204,6 +204,7 @@ class PenalizedLDS:
         tol: float = _TOL,
         disp: bool = False,
         return_params: bool = False,
+        cov_type: str | None = None,
         em_iter: int | None = None,
         n_starts: int | None = None,
         n_jobs: int | None = None,
@@ -223,6 +224,8 @@ class PenalizedLDS:
             Whether to show a progress bar.
         return_params : bool
             Whether to return only the parameters.
+        cov_type : {None, "none"}
+            Accepted as in the other models. This one has no standard errors.
         em_iter : int, optional
             Another name for `maxiter`, since this model has no second optimiser.
         n_starts : int, optional
@@ -238,6 +241,8 @@ class PenalizedLDS:
         PenalizedLDSResults
             Doubts are raised as statsmodels warnings and stated in its ``summary()``.
         """
+        if cov_type not in (None, "none"):
+            raise ValueError(f'PenalizedLDS has no standard errors, so cov_type must be "none", not {cov_type!r}')
         model, generator = self._estimable(), as_generator(rng)
         maxiter = check_count("maxiter", maxiter) if em_iter is None else check_count("em_iter", em_iter)
         settings = fitting.fit_settings(model._shape, maxiter, tol)
@@ -251,7 +256,6 @@ class PenalizedLDS:
             every = [first.flat, *(starts.rotated(first, generator) for _ in range(count - 1))]
             tasks = [model._task(start, settings) for start in every]
             runs = run_all(fitting.run, tasks, n_jobs, "starts" if disp else None)
-        del first
         return model._conclude(runs, settings, return_params)
 
     def fit_em(
@@ -326,7 +330,7 @@ class PenalizedLDS:
         *,
         holdout: float = 0.2,
         maxiter: int = _MAXITER,
-        tol: float = _TOL,
+        tol: float = 1e-6,
         n_jobs: int | None = None,
         disp: bool = False,
     ) -> selection.PenaltySelection:
@@ -342,7 +346,7 @@ class PenalizedLDS:
         holdout : float or int
             The share, or the number, of rows at the end of each panel that are forecast and not fitted.
         maxiter, tol
-            As in `fit`, for each of the fits.
+            As in `fit`, for each fit on a path. The fit to all rows is at least as exact as `fit` by default.
         n_jobs : int, optional
             Workers through joblib, of which each design penalty can use one.
         disp : bool
@@ -375,6 +379,7 @@ class PenalizedLDS:
         path, step = divmod(int(table["mse"].argmin()), len(l1_grid))
         chosen = {"transition_penalty": float(l1_grid[step]), "design_penalty": float(l2_grid[path])}
         model = self._create(panels, self._labels, None, self._options | chosen, len(panels) > 1)
+        settings = settings._replace(tol=min(tol, _TOL))
         found = fitting.run(*model._task(model._adopted(training, paths[path][1]).flat, settings))
         failed = int((~table["converged"]).sum())
         text = f"{failed} of the {len(table)} fits that chose the penalties did not converge; see the table."

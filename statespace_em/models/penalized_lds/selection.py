@@ -88,7 +88,7 @@ def default_grids(blocks: Blocks, start: Parameters) -> tuple[np.ndarray, np.nda
     """
     rows = blocks.seen_rows.sum()
     balance = rows * len(start.transition) / np.trace(design_gram(start.design, blocks.channels.spread))
-    return np.sqrt(rows) * np.r_[0.0, 2.0 ** np.arange(-3, 3)], balance * np.array([0.0, 0.1, 1.0])
+    return np.sqrt(rows) * np.r_[0.0, 2.0 ** np.arange(-2, 3)], balance * np.array([0.0, 0.1, 1.0])
 
 
 def held_out_error(blocks: Blocks, params: Parameters, held: np.ndarray) -> float:
