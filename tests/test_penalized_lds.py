@@ -150,10 +150,10 @@ def test_without_penalties_it_reaches_the_maximum_of_linear_state_space(gaps, n_
     np.testing.assert_allclose(results.obs_var, np.diag(general.matrices.obs_cov), rtol=5e-3)
 
 
-def test_a_sparse_network_is_recovered_with_its_own_states():
+def test_the_penalty_finds_the_rotation_with_the_smallest_transition():
     rng = np.random.default_rng(0)
-    # A ring: a triangular transition would have other rotations that are as sparse.
-    transition = np.diag([0.8, -0.8, 0.4, -0.4, 0.0]) + 0.3 * np.roll(np.eye(5), 1, axis=0)
+    # Rotations keep the trace, so this one is known to have the least L1 norm. Not every sparse matrix has.
+    transition = np.diag([0.95, 0.75, 0.55, 0.35, 0.15])
     x, design = rng.standard_normal((2000, 5)), rng.standard_normal((60, 5))
     for t in range(1, len(x)):
         x[t] += transition @ x[t - 1]
@@ -161,7 +161,7 @@ def test_a_sparse_network_is_recovered_with_its_own_states():
     sparse = se.PenalizedLDS(y, 5, transition_penalty=150).fit(n_starts=4)
     dense = se.PenalizedLDS(y, 5).fit()
     assert se.matrix_distance(design, sparse.loadings) < 0.05 < se.matrix_distance(design, dense.loadings)
-    assert np.count_nonzero(sparse.transition) == 9
+    assert np.array_equal(sparse.transition != 0, np.eye(5))
     assert sparse.objective == pytest.approx(max(sparse.mle_retvals["start_objectives"]))
     for results in (sparse, dense):
         assert (np.diff(np.linalg.norm(results.loadings, axis=0)) <= 0).all()
@@ -233,13 +233,13 @@ def test_selection_scores_held_out_rows_and_does_not_depend_on_the_workers():
     assert all(axes.get_xlabel() and axes.get_ylabel() for axes in chosen.plot().axes)
 
 
-def test_selection_beats_no_penalty_and_the_start_on_a_sparse_network():
+def test_selection_beats_no_penalty_and_the_start_when_the_transition_is_overfitted():
     errors = []
     for seed in range(3):
-        y = se.simulate.sparse_lds(100, 10, 400, zeros=0.85, radius=0.7, smooth=False, rng=seed).endog
-        model = se.PenalizedLDS(y[:100], 10)
+        y = se.simulate.sparse_lds(100, 16, 400, zeros=0.9, radius=0.7, smooth=False, rng=seed).endog
+        model = se.PenalizedLDS(y[:60], 16)
         fits = model.select_penalty().results, model.fit(), model.fit(maxiter=0, tol=0)
-        errors.append([np.mean(fit.extend(y[100:]).resid ** 2) for fit in fits])
+        errors.append([np.mean(fit.extend(y[60:]).resid ** 2) for fit in fits])
     selected, unpenalised, start = np.log(errors).mean(axis=0)
     assert selected < min(unpenalised, start)
 

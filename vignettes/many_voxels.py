@@ -1,6 +1,6 @@
 """Six networks behind 102,400 voxels, fitted from a memory-mapped float32 file.
 
-The simulated slice has a round brain, and zeros outside it. Each network is a blob, and drives the next.
+The simulated slice has a round brain, and zeros outside it. Each network is a blob, and they are coupled in pairs.
 """
 
 import tempfile
@@ -17,7 +17,7 @@ across, down = np.meshgrid(*[np.linspace(-1, 1, side)] * 2)
 brain = (across**2 + down**2 < 0.95).ravel()
 angles = 2 * np.pi * np.arange(networks)[:, None] / networks
 maps = np.exp(-((across.ravel() - 0.6 * np.cos(angles)) ** 2 + (down.ravel() - 0.6 * np.sin(angles)) ** 2) / 0.05)
-transition = np.diag([0.6, -0.6, 0.5, -0.4, 0.3, -0.5]) + 0.3 * np.roll(np.eye(networks), 1, axis=0)
+transition = np.diag([0.7, 0.2, 0.6, 0.1, 0.5, 0.3]) + np.kron(np.eye(3), [[0, -0.3], [0.3, 0]])
 states = rng.standard_normal((scans, networks))
 for t in range(1, scans):
     states[t] += transition @ states[t - 1]
