@@ -1,6 +1,7 @@
 """Six networks behind 102,400 voxels, fitted from a memory-mapped float32 file.
 
 The simulated slice has a round brain, and zeros outside it. Each network is a blob, and they are coupled in pairs.
+The loadings span the blobs but mix them, since the states are rotated to make the transition as small as possible.
 """
 
 import tempfile
@@ -12,7 +13,7 @@ import numpy as np
 import statespace_em as se
 
 rng = np.random.default_rng(0)
-side, scans, networks = 320, 500, 6
+side, scans, networks = 320, 300, 6
 across, down = np.meshgrid(*[np.linspace(-1, 1, side)] * 2)
 brain = (across**2 + down**2 < 0.95).ravel()
 angles = 2 * np.pi * np.arange(networks)[:, None] / networks
@@ -31,7 +32,10 @@ with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
 
     results = se.PenalizedLDS(np.load(path, mmap_mode="r"), transition_penalty=2 * np.sqrt(scans)).fit()
     print(results.summary())
-    print(f"\nDistance from the true maps: {se.matrix_distance((maps * brain).T, results.loadings):.3f}")
+
+truth = (maps * brain).T
+unexplained = np.linalg.lstsq(results.loadings, truth)[1].sum() / (truth**2).sum()
+print(f"\nThe loadings explain {1 - unexplained:.1%} of the true maps.")
 
 figure, grid = plt.subplots(2, 3, figsize=(9, 5.5), sharex=True, sharey=True, layout="constrained")
 for axes, (name, loading) in zip(grid.flat, results.loadings.items(), strict=False):

@@ -29,7 +29,7 @@ def plot_connectivity(transition: np.ndarray, names: Sequence[str], figsize: tup
     """Draw a transition matrix, with its exact zeros in grey."""
     figure, grid = subplots(1, 1, figsize)
     axes, limit = grid[0, 0], np.abs(transition).max() or 1.0
-    image = axes.imshow(np.ma.masked_equal(transition, 0.0), cmap="RdBu", vmin=-limit, vmax=limit)
+    image = axes.imshow(np.ma.masked_equal(transition, 0.0), cmap="RdBu", vmin=-limit, vmax=limit, aspect="auto")
     ticks = range(0, len(names), -(-len(names) // _MOST_NAMES))
     axes.set_xticks(ticks, [names[i] for i in ticks], rotation=90)
     axes.set_yticks(ticks, [names[i] for i in ticks])
