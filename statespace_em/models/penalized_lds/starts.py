@@ -114,6 +114,6 @@ def svd_start(blocks: Blocks, k_states: int) -> Parameters:
 
 def rotated(params: Parameters, rng: np.random.Generator) -> np.ndarray:
     """Return the vector of the same model with its states rotated at random."""
-    turned = Shape(*params.design.shape[::-1], params.trend.shape[1]).view(params.flat.copy())
+    turned = Shape(len(params.transition), *params.trend.shape).view(params.flat.copy())
     rotate(turned, np.linalg.qr(rng.standard_normal(params.transition.shape))[0])
     return turned.flat
