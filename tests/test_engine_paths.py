@@ -60,6 +60,30 @@ def test_companion_models(channels, order, noise):
     assert compare_paths(system, sample(rng, system, [3000])) == "lagged"
 
 
+@pytest.mark.parametrize(
+    ("channels", "order", "initial"),
+    [
+        (1, 9, "known"),
+        (1, 9, "stationary"),
+        (3, 3, "diffuse"),
+        (3, 10, "known"),
+        (3, 10, "stationary"),
+        (5, 4, "diffuse"),
+    ],
+)
+def test_companion_shortcuts_equal_the_general_products(channels, order, initial):
+    rng = np.random.default_rng(order)
+    system, m = companion_system(rng, channels, order, 0.95), channels * order
+    system.transition[:channels, -channels:] += 0.3 * np.eye(channels)
+    system.transition[:channels] *= 0.5
+    data = sample(rng, system, [150, 150, 400], 0.03)
+    short = Engine(data, m, initial, active_rows=channels).evaluate(system.pack())
+    system.transition[-1, 0] = 1e-300  # no longer a companion matrix
+    general = Engine(data, m, initial, active_rows=channels).evaluate(system.pack())
+    for name in ("llf", "gradient", "state_moments", "obs_moments"):
+        assert_close(getattr(short, name), getattr(general, name), 1e-9)
+
+
 def test_lengths_across_the_switch():
     rng = np.random.default_rng(0)
     system = companion_system(rng, 2, 2, 0.8, 3.0)

@@ -112,9 +112,45 @@ cdef Step take_step(Arena arena, Py_ssize_t m, Py_ssize_t n) except *:
     return out
 
 
+cdef inline void push_companion(Mat out, Mat top, Mat cov, Mat work) noexcept nogil:
+    """out = A cov A' for the companion matrix A with the given top rows. Most of it is a copy."""
+    cdef Py_ssize_t lead = top.rows, kept = cov.rows - lead, i, j
+    cdef Mat edge = rows(work, 0, lead), corner = block(work, lead, lead, 0, lead)
+    product(edge, nothing(), 1, top, cov)
+    product_nt(corner, nothing(), 1, edge, top)
+    for i in range(kept):
+        memcpy(row(out, lead + i) + lead, row(cov, i), kept * sizeof(double))
+        for j in range(lead):
+            row(out, lead + i)[j] = row(edge, j)[i]
+    for j in range(lead):
+        memcpy(row(out, j), row(corner, j), lead * sizeof(double))
+        memcpy(row(out, j) + lead, row(edge, j), kept * sizeof(double))
+
+
+cdef inline void pull_companion(Mat N, Mat edge, Mat top, Mat work) noexcept nogil:
+    """Overwrite N with A' N A for the same A, and edge with the top rows of N A."""
+    cdef Py_ssize_t lead = top.rows, kept = N.rows - lead, i
+    cdef Mat corner = block(N, 0, lead, 0, lead), middle = rows(work, lead, lead)
+    clear(middle)
+    for i in range(lead):
+        memcpy(row(middle, i), row(N, i) + lead, kept * sizeof(double))
+    product(edge, middle, 1, corner, top)
+    product(middle, middle, 0.5, corner, top)
+    for i in range(kept):
+        memcpy(row(N, i), row(N, lead + i) + lead, kept * sizeof(double))
+        memset(row(N, i) + kept, 0, lead * sizeof(double))
+    clear(rows(N, kept, lead))
+    # top' middle + middle' top, as one product of the stacked rows (top, middle) and (middle, top).
+    copy(rows(work, 0, lead), top)
+    copy(rows(work, 2 * lead, lead), top)
+    product(N, N, 1, tr(rows(work, 0, 2 * lead)), rows(work, lead, 2 * lead))
+
+
 cdef inline void predict(Step* step, Operator* transition, Mat noise, Mat filtered) noexcept nogil:
     """noise holds the top rows of the state covariance; the others are zero."""
-    if transition.is_sparse:
+    if transition.lead:
+        push_companion(step.predicted, rows(transition.dense, 0, transition.lead), filtered, step.half)
+    elif transition.is_sparse:
         product_sparse(step.predicted, nothing(), 1, transition.compressed, filtered)
         transpose(step.half, step.predicted)
         product_sparse(step.predicted, nothing(), 1, transition.compressed, step.half)

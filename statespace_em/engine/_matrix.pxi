@@ -2,7 +2,7 @@
 
 cimport cython
 from libc.math cimport fabs, log, sqrt
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm
 
 import numpy as np
@@ -200,11 +200,13 @@ cdef bint is_semidefinite(Mat a, Mat work) noexcept nogil:
     return True
 
 
-# A matrix together with its transpose and, if most entries are zero, its compressed rows.
+# A matrix together with its transpose and, if most entries are zero, its compressed rows. If `lead` is
+# not zero it is a companion matrix: below that many rows, it shifts the states down by as many places.
 ctypedef struct Operator:
     Mat dense, transposed
     Sparse compressed, compressed_transposed
     bint is_sparse
+    Py_ssize_t lead
 
 
 cdef Sparse take_sparse(Arena arena, Py_ssize_t n_rows, Py_ssize_t n_cols) except *:
@@ -220,7 +222,7 @@ cdef Operator take_operator(Arena arena, Py_ssize_t n_rows, Py_ssize_t n_cols) e
     out.dense, out.transposed = arena.take(n_rows, n_cols), arena.take(n_cols, n_rows)
     out.compressed = take_sparse(arena, n_rows, n_cols)
     out.compressed_transposed = take_sparse(arena, n_cols, n_rows)
-    out.is_sparse = False
+    out.is_sparse, out.lead = False, 0
     return out
 
 
@@ -236,6 +238,16 @@ cdef int compress(Sparse out, Mat a) noexcept nogil:
     return count
 
 
+cdef Py_ssize_t companion_lead(Sparse a, Py_ssize_t m) noexcept nogil:
+    cdef Py_ssize_t lead = m - 1 - a.column[a.start[m] - 1] if a.start[m] else 0, i
+    if not 0 < 3 * lead <= m:
+        return 0
+    for i in range(lead, m):
+        if a.start[i + 1] != a.start[i] + 1 or a.column[a.start[i]] != i - lead or a.value[a.start[i]] != 1:
+            return 0
+    return lead
+
+
 cdef void refresh(Operator* op) noexcept nogil:
     """Bring the other forms in line with op.dense."""
     transpose(op.transposed, op.dense)
@@ -244,3 +256,4 @@ cdef void refresh(Operator* op) noexcept nogil:
     )
     if op.is_sparse:
         compress(op.compressed_transposed, op.transposed)
+    op.lead = companion_lead(op.compressed, op.dense.rows) if op.is_sparse and op.dense.rows == op.dense.cols else 0

@@ -20,7 +20,9 @@ cdef class Stream:
     cdef Mat n_first, n_transition, V
     cdef Mat gathered_r, gathered_e, gathered_z
     cdef Mat left, right, gain, n_gain, D, pulled, variance, signal
+    # Whether V is computed at every row, and how many rows of N A are used.
     cdef bint direct
+    cdef Py_ssize_t needed_rows
 
     def __init__(self, System system, Data data, bint allow_steady):
         cdef Arena arena = Arena()
@@ -96,6 +98,7 @@ cdef class Stream:
         cdef Py_ssize_t start = (self.filter.length - 1) // self.filter.chunk * self.filter.chunk
         cdef Mat r = rows(self.r, 0, series)
         self.direct = record.any_cov or (level == MOMENTS and not sums.deferred)
+        self.needed_rows = self.system.m if record.lag_cov else self.system.active_rows
         clear(r)
         clear(self.N)
         copy(self.V, self.filter.filtered(self.filter.length - start))
@@ -211,7 +214,9 @@ cdef class Stream:
             copy(self.n_first, self.N)
         if level != LOGLIKE:
             combine(sums.n_sum, sums.n_sum, weight, self.N)
-        if A.is_sparse:
+        if A.lead and self.needed_rows <= A.lead:
+            pull_companion(self.N, rows(self.n_transition, 0, A.lead), rows(A.dense, 0, A.lead), self.left)
+        elif A.is_sparse:
             product_sparse(self.left, nothing(), 1, A.compressed_transposed, self.N)
             transpose(self.n_transition, self.left)
             product_sparse(self.N, nothing(), 1, A.compressed_transposed, self.n_transition)
