@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
 from statespace_em.engine import Infeasible
-from statespace_em.estimation.curvature import FLAT, Frame, Spectrum
+from statespace_em.estimation.curvature import FLAT, Frame, Spectrum, uncertainty
 from statespace_em.estimation.problem import Problem
 
 # A fit has converged when a Newton step would raise the log-likelihood by less than this.
@@ -163,7 +163,9 @@ def confirm(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
             if escape is None and ascent.iterations < budget and len(ascent.params) <= LARGE:
                 escape = _follow_ridge(frame, spectrum)
         if gain < TOLERANCE and escape is None:
-            ascent = replace(ascent, converged=True, reason="the gradient vanished at a maximum")
+            curves_up = spectrum.values[0] < -FLAT and len(uncertainty(frame, information).rising) > 0
+            reason = "where the Hessian is not that of a maximum" if curves_up else "at a maximum"
+            ascent = replace(ascent, converged=not curves_up, reason=f"the gradient vanished {reason}")
             if polished or ascent.iterations >= budget:
                 return ascent
             params, llf = _polish(frame, spectrum)
