@@ -256,3 +256,15 @@ def test_generators():
     ]:
         with pytest.raises(ValueError, match=message):
             se.simulate.arma_mixture(*arguments)
+
+
+def test_separation_measures_take_real_numbers_of_any_size():
+    truth = se.simulate.galka_arma(50, rng=0).sources
+    for scale in (1e-200, 1e200):
+        assert se.separation_error(scale * truth, truth) == pytest.approx(se.separation_error(truth, truth))
+    for column in (np.arange(50).astype("datetime64[s]"), truth["s2"] + 1j):
+        with pytest.raises(TypeError, match="column 's2'"):
+            se.separation_error(truth.assign(s2=column), truth)
+    for shapeless in (truth[[]], [truth, truth[:5]]):
+        with pytest.raises(ValueError, match="one column for each source"):
+            se.separation_error(shapeless, shapeless)

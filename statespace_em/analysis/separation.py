@@ -8,9 +8,16 @@ from scipy.optimize import linear_sum_assignment
 
 
 def _table(values: Any, name: str) -> pd.DataFrame:
-    if np.ndim(values) not in (1, 2):
-        raise ValueError(f"{name} must have time down the rows and one column for each source")
+    try:
+        shape = np.shape(values)
+    except ValueError:
+        shape = ()
+    if len(shape) not in (1, 2) or 0 in shape[1:]:
+        raise ValueError(f"{name} must have time down the rows and one column for each source; put panels end to end")
     table = pd.DataFrame(values)
+    for label, dtype in table.dtypes.items():
+        if dtype.kind in "Mmc":
+            raise TypeError(f"{name} must hold real numbers only, but its column {label!r} is {dtype}")
     try:
         numbers = table.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:
@@ -38,6 +45,7 @@ def _correlations(estimated: Any, truth: Any) -> pd.DataFrame:
         constant = np.ptp(values, axis=0) == 0
         if constant.any():
             raise ValueError(f"column {table.columns[constant].tolist()[0]!r} of {name} is constant; drop it")
+        values = values / np.abs(values).max(axis=0)
         standardized.append((values - values.mean(axis=0)) / values.std(axis=0))
     return pd.DataFrame(standardized[1].T @ standardized[0] / complete.sum(), truth.columns, estimated.columns)
 
