@@ -239,3 +239,26 @@ def test_a_version_1_file_still_loads():
     results = se.load(Path(__file__).parent / "saved" / "iclss_v1.zip")
     assert results.model.orders == (2, 1) and results.sources.shape == (150, 2)
     assert_allclose(results.llf, -results.mle_retvals["fopt"] * results.nobs)
+
+
+@tolerant
+@pytest.mark.parametrize(
+    ("endog", "orders"),
+    [(np.random.default_rng(0).standard_normal((300, 2)), (1,)), (se.simulate.galka_arma(300, rng=0).observed, (2, 2))],
+    ids=["no source", "weak zeros"],
+)
+def test_an_unbounded_diffuse_likelihood_is_reported(endog, orders):
+    model = se.ICLSS(endog, orders, initial_state="diffuse")
+    with pytest.warns(ConvergenceWarning, match="grows without bound"):
+        results = model.fit()
+    assert not results.mle_retvals["converged"] and not any("zero state variance" in note for note in results.notes)
+    assert results.llf == pytest.approx(model.loglike(se.ICLSS(endog, orders).fit().params), abs=0.01)
+
+
+@tolerant
+def test_a_regular_diffuse_maximum_is_found_on_integrated_data():
+    endog = mixture().cumsum()
+    model = se.ICLSS(endog, initial_state="diffuse")
+    results = model.fit()
+    assert results.mle_retvals["converged"] and results.bse.filter(like="ar.L").notna().all()
+    assert results.llf >= model.loglike(se.ICLSS(endog).fit().params)

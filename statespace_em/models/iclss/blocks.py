@@ -117,14 +117,16 @@ def invertible(system: System, blocks: Sequence[slice], structure: Structure) ->
     return system
 
 
-def canonical(system: System, blocks: Sequence[slice], spreads: np.ndarray, structure: Structure) -> System:
+def canonical(
+    system: System, blocks: Sequence[slice], spreads: np.ndarray, structure: Structure, mirror: bool = True
+) -> System:
     """Return the representative of the systems that differ only in MA roots, signs and the order of the sources.
 
-    Blocks become pure and invertible. With the channels measured in `spreads`, each source's largest loading
-    becomes positive, and sources of one order are sorted by the variance they explain, largest first. A change
-    is left out if it would alter a value that `structure` fixes.
+    If `mirror`, blocks become pure and invertible. With the channels measured in `spreads`, each source's largest
+    loading becomes positive, and sources of one order are sorted by the variance they explain, largest first. A
+    change is left out if it would alter a value that `structure` fixes.
     """
-    system = invertible(system, blocks, structure)
+    system = invertible(system, blocks, structure) if mirror else system
     for block in blocks:
         loading = system.design[:, block.start] / spreads
         if loading[np.abs(loading).argmax()] < 0 and _obeys(changed := flipped(system, block), structure):

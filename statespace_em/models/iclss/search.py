@@ -16,6 +16,20 @@ from statespace_em.estimation.search import HANDOVER, Maximum, maximize
 from statespace_em.models.iclss.blocks import canonical, flipped, invertible, peers, purified, spread, swapped
 from statespace_em.models.iclss.zigzag import Zigzag, briefly
 
+# A source has vanished if its shock moves no channel by more than this share of all that is new in the channel.
+_VANISHED = 1e-6
+_UNBOUNDED = (
+    "under a diffuse start the likelihood grows without bound as the loadings of a source vanish, and no start led "
+    'to a regular maximum. Choose initial_state="stationary" or "estimated", or fewer sources or lower orders'
+)
+
+
+def _height(problem: LinearProblem, params: np.ndarray) -> float:
+    try:
+        return problem.loglike(params)
+    except Infeasible:
+        return -np.inf
+
 
 @dataclass(frozen=True)
 class Search:
@@ -56,10 +70,10 @@ class Search:
             system = change(system, block)
         return target.structure.nearest(system)
 
-    def canonical(self, params: np.ndarray) -> np.ndarray:
-        """Return the canonical form of parameters of `pure`, as far as fixed values allow."""
+    def canonical(self, params: np.ndarray, mirror: bool = True) -> np.ndarray:
+        """Return the canonical form of parameters of `pure`, as far as fixed values allow; zeros move if `mirror`."""
         structure = self.pure.structure
-        return structure.nearest(canonical(structure.system(params), self.blocks, self.spreads, structure))
+        return structure.nearest(canonical(structure.system(params), self.blocks, self.spreads, structure, mirror))
 
     def invertible(self, params: np.ndarray) -> np.ndarray:
         """Return parameters of `own` with pure invertible blocks, as far as fixed values allow."""
@@ -70,10 +84,7 @@ class Search:
         """Flip and swap the sources of a start for as long as that makes it agree better with the fixed values."""
 
         def height(candidate: System) -> float:
-            try:
-                return self.own.loglike(self.own.structure.nearest(candidate))
-            except Infeasible:
-                return -np.inf
+            return _height(self.own, self.own.structure.nearest(candidate))
 
         pairs = [(self.blocks[i], self.blocks[j]) for i, j in peers(self.blocks)]
         for _ in range(2 * len(self.blocks)):
@@ -84,6 +95,31 @@ class Search:
             system = best
         return system
 
+    def _runs_away(self, ascent: Ascent) -> bool:
+        """Return whether a climb is on its way to the infinite diffuse likelihood of a source without loadings."""
+        if self.pure.initial != "diffuse":
+            return False
+        system, firsts = self.pure.structure.system(ascent.params), [block.start for block in self.blocks]
+        squares = system.design[:, firsts] ** 2
+        new = squares @ [system.state_cov[block, block].trace() for block in self.blocks] + system.obs_cov.diagonal()
+        free = (self.pure.structure.patterns.design[:, firsts] >= 0).any(axis=0)
+        return bool((free & (squares <= _VANISHED**2 * new[:, None]).all(axis=0)).any())
+
+    def _comparable(self, ascent: Ascent) -> bool:
+        """Return whether a climb's height speaks for it. On an unbounded likelihood only that of a maximum does."""
+        return self.pure.initial != "diffuse" or (ascent.converged and not self._runs_away(ascent))
+
+    def _climb(self, ascent: Ascent, optimizer: Optimizer) -> Ascent:
+        """Run the optimiser, in stages if it may run away, so that it is stopped before anything overflows."""
+        if self.pure.initial != "diffuse":
+            return climb(self.pure, ascent, optimizer)
+        size = len(ascent.params)
+        while True:
+            limit = min(optimizer.budget(size), ascent.iterations + 30 + size)
+            ascent = climb(self.pure, ascent, replace(optimizer, maxiter=limit))
+            if ascent.converged or not limit <= ascent.iterations < optimizer.budget(size) or self._runs_away(ascent):
+                return ascent
+
     def _ascend(self, start: np.ndarray, em_iter: int, optimizer: Optimizer) -> tuple[EMRun, Ascent]:
         """Run EM and then the optimiser from one start."""
         params = self.convert(start, self.own, self.pure)
@@ -92,7 +128,14 @@ class Search:
         # Only under a stationary start is the change of form exact, so EM's gain may not survive it.
         options = [params, self.convert(em.params, self.general, self.pure)] if em.iterations else [params]
         begin = max((Ascent(option, self.pure.loglike(option)) for option in options), key=lambda ascent: ascent.llf)
-        return em, climb(self.pure, begin, optimizer)
+        return em, self._climb(begin, optimizer)
+
+    def _stationary_maximum(self, starts: Sequence[np.ndarray], em_iter: int, optimizer: Optimizer) -> Maximum | None:
+        """Search under a stationary start, which bounds the likelihood, from those of `starts` that allow one."""
+        forms = {id(one): type(one)(one.structure, one.data, "stationary") for one in (self.pure, self.general)}
+        search = Search(forms[id(self.own)], forms[id(self.pure)], forms[id(self.general)], self.blocks)
+        stable = [start for start in starts if _height(search.own, start) > -np.inf]
+        return search.run(stable, em_iter, replace(optimizer, callback=None), check=False) if stable else None
 
     def _with_threads(self, n_threads: int) -> "Search":
         """Return a search with engines of its own."""
@@ -114,13 +157,21 @@ class Search:
         return replace(optimizer, callback=report)
 
     def _settle(self, ascent: Ascent, optimizer: Optimizer, check: bool) -> Ascent:
-        """Finish the climb from the canonical form of `ascent`, and return the result in that form."""
+        """Finish the climb from the canonical form of `ascent`, and return the result in that form.
+
+        Only under a stationary start does mirroring a zero keep the likelihood. Under the others a maximum stays
+        as it is if no maximum is found from its mirror image.
+        """
         for _ in range(2):
             params = self.canonical(ascent.params)
             llf = self.pure.loglike(params)
             if not ascent.converged or abs(llf - ascent.llf) > TOLERANCE:
-                ascent = climb(self.pure, Ascent(params, llf, ascent.iterations), optimizer)
-                params = ascent.params
+                onward = self._climb(Ascent(params, llf, ascent.iterations), optimizer)
+                if ascent.converged and (self._runs_away(onward) or not onward.converged):
+                    onward = replace(ascent, params=self.canonical(ascent.params, mirror=False))
+                ascent, params = onward, onward.params
+            if self._runs_away(ascent):
+                break
             ascent = replace(ascent, params=params)
             ascent = confirm(self.pure, ascent, optimizer) if check else ascent
             # A zero on the unit circle is common at a maximum, and rounding decides on which side it ends.
@@ -151,16 +202,29 @@ class Search:
         workers, size, several = count_workers(n_jobs), self.pure.structure.size, len(starts) > 1
         alone = self._with_threads(max(workers, self.own.n_threads)) if workers > 1 else self
         spreading, optimizer = workers > 1 and several, self._reporting(optimizer)
-        first = briefly(optimizer, size) if several else optimizer
+        first = briefly(optimizer, size) if several and self.pure.initial != "diffuse" else optimizer
         with serial_blas():
             tasks = [(self._with_threads(1) if spreading else alone, start, em_iter, first) for start in starts]
             runs = run_all(Search._ascend, tasks, n_jobs if spreading else 1, "Starts" if disp else None)
+            refuge = None
+            if several and self.pure.initial == "diffuse":
+                refuge = self._stationary_maximum(starts, em_iter, optimizer)
+                runs += [alone._ascend(refuge.ascent.params, 0, optimizer)] if refuge else []
+            finite = [run for run in runs if not self._runs_away(run[1])]
+            runs = [run for run in finite if self._comparable(run[1])] or finite or runs
             reached = [ascent.llf for _, ascent in runs]
             em, ascent = next(run for run in runs if run[1].llf >= max(reached) - TOLERANCE)
-            if several and ascent.iterations < optimizer.budget(size):
+            if finite and several and ascent.iterations < optimizer.budget(size):
                 noise = self.own.structure.system(starts[0]).obs_cov
-                ascent = Zigzag(alone.pure, self.blocks, optimizer, self.spreads, noise).improve(ascent)
-            ascent = alone._settle(ascent, optimizer, check)
+                found = Zigzag(alone.pure, self.blocks, optimizer, self.spreads, noise).improve(ascent)
+                ascent = found if self._comparable(found) else ascent
+            ascent = alone._settle(ascent, optimizer, check) if finite else ascent
+            if self._runs_away(ascent):
+                params = self.convert(refuge.ascent.params if refuge else starts[0], self.own, self.pure)
+                em = run_em(self.pure, params, 0, 0)
+                ascent = Ascent(params, em.llf[0], ascent.iterations, False, _UNBOUNDED)
+        # Points that are no maxima, or that gave way to an invertible one, are not in competition with the answer.
+        reached = [llf for llf in reached if llf <= ascent.llf + 0.01] or [ascent.llf]
         if self.own is not self.pure:
             params = self.own.structure.nearest(self.pure.structure.system(ascent.params))
             ascent = replace(ascent, params=params, frame=None, information=None)

@@ -109,7 +109,8 @@ class Zigzag:
             fruitless += 1
             for trial in chain(self._relocations(best, number), self._reseedings(best, number)):
                 found = climb(self.problem, trial, brief)
-                if found.llf > best.llf + _GAIN:
+                # The diffuse likelihood is unbounded, so there only a maximum counts.
+                if found.llf > best.llf + _GAIN and (found.converged or self.problem.initial != "diffuse"):
                     best, fruitless = found, 0
                     break
             if fruitless == len(self.blocks):
