@@ -262,3 +262,12 @@ def test_a_regular_diffuse_maximum_is_found_on_integrated_data():
     results = model.fit()
     assert results.mle_retvals["converged"] and results.bse.filter(like="ar.L").notna().all()
     assert results.llf >= model.loglike(se.ICLSS(endog).fit().params)
+
+
+@tolerant
+@pytest.mark.parametrize("value", [1.0, 2.0])
+def test_a_large_fixed_covariance_in_a_generalized_block(value):
+    model = se.ICLSS(mixture(), generalized=True)
+    results = model.fit_constrained({"ma.L1.s1": value})
+    # A noise of full rank with this first row still has the spectrum of the unrestricted fit.
+    assert results.params["ma.L1.s1"] == value and results.llf == pytest.approx(model.fit().llf, abs=1e-3)

@@ -247,7 +247,20 @@ class ICLSS(LinearModel):
         oriented = map(
             self._search(self._fixed).oriented, chain([self._structure.system(found.ascent.params)], first, systems)
         )
-        return map(self._params_of, oriented)
+        return map(self._with_room, map(self._params_of, oriented))
+
+    def _with_room(self, params: np.ndarray) -> np.ndarray:
+        """Raise the free variances of generalized blocks in a start until the fixed covariances fit among them."""
+        params, fixed = params.copy(), self._fixed
+        params[list(fixed)] = list(fixed.values())
+        for block in self._blocks if self.generalized else ():
+            index = self._structure.patterns.state_cov[block, block]
+            free = [i for i in index.diagonal()[1:].tolist() if i not in fixed]
+            for step in 2.0 ** np.arange(-4, 20) if np.isin(index, list(fixed)).any() else ():
+                if np.linalg.eigvalsh(self._structure.system(params).state_cov[block, block])[0] > 0:
+                    break
+                params[free] += step
+        return params
 
     def _cautious_starts(self) -> list[np.ndarray]:
         """Return starts with one repeated pole or pair of poles, among which a fixed AR term may find stability."""
@@ -257,7 +270,7 @@ class ICLSS(LinearModel):
             pair = radius * (real + np.array([1j, -1j]) * (real == 0))
             ars = [-arma.from_roots(np.append(np.tile(pair, p // 2), pair.real[: p % 2])) for p in self.orders]
             sources = [Source(ar, np.empty(0), loading) for ar, loading in zip(ars, loadings, strict=True)]
-            starts.append(self._params_of(self._system_of(Start(sources, variance / 2))))
+            starts.append(self._with_room(self._params_of(self._system_of(Start(sources, variance / 2)))))
         return starts
 
     @property
