@@ -1,7 +1,6 @@
 """The statsmodels workflow and the shared input path on ICLSS, pure and generalized."""
 
 import pickle
-from pathlib import Path
 
 import joblib
 import numpy as np
@@ -233,12 +232,6 @@ def test_scarce_data_give_a_finite_fit(endog):
 def test_bad_specifications(options, error, message):
     with pytest.raises(error, match=message):
         se.ICLSS(mixture(60), **options).fit()
-
-
-def test_a_version_1_file_still_loads():
-    results = se.load(Path(__file__).parent / "saved" / "iclss_v1.zip")
-    assert results.model.orders == (2, 1) and results.sources.shape == (150, 2)
-    assert_allclose(results.llf, -results.mle_retvals["fopt"] * results.nobs)
 
 
 @tolerant

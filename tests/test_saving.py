@@ -4,6 +4,7 @@ import io
 import json
 import pickle
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -138,3 +139,23 @@ def test_other_files(fitted, tmp_path):
     for name in ("arrays.npz", "table.csv"):
         with pytest.raises(ValueError, match="not written by statespace_em"):
             se.load(tmp_path / name)
+
+
+# Each file's log-likelihood, number of parameters and summed size of the signal, when it was written.
+VERSION_1 = {
+    "EmbeddedVAR": (-384.102285, 17, 705.3413),
+    "LinearStateSpace": (-408.474923, 7, 659.1037),
+    "ICLSS": (-807.016559, 16, 1329.2499),
+    "TimeVaryingVAR": (-530.938718, 11, 869.7061),
+    "PenalizedLDS": (-396.435203, 38, 1463.454),
+}
+
+
+@pytest.mark.parametrize("name", VERSION_1)
+def test_version_1_files_open_whole(name):
+    results = se.load(Path(__file__).parent / "saved" / f"{name}-v1.zip")
+    assert type(results.model) is getattr(se, name) and results.mle_retvals["converged"]
+    assert (results.llf, len(results.params), np.nansum(np.abs(results.signal))) == pytest.approx(
+        VERSION_1[name], abs=1e-3
+    )
+    assert len(results.em_history) > 1 and name in str(results.summary()).replace(" ", "")

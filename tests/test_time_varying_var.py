@@ -1,7 +1,6 @@
 """TimeVaryingVAR against statsmodels' time-varying regression, finite differences and the paper's examples."""
 
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -235,11 +234,6 @@ def test_saving_and_pickling(fitted, tmp_path):
         assert np.array_equal(copy.coefs, fitted.coefs)
         pd.testing.assert_series_equal(copy.bse, fitted.bse)
         pd.testing.assert_frame_equal(copy.forecast(3), fitted.forecast(3))
-
-
-def test_a_version_1_file_still_loads():
-    results = se.load(Path(__file__).parent / "saved" / "time_varying_var_v1.zip")
-    assert_allclose(results.llf, -results.mle_retvals["fopt"] * results.nobs)
 
 
 def test_time_resolved_results_are_labelled_and_strided(fitted, data):
