@@ -248,3 +248,15 @@ def test_a_version_1_file_still_loads():
     assert results.llf == pytest.approx(results.em_history["llf"].iloc[-1], abs=1e-9)
     assert list(results.constant_channels) == ["outside"]
     assert results.forecast(1).index[0] == pd.Timestamp("2020-01-31")
+
+
+@pytest.mark.parametrize("panels", [False, True])
+def test_labelled_parameters_follow_shuffled_channels(frame, panels):
+    def form(data):
+        return [data[:30], data[30:]] if panels else data
+
+    results = se.PenalizedLDS(form(frame), 2).fit(maxiter=3, tol=0)
+    model = se.PenalizedLDS(form(frame.iloc[:, ::-1]), 2)
+    assert model.loglike(results.params) == pytest.approx(results.llf, rel=1e-10)
+    assert model.smooth(results.params).llf == pytest.approx(results.llf, rel=1e-10)
+    assert model.fit(results.params, maxiter=0, tol=0).llf == pytest.approx(results.llf, rel=1e-10)

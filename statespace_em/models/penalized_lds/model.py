@@ -169,10 +169,20 @@ class PenalizedLDS:
         if isinstance(given, PenalizedLDSResults):
             start = self._adopted(given.model, given._flat)
         else:
-            start = parameters.from_public(given, self._shape, blocks.channels, "start_params")
+            start = self._read_params(given, "start_params")
         if not (self._has_initial_cov and start.initial_root.any()):
             start.initial_root[:] = self._has_initial_cov * np.eye(m)
         return start
+
+    def _read_params(self, values: Any, name: str) -> Parameters:
+        """Read a vector by position, unless it is a Series that holds this model's names in another order."""
+        if isinstance(values, pd.Series) and values.index.is_unique:
+            names = [self._labels.names[j] for j in self._blocks.channels.used]
+            for with_cov in (False, True):
+                wanted = parameters.public_names(self.k_states, names, TRENDS[self.trend], with_cov)
+                if len(wanted) == len(values) and values.index.isin(wanted).all():
+                    values = values[wanted]
+        return parameters.from_public(values, self._shape, self._blocks.channels, name)
 
     def _adopted(self, other: "PenalizedLDS", flat: np.ndarray) -> Parameters:
         """Return another model's parameters in the units of this one."""
@@ -185,13 +195,13 @@ class PenalizedLDS:
 
     def loglike(self, params: Any) -> float:
         """Return the log-likelihood, without the penalties, of the channels that were not set aside."""
-        own = parameters.from_public(params, self._shape, self._blocks.channels, "params")
+        own = self._read_params(params, "params")
         with fitting.blas_threads(self._blocks, self.k_states):
             return Collapser(self._blocks, self.k_states).loglike(own)
 
     def smooth(self, params: Any) -> PenalizedLDSResults:
         """Return the results at given parameters."""
-        own = parameters.from_public(params, self._shape, self._blocks.channels, "params")
+        own = self._read_params(params, "params")
         if own.initial_root.any() and not self._has_initial_cov:
             raise ValueError("params has an initial covariance, which belongs to panels; use results.apply")
         return PenalizedLDSResults(self, own.flat, Record())
