@@ -260,3 +260,18 @@ def test_labelled_parameters_follow_shuffled_channels(frame, panels):
     assert model.loglike(results.params) == pytest.approx(results.llf, rel=1e-10)
     assert model.smooth(results.params).llf == pytest.approx(results.llf, rel=1e-10)
     assert model.fit(results.params, maxiter=0, tol=0).llf == pytest.approx(results.llf, rel=1e-10)
+
+
+def test_summary_frame_finds_one_channel_or_says_how(frame):
+    forecast = fit(frame.set_axis(range(100, 114), axis=1)).get_forecast(2)
+    pd.testing.assert_frame_equal(forecast.summary_frame(103), forecast.summary_frame(3))
+    for unknown in ("v3", 14, [1, 2]):
+        with pytest.raises(ValueError, match="endog must be one channel's name, or a position from 0 to 13"):
+            forecast.summary_frame(unknown)
+
+
+def test_refusals_name_the_real_remedy(frame):
+    with pytest.raises(ValueError, match="Use longer panels"):
+        se.PenalizedLDS(frame.to_numpy()[:, None, :], 1)
+    with pytest.raises(ValueError, match="remove any level or trend"):
+        fit(frame + 1e10, trend="n")

@@ -67,6 +67,11 @@ def capacity(blocks: Blocks) -> int:
 def check_capacity(blocks: Blocks, k_states: int, what: str = "endog") -> None:
     """Refuse more states than the data can carry."""
     most, rows = capacity(blocks), int(blocks.seen_rows.sum())
+    if most < 1 and len(blocks.starts) > 2:
+        raise ValueError(
+            f"too few rows: {what} has {rows} with observations in {len(blocks.starts) - 1} panels, and one state "
+            f"needs {blocks.u.shape[1] + 2} beyond the first of each panel. Use longer panels"
+        )
     if most < 1:
         raise ValueError(f"too few rows: {what} has {rows} with observations, and one state needs {rows + 1 - most}")
     if k_states > most:

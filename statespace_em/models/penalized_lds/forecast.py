@@ -1,6 +1,6 @@
 """Forecasts of many channels, with a variance for each and no covariances between them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -97,6 +97,12 @@ class PenalizedLDSForecast:
 
     def summary_frame(self, endog: Any = 0, alpha: float = 0.05) -> pd.DataFrame:
         """Return the mean, standard error and band of one channel, given by position or else by name."""
-        at = endog if isinstance(endog, int | np.integer) else self._labels.columns.get_loc(endog)
+        columns, count = self._labels.columns, len(self._labels.columns)
+        if isinstance(endog, int | np.integer) and -count <= endog < count:
+            at: Any = endog
+        else:
+            at = columns.get_loc(endog) if isinstance(endog, Hashable) and endog in columns else None
+        if not isinstance(at, int | np.integer):
+            raise ValueError(f"endog must be one channel's name, or a position from 0 to {count - 1}, not {endog!r}")
         values = np.column_stack(self._bounds(alpha, lambda table: table[:, at]))
         return pd.DataFrame(values, self._labels.index, ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"])

@@ -83,7 +83,7 @@ def svd_start(blocks: Blocks, k_states: int) -> Parameters:
     if rank < k_states:
         raise ValueError(
             f"k_states={k_states} is more than the data can carry: their channels are combinations of only "
-            f"{rank} series. Use at most k_states={rank}"
+            f"{rank} series. Use at most k_states={rank}, or remove any level or trend that dwarfs the rest"
         )
     params = Shape(k_states, blocks.n_channels, blocks.u.shape[1]).zeros()
     noise = _regress(blocks, np.linalg.qr(courses)[0], params.design)
