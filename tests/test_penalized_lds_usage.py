@@ -275,3 +275,10 @@ def test_refusals_name_the_real_remedy(frame):
         se.PenalizedLDS(frame.to_numpy()[:, None, :], 1)
     with pytest.raises(ValueError, match="remove any level or trend"):
         fit(frame + 1e10, trend="n")
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_straight_line_is_set_aside_in_either_precision(frame, dtype):
+    with pytest.warns(ValueWarning, match="1 constant channels"):
+        results = fit(frame.assign(ramp=3 + 0.1 * np.arange(60)).astype(dtype), trend="ct")
+    assert results.llf == pytest.approx(fit(frame, trend="ct").llf, rel=1e-9)

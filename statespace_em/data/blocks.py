@@ -84,7 +84,10 @@ def survey(panels: list[np.ndarray], trend: str, labels: Labels) -> Channels:
     """Find each channel's baseline and spread, and set aside those that are empty or equal to their trend."""
     u, count = _inputs(panels, trend), panels[0].shape[1]
     baseline, level, spread = np.empty((count, u.shape[1])), np.zeros(count), np.zeros(count)
-    projector = np.linalg.pinv(u)
+    projector, rounding = np.linalg.pinv(u), _ROUNDING
+    if u.shape[1] > 1 and any(panel.dtype.kind == "f" and panel.dtype.itemsize == 4 for panel in panels):
+        # A constant is stored exactly in any type, but a straight line only to the type's precision.
+        rounding = float(np.finfo(np.float32).eps) / 2
     for span in spans(count, len(u), 16):
         columns = np.arange(span.start, span.stop)
         block = _gather(panels, columns)
@@ -104,7 +107,7 @@ def survey(panels: list[np.ndarray], trend: str, labels: Labels) -> Channels:
             block[missing] = 0.0
         seen = np.maximum(len(u) - missing.sum(axis=0), 1) if has_gaps else len(u)
         size = np.sqrt(np.einsum("tj,tj->j", block, block) / seen)
-        spread[span] = np.where(size > _ROUNDING * np.fmax(high, -low), size, 0.0)
+        spread[span] = np.where(size > rounding * np.fmax(high, -low), size, 0.0)
         baseline[span] = coef
         (baseline[:, 0] if u.shape[1] else level)[span] += origin
     used = np.flatnonzero(spread)
