@@ -282,3 +282,10 @@ def test_a_straight_line_is_set_aside_in_either_precision(frame, dtype):
     with pytest.warns(ValueWarning, match="1 constant channels"):
         results = fit(frame.assign(ramp=3 + 0.1 * np.arange(60)).astype(dtype), trend="ct")
     assert results.llf == pytest.approx(fit(frame, trend="ct").llf, rel=1e-9)
+
+
+def test_states_that_the_ridge_removed_are_reported(frame):
+    with pytest.warns(EstimationWarning, match="2 of the 2 states have no loadings"):
+        results = fit(frame, design_penalty=1e9)
+    assert "Lower design_penalty" in str(results.summary())
+    assert not fit(frame, design_penalty=0.01).notes

@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LAZY = ("params", "loadings", "matrices", "signal", "fittedvalues", "resid")
+# A state is idle if its shares of the channels' variances add up to less than this.
+_IDLE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -218,6 +220,14 @@ class PenalizedLDSResults:
             text = (
                 f"The states reproduce {len(exact)} channels exactly, so their noise variance is at its floor and "
                 f"the likelihood may depend on that floor: {listing(list(exact))}. Look for duplicated channels."
+            )
+            notes.append(Note(text, "EstimationWarning"))
+        signal = np.einsum("ta,ta->a", self._smoothed.state, self._smoothed.state) / self.nobs + 1
+        idle = np.flatnonzero(np.einsum("ja,ja->a", params.design, params.design) * signal < _IDLE)
+        if len(idle):
+            text = (
+                f"{len(idle)} of the {len(signal)} states have no loadings to speak of, so their dynamics mean "
+                f"nothing: {listing([self._states[i] for i in idle])}. Lower design_penalty or k_states."
             )
             notes.append(Note(text, "EstimationWarning"))
         radius = np.abs(np.linalg.eigvals(params.transition)).max()
