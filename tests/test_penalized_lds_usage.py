@@ -289,3 +289,11 @@ def test_states_that_the_ridge_removed_are_reported(frame):
         results = fit(frame, design_penalty=1e9)
     assert "Lower design_penalty" in str(results.summary())
     assert not fit(frame, design_penalty=0.01).notes
+
+
+def test_a_drift_left_out_of_the_trend_gets_its_remedy(frame):
+    drifting = frame + 10 * np.outer(np.arange(60), np.random.default_rng(0).standard_normal(14))
+    with pytest.warns(ModelWarning) as caught:
+        se.PenalizedLDS(drifting, 3).fit(maxiter=30)
+    assert any('use trend="ct"' in str(warning.message) for warning in caught)
+    assert se.PenalizedLDS(drifting, 2, trend="ct").fit().mle_retvals["converged"]

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAXITER, _TOL = 500, 1e-8
+_NEAR_UNIT_ROOT = 0.01
 
 
 @saveable
@@ -325,6 +326,9 @@ class PenalizedLDS:
         if not best.converged:
             as_asked = settings.tol == 0 and best.iterations == settings.maxiter
             text = f"The fit did not converge: {best.reason}. These are the last good estimates."
+            if not as_asked and np.abs(np.linalg.eigvals(params.transition) - 1).min() < _NEAR_UNIT_ROOT:
+                remedy = "Difference the data" + ("" if self.trend == "ct" else ' or use trend="ct"')
+                text += f" A state is close to a unit root, as when the data drift. {remedy}."
             doubts.append(Note(text, None if as_asked else "ConvergenceWarning"))
         options = {"optimizer": "em"} | {name: getattr(settings, name) for name in Settings._fields[:4]}
         results = PenalizedLDSResults(self, params.flat, Record(history, retvals, options, doubts))
