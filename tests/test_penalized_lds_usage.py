@@ -297,3 +297,16 @@ def test_a_drift_left_out_of_the_trend_gets_its_remedy(frame):
         se.PenalizedLDS(drifting, 3).fit(maxiter=30)
     assert any('use trend="ct"' in str(warning.message) for warning in caught)
     assert se.PenalizedLDS(drifting, 2, trend="ct").fit().mle_retvals["converged"]
+
+
+@pytest.mark.parametrize("trend", ["n", "c", "ct"])
+def test_new_values_in_channels_set_aside_are_not_ignored_in_silence(frame, trend):
+    masked = (frame - frame.mean()).assign(still=0.1, empty=np.nan)
+    with pytest.warns(ValueWarning):
+        results = fit(masked[:50], trend=trend)
+    changed = masked[50:].assign(still=np.arange(10.0), empty=np.arange(10.0) ** 2)
+    for carry in (results.apply, results.append, results.extend):
+        assert not any("ignored" in note for note in carry(masked[50:]).notes)
+        with pytest.warns(ValueWarning, match="ignored: still, empty. Use refit=True"):
+            carried = carry(changed)
+        assert not any("ignored" in note for note in carried.apply(masked).notes)

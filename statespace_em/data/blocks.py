@@ -117,6 +117,19 @@ def survey(panels: list[np.ndarray], trend: str, labels: Labels) -> Channels:
     return Channels(used, baseline, level, spread[used])
 
 
+def departing(panels: list[np.ndarray], trend: str, channels: Channels) -> np.ndarray:
+    """Return whether each channel was set aside, and yet has a value in `panels` that its baseline does not give."""
+    u, found = _inputs(panels, trend), np.zeros(len(channels.level), dtype=bool)
+    aside = np.delete(np.arange(len(found)), channels.used)
+    for span in spans(len(aside), len(u)):
+        columns = aside[span]
+        block, expected = _gather(panels, columns), u @ channels.baseline[columns].T + channels.level[columns]
+        # Loose enough for float32. A channel without observations expects NaN, which no value is close to.
+        close = np.abs(block - expected) <= 1e-6 * np.abs(expected).max(axis=0)
+        found[columns] = (~close & ~np.isnan(block)).any(axis=0)
+    return found
+
+
 class Blocks:
     """The used channels of stacked panels, less their baseline and over their spread, with zero where missing.
 

@@ -1,6 +1,7 @@
 """The results of `PenalizedLDS`."""
 
 import os
+import warnings
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.iolib.summary import Summary
 
-from statespace_em.data.blocks import Channels, spans
+from statespace_em.data.blocks import Channels, departing, spans
 from statespace_em.data.labels import Labels
 from statespace_em.data.observations import TRENDS, Observations, concatenate, conform, read_following
 from statespace_em.data.panels import read_panels
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 _LAZY = ("params", "loadings", "matrices", "signal", "fittedvalues", "resid")
 # A state is idle if its shares of the channels' variances add up to less than this.
 _IDLE = 1e-6
+_IGNORED = "channels that were set aside have other values in these data, which are ignored"
 
 
 @dataclass(frozen=True)
@@ -263,7 +265,12 @@ class PenalizedLDSResults:
             raise ValueError(f"the new endog has {len(labels.columns)} columns, but the model has {self.model.k_endog}")
         model = self.model._create(panels, labels, channels, self.model._options, has_initial_cov)
         note = Note("The parameters were estimated on other data and then applied to these.")
-        return type(self)(model, flat, replace(self._record, notes=list(dict.fromkeys([*self._record.notes, note]))))
+        notes = [old for old in self._record.notes if old != note and _IGNORED not in old.text] + [note]
+        moved = labels.columns[departing(panels, model.trend, channels)]
+        if len(moved):
+            text = f"{len(moved)} {_IGNORED}: {listing(list(moved))}. Use refit=True to model them."
+            notes.append(Note(text, "ValueWarning"))
+        return type(self)(model, flat, replace(self._record, notes=notes))
 
     def apply(self, endog: Any, refit: bool = False, fit_kwargs: dict[str, Any] | None = None) -> "PenalizedLDSResults":
         """Return the results of these parameters on other data, such as another subject's.
@@ -280,7 +287,13 @@ class PenalizedLDSResults:
         if fit_kwargs and not refit:
             raise ValueError("fit_kwargs needs refit=True")
         results = self._carried(endog, self._channels, self._flat, self.model._has_initial_cov)
-        return results.model.fit(**({"start_params": self} | (fit_kwargs or {}))) if refit else results
+        return results.model.fit(**({"start_params": self} | (fit_kwargs or {}))) if refit else results._warned()
+
+    def _warned(self) -> "PenalizedLDSResults":
+        for note in self._record.notes:
+            if _IGNORED in note.text:
+                warnings.warn(note.text, note.category, stacklevel=3)
+        return self
 
     def _following(self, endog: Any) -> Any:
         described = Observations(np.empty((0, self.model.k_endog)), np.empty((0, 0)), self._labels, pd.Index([]))
@@ -303,7 +316,7 @@ class PenalizedLDSResults:
         if self.model.trend == "ct":
             later = np.array([[1.0, 0.0], [self.nobs, 1.0]])
             params.trend[:], channels = params.trend @ later, channels._replace(baseline=channels.baseline @ later)
-        return self._carried(self._following(endog), channels, params.flat, True)
+        return self._carried(self._following(endog), channels, params.flat, True)._warned()
 
     def panel(self, label: Any) -> "PenalizedLDSResults":
         """Return the results on one panel, with the shared parameters."""
