@@ -13,14 +13,20 @@ import statespace_em as se
 COEFS = np.array([[[1.3, 0.3, 0], [0, 1.7, 0], [0.2, 0, 1.5]], -0.8 * np.eye(3)])
 
 
+def race(*functions: Callable[[], Any], seconds: float = 3.0, least: int = 3) -> np.ndarray:
+    """Return each function's shortest time. They take turns, so a change in the machine's load meets them all."""
+    rounds: list[list[float]] = []
+    while len(rounds) < least or np.sum(rounds) < seconds:
+        rounds.append([])
+        for function in functions:
+            start = time.perf_counter()
+            function()
+            rounds[-1].append(time.perf_counter() - start)
+    return np.min(rounds, axis=0)
+
+
 def best_time(function: Callable[[], Any], seconds: float = 1.0, least: int = 3) -> float:
-    """Return the shortest of repeated calls: other load on the machine can only add to it."""
-    times: list[float] = []
-    while len(times) < least or sum(times) < seconds:
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    return race(function, seconds=seconds, least=least)[0]
 
 
 def example(nobs: int, channels: int = 3, missing: float = 0.0, seed: int = 0) -> np.ndarray:
@@ -35,27 +41,32 @@ def settled(model: se.EmbeddedVAR) -> np.ndarray:
     return model.fit_em(maxiter=5, tol=0, acceleration=None, return_params=True)
 
 
-def iteration_time(model: Any, params: np.ndarray, count: int = 200, **options: Any) -> float:
-    """Return the time of one whole plain EM iteration, through the public `fit_em`, without its set-up."""
-    short, long = (
-        best_time(lambda n=n: model.fit_em(params, n, tol=0, acceleration=None, return_params=True, **options))
-        for n in (1, count + 1)
-    )
-    return (long - short) / count
+def iterations(model: Any, params: np.ndarray, count: int, **options: Any) -> Callable[[], Any]:
+    """Return a call of `count` plain EM iterations through the public `fit_em`, its set-up included."""
+    return lambda: model.fit_em(params, count, tol=0, acceleration=None, return_params=True, **options)
 
 
-def statsmodels_e_step(model: se.EmbeddedVAR, params: np.ndarray) -> tuple[float, Any]:
-    """Time statsmodels' compiled filter and smoother alone, with its default switch to steady gains.
+def iteration_times(*runs: tuple[Any, np.ndarray, int], beside: tuple[Callable[[], Any], ...] = ()) -> list[float]:
+    """Return the time of one iteration, without set-up, for each (model, params, count); then those of `beside`."""
+    calls = [iterations(model, params, n) for model, params, count in runs for n in (0, count)]
+    times = race(*calls, *beside, least=5)
+    return [(times[2 * i + 1] - times[2 * i]) / run[2] for i, run in enumerate(runs)] + list(times[len(calls) :])
 
-    They are asked for states, covariances and lag-one covariances only, and no results object is built.
+
+def statsmodels_e_step(model: se.EmbeddedVAR, params: np.ndarray) -> tuple[Callable[[], Any], float]:
+    """Return a call of statsmodels' compiled filter and smoother alone, and their log-likelihood.
+
+    They keep their default switch to steady gains, are asked for states, covariances and lag-one covariances only,
+    and build no results object.
     """
-    model.update(params)
-    ssm = model.ssm
+    own = model.clone(model.endog)
+    own.update(params)
+    ssm = own.ssm
     ssm.tolerance, ssm.invert_univariate = 1e-19, True
     ssm.smoother_output = (
         kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV | kalman_smoother.SMOOTHER_STATE_AUTOCOV
     )
-    return best_time(lambda: (ssm._filter(), ssm._smooth())), ssm.loglike()
+    return lambda: (ssm._filter(), ssm._smooth()), ssm.loglike()
 
 
 def require_equal(ours: float, theirs: float, peer: str, tolerance: float = 1e-7) -> None:

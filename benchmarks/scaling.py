@@ -8,12 +8,11 @@ import pstats
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
 import numpy as np
-from common import example, iteration_time, settled
+from common import example, iteration_times, iterations, race, settled
 
 import statespace_em as se
 
@@ -36,7 +35,7 @@ def rows() -> None:
     for order in (2, 10):
         short, long = (se.EmbeddedVAR(data, order=order) for data in (y[:30_000], y))
         params = settled(short)
-        times = [iteration_time(model, params, 2000 // order) for model in (short, long)]
+        times = iteration_times(*((model, params, 6000 // order) for model in (short, long)))
         print(
             f"order {order}: an iteration takes {1e3 * times[0]:.3f} ms at 30,000 rows "
             f"and {times[1] / times[0]:.2f}x that at 3,000,000"
@@ -63,21 +62,18 @@ def memory() -> None:
 def threads() -> None:
     model = se.EmbeddedVAR([example(2000, missing=0.1, seed=seed) for seed in range(64)], order=2)
     params = settled(model)
-    one, two = (iteration_time(model, params, 10, n_jobs=jobs) for jobs in (1, 2))
+    one, two = race(*(iterations(model, params, 4, n_jobs=jobs) for jobs in (1, 2)), least=15) / 5  # five E-steps
     print(f"64 panels of 2,000 rows with gaps: {1e3 * one:.0f} ms an iteration, two threads {one / two:.2f}x as fast")
 
 
 def panels() -> None:
     every = example(2000 * 60, missing=0.1).reshape(2000, 60, 3)
-    for count in (20, 200, 2000):
-        start = time.perf_counter()
-        model = se.LinearStateSpace(every[:count], 3)
-        built = time.perf_counter() - start
-        cost = iteration_time(model, model.start_params, 4000 // count)
-        print(
-            f"{count} panels of 60 rows with gaps, per panel: set-up {1e6 * built / count:.0f} us, "
-            f"iteration {1e6 * cost / count:.0f} us"
-        )
+    models = [se.LinearStateSpace(every[:count], 3) for count in (20, 200, 2000)]
+    params, counts = models[0].start_params, np.array([20, 200, 2000])
+    built = race(*(lambda count=count: se.LinearStateSpace(every[:count], 3) for count in counts)) / counts
+    costs = iteration_times(*((model, params, 6000 // n) for model, n in zip(models, counts, strict=True))) / counts
+    for count, set_up, cost in zip(counts, 1e6 * built, 1e6 * costs, strict=True):
+        print(f"{count} panels of 60 rows with gaps, per panel: set-up {set_up:.0f} us, iteration {cost:.0f} us")
 
 
 def wide() -> None:

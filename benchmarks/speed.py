@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import best_time, example, iteration_time, require_equal, settled, statsmodels_e_step
+from common import best_time, example, iteration_times, require_equal, settled, statsmodels_e_step
 
 import statespace_em as se
 from statespace_em.analysis.dynamics import stationary_cov
@@ -57,8 +57,8 @@ def main(quick: bool) -> None:
         model = se.EmbeddedVAR(example(nobs, missing=missing), order=order)
         params = settled(model)
         results = model.smooth(params)
-        ours = iteration_time(model, params, 4 if missing else 200)
-        theirs, llf = statsmodels_e_step(model, params)
+        peer, llf = statsmodels_e_step(model, params)
+        ours, theirs = iteration_times((model, params, 3 if missing else 100), beside=(peer,))
         require_equal(results.llf, llf, "statsmodels")
         row = {"order": order, "rows": nobs, "missing": missing, "path": results.engine_path, "ms": 1e3 * ours}
         row |= {"statsmodels ms": 1e3 * theirs, "x statsmodels": theirs / ours}

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import best_time, example
+from common import best_time, example, race
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.varmax import VARMAX
 
@@ -49,8 +49,9 @@ class Factors(MLEModel):
 def compare(label: str, ours: Callable[[], Any], theirs: Callable[[], Any], repeat_peer: bool) -> None:
     start = time.perf_counter()
     peer = theirs()
-    slow = best_time(theirs) if repeat_peer else time.perf_counter() - start
-    results, fast = ours(), best_time(ours)
+    once = time.perf_counter() - start
+    results = ours()
+    fast, slow = race(ours, theirs, least=15) if repeat_peer else (best_time(ours), once)
     if results.llf < peer.llf - 1e-6 or not np.isfinite(results.bse).all():
         raise SystemExit(f"{label}: our log-likelihood {results.llf} is below the peer's {peer.llf}")
     print(

@@ -40,7 +40,7 @@ def maximize(
     disp: bool = False,
     check: bool = True,
     canonical: Callable[[np.ndarray], np.ndarray] | None = None,
-    n_scouts: int | None = None,
+    reserve: Callable[[], Sequence[np.ndarray]] | None = None,
     handicap: Callable[[np.ndarray], float] = lambda params: 0.0,
     degeneracy: Callable[[np.ndarray], str | None] = lambda params: None,
 ) -> Maximum:
@@ -48,7 +48,7 @@ def maximize(
 
     Several starts are spread over `n_jobs` workers; whatever runs alone uses as many threads instead. With
     `check`, convergence is confirmed by the Hessian. `canonical` picks one of several equivalent maxima.
-    If the first `n_scouts` starts all converge to one height, the others are not run. `handicap` is taken from
+    Unless all the starts converge to one height, those that `reserve` returns are run too. `handicap` is taken from
     the height of each point before they are compared. A point for which `degeneracy` gives a reason is no maximum,
     and is returned only if every start ends at one.
     """
@@ -60,13 +60,16 @@ def maximize(
         if not len(usable[0]):
             em = run_em(alone, usable[0], 0, 0)
             return Maximum(em, Ascent(usable[0], em.llf[0], 0, True, "no parameter is free"), em.llf)
-        spread = workers > 1 and len(usable) > 1
-        tasks = [(copy.copy(problem) if spread else alone, start, em_iter, optimizer) for start in usable]
-        how = (n_jobs if spread else 1, "Starts" if disp else None)
-        runs = run_all(ascend, tasks[:n_scouts], *how)
+
+        def run_from(starts: Sequence[np.ndarray]) -> list[tuple[EMRun, Ascent]]:
+            spread = workers > 1 and len(starts) > 1
+            tasks = [(copy.copy(problem) if spread else alone, start, em_iter, optimizer) for start in starts]
+            return run_all(ascend, tasks, n_jobs if spread else 1, "Starts" if disp else None)
+
+        runs = run_from(usable)
         agreed = all(ascent.converged and abs(ascent.llf - runs[0][1].llf) < 10 * TOLERANCE for _, ascent in runs)
-        if len(runs) < len(tasks) and not agreed:
-            runs += run_all(ascend, tasks[len(runs) :], *how)
+        if reserve is not None and not (agreed and len(runs) > 2):
+            runs += run_from(reserve())
         proper = [run for run in runs if not degeneracy(run[1].params)]
         runs = proper or runs[:1]
         reached = [ascent.llf for _, ascent in runs]

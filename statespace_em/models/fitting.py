@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Container, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -84,15 +85,29 @@ class Model(LikelihoodBase):
     def _complete(self, free: np.ndarray) -> np.ndarray:
         return self.handle_params(free) if len(free) else np.array(list(self._fixed.values()), dtype=float)
 
-    def _own_starts(self, n_starts: int | None, rng: Any) -> list[np.ndarray]:
-        count = self._n_starts if n_starts is None else check_count("n_starts", n_starts, 1)
+    def _own_starts(self, source: Iterator[np.ndarray], count: int, required: bool = True) -> list[np.ndarray]:
+        """Return the free parameters of the feasible ones among the next `count` starts."""
         problem, free = self._problem(self._fixed), self._free()
         with serial_blas():
-            starts = [start[free] for start in islice(self._starts(as_generator(rng)), count)]
+            starts = [start[free] for start in islice(source, count)]
             try:
                 return feasible_starts(problem, starts)
             except ValueError:
-                return feasible_starts(problem, starts + [start[free] for start in self._cautious_starts()])
+                if not required:
+                    return []
+                further = [*islice(source, max(self._n_starts - count, 0)), *self._cautious_starts()]
+                return feasible_starts(problem, starts + [start[free] for start in further])
+
+    def _plan(self, n_starts: int | None, rng: Any) -> tuple[list[np.ndarray], Callable[[], list[np.ndarray]] | None]:
+        """Return the starts to run, and for a default search with scouts a function that makes the rest."""
+        count = self._n_starts if n_starts is None else check_count("n_starts", n_starts, 1)
+        with serial_blas():
+            source = self._starts(as_generator(rng))
+        if n_starts is not None or self._n_scouts is None or count <= self._n_scouts:
+            return self._own_starts(source, count), None
+        return self._own_starts(source, self._n_scouts), partial(
+            self._own_starts, source, count - self._n_scouts, False
+        )
 
     def _given_start(self, start_params: Any, transformed: bool) -> np.ndarray:
         start = self._read_params(start_params, transformed, name="start_params")
@@ -109,7 +124,7 @@ class Model(LikelihoodBase):
     def start_params(self) -> np.ndarray:
         """The default start with the highest likelihood."""
         self._check_data(0)
-        return self._complete(max(self._own_starts(None, None), key=self._problem(self._fixed).loglike))
+        return self._complete(max(self._plan(self._n_starts, None)[0], key=self._problem(self._fixed).loglike))
 
     def fit(
         self,
@@ -183,11 +198,11 @@ class Model(LikelihoodBase):
         optimizer = Optimizer(method, None if maxiter is None else check_count("maxiter", maxiter), callback, kwargs)
         self._check_data(len(self._free()))
         if start_params is None:
-            starts = self._own_starts(n_starts, rng)
+            starts, reserve = self._plan(n_starts, rng)
         else:
-            starts = [self._given_start(start_params, transformed)]
+            starts, reserve = [self._given_start(start_params, transformed)], None
         options = {"n_jobs": n_jobs, "disp": bool(disp), "check": cov_type != "none"}
-        found = self._maximize(starts, em_iter, optimizer, n_scouts=None if n_starts else self._n_scouts, **options)
+        found = self._maximize(starts, em_iter, optimizer, reserve=reserve, **options)
         if reason := self._degeneracy(starts)(found.ascent.params):
             found = replace(found, ascent=replace(found.ascent, converged=False, reason=reason))
         ascent, params, fixed = found.ascent, self._complete(found.ascent.params), self._fixed
@@ -205,7 +220,7 @@ class Model(LikelihoodBase):
             text = (
                 f"A point with a zero state variance has the higher log-likelihood {max(found.reached):.3f}. An "
                 "estimated constant x[0] favours such points and the gain is not significant, so the interior maximum "
-                f"is reported; fit(n_starts={len(starts)}) returns the highest point."
+                f"is reported; fit(n_starts={self._n_starts}) returns the highest point."
             )
             notes.append(Note(text, "EstimationWarning"))
         estimate = Estimate(params, fixed, cov_type, em_history(found.em), retvals, settings, notes)

@@ -191,11 +191,11 @@ class Search:
         n_jobs: int | None = 1,
         disp: bool = False,
         check: bool = True,
-        n_scouts: int | None = None,
+        reserve: None = None,
     ) -> Maximum:
         """Return the highest point found from feasible `starts`, with the arguments of `maximize`.
 
-        A lone start gets no passes. `n_scouts` has no effect: here starts often agree on a wrong maximum.
+        A lone start gets no passes. No start is held in `reserve`: here they often agree on a wrong maximum.
         """
         if not self.pure.structure.size:
             return maximize(self.own, starts, em_iter, optimizer)

@@ -171,8 +171,7 @@ class LinearStateSpace(LinearModel):
                 )
 
     def _maximize(self, starts: list[np.ndarray], em_iter: int, optimizer: Optimizer, **options: Any) -> Maximum:
-        by_default = options["n_scouts"] is not None and len(starts) > 1
-        if by_default and self._context.random_start is False:
+        if options["reserve"] is not None and self._context.random_start is False:
             options["handicap"] = partial(_pile_up, self._problem(self._fixed))
         return super()._maximize(starts, em_iter, optimizer, **options)
 
