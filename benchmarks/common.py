@@ -13,8 +13,8 @@ import statespace_em as se
 COEFS = np.array([[[1.3, 0.3, 0], [0, 1.7, 0], [0.2, 0, 1.5]], -0.8 * np.eye(3)])
 
 
-def race(*functions: Callable[[], Any], seconds: float = 3.0, least: int = 3) -> np.ndarray:
-    """Return each function's shortest time. They take turns, so a change in the machine's load meets them all."""
+def take_turns(*functions: Callable[[], Any], seconds: float = 3.0, least: int = 3) -> np.ndarray:
+    """Return times by round and function. They take turns, so a change in the machine's load meets them all."""
     rounds: list[list[float]] = []
     while len(rounds) < least or np.sum(rounds) < seconds:
         rounds.append([])
@@ -22,7 +22,12 @@ def race(*functions: Callable[[], Any], seconds: float = 3.0, least: int = 3) ->
             start = time.perf_counter()
             function()
             rounds[-1].append(time.perf_counter() - start)
-    return np.min(rounds, axis=0)
+    return np.array(rounds)
+
+
+def race(*functions: Callable[[], Any], **options: Any) -> np.ndarray:
+    """Return each function's shortest time: other load on the machine can only add to it."""
+    return take_turns(*functions, **options).min(axis=0)
 
 
 def best_time(function: Callable[[], Any], seconds: float = 1.0, least: int = 3) -> float:
@@ -41,9 +46,9 @@ def settled(model: se.EmbeddedVAR) -> np.ndarray:
     return model.fit_em(maxiter=5, tol=0, acceleration=None, return_params=True)
 
 
-def iterations(model: Any, params: np.ndarray, count: int, **options: Any) -> Callable[[], Any]:
+def iterations(model: Any, params: np.ndarray, count: int) -> Callable[[], Any]:
     """Return a call of `count` plain EM iterations through the public `fit_em`, its set-up included."""
-    return lambda: model.fit_em(params, count, tol=0, acceleration=None, return_params=True, **options)
+    return lambda: model.fit_em(params, count, tol=0, acceleration=None, return_params=True)
 
 
 def iteration_times(*runs: tuple[Any, np.ndarray, int], beside: tuple[Callable[[], Any], ...] = ()) -> list[float]:

@@ -12,7 +12,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import example, iteration_times, iterations, race, settled
+from common import example, iteration_times, race, settled, take_turns
 
 import statespace_em as se
 
@@ -62,8 +62,17 @@ def memory() -> None:
 def threads() -> None:
     model = se.EmbeddedVAR([example(2000, missing=0.1, seed=seed) for seed in range(64)], order=2)
     params = settled(model)
-    one, two = race(*(iterations(model, params, 4, n_jobs=jobs) for jobs in (1, 2)), least=15) / 5  # five E-steps
-    print(f"64 panels of 2,000 rows with gaps: {1e3 * one:.0f} ms an iteration, two threads {one / two:.2f}x as fast")
+
+    def score(n_threads: int) -> None:
+        model.n_threads = n_threads
+        model.score(params)
+
+    times = take_turns(lambda: score(1), lambda: score(2), least=100)
+    best, median = times.min(axis=0), np.median(times, axis=0)
+    print(
+        f"64 panels of 2,000 rows with gaps: a pass takes {1e3 * best[0]:.0f} ms. Two threads are "
+        f"{best[0] / best[1]:.2f}x as fast by the shortest times, {median[0] / median[1]:.2f}x by the medians"
+    )
 
 
 def panels() -> None:

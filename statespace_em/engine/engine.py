@@ -239,6 +239,8 @@ class Engine:
         count = min(self.n_threads, len(self._tasks)) if self._worth_threads else 1
         while len(self._streams) < count:
             self._streams.append(_core.Stream(self._system, self._data, self._path != "full"))
+        if len(self._tasks) == 1:
+            return self._require(self._streams[0].run(self._sums[0], *self._tasks[0], level, *record))
         waiting = iter(list(zip(self._sums, self._tasks, strict=True)))
 
         def work(stream: _core.Stream) -> int:
@@ -257,6 +259,7 @@ class Engine:
         self._require(status)
         for sums in self._sums[1:]:
             self._sums[0].absorb(sums)
+        return None
 
     def _require(self, status: int) -> None:
         if status == _NOT_FINITE:

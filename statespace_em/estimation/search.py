@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from statespace_em.estimation.parallel import count_workers, run_all
 from statespace_em.estimation.problem import Problem
 from statespace_em.estimation.refine import TOLERANCE, Ascent, Optimizer, climb, confirm
 
+T = TypeVar("T")
 # EM hands over to BFGS once an iteration gains less than this per row.
 HANDOVER = 1e-4
 
@@ -25,10 +27,17 @@ class Maximum:
     reached: list[float]
 
 
-def ascend(problem: Problem, start: np.ndarray, em_iter: int, optimizer: Optimizer) -> tuple[EMRun, Ascent]:
-    """Run EM and then the optimiser from one start."""
-    em = run_em(problem, start, em_iter, HANDOVER)
-    return em, climb(problem, Ascent(em.params, em.llf[-1]), optimizer)
+def _leaders(problem: Problem, runs: Sequence[EMRun]) -> list[int]:
+    """Return for each run the first that ended within a standard error of it, all parameters taken together.
+
+    The scale is that of the complete data, so points along a weakly identified direction count as far apart.
+    """
+    scale = problem.scale(runs[0].params, problem.e_step(runs[0].params)) / np.sqrt(problem.nobs)
+    leaders: list[int] = []
+    for number, run in enumerate(runs):
+        near = (i for i in leaders if np.linalg.norm((run.params - runs[i].params) / scale) < 1)
+        leaders.append(next(near, number))
+    return leaders
 
 
 def maximize(
@@ -48,7 +57,8 @@ def maximize(
 
     Several starts are spread over `n_jobs` workers; whatever runs alone uses as many threads instead. With
     `check`, convergence is confirmed by the Hessian. `canonical` picks one of several equivalent maxima.
-    Unless all the starts converge to one height, those that `reserve` returns are run too. `handicap` is taken from
+    Unless all the starts converge to one height, those that `reserve` returns are run too; in such
+    a search, starts that EM has brought together share one climb. `handicap` is taken from
     the height of each point before they are compared. A point for which `degeneracy` gives a reason is no maximum,
     and is returned only if every start ends at one.
     """
@@ -61,10 +71,17 @@ def maximize(
             em = run_em(alone, usable[0], 0, 0)
             return Maximum(em, Ascent(usable[0], em.llf[0], 0, True, "no parameter is free"), em.llf)
 
+        def each(function: Callable[..., T], tasks: list[tuple[Any, ...]], label: str) -> list[T]:
+            spread = workers > 1 and len(tasks) > 1
+            tasks = [(copy.copy(problem) if spread else alone, *task) for task in tasks]
+            return run_all(function, tasks, n_jobs if spread else 1, label if disp else None)
+
         def run_from(starts: Sequence[np.ndarray]) -> list[tuple[EMRun, Ascent]]:
-            spread = workers > 1 and len(starts) > 1
-            tasks = [(copy.copy(problem) if spread else alone, start, em_iter, optimizer) for start in starts]
-            return run_all(ascend, tasks, n_jobs if spread else 1, "Starts" if disp else None)
+            ems = each(run_em, [(start, em_iter, HANDOVER) for start in starts], "EM")
+            leaders = _leaders(alone, ems) if reserve is not None and ems else list(range(len(ems)))
+            tasks = {i: (Ascent(ems[i].params, ems[i].llf[-1]), optimizer) for i in leaders}
+            ascents = dict(zip(tasks, each(climb, list(tasks.values()), optimizer.method.upper()), strict=True))
+            return [(ems[i], ascents[i]) for i in leaders]
 
         runs = run_from(usable)
         agreed = all(ascent.converged and abs(ascent.llf - runs[0][1].llf) < 10 * TOLERANCE for _, ascent in runs)

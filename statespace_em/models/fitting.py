@@ -99,7 +99,7 @@ class Model(LikelihoodBase):
                 return feasible_starts(problem, starts + [start[free] for start in further])
 
     def _plan(self, n_starts: int | None, rng: Any) -> tuple[list[np.ndarray], Callable[[], list[np.ndarray]] | None]:
-        """Return the starts to run, and for a default search with scouts a function that makes the rest."""
+        """Return the starts to run, and for a search with scouts a function that makes the rest."""
         count = self._n_starts if n_starts is None else check_count("n_starts", n_starts, 1)
         with serial_blas():
             source = self._starts(as_generator(rng))
