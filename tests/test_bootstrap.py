@@ -67,12 +67,12 @@ def test_seed_alone_decides(small):
 
 
 def count_fits_on_this_worker():
-    """Run on a Dask worker: count the calls of the optimiser there, and return the count so far."""
-    from statespace_em.estimation import search
+    """Run on a Dask worker: count the runs of EM there, one for each start, and return the count so far."""
+    from statespace_em.estimation import em, search
 
     if not hasattr(search, "calls"):
-        climb, search.calls = search.climb, []
-        search.climb = lambda *args: (search.calls.append(1), climb(*args))[1]
+        run_em, search.calls = em.run_em, []
+        search.run_em = em.run_em = lambda *args: (search.calls.append(1), run_em(*args))[1]
     return len(search.calls)
 
 
