@@ -8,6 +8,15 @@ import pandas as pd
 from statespace_em.analysis.dynamics import companion, stationary_cov
 from statespace_em.estimation.coordinates import semidefinite_cholesky
 from statespace_em.estimation.em import check_count
+from statespace_em.models.patterns import check_covariances
+
+
+def _driving_cov(sigma_u: Any, n: int) -> np.ndarray:
+    sigma_u = np.eye(n) if sigma_u is None else np.array(sigma_u, dtype=float, ndmin=2)
+    if sigma_u.shape != (n, n):
+        raise ValueError(f"sigma_u must have shape {(n, n)}, not {sigma_u.shape}")
+    check_covariances(sigma_u, "sigma_u")
+    return sigma_u
 
 
 def noisy_var(coefs: Any, nobs: int, noise_ratio: float = 0.5, *, sigma_u: Any = None, rng: Any = None) -> pd.DataFrame:
@@ -38,7 +47,7 @@ def noisy_var(coefs: Any, nobs: int, noise_ratio: float = 0.5, *, sigma_u: Any =
         raise ValueError(f"noise_ratio must not be negative, not {noise_ratio!r}")
     order, n, nobs = len(coefs), coefs.shape[1], check_count("nobs", nobs, 1)
     driving = np.zeros((n * order, n * order))
-    driving[:n, :n] = np.eye(n) if sigma_u is None else sigma_u
+    driving[:n, :n] = _driving_cov(sigma_u, n)
     cov = stationary_cov(companion(np.hstack(coefs)), driving)
     x = rng.standard_normal((order + nobs, n)) @ semidefinite_cholesky(driving[:n, :n]).T
     x[:order] = (semidefinite_cholesky(cov) @ rng.standard_normal(n * order)).reshape(order, n)[::-1]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from statespace_em.estimation.coordinates import semidefinite_cholesky
 from statespace_em.estimation.em import check_count
-from statespace_em.models.patterns import check_covariances
+from statespace_em.simulate.var import _driving_cov
 
 # Rows drawn with the first coefficients and discarded, so that the series does not start from rest.
 _BURN = 200
@@ -42,11 +42,7 @@ def time_varying_var(
     nobs, order, n, _ = coefs.shape
     if not noise_ratio >= 0 or not np.all(np.asarray(obs_var) >= 0) or np.shape(obs_var) not in ((), (n,)):
         raise ValueError("noise_ratio and obs_var must not be negative, and obs_var is one number or one per channel")
-    sigma_u = np.eye(n) if sigma_u is None else np.array(sigma_u, dtype=float, ndmin=2)
-    if sigma_u.shape != (n, n):
-        raise ValueError(f"sigma_u must have shape {(n, n)}, not {sigma_u.shape}")
-    check_covariances(sigma_u, "sigma_u")
-    x = rng.standard_normal((order + _BURN + nobs, n)) @ semidefinite_cholesky(sigma_u).T
+    x = rng.standard_normal((order + _BURN + nobs, n)) @ semidefinite_cholesky(_driving_cov(sigma_u, n)).T
     oldest_first, flat = coefs[:, ::-1].swapaxes(1, 2).reshape(nobs, n, -1), x.ravel()
     with np.errstate(over="ignore", invalid="ignore"):
         for t in range(_BURN + nobs):
