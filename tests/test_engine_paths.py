@@ -188,3 +188,53 @@ def test_portable_build(tmp_path):
     )
     environment = os.environ | {"STATESPACE_EM_PORTABLE": "1", "PYTHONPATH": str(Path(__file__).parent)}
     subprocess.run([sys.executable, "-c", script], env=environment, cwd=tmp_path, check=True)
+
+
+GAPS = {
+    "three long": [(300, 428), (900, 1031), (1500, 1577)],
+    "both ends": [(0, 40), (2300, 2400)],
+    "close together": [(500, 501), (503, 520), (560, 561), (1200, 1300)],
+}
+
+
+@pytest.mark.parametrize("initial", ["known", "stationary", "diffuse"])
+@pytest.mark.parametrize("gaps", GAPS)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_gaps_keep_lagged_products(seed, gaps, initial):
+    rng = np.random.default_rng(seed)
+    system = random_system(rng, rng.integers(1, 7), rng.integers(2, 4), seed % 3, rng.uniform(0.6, 0.99))
+    data = sample(rng, system, [2400] * (1 + seed % 2) + [700] * (seed // 2))
+    for first, stop in GAPS[gaps]:
+        data.y[first:stop] = data.y[2400 + first : 2400 + stop if seed % 2 else 0] = np.nan
+    if (initial, gaps) == ("diffuse", "both ends"):
+        system.transition[:] = np.eye(len(system.transition))[::-1]  # a decaying state would be lost in the first gap
+    assert compare_paths(system, data, initial) == "lagged" or initial == "diffuse"
+
+
+@pytest.mark.parametrize("initial", ["known", "stationary"])
+@pytest.mark.parametrize("gaps", [[], GAPS["three long"]], ids=["complete", "gaps"])
+def test_a_filter_that_outlasts_the_data(gaps, initial):
+    """A sharp resonance behind noise, as of the mains."""
+    system = Layout(2, 1, 1).zeros()
+    system.transition[:], system.design[:] = [[2 * 0.9995 * np.cos(1), -(0.9995**2)], [1, 0]], [1, 0]
+    system.state_cov[0, 0], system.obs_cov[:], system.initial_cov[:] = 4e-4, 1, np.eye(2)
+    data = sample(np.random.default_rng(0), system, [2000])
+    for first, stop in gaps:
+        data.y[first:stop] = np.nan
+    assert compare_paths(system, data, initial) == "steady"
+
+
+@pytest.mark.parametrize(("channels", "order", "rows"), [(10, 10, 900), (30, 10, 700)])
+def test_large_companion_models(channels, order, rows):
+    rng = np.random.default_rng(0)
+    system = companion_system(rng, channels, order, 0.95)
+    data = sample(rng, system, [rows])
+    data.y[300:350] = np.nan
+    options = {"active_rows": channels, "free_design": False}
+    auto, stream = (
+        Engine(data, channels * order, "stationary", path=name, **options).evaluate(system.pack())
+        for name in ("auto", "stream")
+    )
+    assert auto.path == "steady"
+    for name in ("llf", "gradient", "state_moments", "obs_moments"):
+        assert_close(getattr(auto, name), getattr(stream, name), 1e-10)

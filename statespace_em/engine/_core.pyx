@@ -1,7 +1,5 @@
 """The compiled engine. Its parts are included, not cimported, so that the kernels inline everywhere."""
 
-from cpython.exc cimport PyErr_CheckSignals
-
 include "_matrix.pxi"
 include "_equations.pxi"
 include "_system.pxi"
@@ -9,7 +7,13 @@ include "_panels.pxi"
 include "_filter.pxi"
 include "_smoother.pxi"
 include "_steady.pxi"
+include "_spans.pxi"
+include "_moments.pxi"
+include "_links.pxi"
+include "_means.pxi"
 include "_lagged.pxi"
+include "_sweeps.pxi"
+include "_constant.pxi"
 
 
 def has_avx2():

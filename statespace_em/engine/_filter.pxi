@@ -26,7 +26,8 @@ cdef class Filter:
     cdef Mat means, innovations, filtered_store, gain_store, whitener_store
     cdef Py_ssize_t* slot
     cdef Mat saved_means, saved_covs, offsets, forecast, variance
-    cdef double deviance, lost
+    # row_work is a rough count of the multiplications in one row, and done counts them for poll.
+    cdef double deviance, lost, row_work, done
 
     def __init__(self, Arena arena, System system, Data data, bint allow_steady):
         cdef Py_ssize_t m = system.m, n = system.n, k = system.k
@@ -49,6 +50,7 @@ cdef class Filter:
         self.saved_covs = arena.take(n_chunks.max() * m, m)
         self.offsets, self.forecast = arena.take(series.max(), m), arena.take(series.max(), n)
         self.variance = arena.take(1, m)
+        self.row_work = (m + n + 8.0) ** 2 * (m + n + series.max())
 
     cdef inline Mat states(self, Py_ssize_t i) noexcept nogil:
         return block(self.means, i * self.n_series, self.n_series, 0, self.system.m)
@@ -108,7 +110,7 @@ cdef class Filter:
     cdef int forward(self, Record record) except -1 nogil:
         """Filter the whole batch, saving the moments at the start of each chunk. Returns a status."""
         cdef Py_ssize_t start = 0, stop, series, j
-        cdef Status status
+        cdef int status
         cdef Mat first = self.saved_states(0)
         clear(first)
         for series in range(self.n_real):
@@ -128,15 +130,8 @@ cdef class Filter:
             copy(self.saved_states(stop), self.states(stop - start))
             copy(self.saved_cov(stop), self.filtered(stop - start))
             start = stop
-            self.check_signals(start)
 
-    cdef inline int check_signals(self, Py_ssize_t start) except -1 nogil:
-        if start // self.chunk % 32 == 31:
-            with gil:
-                PyErr_CheckSignals()
-        return 0
-
-    cdef Status advance(self, Py_ssize_t start, Py_ssize_t stop, Record record) noexcept nogil:
+    cdef int advance(self, Py_ssize_t start, Py_ssize_t stop, Record record) except -1 nogil:
         """Filter one chunk from its saved moments."""
         cdef Py_ssize_t n = self.system.n, t, i, j
         cdef const double* y
@@ -161,6 +156,7 @@ cdef class Filter:
                     return status
                 steady = self.allow_steady and t > 0 and not self.data.is_varying and self.has_settled(i)
             self.advance_means(t, i, log_norm, record)
+            poll(&self.done, self.row_work)
         return OK if fabs(self.deviance) < 1e300 else NOT_FINITE
 
     cdef inline Status advance_covariance(
@@ -192,7 +188,7 @@ cdef class Filter:
         for series in range(self.n_series):
             for j in range(self.system.k):
                 row(inputs, series)[j] = self.data.u[self.place(series, t), j] if series < self.n_real else 0
-        product_hot(state, nothing(), 1, self.states(i - 1), self.A.transposed)
+        push_rows(state, self.A, self.states(i - 1))
         if self.system.has_state_input:
             product(state, state, 1, inputs, self.system.Bt)
         if t == 0:

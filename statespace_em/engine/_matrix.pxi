@@ -1,9 +1,11 @@
 # Padded matrices: storage, products and small factorisations. _kernels.h states the layout.
 
 cimport cython
-from libc.math cimport fabs, log, sqrt
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport INFINITY, fabs, log, sqrt
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport dgemm
+from scipy.linalg.cython_blas cimport dgemm, dtrsm
+from scipy.linalg.cython_lapack cimport dgetrf
 
 import numpy as np
 
@@ -38,6 +40,18 @@ cdef extern from "_kernels.h" nogil:
 cdef double LOG_2PI = 1.8378770664093453
 # Below this size in any dimension the kernels beat a BLAS call.
 cdef Py_ssize_t BLAS_FROM = 96
+# Multiplications between two looks for Ctrl-C: a few hundredths of a second.
+cdef double POLL_WORK = 1e8
+
+
+cdef inline int poll(double* done, double work) except -1 nogil:
+    """Count `work` multiplications in `done`, and now and then let Python act on a signal."""
+    done[0] += work
+    if done[0] > POLL_WORK:
+        done[0] = 0
+        with gil:
+            PyErr_CheckSignals()
+    return 0
 
 
 @cython.final
@@ -84,6 +98,34 @@ cdef inline void mul(Mat out, Mat a, Mat b) noexcept nogil:
 
 cdef inline void mul_add(Mat out, double alpha, Mat a, Mat b) noexcept nogil:
     mul_onto(out, 1, alpha, a, b)
+
+
+cdef void mul_nt(Mat out, double keep, double alpha, Mat a, Mat b) noexcept nogil:
+    """out = keep out + alpha a b', with keep 0 or 1."""
+    cdef int m = out.cols, n = out.rows, k = a.cols, lda = a.rs, ldb = b.rs, ldc = out.rs
+    cdef char plain = b"N", turned = b"T"
+    if m < 16 or n < 16 or k < 16:
+        product_nt(out, out if keep else nothing(), alpha, a, b)
+    else:
+        dgemm(&turned, &plain, &m, &n, &k, &alpha, b.p, &ldb, a.p, &lda, &keep, out.p, &ldc)
+
+
+cdef void add_congruent(Mat out, double alpha, Mat a, Mat x, Mat left, Mat right) noexcept nogil:
+    """out += alpha a x a' for symmetric out and x, which may be one matrix; left and right are scratch."""
+    cdef Py_ssize_t m = out.rows, step = padded(m // 3), first = 0, count, i, j
+    mul(left, a, x)
+    transpose(right, left)
+    if step < BLAS_FROM:
+        mul_add(out, alpha, a, right)
+        return
+    while first < m:
+        count = step if first + 2 * step <= m + 8 else m - first
+        mul_add(block(out, first, count, 0, first + count), alpha, rows(a, first, count),
+                columns(right, 0, first + count))
+        first += count
+    for i in range(m):
+        for j in range(i):
+            row(out, j)[i] = row(out, i)[j]
 
 
 cdef void copy(Mat out, Mat a) noexcept nogil:
@@ -153,6 +195,8 @@ cdef double solve(Mat work, const double* scale, double* sign) noexcept nogil:
     cdef Py_ssize_t m = work.rows, width = padded(work.cols), i, j, k, best, skip
     cdef double size, largest, pivot, logdet = 0
     sign[0] = 1
+    if BLAS_FROM <= m <= MOST_PIVOTS:
+        return solve_blocked(work, scale, sign)
     for k in range(m):
         best, largest = k, 0
         for i in range(k, m):
@@ -178,6 +222,37 @@ cdef double solve(Mat work, const double* scale, double* sign) noexcept nogil:
         for i in range(m):
             if i != k and row(work, i)[k] != 0:
                 axpy(width - skip, -row(work, i)[k], row(work, k) + skip, row(work, i) + skip)
+    return logdet
+
+
+cdef enum:
+    MOST_PIVOTS = 8192
+
+
+cdef double solve_blocked(Mat work, const double* scale, double* sign) noexcept nogil:
+    """As solve, through LAPACK, to which our rows are columns."""
+    cdef int m = work.rows, count = work.cols - padded(m), stride = work.rs, info, i, j
+    cdef int[MOST_PIVOTS] pivots
+    cdef Mat right = columns(work, padded(m), count)
+    cdef char side = b"R", lower = b"L", upper = b"U", turned = b"T", unit = b"U", plain = b"N"
+    cdef double logdet = 0, one = 1, pivot
+    for i in range(m):
+        scaled(work.cols, 1 / scale[i], row(work, i), row(work, i))
+        for j in range(i):
+            row(work, i)[j], row(work, j)[i] = row(work, j)[i], row(work, i)[j]
+    dgetrf(&m, &m, work.p, &stride, pivots, &info)
+    for i in range(m):
+        pivot = row(work, i)[i]
+        if not 0 < fabs(pivot) < 1e300:
+            sign[0] = 0
+            return 0
+        logdet += log(fabs(pivot) * scale[i])
+        if (pivot < 0) != (pivots[i] != i + 1):
+            sign[0] = -sign[0]
+        for j in range(count):
+            row(right, i)[j], row(right, pivots[i] - 1)[j] = row(right, pivots[i] - 1)[j], row(right, i)[j]
+    dtrsm(&side, &lower, &turned, &unit, &count, &m, &one, work.p, &stride, right.p, &stride)
+    dtrsm(&side, &upper, &turned, &plain, &count, &m, &one, work.p, &stride, right.p, &stride)
     return logdet
 
 
@@ -257,3 +332,44 @@ cdef void refresh(Operator* op) noexcept nogil:
     if op.is_sparse:
         compress(op.compressed_transposed, op.transposed)
     op.lead = companion_lead(op.compressed, op.dense.rows) if op.is_sparse and op.dense.rows == op.dense.cols else 0
+
+
+cdef inline void subtract_sparse(double* out, Sparse a, Py_ssize_t n_rows, const double* x) noexcept nogil:
+    """out -= a x for vectors."""
+    cdef Py_ssize_t i
+    cdef int k
+    for i in range(n_rows):
+        for k in range(a.start[i], a.start[i + 1]):
+            out[i] -= a.value[k] * x[a.column[k]]
+
+
+cdef inline void add_sparse(double* out, Sparse a, Py_ssize_t n_rows, const double* x) noexcept nogil:
+    """out += a' x for vectors."""
+    cdef Py_ssize_t i
+    cdef int k
+    for i in range(n_rows):
+        for k in range(a.start[i], a.start[i + 1]):
+            out[a.column[k]] += a.value[k] * x[i]
+
+
+cdef inline void push_rows(Mat out, Operator* op, Mat x) noexcept nogil:
+    """Apply a square operator to each row of x."""
+    cdef Py_ssize_t i
+    if not op.lead:
+        product_hot(out, nothing(), 1, x, op.transposed)
+        return
+    product_nt(columns(out, 0, op.lead), nothing(), 1, x, rows(op.dense, 0, op.lead))
+    for i in range(x.rows):
+        memcpy(row(out, i) + op.lead, row(x, i), (x.cols - op.lead) * sizeof(double))
+
+
+cdef inline void pull_rows(Mat out, Operator* op, Mat x) noexcept nogil:
+    """Apply the transpose of a square operator to each row of x."""
+    cdef Py_ssize_t kept = x.cols - op.lead, i
+    if not op.lead:
+        product_hot(out, nothing(), 1, x, op.dense)
+        return
+    for i in range(x.rows):
+        memcpy(row(out, i), row(x, i) + op.lead, kept * sizeof(double))
+        memset(row(out, i) + kept, 0, op.lead * sizeof(double))
+    product(out, out, 1, columns(x, 0, op.lead), rows(op.dense, 0, op.lead))

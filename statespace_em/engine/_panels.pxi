@@ -36,6 +36,11 @@ cdef class Data:
         self.transition_scale = address(varying.get("transition_scale"))
 
 
+# A run of complete rows from `first`, and the `gap` of empty rows before it. Either may have no rows.
+ctypedef struct Piece:
+    Py_ssize_t gap, first, length
+
+
 @cython.final
 cdef class Record:
     """C-contiguous arrays to fill, by name; see Engine.trace. `draws` is read in place of the data."""

@@ -106,7 +106,6 @@ cdef class Stream:
             add(sums.v_ends, n_real, self.V)
         self.retreat(start, self.filter.length, sums, level, record)
         while start > 0:
-            self.filter.check_signals(start)
             start -= self.filter.chunk
             self.filter.advance(start, start + self.filter.chunk, NO_RECORD)
             self.retreat(start, start + self.filter.chunk, sums, level, record)
@@ -121,9 +120,9 @@ cdef class Stream:
             add(sums.v_ends, -n_real, self.V)
         return 0
 
-    cdef void retreat(
+    cdef int retreat(
         self, Py_ssize_t start, Py_ssize_t stop, Sums sums, Level level, Record record
-    ) noexcept nogil:
+    ) except -1 nogil:
         cdef Py_ssize_t series = self.filter.n_series, per_block = max(GATHER // series, 1)
         cdef Py_ssize_t top = stop - start, bottom, i, repeats = 0
         cdef Py_ssize_t* slot = self.filter.slot
@@ -151,9 +150,11 @@ cdef class Stream:
                     if record.lag_cov:
                         self.report_lag(start + i - 1, i, record)
                 repeats -= 1
+                poll(&self.filter.done, self.filter.row_work)
             if level != LOGLIKE:
                 self.accumulate(bottom, top, sums, level)
             top = bottom
+        return 0
 
     cdef inline void retreat_means(self, Py_ssize_t t, Py_ssize_t i, Py_ssize_t place, Level level) noexcept nogil:
         """Carry r from row t to row t - 1, and smooth the state there in place."""
@@ -165,7 +166,7 @@ cdef class Stream:
         product_nt(whitened, whitened, -1, carried, self.filter.gain(i))
         product_hot(e, nothing(), 1, whitened, self.filter.whitener(i))
         product_hot(r, carried, 1, e, self.filter.C.dense)
-        product_hot(carried, nothing(), 1, r, self.filter.A.dense)
+        pull_rows(carried, self.filter.A, r)
         product_hot(before, before, 1, carried, self.filter.filtered(i - 1))
         if level != LOGLIKE:
             combine(columns(z, 0, m), nothing(), 1, before)

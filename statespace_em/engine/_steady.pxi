@@ -15,6 +15,8 @@ cdef class SteadyState:
     cdef Mat whitened_gain, seen, L, information, variance, scale
     cdef Mat change, work, left, right
     cdef double log_norm
+    # Rows after which the filter has forgotten to rounding.
+    cdef Py_ssize_t lags
 
     def __init__(self, Arena arena, System system):
         cdef Py_ssize_t m = system.m, n = system.n
@@ -26,29 +28,32 @@ cdef class SteadyState:
         self.variance, self.scale = arena.take(1, m), arena.take(1, m)
         self.work, self.left, self.right = arena.take(m, 3 * padded(m)), arena.take(m, m), arena.take(m, m)
 
-    cdef bint find(self, Py_ssize_t horizon) noexcept nogil:
+    cdef bint find(self, Py_ssize_t horizon) except -1 nogil:
         """Find gains under which the filter forgets within about `horizon` rows."""
         cdef Py_ssize_t limit = 0, i
         while <Py_ssize_t>1 << limit < horizon:
             limit += 1
         clear(self.filtered)
-        if not self.settle(limit):
+        if not (self.settle(limit) and self.powers.square(self.L, self.scale.p, NEGLIGIBLE, limit)):
             # From zero the recursion can be singular or stay on an unstable solution, as it does for a
             # non-invertible moving average without noise.
             copy(self.filtered, self.system.cov0)
             for i in range(self.system.m):
                 row(self.filtered, i)[i] += row(self.system.floor, 0)[i]
-            if not self.settle(limit):
+            if not (self.settle(limit) and self.powers.square(self.L, self.scale.p, NEGLIGIBLE, limit)):
                 return False
-        if not self.powers.square(self.L, self.scale.p, NEGLIGIBLE, limit):
-            return False
         self.powers.lyapunov(self.information, True)
+        self.lags = self.powers.memory(self.scale.p)
+        # A product of two powers can outlast either: without noise L^m is zero, but no earlier power is small.
+        self.lags += min(self.lags, self.system.m) + 1
         return True
 
-    cdef bint settle(self, Py_ssize_t limit) noexcept nogil:
+    cdef bint settle(self, Py_ssize_t limit) except -1 nogil:
         cdef int attempt
         if not self.take_one_step():
             return False
+        if is_close(self.following, self.filtered, self.variance.p, 4e-15):
+            return True
         for attempt in range(3):
             if not (self.jump(limit) and self.take_one_step()):
                 return False
@@ -76,7 +81,7 @@ cdef class SteadyState:
             row(self.scale, 0)[i] = sqrt(variance) if variance > 0 else 1
         return True
 
-    cdef bint jump(self, Py_ssize_t limit) noexcept nogil:
+    cdef bint jump(self, Py_ssize_t limit) except -1 nogil:
         """Move `filtered` to the limit. Its change X obeys X' = H + L X (I + G X)^-1 L', which doubles."""
         cdef Py_ssize_t m = self.system.m, _
         cdef Mat H = self.change, G = self.information, L = self.L, pivot = columns(self.work, 0, m)
@@ -91,6 +96,7 @@ cdef class SteadyState:
                 return True
             if not size < 1e30:
                 break
+            poll(&self.powers.done, 10 * self.powers.cube)
             mul(pivot, H, G)
             add_identity(pivot, 1)
             copy(solved_L, L)

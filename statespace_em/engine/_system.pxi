@@ -71,13 +71,18 @@ cdef Mat carve(Mat* free, Py_ssize_t n_rows, Py_ssize_t n_cols) noexcept nogil:
 cdef class System:
     """One set of matrices for m states, n channels and k inputs.
 
-    Only the first `active_rows` rows of the transition get a gradient; they must include every row with
-    noise. The design gets one if `free_design`.
+    Only the first `active_rows` rows of the transition and of the noise get a gradient; they must include every
+    row with noise. The design gets one if `free_design`.
     """
 
     cdef readonly Arena arena
     # Relative change below which a covariance recursion has stopped moving.
     cdef public double steady
+    # Growth of the transition's powers beyond which a stationary start is refused as ill-conditioned.
+    cdef public double most_growth
+    cdef double growth
+    # Whether the states are those of basis.py, whose variances are far apart without loss of digits.
+    cdef public bint rebased
     cdef Py_ssize_t m, n, k, active_rows
     cdef Initial initial
     cdef bint free_design, has_state_input
@@ -106,19 +111,19 @@ cdef class System:
         return (self.m + self.n) * (self.m + self.k) + 2 * self.m * self.m + self.n * self.n + self.m
 
     cdef inline bint needs_symmetry(self, Py_ssize_t t) noexcept nogil:
-        """Rounding leaves an asymmetry that no update damps; only a stable transition keeps it small."""
-        return self.initial != STATIONARY or t % 16 == 0
+        """Rounding leaves an asymmetry that no update damps; only a transition that shrinks keeps it small."""
+        return self.growth > 3 or t % 16 == 0
 
     def load(self, const double[::1] flat, bint check):
         """Take the matrices from a vector in the order of layout.py, and return a status."""
-        cdef Status status
+        cdef int status
         if flat.shape[0] != self.flat_size():
             raise ValueError("the vector of matrices has the wrong length")
         with nogil:
             status = self.unpack(&flat[0], check)
         return status
 
-    cdef Status unpack(self, const double* flat, bint check) noexcept nogil:
+    cdef int unpack(self, const double* flat, bint check) except -1 nogil:
         cdef Py_ssize_t m = self.m, n = self.n, z = self.m + self.k, i
         cdef const double* obs = flat + m * z
         cdef const double* covs = obs + n * z
@@ -145,6 +150,7 @@ cdef class System:
         transpose(self.Dt, self.D)
         self.has_state_input = inner(self.B, self.B) > 0
         self.measure_states()
+        self.growth = INFINITY
         if self.initial != KNOWN:
             clear(self.mean0)
             clear(self.cov0)
@@ -177,11 +183,18 @@ cdef class System:
         for i in range(self.m):
             own[i] = sqrt(floor[i]) if floor[i] > 0 else 1
 
-    cdef Status make_stationary(self) noexcept nogil:
+    cdef int make_stationary(self) except -1 nogil:
+        cdef Py_ssize_t i
+        cdef double* spread = row(self.square, 0)
         if not self.powers.square(self.A.dense, self.scale.p, NEGLIGIBLE_TWICE, MAX_SQUARINGS):
             return NOT_STATIONARY
         copy(self.cov0, self.Q)
         self.powers.lyapunov(self.cov0, False)
+        for i in range(self.m):
+            spread[i] = sqrt(row(self.cov0, i)[i]) if row(self.cov0, i)[i] > 0 else row(self.scale, 0)[i]
+        self.growth = self.powers.growth(spread)
+        if self.growth > self.most_growth:
+            return ILL_CONDITIONED
         clear(self.mean_map)
         if self.has_state_input:
             transpose(self.mean_map, self.long_run(self.A.dense, self.B, self.scale.p))
@@ -207,8 +220,8 @@ cdef class System:
             write(&moments[self.m * self.m + self.n * self.n], self.m, sums.n0)
             self.write_gradient(sums, &gradient[0])
 
-    cdef void write_gradient(self, Sums sums, double* out) noexcept nogil:
-        cdef Py_ssize_t m = self.m, n = self.n, k = self.k, z = m + k
+    cdef int write_gradient(self, Sums sums, double* out) except -1 nogil:
+        cdef Py_ssize_t m = self.m, n = self.n, k = self.k, z = m + k, active = self.active_rows
         cdef Mat d_transition = columns(sums.rz, 0, m), d_input = columns(sums.rz, padded(m), k)
         cdef Mat d_design = columns(sums.ez, 0, m)
         add(d_transition, -1, sums.nap)
@@ -221,7 +234,7 @@ cdef class System:
         if self.initial != KNOWN:
             clear(sums.r0)
             clear(sums.rr0)
-        clear(rows(d_transition, self.active_rows, m - self.active_rows))
+        clear(rows(d_transition, active, m - active))
         if not self.free_design:
             clear(d_design)
         write(out, z, d_transition)
@@ -230,20 +243,21 @@ cdef class System:
         write(out, z, d_design)
         write(out + m, z, columns(sums.ez, padded(m), k))
         out += n * z
-        write(out, m, sums.rr)
+        write(out, m, block(sums.rr, 0, active, 0, active))
         write(out + m * m, n, sums.ee)
         out += m * m + n * n
         write(out, m, sums.r0)
         write(out + m, m, sums.rr0)
+        return 0
 
-    cdef void add_stationary_terms(self, Sums sums, Mat d_transition, Mat d_input) noexcept nogil:
+    cdef int add_stationary_terms(self, Sums sums, Mat d_transition, Mat d_input) except -1 nogil:
         """Carry the gradient of x[0]'s mean and covariance back to the matrices that determine them."""
-        cdef Py_ssize_t i
+        cdef Py_ssize_t active = self.active_rows, i
         cdef Mat adjoint = columns(self.work, padded(self.m), self.k)
         self.powers.lyapunov(sums.rr0, True)
         add(sums.rr, 1, sums.rr0)
-        mul(self.square, sums.rr0, self.A.dense)
-        mul_add(d_transition, 2, self.square, self.cov0)
+        mul(rows(self.square, 0, active), rows(sums.rr0, 0, active), self.A.dense)
+        mul_add(rows(d_transition, 0, active), 2, rows(self.square, 0, active), self.cov0)
         for i in range(self.m):
             row(self.square, 0)[i] = 1 / row(self.scale, 0)[i]
         transpose(adjoint, sums.ur0)
@@ -251,8 +265,9 @@ cdef class System:
             self.long_run(self.A.transposed, adjoint, row(self.square, 0))
         add(d_input, 1, adjoint)
         mul_add(d_transition, 1, adjoint, self.mean_map)
+        return 0
 
-    cdef void write_moments(self, Sums sums, double* out) noexcept nogil:
+    cdef int write_moments(self, Sums sums, double* out) except -1 nogil:
         cdef Py_ssize_t m = self.m, z = self.m + self.k
         if sums.deferred:
             # The state equation ties V[t] to V[t-1] through terms that the gradient has summed already.
@@ -271,6 +286,7 @@ cdef class System:
         add(block(sums.zz_obs, 0, m, 0, m), 1, sums.v_ends)
         self.write_regressors(out, sums.zz_state)
         self.write_regressors(out + z * z, sums.zz_obs)
+        return 0
 
     cdef void write_regressors(self, double* out, Mat moments) noexcept nogil:
         cdef Py_ssize_t m = self.m, k = self.k, z = m + k

@@ -60,6 +60,39 @@ class Dataset:
         """Whether no cell is missing."""
         return not np.isnan(self.y.min())
 
+    @property
+    def panels(self) -> np.ndarray:
+        """The first row and the length of each panel, as two columns."""
+        return np.column_stack([self.starts[:-1], self.lengths])
+
+    @cached_property
+    def runs(self) -> np.ndarray:
+        """The first row and the length of each run of complete rows within a panel, as two columns."""
+        if self.is_complete:
+            return self.panels
+        complete = ~np.isnan(self.y).any(axis=1)
+        edges = np.union1d(np.flatnonzero(np.diff(complete)) + 1, self.starts)
+        return np.column_stack([edges[:-1], np.diff(edges)])[complete[edges[:-1]]]
+
+    @cached_property
+    def has_whole_rows(self) -> bool:
+        """Whether every row is complete or empty, and some are complete."""
+        return self.is_complete or 0 < self.runs[:, 1].sum() * self.y.shape[1] == np.count_nonzero(~np.isnan(self.y))
+
+    def chains(self) -> list[list[tuple[int, int, int]]]:
+        """Return each panel as pieces: the length of a gap, and the first row and length of the run after it.
+
+        The first piece has no gap, so its run may have no rows, as may the last. Like panels are put side by side.
+        """
+        chains, cuts = [], np.searchsorted(self.runs[:, 0], self.starts).tolist()
+        for (start, stop), (low, high) in zip(pairwise(self.starts.tolist()), pairwise(cuts), strict=True):
+            runs = self.runs[low:high].tolist()
+            runs = runs if runs and runs[0][0] == start else [[start, 0], *runs]
+            runs = runs if sum(runs[-1]) == stop else [*runs, [stop, 0]]
+            ends = [start, *map(sum, runs)]
+            chains.append([(first - end, first, length) for (first, length), end in zip(runs, ends, strict=False)])
+        return sorted(chains, key=lambda chain: [(gap, length) for gap, _, length in chain])
+
     @cached_property
     def centre(self) -> np.ndarray:
         """Least-squares coefficients of the channels on the inputs."""
@@ -70,14 +103,14 @@ class Dataset:
         return self.y[start:stop] - np.ascontiguousarray(self.u[start:stop]) @ self.centre.T
 
     def products(self, lag: int) -> np.ndarray:
-        """Return lagged products of the centred data and the inputs, at least up to `lag`.
+        """Return lagged products of the centred data and the inputs within `runs`, at least up to `lag`.
 
         The lags grow in fixed stages and are never recomputed, so no value depends on earlier requests.
         """
         products = self._products
         while len(products) <= lag:
             count = 2 * len(products) or (512 if self.width <= 8 else 64)
-            more = lagged_products(self._read, self.starts, self.width, count)
+            more = lagged_products(self._read, self.runs, self.width, count)
             self._products = products = np.concatenate([products, more[len(products) :]])
         return products
 
@@ -87,10 +120,10 @@ class Dataset:
     def autocovariances(self, n_lags: int) -> np.ndarray:
         """Estimate ``E y[t+j] y[t]'`` of the centred data for j < `n_lags`, from the pairs observed."""
         n = self.y.shape[1]
-        if self.is_complete:
-            return self.products(n_lags - 1)[:n_lags, :n, :n].transpose(0, 2, 1) / len(self.y)
-        sums = lagged_products(lambda a, b: np.nan_to_num(self.centred(a, b)), self.starts, n, n_lags)
-        pairs = lagged_products(lambda a, b: 1.0 * ~np.isnan(self.y[a:b]), self.starts, n, n_lags).round()
+        if self.is_complete or (self.has_whole_rows and self.runs[:, 1].mean() > 8 * n_lags):
+            return self.products(n_lags - 1)[:n_lags, :n, :n].transpose(0, 2, 1) / self.runs[:, 1].sum()
+        sums = lagged_products(lambda a, b: np.nan_to_num(self.centred(a, b)), self.panels, n, n_lags)
+        pairs = lagged_products(lambda a, b: 1.0 * ~np.isnan(self.y[a:b]), self.panels, n, n_lags).round()
         taper = np.maximum(self.lengths - np.arange(n_lags)[:, None], 0).sum(axis=1) / len(self.y)
         return (sums / np.maximum(pairs, 1) * taper[:, None, None]).transpose(0, 2, 1)
 

@@ -6,8 +6,10 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from statespace_em.engine._dispatch import load
+from statespace_em.engine.basis import Basis, balance
 from statespace_em.engine.dataset import Dataset
 from statespace_em.engine.layout import Layout
 from statespace_em.engine.threads import serial_blas
@@ -21,13 +23,18 @@ LOGLIKE, GRADIENT, MOMENTS = range(3)
 PATHS = ("auto", "stream", "full")
 
 _INITIAL = {"known": 0, "stationary": 1, "diffuse": 2}
-_NOT_FINITE, _NEEDS_LAGS = 4, 6
+_NOT_STATIONARY, _NOT_FINITE, _NEEDS_LAGS, _ILL_CONDITIONED = 2, 4, 6, 7
+TOO_NARROW = (
+    "the data are filtered too narrowly: their lags are collinear to within rounding, so float64 cannot hold the "
+    "answer. Fit before filtering, downsample until the band fills most of the spectrum, or lower the order"
+)
 _FAILURES = {
     1: "a covariance matrix is not positive semidefinite",
-    2: "the transition has an eigenvalue on or outside the unit circle, so there is no stationary "
+    _NOT_STATIONARY: "the transition has an eigenvalue on or outside the unit circle, so there is no stationary "
     "distribution; difference or detrend the data, or choose another initial_state",
     3: "a forecast has zero variance: some combination of channels gets neither state nor observation noise",
     _NOT_FINITE: "the matrices or the filter's moments are not finite",
+    _ILL_CONDITIONED: TOO_NARROW,
 }
 # A batch is stored whole up to the first size. Beyond it, chunks of the second are filtered twice.
 _WHOLE_BYTES, _CHUNK_BYTES = 1 << 25, 1 << 18
@@ -35,7 +42,11 @@ _WHOLE_BYTES, _CHUNK_BYTES = 1 << 25, 1 << 18
 _TASKS = 16
 # Rough count of multiplications below which starting threads costs more than it saves.
 _THREAD_WORK = 3e6
-_LAG_BYTES = 1 << 27
+_LAG_BYTES, _LINK_BYTES = 1 << 27, 1 << 30
+# The states are rebased once the transition's powers grow this much, each state measured in its standard deviation.
+_MOST_GROWTH = 100.0
+# The covariance recursion loses digits with the square of the rebased states' stiffness, and has few left beyond this.
+MOST_STIFFNESS = 3e7
 
 
 class Infeasible(ValueError):
@@ -50,7 +61,7 @@ class Evaluation(NamedTuple):
     llf : float
         Log-likelihood.
     path : str
-        ``"lagged"``, ``"steady"`` (streaming, with steady gains on some rows) or ``"full"``.
+        ``"lagged"``, ``"steady"`` (row by row, with steady gains on some or all) or ``"full"``.
     n_vague : int
         Directions of diffuse first states that the data hardly determine. Each inflates the likelihood.
     gradient : ndarray
@@ -59,6 +70,8 @@ class Evaluation(NamedTuple):
         Summed information about a shock to the state, to the observation and to x[0].
     state_moments, obs_moments : ndarray
         Summed smoothed second moments of ``(x[t-1], u[t])`` and of ``(x[t], u[t])``.
+    stiffness : float
+        About how many rounding errors the results carry, if the states had to be rebased; otherwise 1.
     """
 
     llf: float
@@ -70,6 +83,7 @@ class Evaluation(NamedTuple):
     initial_information: np.ndarray
     state_moments: np.ndarray
     obs_moments: np.ndarray
+    stiffness: float = 1.0
 
 
 class Engine:
@@ -90,7 +104,7 @@ class Engine:
     free_design : bool
         Whether the design needs a gradient.
     path : {"auto", "stream", "full"}
-        ``"stream"`` rules out lagged products, ``"full"`` steady gains as well.
+        ``"stream"`` rules out the constant-gain path, ``"full"`` steady gains as well.
     n_threads : int
         Threads over panels.
     whole_bytes : float
@@ -122,7 +136,8 @@ class Engine:
         self.data, self.layout, self.n_threads, self._path = data, Layout(m, n, k), n_threads, path
         active_rows = m if active_rows is None else active_rows
         self._system = _core.System(m, n, k, _INITIAL[initial], active_rows, free_design)
-        self._system.steady = steady
+        self._system.steady, self._system.most_growth = steady, _MOST_GROWTH
+        self._active_rows, self._free_design = active_rows, free_design
         sizes = np.array([len(batch) for batch in data.batches])
         lengths = data.lengths[[batch[0] for batch in data.batches]]
         series = sizes + (m if initial == "diffuse" else 0)
@@ -139,17 +154,72 @@ class Engine:
         self._streams: list[_core.Stream] = []
 
     @cached_property
-    def _lagged(self) -> "_core.Lagged | None":
-        data, width = self.data, self.data.width
-        # Each panel's ends cost about as much as streaming twice as many rows as there are lags.
-        horizon = min(
-            data.lengths.min(),
-            len(data.y) // max(2 * (len(data.lengths) - 1), 1),
-            _LAG_BYTES // (8 * width * (8 * width + 2 * self._sizes[0])),
-        )
-        if self._path != "auto" or data.varying or horizon < 24 or not data.is_complete:
+    def _constant(self) -> "_core.Constant | None":
+        data, (m, n, _) = self.data, self._sizes
+        if self._path != "auto" or data.varying or not data.has_whole_rows:
             return None
-        return _core.Lagged(self._system, self._data, data.centre, horizon)
+        # Tying two pieces together costs about as much as streaming this many rows.
+        least = 24 if data.is_complete or self._system.rebased else 200
+        if data.runs[:, 1].mean() < least:
+            return None
+        chains = data.chains()
+        pieces = np.array([piece for chain in chains for piece in chain], dtype=np.intp)
+        bounds = np.cumsum([0, *map(len, chains)], dtype=np.intp)
+        if pieces[:, 2].mean() < least or 8 * m * (7 * m * np.diff(bounds).max() + 8 * pieces[:, 0].max()) > _LINK_BYTES:
+            return None
+        # A filter that remembers far longer than the runs last leaves their information as a difference of large terms.
+        horizon = int(pieces[:, 2].mean()) * (1024 if self._system.rebased else 8)
+        most_lags = _LAG_BYTES // (8 * data.width * (8 * data.width + 2 * m))
+        return _core.Constant(self._system, self._data, data.centre, pieces, bounds, horizon, most_lags)
+
+    @cached_property
+    def _rebased(self) -> "Engine":
+        """The engine for the states of a `Basis`, in which every matrix is dense."""
+        options = {"free_design": self._free_design, "path": self._path, "steady": 1e-13}
+        engine = Engine(self.data, self._sizes[0], "stationary", **options)  # type: ignore[arg-type]
+        engine._system.most_growth, engine._system.rebased = np.inf, True
+        return engine
+
+    def _load(self, flat: np.ndarray, check: bool) -> Basis | None:
+        """Hand the matrices to the kernels, or return the basis that they need first."""
+        status = self._system.load(flat, check)
+        if status in (_NOT_STATIONARY, _ILL_CONDITIONED) and not self._system.rebased:
+            system = self.layout.unpack(flat)
+            # Squaring an ill-conditioned matrix can overflow although it is stable.
+            if status == _ILL_CONDITIONED or np.abs(np.linalg.eigvals(system.transition)).max() < 1:
+                with np.errstate(all="ignore"):
+                    basis = balance(system)
+                if basis is not None and basis.stiffness < MOST_STIFFNESS:
+                    self._rebased.n_threads = self.n_threads
+                    return basis
+                status = status if basis is None else _ILL_CONDITIONED
+        self._require(status)
+        return None
+
+    def _evaluate_in(self, basis: Basis, flat: np.ndarray, level: int, out: dict[str, np.ndarray] | None) -> Evaluation:
+        found = self._rebased.evaluate(basis.express(self.layout.unpack(flat)).pack(), level, False, out)
+        _restore(out or {}, basis)
+        if level == LOGLIKE:
+            return found._replace(stiffness=basis.stiffness)
+        gradient, forward, active = self.layout.unpack(found.gradient), basis.forward, self._active_rows
+        regressors = linalg.block_diag(forward, np.eye(self._sizes[2]))
+        gradient.state_coef[:] = basis.pull(gradient.state_coef) @ regressors.T
+        gradient.obs_coef[:] = gradient.obs_coef @ regressors.T
+        for matrix in (gradient.state_cov, found.state_information, found.initial_information):
+            both_sides = basis.pull(basis.pull(matrix).T)
+            matrix[:] = (both_sides + both_sides.T) / 2
+        gradient.transition[active:] = gradient.state_cov[active:] = gradient.state_cov[:, active:] = 0
+        for matrix in (found.state_moments, found.obs_moments) if level == MOMENTS else ():
+            matrix[:] = regressors @ matrix @ regressors.T
+        return found._replace(stiffness=basis.stiffness)
+
+    def _record(self, flat: np.ndarray, check: bool, arrays: dict[str, np.ndarray]) -> None:
+        basis = self._load(flat, check)
+        if basis is None:
+            self._run_streams(LOGLIKE, (_core.Record(arrays),))
+        else:
+            self._rebased._record(basis.express(self.layout.unpack(flat)).pack(), False, arrays)
+            _restore(arrays, basis)
 
     def evaluate(
         self, flat: np.ndarray, level: int = MOMENTS, check: bool = True, out: dict[str, np.ndarray] | None = None
@@ -173,11 +243,12 @@ class Engine:
         Infeasible
             With the reason, if the likelihood does not exist.
         """
-        self._require(self._system.load(flat, check))
+        basis = self._load(flat, check)
+        if basis is not None:
+            return self._evaluate_in(basis, flat, level, out)
         sums = self._sums[0]
-        if not out and self._run_lagged(level):
-            path = "lagged"
-        else:
+        path = None if out else self._run_constant(level)
+        if path is None:
             self._run_streams(level, (_core.Record(out),) if out else ())
             path = "steady" if sums.n_steady else "full"
         output = np.zeros(self.layout.size + self.layout.moments_size)
@@ -211,8 +282,7 @@ class Engine:
         if "final" in names:
             panels = len(self.data.lengths)
             arrays |= {"final_state": np.empty((panels, m)), "final_cov": np.empty((panels, m, m))}
-        self._require(self._system.load(flat, check))
-        self._run_streams(LOGLIKE, (_core.Record(arrays),))
+        self._record(flat, check, arrays)
         return arrays
 
     def generate(self, flat: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -220,20 +290,22 @@ class Engine:
         if draws.shape != self.data.y.shape:
             raise ValueError("draws must have the shape of the data")
         sample = np.empty_like(self.data.y)
-        self._require(self._system.load(flat, True))
-        self._run_streams(LOGLIKE, (_core.Record({"draws": np.ascontiguousarray(draws), "sample": sample}),))
+        self._record(flat, True, {"draws": np.ascontiguousarray(draws), "sample": sample})
         sample[np.isnan(self.data.y)] = np.nan
         return sample
 
-    def _run_lagged(self, level: int) -> bool:
-        lagged = self._lagged
-        if lagged is None:
-            return False
-        status = lagged.run(self._sums[0], level)
+    def _run_constant(self, level: int) -> str | None:
+        """Fill the sums from constant gains and return the name of the path, or None if they do not serve."""
+        constant = self._constant
+        if constant is None or (status := constant.prepare()) not in (0, _NEEDS_LAGS):
+            return None
         if status == _NEEDS_LAGS:
-            lagged.set_products(self.data.products(lagged.lags))
-            status = lagged.run(self._sums[0], level)
-        return status == 0
+            constant.set_products(self.data.products(constant.lags))
+        if constant.run(self._sums[0], level):
+            if not np.isfinite(self._sums[0].loglike):
+                del self._constant  # an overflow may have left NaN in the padding
+            return None
+        return "lagged" if constant.is_lagged else "steady"
 
     def _run_streams(self, level: int, record: "tuple[_core.Record, ...]") -> None:
         count = min(self.n_threads, len(self._tasks)) if self._worth_threads else 1
@@ -265,6 +337,17 @@ class Engine:
         if status == _NOT_FINITE:
             for arena in (self._system.arena, *(stream.arena for stream in self._streams)):
                 arena.wipe()
-            self.__dict__.pop("_lagged", None)
+            self.__dict__.pop("_constant", None)
         if status:
             raise Infeasible(_FAILURES[status])
+
+
+def _restore(arrays: dict[str, np.ndarray], basis: Basis) -> None:
+    """Turn recorded states and their covariances from `basis` back into the model's, in place."""
+    forward = basis.forward
+    for name, values in arrays.items():
+        if name.endswith("state"):
+            values[:] = values @ forward.T
+        elif name.endswith("cov"):
+            for matrix in values:
+                matrix[:] = forward @ matrix @ forward.T

@@ -1,7 +1,6 @@
 """Lagged products of stacked panels, by blockwise FFT."""
 
 from collections.abc import Callable
-from itertools import pairwise
 
 import numpy as np
 from scipy import fft
@@ -10,21 +9,21 @@ from scipy import fft
 _BLOCK_CELLS = 1 << 18
 
 
-def lagged_products(read: Callable[[int, int], np.ndarray], starts: np.ndarray, width: int, n_lags: int) -> np.ndarray:
-    """Sum ``s[t] s[t+j]'`` within panels for j = 0, ..., `n_lags` - 1.
+def lagged_products(read: Callable[[int, int], np.ndarray], runs: np.ndarray, width: int, n_lags: int) -> np.ndarray:
+    """Sum ``s[t] s[t+j]'`` within runs of rows for j = 0, ..., `n_lags` - 1.
 
     Parameters
     ----------
     read : callable
         ``read(start, stop)`` returns those stacked rows of s, which has `width` columns.
-    starts : ndarray
-        First row of each panel, then the number of rows.
+    runs : ndarray
+        The first row and the length of each run, as two columns.
     width, n_lags : int
         Numbers of columns and of lags.
     """
-    size = fft.next_fast_len(min(4 * n_lags, int(np.diff(starts).max()) + n_lags), real=True)
+    size = fft.next_fast_len(min(4 * n_lags, int(runs[:, 1].max()) + n_lags), real=True)
     step = size - n_lags
-    segments = [(first, stop) for start, stop in pairwise(starts) for first in range(start, stop, step)]
+    segments = [(first, start + length) for start, length in runs for first in range(start, start + length, step)]
     spectrum = np.zeros((size // 2 + 1, width, width), dtype=complex)
     at_once = max(_BLOCK_CELLS // (size * width), 1)
     for i in range(0, len(segments), at_once):

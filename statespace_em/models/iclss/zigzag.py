@@ -34,7 +34,7 @@ def _missed_resonance(problem: LinearProblem, params: np.ndarray, loading: np.nd
     """Return the conjugate poles at which a score test finds most structure left in a source's forecast errors."""
     trace = problem.engine.trace(problem.structure.pack(params), "standardized", "whitener")
     errors = np.einsum("ti,ti->t", trace["standardized"], trace["whitener"] @ loading)[:, None]
-    products = lagged_products(lambda a, b: errors[a:b], problem.data.starts, 1, 200)[1:, 0, 0]
+    products = lagged_products(lambda a, b: errors[a:b], problem.data.panels, 1, 200)[1:, 0, 0]
     radii = np.array(_RADII)[:, None]
     tests = np.abs(np.fft.rfft(products * radii ** np.arange(len(products)), 512)) ** 2 * (1 - radii**2)
     row, column = np.unravel_index(tests[:, 1:-1].argmax(), (len(radii), 255))
