@@ -116,9 +116,9 @@ def rewritten(results, change):
 
 def test_a_newer_format(fitted):
     def raise_version(members):
-        members["manifest.json"] = json.dumps(json.loads(members["manifest.json"]) | {"format_version": 2})
+        members["manifest.json"] = json.dumps(json.loads(members["manifest.json"]) | {"format_version": 3})
 
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         se.load(rewritten(fitted, raise_version))
 
 

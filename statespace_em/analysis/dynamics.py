@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from statespace_em.engine.basis import MOST_GROWTH, stationary_root
+
 
 def companion(coefs: np.ndarray) -> np.ndarray:
     """Return the transition of each VAR whose coefficient matrices stand side by side in the last two axes."""
@@ -25,13 +27,23 @@ def largest_root(coefs: np.ndarray) -> Any:
 
 
 def stationary_cov(transition: np.ndarray, state_cov: np.ndarray) -> np.ndarray:
-    """Solve the Lyapunov equation by doubling, which unlike SciPy's solvers is indifferent to units."""
-    cov, power = state_cov, transition
+    """Solve the Lyapunov equation by doubling, which unlike SciPy's solvers is indifferent to units.
+
+    If the transition's powers grow, it is done in a basis in which they do not.
+    """
+    cov, power, largest = state_cov, transition, np.abs(transition)
     if spectral_radius(transition.real) >= 1:
         raise ValueError("the transition has an eigenvalue on or outside the unit circle: there is no stationary start")
-    for _ in range(60):
-        cov, before = cov + power @ cov @ power.T, cov
-        if np.array_equal(cov, before):
-            break
-        power = power @ power
+    with np.errstate(all="ignore"):
+        for _ in range(60):
+            cov, before = cov + power @ cov @ power.T, cov
+            if np.array_equal(cov, before):
+                break
+            power = power @ power
+            largest = np.maximum(largest, np.abs(power))
+        scale = np.sqrt(np.abs(cov.diagonal()))
+        is_tame = np.isfinite(cov).all() and (largest * scale <= MOST_GROWTH * scale[:, None])[scale > 0].all()
+        found = None if is_tame or np.iscomplexobj(cov) else stationary_root(transition, state_cov)
+    if found is not None:
+        cov = found[0] @ found[1] @ found[0].T
     return (cov + cov.T) / 2

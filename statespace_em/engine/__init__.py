@@ -1,7 +1,7 @@
 """Matrices and data in; likelihood, gradient and smoothed moments out."""
 
 from statespace_em.engine.dataset import Dataset
-from statespace_em.engine.engine import GRADIENT, LOGLIKE, MOMENTS, Engine, Evaluation, Infeasible
+from statespace_em.engine.engine import GRADIENT, LOGLIKE, MOMENTS, TOO_NARROW, Engine, Evaluation, Infeasible
 from statespace_em.engine.layout import Layout, System
 from statespace_em.engine.threads import serial_blas
 
@@ -9,6 +9,7 @@ __all__ = [
     "GRADIENT",
     "LOGLIKE",
     "MOMENTS",
+    "TOO_NARROW",
     "Dataset",
     "Engine",
     "Evaluation",

@@ -2,10 +2,12 @@
 
 include "_matrix.pxi"
 include "_equations.pxi"
+include "_powers.pxi"
 include "_system.pxi"
 include "_panels.pxi"
 include "_filter.pxi"
 include "_smoother.pxi"
+include "_increments.pxi"
 include "_steady.pxi"
 include "_spans.pxi"
 include "_moments.pxi"

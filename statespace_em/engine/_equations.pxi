@@ -1,4 +1,4 @@
-# Lyapunov equations by doubling, and one step of the filter's covariance recursion.
+# Measures of size, and one step of the filter's covariance recursion.
 
 cdef enum Status:
     OK = 0
@@ -9,9 +9,6 @@ cdef enum Status:
     DECLINED = 5
     NEEDS_LAGS = 6
     ILL_CONDITIONED = 7
-
-cdef enum:
-    MAX_SQUARINGS = 44
 
 # A power of a matrix counts as zero below this size; in a quadratic form its square root is enough.
 cdef double NEGLIGIBLE = 1e-16
@@ -40,74 +37,6 @@ cdef inline bint is_close(Mat a, Mat b, const double* variance, double tolerance
             if not change * change <= tolerance * tolerance * variance[i] * variance[j]:
                 return False
     return True
-
-
-@cython.final
-cdef class Powers:
-    """The powers M, M^2, M^4, ... of a stable matrix."""
-
-    cdef Mat store, left, right
-    cdef Py_ssize_t m, count, count_twice
-    cdef double done, cube
-
-    def __init__(self, Arena arena, Py_ssize_t m):
-        self.m, self.cube = m, <double>m * m * m
-        self.store = arena.take((MAX_SQUARINGS + 1) * m, m)
-        self.left, self.right = arena.take(m, m), arena.take(m, m)
-
-    cdef inline Mat at(self, Py_ssize_t level) noexcept nogil:
-        return rows(self.store, level * self.m, self.m)
-
-    cdef bint square(self, Mat matrix, const double* scale, double until, Py_ssize_t limit) except -1 nogil:
-        """Square until M^(2^count) is below `until`. False if that takes more than `limit` squarings."""
-        cdef double size
-        copy(self.at(0), matrix)
-        self.count = self.count_twice = 0
-        while True:
-            size = size_of(self.at(self.count), scale)
-            if size <= until:
-                return True
-            if not size < 1e60 or self.count >= min(limit, MAX_SQUARINGS):
-                return False
-            poll(&self.done, self.cube)
-            mul(self.at(self.count + 1), self.at(self.count), self.at(self.count))
-            self.count += 1
-            if size > NEGLIGIBLE_TWICE:
-                self.count_twice = self.count
-
-    cdef double growth(self, const double* scale) noexcept nogil:
-        """The size of the largest power. Squaring loses digits with it."""
-        cdef Py_ssize_t level
-        cdef double largest = 0
-        for level in range(self.count):
-            largest = max(largest, size_of(self.at(level), scale))
-        return largest
-
-    cdef Py_ssize_t memory(self, const double* scale) except -1 nogil:
-        """A lag at which the power is negligible, within a sixteenth of the first such lag."""
-        cdef Py_ssize_t level, lag
-        if self.count == 0:
-            return 1
-        lag = <Py_ssize_t>1 << (self.count - 1)
-        copy(self.left, self.at(self.count - 1))
-        level = self.count - 1
-        while level > max(self.count - 5, 0):
-            level -= 1
-            poll(&self.done, self.cube)
-            mul(self.right, self.left, self.at(level))
-            if size_of(self.right, scale) > NEGLIGIBLE:
-                copy(self.left, self.right)
-                lag += <Py_ssize_t>1 << level
-        return lag + (<Py_ssize_t>1 << level)
-
-    cdef int lyapunov(self, Mat x, bint adjoint) except -1 nogil:
-        """Overwrite a symmetric W with the solution of X = M X M' + W, or of X = M' X M + W if adjoint."""
-        cdef Py_ssize_t level
-        for level in range(self.count_twice):
-            poll(&self.done, 2 * self.cube)
-            add_congruent(x, 1, tr(self.at(level)) if adjoint else self.at(level), x, self.left, self.right)
-        symmetrize(x)
-        return 0
 
 
 # Scratch space of the covariance recursion. `predicted` holds Var(x[t] | y[..t-1]) after predict().

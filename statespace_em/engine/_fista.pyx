@@ -1,6 +1,5 @@
 """The loops of FISTA, whose steps are too small for NumPy. estimation/lasso.py and basis.py state the problems."""
 
-from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY
 
 include "_matrix.pxi"

@@ -5,7 +5,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, fabs, log, sqrt
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm, dtrsm
-from scipy.linalg.cython_lapack cimport dgetrf
+from scipy.linalg.cython_lapack cimport dgeqrf, dgetrf, dorgqr, dsyev
 
 import numpy as np
 
@@ -38,7 +38,7 @@ cdef extern from "_kernels.h" nogil:
 
 
 cdef double LOG_2PI = 1.8378770664093453
-# Below this size in any dimension the kernels beat a BLAS call.
+# Below this size the kernels beat a BLAS call.
 cdef Py_ssize_t BLAS_FROM = 96
 # Multiplications between two looks for Ctrl-C: a few hundredths of a second.
 cdef double POLL_WORK = 1e8
@@ -86,7 +86,7 @@ cdef void mul_onto(Mat out, double keep, double alpha, Mat a, Mat b) noexcept no
     """out = keep out + alpha a b, with keep 0 or 1."""
     cdef int m = out.cols, n = out.rows, k = a.cols, ldb = b.rs, ldc = out.rs, lda = max(a.rs, a.cs)
     cdef char plain = b"N", form = b"N" if a.cs == 1 else b"T"
-    if m < BLAS_FROM or n < BLAS_FROM or k < BLAS_FROM:
+    if min(m, n, k) < 24 or <double>m * n * k < BLAS_FROM * BLAS_FROM * BLAS_FROM:
         product(out, out if keep else nothing(), alpha, a, b)
     else:
         dgemm(&plain, &form, &m, &n, &k, &alpha, b.p, &ldb, a.p, &lda, &keep, out.p, &ldc)

@@ -10,17 +10,21 @@ cdef class SteadyState:
     cdef System system
     cdef Step step
     cdef Powers powers
+    cdef Increments increments
     cdef Mat filtered, following, gain, whitener, complete
     # gain is the Kalman gain transposed; seen = whitener @ design @ transition.
     cdef Mat whitened_gain, seen, L, information, variance, scale
     cdef Mat change, work, left, right
     cdef double log_norm
+    cdef bint is_warm
     # Rows after which the filter has forgotten to rounding.
     cdef Py_ssize_t lags
 
     def __init__(self, Arena arena, System system):
         cdef Py_ssize_t m = system.m, n = system.n
         self.system, self.step, self.powers = system, take_step(arena, m, n), Powers(arena, m)
+        if m >= max(48, 3 * n):
+            self.increments = Increments(arena, system)
         self.filtered, self.following = arena.take(m, m), arena.take(m, m)
         self.gain, self.whitened_gain, self.seen = arena.take(n, m), arena.take(n, m), arena.take(n, m)
         self.whitener, self.complete = arena.take(n, n), arena.take(1, n)
@@ -34,7 +38,13 @@ cdef class SteadyState:
         while <Py_ssize_t>1 << limit < horizon:
             limit += 1
         clear(self.filtered)
+        self.is_warm = False
+        if self.increments is not None and self.increments.applies() and self.take_one_step():
+            self.is_warm = self.increments.run(
+                self.filtered, self.following, self.gain, self.whitener, self.scale.p, min(horizon, 200 * self.system.m)
+            )
         if not (self.settle(limit) and self.powers.square(self.L, self.scale.p, NEGLIGIBLE, limit)):
+            self.is_warm = False
             # From zero the recursion can be singular or stay on an unstable solution, as it does for a
             # non-invertible moving average without noise.
             copy(self.filtered, self.system.cov0)
@@ -52,7 +62,7 @@ cdef class SteadyState:
         cdef int attempt
         if not self.take_one_step():
             return False
-        if is_close(self.following, self.filtered, self.variance.p, 4e-15):
+        if is_close(self.following, self.filtered, self.variance.p, 1e-13 if self.is_warm else 4e-15):
             return True
         for attempt in range(3):
             if not (self.jump(limit) and self.take_one_step()):

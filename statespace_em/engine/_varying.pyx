@@ -29,6 +29,7 @@ cdef class Sweep:
 
     cdef Arena arena
     cdef Filter f
+    cdef double done
     cdef Sums s
     cdef const double[:, ::1] y
     cdef Py_ssize_t nobs, segment
@@ -109,13 +110,19 @@ cdef class Sweep:
             else:
                 copy(rows(b.checkpoints, index * b.size, b.size), b.cov)
 
-    cdef Py_ssize_t revisit(self, Py_ssize_t t) noexcept nogil:
+    cdef inline int poll(self) except -1 nogil:
+        cdef double size = self.f.k + self.f.m + 8
+        return poll(&self.done, size * size * self.f.n)
+
+    cdef Py_ssize_t revisit(self, Py_ssize_t t) except -1 nogil:
         """Recall row t, first filling the tapes again if it ends an earlier segment. Returns its slot."""
         cdef Py_ssize_t slot = t % self.segment, i
         if slot == self.segment - 1 and t < self.nobs - 1:
             self.checkpoint(t // self.segment, True)
             for i in range(self.segment):
                 advance(&self.f, t - slot + i, i)
+                self.poll()
+        self.poll()
         recall(&self.f, t, slot)
         return slot
 
@@ -139,6 +146,7 @@ cdef class Sweep:
                     self.checkpoint(t // self.segment, False)
                 if keep:
                     memcpy(&coefs[t, 0], f.z, f.k * sizeof(double))
+                self.poll()
                 densities[t] = advance(f, t, t - taped)
                 if not isfinite(densities[t]):
                     failed = t

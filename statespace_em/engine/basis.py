@@ -14,6 +14,11 @@ from scipy import linalg
 
 from statespace_em.engine.layout import System
 
+# The states are rebased once the transition's powers grow this much, each state measured in its standard deviation.
+MOST_GROWTH = 100.0
+# The covariance recursion loses digits with the square of the rebased states' stiffness, and has few left beyond this.
+MOST_STIFFNESS = 3e7
+
 
 class Basis(NamedTuple):
     """The model's states as ``root @ rotation`` times new ones; `root` is lower triangular, `rotation` orthogonal.

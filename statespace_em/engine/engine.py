@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from statespace_em.engine._dispatch import load
-from statespace_em.engine.basis import Basis, balance
+from statespace_em.engine.basis import MOST_GROWTH, MOST_STIFFNESS, Basis, balance
 from statespace_em.engine.dataset import Dataset
 from statespace_em.engine.layout import Layout
 from statespace_em.engine.threads import serial_blas
@@ -43,10 +43,6 @@ _TASKS = 16
 # Rough count of multiplications below which starting threads costs more than it saves.
 _THREAD_WORK = 3e6
 _LAG_BYTES, _LINK_BYTES = 1 << 27, 1 << 30
-# The states are rebased once the transition's powers grow this much, each state measured in its standard deviation.
-_MOST_GROWTH = 100.0
-# The covariance recursion loses digits with the square of the rebased states' stiffness, and has few left beyond this.
-MOST_STIFFNESS = 3e7
 
 
 class Infeasible(ValueError):
@@ -136,7 +132,7 @@ class Engine:
         self.data, self.layout, self.n_threads, self._path = data, Layout(m, n, k), n_threads, path
         active_rows = m if active_rows is None else active_rows
         self._system = _core.System(m, n, k, _INITIAL[initial], active_rows, free_design)
-        self._system.steady, self._system.most_growth = steady, _MOST_GROWTH
+        self._system.steady, self._system.most_growth = steady, MOST_GROWTH
         self._active_rows, self._free_design = active_rows, free_design
         sizes = np.array([len(batch) for batch in data.batches])
         lengths = data.lengths[[batch[0] for batch in data.batches]]
@@ -155,7 +151,7 @@ class Engine:
 
     @cached_property
     def _constant(self) -> "_core.Constant | None":
-        data, (m, n, _) = self.data, self._sizes
+        data, m = self.data, self._sizes[0]
         if self._path != "auto" or data.varying or not data.has_whole_rows:
             return None
         # Tying two pieces together costs about as much as streaming this many rows.
@@ -165,7 +161,10 @@ class Engine:
         chains = data.chains()
         pieces = np.array([piece for chain in chains for piece in chain], dtype=np.intp)
         bounds = np.cumsum([0, *map(len, chains)], dtype=np.intp)
-        if pieces[:, 2].mean() < least or 8 * m * (7 * m * np.diff(bounds).max() + 8 * pieces[:, 0].max()) > _LINK_BYTES:
+        if (
+            pieces[:, 2].mean() < least
+            or 8 * m * (7 * m * np.diff(bounds).max() + 8 * pieces[:, 0].max()) > _LINK_BYTES
+        ):
             return None
         # A filter that remembers far longer than the runs last leaves their information as a difference of large terms.
         horizon = int(pieces[:, 2].mean()) * (1024 if self._system.rebased else 8)
@@ -258,6 +257,11 @@ class Engine:
             if not np.isfinite(output).all():
                 self._require(_NOT_FINITE)
         return Evaluation(sums.loglike, path, sums.n_vague, gradient, *self.layout.unpack_moments(moments))
+
+    def stiffness(self, flat: np.ndarray) -> float:
+        """Return that of an `Evaluation` at the packed matrices, without a pass over the data."""
+        basis = self._load(flat, False)
+        return 1.0 if basis is None else basis.stiffness
 
     def trace(self, flat: np.ndarray, *names: str, check: bool = True) -> dict[str, np.ndarray]:
         """Return the named arrays, each with the stacked rows first.

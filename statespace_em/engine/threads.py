@@ -1,5 +1,6 @@
 """Control of BLAS threads."""
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,13 +19,16 @@ def _controller() -> ThreadpoolController:
 
 
 @contextmanager
-def serial_blas() -> Iterator[None]:
+def serial_blas(threads: int = 1) -> Iterator[None]:
     """Run BLAS on one thread. Small matrices are faster so, and results do not depend on the machine's load.
 
-    The limit is process-wide, so it is set by the first thread to enter and lifted by the last to leave.
+    The limit is process-wide, so it is set by the first thread to enter and lifted by the last to leave. That
+    first one may ask for more `threads`.
     """
     with _lock:
-        _holders.append(_holders[0] if _holders else _controller().limit(limits=1, user_api="blas"))
+        _holders.append(
+            _holders[0] if _holders else _controller().limit(limits=min(threads, os.cpu_count() or 1), user_api="blas")
+        )
     try:
         yield
     finally:

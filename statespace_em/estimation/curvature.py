@@ -1,5 +1,6 @@
 """The Hessian from differences of the score, and the covariance of the estimates from any information."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,6 +9,8 @@ import numpy as np
 
 from statespace_em.engine import Infeasible
 from statespace_em.estimation.problem import Problem
+from statespace_em.estimation.progress import stage, tick
+from statespace_em.estimation.spread import Spread
 
 # Eigenvalues of the balanced information below this cannot be told from zero by finite differences.
 FLAT = 1e-7
@@ -18,13 +21,13 @@ class Uncertainty(NamedTuple):
 
     Attributes
     ----------
-    cov : ndarray
+    cov : Spread
         The covariance, NaN for the parameters in `flat` and `rising`.
     boundary, flat, rising : ndarray
         Parameters on the boundary; in a direction without curvature; in one where the likelihood curves up.
     """
 
-    cov: np.ndarray
+    cov: Spread
     boundary: np.ndarray
     flat: np.ndarray
     rising: np.ndarray
@@ -73,19 +76,36 @@ def score_slopes(
     problem: Problem, params: np.ndarray, directions: np.ndarray, score: np.ndarray | None = None
 ) -> np.ndarray:
     """Differentiate the score along each column of `directions`: centrally, or forwards from `score`."""
-    slopes = np.empty(directions.shape)
-    for j, direction in enumerate(directions.T):
-        for step in (1e-5, 1e-7, 1e-9, 1e-11) if score is None else (1e-6, -1e-6, 1e-9, -1e-9):
-            try:
-                ahead = problem.score(params + step * direction, check=False)[1]
-                behind = problem.score(params - step * direction, check=False)[1] if score is None else score
-            except Infeasible:
-                continue
-            slopes[:, j] = (ahead - behind) / (2 * step if score is None else step)
-            break
-        else:
-            raise Infeasible("the estimate is at the edge of the region where the likelihood exists")
+    slopes, sizes = (
+        np.empty(directions.shape),
+        (1e-5, 1e-7, 1e-9, 1e-11) if score is None else (1e-6, -1e-6, 1e-9, -1e-9),
+    )
+    # The best step grows with the cube root of the score's rounding error.
+    steps = np.array(sizes) * problem.stiffness(params) ** (1 / 3)
+    with stage("Hessian", directions.shape[1]):
+        for j, direction in enumerate(directions.T):
+            slopes[:, j] = differentiate(lambda at: problem.score(at, check=False)[1], params, direction, steps, score)
+            tick()
     return slopes
+
+
+def differentiate(
+    function: Callable[[np.ndarray], np.ndarray],
+    params: np.ndarray,
+    direction: np.ndarray,
+    steps: Iterable[float],
+    value: np.ndarray | None = None,
+) -> np.ndarray:
+    """Difference `function` by the first of `steps` at which it exists: centrally, or forwards from its `value`."""
+    for step in steps:
+        try:
+            ahead = function(params + step * direction)
+            return (
+                (ahead - function(params - step * direction)) / (2 * step) if value is None else (ahead - value) / step
+            )
+        except Infeasible:
+            continue
+    raise Infeasible("the estimate is at the edge of the region where the likelihood exists")
 
 
 @dataclass(frozen=True)
@@ -145,4 +165,4 @@ def uncertainty(frame: Frame, information: np.ndarray, variance: np.ndarray | No
     flat, rising = involved(~curved & ~upward), involved(upward)
     unknown = np.union1d(flat, rising)
     cov[unknown, :] = cov[:, unknown] = np.nan
-    return Uncertainty((cov + cov.T) / 2, boundary, flat, rising)
+    return Uncertainty(Spread((cov + cov.T) / 2), boundary, flat, rising)

@@ -5,10 +5,10 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from statespace_em.estimation.acceleration import ACCELERATIONS, Point, Stalled
 from statespace_em.estimation.problem import EMProblem
+from statespace_em.estimation.progress import stage, tick
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,11 @@ class EMRun:
         """Number of iterations taken."""
         return len(self.llf) - 1
 
+    @property
+    def objective(self) -> float:
+        """The last log-likelihood less its penalty."""
+        return self.llf[-1] - self.penalty[-1]
+
 
 def check_count(name: str, value: Any, least: int = 0) -> int:
     """Return `value` as an int, or say why the argument `name` is not a valid count."""
@@ -55,7 +60,6 @@ def run_em(
     tol: float,
     criterion: str = "loglike",
     acceleration: str | None = "squarem",
-    disp: bool = False,
 ) -> EMRun:
     """Iterate EM from `params`, where the likelihood must exist.
 
@@ -74,8 +78,6 @@ def run_em(
         depends on the units of the data.
     acceleration : {"squarem", "overrelaxed", None}
         How to lengthen the steps.
-    disp : bool
-        Whether to show a progress bar.
     """
     check_count("maxiter", maxiter)
     if not isinstance(tol, Real) or not tol >= 0:
@@ -88,8 +90,7 @@ def run_em(
     iterate = ACCELERATIONS[acceleration](problem, problem.scale(params, point.expectation))
     llf, penalty = [point.expectation.llf], [point.penalty]
     converged, reason = False, f"EM reached maxiter={maxiter}"
-    bar = tqdm(total=maxiter, desc="EM") if disp else None
-    try:
+    with stage("EM", maxiter):
         for iteration in range(1, maxiter + 1):
             previous = point
             try:
@@ -99,9 +100,7 @@ def run_em(
                 break
             llf.append(point.expectation.llf)
             penalty.append(point.penalty)
-            if bar is not None:
-                bar.set_postfix(llf=f"{llf[-1]:.4f}", refresh=False)
-                bar.update()
+            tick(point.objective)
             if criterion == "params" or iteration % 16 == 0:
                 iterate.scale = problem.scale(point.params, point.expectation)
             if criterion == "params":
@@ -111,7 +110,4 @@ def run_em(
             if change < tol:
                 converged, reason = True, f"the change in {criterion} fell below tol={tol:g}"
                 break
-    finally:
-        if bar is not None:
-            bar.close()
     return EMRun(point.params, llf, penalty, converged, reason)

@@ -7,12 +7,17 @@ from typing import Any, Self
 import numpy as np
 
 from statespace_em.engine import GRADIENT, LOGLIKE, MOMENTS, Dataset, Engine, Evaluation, Infeasible, System
-from statespace_em.estimation.curvature import score_slopes
+from statespace_em.estimation.kronecker import Axes, Kronecker
 from statespace_em.estimation.mstep import MStep
-from statespace_em.estimation.problem import Problem
+from statespace_em.estimation.prior import Ridge
+from statespace_em.estimation.problem import LARGE, Problem
 from statespace_em.estimation.regression import Entries, inverse_root
+from statespace_em.estimation.steps import Steps, has_steps
 from statespace_em.estimation.structure import EQUATIONS, Structure
-from statespace_em.estimation.whittle import whittle_information
+from statespace_em.estimation.whittle import InputPower, Whittle, block_size
+
+# What belongs to one copy of a problem: the engine with its workspaces, and its last result.
+_OWN = ("engine", "_last")
 
 
 class LinearProblem(Problem):
@@ -26,15 +31,20 @@ class LinearProblem(Problem):
         The data.
     initial : {"known", "stationary", "diffuse"}
         The kind of initial state.
+    ridge : Ridge, optional
+        A prior on the transition. `loglike` and `score` are then those of the likelihood less `penalty`.
     """
 
-    def __init__(self, structure: Structure, data: Dataset, initial: str) -> None:
-        self.structure, self.data, self.initial = structure, data, initial
+    _last: tuple[bytes, int, Evaluation] | None = None
+
+    def __init__(self, structure: Structure, data: Dataset, initial: str, ridge: Ridge | None = None) -> None:
+        self.structure, self.data, self.initial, self.ridge = structure, data, initial, ridge
+        self.precision = np.zeros(structure.size) if ridge is None else ridge.precision(structure)
         self.coordinates, self.nobs, self.n_threads = structure.coordinates, len(data.y), 1
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the engine, so that a copy, in another thread or process, builds its own."""
-        return {name: value for name, value in self.__dict__.items() if name != "engine"}
+        return {name: value for name, value in self.__dict__.items() if name not in _OWN}
 
     def on(self, data: Dataset) -> Self:
         """Return the same problem on other values of the same rows and panels."""
@@ -56,7 +66,7 @@ class LinearProblem(Problem):
 
     @cached_property
     def _closed_form(self) -> MStep:
-        return MStep(self.structure, self.nobs, len(self.data.lengths))
+        return MStep(self.structure, self.nobs, len(self.data.lengths), self.ridge)
 
     @cached_property
     def _coefficients(self) -> Entries:
@@ -65,17 +75,31 @@ class LinearProblem(Problem):
 
     def evaluate(self, params: np.ndarray, level: int, check: bool = True) -> Evaluation:
         """Run the engine at `params`."""
+        key, last = params.tobytes(), self._last
+        if last is not None and last[0] == key and level <= last[1] <= max(level, GRADIENT):
+            return last[2]
         self.engine.n_threads = self.n_threads
-        return self.engine.evaluate(self.structure.pack(params), level, check)
+        evaluation = self.engine.evaluate(self.structure.pack(params), level, check)
+        # The stages of a fit hand one another the same point, which for a large model is worth remembering.
+        if check and len(params) > LARGE:
+            self._last = (key, level, evaluation)
+        return evaluation
 
     def loglike(self, params: np.ndarray) -> float:
-        """Return the log-likelihood."""
-        return self.evaluate(params, LOGLIKE).llf
+        """Return the log-likelihood less the penalty."""
+        return self.evaluate(params, LOGLIKE).llf - self.penalty(params)
 
     def score(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
-        """Return the log-likelihood and its gradient."""
+        """Return `loglike` and its gradient."""
         evaluation = self.evaluate(params, GRADIENT, check)
-        return evaluation.llf, self.structure.pull(params, evaluation.gradient)
+        score = self.structure.pull(params, evaluation.gradient)
+        if self.ridge is None:
+            return evaluation.llf, score
+        return evaluation.llf - self.penalty(params), score - self.precision * params
+
+    def penalty(self, params: np.ndarray) -> float:
+        """Return minus the log density of the prior, without its constant."""
+        return 0.0 if self.ridge is None else 0.5 * float(self.precision @ params**2)
 
     def e_step(self, params: np.ndarray) -> Evaluation:
         """Return the gradient and the smoothed moments."""
@@ -154,23 +178,87 @@ class LinearProblem(Problem):
         """Return for each parameter a change that matters about as much as one row's noise."""
         return self._entry_information(expectation, of_roots=False) ** -0.5
 
-    def expected_information(self, params: np.ndarray) -> np.ndarray | None:
-        """Return the information from the spectrum, and from differences for the means and the initial state."""
-        structure, patterns = self.structure, self.structure.patterns
-        spectral = [
-            part.ravel() for part in (patterns.transition, patterns.design, patterns.state_cov, patterns.obs_cov)
-        ]
-        rest = np.setdiff1d(np.arange(len(params)), np.concatenate(spectral))
-        if self.data.varying or type(structure) is not Structure:
-            return None
+    @property
+    def has_spectrum(self) -> bool:
+        """Whether `whittle` describes every parameter."""
+        structure = self.structure
+        return type(structure) is Structure and not self.data.varying and structure.patterns.initial_cov.max() < 0
+
+    @cached_property
+    def informative_rows(self) -> float:
+        """The complete rows that follow as many complete rows as the model has lags."""
+        order = self.structure.layout.k_states // block_size(self.structure)
+        return float(np.maximum(self.data.runs[:, 1] - order, 0).sum())
+
+    @cached_property
+    def observed_rows(self) -> float:
+        """The number of complete rows that the observed cells would fill."""
+        return self.nobs if self.data.is_complete else np.count_nonzero(~np.isnan(self.data.y)) / self.data.y.shape[1]
+
+    @property
+    def is_spectral(self) -> bool:
+        """Whether the information from the spectrum serves for standard errors: it counts nearly all the data."""
+        return self.has_spectrum and self.initial == "stationary" and self.informative_rows > 0.8 * self.observed_rows
+
+    @property
+    def whittle_bytes(self) -> float:
+        """Roughly the memory that the covariance from the spectrum needs."""
+        structure, size = self.structure, block_size(self.structure)
+        system, index = structure.layout.unpack(structure.base), structure.patterns
+        is_plain = max(index.obs_cov.max(), index.design.max()) < 0 <= index.transition[:size].min()
+        in_factors = index.transition[:size].size if is_plain and not system.obs_cov.any() else 0
+        blocks = (
+            0 if in_factors else (3 * len(system.state_cov) // size + 3) * np.sum(index.transition[:, :size] >= 0) ** 2
+        )
+        return 8.0 * ((3 if in_factors else 1.1) * (structure.size - in_factors) ** 2 + blocks)
+
+    def whittle(self, params: np.ndarray, count: int = 48, rows: float | None = None) -> Whittle:
+        """Return the expected information in `rows` rows, on `count` frequencies and those that sharp peaks need."""
+        first = None if self.initial == "stationary" else self.evaluate(params, GRADIENT).initial_information
+        system, rows = self.structure.system(params), self.observed_rows if rows is None else rows
         try:
-            information = whittle_information(structure, structure.system(params))
+            return Whittle(self.structure, system, self.data, self._input_power, rows, first, count)
         except np.linalg.LinAlgError:
+            raise Infeasible("the model's spectrum is singular or infinite at some frequency") from None
+
+    @cached_property
+    def _input_power(self) -> InputPower:
+        return InputPower(self.data)
+
+    def kronecker(self, whittle: Whittle, name: str) -> Kronecker:
+        """Return the Kronecker product that resembles the curvature in the ``transition`` or the ``design``."""
+        if self.ridge is None or name != "transition":
+            return Kronecker(Axes.of(whittle.row_information[name]), whittle.column_axes(name), 0.0)
+        rows = Axes.of(whittle.row_information[name], 1 / self.ridge.rows)
+        return Kronecker(rows, whittle.column_axes(name, self.ridge.columns), 1.0)
+
+    def expected_information(self, params: np.ndarray) -> np.ndarray | None:
+        """Return the information from the spectrum."""
+        try:
+            return (self.whittle(params).matrix() + np.diag(self.precision)) / self.nobs if self.has_spectrum else None
+        except Infeasible:
             return None
-        scale = self.scale(params, self.e_step(params))
-        slopes = score_slopes(self, params, np.diag(scale)[:, rest], self.score(params)[1])[rest] / scale[rest]
-        information[np.ix_(rest, rest)] = -(slopes + slopes.T) / (2 * self.nobs)
-        return information
+
+    def stiffness(self, params: np.ndarray) -> float:
+        """Return about how many rounding errors the score carries."""
+        return self.engine.stiffness(self.structure.pack(params)) if self.initial == "stationary" else 1.0
+
+    @cached_property
+    def can_score(self) -> bool:
+        """Whether `steps` exist."""
+        return self.has_spectrum and has_steps(self.structure)
+
+    def suits_scoring(self, params: np.ndarray) -> bool:
+        """Return whether the model can be scored, and is too large or too ill-conditioned for BFGS."""
+        return self.can_score and (len(params) > LARGE or self.stiffness(params) > 1)
+
+    def steps(self, params: np.ndarray, gradient: np.ndarray) -> Steps:
+        """Return the quadratic model of the objective from the spectrum."""
+        whittle = self.whittle(params)
+        kroneckers = {
+            name: self.kronecker(whittle, name) for name in ("transition", "design") if name in whittle.effects
+        }
+        return Steps(self.structure, params, gradient, self.precision, whittle, kroneckers)
 
     def metric(self, params: np.ndarray) -> np.ndarray:
         """Return steps of roughly unit information, allowing for correlated regressors."""
@@ -178,8 +266,16 @@ class LinearProblem(Problem):
         root = np.diag(self._entry_information(evaluation, of_roots=True) ** -0.5)
         information = coefs.information(self._weights(evaluation), self._closed_form.moments(evaluation))
         # A little of the diagonal keeps the steps finite where regressors or shocks are collinear.
+        information += np.diag(self.precision[coefs.params])
         information = information / self.nobs + np.diag(1e-9 / root.diagonal()[coefs.params] ** 2)
         if not np.isfinite(information).all():
             raise Infeasible("the moments of the states overflow")
         root[np.ix_(coefs.params, coefs.params)] = inverse_root(information)
+        index = self.structure.patterns.transition[: block_size(self.structure)] if evaluation.stiffness > 1 else None
+        if index is not None and self.has_spectrum and index.min() >= 0 and self.structure.uses[index].max() == 1:
+            # The moments of nearly collinear lags have lost the weak directions, which the spectrum keeps.
+            kronecker = self.kronecker(self.whittle(params), "transition")
+            root[index.ravel(), :] = root[:, index.ravel()] = 0
+            steps = np.kron(*kronecker.bases) * np.sqrt(self.nobs / kronecker.values.ravel())
+            root[np.ix_(index.ravel(), index.ravel())] = steps
         return root

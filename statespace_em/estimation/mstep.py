@@ -13,6 +13,7 @@ import numpy as np
 from statespace_em.engine import Evaluation
 from statespace_em.estimation.coordinates import Block
 from statespace_em.estimation.covariance import anchored_root_update, scoring_update
+from statespace_em.estimation.prior import Ridge
 from statespace_em.estimation.regression import Entries, inverse_root, solve_normal
 from statespace_em.estimation.structure import EQUATIONS, Structure
 
@@ -48,6 +49,8 @@ class MStep:
         The constraints.
     n_rows, n_panels : int
         Size of the data.
+    ridge : Ridge, optional
+        A prior on the transition.
 
     Attributes
     ----------
@@ -56,8 +59,9 @@ class MStep:
         so EM cannot move it; nor has a tie between a coefficient and a covariance a closed form.
     """
 
-    def __init__(self, structure: Structure, n_rows: int, n_panels: int) -> None:
-        self.structure, self.counts = structure, (n_rows, n_rows, n_panels)
+    def __init__(self, structure: Structure, n_rows: int, n_panels: int, ridge: Ridge | None = None) -> None:
+        self.structure, self.counts, self._ridge = structure, (n_rows, n_rows, n_panels), ridge
+        self._prior = np.zeros(structure.size) if ridge is None else ridge.precision(structure)
         patterns = [getattr(structure.patterns, coef) for coef, _ in EQUATIONS]
         blocks = structure.blocks
         self._known_start = all(block.kind == "fixed" and not block.base.any() for block in blocks[_INITIAL])
@@ -114,13 +118,20 @@ class MStep:
         cross = [system[cov].dot(gradient[coef]) for coef, cov in _FIELDS]
         new = params.copy()
         for equation, own, entries, places in self._rectangles:
-            new[own] += solve_normal(moments[equation].take(places), cross[equation].take(entries))
+            if self._ridge is None or equation:
+                new[own] += solve_normal(moments[equation].take(places), cross[equation].take(entries))
+            else:
+                rows, columns = entries[0] // len(moments[0]), entries[:, 0] % len(moments[0])
+                slope = (gradient.state_coef.take(entries) - self._prior[own] * params[own]).T
+                prior = Ridge(self._ridge.rows[rows], self._ridge.columns[columns])
+                new[own] += prior.regress(system.state_cov[np.ix_(rows, rows)], moments[0].take(places), slope).T
         if len(self._tied.params):
             weights = [np.empty(0)] * len(EQUATIONS)
             for equation in self._tied.equations:
                 weights[equation] = self._precision(equation, system[_FIELDS[equation][1]], evaluation)
-            score = structure.total(evaluation.gradient)[self._tied.params]
-            new[self._tied.params] += solve_normal(self._tied.information(weights, moments), score)
+            tied = self._tied.params
+            score = (structure.total(evaluation.gradient) - self._prior * params)[tied]
+            new[tied] += solve_normal(self._tied.information(weights, moments) + np.diag(self._prior[tied]), score)
 
         # The covariance fields of `change` are zero, and receive the summed residual moments.
         flat = structure.pack(new) - flat

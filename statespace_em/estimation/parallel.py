@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import joblib
 import numpy as np
-from tqdm import tqdm
 
 from statespace_em.engine import serial_blas
+from statespace_em.estimation.progress import stage, tick
 
 T = TypeVar("T")
 
@@ -39,13 +39,20 @@ def run_all(
     function: Callable[..., T],
     tasks: Sequence[tuple[Any, ...]],
     n_jobs: int | None,
-    progress: str | None = None,
+    label: str,
 ) -> list[T]:
-    """Return ``function(*task)`` for each task, in order, with a progress bar if `progress` names one."""
+    """Return ``function(*task)`` for each task, in order, as a stage named `label`."""
     if count_workers(n_jobs) == 1:
         results: Any = (_call(function, task) for task in tasks)
     else:
-        streaming = progress and joblib.parallel.get_active_backend()[0].supports_return_generator
+        streaming = joblib.parallel.get_active_backend()[0].supports_return_generator
         pool = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streaming else "list")
         results = pool(joblib.delayed(_call)(function, task) for task in tasks)
-    return list(tqdm(results, total=len(tasks), desc=progress) if progress else results)
+    if len(tasks) == 1:
+        return list(results)
+    out = []
+    with stage(label, len(tasks)):
+        for result in results:
+            out.append(result)
+            tick()
+    return out

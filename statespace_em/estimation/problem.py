@@ -5,6 +5,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from statespace_em.estimation.coordinates import Coordinates
+from statespace_em.estimation.steps import Steps
+
+# With more parameters than this, a Hessian costs more than it saves, and so does BFGS's dense update.
+LARGE = 250
 
 
 class EMProblem(Protocol):
@@ -47,14 +51,26 @@ class Problem(EMProblem, Protocol):
     n_threads: int
 
     def loglike(self, params: np.ndarray) -> float:
-        """Return the log-likelihood."""
+        """Return the log-likelihood less the penalty."""
 
     def score(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
-        """Return the log-likelihood and its gradient; without `check`, also just outside the boundary."""
+        """Return `loglike` and its gradient; without `check`, also just outside the boundary."""
 
     def expected_information(self, params: np.ndarray) -> np.ndarray | None:
         """Return a cheap guess at minus the Hessian per row, if there is one, to guide a large search."""
         return None
+
+    def stiffness(self, params: np.ndarray) -> float:
+        """Return about how many rounding errors the score carries."""
+        return 1.0
+
+    def suits_scoring(self, params: np.ndarray) -> bool:
+        """Return whether `steps` exist, and serve better than BFGS from `params`."""
+        return False
+
+    def steps(self, params: np.ndarray, gradient: np.ndarray) -> Steps:
+        """Return the quadratic model of the objective from its expected information."""
+        raise NotImplementedError
 
     def metric(self, params: np.ndarray) -> np.ndarray:
         """Return a matrix whose columns, as steps in `coordinates`, have roughly unit information per row."""

@@ -1,49 +1,20 @@
 """Refinement by statsmodels' optimisers, in coordinates where the likelihood is nearly round."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
 from statespace_em.engine import Infeasible
+from statespace_em.estimation.ascent import TOLERANCE, Ascent, Optimizer
 from statespace_em.estimation.curvature import FLAT, Frame, Spectrum, uncertainty
-from statespace_em.estimation.problem import Problem
+from statespace_em.estimation.problem import LARGE, Problem
+from statespace_em.estimation.progress import stage, tick
+from statespace_em.estimation.scoring import climb_by_scoring
 
-# A fit has converged when a Newton step would raise the log-likelihood by less than this.
-TOLERANCE = 1e-4
-# With more parameters than this, a Hessian costs more than it saves, and so does BFGS's dense update.
-LARGE = 250
-# With no more than this, a Hessian is as cheap as the expected information.
+# With no more parameters than this, a Hessian is as cheap as the expected information.
 _SMALL = 30
-
-
-@dataclass(frozen=True)
-class Optimizer:
-    """A statsmodels optimiser and its options. `maxiter` bounds the iterations from one start."""
-
-    method: str = "bfgs"
-    maxiter: int | None = None
-    callback: Callable[[np.ndarray], Any] | None = None
-    options: dict[str, Any] = field(default_factory=dict)
-
-    def budget(self, size: int) -> int:
-        """Return the most iterations for `size` parameters."""
-        return 1000 + 20 * min(size, LARGE) if self.maxiter is None else self.maxiter
-
-
-@dataclass(frozen=True)
-class Ascent:
-    """How far refinement got. `information` is the Hessian's, in the coordinates of `frame`, if computed."""
-
-    params: np.ndarray
-    llf: float
-    iterations: int = 0
-    converged: bool = False
-    reason: str = "no iterations were run"
-    frame: Frame | None = None
-    information: np.ndarray | None = None
 
 
 class _Local(LikelihoodModel):
@@ -95,10 +66,11 @@ def _run(frame: Frame, basis: np.ndarray, optimizer: Optimizer, ascent: Ascent, 
     def count(offset: np.ndarray, *_: Any) -> None:
         nonlocal steps
         steps += 1
+        tick(local.best_llf)
         if optimizer.callback is not None:
             optimizer.callback(frame.x + local.steps @ offset)
 
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), stage(method.upper()):
         fit = local.fit(
             np.zeros(size),
             method=method,
@@ -133,6 +105,8 @@ def climb(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
     size = len(ascent.params)
     budget = optimizer.budget(size)
     try:
+        if budget and optimizer.scores(problem, ascent.params):
+            return climb_by_scoring(problem, ascent, budget, optimizer.callback)
         while ascent.iterations < budget:
             frame, before = Frame(problem, ascent.params), ascent
             basis, patience = _whitening(frame, first=not ascent.iterations)

@@ -7,9 +7,10 @@ from typing import TypeVar
 import numpy as np
 
 from statespace_em.engine import Dataset
+from statespace_em.estimation.ascent import Optimizer
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.parallel import count_workers, run_all
-from statespace_em.estimation.refine import Optimizer
+from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.search import maximize
 
 T = TypeVar("T")
@@ -33,9 +34,10 @@ def resample_errors(errors: np.ndarray, missing: np.ndarray, rng: np.random.Gene
 
 def refit(problem: LinearProblem, start: np.ndarray) -> np.ndarray:
     """Return the maximum near `start`, or NaN if the fit fails."""
-    # A variance at exactly zero is a saddle in its root, so the Hessian check is needed to leave it.
+    # A variance at exactly zero is a saddle in its root, so BFGS needs the Hessian check to leave it.
+    check = not (problem.can_score and len(start) > LARGE)
     try:
-        ascent = maximize(problem, [start], 0, Optimizer(), n_jobs=1).ascent
+        ascent = maximize(problem, [start], 0, Optimizer(), n_jobs=1, check=check).ascent
     except (ValueError, np.linalg.LinAlgError):
         return np.full(len(start), np.nan)
     return ascent.params if ascent.converged else np.full(len(start), np.nan)
@@ -64,7 +66,6 @@ def replicate(
     n_boot: int,
     rng: np.random.Generator,
     n_jobs: int | None = None,
-    disp: bool = False,
     statistic: Callable[[LinearProblem, np.ndarray], T] = refit,  # type: ignore[assignment]
 ) -> list[T]:
     """Return ``statistic(problem on new data, params)`` for `n_boot` data sets drawn at `params`.
@@ -75,4 +76,4 @@ def replicate(
     seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(n_boot)
     size = max(min(n_boot // (4 * count_workers(n_jobs)), 16), 1)
     tasks = [(problem, params, errors, statistic, seeds[i : i + size]) for i in range(0, n_boot, size)]
-    return [one for batch in run_all(_run_batch, tasks, n_jobs, "Bootstrap" if disp else None) for one in batch]
+    return [one for batch in run_all(_run_batch, tasks, n_jobs, "Bootstrap") for one in batch]

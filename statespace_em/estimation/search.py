@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from statespace_em.engine import Infeasible, serial_blas
+from statespace_em.estimation.ascent import TOLERANCE, Ascent, Optimizer
 from statespace_em.estimation.em import EMRun, run_em
 from statespace_em.estimation.parallel import count_workers, run_all
-from statespace_em.estimation.problem import Problem
-from statespace_em.estimation.refine import TOLERANCE, Ascent, Optimizer, climb, confirm
+from statespace_em.estimation.problem import LARGE, Problem
+from statespace_em.estimation.refine import climb, confirm
 
 T = TypeVar("T")
 # EM hands over to BFGS once an iteration gains less than this per row.
@@ -40,13 +41,18 @@ def _leaders(problem: Problem, runs: Sequence[EMRun]) -> list[int]:
     return leaders
 
 
+def _without_em(problem: Problem, params: np.ndarray) -> EMRun:
+    """Return the run of no iterations, without the smoothed moments that EM would need."""
+    penalty = problem.penalty(params)
+    return EMRun(params, [problem.loglike(params) + penalty], [penalty], False, "EM reached maxiter=0")
+
+
 def maximize(
     problem: Problem,
     starts: Sequence[np.ndarray],
     em_iter: int,
     optimizer: Optimizer,
     n_jobs: int | None = None,
-    disp: bool = False,
     check: bool = True,
     canonical: Callable[[np.ndarray], np.ndarray] | None = None,
     reserve: Callable[[], Sequence[np.ndarray]] | None = None,
@@ -69,18 +75,25 @@ def maximize(
         usable = feasible_starts(alone, starts)
         if not len(usable[0]):
             em = run_em(alone, usable[0], 0, 0)
-            return Maximum(em, Ascent(usable[0], em.llf[0], 0, True, "no parameter is free"), em.llf)
+            return Maximum(em, Ascent(usable[0], em.objective, 0, True, "no parameter is free"), em.llf)
 
         def each(function: Callable[..., T], tasks: list[tuple[Any, ...]], label: str) -> list[T]:
             spread = workers > 1 and len(tasks) > 1
             tasks = [(copy.copy(problem) if spread else alone, *task) for task in tasks]
-            return run_all(function, tasks, n_jobs if spread else 1, label if disp else None)
+            return run_all(function, tasks, n_jobs if spread else 1, label)
 
         def run_from(starts: Sequence[np.ndarray]) -> list[tuple[EMRun, Ascent]]:
-            ems = each(run_em, [(start, em_iter, HANDOVER) for start in starts], "EM")
-            leaders = _leaders(alone, ems) if reserve is not None and ems else list(range(len(ems)))
-            tasks = {i: (Ascent(ems[i].params, ems[i].llf[-1]), optimizer) for i in leaders}
-            ascents = dict(zip(tasks, each(climb, list(tasks.values()), optimizer.method.upper()), strict=True))
+            if em_iter or len(usable[0]) <= LARGE:
+                ems = each(run_em, [(start, em_iter, HANDOVER) for start in starts], "Starts")
+            else:
+                ems = [_without_em(alone, start) for start in starts]
+            leaders = (
+                _leaders(alone, ems)
+                if reserve is not None and ems and len(usable[0]) <= LARGE
+                else list(range(len(ems)))
+            )
+            tasks = {i: (Ascent(ems[i].params, ems[i].objective), optimizer) for i in leaders}
+            ascents = dict(zip(tasks, each(climb, list(tasks.values()), "Starts"), strict=True))
             return [(ems[i], ascents[i]) for i in leaders]
 
         runs = run_from(usable)

@@ -233,8 +233,10 @@ class VaryingProblem(LinearProblem):
         scale[self.variances] = np.sqrt(self.nobs * (4 * params[self.variances] + 5 / weight) / weight)
         return scale
 
-    def expected_information(self, params: np.ndarray) -> None:
-        """Return nothing: this process has no single spectrum to take the information from."""
+    @property
+    def has_spectrum(self) -> bool:
+        """False: the spectrum of this process drifts."""
+        return False
 
     def metric(self, params: np.ndarray) -> np.ndarray:
         """Return steps of roughly unit information."""

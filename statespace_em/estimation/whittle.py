@@ -1,68 +1,316 @@
-"""The expected information of a time-invariant model, from its spectrum f.
+"""The expected information of a time-invariant model, from its spectrum f (Whittle 1953).
 
-Per row it is the mean over frequencies of tr(f^-1 df f^-1 df) / 2. One matrix entry changes f by l r + (l r)^H, for
-a column l that depends on the entry's row and a row r that depends on its column, so each pair of matrices costs two
-matrix products over the frequencies. That is far less than a Hessian by differences, and a guide for the optimiser.
+The states are taken as a VAR whose first block the design sees; any model is one of order 1. With B its lag
+polynomial, H = B^-1 and X = H Q H*, a step changes the spectrum by a sum of terms l d r + (l d r)*, where d is the
+step in one matrix. Whitened by f, the factors l and r are all that is kept. The information per row is the mean over
+frequencies of tr(df df) / 2, so its product with a step needs no array of parameters squared.
 """
 
+from collections.abc import Iterator
+from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import fft, linalg, sparse
 
-from statespace_em.engine import System
+from statespace_em.engine import Dataset, System
+from statespace_em.estimation.kronecker import Axes
+from statespace_em.estimation.progress import stage, tick
+from statespace_em.estimation.quadrature import nodes
 from statespace_em.estimation.structure import Structure
 
-_FREQUENCIES = 96
+# Bytes of a temporary array, where the work can be cut into parts.
+_PART = 1 << 25
 
 
-class _Effect(NamedTuple):
-    """The vectors l and r of one matrix, by frequency, and the map from their pairs to the parameters."""
+class Effect(NamedTuple):
+    """How one matrix moves the whitened spectrum.
 
+    Attributes
+    ----------
+    index : ndarray
+        The parameter of each entry, or -1, by lag, row and column.
+    left, right : ndarray
+        The factors l and r, by frequency.
+    phases : ndarray
+        By frequency and lag, the number that multiplies that lag's step.
+    """
+
+    index: np.ndarray  # type: ignore[assignment]
     left: np.ndarray
     right: np.ndarray
-    owners: Any
+    phases: np.ndarray
 
 
 def _adjoint(stack: np.ndarray) -> np.ndarray:
-    return stack.conj().swapaxes(1, 2)
+    return np.ascontiguousarray(stack.conj().swapaxes(1, 2))
 
 
-def _mean_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the real part of the mean of ``first[:, i, j] * second[:, k, l]``."""
-    a, b = (stack.reshape(len(stack), -1) for stack in (first, second))
-    total = np.vstack([a.real, a.imag]).T @ np.vstack([b.real, -b.imag])
-    return total.reshape(*first.shape[1:], *second.shape[1:]) / len(first)
+def _by_lag(transition: np.ndarray, size: int) -> np.ndarray:
+    return transition[:size].reshape(size, -1, size).swapaxes(0, 1)
 
 
-def whittle_information(structure: Structure, system: System) -> np.ndarray:
-    """Return the information per row about the parameters of the transition, the design and the two covariances."""
-    (n, m), patterns = system.design.shape, structure.patterns
-    lag = np.exp(-1j * np.pi * (np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES)[:, None, None]
-    response = np.linalg.inv(np.eye(m) - lag * system.transition)
-    transfer = system.design @ response
-    cross = response @ (system.state_cov @ _adjoint(transfer))
-    precision = np.linalg.inv(system.design @ cross + system.obs_cov)
-    identity = np.broadcast_to(np.eye(n), precision.shape)
-    effects = []
-    for pattern, left, right in [
-        (patterns.transition, transfer, lag * cross),
-        (patterns.design, identity, cross),
-        (patterns.state_cov, transfer, _adjoint(transfer) / 2),
-        (patterns.obs_cov, identity, identity / 2),
-    ]:
-        rows, columns = (pattern >= 0).any(axis=1), (pattern >= 0).any(axis=0)
-        own = pattern[rows][:, columns].ravel()
-        if len(own):
-            free = np.flatnonzero(own >= 0)
-            owners = sparse.csr_array((np.ones(len(free)), (own[free], free)), (structure.size, len(own)))
-            effects.append(_Effect(left[:, :, rows], right[:, columns], owners))
-    total = np.zeros((structure.size, structure.size))
-    for a, b in combinations_with_replacement(effects, 2):
-        crossed = _mean_product(b.right @ precision @ a.left, a.right @ precision @ b.left).transpose(1, 2, 3, 0)
-        direct = _mean_product(_adjoint(b.left) @ precision @ a.left, a.right @ precision @ _adjoint(b.right))
-        by_entry = (crossed + direct.transpose(1, 2, 0, 3)).reshape(a.owners.shape[1], -1)
-        block = b.owners @ (a.owners @ by_entry).T
-        total += block if a is b else block + block.T
-    return total
+def block_size(structure: Structure) -> int:
+    """Return the number of states in one lag if the transition is a companion matrix, and otherwise all of them."""
+    m, size = structure.layout.k_states, structure.active_rows
+    base, index = structure.layout.unpack(structure.base), structure.patterns
+    if not size or m % size or not np.array_equal(base.transition[size:], np.eye(m - size, m)):
+        return m
+    beyond = (base.design[:, size:], index.design[:, size:] + 1, index.state_input[size:] + 1)
+    return m if any(part.any() for part in beyond) else size
+
+
+class InputPower:
+    """The periodogram of the inputs, at frequency zero and cumulated over the others."""
+
+    def __init__(self, data: Dataset) -> None:
+        rows, mean = len(data.u), data.u.mean(axis=0)
+        self.at_zero = np.outer(mean, mean)
+        cuts = np.unique(np.r_[np.geomspace(1, rows // 2 + 1, 100), np.linspace(1, rows // 2 + 1, 200)].astype(int))
+        self._angles = 2 * np.pi * (cuts - 0.5) / rows
+        self._totals = np.zeros((len(cuts), *self.at_zero.shape), complex)
+        if np.ptp(data.u, axis=0).any():
+            ordinates = fft.rfft(data.u - mean, axis=0) / rows
+            for i in range(1, len(cuts)):
+                band = ordinates[cuts[i - 1] : cuts[i]]
+                self._totals[i] = self._totals[i - 1] + 2 * band.conj().T @ band
+
+    def at(self, angles: np.ndarray) -> np.ndarray:
+        """Return the power nearest to each of `angles`, of which the first stands for zero."""
+        edges = np.interp((angles[2:] + angles[1:-1]) / 2, self._angles, np.arange(len(self._angles)))
+        below = np.floor(edges).astype(int)
+        above = np.minimum(below + 1, len(self._angles) - 1)
+        totals = self._totals[below] + (edges - below)[:, None, None] * (self._totals[above] - self._totals[below])
+        bands = np.diff(np.concatenate([self._totals[:1], totals, self._totals[-1:]]), axis=0)
+        return np.concatenate([self.at_zero[None], bands])
+
+
+class Whittle:
+    """The information in `rows` complete rows about the parameters of `structure`, at the matrices `system`.
+
+    Parameters
+    ----------
+    structure, system
+        The model.
+    data : Dataset
+        The data, for their panels.
+    power : InputPower
+        That of the data's inputs.
+    rows : float
+        The number of rows that the information counts.
+    first : ndarray or None
+        The information about the mean of x[0]; None for a stationary start.
+    count : int
+        Number of frequencies, before those that sharp peaks need.
+
+    Attributes
+    ----------
+    effects : dict
+        The `Effect` of each of ``transition``, ``design``, ``state_cov`` and ``obs_cov`` that has parameters.
+    linear, linear_information : ndarray
+        The parameters of the means, and their information. It is independent of the others'.
+    radius : float
+        The largest modulus of a pole.
+    is_plain : bool
+        Whether this is a VAR without noise, with all its coefficients free. Their information is then the Kronecker
+        product of `row_information` and the moments of `column_axes`.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        system: System,
+        data: Dataset,
+        power: InputPower,
+        rows: float,
+        first: np.ndarray | None,
+        count: int,
+    ) -> None:
+        self.size, size, patterns = structure.size, block_size(structure), structure.patterns
+        n, m = system.design.shape
+        poles = linalg.eigvals(system.transition, check_finite=False)
+        self.radius = np.abs(poles).max()
+        angles, weights = nodes(poles, max(count, 2 * m // size), 0.1 / len(data.y))
+        # The first node serves the means alone. It lies just off zero, where a unit root has no spectrum.
+        angles, self.weights = np.r_[1e-6 / len(data.y), angles], rows * np.r_[0, weights]
+
+        phases = np.exp(-1j * np.outer(angles, np.arange(1, m // size + 1)))
+        response = np.linalg.inv(np.eye(size) - np.tensordot(phases, _by_lag(system.transition, size), 1))
+        design, coefs = system.design[:, :size], patterns.transition[:size]
+        is_var = np.array_equal(design, np.eye(size)) and patterns.design.max() < 0
+        self.is_plain = is_var and not system.obs_cov.any() and coefs.min() >= 0 and structure.uses[coefs].max() == 1
+        transfer = response if is_var else design @ response
+        driven = (system.state_cov[:size, :size] @ _adjoint(transfer).view(float)).view(complex)
+        spectrum = transfer @ driven + system.obs_cov
+        spectrum[:, range(n), range(n)] *= 1 + 1e-13
+        whitener = np.linalg.inv(np.linalg.cholesky(spectrum))
+        transfer, cross = whitener @ transfer, response @ (driven @ _adjoint(whitener))
+        once = np.ones((len(angles), 1))
+        every = {
+            "transition": Effect(_by_lag(patterns.transition, size), transfer, cross, phases),
+            "design": Effect(patterns.design[None, :, :size], whitener, cross, once),
+            "state_cov": Effect(patterns.state_cov[None, :size, :size], transfer, _adjoint(transfer) / 2, once),
+            "obs_cov": Effect(patterns.obs_cov[None], whitener, _adjoint(whitener) / 2, once),
+        }
+        self.effects = {name: effect for name, effect in every.items() if effect.index.max() >= 0}
+
+        index = np.vstack([patterns.state_input[:size], patterns.obs_input])
+        which, inputs = np.nonzero(index >= 0)
+        shifts = np.concatenate([transfer, whitener], axis=2)[:, :, which]
+        information = np.zeros((len(which), len(which)))
+        for shift, mass in zip(shifts, rows * power.at(angles), strict=True):
+            if mass.any():
+                information += ((shift.conj().T @ shift) * mass[np.ix_(inputs, inputs)]).real
+        if first is None:
+            # A panel's first row is one more look at the mean, and near a unit root nearly the only one.
+            root = np.linalg.cholesky(np.tensordot(self.weights[1:], spectrum[1:].real, 1) / rows)
+            shift = np.linalg.solve(root, np.linalg.solve(whitener[0], shifts[0]).real)
+            starts = data.u[data.starts[:-1]][:, inputs]
+            information += (shift.T @ shift) * (starts.T @ starts)
+        owners = index[which, inputs]
+        if first is not None:
+            free = np.flatnonzero(patterns.initial_mean[:, 0] >= 0)
+            owners = np.r_[owners, patterns.initial_mean[free, 0]]
+            information = linalg.block_diag(information, first[np.ix_(free, free)])
+        self.linear, self.linear_information = _by_parameter(information, owners, owners)[1:]
+
+    @cached_property
+    def _adjoints(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        return {name: (_adjoint(one.left), _adjoint(one.right)) for name, one in self.effects.items()}
+
+    def times(self, step: np.ndarray) -> np.ndarray:
+        """Return the information times `step`."""
+        out = np.zeros(self.size + 1)
+        out[1:][self.linear] = self.linear_information @ step[self.linear]
+        change = self._change(np.append(step, 0.0))
+        for names in self._groups:
+            pulled = self._adjoints[names[0]][0] @ change
+            for name in names:
+                index, _, right, phases = self.effects[name]
+                if np.iscomplexobj(phases):
+                    product = (pulled @ self._adjoints[name][1]).reshape(len(right), -1)
+                    matrix = (phases.conj().T @ product).real
+                else:
+                    matrix = (pulled.view(float) @ right.view(float).swapaxes(1, 2)).sum(axis=0)
+                out += np.bincount(index.ravel() + 1, matrix.ravel(), len(out))
+        return out[1:]
+
+    @cached_property
+    def _groups(self) -> list[list[str]]:
+        """The effects that share their left factor."""
+        pairs = (("transition", "state_cov"), ("design", "obs_cov"))
+        return [names for pair in pairs if (names := [name for name in pair if name in self.effects])]
+
+    def _change(self, values: np.ndarray) -> np.ndarray:
+        """Return the weighted change in the whitened spectrum for a step, given with a zero after it."""
+
+        def right_part(effect: Effect) -> np.ndarray:
+            step = values[effect.index]
+            if not np.iscomplexobj(effect.phases):
+                return (step[0] @ effect.right.view(float)).view(complex)
+            return (effect.phases @ step.reshape(len(step), -1)).reshape(-1, *step.shape[1:]) @ effect.right
+
+        half = np.zeros((len(self.weights), 1, 1))
+        for names in self._groups:
+            half = half + self.effects[names[0]].left @ sum(right_part(self.effects[name]) for name in names)
+        return (half + half.conj().swapaxes(1, 2)) * self.weights[:, None, None]
+
+    @cached_property
+    def row_information(self) -> dict[str, np.ndarray]:
+        """For each effect, the information per row about a shock to each row of its matrix."""
+        out = {}
+        for names in self._groups:
+            left = self.effects[names[0]].left * np.sqrt(self.weights / self.weights.sum())[:, None, None]
+            rows = np.concatenate([left.real, left.imag]).reshape(-1, left.shape[2])
+            out |= dict.fromkeys(names, rows.T @ rows)
+        return out
+
+    def column_axes(self, name: str, scale: np.ndarray | None = None) -> Axes:
+        """Diagonalise the summed moments of what a matrix's columns multiply, all lags side by side."""
+        _, _, right, phases = self.effects[name]
+        order, size = phases.shape[1], right.shape[1]
+        lags = np.tensordot((phases * phases[:, :1].conj()).T * self.weights, right @ self._adjoints[name][1], 1).real
+        moments = np.block([[lags[i - j] if i >= j else lags[j - i].T for j in range(order)] for i in range(order)])
+        axes = Axes.of(moments, scale)
+        if axes.values[0] > 1e-11 * axes.values[-1]:
+            return axes
+        # The moments have lost their smallest eigenvalues to rounding; their root has not.
+        triangle, step = np.zeros((order * size, order * size)), max(_PART // (16 * right[0].size * order), 1)
+        for first in range(0, len(right), step):
+            part = slice(first, first + step)
+            weighted = phases[part] * np.sqrt(self.weights[part, None])
+            rows = (weighted[:, None, :, None] * right[part].swapaxes(1, 2)[:, :, None, :]).reshape(-1, order * size)
+            triangle = np.linalg.qr(np.vstack([triangle, rows.real / axes.scale, rows.imag / axes.scale]), mode="r")
+        _, roots, vectors = np.linalg.svd(triangle)
+        return Axes(roots[::-1] ** 2, vectors[::-1].T, axes.scale)
+
+    def matrix(self, chosen: np.ndarray | None = None) -> np.ndarray:
+        """Return the information as an array, for all parameters or for those `chosen`, which fill whole matrices."""
+        chosen = np.arange(self.size) if chosen is None else chosen
+        total, places = np.zeros((len(chosen), len(chosen))), np.full(self.size + 1, -1)
+        places[chosen] = np.arange(len(chosen))
+        total[np.ix_(places[self.linear], places[self.linear])] = self.linear_information
+        effects = [one._replace(index=places[one.index]) for one in self.effects.values()]
+        pairs = list(combinations_with_replacement([one for one in effects if one.index.max() >= 0], 2))
+        with stage("Information", sum(len(a.index) * len(b.index) for a, b in pairs)):
+            for a, b in pairs:
+                for lag_a, lag_b, block in self._blocks(a, b):
+                    rows, columns, block = _by_parameter(block, *(i[i >= 0] for i in (a.index[lag_a], b.index[lag_b])))
+                    total[np.ix_(rows, columns)] += block
+                    if a is not b:
+                        total[np.ix_(columns, rows)] += block.T
+                    tick()
+        return total
+
+    def _blocks(self, a: Effect, b: Effect) -> Iterator[tuple[int, int, np.ndarray]]:
+        """Yield the information between the free entries of each pair of lags.
+
+        Of its two terms, one depends on the difference of the lags and the other on their sum.
+        """
+        free_a, free_b = (a.index >= 0).any(axis=0), (b.index >= 0).any(axis=0)
+        rows, columns = _adjoint(a.left) @ b.left, (a.right @ _adjoint(b.right)).conj()
+        one_way, other_way = (b.right @ a.left).swapaxes(1, 2), a.right @ b.left
+        (i, j), (k, q) = (np.nonzero(free) for free in (free_a, free_b))
+
+        def term(weights: np.ndarray, crossed: bool) -> np.ndarray:
+            first, second = (one_way, other_way) if crossed else (rows, columns)
+            first = first * weights[:, None, None]
+            block, (own, other) = np.zeros((len(i), len(k))), (q, k) if crossed else (k, q)
+            if 16 * block.size > free_a.size * free_b.size:
+                # Most entries are free: one product over the frequencies for each row of the first matrix.
+                stacked = np.vstack([second.real, -second.imag]).reshape(2 * len(second), -1)
+                for row in np.unique(i):
+                    full = np.vstack([first[:, row].real, first[:, row].imag]).T @ stacked
+                    block[i == row] = full.reshape(-1, *second.shape[1:])[own, j[i == row, None], other]
+                return block
+            step = max(_PART // (16 * block.size), 1)
+            for part in (slice(start, start + step) for start in range(0, len(weights), step)):
+                block += (first[part][:, i[:, None], own] * second[part][:, j[:, None], other]).real.sum(axis=0)
+            return block
+
+        direct: dict[int, np.ndarray] = {}
+        crossed: dict[int, np.ndarray] = {}
+        for lag_a, lag_b in np.ndindex(len(a.index), len(b.index)):
+            phase_a, phase_b = a.phases[:, lag_a], b.phases[:, lag_b]
+            if lag_b - lag_a not in direct:
+                direct[lag_b - lag_a] = term(self.weights * phase_a.conj() * phase_b, False)
+            if lag_b + lag_a not in crossed:
+                crossed[lag_b + lag_a] = term(self.weights * phase_a * phase_b, True)
+            block = direct[lag_b - lag_a] + crossed[lag_b + lag_a]
+            kept_a, kept_b = a.index[lag_a][free_a] >= 0, b.index[lag_b][free_b] >= 0
+            yield lag_a, lag_b, block if kept_a.all() and kept_b.all() else block[kept_a][:, kept_b]
+
+
+def _by_parameter(
+    block: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sum the rows and columns of `block` that belong to one parameter; return the parameters and the sums."""
+    found = []
+    for owners in (rows, columns):
+        distinct, places = np.unique(owners, return_inverse=True)
+        if len(distinct) < len(owners):
+            block, owners = sparse.csr_array((np.ones(len(owners)), (places, np.arange(len(owners))))) @ block, distinct
+        block = block.T
+        found.append(owners)
+    return found[0], found[1], block

@@ -133,10 +133,18 @@ class ResultsBase(MLEResults):
         self.param_names = [name + " (fixed)" * (i in fixed) for i, name in enumerate(model.param_names)]
         self.nobs = self.nobs_effective = model.nobs
         self.k_diffuse_states = k_diffuse_states
-        self.df_model = len(params) - len(fixed) + k_diffuse_states
-        self.df_resid = self.nobs - self.df_model
         # Doubts about the covariance are stated by our own notes, which name the parameters.
         self._rank = len(params)
+
+    @cached_property
+    def df_model(self) -> float:
+        """The number of free parameters and diffuse states."""
+        return len(self._free_params_index) + self.k_diffuse_states
+
+    @cached_property
+    def df_resid(self) -> float:
+        """The rows that count, less `df_model`."""
+        return self.nobs_effective - self.df_model
 
     @property
     def filter_results(self) -> Any:

@@ -74,6 +74,10 @@ class LikelihoodBase(ModelBase):
         problem.n_threads = self._n_threads
         return problem
 
+    def _objective(self, fixed: dict[int, float]) -> Problem:
+        """Return the problem that a fit maximises: the likelihood, unless the model has a prior."""
+        return self._problem(fixed)
+
     @property
     def n_threads(self) -> int:
         """Threads over panels in `loglike`, `score` and the like. Results do not depend on it."""

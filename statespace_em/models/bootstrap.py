@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statespace_em.estimation.em import check_count
 from statespace_em.estimation.parallel import as_generator
+from statespace_em.estimation.progress import showing
 from statespace_em.estimation.resample import replicate
 
 
@@ -63,15 +64,17 @@ def bootstrap_errors(results: Any, method: str) -> np.ndarray | None:
     return ((errors - errors.mean(axis=0)) / errors.std(axis=0)).filled(np.nan)
 
 
-def bootstrap(results: Any, n_boot: int, n_jobs: int | None, rng: Any, method: str, disp: bool) -> BootstrapResults:
+def bootstrap(
+    results: Any, n_boot: int, n_jobs: int | None, rng: Any, method: str, disp: bool | None
+) -> BootstrapResults:
     """Run the bootstrap that ``results.bootstrap`` describes."""
     n_boot, model, fixed = check_count("n_boot", n_boot, 2), results.model, results._estimate.fixed
     free = np.setdiff1d(np.arange(model.k_params), list(fixed))
     errors = bootstrap_errors(results, method)
     values = np.tile(results.params, (n_boot, 1))
-    values[:, free] = replicate(
-        model._problem(fixed), results.params[free], errors, n_boot, as_generator(rng), n_jobs, disp
-    )
+    with showing(disp):
+        problem = model._objective(fixed)
+        values[:, free] = replicate(problem, results.params[free], errors, n_boot, as_generator(rng), n_jobs)
     params = pd.DataFrame(values, pd.RangeIndex(n_boot, name="replicate"), model.param_names).dropna()
     if len(params) < 2:
         raise ValueError(f"only {len(params)} of {n_boot} bootstrap fits converged; check the fit's own summary()")

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace_em.data.checks import check_channels, check_size
+from statespace_em.data.checks import check_channels, check_memory, check_size
 from statespace_em.engine import Infeasible, serial_blas
+from statespace_em.estimation.ascent import Optimizer
 from statespace_em.estimation.em import EMRun, check_count, run_em
 from statespace_em.estimation.parallel import as_generator, count_workers
-from statespace_em.estimation.refine import Optimizer
+from statespace_em.estimation.problem import LARGE
+from statespace_em.estimation.progress import showing
 from statespace_em.estimation.search import Maximum, feasible_starts, maximize
 from statespace_em.models._statsmodels import ResultsWrapper
 from statespace_em.models.base import LikelihoodBase
@@ -22,11 +24,14 @@ from statespace_em.models.inference import Note, check_cov_type, covariance
 from statespace_em.models.results import Estimate, Results
 
 _METHODS = ("bfgs", "lbfgs", "newton", "nm", "powell", "cg", "ncg", "basinhopping", "minimize")
+# With more free parameters than this, BLAS threads pay, and a climb takes too long to repeat unasked.
+VAST = 2000
 
 
 def em_history(run: EMRun) -> pd.DataFrame:
-    """Return the log-likelihood at the start, row 0, and after each iteration."""
-    return pd.DataFrame({"llf": run.llf}, pd.RangeIndex(len(run.llf), name="iteration"))
+    """Return the log-likelihood at the start, row 0, and after each iteration; under a prior, its penalty too."""
+    table = pd.DataFrame({"llf": run.llf}, pd.RangeIndex(len(run.llf), name="iteration"))
+    return table.assign(penalty=run.penalty, objective=table["llf"] - run.penalty) if any(run.penalty) else table
 
 
 def _failure(reason: str) -> Note:
@@ -57,9 +62,34 @@ class Model(LikelihoodBase):
         """Return the representative of all the parameter vectors that give the same distribution."""
         return params
 
-    def _covariance_notes(self, params: np.ndarray, cov: np.ndarray) -> list[Note]:
-        """Return the doubts that the covariance of the estimates raises for this kind of model."""
+    def _covariance_notes(self, params: np.ndarray, variances: np.ndarray) -> list[Note]:
+        """Return the doubts that the variances of the estimates raise for this kind of model."""
         return []
+
+    def _cov_type(self, given: str | None) -> str:
+        """Return `given`, or for None the Hessian unless the model is large and its spectrum tells as much."""
+        check_cov_type(given)
+        if given is not None:
+            return given
+        problem: Any = self._objective(self._fixed) if len(self._free()) > LARGE else None
+        return "whittle" if problem is not None and problem.is_spectral else "approx"
+
+    def _check_covariance(self, problem: Any, cov_type: str) -> None:
+        """Refuse a `cov_type` that does not exist for this problem, or that would not fit in memory."""
+        size = len(problem.precision)
+        if cov_type == "whittle":
+            if not (problem.has_spectrum and problem.informative_rows):
+                raise ValueError(
+                    'cov_type="whittle" needs constant matrices that are linear in the parameters, a fixed initial '
+                    'covariance, and runs of complete rows; choose "approx"'
+                )
+            n_bytes, advice = problem.whittle_bytes, 'Choose cov_type="none", or a smaller model.'
+        else:
+            cells = self.endog.size * (self.k_endog + 3) / 2 if cov_type in ("oim", "robust", "robust_oim") else 0
+            n_bytes = 8.0 * size * (8 * size + cells + self.nobs * (cov_type != "approx"))
+            advice = 'Choose cov_type="whittle" or "none", or a smaller model.'
+        if cov_type != "none" and size > LARGE:
+            check_memory(n_bytes, f"cov_type={cov_type!r} for {size:,} parameters", advice)
 
     def _degeneracy(self, starts: list[np.ndarray]) -> Callable[[np.ndarray], str | None]:
         """Return a test that gives the reason why free parameters lie where the likelihood is unbounded, if they do."""
@@ -76,7 +106,7 @@ class Model(LikelihoodBase):
         fixed = self._fixed
         canonical = None if fixed else self._canonical
         options |= {"canonical": canonical, "degeneracy": self._degeneracy(starts)}
-        return maximize(self._problem(fixed), starts, em_iter, optimizer, **options)
+        return maximize(self._objective(fixed), starts, em_iter, optimizer, **options)
 
     def _wrap(self, estimate: Estimate) -> Any:
         self._pending = estimate.params
@@ -87,7 +117,7 @@ class Model(LikelihoodBase):
 
     def _own_starts(self, source: Iterator[np.ndarray], count: int, required: bool = True) -> list[np.ndarray]:
         """Return the free parameters of the feasible ones among the next `count` starts."""
-        problem, free = self._problem(self._fixed), self._free()
+        problem, free = self._objective(self._fixed), self._free()
         with serial_blas():
             starts = [start[free] for start in islice(source, count)]
             try:
@@ -124,7 +154,7 @@ class Model(LikelihoodBase):
     def start_params(self) -> np.ndarray:
         """The default start with the highest likelihood."""
         self._check_data(0)
-        return self._complete(max(self._plan(self._n_starts, None)[0], key=self._problem(self._fixed).loglike))
+        return self._complete(max(self._plan(self._n_starts, None)[0], key=self._objective(self._fixed).loglike))
 
     def fit(
         self,
@@ -136,7 +166,7 @@ class Model(LikelihoodBase):
         method: str = "bfgs",
         maxiter: int | None = None,
         full_output: Any = 1,
-        disp: Any = False,
+        disp: Any = None,
         callback: Callable[[np.ndarray], Any] | None = None,
         return_params: bool = False,
         optim_score: str | None = None,
@@ -153,21 +183,25 @@ class Model(LikelihoodBase):
     ) -> Any:
         """Maximise the likelihood: EM and then BFGS from each start, and a Hessian at the best.
 
+        Above 250 free parameters, constant models skip EM, and BFGS builds on the expected information from the
+        spectrum, which then also gives the standard errors.
+
         Parameters
         ----------
         start_params : array_like, optional
             Start here alone. Fixed parameters may be included or left out.
         transformed : bool
             Whether `start_params` is constrained already.
-        cov_type : {"approx", "oim", "opg", "robust", "robust_oim", "robust_approx", "none"}, optional
-            The covariance of the estimates; by default ``"approx"``, the inverse Hessian. ``"none"`` also
-            skips the check that the Hessian is that of a maximum.
+        cov_type : {"approx", "whittle", "oim", "opg", "robust", "robust_oim", "robust_approx", "none"}, optional
+            The covariance of the estimates. The default is ``"approx"``, the inverse Hessian, but ``"whittle"`` for
+            a large stationary model on nearly complete data. ``"none"`` also skips the check that the Hessian is that
+            of a maximum.
         method : str
-            Any optimiser of statsmodels. BFGS uses limited memory above 250 parameters.
+            Any optimiser of statsmodels.
         maxiter : int, optional
             Most iterations of the optimiser from each start. The default grows with the model.
-        disp : bool
-            Whether to show a progress bar.
+        disp : bool, optional
+            Whether to show progress. By default a terminal or notebook shows it after three seconds.
         callback : callable, optional
             Called after each of the optimiser's iterations with the unconstrained free parameters.
         return_params : bool
@@ -179,7 +213,8 @@ class Model(LikelihoodBase):
         n_starts : int, optional
             Number of starts: the model's data-driven ones, which are the default, then random ones.
         n_jobs : int, optional
-            Workers for the starts, through joblib, and threads over panels. The result does not depend on it.
+            Workers for the starts, through joblib, and threads over panels. The result does not depend on it. Above
+            2,000 free parameters it is the number of BLAS threads instead, which changes the rounding.
         rng : int or numpy.random.Generator, optional
             Seed of the random starts; 0 by default.
         **kwargs
@@ -190,22 +225,21 @@ class Model(LikelihoodBase):
         results
             An ``MLEResults``. Doubts are raised as statsmodels warnings and stated in its ``summary()``.
         """
-        cov_type, method = check_cov_type(cov_type), str(method).lower()
+        cov_type, method = self._cov_type(cov_type), str(method).lower()
         if method not in _METHODS:
             raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}, not {method!r}")
-        em_iter = self._em_iter if em_iter is None else check_count("em_iter", em_iter)
         muted = kwargs.pop("_muted", ()) or (() if kwargs.pop("warn_convergence", True) else ("ConvergenceWarning",))
         optimizer = Optimizer(method, None if maxiter is None else check_count("maxiter", maxiter), callback, kwargs)
         self._check_data(len(self._free()))
-        if start_params is None:
-            starts, reserve = self._plan(n_starts, rng)
-        else:
-            starts, reserve = [self._given_start(start_params, transformed)], None
-        options = {"n_jobs": n_jobs, "disp": bool(disp), "check": cov_type != "none"}
-        found = self._maximize(starts, em_iter, optimizer, reserve=reserve, **options)
-        if reason := self._degeneracy(starts)(found.ascent.params):
-            found = replace(found, ascent=replace(found.ascent, converged=False, reason=reason))
-        ascent, params, fixed = found.ascent, self._complete(found.ascent.params), self._fixed
+        fixed, threads = self._fixed, self._blas_threads(n_jobs)
+        if not return_params:
+            self._check_covariance(self._objective(fixed), cov_type)
+        with serial_blas(threads), showing(disp):
+            start = None if start_params is None else self._given_start(start_params, transformed)
+            workers = 1 if threads > 1 else n_jobs
+            found, em_iter = self._search_from(start, n_starts, rng, em_iter, optimizer, workers, cov_type)
+            ascent, params = found.ascent, self._complete(found.ascent.params)
+            errors = None if return_params else covariance(self, params, fixed, cov_type, ascent)
         retvals = {
             "converged": ascent.converged,
             "reason": ascent.reason,
@@ -223,10 +257,32 @@ class Model(LikelihoodBase):
                 f"is reported; fit(n_starts={self._n_starts}) returns the highest point."
             )
             notes.append(Note(text, "EstimationWarning"))
-        estimate = Estimate(params, fixed, cov_type, em_history(found.em), retvals, settings, notes)
-        if not return_params:
-            estimate = replace(estimate, covariance=covariance(self, params, fixed, cov_type, ascent))
+        estimate = Estimate(params, fixed, cov_type, em_history(found.em), retvals, settings, notes, errors)
         return self._conclude(estimate, return_params, muted)
+
+    def _blas_threads(self, n_jobs: int | None) -> int:
+        return count_workers(n_jobs) if len(self._free()) > VAST else 1
+
+    def _search_from(
+        self,
+        start: np.ndarray | None,
+        n_starts: int | None,
+        rng: Any,
+        em_iter: int | None,
+        optimizer: Optimizer,
+        n_jobs: int | None,
+        cov_type: str,
+    ) -> tuple[Maximum, int]:
+        """Return the maximum from `start` or from the model's own starts, and the limit that EM had."""
+        starts, reserve = self._plan(n_starts, rng) if start is None else ([start], None)
+        # Scoring gains more in a step than EM does, and judges convergence by its own information.
+        scored = len(starts[0]) > LARGE and optimizer.scores(self._objective(self._fixed), starts[0])
+        em_iter = (0 if scored else self._em_iter) if em_iter is None else check_count("em_iter", em_iter)
+        check = cov_type.endswith("approx") or not (scored or cov_type == "none")
+        found = self._maximize(starts, em_iter, optimizer, reserve=reserve, n_jobs=n_jobs, check=check)
+        if reason := self._degeneracy(starts)(found.ascent.params):
+            found = replace(found, ascent=replace(found.ascent, converged=False, reason=reason))
+        return found, em_iter
 
     def fit_em(
         self,
@@ -236,7 +292,7 @@ class Model(LikelihoodBase):
         criterion: str = "loglike",
         acceleration: str | None = "squarem",
         return_params: bool = False,
-        disp: bool = False,
+        disp: bool | None = None,
         *,
         cov_type: str | None = None,
         n_jobs: int | None = None,
@@ -258,29 +314,29 @@ class Model(LikelihoodBase):
             SQUAREM takes about three E-steps an iteration, the others one.
         return_params : bool
             Whether to return only the parameters.
-        disp : bool
-            Whether to show a progress bar.
+        disp : bool, optional
+            Whether to show progress. By default a terminal or notebook shows it after three seconds.
         cov_type : str, optional
             As in `fit`. The covariance is computed when first used.
         n_jobs : int, optional
-            Threads over panels. The result does not depend on it.
+            Threads over panels, or of BLAS, as in `fit`.
 
         Returns
         -------
         results
             As from `fit`.
         """
-        cov_type, fixed = check_cov_type(cov_type), self._fixed
+        cov_type, fixed = self._cov_type(cov_type), self._fixed
         self._check_data(len(self._free()))
         start = self.start_params[self._free()] if start_params is None else self._given_start(start_params, True)
-        problem = self._problem(fixed)
+        problem = self._objective(fixed)
         problem.n_threads = max(count_workers(n_jobs), problem.n_threads)
-        with serial_blas():
-            run = run_em(problem, start, maxiter, tol, criterion, acceleration, disp)
+        with serial_blas(self._blas_threads(n_jobs)), showing(disp):
+            run = run_em(problem, start, maxiter, tol, criterion, acceleration)
         if reason := self._degeneracy([start])(run.params):
             run = replace(run, converged=False, reason=reason)
         retvals = {"converged": run.converged, "reason": run.reason, "iterations": run.iterations}
-        retvals |= {"em_iterations": run.iterations, "fopt": -run.llf[-1] / self.nobs}
+        retvals |= {"em_iterations": run.iterations, "fopt": -run.objective / self.nobs}
         settings = {"optimizer": "em", "maxiter": maxiter, "tol": tol, "criterion": criterion}
         notes = [] if run.converged else [_failure(run.reason)]
         estimate = Estimate(self._complete(run.params), fixed, cov_type, em_history(run), retvals, settings, notes)
@@ -309,7 +365,7 @@ class Model(LikelihoodBase):
         params = self._read_params(params, transformed, includes_fixed)
         if return_ssm:
             return super().smooth(params, includes_fixed=True, complex_step=complex_step, return_ssm=True, **kwargs)
-        return self._wrap(Estimate(params, self._fixed, check_cov_type(cov_type)))
+        return self._wrap(Estimate(params, self._fixed, self._cov_type(cov_type)))
 
     def filter(self, params: Any, *args: Any, **kwargs: Any) -> Any:
         """Return the results at given parameters, as `smooth` does: smoothing costs nothing until it is used."""

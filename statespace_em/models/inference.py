@@ -1,18 +1,23 @@
 """Covariances of the estimates for each `cov_type`, and the doubts that come with a result."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.tools import sm_exceptions
 
+from statespace_em.data.checks import check_memory
 from statespace_em.engine import Infeasible, serial_blas
-from statespace_em.estimation.curvature import Frame, uncertainty
-from statespace_em.estimation.refine import Ascent
+from statespace_em.estimation.ascent import Ascent
+from statespace_em.estimation.curvature import Frame, Uncertainty, differentiate, uncertainty
+from statespace_em.estimation.progress import stage, tick
+from statespace_em.estimation.spread import Spread
+from statespace_em.estimation.whittle_errors import whittle_uncertainty
 
 DESCRIPTIONS = {
     "approx": "Covariance matrix from the Hessian, by differences of the analytic score.",
+    "whittle": "Covariance matrix from the expected information of the spectrum (Whittle).",
     "oim": "Covariance matrix from the observed information matrix of Harvey (1989).",
     "opg": "Covariance matrix from the outer product of gradients.",
     "robust": "Sandwich covariance matrix, from the observed information matrix of Harvey (1989).",
@@ -20,7 +25,7 @@ DESCRIPTIONS = {
     "robust_approx": "Sandwich covariance matrix, from the Hessian.",
     "none": "Covariance matrix not calculated.",
 }
-_STEP = 1e-5
+_STEPS = (1e-5, 1e-7, 1e-9, 1e-11)
 
 Trace = Callable[..., dict[str, np.ndarray]]
 
@@ -41,15 +46,28 @@ class Note(NamedTuple):
 class Covariance:
     """The covariance of all parameters, NaN for fixed ones, with its notes."""
 
-    matrix: np.ndarray
+    spread: Spread | None
+    size: int
     notes: list[Note] = field(default_factory=list)
 
+    @property
+    def variances(self) -> np.ndarray:
+        """The diagonal."""
+        return np.full(self.size, np.nan) if self.spread is None else self.spread.variances
 
-def check_cov_type(cov_type: str | None) -> str:
-    """Return `cov_type`, or the default for None."""
+    @property
+    def matrix(self) -> np.ndarray:
+        """The whole array, which is built on demand if it is held in factors or was not computed."""
+        if self.spread is None or self.spread.index is not None:
+            advice = "bse, conf_int, rpdc and test_causality do without it."
+            check_memory(16.0 * self.size**2, f"the covariance matrix of {self.size:,} parameters", advice)
+        return np.full((self.size, self.size), np.nan) if self.spread is None else self.spread.whole()
+
+
+def check_cov_type(cov_type: str | None) -> None:
+    """Refuse an unknown `cov_type`."""
     if cov_type is not None and cov_type not in DESCRIPTIONS:
         raise ValueError(f"cov_type must be one of {', '.join(map(repr, DESCRIPTIONS))}, not {cov_type!r}")
-    return cov_type or "approx"
 
 
 def listing(names: Sequence[Any], most: int = 8) -> str:
@@ -57,14 +75,22 @@ def listing(names: Sequence[Any], most: int = 8) -> str:
     return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-def _differences(trace: Trace, params: np.ndarray, direction: np.ndarray, *names: str) -> list[np.ndarray]:
-    ahead, behind = (trace(params + sign * _STEP * direction, *names, check=False) for sign in (1, -1))
-    return [(ahead[name] - behind[name]) / (2 * _STEP) for name in names]
+def _differences(trace: Trace, params: np.ndarray, direction: np.ndarray, *names: str) -> np.ndarray:
+    """Return the slopes of the named arrays, each flattened to a row for every row of the data, side by side."""
+
+    def side_by_side(at: np.ndarray) -> np.ndarray:
+        arrays = trace(at, *names, check=False)
+        return np.hstack([arrays[name].reshape(len(arrays[name]), -1) for name in names])
+
+    slopes = differentiate(side_by_side, params, direction, _STEPS)
+    tick()
+    return slopes
 
 
 def row_scores(trace: Trace, params: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Return the derivative of each row's log-likelihood along each column of `directions`."""
-    return np.column_stack([_differences(trace, params, direction, "loglike")[0] for direction in directions.T])
+    with stage("Scores", directions.shape[1]):
+        return np.hstack([_differences(trace, params, direction, "loglike") for direction in directions.T])
 
 
 def harvey_information(trace: Trace, params: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -75,12 +101,37 @@ def harvey_information(trace: Trace, params: np.ndarray, directions: np.ndarray)
     lower = np.tri(missing.shape[1], dtype=bool)
     weight = np.where(np.eye(len(lower)), np.sqrt(2), 1.0)[lower]
     features = np.empty((directions.shape[1], len(missing) * (len(lower) + len(weight))))
-    for out, direction in zip(features, directions.T, strict=True):
-        forecast, change = _differences(trace, params, direction, "forecast", "whitener")
-        out[:] = np.r_[
-            np.einsum("tij,tj->ti", whitener, forecast).ravel(), ((change @ root)[:, lower] * weight).ravel()
-        ]
+    with stage("Information", len(features)):
+        for out, direction in zip(features, directions.T, strict=True):
+            slopes = _differences(trace, params, direction, "forecast", "whitener")
+            forecast, change = slopes[:, : len(lower)], slopes[:, len(lower) :].reshape(whitener.shape)
+            out[:] = np.r_[
+                np.einsum("tij,tj->ti", whitener, forecast).ravel(), ((change @ root)[:, lower] * weight).ravel()
+            ]
     return features @ features.T
+
+
+def _by_differences(
+    model: Any, problem: Any, params: np.ndarray, free: np.ndarray, cov_type: str, ascent: Ascent | None
+) -> Uncertainty:
+    """Invert an information that takes passes over the data for each parameter."""
+    frame, hessian = (None, None) if ascent is None else (ascent.frame, ascent.information)
+    frame = frame or Frame(problem, params[free])
+    directions = np.zeros((len(params), len(free)))
+    directions[free] = frame.directions
+    prior = 0.0 if problem.ridge is None else frame.directions.T * problem.precision @ frame.directions
+    variance = None
+    if cov_type == "opg" or cov_type.startswith("robust"):
+        scores = row_scores(model._trace, params, directions)
+        variance = (scores.T @ scores + prior) / model.nobs
+    if variance is not None and cov_type == "opg":
+        information, variance = variance, None
+    elif cov_type.endswith("approx"):
+        information = frame.hessian_information() if hessian is None else hessian
+    else:
+        information = (harvey_information(model._trace, params, directions) + prior) / model.nobs
+    found = uncertainty(frame, information, variance)
+    return found if problem.ridge is None else found._replace(cov=replace(found.cov, precision=problem.precision))
 
 
 def covariance(
@@ -89,29 +140,19 @@ def covariance(
     """Compute the covariance at `params`, reusing the Hessian that `ascent` may hold."""
     size = len(params)
     free = np.setdiff1d(np.arange(size), list(fixed))
-    matrix = np.full((size, size), np.nan)
     if cov_type == "none" or not len(free):
-        return Covariance(matrix)
+        return Covariance(None, size)
+    problem = model._objective(fixed)
+    model._check_covariance(problem, cov_type)
     try:
         with serial_blas():
-            frame, hessian = (None, None) if ascent is None else (ascent.frame, ascent.information)
-            frame = frame or Frame(model._problem(fixed), params[free])
-            directions = np.zeros((size, len(free)))
-            directions[free] = frame.directions
-            variance = None
-            if cov_type == "opg" or cov_type.startswith("robust"):
-                scores = row_scores(model._trace, params, directions)
-                variance = scores.T @ scores / model.nobs
-            if variance is not None and cov_type == "opg":
-                information, variance = variance, None
-            elif cov_type.endswith("approx"):
-                information = frame.hessian_information() if hessian is None else hessian
+            if cov_type == "whittle":
+                found = whittle_uncertainty(problem, params[free])
             else:
-                information = harvey_information(model._trace, params, directions) / model.nobs
-            found = uncertainty(frame, information, variance)
+                found = _by_differences(model, problem, params, free, cov_type, ascent)
     except Infeasible as error:
-        return Covariance(matrix, [Note(f"There are no standard errors: {error}.", "HessianInversionWarning")])
-    matrix[np.ix_(free, free)] = found.cov
+        return Covariance(None, size, [Note(f"There are no standard errors: {error}.", "HessianInversionWarning")])
+    spread = found.cov.among(free, size)
     doubts = [
         (
             found.boundary[~np.isin(free[found.boundary], model._ordinary_zeros)],
@@ -121,8 +162,8 @@ def covariance(
         ),
         (
             found.flat,
-            "The Hessian is singular: the data do not identify {}. Their standard errors are NaN. Fix or tie some "
-            "of them, or fit a smaller model.",
+            f"The {'information' if cov_type == 'whittle' else 'Hessian'} is singular: the data do not identify {{}}. Their "
+            "standard errors are NaN. Fix or tie some of them, or fit a smaller model.",
             "HessianInversionWarning",
         ),
         (
@@ -133,4 +174,4 @@ def covariance(
     ]
     names = np.array(model.param_names)[free]
     notes = [Note(text.format(listing(names[which].tolist(), 20)), kind) for which, text, kind in doubts if len(which)]
-    return Covariance(matrix, notes + model._covariance_notes(params, matrix))
+    return Covariance(spread, size, notes + model._covariance_notes(params, spread.variances))

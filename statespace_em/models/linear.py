@@ -28,9 +28,9 @@ _INNOVATIONS = {"forecast", "standardized", "whitener", "loglike"}
 
 
 def check_model_memory(observations: Observations, k_states: int, n_params: int) -> None:
-    """Refuse a model whose Hessian and workspaces would not fit, before any of it is built."""
+    """Refuse a model whose workspaces would not fit, before any of it is built."""
     size = k_states + observations.y.shape[1]
-    n_bytes = 8.0 * (8 * n_params**2 + 250 * size**2 + 3 * observations.y.size)
+    n_bytes = 8.0 * (200 * n_params + 250 * size**2 + 3 * observations.y.size)
     advice = "Use fewer channels, states or lags, or PenalizedLDS." + transpose_hint(*observations.y.shape)
     check_memory(n_bytes, f"a model with {k_states:,} states and about {n_params:,} parameters", advice)
 

@@ -287,7 +287,7 @@ class LinearResults(Results):
         rng: Any = None,
         *,
         method: str = "innovations",
-        disp: bool = False,
+        disp: bool | None = None,
     ) -> BootstrapResults:
         """Refit the model to resampled data with the same gaps, panels and regressors.
 
@@ -301,8 +301,8 @@ class LinearResults(Results):
             Seed; 0 by default.
         method : {"innovations", "parametric"}
             Resample the standardized forecast errors (Stoffer and Wall 1991), or draw Gaussian ones.
-        disp : bool
-            Whether to show a progress bar.
+        disp : bool, optional
+            Whether to show progress. By default a terminal or notebook shows it after three seconds.
 
         Returns
         -------

@@ -10,10 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from statespace_em.estimation.kronecker import Axes, Kronecker
+from statespace_em.estimation.problem import LARGE
+from statespace_em.estimation.progress import showing
+from statespace_em.estimation.spread import Spread
 from statespace_em.models import storage
 from statespace_em.models._statsmodels import ResultsBase
 from statespace_em.models.base import Context
 from statespace_em.models.inference import DESCRIPTIONS, Covariance, Note, covariance, listing
+from statespace_em.models.summaries import grouped_parameters
 
 
 class Matrices(NamedTuple):
@@ -42,6 +47,24 @@ class Estimate:
     notes: list[Note] = field(default_factory=list)
     covariance: Covariance | None = None
     source: "Results | None" = None
+
+
+def _as_saved(spread: Spread | None) -> dict[str, Any]:
+    if spread is None:
+        return {}
+    parts: dict[str, Any] = {"matrix": spread.matrix, "precision": spread.precision, "index": spread.index}
+    return parts | (
+        {} if spread.kronecker is None else {"kronecker": [list(spread.kronecker.rows), list(spread.kronecker.columns)]}
+    )
+
+
+def _from_saved(parts: dict[str, Any] | np.ndarray) -> Spread | None:
+    if isinstance(parts, np.ndarray):  # format version 1
+        return Spread(parts)
+    if "kronecker" not in parts:
+        return Spread(**parts) if parts else None
+    rows, columns = (Axes(*axes) for axes in parts["kronecker"])
+    return Spread(**(parts | {"kronecker": Kronecker(rows, columns, float(parts["precision"] is not None))}))
 
 
 def _covariance_property(cov_type: str) -> Any:
@@ -96,7 +119,8 @@ class Results(ResultsBase):
             if estimate.source is not None:
                 found = estimate.source._covariance
             else:
-                found = self._announced(covariance(self.model, self.params, estimate.fixed, self.cov_type))
+                with showing(None):
+                    found = self._announced(covariance(self.model, self.params, estimate.fixed, self.cov_type))
             self._estimate = replace(estimate, covariance=found, source=None)
         return found
 
@@ -105,7 +129,14 @@ class Results(ResultsBase):
         """The covariance of the parameters that `cov_type` names."""
         return self._covariance.matrix
 
+    @property
+    def bse(self) -> np.ndarray:
+        """The standard errors of the estimates."""
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(self._covariance.variances)
+
     cov_params_approx = _covariance_property("approx")
+    cov_params_whittle = _covariance_property("whittle")
     cov_params_oim = _covariance_property("oim")
     cov_params_opg = _covariance_property("opg")
     cov_params_robust_oim = _covariance_property("robust_oim")
@@ -230,7 +261,10 @@ class Results(ResultsBase):
         return type(self.model).__name__, []
 
     def summary(self, alpha: float = 0.05, start: int | None = None, title: str | None = None, **kwargs: Any) -> Any:
-        """Return statsmodels' summary, with the convergence and every note; keywords are as there."""
+        """Return statsmodels' summary, with the convergence and every note; keywords are as there.
+
+        More than 250 parameters are described by family, unless ``display_params=True`` asks for each.
+        """
         notes, (name, rows) = self.notes, self._summary_rows()
         fitted = self.mle_settings["optimizer"] is not None
         rows = [
@@ -242,8 +276,15 @@ class Results(ResultsBase):
         kwargs["extra_top_right"] = [(label, [value]) for label, value in rows] + list(
             kwargs.get("extra_top_right") or ()
         )
-        summary = self._plain_summary(alpha, start, title, **({"model_name": name, "display_max_endog": 4} | kwargs))
+        grouped = len(self.params) > LARGE and "display_params" not in kwargs
+        defaults = {"model_name": name, "display_max_endog": 4, "display_params": not grouped}
+        summary = self._plain_summary(alpha, start, title, **(defaults | kwargs))
         lines = [self.cov_kwds["description"], *notes]
+        if grouped:
+            summary.tables.insert(
+                1, grouped_parameters(self.model.param_names, self.params, self.bse, self.pvalues, alpha)
+            )
+            lines.append("For each parameter see params, bse and pvalues, or summary(display_params=True).")
         summary.add_extra_txt(["Warnings:", *(f"[{i}] {line}" for i, line in enumerate(lines, 1))])
         return summary
 
@@ -327,7 +368,7 @@ class Results(ResultsBase):
             "params": pd.Series(self.params, model.param_names, dtype=float),
             "fixed": list(estimate.fixed.items()),
             "cov_type": estimate.cov_type,
-            "cov": None if found is None else found.matrix,
+            "cov": None if found is None else _as_saved(found.spread),
             "cov_notes": [] if found is None else found.notes,
             "notes": estimate.notes,
             "em_history": estimate.history,
@@ -340,7 +381,7 @@ class Results(ResultsBase):
     def _restore(model_class: Any, state: dict[str, Any]) -> Any:
         model = model_class._create(Context(**state["context"]), state["endog"], state["exog"], state["options"])
         notes, cov_notes = ([Note(*note) for note in state[name]] for name in ("notes", "cov_notes"))
-        found = None if state["cov"] is None else Covariance(state["cov"], cov_notes)
+        found = None if state["cov"] is None else Covariance(_from_saved(state["cov"]), model.k_params, cov_notes)
         record = (
             state["cov_type"],
             state["em_history"],

@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.tools import sm_exceptions
 
 from statespace_em.estimation.parallel import as_generator, run_all
+from statespace_em.estimation.progress import showing
 from statespace_em.models.inference import listing
 
 _COLUMNS = ("aic", "bic", "hqic", "llf", "df_model", "nobs")
@@ -25,10 +26,11 @@ def with_zeros(params: pd.Series, model: Any) -> np.ndarray:
     return params.reindex(model.param_names, fill_value=0.0).to_numpy()
 
 
-def _fit(model: Any, options: dict[str, Any]) -> tuple[dict[str, Any], pd.Series]:
+def _fit(model: Any, options: dict[str, Any]) -> tuple[dict[str, Any], pd.Series, float]:
+    """Return the row of the table, the estimates, and minus the objective per row."""
     results = model.fit(n_jobs=1, **options, _muted=dir(sm_exceptions))
     row = {name: getattr(results, name) for name in _COLUMNS} | {"converged": results.mle_retvals["converged"]}
-    return row, pd.Series(np.asarray(results.params), model.param_names)
+    return row, pd.Series(np.asarray(results.params), model.param_names), results.mle_retvals["fopt"]
 
 
 def compare_fits(
@@ -46,11 +48,12 @@ def compare_fits(
     for model in models:
         model._check_data(model.k_params)
     options = options | {"rng": int(as_generator(options.get("rng")).integers(2**63))} if "rng" in options else options
-    fits = run_all(_fit, [(model, options) for model in models], n_jobs)
-    for i in range(1, len(models)):
-        if embed is not None and fits[i][0]["llf"] < fits[i - 1][0]["llf"]:
-            fits[i] = _fit(models[i], options | {"start_params": embed(fits[i - 1][1], models[i])})
-    table = pd.DataFrame([row for row, _ in fits], labels)
+    with showing(options.get("disp")):
+        fits = run_all(_fit, [(model, options) for model in models], n_jobs, "Models")
+        for i in range(1, len(models)):
+            if embed is not None and fits[i][2] > fits[i - 1][2]:
+                fits[i] = _fit(models[i], options | {"start_params": embed(fits[i - 1][1], models[i])})
+    table = pd.DataFrame([row for row, *_ in fits], labels)
     if not table["converged"].all():
         failed = listing(table.index[~table["converged"]].tolist())
         warnings.warn(

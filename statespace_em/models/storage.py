@@ -14,7 +14,7 @@ import numpy as np
 
 from statespace_em.data.codec import decode, encode
 
-FORMAT, FORMAT_VERSION = "statespace_em", 1
+FORMAT, FORMAT_VERSION = "statespace_em", 2
 _MANIFEST = "manifest.json"
 _MODELS: dict[str, Any] = {}
 

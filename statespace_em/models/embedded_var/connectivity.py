@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
 from statespace_em.analysis.measures import Process, check_level
-from statespace_em.estimation.regression import inverse_root
+from statespace_em.estimation.spread import Spread
 from statespace_em.models._statsmodels import unwrap
+from statespace_em.models.embedded_var.granger import resolved, score_statistic, wald_statistic
 from statespace_em.models.inference import listing
 from statespace_em.models.var_analysis import VARAnalysis
 
-# With surplus lags, a fit can creep along a ridge for thousands of iterations that the score test does not need.
-_ITERATIONS = 60
+WEAK = "Noise and dynamics are weakly identified"
+SAMPLING = True
 
 
 def _channels(model: Any, given: Any, argument: str) -> list[int]:
@@ -37,32 +38,6 @@ def _channels(model: Any, given: Any, argument: str) -> list[int]:
     return list(dict.fromkeys(found))
 
 
-def score_statistic(model: Any, fixed: dict[int, float], tested: np.ndarray) -> tuple[float, int]:
-    """Fit the model with the `tested` parameters at zero; return their score statistic and its degrees of freedom.
-
-    The other parameters' scores are projected out (Neyman's C(alpha) form), so they need not vanish: an
-    estimate on the boundary or part of the way along a ridge serves as well as the maximum.
-    """
-    null = model._applied(*model._observations.as_given(), {}, keep_start=True)
-    held = fixed | dict.fromkeys(tested.tolist(), 0.0)
-    with null.fix_params({null.param_names[i]: value for i, value in held.items()}):
-        params = null.fit(cov_type="none", maxiter=_ITERATIONS, return_params=True, _muted=["ConvergenceWarning"])
-    other = np.setdiff1d(np.arange(null.k_params), list(held))
-    score, information = null.score(params), null.nobs * null.observed_information_matrix(params)
-
-    def quadratic(which: np.ndarray) -> tuple[float, int]:
-        root = inverse_root(information[np.ix_(which, which)], drop_below=1e-12)
-        return float(np.sum((score[which] @ root) ** 2)), root.shape[1]
-
-    (total, rank), (nuisance, nuisance_rank) = quadratic(np.r_[other, tested]), quadratic(other)
-    if rank <= nuisance_rank:
-        raise ValueError("the data do not identify the tested coefficients; fit a smaller model")
-    if nuisance > stats.chi2.isf(1e-3, max(nuisance_rank, 1)):
-        message = "The fit without the tested links stopped far from its maximum; the p-value is unreliable."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return max(total - nuisance, 0.0), rank - nuisance_rank
-
-
 class Connectivity(VARAnalysis):
     """The analysis of `EmbeddedVARResults`."""
 
@@ -79,22 +54,38 @@ class Connectivity(VARAnalysis):
             results._estimate = replace(results._estimate, settings=results.mle_settings)
         return wrapped
 
-    def _coef_cov(self: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return entries of the parameters' covariance, with zeros for those that are fixed."""
-        cov, fixed = self.cov_params_default.copy(), list(self._estimate.fixed)
-        cov[fixed, :] = cov[:, fixed] = 0
-        if np.isnan(cov[rows, rows]).any():
-            names = [self.model.param_names[i] for i in np.unique(rows[np.isnan(cov[rows, rows])])]
+    def _spread(self: Any, which: np.ndarray) -> Spread:
+        """Return the covariance of the estimates for a test of the free parameters `which`, with a warning if it is in doubt."""
+        found = self._covariance
+        unknown = which[np.isnan(found.variances[which])]
+        if found.spread is None or len(unknown):
+            names = listing([self.model.param_names[i] for i in np.sort(unknown)])
             remedy = 'Fit with another cov_type than "none"' if self.cov_type == "none" else "See summary()"
+            remedy += "" if self.model.prior_sd or self.cov_type == "none" else " and fit with prior_sd=0.5"
             raise ValueError(
-                f"this test needs standard errors, and there are none for {listing(names)}. {remedy}, or use "
+                f"this test needs standard errors, and there are none for {names}. {remedy}, or use "
                 'test_causality(..., kind="score")'
             )
-        return cov[rows, columns]
+        stopped = self.mle_settings["optimizer"] is not None and not self.mle_retvals["converged"]
+        if stopped or any(note.text.startswith(WEAK) for note in found.notes):
+            cause = "The fit did not converge" if stopped else WEAK
+            advice = (
+                "See summary()." if (self.model.prior_sd or 1) <= 0.5 else "Fit with prior_sd=0.5, or a lower order."
+            )
+            warnings.warn(
+                f"{cause}, so links that this test finds may be false. {advice}", EstimationWarning, stacklevel=3
+            )
+        return found.spread
 
     def _process(self: Any, stride: int, with_cov: bool = False) -> Process:
-        index = self._coef_index.transpose(1, 2, 0)
-        link_cov = self._coef_cov(index[..., :, None], index[..., None, :]) if with_cov else None
+        index, link_cov = self._coef_index.transpose(1, 2, 0), None
+        if with_cov:
+            free = ~np.isin(index, list(self._estimate.fixed))
+            link_cov = np.zeros((*index.shape, index.shape[-1]))
+            spread = self._spread(index[free]) if free.any() else None
+            for link in zip(*np.nonzero(free.any(axis=2)), strict=True):
+                own = index[link][free[link]]
+                link_cov[link][np.ix_(free[link], free[link])] = resolved(spread.block(own, SAMPLING))
         names = self._labels.columns.tolist()
         return Process(self.coefs, self.sigma_u, self.matrices.obs_cov, names, link_cov=link_cov)
 
@@ -111,8 +102,9 @@ class Connectivity(VARAnalysis):
             The sources; by default all other channels.
         kind : {"wald", "f", "score"}
             ``"wald"`` uses the covariance of the estimates, and ``"f"`` refers the same statistic to an F
-            distribution. ``"score"`` fits the model again without the links. Use it when the data are noisy and
-            the order may be too high, where the other two, like `rpdc`, reject too often.
+            distribution. ``"score"`` fits the model again without the links. On a weakly identified fit the other
+            two, like `rpdc`, reject too often and warn; ``prior_sd`` is the remedy. Under a prior the degrees of
+            freedom are effective ones.
         signif : float
             The level of the test.
 
@@ -135,10 +127,9 @@ class Connectivity(VARAnalysis):
         if not len(tested) or any(fixed.get(i) for i in index):
             raise ValueError("fixed coefficients already decide this hypothesis; fit without fixing them")
         if kind == "score":
-            statistic, count = score_statistic(model, fixed, tested)
+            statistic, count = score_statistic(self, tested)
         else:
-            root = inverse_root(self._coef_cov(tested[:, None], tested))
-            statistic, count = float(np.sum((self.params[tested] @ root) ** 2)), len(tested)
+            statistic, count = wald_statistic(self.params[tested], self._spread(tested), tested)
         df: Any = count
         law = stats.chi2(count)
         if kind == "f":

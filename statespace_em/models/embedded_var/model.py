@@ -1,28 +1,50 @@
 """The EmbeddedVAR model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from statespace_em.analysis.dynamics import stationary_cov
+from statespace_em.analysis.dynamics import companion, spectral_radius, stationary_cov
 from statespace_em.data.checks import check_size
 from statespace_em.data.observations import check_trend, read_observations
+from statespace_em.engine import TOO_NARROW, Infeasible
+from statespace_em.estimation.ascent import TOLERANCE, Optimizer
 from statespace_em.estimation.em import check_count
+from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.prior import Ridge
+from statespace_em.estimation.problem import LARGE
+from statespace_em.estimation.search import Maximum
+from statespace_em.models.embedded_var.connectivity import WEAK
+from statespace_em.models.embedded_var.least_squares import Regression, least_squares
 from statespace_em.models.embedded_var.results import EmbeddedVARResults
 from statespace_em.models.embedded_var.starts import (
     N_STARTS,
     Start,
+    definite,
     lags_needed,
     least_squares_errors,
     noise_aware_starts,
+    yule_walker,
 )
+from statespace_em.models.fitting import VAST
 from statespace_em.models.inference import Note
 from statespace_em.models.linear import LinearModel, check_model_memory, regression_pattern, var_noise_patterns
 from statespace_em.models.patterns import Parameters, fixed_pattern, padded, side_by_side
 from statespace_em.models.selection import check_comparable, compare_fits, with_zeros
 from statespace_em.models.storage import saveable
+
+
+def _check_prior(prior_sd: Any) -> float | None:
+    if prior_sd is not None and (isinstance(prior_sd, bool) or not isinstance(prior_sd, Real)):
+        raise TypeError(f"prior_sd must be a number such as 0.5, or None for no prior, not {prior_sd!r}")
+    if prior_sd is not None and not 1e-50 < float(prior_sd) < 1e50:
+        raise ValueError(f"prior_sd must be positive and finite, such as 0.5, or None for no prior, not {prior_sd!r}")
+    return None if prior_sd is None else float(prior_sd)
 
 
 @saveable
@@ -50,6 +72,10 @@ class EmbeddedVAR(LinearModel):
         numbers are fixed and equal strings are one parameter.
     initial_state : {"stationary", "diffuse", "estimated"} or (mean, cov)
         The start of the stacked lags ``(x[0], ..., x[1-order])``.
+    prior_sd : float, optional
+        The standard deviation of a normal prior with mean 0 on every coefficient, in units where each channel has
+        variance 1. Use 0.5 for real recordings, whose plain likelihood has its maximum far out on a ridge, where
+        tests find false links. ``llf`` stays the log-likelihood.
 
     Notes
     -----
@@ -74,7 +100,9 @@ class EmbeddedVAR(LinearModel):
         state_cov: Any = "full",
         obs_cov: Any = "diagonal",
         initial_state: Any = "stationary",
+        prior_sd: float | None = None,
     ) -> None:
+        self.prior_sd = _check_prior(prior_sd)
         self.order, self.trend = check_count("order", order, 1), check_trend(trend)
         observations = read_observations(endog, exog)
         names, lags = observations.labels.names, range(1, self.order + 1)
@@ -93,7 +121,7 @@ class EmbeddedVAR(LinearModel):
             noise,
         )
         self._noisy = bool(noise.index.max() >= 0 or noise.base.any())
-        self._n_starts = N_STARTS if self._noisy else 1
+        self._n_starts = self._count_starts(len(parameters.names))
         super().__init__(
             observations,
             {
@@ -102,6 +130,7 @@ class EmbeddedVAR(LinearModel):
                 "state_cov": state_cov,
                 "obs_cov": obs_cov,
                 "initial_state": initial_state,
+                "prior_sd": self.prior_sd,
             },
             parameters,
             patterns,
@@ -111,43 +140,115 @@ class EmbeddedVAR(LinearModel):
             k_shocks=n,
         )
 
+    def _count_starts(self, size: int) -> int:
+        """Return the default number of starts. Large models can afford fewer, and under a prior they need fewer."""
+        return N_STARTS if self._noisy and size <= (VAST if self.prior_sd is None else LARGE) else 1
+
+    @cached_property
+    def _ridge(self) -> Ridge | None:
+        if self.prior_sd is None:
+            return None
+        scale = np.nanstd(self._dataset.centred(0, self.nobs), axis=0)
+        scale = np.where(scale > 0, scale, 1.0)
+        return Ridge(self.prior_sd * scale, np.tile(scale, self.order))
+
+    @cached_property
+    def _penalized(self) -> LinearProblem:
+        return LinearProblem(self._structure, self._dataset, self._initial, self._ridge)
+
+    def _objective(self, fixed: dict[int, float]) -> Any:
+        plain: Any = self._problem(fixed)
+        if self.prior_sd is None:
+            return plain
+        problem = LinearProblem(plain.structure, plain.data, plain.initial, self._ridge) if fixed else self._penalized
+        problem.n_threads = plain.n_threads
+        return problem
+
     def _check_data(self, n_free: int) -> None:
         super()._check_data(n_free)
         check_size(self.endog, n_free, self.order + 2)
         if self._dataset.lengths.max() <= self.order:
             raise ValueError(f"too few rows: no panel is longer than order={self.order}")
 
-    def _params_of(self, start: Start) -> np.ndarray:
+    def _params_of(self, start: Start, shift: np.ndarray | float = 0.0) -> np.ndarray:
         n, system = self.k_endog, self._structure.system(np.zeros(self.k_params))
-        system.transition[:n], system.obs_input[:] = start.coefs, self._dataset.centre
+        system.transition[:n], system.obs_input[:] = start.coefs, self._dataset.centre + shift
         system.state_cov[:n, :n], system.obs_cov[:] = start.state_cov, np.diag(start.obs_var)
         if self._context.random_start:
             system.initial_cov[:] = stationary_cov(system.transition, system.state_cov)
         return self._structure.nearest(system)
 
+    @cached_property
+    def _regression(self) -> Regression | None:
+        return least_squares(self._dataset, self.order, self._ridge)
+
+    @cached_property
+    def _is_filtered(self) -> bool:
+        """Whether least squares forecasts so much better than the autocovariances can that they make no start."""
+        found, autocov = self._regression, self._dataset.autocovariances(self.order + 1)
+        scale = np.sqrt(autocov[0].diagonal())
+        if found is None or not (scale > 0).all() or self.nobs < 20 * self.k_states:
+            return False
+        units = np.outer(scale, scale)
+        blunt = yule_walker(definite(autocov / units, self.order + 1), self.order, 0 * scale).state_cov
+        return np.linalg.slogdet(blunt)[1] - np.linalg.slogdet(found.state_cov / units)[1] > 0.5 * self.k_endog
+
+    def _least_squares_start(self) -> np.ndarray | None:
+        """Return the least-squares VAR without noise, if the likelihood exists there."""
+        found = self._regression
+        if found is None or (self._context.random_start and spectral_radius(companion(found.coefs)) >= 1):
+            return None
+        params = self._params_of(Start(found.coefs, found.state_cov, np.zeros(self.k_endog)), found.shift)
+        try:
+            self._objective({}).score(params)
+        except Infeasible as error:
+            # Explosive data have collinear lags too.
+            lost = self.prior_sd is None and found.condition > 1e9 and spectral_radius(companion(found.coefs)) < 1.01
+            if self._is_filtered and (lost or str(error) == TOO_NARROW):
+                raise ValueError(f"no VAR of order {self.order} can be fitted: {TOO_NARROW}") from None
+            return None
+        return params
+
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        if (not self._noisy or self._is_filtered) and (params := self._least_squares_start()) is not None:
+            yield params
         autocov = self._dataset.autocovariances(lags_needed(self.order, self._dataset.lengths.max()))
-        return map(self._params_of, noise_aware_starts(autocov, self.order, self._noisy, rng))
+        starts = noise_aware_starts(autocov, self.order, self._noisy, self.k_params > LARGE, rng)
+        yield from map(self._params_of, starts)
+
+    def _plan(self, n_starts: int | None, rng: Any) -> tuple[list[np.ndarray], Callable[[], list[np.ndarray]] | None]:
+        alone = n_starts is None and self._is_filtered and self._least_squares_start() is not None
+        starts, reserve = super()._plan(1 if alone else n_starts, rng)
+        return starts, reserve or (list if n_starts is None else None)
+
+    def _maximize(self, starts: list[np.ndarray], em_iter: int, optimizer: Optimizer, **options: Any) -> Maximum:
+        """Search, and if a default search ends below least squares, go on from there."""
+        found = super()._maximize(starts, em_iter, optimizer, **options)
+        floor = self._least_squares_start() if options["reserve"] is not None and self._noisy else None
+        if floor is None or self._fixed or self._objective({}).loglike(floor) < found.ascent.llf + TOLERANCE:
+            return found
+        higher = super()._maximize([floor], em_iter, optimizer, **(options | {"reserve": None}))
+        return replace(higher, reached=found.reached + higher.reached)
 
     def _cautious_starts(self) -> list[np.ndarray]:
         variance = self._dataset.autocovariances(1)[0].diagonal()
         coefs = np.zeros((self.k_endog, self.k_states))
         return [self._params_of(Start(coefs, np.diag(share * variance), share * variance)) for share in (0.5, 50, 5e3)]
 
-    def _covariance_notes(self, params: np.ndarray, cov: np.ndarray) -> list[Note]:
+    def _covariance_notes(self, params: np.ndarray, variances: np.ndarray) -> list[Note]:
         n, m, coefs = self.k_endog, self.k_states, self._structure.patterns.transition[: self.k_endog]
         autocov = self._dataset.autocovariances(self.order + 1)
-        errors, scale = np.sqrt(np.abs(cov.diagonal()))[coefs], np.sqrt(autocov[0].diagonal())
-        if not (self._noisy and self.nobs > m and (scale > 0).all()):
+        errors, scale = np.sqrt(np.abs(variances))[coefs], np.sqrt(autocov[0].diagonal())
+        if not (self._noisy and self.nobs > m and (scale > 0).all()) or (self.prior_sd or 1) <= 0.5:
             return []
         # Both large, and many times what least squares would claim: then the likelihood is far from quadratic.
         weak = (errors * np.tile(scale, self.order) / scale[:, None] > 0.2) & (
             errors > 10 * least_squares_errors(autocov, self.nobs)
         )
         text = (
-            f"Noise and dynamics are weakly identified: {weak.sum()} of {n * m} coefficients have standard errors over "
-            "10 times those of least squares, and Wald intervals may cover too seldom. The order may be too high; "
-            "see select_order, or use the bootstrap."
+            f"{WEAK}: {weak.sum()} of {n * m} coefficients have standard errors over 10 times those of least squares. "
+            "Wald intervals may cover too seldom, and tests find false links. Fit with prior_sd=0.5, or see "
+            "select_order for a lower order."
         )
         return [Note(text, "EstimationWarning")] if weak.any() else []
 
@@ -169,7 +270,7 @@ class EmbeddedVAR(LinearModel):
         -------
         DataFrame
             Indexed by order, with ``aic``, ``bic``, ``hqic``, ``llf``, ``df_model``, ``nobs`` and ``converged``.
-            ``table["bic"].idxmin()`` is the order that BIC chooses.
+            ``table["bic"].idxmin()`` is the order that BIC chooses. Under a prior the degrees of freedom are effective.
         """
         orders = pd.RangeIndex(1, check_count("maxlags", maxlags, 1) + 1, name="order")
         check_comparable(self._options["initial_state"])

@@ -1,10 +1,12 @@
 """The results of EmbeddedVAR."""
 
+from functools import cached_property
+
 import numpy as np
 
 from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.models.embedded_var.connectivity import Connectivity
-from statespace_em.models.inference import Note
+from statespace_em.models.inference import Note, covariance
 from statespace_em.models.linear_results import LinearResults
 
 
@@ -31,7 +33,22 @@ class EmbeddedVARResults(Connectivity, LinearResults):
         return self.matrices.state_cov
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
-        return f"EmbeddedVAR({self.model.order})", super()._summary_rows()[1]
+        rows, prior_sd = super()._summary_rows()[1], self.model.prior_sd
+        if prior_sd is not None:
+            rows += [("Prior std. dev.:", f"{prior_sd:g}"), ("Effective df:", f"{self.df_model:.1f}")]
+        return f"EmbeddedVAR({self.model.order})", rows
+
+    @cached_property
+    def df_model(self) -> float:
+        """The number of free parameters and diffuse states, less what a prior decides in place of the data."""
+        count, model, fixed = len(self._free_params_index) + self.k_diffuse_states, self.model, self._estimate.fixed
+        if model.prior_sd is None:
+            return count
+        spread = self._covariance.spread
+        if spread is None:
+            cov_type = "whittle" if model._objective(fixed).is_spectral else "approx"
+            spread = covariance(model, self.params, fixed, cov_type).spread
+        return count if spread is None else count - spread.shrinkage
 
     def _model_notes(self) -> list[Note]:
         notes, radius = super()._model_notes(), spectral_radius(self._system.transition)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from statespace_em.analysis.dynamics import companion, spectral_radius, stationary_cov
+from statespace_em.analysis.dynamics import companion, spectral_radius
+from statespace_em.analysis.spectra import lag_polynomial
 
 # Number of starts that come from the data alone, when there is observation noise.
 N_STARTS = 6
@@ -110,6 +111,15 @@ def _stable(coefs: np.ndarray, radius: float) -> np.ndarray:
     return coefs * np.repeat(shrink ** np.arange(1, coefs.shape[1] // len(coefs) + 1), len(coefs))
 
 
+def _power_gains(coefs: np.ndarray) -> np.ndarray:
+    """Return the variance of each channel (rows) that a unit shock to each drives, for roots of at most 0.99."""
+    n, count = len(coefs), 512
+    by_lag, total = coefs.reshape(n, -1, n).swapaxes(0, 1), np.zeros((n, n))
+    for cycles in np.array_split((np.arange(count) + 0.5) / (2 * count), 1 + n // 16):
+        total += (np.abs(np.linalg.inv(lag_polynomial(by_lag, cycles))) ** 2).sum(axis=0)
+    return total / count
+
+
 def with_variances(autocov: np.ndarray, coefs: np.ndarray, room: np.ndarray, independent: bool = True) -> Start:
     """Complete `coefs` with noise variances of at most `room`, and a driving covariance.
 
@@ -122,8 +132,7 @@ def with_variances(autocov: np.ndarray, coefs: np.ndarray, room: np.ndarray, ind
     ratio = (miss * coefs).reshape(-1, n).sum(axis=0) / ((coefs**2).reshape(-1, n).sum(axis=0) + 1e-12)
     obs_var = np.clip(ratio, 0.1 * room, room)
     if independent:
-        transition = companion(coefs)
-        gains = np.array([stationary_cov(transition, np.diag(shock)).diagonal()[:n] for shock in np.eye(n, m)]).T
+        gains = _power_gains(coefs)
         signal = np.maximum(autocov[0].diagonal() - obs_var, 0.01)
         shocks = optimize.nnls(gains, signal, maxiter=100 * n)[0]
         return Start(coefs, np.diag(np.maximum(shocks, 0.1 * signal / gains.diagonal())), obs_var)
@@ -138,15 +147,20 @@ def lags_needed(order: int, longest_panel: int) -> int:
     return max(min(max(32, 4 * order), longest_panel // 4), 2 * order + 4)
 
 
-def _standard_starts(autocov: np.ndarray, order: int, noisy: bool, rng: np.random.Generator) -> Iterator[Start]:
+def _standard_starts(
+    autocov: np.ndarray, order: int, noisy: bool, large: bool, rng: np.random.Generator
+) -> Iterator[Start]:
     n, horizon = autocov.shape[1], len(autocov) // 2
     floor = spectral_floor(autocov)
     room = noise_room(autocov, floor, order + 1)
     if noisy:
+        # Of the starts, this is the cheapest to make and to climb from, and in large models as often the best.
+        noisiest = [yule_walker(autocov, order, 0.995 * room)]
+        yield from noisiest if large else ()
         forecasting = subspace(autocov, order, horizon)
         yield with_variances(autocov, forecasting, room)
         yield with_variances(autocov, uncoupled(autocov, order, horizon), room)
-        yield yule_walker(autocov, order, 0.995 * room)
+        yield from () if large else noisiest
         yield with_variances(autocov, forecasting, room, independent=False)
         yield with_variances(autocov, beyond_the_noise(autocov, order), room)
     yield yule_walker(autocov, order, 0.5 * noisy * np.minimum(floor, room))
@@ -155,9 +169,11 @@ def _standard_starts(autocov: np.ndarray, order: int, noisy: bool, rng: np.rando
         yield start._replace(coefs=_stable(start.coefs + 0.2 * rng.standard_normal(start.coefs.shape) / order, 0.98))
 
 
-def noise_aware_starts(autocov: np.ndarray, order: int, noisy: bool, rng: np.random.Generator) -> Iterator[Start]:
+def noise_aware_starts(
+    autocov: np.ndarray, order: int, noisy: bool, large: bool, rng: np.random.Generator
+) -> Iterator[Start]:
     """Yield starts without end, the data-driven ones first. All are stationary."""
     scale = np.sqrt(autocov[0].diagonal())
     units = np.outer(scale, scale)
-    for coefs, state_cov, obs_var in _standard_starts(definite(autocov / units, order + 1), order, noisy, rng):
+    for coefs, state_cov, obs_var in _standard_starts(definite(autocov / units, order + 1), order, noisy, large, rng):
         yield Start(coefs * scale[:, None] / np.tile(scale, order), state_cov * units, obs_var * scale**2)

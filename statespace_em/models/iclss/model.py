@@ -13,9 +13,9 @@ from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.data.checks import check_size
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import System
+from statespace_em.estimation.ascent import Optimizer
 from statespace_em.estimation.em import check_count
 from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.refine import Optimizer
 from statespace_em.estimation.search import Maximum
 from statespace_em.models.iclss.blocks import (
     Source,

@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from statespace_em.engine import Infeasible, System, serial_blas
+from statespace_em.estimation.ascent import TOLERANCE, Ascent, Optimizer
 from statespace_em.estimation.em import EMRun, run_em
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.parallel import count_workers, run_all
-from statespace_em.estimation.refine import TOLERANCE, Ascent, Optimizer, climb, confirm
+from statespace_em.estimation.refine import climb, confirm
 from statespace_em.estimation.search import HANDOVER, Maximum, maximize
 from statespace_em.models.iclss.blocks import canonical, flipped, invertible, peers, purified, spread, swapped
 from statespace_em.models.iclss.zigzag import Zigzag, briefly
@@ -189,7 +190,6 @@ class Search:
         em_iter: int,
         optimizer: Optimizer,
         n_jobs: int | None = 1,
-        disp: bool = False,
         check: bool = True,
         reserve: None = None,
     ) -> Maximum:
@@ -205,7 +205,7 @@ class Search:
         first = briefly(optimizer, size) if several and self.pure.initial != "diffuse" else optimizer
         with serial_blas():
             tasks = [(self._with_threads(1) if spreading else alone, start, em_iter, first) for start in starts]
-            runs = run_all(Search._ascend, tasks, n_jobs if spreading else 1, "Starts" if disp else None)
+            runs = run_all(Search._ascend, tasks, n_jobs if spreading else 1, "Starts")
             refuge = None
             if several and self.pure.initial == "diffuse":
                 refuge = self._stationary_maximum(starts, em_iter, optimizer)

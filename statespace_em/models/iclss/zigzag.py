@@ -13,8 +13,9 @@ import numpy as np
 from statespace_em.analysis import arma
 from statespace_em.engine import Infeasible, System
 from statespace_em.engine.products import lagged_products
+from statespace_em.estimation.ascent import Ascent, Optimizer
 from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.refine import Ascent, Optimizer, climb
+from statespace_em.estimation.refine import climb
 from statespace_em.models.iclss.blocks import Source, read_source, write_source
 
 # A move counts if it gains more log-likelihood than this.

@@ -8,8 +8,8 @@ import numpy as np
 
 from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.data.observations import Observations, per_row, read_aligned, read_observations
+from statespace_em.estimation.ascent import Optimizer
 from statespace_em.estimation.em import check_count
-from statespace_em.estimation.refine import Optimizer
 from statespace_em.estimation.search import Maximum
 from statespace_em.models.linear import LinearModel, check_model_memory
 from statespace_em.models.linear_state_space.results import LinearStateSpaceResults

@@ -46,15 +46,13 @@ def blas_threads(blocks: Blocks, k_states: int) -> AbstractContextManager[None]:
     return serial_blas() if blocks.n_rows * blocks.n_channels * k_states < _THREAD_WORK else nullcontext()
 
 
-def run(
-    blocks: Blocks, k_states: int, l1: float, l2: float, start: np.ndarray, settings: Settings, disp: bool = False
-) -> EMRun:
+def run(blocks: Blocks, k_states: int, l1: float, l2: float, start: np.ndarray, settings: Settings) -> EMRun:
     """Run EM from `start`."""
     maxiter, tol, criterion, acceleration, basis_steps = settings
     with blas_threads(blocks, k_states):
         problem = PenalizedProblem(blocks, k_states, l1, l2, basis_steps, tol if criterion == "loglike" else 0.0)
         try:
-            return run_em(problem, start, maxiter, tol, criterion, acceleration, disp)
+            return run_em(problem, start, maxiter, tol, criterion, acceleration)
         except Infeasible as error:
             raise ValueError(f"the likelihood does not exist at the start: {error}") from None
 

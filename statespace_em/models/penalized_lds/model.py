@@ -15,6 +15,7 @@ from statespace_em.data.observations import TRENDS, check_trend
 from statespace_em.data.panels import read_panels
 from statespace_em.estimation.em import EMRun, check_count
 from statespace_em.estimation.parallel import as_generator, count_workers, run_all
+from statespace_em.estimation.progress import showing
 from statespace_em.models.inference import Note
 from statespace_em.models.penalized_lds import fitting, parameters, selection, starts
 from statespace_em.models.penalized_lds.collapse import Collapser
@@ -213,7 +214,7 @@ class PenalizedLDS:
         *,
         maxiter: int = _MAXITER,
         tol: float = _TOL,
-        disp: bool = False,
+        disp: bool | None = None,
         return_params: bool = False,
         cov_type: str | None = None,
         em_iter: int | None = None,
@@ -231,8 +232,8 @@ class PenalizedLDS:
             Most iterations from each start.
         tol : float
             Stop once an iteration gains less than this for each observed cell. 0 runs exactly `maxiter`.
-        disp : bool
-            Whether to show a progress bar.
+        disp : bool, optional
+            Whether to show progress. By default a terminal or notebook shows it after three seconds.
         return_params : bool
             Whether to return only the parameters.
         cov_type : {None, "none"}
@@ -261,12 +262,12 @@ class PenalizedLDS:
         count = count if start_params is None and self.transition_penalty else 1
         model._check_run(settings, count, n_jobs)
         first = model._start(start_params)
-        if count == 1:
-            runs = [fitting.run(*model._task(first.flat, settings), disp)]
-        else:
-            every = [first.flat, *(starts.rotated(first, generator) for _ in range(count - 1))]
-            tasks = [model._task(start, settings) for start in every]
-            runs = run_all(fitting.run, tasks, n_jobs, "starts" if disp else None)
+        with showing(disp):
+            if count == 1:
+                runs = [fitting.run(*model._task(first.flat, settings))]
+            else:
+                every = [first.flat, *(starts.rotated(first, generator) for _ in range(count - 1))]
+                runs = run_all(fitting.run, [model._task(start, settings) for start in every], n_jobs, "Starts")
         return model._conclude(runs, settings, return_params)
 
     def fit_em(
@@ -277,7 +278,7 @@ class PenalizedLDS:
         criterion: str = "loglike",
         acceleration: str | None = None,
         return_params: bool = False,
-        disp: bool = False,
+        disp: bool | None = None,
     ) -> Any:
         """Maximise the penalised likelihood by plain EM, with two products with the data in each iteration.
 
@@ -299,7 +300,8 @@ class PenalizedLDS:
         model = self._estimable()
         settings = Settings(maxiter, tol, criterion, acceleration, fitting.quick_steps(model._blocks, self.k_states))
         model._check_run(settings, 1, 1)
-        found = fitting.run(*model._task(model._start(start_params).flat, settings), disp)
+        with showing(disp):
+            found = fitting.run(*model._task(model._start(start_params).flat, settings))
         return model._conclude([found], settings, return_params)
 
     def _check_run(self, settings: Settings, n_tasks: int, n_jobs: int | None) -> None:
@@ -346,7 +348,7 @@ class PenalizedLDS:
         maxiter: int = _MAXITER,
         tol: float = 1e-6,
         n_jobs: int | None = None,
-        disp: bool = False,
+        disp: bool | None = None,
     ) -> selection.PenaltySelection:
         """Choose the penalties by the one-step forecast error on the last rows, and fit all rows with them.
 
@@ -363,8 +365,8 @@ class PenalizedLDS:
             As in `fit`, for each fit on a path. The fit to all rows is at least as exact as `fit` by default.
         n_jobs : int, optional
             Workers through joblib, of which each design penalty can use one.
-        disp : bool
-            Whether to show a progress bar.
+        disp : bool, optional
+            Whether to show progress. By default a terminal or notebook shows it after three seconds.
 
         Returns
         -------
@@ -387,14 +389,16 @@ class PenalizedLDS:
         l1_grid, l2_grid = defaults[0] if l1_grid is None else l1_grid, defaults[1] if l2_grid is None else l2_grid
         shared = training._blocks, whole, held, training._shape, start.flat, l1_grid
         tasks = [(*shared, l2, settings) for l2 in l2_grid]
-        paths = run_all(selection.follow_path, tasks, n_jobs, "paths" if disp else None)
+        with showing(disp):
+            paths = run_all(selection.follow_path, tasks, n_jobs, "Paths")
         index = pd.MultiIndex.from_product([l2_grid, l1_grid], names=["design_penalty", "transition_penalty"])
         table = pd.DataFrame([row for rows, _ in paths for row in rows], index)
         path, step = divmod(int(table["mse"].argmin()), len(l1_grid))
         chosen = {"transition_penalty": float(l1_grid[step]), "design_penalty": float(l2_grid[path])}
         model = self._create(panels, self._labels, None, self._options | chosen, len(panels) > 1)
         settings = settings._replace(tol=min(tol, _TOL))
-        found = fitting.run(*model._task(model._adopted(training, paths[path][1]).flat, settings))
+        with showing(disp):
+            found = fitting.run(*model._task(model._adopted(training, paths[path][1]).flat, settings))
         failed = int((~table["converged"]).sum())
         text = f"{failed} of the {len(table)} fits that chose the penalties did not converge; see the table."
         notes = [Note(text, "ConvergenceWarning" if tol else None)] if failed else []

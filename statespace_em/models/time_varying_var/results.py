@@ -47,7 +47,6 @@ class TimeVaryingVARResults(VARAnalysis, LinearResults):
         if model._context.start is None:
             burn = np.minimum(model._dataset.lengths, model.order)
             self.loglikelihood_burn, self.nobs_effective = int(burn[0]), self.nobs - int(burn.sum())
-            self.df_resid = self.nobs_effective - self.df_model
 
     def _loglike(self) -> float:
         self.engine_path = "full"
@@ -250,7 +249,7 @@ class TimeVaryingVARResults(VARAnalysis, LinearResults):
         rng: Any = None,
         *,
         method: str = "innovations",
-        disp: bool = False,
+        disp: bool | None = None,
     ) -> BootstrapResults:
         """Refit the model to data resampled along the smoothed paths; arguments are as for `EmbeddedVAR`.
 

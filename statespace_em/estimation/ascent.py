@@ -1,0 +1,44 @@
+"""What a climb is asked to do, and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from statespace_em.estimation.curvature import Frame
+from statespace_em.estimation.problem import LARGE, Problem
+
+# A fit has converged when a Newton step would raise the log-likelihood by less than this.
+TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    """A statsmodels optimiser and its options. `maxiter` bounds the iterations from one start."""
+
+    method: str = "bfgs"
+    maxiter: int | None = None
+    callback: Callable[[np.ndarray], Any] | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def budget(self, size: int) -> int:
+        """Return the most iterations for `size` parameters."""
+        return 1000 + 20 * min(size, LARGE) if self.maxiter is None else self.maxiter
+
+    def scores(self, problem: Problem, params: np.ndarray) -> bool:
+        """Return whether a climb from `params` is by scoring: it is, where that suits, unless options were given."""
+        return self.method == "bfgs" and not self.options and problem.suits_scoring(params)
+
+
+@dataclass(frozen=True)
+class Ascent:
+    """How far refinement got. `information` is the Hessian's, in the coordinates of `frame`, if computed."""
+
+    params: np.ndarray
+    llf: float
+    iterations: int = 0
+    converged: bool = False
+    reason: str = "no iterations were run"
+    frame: Frame | None = None
+    information: np.ndarray | None = None

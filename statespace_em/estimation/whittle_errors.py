@@ -1,0 +1,96 @@
+"""The covariance of the estimates from the expected information of the spectrum."""
+
+import numpy as np
+
+from statespace_em.engine import Infeasible
+from statespace_em.estimation.curvature import Uncertainty
+from statespace_em.estimation.inverse import invert
+from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.spread import Spread
+from statespace_em.estimation.structure import Structure
+from statespace_em.estimation.whittle import Whittle
+
+# Frequencies, before those that sharp peaks need.
+_COUNT = 192
+# What is added in turn to a unit diagonal until the information can be inverted.
+_LIFTS = (1e-15, 1e-13, 1e-10)
+
+
+def _boundary(problem: LinearProblem, params: np.ndarray, score: np.ndarray, whittle: Whittle) -> list[np.ndarray]:
+    """Return the lone variances that are zero, with their standard errors, and a variance of each singular block."""
+    rows, zeros, errors, singular = whittle.weights.sum(), [], [], []
+    for name, blocks in zip(("state_cov", "obs_cov"), problem.structure.blocks, strict=False):
+        weight = whittle.row_information.get(name, np.empty(0))
+        for block in (block for block in blocks if block.kind != "fixed"):
+            scale, param = np.sqrt(weight.diagonal()[block.rows]), block.index[-1, -1]
+            cov = np.where(block.index >= 0, params[block.index], block.base) * np.outer(scale, scale)
+            if len(cov) > 1 and param >= 0 and np.linalg.eigvalsh(cov)[0] < 1e-9:
+                singular.append(param)
+            elif len(cov) == 1 and cov[0, 0] < 1e-6 and param not in zeros:
+                # The distance over which the log-likelihood falls by 1/2.
+                slope, information = max(-score[param], 0), rows * scale[0] ** 4 / 2
+                zeros.append(param)
+                errors.append(1 / (slope + np.sqrt(slope**2 + information)))
+    return [np.array(zeros, dtype=int), np.array(errors), np.array(singular, dtype=int)]
+
+
+def _inverse(whittle: Whittle, chosen: np.ndarray, precision: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the covariance of the `chosen` parameters, given those at the places `known`, and where it is lost."""
+    for lift in _LIFTS:
+        matrix = whittle.matrix(chosen)
+        diagonal = np.einsum("ii->i", matrix)
+        diagonal += precision[chosen]
+        matrix[known, :] = matrix[:, known] = 0
+        scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        matrix /= scale
+        matrix /= scale[:, None]
+        diagonal += lift
+        try:
+            invert(matrix)
+        except np.linalg.LinAlgError:
+            del matrix, diagonal
+            continue
+        # A variance is lost if an error of ten times the lift in the information would decide it.
+        lost = np.setdiff1d(np.flatnonzero(100 * lift * np.einsum("ij,ij->i", matrix, matrix) > diagonal), known)
+        matrix /= scale
+        matrix /= scale[:, None]
+        return matrix, lost
+    raise Infeasible("the expected information is not positive definite")
+
+
+def _whole_block(structure: Structure) -> np.ndarray:
+    """Return the parameters of the driving noise if it is one full block, and otherwise none."""
+    free = [block for block in structure.blocks[0] if block.kind != "fixed"]
+    is_whole = len(free) == 1 and free[0].kind == "full" and len(free[0].rows) == structure.active_rows
+    return free[0].index if is_whole and structure.uses[free[0].index].max() <= 2 else np.empty(0, dtype=int)
+
+
+def _wishart(cov: np.ndarray, rows: float) -> np.ndarray:
+    """Return the covariance of the lower triangle of a sample covariance."""
+    i, j = np.tril_indices(len(cov))
+    return (cov[i][:, i] * cov[j][:, j] + cov[i][:, j] * cov[j][:, i]) / rows
+
+
+def whittle_uncertainty(problem: LinearProblem, params: np.ndarray) -> Uncertainty:
+    """Invert the expected information at `params`. Without noise, that of a VAR's coefficients stays in factors."""
+    whittle, structure = problem.whittle(params, _COUNT, problem.informative_rows), problem.structure
+    if not whittle.radius < 1:
+        raise Infeasible('the transition is not stable, so the model has no spectrum; choose cov_type="approx"')
+    zeros, errors, singular = _boundary(problem, params, problem.score(params)[1], whittle)
+    index, kronecker, apart = None, None, np.empty(0, dtype=int)
+    if whittle.is_plain:
+        index = np.hstack(list(whittle.effects["transition"].index))
+        kronecker, apart = problem.kronecker(whittle, "transition"), _whole_block(structure)
+    others = np.setdiff1d(np.arange(structure.size), [] if index is None else index)
+    chosen = np.setdiff1d(others, apart)
+    matrix, lost = _inverse(whittle, chosen, problem.precision, np.searchsorted(chosen, zeros))
+    if apart.size:
+        inner, matrix = matrix, np.zeros((len(others), len(others)))
+        places, own = np.searchsorted(others, chosen), np.searchsorted(others, apart[np.tril_indices(len(apart))])
+        matrix[np.ix_(places, places)] = inner
+        matrix[np.ix_(own, own)] = _wishart(params[apart], whittle.weights.sum())
+    known, lost = np.searchsorted(others, zeros), np.searchsorted(others, chosen[lost])
+    matrix[known, known] = errors**2
+    matrix[lost, :] = matrix[:, lost] = np.nan
+    spread = Spread(matrix, None if problem.ridge is None else problem.precision, index, kronecker)
+    return Uncertainty(spread, np.union1d(zeros, singular), others[lost], np.empty(0, dtype=int))
