@@ -25,12 +25,15 @@ class Uncertainty(NamedTuple):
         The covariance, NaN for the parameters in `flat` and `rising`.
     boundary, flat, rising : ndarray
         Parameters on the boundary; in a direction without curvature; in one where the likelihood curves up.
+    loose : ndarray, optional
+        Columns whose outer products `cov` gains if variances at zero are not taken as known.
     """
 
     cov: Spread
     boundary: np.ndarray
     flat: np.ndarray
     rising: np.ndarray
+    loose: np.ndarray | None = None
 
 
 class Frame:

@@ -1,11 +1,8 @@
-"""Covariances of estimates: held whole, or as Kronecker factors where the whole would not fit.
-
-Under a prior of precision L they are the posterior's, P = (information + L)^-1. The estimates themselves vary from
-sample to sample by less, P - P L P.
-"""
+"""Covariances of estimates: held whole, or as Kronecker factors where the whole would not fit."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -20,21 +17,25 @@ class Spread:
     ----------
     matrix : ndarray
         The covariance of the parameters that are not in `index`.
-    precision : ndarray, optional
-        The prior's precision for every parameter.
     index, kronecker : optional
         A matrix of parameters that are independent of the others, and the inverse of their covariance.
+    extra : ndarray, optional
+        Columns whose outer products are added to all that.
     """
 
     matrix: np.ndarray
-    precision: np.ndarray | None = None
     index: np.ndarray | None = None  # type: ignore[assignment]
     kronecker: Kronecker | None = None
+    extra: np.ndarray | None = None
 
     @property
     def size(self) -> int:
         """Number of parameters."""
         return len(self.matrix) + (0 if self.index is None else self.index.size)
+
+    @property
+    def _extra(self) -> np.ndarray:
+        return np.empty((self.size, 0)) if self.extra is None else self.extra
 
     @cached_property
     def _others(self) -> np.ndarray:
@@ -56,53 +57,39 @@ class Spread:
         if self.index is not None:
             left, right, variances, _ = self._factors
             out[self.index] = left**2 @ variances @ (right**2).T
-        return out
+        return out + np.sum(self._extra**2, axis=1)
 
-    @property
-    def shrinkage(self) -> float:
-        """The number of degrees of freedom that the prior takes away."""
-        return 0.0 if self.precision is None else float(np.nansum(self.precision * self.variances))
-
-    def block(self, which: np.ndarray, sampling: bool = False) -> np.ndarray:
-        """Return the covariance of some parameters, which are all in `index` if there is one.
-
-        With `sampling` it is that of their estimates, which under a prior is not the posterior's.
-        """
+    def block(self, which: np.ndarray) -> np.ndarray:
+        """Return the covariance of some parameters, which are all in `index` if there is one."""
+        out = self._extra[which] @ self._extra[which].T
         if self.index is None:
-            out = self.matrix[np.ix_(which, which)]
-            if sampling and self.precision is not None:
-                shrunk = np.flatnonzero(self.precision)
-                rows = np.nan_to_num(self.matrix[which][:, shrunk])
-                out = out - (rows * self.precision[shrunk]) @ rows.T
-            return out
+            return out + self.matrix[np.ix_(which, which)]
         left, right, variances, places = self._factors
-        if sampling and self.precision is not None:
-            variances = variances * (1 - variances)
         rows, columns = np.divmod(places[which], len(right))
-        out, groups = np.empty((len(which), len(which))), [(i, np.flatnonzero(rows == i)) for i in np.unique(rows)]
-        for i, own in groups:
-            for j, other in groups:
-                out[np.ix_(own, other)] = (
-                    right[columns[own]] * (left[i] * left[j] @ variances) @ right[columns[other]].T
-                )
+        groups = [(left[i], np.flatnonzero(rows == i), right[columns[rows == i]]) for i in np.unique(rows)]
+        for (row, own, basis), (other_row, other, other_basis) in product(groups, repeat=2):
+            out[np.ix_(own, other)] += basis * (row * other_row @ variances) @ other_basis.T
         return out
 
     def times(self, vector: np.ndarray) -> np.ndarray:
-        """Return the covariance times `vector`, leaving out the parameters that have none."""
-        out, known = np.zeros(self.size), np.flatnonzero(~np.isnan(self.matrix.diagonal()))
+        """Return the covariance times a vector or columns, leaving out the parameters that have none."""
+        out, known = np.zeros(vector.shape), np.flatnonzero(~np.isnan(self.matrix.diagonal()))
         for first in range(0, len(known), 256):
             rows = known[first : first + 256]
-            out[self._others[rows]] = self.matrix[rows][:, known] @ vector[self._others[known]]
+            out[self._others[rows]] = np.nan_to_num(self.matrix[rows], copy=False) @ vector[self._others]
         if self.kronecker is not None:
-            out[self.index] = self.kronecker.solve(vector[self.index])
-        return out
+            out.T[..., self.index] = self.kronecker.solve(vector.T[..., self.index])
+        return out + self._extra @ (self._extra.T @ vector)
 
     def whole(self) -> np.ndarray:
         """Return the covariance as one array."""
-        if self.index is None:
+        if self.index is None and self.extra is None:
             return self.matrix
-        out, unknown = np.zeros((self.size, self.size)), np.isnan(self.variances)
-        out[np.ix_(self._others, self._others)] = self.matrix
+        out, unknown = self._extra @ self._extra.T, np.isnan(self.variances)
+        if self.index is None:
+            out += self.matrix
+            return out
+        out[np.ix_(self._others, self._others)] += self.matrix
         out[np.ix_(self.index.ravel(), self.index.ravel())] = self.block(self.index.ravel())
         out[unknown, :] = out[:, unknown] = np.nan
         return out
@@ -115,5 +102,6 @@ class Spread:
         others = np.setdiff1d(np.arange(size), [] if index is None else index)
         places, matrix = np.searchsorted(others, free[self._others]), np.full((len(others), len(others)), np.nan)
         matrix[np.ix_(places, places)] = self.matrix
-        precision = None if self.precision is None else np.bincount(free, self.precision, size)
-        return Spread(matrix, precision, index, self.kronecker)
+        extra = np.zeros((size, self._extra.shape[1]))
+        extra[free] = self._extra
+        return Spread(matrix, index, self.kronecker, None if self.extra is None else extra)

@@ -6,12 +6,13 @@ from statespace_em.engine import Infeasible
 from statespace_em.estimation.curvature import Uncertainty
 from statespace_em.estimation.inverse import invert
 from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.regression import inverse_root
 from statespace_em.estimation.spread import Spread
 from statespace_em.estimation.structure import Structure
 from statespace_em.estimation.whittle import Whittle
 
 # Frequencies, before those that sharp peaks need.
-_COUNT = 192
+_COUNT = 128
 # What is added in turn to a unit diagonal until the information can be inverted.
 _LIFTS = (1e-15, 1e-13, 1e-10)
 
@@ -26,7 +27,7 @@ def _boundary(problem: LinearProblem, params: np.ndarray, score: np.ndarray, whi
             cov = np.where(block.index >= 0, params[block.index], block.base) * np.outer(scale, scale)
             if len(cov) > 1 and param >= 0 and np.linalg.eigvalsh(cov)[0] < 1e-9:
                 singular.append(param)
-            elif len(cov) == 1 and cov[0, 0] < 1e-6 and param not in zeros:
+            elif len(cov) == 1 and cov[0, 0] < 1e-5 and param not in zeros:
                 # The distance over which the log-likelihood falls by 1/2.
                 slope, information = max(-score[param], 0), rows * scale[0] ** 4 / 2
                 zeros.append(param)
@@ -71,6 +72,17 @@ def _wishart(cov: np.ndarray, rows: float) -> np.ndarray:
     return (cov[i][:, i] * cov[j][:, j] + cov[i][:, j] * cov[j][:, i]) / rows
 
 
+def _loosened(whittle: Whittle, spread: Spread, zeros: np.ndarray) -> np.ndarray | None:
+    """Return columns whose outer products the covariance gains if the variances at zero are not taken as known."""
+    if not len(zeros):
+        return None
+    columns = np.column_stack([whittle.times(1.0 * (np.arange(spread.size) == param)) for param in zeros])
+    own, columns[zeros] = columns[zeros], 0
+    directions = -spread.times(columns)
+    remaining, directions[zeros] = own + columns.T @ directions, np.eye(len(zeros))
+    return directions @ inverse_root((remaining + remaining.T) / 2, floor=1e-12)
+
+
 def whittle_uncertainty(problem: LinearProblem, params: np.ndarray) -> Uncertainty:
     """Invert the expected information at `params`. Without noise, that of a VAR's coefficients stays in factors."""
     whittle, structure = problem.whittle(params, _COUNT, problem.informative_rows), problem.structure
@@ -92,5 +104,6 @@ def whittle_uncertainty(problem: LinearProblem, params: np.ndarray) -> Uncertain
     known, lost = np.searchsorted(others, zeros), np.searchsorted(others, chosen[lost])
     matrix[known, known] = errors**2
     matrix[lost, :] = matrix[:, lost] = np.nan
-    spread = Spread(matrix, None if problem.ridge is None else problem.precision, index, kronecker)
-    return Uncertainty(spread, np.union1d(zeros, singular), others[lost], np.empty(0, dtype=int))
+    spread = Spread(matrix, index, kronecker)
+    boundary, loose = np.union1d(zeros, singular), _loosened(whittle, spread, zeros)
+    return Uncertainty(spread, boundary, others[lost], np.empty(0, dtype=int), loose)

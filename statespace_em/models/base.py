@@ -52,6 +52,8 @@ class LikelihoodBase(ModelBase):
     _n_threads = 1
     # Variances for which an estimate of zero is an ordinary answer, not a reason to warn.
     _ordinary_zeros: Any = ()
+    # Whether to find what variances at zero would add to the standard errors if they were not taken as known.
+    _loosens_zeros = False
 
     def _make_problem(self, fixed: dict[int, float]) -> Problem:
         """Return the estimation problem of the parameters that are not in `fixed`."""

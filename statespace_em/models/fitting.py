@@ -63,7 +63,7 @@ class Model(LikelihoodBase):
         return params
 
     def _covariance_notes(self, params: np.ndarray, variances: np.ndarray) -> list[Note]:
-        """Return the doubts that the variances of the estimates raise for this kind of model."""
+        """Return the doubts that the variances of the estimates, with none at zero taken as known, raise for this model."""
         return []
 
     def _cov_type(self, given: str | None) -> str:

@@ -1,6 +1,7 @@
 """Covariances of the estimates for each `cov_type`, and the doubts that come with a result."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -44,11 +45,15 @@ class Note(NamedTuple):
 
 @dataclass(frozen=True)
 class Covariance:
-    """The covariance of all parameters, NaN for fixed ones, with its notes."""
+    """The covariance of all parameters, NaN for fixed ones, with its notes.
+
+    Under a prior it is the posterior's, and `shrinkage` counts the degrees of freedom that the prior takes.
+    """
 
     spread: Spread | None
     size: int
     notes: list[Note] = field(default_factory=list)
+    shrinkage: float = 0.0
 
     @property
     def variances(self) -> np.ndarray:
@@ -131,7 +136,11 @@ def _by_differences(
     else:
         information = (harvey_information(model._trace, params, directions) + prior) / model.nobs
     found = uncertainty(frame, information, variance)
-    return found if problem.ridge is None else found._replace(cov=replace(found.cov, precision=problem.precision))
+    if len(found.boundary) and model._loosens_zeros and problem.has_spectrum:
+        # The Hessian is no guide beyond a boundary, where the likelihood does not level off.
+        with suppress(Infeasible):
+            found = found._replace(loose=whittle_uncertainty(problem, params[free]).loose)
+    return found
 
 
 def covariance(
@@ -152,12 +161,16 @@ def covariance(
                 found = _by_differences(model, problem, params, free, cov_type, ascent)
     except Infeasible as error:
         return Covariance(None, size, [Note(f"There are no standard errors: {error}.", "HessianInversionWarning")])
-    spread = found.cov.among(free, size)
+    loosened, has_prior = replace(found.cov, extra=found.loose), problem.ridge is not None
+    # A prior pulls noise variances to zero, so there a zero is no evidence that there is no noise.
+    spread = loosened if has_prior else found.cov
+    shrinkage, variances = float(np.nansum(problem.precision * spread.variances)), np.full(size, np.nan)
+    variances[free] = loosened.variances
     doubts = [
         (
             found.boundary[~np.isin(free[found.boundary], model._ordinary_zeros)],
             "Variance on the boundary (zero, or a singular covariance matrix): {}. Wald tests and intervals do not "
-            "hold for it, and the other standard errors take it as known.",
+            f"hold for it, and the other standard errors {'allow for its error' if has_prior else 'take it as known'}.",
             "EstimationWarning",
         ),
         (
@@ -174,4 +187,4 @@ def covariance(
     ]
     names = np.array(model.param_names)[free]
     notes = [Note(text.format(listing(names[which].tolist(), 20)), kind) for which, text, kind in doubts if len(which)]
-    return Covariance(spread, size, notes + model._covariance_notes(params, spread.variances))
+    return Covariance(spread.among(free, size), size, notes + model._covariance_notes(params, variances), shrinkage)

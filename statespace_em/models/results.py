@@ -49,22 +49,26 @@ class Estimate:
     source: "Results | None" = None
 
 
-def _as_saved(spread: Spread | None) -> dict[str, Any]:
+def _as_saved(found: Covariance) -> dict[str, Any]:
+    spread = found.spread
     if spread is None:
         return {}
-    parts: dict[str, Any] = {"matrix": spread.matrix, "precision": spread.precision, "index": spread.index}
-    return parts | (
-        {} if spread.kronecker is None else {"kronecker": [list(spread.kronecker.rows), list(spread.kronecker.columns)]}
-    )
+    parts: dict[str, Any] = {"matrix": spread.matrix, "extra": spread.extra, "shrinkage": found.shrinkage}
+    if (factors := spread.kronecker) is not None:
+        parts |= {"index": spread.index, "kronecker": [list(factors.rows), list(factors.columns), factors.prior]}
+    return parts
 
 
-def _from_saved(parts: dict[str, Any] | np.ndarray) -> Spread | None:
+def _from_saved(parts: dict[str, Any] | np.ndarray, size: int, notes: list[Note]) -> Covariance:
     if isinstance(parts, np.ndarray):  # format version 1
-        return Spread(parts)
-    if "kronecker" not in parts:
-        return Spread(**parts) if parts else None
-    rows, columns = (Axes(*axes) for axes in parts["kronecker"])
-    return Spread(**(parts | {"kronecker": Kronecker(rows, columns, float(parts["precision"] is not None))}))
+        return Covariance(Spread(parts), size, notes)
+    if not parts:
+        return Covariance(None, size, notes)
+    factors = parts.get("kronecker")
+    kronecker = factors and Kronecker(Axes(*factors[0]), Axes(*factors[1]), factors[2])
+    return Covariance(
+        Spread(parts["matrix"], parts.get("index"), kronecker, parts["extra"]), size, notes, parts["shrinkage"]
+    )
 
 
 def _covariance_property(cov_type: str) -> Any:
@@ -368,7 +372,7 @@ class Results(ResultsBase):
             "params": pd.Series(self.params, model.param_names, dtype=float),
             "fixed": list(estimate.fixed.items()),
             "cov_type": estimate.cov_type,
-            "cov": None if found is None else _as_saved(found.spread),
+            "cov": None if found is None else _as_saved(found),
             "cov_notes": [] if found is None else found.notes,
             "notes": estimate.notes,
             "em_history": estimate.history,
@@ -381,7 +385,7 @@ class Results(ResultsBase):
     def _restore(model_class: Any, state: dict[str, Any]) -> Any:
         model = model_class._create(Context(**state["context"]), state["endog"], state["exog"], state["options"])
         notes, cov_notes = ([Note(*note) for note in state[name]] for name in ("notes", "cov_notes"))
-        found = None if state["cov"] is None else Covariance(_from_saved(state["cov"]), model.k_params, cov_notes)
+        found = None if state["cov"] is None else _from_saved(state["cov"], model.k_params, cov_notes)
         record = (
             state["cov_type"],
             state["em_history"],

@@ -18,7 +18,6 @@ from statespace_em.models.inference import listing
 from statespace_em.models.var_analysis import VARAnalysis
 
 WEAK = "Noise and dynamics are weakly identified"
-SAMPLING = True
 
 
 def _channels(model: Any, given: Any, argument: str) -> list[int]:
@@ -85,7 +84,7 @@ class Connectivity(VARAnalysis):
             spread = self._spread(index[free]) if free.any() else None
             for link in zip(*np.nonzero(free.any(axis=2)), strict=True):
                 own = index[link][free[link]]
-                link_cov[link][np.ix_(free[link], free[link])] = resolved(spread.block(own, SAMPLING))
+                link_cov[link][np.ix_(free[link], free[link])] = resolved(spread.block(own))
         names = self._labels.columns.tolist()
         return Process(self.coefs, self.sigma_u, self.matrices.obs_cov, names, link_cov=link_cov)
 
@@ -103,8 +102,7 @@ class Connectivity(VARAnalysis):
         kind : {"wald", "f", "score"}
             ``"wald"`` uses the covariance of the estimates, and ``"f"`` refers the same statistic to an F
             distribution. ``"score"`` fits the model again without the links. On a weakly identified fit the other
-            two, like `rpdc`, reject too often and warn; ``prior_sd`` is the remedy. Under a prior the degrees of
-            freedom are effective ones.
+            two, like `rpdc`, reject too often and warn; ``prior_sd`` is the remedy.
         signif : float
             The level of the test.
 

@@ -1,6 +1,7 @@
 """Statistics for the hypothesis that some coefficients are zero, with their degrees of freedom."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,21 +27,9 @@ def resolved(cov: np.ndarray) -> np.ndarray:
     return cov
 
 
-def _rescaled(statistic: float, spread: Spread, tested: np.ndarray) -> tuple[float, float]:
-    """Refer a statistic in the posterior's metric to the chi-square of its mean and variance (Satterthwaite 1946).
-
-    The estimates vary by less than the posterior, so it is a sum of chi-squares with weights below one.
-    """
-    root = inverse_root(spread.block(tested), drop_below=1e-14)
-    weights = np.maximum(np.linalg.eigvalsh(root.T @ spread.block(tested, sampling=True) @ root), 1e-12)
-    shrink = float(weights.sum() / (weights @ weights))
-    return statistic * shrink, float(weights.sum()) * shrink
-
-
-def wald_statistic(estimates: np.ndarray, spread: Spread, tested: np.ndarray) -> tuple[float, float]:
+def wald_statistic(estimates: np.ndarray, spread: Spread, tested: np.ndarray) -> tuple[float, int]:
     """Return the Wald statistic of the `estimates` of the parameters `tested`, and its degrees of freedom."""
-    statistic = float(np.sum((estimates @ inverse_root(resolved(spread.block(tested)))) ** 2))
-    return (statistic, len(tested)) if spread.precision is None else _rescaled(statistic, spread, tested)
+    return float(np.sum((estimates @ inverse_root(resolved(spread.block(tested)))) ** 2)), len(tested)
 
 
 def _fit_without(results: Any, null: Any, tested: np.ndarray) -> np.ndarray:
@@ -59,7 +48,9 @@ def _fit_without(results: Any, null: Any, tested: np.ndarray) -> np.ndarray:
         return null.fit(start, **options)
 
 
-def _by_harvey(null: Any, problem: Any, params: np.ndarray, free: np.ndarray, tested: np.ndarray) -> tuple[float, ...]:
+def _by_harvey(
+    null: Any, problem: Any, params: np.ndarray, free: np.ndarray, tested: np.ndarray
+) -> tuple[float, int, float]:
     score = problem.score(params[free])[1]
     information = null.nobs * null.observed_information_matrix(params)[np.ix_(free, free)] + np.diag(problem.precision)
     other = np.setdiff1d(np.arange(len(free)), tested)
@@ -68,23 +59,22 @@ def _by_harvey(null: Any, problem: Any, params: np.ndarray, free: np.ndarray, te
         raise ValueError("the data do not identify the tested coefficients; fit a smaller model")
     nuisance = float(np.sum((score[other] @ rest) ** 2))
     statistic = max(float(np.sum((score @ whole) ** 2)) - nuisance, 0.0)
-    if problem.ridge is None:
-        return statistic, whole.shape[1] - rest.shape[1], nuisance
-    return *_rescaled(statistic, Spread(whole @ whole.T, problem.precision), tested), nuisance
+    return statistic, whole.shape[1] - rest.shape[1], nuisance
 
 
-def _by_spectrum(problem: Any, params: np.ndarray, tested: np.ndarray) -> tuple[float, ...]:
+def _by_spectrum(problem: Any, params: np.ndarray, tested: np.ndarray) -> tuple[float, int, float]:
     """Take one step of scoring from the null: the Wald statistic of that step is the score statistic."""
     found, score = whittle_uncertainty(problem, params), problem.score(params)[1]
     if np.isin(tested, found.flat).any():
         raise ValueError("the data do not identify the tested coefficients; fit a smaller model")
+    loosened = replace(found.cov, extra=found.loose)
+    statistic, df = wald_statistic(loosened.times(score)[tested], loosened, tested)
     score[found.boundary] = 0
     step = found.cov.times(score)
-    statistic = float(np.sum((step[tested] @ inverse_root(found.cov.block(tested))) ** 2))
-    return *wald_statistic(step[tested], found.cov, tested), float(score @ step) - statistic
+    return statistic, df, float(score @ step) - wald_statistic(step[tested], found.cov, tested)[0]
 
 
-def score_statistic(results: Any, tested: np.ndarray) -> tuple[float, float]:
+def score_statistic(results: Any, tested: np.ndarray) -> tuple[float, int]:
     """Fit the model with the `tested` parameters at zero; return their score statistic and its degrees of freedom.
 
     The other parameters' scores are projected out (Neyman's C(alpha) form), so they need not vanish: an

@@ -89,6 +89,7 @@ class EmbeddedVAR(LinearModel):
 
     _results_class = EmbeddedVARResults
     _n_scouts = 3
+    _loosens_zeros = True
 
     def __init__(
         self,

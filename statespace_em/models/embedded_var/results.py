@@ -44,11 +44,11 @@ class EmbeddedVARResults(Connectivity, LinearResults):
         count, model, fixed = len(self._free_params_index) + self.k_diffuse_states, self.model, self._estimate.fixed
         if model.prior_sd is None:
             return count
-        spread = self._covariance.spread
-        if spread is None:
+        found = self._covariance
+        if found.spread is None:
             cov_type = "whittle" if model._objective(fixed).is_spectral else "approx"
-            spread = covariance(model, self.params, fixed, cov_type).spread
-        return count if spread is None else count - spread.shrinkage
+            found = covariance(model, self.params, fixed, cov_type)
+        return count - found.shrinkage
 
     def _model_notes(self) -> list[Note]:
         notes, radius = super()._model_notes(), spectral_radius(self._system.transition)
