@@ -3,6 +3,7 @@ import warnings
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pandas as pd
 import pytest
 from statsmodels.tools.sm_exceptions import ModelWarning
@@ -11,12 +12,24 @@ matplotlib.use("Agg")
 
 
 @pytest.fixture(scope="session")
-def outside_data():
-    """Read a CSV file of the folder STATESPACE_EM_DATA, whose licences keep it out of the repository."""
+def outside_folder():
+    """The folder STATESPACE_EM_DATA, whose licences keep it out of the repository."""
     folder = os.environ.get("STATESPACE_EM_DATA")
     if not folder:
         pytest.skip("STATESPACE_EM_DATA is not set")
-    return lambda name, **options: pd.read_csv(Path(folder) / name, **options)
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def outside_data(outside_folder):
+    return lambda name, **options: pd.read_csv(outside_folder / name, **options)
+
+
+@pytest.fixture(scope="session", params=["eeglab_tutorial", "bci2000_64ch"])
+def eeg(request, outside_folder):
+    """A real recording at 128 Hz, in microvolts."""
+    with np.load(outside_folder / f"{request.param}.npz") as file:
+        return file["data"] * file["uv_per_unit"]
 
 
 @pytest.fixture(autouse=True)

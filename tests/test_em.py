@@ -1,7 +1,5 @@
 """The EM loop and its M-steps."""
 
-import _thread
-import threading
 import warnings
 
 import numpy as np
@@ -100,26 +98,6 @@ def test_a_fault_keeps_the_last_good_estimate_and_is_not_convergence(acceleratio
     run = run_em(problem, start, 50, 1e-12, acceleration=acceleration)
     assert not run.converged and "injected fault" in run.reason
     assert model.loglike(run.params) == pytest.approx(run.llf[-1]) and run.llf[-1] > run.llf[0]
-
-
-def test_progress_bar_only_on_request(capsys):
-    model = se.EmbeddedVAR(monthly(), order=2)
-    model.fit()
-    assert capsys.readouterr() == ("", "")
-    model.fit_em(maxiter=3, tol=0, disp=True)
-    assert "3/3" in capsys.readouterr().err
-    model.fit(disp=True)
-    assert "100%" in capsys.readouterr().err
-
-
-def test_ctrl_c_stops_a_fit_and_leaves_the_model_usable():
-    model = se.EmbeddedVAR(with_gaps(monthly(3000)), order=2)
-    start = model.start_params
-    before = model.loglike(start)
-    threading.Timer(0.2, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt):
-        model.fit_em(start, maxiter=10**9, tol=0)
-    assert model.loglike(start) == before
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from statespace_em.engine import interruptibly
 from statespace_em.engine.basis import MOST_GROWTH, stationary_root
 
 
@@ -17,7 +18,7 @@ def companion(coefs: np.ndarray) -> np.ndarray:
 
 def spectral_radius(transition: np.ndarray) -> Any:
     """Return the largest modulus of an eigenvalue of each matrix; below one, it is stable."""
-    return np.abs(np.linalg.eigvals(transition)).max(axis=-1)
+    return np.abs(interruptibly(np.linalg.eigvals, transition)).max(axis=-1)
 
 
 def largest_root(coefs: np.ndarray) -> Any:

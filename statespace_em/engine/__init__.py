@@ -3,7 +3,7 @@
 from statespace_em.engine.dataset import Dataset
 from statespace_em.engine.engine import GRADIENT, LOGLIKE, MOMENTS, TOO_NARROW, Engine, Evaluation, Infeasible
 from statespace_em.engine.layout import Layout, System
-from statespace_em.engine.threads import serial_blas
+from statespace_em.engine.threads import interruptibly, serial_blas
 
 __all__ = [
     "GRADIENT",
@@ -16,5 +16,6 @@ __all__ = [
     "Infeasible",
     "Layout",
     "System",
+    "interruptibly",
     "serial_blas",
 ]

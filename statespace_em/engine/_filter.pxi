@@ -12,7 +12,7 @@ cdef class Filter:
 
     cdef System system
     cdef Data data
-    cdef bint allow_steady
+    cdef bint allow_steady, cancelled
     # The matrices of the current row: the system's, or time-varying ones loaded into own_*.
     cdef Operator* A
     cdef Operator* C
@@ -157,6 +157,8 @@ cdef class Filter:
                 steady = self.allow_steady and t > 0 and not self.data.is_varying and self.has_settled(i)
             self.advance_means(t, i, log_norm, record)
             poll(&self.done, self.row_work)
+            if self.cancelled:
+                return NOT_FINITE
         return OK if fabs(self.deviance) < 1e300 else NOT_FINITE
 
     cdef inline Status advance_covariance(

@@ -126,7 +126,7 @@ cdef class Moments:
             mul_add(of_e, 1, rows(self.with_r, active, n), self.system.Q)
             add(columns(sums.ez, 0, m), 1, of_e)
 
-    cdef void add_regressors(self, Sums sums) noexcept nogil:
+    cdef int add_regressors(self, Sums sums) except -1 nogil:
         cdef Py_ssize_t m = self.system.m, k = self.system.k, at_s = padded(m), j
         cdef Mat before = rows(self.to_before, 0, m), now = rows(self.to_now, 0, m)
         cdef Mat mapped = rows(self.mapped, 0, at_s + k)
@@ -139,10 +139,13 @@ cdef class Moments:
         mul(now, self.system.A.dense, before)
         mul_add(now, 1, self.system.B, rows(self.to_now, at_s, k))
         mul_add(now, 1, self.system.Q, self.to_r)
+        poll(&self.steady.powers.done, 8 * self.steady.powers.cube)
         mul(mapped, self.to_before, self.products)
         mul_nt(sums.zz_state, 1, 1, mapped, self.to_before)
+        poll(&self.steady.powers.done, 6 * self.steady.powers.cube)
         mul(mapped, self.to_now, self.products)
         mul_nt(sums.zz_obs, 1, 1, mapped, self.to_now)
+        return 0
 
     cdef void add_steady_terms(self, Sums sums, Py_ssize_t n_rows, Level level) noexcept nogil:
         """Every row's covariance terms at their steady values; the moments of f and p hold the departures."""

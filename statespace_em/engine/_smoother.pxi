@@ -38,6 +38,10 @@ cdef class Stream:
         self.gain, self.n_gain, self.pulled = arena.take(n, m), arena.take(n, m), arena.take(n, m)
         self.D, self.signal = arena.take(n, n), arena.take(series, n)
 
+    def cancel(self):
+        """Make a pass in another thread end early. The stream is of no use afterwards."""
+        self.filter.cancelled = True
+
     def run(self, Sums sums, Py_ssize_t first, Py_ssize_t last, int level, Record record=NO_RECORD):
         """Fill sums from batches first to last - 1, and return a status."""
         cdef Py_ssize_t batch
@@ -129,7 +133,7 @@ cdef class Stream:
         cdef bint settled = False, may_settle = self.filter.allow_steady and not record.any_cov
         product(self.filter.states(top), self.filter.states(top), 1, rows(self.r, 0, series),
                 self.filter.filtered(top))
-        while top > 0:
+        while top > 0 and not self.filter.cancelled:
             bottom = max(top - per_block, 0)
             for i in range(top, bottom, -1):
                 if self.data.is_varying:

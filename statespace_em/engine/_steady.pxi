@@ -106,12 +106,13 @@ cdef class SteadyState:
                 return True
             if not size < 1e30:
                 break
-            poll(&self.powers.done, 10 * self.powers.cube)
+            poll(&self.powers.done, 6 * self.powers.cube)
             mul(pivot, H, G)
             add_identity(pivot, 1)
             copy(solved_L, L)
             copy(solved_H, H)
             solve(self.work, self.scale.p, &sign)
+            poll(&self.powers.done, 4 * self.powers.cube)
             if sign == 0:
                 break
             mul(self.left, L, solved_H)

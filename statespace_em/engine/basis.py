@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from statespace_em.engine.layout import System
+from statespace_em.engine.threads import interruptibly
 
 # The states are rebased once the transition's powers grow this much, each state measured in its standard deviation.
 MOST_GROWTH = 100.0
@@ -63,8 +64,11 @@ def _solve(root: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def _triangular(columns: np.ndarray) -> np.ndarray:
     """Return a lower triangular root of ``columns @ columns.T`` without forming that product."""
-    packed = linalg.lapack.dgeqrt(min(32, len(columns)), columns.T, overwrite_a=True)[0]
-    return np.triu(packed[: len(columns)]).T
+    size = len(columns)
+    root, step = np.zeros((size, size), order="F"), max(int(4e9 / size**2), 64)
+    for first in range(0, columns.shape[1], step):
+        root = linalg.lapack.dtpqrt(0, min(16, size), root, columns[:, first : first + step].T, overwrite_a=True)[0]
+    return root.T
 
 
 def _root(cov: np.ndarray) -> np.ndarray:
@@ -126,5 +130,5 @@ def balance(system: System) -> Basis | None:
     for step in range(steps):
         errors[step * n :, step * count : (step + 1) * count] = responses[: (steps - step) * n]
     errors[:, steps * count :] = np.kron(np.eye(steps), noise)
-    _, values, vectors = np.linalg.svd(_solve(_triangular(errors), forecasts[n:]), full_matrices=False)
+    _, values, vectors = interruptibly(np.linalg.svd, _triangular(_solve(_triangular(errors), forecasts[n:]).T).T)
     return Basis(root, vectors.T, max(values[0], 1.0))

@@ -12,7 +12,7 @@ from statespace_em.engine._dispatch import load
 from statespace_em.engine.basis import MOST_GROWTH, MOST_STIFFNESS, Basis, balance
 from statespace_em.engine.dataset import Dataset
 from statespace_em.engine.layout import Layout
-from statespace_em.engine.threads import serial_blas
+from statespace_em.engine.threads import interruptibly, serial_blas
 
 if TYPE_CHECKING:
     from statespace_em.engine import _core
@@ -185,7 +185,7 @@ class Engine:
         if status in (_NOT_STATIONARY, _ILL_CONDITIONED) and not self._system.rebased:
             system = self.layout.unpack(flat)
             # Squaring an ill-conditioned matrix can overflow although it is stable.
-            if status == _ILL_CONDITIONED or np.abs(np.linalg.eigvals(system.transition)).max() < 1:
+            if status == _ILL_CONDITIONED or np.abs(interruptibly(np.linalg.eigvals, system.transition)).max() < 1:
                 with np.errstate(all="ignore"):
                     basis = balance(system)
                 if basis is not None and basis.stiffness < MOST_STIFFNESS:
@@ -328,10 +328,12 @@ class Engine:
             with serial_blas(), ThreadPoolExecutor(count - 1) as pool:
                 others = pool.map(work, self._streams[1:count])
                 try:
-                    status = work(self._streams[0])
-                finally:
+                    status = max(work(self._streams[0]), *others)
+                except BaseException:
                     list(waiting)  # after Ctrl-C the other threads find nothing left to do
-                status = max(status, *others)
+                    while self._streams:
+                        self._streams.pop().cancel()
+                    raise
         self._require(status)
         for sums in self._sums[1:]:
             self._sums[0].absorb(sums)

@@ -1,13 +1,19 @@
-"""Control of BLAS threads."""
+"""Control of BLAS threads, and of LAPACK calls that would keep Ctrl-C waiting."""
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+# From this size on a decomposition can take longer than a second.
+_SLOW_SIZE = 600
 
 _lock = threading.Lock()
 _holders: list[Any] = []
@@ -36,3 +42,21 @@ def serial_blas(threads: int = 1) -> Iterator[None]:
             limit = _holders.pop()
             if not _holders:
                 limit.restore_original_limits()
+
+
+def interruptibly(decompose: Callable[[np.ndarray], T], matrix: np.ndarray) -> T:
+    """Return ``decompose(matrix)``. A large one runs in another thread, which Ctrl-C leaves to finish unheeded."""
+    if min(matrix.shape[-2:]) < _SLOW_SIZE:
+        return decompose(matrix)
+    outcome: Future[T] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(decompose(matrix))
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    while not outcome.done():
+        wait([outcome], timeout=0.1)
+    return outcome.result()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statespace_em.engine import Infeasible
+from statespace_em.engine import Infeasible, interruptibly
 from statespace_em.estimation.problem import Problem
 from statespace_em.estimation.progress import stage, tick
 from statespace_em.estimation.spread import Spread
@@ -122,7 +122,7 @@ class Spectrum:
     def of(cls, information: np.ndarray) -> "Spectrum":
         """Decompose `information`. A tiny diagonal entry stays tiny: it may be rounding noise."""
         scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-3))
-        values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+        values, vectors = interruptibly(np.linalg.eigh, information / np.outer(scale, scale))
         return cls(values, vectors / scale[:, None])
 
     def whitening(self, gradient: np.ndarray) -> np.ndarray:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from statespace_em.engine import interruptibly
+
 
 class Axes(NamedTuple):
     """A symmetric matrix, divided by `scale` on both sides, has these eigenvalues and eigenvectors."""
@@ -18,7 +20,7 @@ class Axes(NamedTuple):
     def of(cls, matrix: np.ndarray, scale: np.ndarray | None = None) -> "Axes":
         """Diagonalise `matrix`, by default scaled to a unit diagonal."""
         scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0)) if scale is None else scale
-        return cls(*np.linalg.eigh(matrix / np.outer(scale, scale)), scale)
+        return cls(*interruptibly(np.linalg.eigh, matrix / np.outer(scale, scale)), scale)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ with those poles and, like the even grid, for short trigonometric polynomials.
 
 import numpy as np
 
-# Observation noise puts a zero behind each pole, further from the circle. Poles at these multiples of the distance cover it.
+# Observation noise puts a zero behind each pole, further from the circle. Poles at multiples of its distance cover it.
 _RUNG = 8.0
 
 

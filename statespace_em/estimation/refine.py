@@ -105,9 +105,9 @@ def climb(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
     size = len(ascent.params)
     budget = optimizer.budget(size)
     try:
-        if budget and optimizer.scores(problem, ascent.params):
-            return climb_by_scoring(problem, ascent, budget, optimizer.callback)
         while ascent.iterations < budget:
+            if optimizer.scores(problem, ascent.params):
+                return climb_by_scoring(problem, ascent, budget, optimizer.callback)
             frame, before = Frame(problem, ascent.params), ascent
             basis, patience = _whitening(frame, first=not ascent.iterations)
             ascent = _run(frame, basis, optimizer, ascent, min(budget - ascent.iterations, patience))

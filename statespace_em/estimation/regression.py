@@ -6,6 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from statespace_em.engine import interruptibly
+
 
 def solve_normal(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve normal equations; where they are singular, leave the undetermined directions at zero."""
@@ -24,7 +26,7 @@ def inverse_root(matrix: np.ndarray, floor: float = 0.0, drop_below: float = -1.
     """
     scale = np.sqrt(np.abs(matrix.diagonal()))
     scale[scale == 0] = 1.0
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    values, vectors = interruptibly(np.linalg.eigh, matrix / np.outer(scale, scale))
     kept = np.abs(values) > drop_below
     return vectors[:, kept] / np.sqrt(np.abs(values[kept]) + floor) / scale[:, None]
 

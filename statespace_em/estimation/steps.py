@@ -70,7 +70,9 @@ class _Variances:
 class _Covariance:
     """A full block, on axes where it is diagonal and a row has unit information about each shock."""
 
-    def __init__(self, index: np.ndarray, cov: np.ndarray, gradient: np.ndarray, weight: np.ndarray, rows: float):
+    def __init__(
+        self, index: np.ndarray, cov: np.ndarray, gradient: np.ndarray, weight: np.ndarray, rows: float
+    ) -> None:
         self.index, self._rows = index, rows
         root = inverse_root(weight, floor=1e-14)
         inverse = np.linalg.inv(root)

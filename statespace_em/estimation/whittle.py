@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, linalg, sparse
 
-from statespace_em.engine import Dataset, System
+from statespace_em.engine import Dataset, System, interruptibly
 from statespace_em.estimation.kronecker import Axes
 from statespace_em.estimation.progress import stage, tick
 from statespace_em.estimation.quadrature import nodes
@@ -129,7 +129,7 @@ class Whittle:
     ) -> None:
         self.size, size, patterns = structure.size, block_size(structure), structure.patterns
         n, m = system.design.shape
-        poles = linalg.eigvals(system.transition, check_finite=False)
+        poles = interruptibly(np.linalg.eigvals, system.transition)
         self.radius = np.abs(poles).max()
         angles, weights = nodes(poles, max(count, 2 * m // size), 0.1 / len(data.y))
         # The first node serves the means alone. It lies just off zero, where a unit root has no spectrum.
@@ -242,7 +242,7 @@ class Whittle:
             weighted = phases[part] * np.sqrt(self.weights[part, None])
             rows = (weighted[:, None, :, None] * right[part].swapaxes(1, 2)[:, :, None, :]).reshape(-1, order * size)
             triangle = np.linalg.qr(np.vstack([triangle, rows.real / axes.scale, rows.imag / axes.scale]), mode="r")
-        _, roots, vectors = np.linalg.svd(triangle)
+        _, roots, vectors = interruptibly(np.linalg.svd, triangle)
         return Axes(roots[::-1] ** 2, vectors[::-1].T, axes.scale)
 
     def matrix(self, chosen: np.ndarray | None = None) -> np.ndarray:

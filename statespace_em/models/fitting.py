@@ -63,7 +63,7 @@ class Model(LikelihoodBase):
         return params
 
     def _covariance_notes(self, params: np.ndarray, variances: np.ndarray) -> list[Note]:
-        """Return the doubts that the variances of the estimates, with none at zero taken as known, raise for this model."""
+        """Return the doubts that the estimates' variances raise. These take no variance at zero as known."""
         return []
 
     def _cov_type(self, given: str | None) -> str:
@@ -225,16 +225,18 @@ class Model(LikelihoodBase):
         results
             An ``MLEResults``. Doubts are raised as statsmodels warnings and stated in its ``summary()``.
         """
-        cov_type, method = self._cov_type(cov_type), str(method).lower()
+        check_cov_type(cov_type)
+        method = str(method).lower()
         if method not in _METHODS:
             raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}, not {method!r}")
         muted = kwargs.pop("_muted", ()) or (() if kwargs.pop("warn_convergence", True) else ("ConvergenceWarning",))
         optimizer = Optimizer(method, None if maxiter is None else check_count("maxiter", maxiter), callback, kwargs)
         self._check_data(len(self._free()))
         fixed, threads = self._fixed, self._blas_threads(n_jobs)
-        if not return_params:
-            self._check_covariance(self._objective(fixed), cov_type)
         with serial_blas(threads), showing(disp):
+            cov_type = self._cov_type(cov_type)
+            if not return_params:
+                self._check_covariance(self._objective(fixed), cov_type)
             start = None if start_params is None else self._given_start(start_params, transformed)
             workers = 1 if threads > 1 else n_jobs
             found, em_iter = self._search_from(start, n_starts, rng, em_iter, optimizer, workers, cov_type)
@@ -276,7 +278,7 @@ class Model(LikelihoodBase):
         """Return the maximum from `start` or from the model's own starts, and the limit that EM had."""
         starts, reserve = self._plan(n_starts, rng) if start is None else ([start], None)
         # Scoring gains more in a step than EM does, and judges convergence by its own information.
-        scored = len(starts[0]) > LARGE and optimizer.scores(self._objective(self._fixed), starts[0])
+        scored = optimizer.scores(self._objective(self._fixed), starts[0])
         em_iter = (0 if scored else self._em_iter) if em_iter is None else check_count("em_iter", em_iter)
         check = cov_type.endswith("approx") or not (scored or cov_type == "none")
         found = self._maximize(starts, em_iter, optimizer, reserve=reserve, n_jobs=n_jobs, check=check)
@@ -326,12 +328,13 @@ class Model(LikelihoodBase):
         results
             As from `fit`.
         """
-        cov_type, fixed = self._cov_type(cov_type), self._fixed
+        check_cov_type(cov_type)
         self._check_data(len(self._free()))
-        start = self.start_params[self._free()] if start_params is None else self._given_start(start_params, True)
-        problem = self._objective(fixed)
-        problem.n_threads = max(count_workers(n_jobs), problem.n_threads)
         with serial_blas(self._blas_threads(n_jobs)), showing(disp):
+            cov_type, fixed = self._cov_type(cov_type), self._fixed
+            start = self.start_params[self._free()] if start_params is None else self._given_start(start_params, True)
+            problem = self._objective(fixed)
+            problem.n_threads = max(count_workers(n_jobs), problem.n_threads)
             run = run_em(problem, start, maxiter, tol, criterion, acceleration)
         if reason := self._degeneracy([start])(run.params):
             run = replace(run, converged=False, reason=reason)

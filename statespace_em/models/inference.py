@@ -166,6 +166,7 @@ def covariance(
     spread = loosened if has_prior else found.cov
     shrinkage, variances = float(np.nansum(problem.precision * spread.variances)), np.full(size, np.nan)
     variances[free] = loosened.variances
+    matrix = "information" if cov_type == "whittle" else "Hessian"
     doubts = [
         (
             found.boundary[~np.isin(free[found.boundary], model._ordinary_zeros)],
@@ -175,7 +176,7 @@ def covariance(
         ),
         (
             found.flat,
-            f"The {'information' if cov_type == 'whittle' else 'Hessian'} is singular: the data do not identify {{}}. Their "
+            f"The {matrix} is singular: the data do not identify {{}}. Their "
             "standard errors are NaN. Fix or tie some of them, or fit a smaller model.",
             "HessianInversionWarning",
         ),

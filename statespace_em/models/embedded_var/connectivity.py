@@ -53,8 +53,8 @@ class Connectivity(VARAnalysis):
             results._estimate = replace(results._estimate, settings=results.mle_settings)
         return wrapped
 
-    def _spread(self: Any, which: np.ndarray) -> Spread:
-        """Return the covariance of the estimates for a test of the free parameters `which`, with a warning if it is in doubt."""
+    def _spread(self: Any, which: np.ndarray, stacklevel: int) -> Spread:
+        """Return the covariance for a test of the free parameters `which`, with a warning if it is in doubt."""
         found = self._covariance
         unknown = which[np.isnan(found.variances[which])]
         if found.spread is None or len(unknown):
@@ -72,7 +72,9 @@ class Connectivity(VARAnalysis):
                 "See summary()." if (self.model.prior_sd or 1) <= 0.5 else "Fit with prior_sd=0.5, or a lower order."
             )
             warnings.warn(
-                f"{cause}, so links that this test finds may be false. {advice}", EstimationWarning, stacklevel=3
+                f"{cause}, so links that this test finds may be false. {advice}",
+                EstimationWarning,
+                stacklevel=stacklevel,
             )
         return found.spread
 
@@ -81,7 +83,7 @@ class Connectivity(VARAnalysis):
         if with_cov:
             free = ~np.isin(index, list(self._estimate.fixed))
             link_cov = np.zeros((*index.shape, index.shape[-1]))
-            spread = self._spread(index[free]) if free.any() else None
+            spread = self._spread(index[free], 5) if free.any() else None
             for link in zip(*np.nonzero(free.any(axis=2)), strict=True):
                 own = index[link][free[link]]
                 link_cov[link][np.ix_(free[link], free[link])] = resolved(spread.block(own))
@@ -127,7 +129,7 @@ class Connectivity(VARAnalysis):
         if kind == "score":
             statistic, count = score_statistic(self, tested)
         else:
-            statistic, count = wald_statistic(self.params[tested], self._spread(tested), tested)
+            statistic, count = wald_statistic(self.params[tested], self._spread(tested, 3), tested)
         df: Any = count
         law = stats.chi2(count)
         if kind == "f":

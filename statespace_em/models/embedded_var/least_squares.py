@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from statespace_em.engine import Dataset
+from statespace_em.engine import Dataset, interruptibly
 from statespace_em.estimation.prior import Ridge
 
 # Cells of the lags that are factored at a time.
@@ -17,9 +17,13 @@ _BLOCK_CELLS = 1 << 21
 
 
 class Regression(NamedTuple):
-    """Coefficients side by side, residual covariance, what to add to the means, and the regressors' condition number."""
+    """Coefficients side by side, with their standard errors; the residual covariance; what to add to the means.
+
+    `condition` is the condition number of the standardized lags.
+    """
 
     coefs: np.ndarray
+    errors: np.ndarray
     state_cov: np.ndarray
     shift: np.ndarray
     condition: float
@@ -66,6 +70,20 @@ def _root_from_rows(data: Dataset, lags: np.ndarray, constant: int | None) -> np
     return root
 
 
+def _shrunk(
+    lagged: np.ndarray, present: np.ndarray, residual: np.ndarray, count: int, ridge: Ridge
+) -> tuple[np.ndarray, np.ndarray]:
+    """Alternate between the coefficients under the prior and the covariance of the errors that they leave."""
+    left, values, right = interruptibly(np.linalg.svd, lagged / ridge.columns)
+    errors, targets = residual, (present / ridge.rows).T @ left
+    for _ in range(4):
+        variances, axes = np.linalg.eigh((errors / ridge.rows).T @ (errors / ridge.rows) / count)
+        shares = values / (values**2 + np.maximum(variances, 1e-200)[:, None])
+        coefs = axes @ (axes.T @ targets * shares) @ right * ridge.rows[:, None] / ridge.columns
+        errors = np.vstack([present - lagged @ coefs.T, residual])
+    return coefs, errors.T @ errors / count
+
+
 def least_squares(data: Dataset, order: int, ridge: Ridge | None = None) -> Regression | None:
     """Regress complete rows on the `order` complete rows before them; None if such rows are too few.
 
@@ -81,19 +99,13 @@ def least_squares(data: Dataset, order: int, ridge: Ridge | None = None) -> Regr
     root = _root_from_rows(data, lags, constant) if root is None else root
     lagged, present, residual = root[-m - n : -n, -m - n : -n], root[-m - n : -n, -n:], root[-n:, -n:]
     condition = 1 / max(linalg.lapack.dtrcon(lagged / (np.linalg.norm(lagged, axis=0) + 1e-150))[0], 1e-300)
-    if ridge is None and condition > 1e200:
+    if condition > 1e100:
         return None
     state_cov = residual.T @ residual / count
     if ridge is None:
         coefs = linalg.solve_triangular(lagged, present).T
-    for _ in range(0 if ridge is None else 4):
-        assert ridge is not None
-        weights, axes = np.linalg.eigh(state_cov / np.outer(ridge.rows, ridge.rows))
-        left, values, right = np.linalg.svd(lagged / ridge.columns)
-        shares = values / (values**2 + np.maximum(weights, 1e-200)[:, None])
-        coefs = axes @ (axes.T @ (present / ridge.rows).T @ left * shares) @ right * ridge.rows[:, None] / ridge.columns
-        errors = np.vstack([present - lagged @ coefs.T, residual])
-        state_cov = errors.T @ errors / count
+    else:
+        coefs, state_cov = _shrunk(lagged, present, residual, count, ridge)
     shift = np.zeros((n, data.u.shape[1]))
     if constant is not None:
         intercept = (root[0, -n:] - coefs @ root[0, 1:-n]) / root[0, 0]
@@ -101,4 +113,6 @@ def least_squares(data: Dataset, order: int, ridge: Ridge | None = None) -> Regr
         mean = np.linalg.lstsq(gain * scale / scale[:, None], intercept / scale, rcond=None)[0]
         # Near a unit root the intercept says nothing of the mean.
         shift[:, constant] = mean * scale / data.u[0, constant] * (np.abs(mean).max() < 3 / np.sqrt(count))
-    return Regression(coefs, state_cov, shift, condition)
+    inverse = linalg.lapack.dtrtri(lagged)[0]
+    errors = np.outer(np.sqrt(state_cov.diagonal()), np.linalg.norm(inverse, axis=1))
+    return Regression(coefs, errors, state_cov, shift, condition)

@@ -184,7 +184,7 @@ class EmbeddedVAR(LinearModel):
         return least_squares(self._dataset, self.order, self._ridge)
 
     @cached_property
-    def _is_filtered(self) -> bool:
+    def _is_blunted(self) -> bool:
         """Whether least squares forecasts so much better than the autocovariances can that they make no start."""
         found, autocov = self._regression, self._dataset.autocovariances(self.order + 1)
         scale = np.sqrt(autocov[0].diagonal())
@@ -194,8 +194,9 @@ class EmbeddedVAR(LinearModel):
         blunt = yule_walker(definite(autocov / units, self.order + 1), self.order, 0 * scale).state_cov
         return np.linalg.slogdet(blunt)[1] - np.linalg.slogdet(found.state_cov / units)[1] > 0.5 * self.k_endog
 
+    @cached_property
     def _least_squares_start(self) -> np.ndarray | None:
-        """Return the least-squares VAR without noise, if the likelihood exists there."""
+        """The least-squares VAR without noise, if the likelihood exists there."""
         found = self._regression
         if found is None or (self._context.random_start and spectral_radius(companion(found.coefs)) >= 1):
             return None
@@ -205,28 +206,35 @@ class EmbeddedVAR(LinearModel):
         except Infeasible as error:
             # Explosive data have collinear lags too.
             lost = self.prior_sd is None and found.condition > 1e9 and spectral_radius(companion(found.coefs)) < 1.01
-            if self._is_filtered and (lost or str(error) == TOO_NARROW):
+            if self._is_blunted and (lost or str(error) == TOO_NARROW):
                 raise ValueError(f"no VAR of order {self.order} can be fitted: {TOO_NARROW}") from None
             return None
         return params
 
+    @cached_property
+    def _is_filtered(self) -> bool:
+        """Whether least squares is the only start worth having: it is far ahead, and its lags nearly collinear."""
+        start = self._least_squares_start if self._is_blunted else None
+        return start is not None and self._problem().stiffness(start) > 1
+
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        if (not self._noisy or self._is_filtered) and (params := self._least_squares_start()) is not None:
-            yield params
+        if (not self._noisy or self._is_filtered) and self._least_squares_start is not None:
+            yield self._least_squares_start.copy()
         autocov = self._dataset.autocovariances(lags_needed(self.order, self._dataset.lengths.max()))
         starts = noise_aware_starts(autocov, self.order, self._noisy, self.k_params > LARGE, rng)
         yield from map(self._params_of, starts)
 
     def _plan(self, n_starts: int | None, rng: Any) -> tuple[list[np.ndarray], Callable[[], list[np.ndarray]] | None]:
-        alone = n_starts is None and self._is_filtered and self._least_squares_start() is not None
-        starts, reserve = super()._plan(1 if alone else n_starts, rng)
+        starts, reserve = super()._plan(1 if n_starts is None and self._is_filtered else n_starts, rng)
         return starts, reserve or (list if n_starts is None else None)
 
     def _maximize(self, starts: list[np.ndarray], em_iter: int, optimizer: Optimizer, **options: Any) -> Maximum:
         """Search, and if a default search ends below least squares, go on from there."""
         found = super()._maximize(starts, em_iter, optimizer, **options)
-        floor = self._least_squares_start() if options["reserve"] is not None and self._noisy else None
-        if floor is None or self._fixed or self._objective({}).loglike(floor) < found.ascent.llf + TOLERANCE:
+        floor = (
+            self._least_squares_start if options["reserve"] is not None and self._noisy and not self._fixed else None
+        )
+        if floor is None or self._objective({}).loglike(floor) < found.ascent.llf + TOLERANCE:
             return found
         higher = super()._maximize([floor], em_iter, optimizer, **(options | {"reserve": None}))
         return replace(higher, reached=found.reached + higher.reached)
@@ -242,10 +250,13 @@ class EmbeddedVAR(LinearModel):
         errors, scale = np.sqrt(np.abs(variances))[coefs], np.sqrt(autocov[0].diagonal())
         if not (self._noisy and self.nobs > m and (scale > 0).all()) or (self.prior_sd or 1) <= 0.5:
             return []
-        # Both large, and many times what least squares would claim: then the likelihood is far from quadratic.
-        weak = (errors * np.tile(scale, self.order) / scale[:, None] > 0.2) & (
-            errors > 10 * least_squares_errors(autocov, self.nobs)
+        plain = (
+            self._regression.errors
+            if self._regression and self._is_blunted
+            else least_squares_errors(autocov, self.nobs)
         )
+        # Both large, and many times what least squares would claim: then the likelihood is far from quadratic.
+        weak = (errors * np.tile(scale, self.order) / scale[:, None] > 0.2) & (errors > 10 * plain)
         text = (
             f"{WEAK}: {weak.sum()} of {n * m} coefficients have standard errors over 10 times those of least squares. "
             "Wald intervals may cover too seldom, and tests find false links. Fit with prior_sd=0.5, or see "

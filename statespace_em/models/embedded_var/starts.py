@@ -11,6 +11,7 @@ from scipy import linalg, optimize
 
 from statespace_em.analysis.dynamics import companion, spectral_radius
 from statespace_em.analysis.spectra import lag_polynomial
+from statespace_em.engine import interruptibly
 
 # Number of starts that come from the data alone, when there is observation noise.
 N_STARTS = 6
@@ -87,7 +88,7 @@ def subspace(autocov: np.ndarray, order: int, horizon: int) -> np.ndarray:
     autocov = definite(autocov, horizon)
     past, future = (np.linalg.cholesky(block_matrix(autocov, sign * (steps - steps[:, None]))) for sign in (1, -1))
     cross = np.linalg.solve(future, np.linalg.solve(past, block_matrix(autocov, steps[:, None] + steps + 1).T).T)
-    directions, correlations, _ = np.linalg.svd(cross)
+    directions, correlations, _ = interruptibly(np.linalg.svd, cross)
     forecasts = (future @ directions * correlations)[:, : n * order].reshape(horizon, n, -1)
     lagged = np.concatenate([forecasts[order - lag : horizon - lag] for lag in range(1, order + 1)], axis=1)
     return np.linalg.lstsq(np.hstack(list(lagged)).T, np.hstack(list(forecasts[order:])).T, rcond=None)[0].T
