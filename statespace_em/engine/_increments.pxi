@@ -1,4 +1,4 @@
-# A warm start for the steady gains of a VAR behind noise, by the Chandrasekhar recursions (Morf, Sidhu and Kailath 1974).
+# A warm start for the steady gains of a VAR behind noise, by the Chandrasekhar recursions.
 #
 # From zero, each row adds Y Y' to the filtered covariance, and Y has no more columns than there are channels. They
 # die out with the filter's modes, so a row soon costs a few vector products where a doubling costs ten of matrices.
@@ -80,7 +80,8 @@ cdef class Increments:
     cdef bint deflate(self, const double* scale) noexcept nogil:
         """Turn Y so that its columns are orthogonal, and drop those that are spent."""
         cdef Py_ssize_t rank = self.rank, i, j
-        cdef Mat Y = rows(self.Y, 0, rank), turned = rows(self.pushed, 0, rank), gram = block(self.gram, 0, rank, 0, rank)
+        cdef Mat Y = rows(self.Y, 0, rank), turned = rows(self.pushed, 0, rank)
+        cdef Mat gram = block(self.gram, 0, rank, 0, rank)
         cdef double size
         for i in range(rank):
             for j in range(Y.cols):

@@ -7,7 +7,7 @@
 cdef double MAX_CANCELLATION = 3e4
 
 # The matrices of one piece. With E = (I + M J)^-1 they are: A^gap; L^length, unless the piece `forgets` its start;
-# N less the information that later pieces have about its end; E; E M; J E; and what its means add to L^length's gradient.
+# N less the information that later pieces have about its end; E; E M; J E; and its means' part of L^length's gradient.
 ctypedef struct Link:
     Mat across, through, shortfall, kept, correction, information, d_through
     bint forgets, is_followed

@@ -26,7 +26,7 @@ cdef class Means:
     cdef Data data
     cdef SteadyState steady
     cdef Links links
-    # The first and last filtered state; the gradient at the first; its prior mean less itself; the gradient of that mean.
+    # The first and last filtered state; the gradient at the first; its prior mean less itself; that mean's gradient.
     cdef Mat start, end, slope, offset, score
     cdef Mat vectors, gap_r, gap_z, first
     cdef double done
@@ -48,7 +48,7 @@ cdef class Means:
         clear(rows(self.start, 0, count))
         deviance = self.find_starts(pieces, runs)
         if self.links.stiffness > MAX_CANCELLATION:
-            # From zero the first innovations are so large that the solution keeps few digits; one more step restores them.
+            # From zero the first innovations are so large that the solution keeps few digits. A second step mends that.
             deviance = self.find_starts(pieces, runs)
         for k in range(count):
             clear(last)

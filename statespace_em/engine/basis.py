@@ -57,6 +57,27 @@ class Basis(NamedTuple):
             state_cov=(state_cov + state_cov.T) / 2,
         )
 
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        """Turn recorded states and their covariances back into the model's, in place."""
+        forward = self.forward
+        for name, values in arrays.items():
+            if name.endswith("state"):
+                values[:] = values @ forward.T
+            elif name.endswith("cov"):
+                for matrix in values:
+                    matrix[:] = forward @ matrix @ forward.T
+
+    def restore_sums(self, gradient: System, informations: list[np.ndarray], moments: list[np.ndarray]) -> None:
+        """Do the same for a gradient, for information about the states, and for moments of states and inputs."""
+        regressors = linalg.block_diag(self.forward, np.eye(gradient.obs_input.shape[1]))
+        gradient.state_coef[:] = self.pull(gradient.state_coef) @ regressors.T
+        gradient.obs_coef[:] = gradient.obs_coef @ regressors.T
+        for matrix in (gradient.state_cov, *informations):
+            both_sides = self.pull(self.pull(matrix).T)
+            matrix[:] = (both_sides + both_sides.T) / 2
+        for matrix in moments:
+            matrix[:] = regressors @ matrix @ regressors.T
+
 
 def _solve(root: np.ndarray, right: np.ndarray) -> np.ndarray:
     return linalg.solve_triangular(root, right, lower=True, check_finite=False)

@@ -6,7 +6,6 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from statespace_em.engine._dispatch import load
 from statespace_em.engine.basis import MOST_GROWTH, MOST_STIFFNESS, Basis, balance
@@ -197,19 +196,15 @@ class Engine:
 
     def _evaluate_in(self, basis: Basis, flat: np.ndarray, level: int, out: dict[str, np.ndarray] | None) -> Evaluation:
         found = self._rebased.evaluate(basis.express(self.layout.unpack(flat)).pack(), level, False, out)
-        _restore(out or {}, basis)
-        if level == LOGLIKE:
-            return found._replace(stiffness=basis.stiffness)
-        gradient, forward, active = self.layout.unpack(found.gradient), basis.forward, self._active_rows
-        regressors = linalg.block_diag(forward, np.eye(self._sizes[2]))
-        gradient.state_coef[:] = basis.pull(gradient.state_coef) @ regressors.T
-        gradient.obs_coef[:] = gradient.obs_coef @ regressors.T
-        for matrix in (gradient.state_cov, found.state_information, found.initial_information):
-            both_sides = basis.pull(basis.pull(matrix).T)
-            matrix[:] = (both_sides + both_sides.T) / 2
-        gradient.transition[active:] = gradient.state_cov[active:] = gradient.state_cov[:, active:] = 0
-        for matrix in (found.state_moments, found.obs_moments) if level == MOMENTS else ():
-            matrix[:] = regressors @ matrix @ regressors.T
+        basis.restore(out or {})
+        if level != LOGLIKE:
+            gradient, active = self.layout.unpack(found.gradient), self._active_rows
+            basis.restore_sums(
+                gradient,
+                [found.state_information, found.initial_information],
+                [found.state_moments, found.obs_moments] if level == MOMENTS else [],
+            )
+            gradient.transition[active:] = gradient.state_cov[active:] = gradient.state_cov[:, active:] = 0
         return found._replace(stiffness=basis.stiffness)
 
     def _record(self, flat: np.ndarray, check: bool, arrays: dict[str, np.ndarray]) -> None:
@@ -218,7 +213,7 @@ class Engine:
             self._run_streams(LOGLIKE, (_core.Record(arrays),))
         else:
             self._rebased._record(basis.express(self.layout.unpack(flat)).pack(), False, arrays)
-            _restore(arrays, basis)
+            basis.restore(arrays)
 
     def evaluate(
         self, flat: np.ndarray, level: int = MOMENTS, check: bool = True, out: dict[str, np.ndarray] | None = None
@@ -346,14 +341,3 @@ class Engine:
             self.__dict__.pop("_constant", None)
         if status:
             raise Infeasible(_FAILURES[status])
-
-
-def _restore(arrays: dict[str, np.ndarray], basis: Basis) -> None:
-    """Turn recorded states and their covariances from `basis` back into the model's, in place."""
-    forward = basis.forward
-    for name, values in arrays.items():
-        if name.endswith("state"):
-            values[:] = values @ forward.T
-        elif name.endswith("cov"):
-            for matrix in values:
-                matrix[:] = forward @ matrix @ forward.T

@@ -57,9 +57,10 @@ class Layout:
         """Return views of a packed vector as matrices."""
         return System(*[flat[span].reshape(shape) for span, shape in self._matrices])
 
-    def unpack_moments(self, flat: np.ndarray) -> list[np.ndarray]:
+    def unpack_moments(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return views of the engine's moments, in the order of the fields of `Evaluation`."""
-        return [flat[span].reshape(shape) for span, shape in self._moments]
+        state, obs, initial, before, now = (flat[span].reshape(shape) for span, shape in self._moments)
+        return state, obs, initial, before, now
 
     def zeros(self) -> System:
         """Return matrices of zeros."""

@@ -112,7 +112,9 @@ class LinearProblem(Problem):
             stuck = np.union1d(stuck, self._frozen(params, expectation))
         if len(stuck):
             try:
-                return self._newton_step(new, stuck, 1e-6 * self.scale(params, expectation))
+                return self._newton_step(
+                    new, stuck, 1e-6 * self.scale(params, expectation), self._mean_information(new, stuck)
+                )
             except Infeasible:
                 return new
         return new
@@ -137,13 +139,26 @@ class LinearProblem(Problem):
         free = np.flatnonzero(np.bincount(linear[linear >= 0], minlength=len(params)) == self.structure.uses)
         return self._newton_step(params, free, self.scale(params, self.e_step(params))) if len(free) else params
 
-    def _newton_step(self, params: np.ndarray, free: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    def _mean_information(self, params: np.ndarray, free: np.ndarray) -> np.ndarray | None:
+        """Return the information about some means of a large model from its spectrum, which needs no pass for each."""
+        whittle = self.whittle(params) if len(params) > LARGE and self.is_spectral else None
+        if whittle is None or not np.isin(free, whittle.linear).all():
+            return None
+        order = np.argsort(whittle.linear)
+        places = order[np.searchsorted(whittle.linear, free, sorter=order)]
+        return whittle.linear_information[np.ix_(places, places)]
+
+    def _newton_step(
+        self, params: np.ndarray, free: np.ndarray, steps: np.ndarray, information: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Move the `free` parameters uphill, by their `information` or else by differences over `steps`."""
         llf, score = self.score(params)
-        information = np.empty((len(free), len(free)))
-        for column, param in zip(information, free, strict=True):
-            moved = params.copy()
-            moved[param] += steps[param]
-            column[:] = (score - self.score(moved, check=False)[1])[free] / steps[param]
+        if information is None:
+            information = np.empty((len(free), len(free)))
+            for column, param in zip(information, free, strict=True):
+                moved = params.copy()
+                moved[param] += steps[param]
+                column[:] = (score - self.score(moved, check=False)[1])[free] / steps[param]
         root = inverse_root((information + information.T) / 2, drop_below=1e-7)
         step = np.zeros_like(params)
         step[free] = root @ (root.T @ score[free])
@@ -255,7 +270,7 @@ class LinearProblem(Problem):
     def steps(self, params: np.ndarray, gradient: np.ndarray) -> Steps:
         """Return the quadratic model of the objective from the spectrum."""
         whittle = self.whittle(params)
-        kroneckers = {
+        kroneckers: dict[str, Kronecker] = {
             name: self.kronecker(whittle, name) for name in ("transition", "design") if name in whittle.effects
         }
         return Steps(self.structure, params, gradient, self.precision, whittle, kroneckers)

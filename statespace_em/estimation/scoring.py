@@ -34,7 +34,7 @@ class _Point(NamedTuple):
 
 def _corrected(steps: Steps, pairs: deque, damping: float) -> Callable[[np.ndarray], np.ndarray]:
     """Return the inverse of the damped information, updated by the (step, fall in the gradient) `pairs`."""
-    restraints = steps.restraint(np.array([step for step, _ in pairs]), damping) if pairs else []
+    restraints = steps.restraint(np.array([step for step, _ in pairs]), damping) if pairs else np.empty(0)
     damped = [(step, fall + restraint) for (step, fall), restraint in zip(pairs, restraints, strict=True)]
 
     def solve(gradient: np.ndarray) -> np.ndarray:

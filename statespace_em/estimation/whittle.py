@@ -219,7 +219,7 @@ class Whittle:
     @cached_property
     def row_information(self) -> dict[str, np.ndarray]:
         """For each effect, the information per row about a shock to each row of its matrix."""
-        out = {}
+        out: dict[str, np.ndarray] = {}
         for names in self._groups:
             left = self.effects[names[0]].left * np.sqrt(self.weights / self.weights.sum())[:, None, None]
             rows = np.concatenate([left.real, left.imag]).reshape(-1, left.shape[2])
@@ -241,7 +241,9 @@ class Whittle:
             part = slice(first, first + step)
             weighted = phases[part] * np.sqrt(self.weights[part, None])
             rows = (weighted[:, None, :, None] * right[part].swapaxes(1, 2)[:, :, None, :]).reshape(-1, order * size)
-            triangle = np.linalg.qr(np.vstack([triangle, rows.real / axes.scale, rows.imag / axes.scale]), mode="r")
+            triangle = linalg.lapack.dtpqrt(
+                0, 1 + len(triangle) // 16, triangle, np.vstack([rows.real, rows.imag]) / axes.scale
+            )[0]
         _, roots, vectors = interruptibly(np.linalg.svd, triangle)
         return Axes(roots[::-1] ** 2, vectors[::-1].T, axes.scale)
 

@@ -79,14 +79,13 @@ class Connectivity(VARAnalysis):
         return found.spread
 
     def _process(self: Any, stride: int, with_cov: bool = False) -> Process:
-        index, link_cov = self._coef_index.transpose(1, 2, 0), None
-        if with_cov:
-            free = ~np.isin(index, list(self._estimate.fixed))
-            link_cov = np.zeros((*index.shape, index.shape[-1]))
-            spread = self._spread(index[free], 5) if free.any() else None
+        index = self._coef_index.transpose(1, 2, 0)
+        free = ~np.isin(index, list(self._estimate.fixed))
+        link_cov = np.zeros((*index.shape, index.shape[-1])) if with_cov else None
+        if link_cov is not None and free.any():
+            spread = self._spread(index[free], 5)
             for link in zip(*np.nonzero(free.any(axis=2)), strict=True):
-                own = index[link][free[link]]
-                link_cov[link][np.ix_(free[link], free[link])] = resolved(spread.block(own))
+                link_cov[link][np.ix_(free[link], free[link])] = resolved(spread.block(index[link][free[link]]))
         names = self._labels.columns.tolist()
         return Process(self.coefs, self.sigma_u, self.matrices.obs_cov, names, link_cov=link_cov)
 
