@@ -37,7 +37,7 @@ def measure(y: np.ndarray, order: int, options: dict[str, Any]) -> str:
     peer, found = best_time(lambda: VAR(y).fit(order)), results.mle_retvals
     return (
         f"{ours:.1f} s, {ours / peer:.0f}x least squares' {peer:.2f} s; peak {peak:.2f} GB; llf {results.llf:.2f}; "
-        f"{found['iterations']} iterations; converged {found['converged']}; finite p-values {np.isfinite(pvalues).all()}"
+        f"{found['iterations']} iterations; converged {found['converged']}; finite {np.isfinite(pvalues).all()}"
     )
 
 
@@ -105,8 +105,8 @@ def filtered() -> None:
             start = time.perf_counter()
             results = model.fit(disp=False)
             print(
-                f"{name}, {kind} {band}, order {order}: error {abs(error):.0e}; the fit is {results.llf - right:.2f} above "
-                f"least squares, converged {results.mle_retvals['converged']}, in {time.perf_counter() - start:.1f} s"
+                f"{name}, {kind} {band}, order {order}: off by {abs(error):.0e}; fit gains {results.llf - right:.2f}, "
+                f"converged {results.mle_retvals['converged']}, in {time.perf_counter() - start:.1f} s"
             )
 
 

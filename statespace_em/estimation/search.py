@@ -83,15 +83,12 @@ def maximize(
             return run_all(function, tasks, n_jobs if spread else 1, label)
 
         def run_from(starts: Sequence[np.ndarray]) -> list[tuple[EMRun, Ascent]]:
-            if em_iter or len(usable[0]) <= LARGE:
+            with_em = em_iter or len(usable[0]) <= LARGE
+            if with_em:
                 ems = each(run_em, [(start, em_iter, HANDOVER) for start in starts], "Starts")
             else:
                 ems = [_without_em(alone, start) for start in starts]
-            leaders = (
-                _leaders(alone, ems)
-                if reserve is not None and ems and len(usable[0]) <= LARGE
-                else list(range(len(ems)))
-            )
+            leaders = _leaders(alone, ems) if reserve is not None and ems and with_em else list(range(len(ems)))
             tasks = {i: (Ascent(ems[i].params, ems[i].objective), optimizer) for i in leaders}
             ascents = dict(zip(tasks, each(climb, list(tasks.values()), "Starts"), strict=True))
             return [(ems[i], ascents[i]) for i in leaders]

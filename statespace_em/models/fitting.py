@@ -49,6 +49,8 @@ class Model(LikelihoodBase):
     _n_starts = 1
     _n_scouts: int | None = None
     _em_iter = 10
+    # The same before a climb by scoring.
+    _em_iter_before_scoring = 10
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield complete parameter vectors without end: the data-driven starts first, then random ones."""
@@ -183,7 +185,7 @@ class Model(LikelihoodBase):
     ) -> Any:
         """Maximise the likelihood: EM and then BFGS from each start, and a Hessian at the best.
 
-        Above 250 free parameters, constant models skip EM, and BFGS builds on the expected information from the
+        Above 250 free parameters, BFGS builds on the expected information from the
         spectrum, which then also gives the standard errors.
 
         Parameters
@@ -277,9 +279,13 @@ class Model(LikelihoodBase):
     ) -> tuple[Maximum, int]:
         """Return the maximum from `start` or from the model's own starts, and the limit that EM had."""
         starts, reserve = self._plan(n_starts, rng) if start is None else ([start], None)
-        # Scoring gains more in a step than EM does, and judges convergence by its own information.
         scored = optimizer.scores(self._objective(self._fixed), starts[0])
-        em_iter = (0 if scored else self._em_iter) if em_iter is None else check_count("em_iter", em_iter)
+        em_iter = (
+            (self._em_iter_before_scoring if scored else self._em_iter)
+            if em_iter is None
+            else check_count("em_iter", em_iter)
+        )
+        # Scoring judges convergence by its own information.
         check = cov_type.endswith("approx") or not (scored or cov_type == "none")
         found = self._maximize(starts, em_iter, optimizer, reserve=reserve, n_jobs=n_jobs, check=check)
         if reason := self._degeneracy(starts)(found.ascent.params):

@@ -121,8 +121,8 @@ class LinearResults(Results):
             passes = [ssm.smooth() for ssm in self.model._representations(self.params)]
         if not abs(sum(one.llf for one in passes) - self.llf) <= 1e-5 * (abs(self.llf) + self.nobs):
             warnings.warn(
-                "statsmodels' smoother, which has absolute thresholds, does not reproduce the likelihood, so its "
-                "arrays are unreliable here; rescale the data to a variance near 1.",
+                "statsmodels' smoother does not reproduce the likelihood, so its arrays are unreliable here. It has "
+                "absolute thresholds, so rescale the data to a variance near 1; and it loses digits on filtered data.",
                 PrecisionWarning,
                 stacklevel=4,
             )

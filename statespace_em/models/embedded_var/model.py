@@ -89,6 +89,8 @@ class EmbeddedVAR(LinearModel):
 
     _results_class = EmbeddedVARResults
     _n_scouts = 3
+    # Its starts are near enough that a step of scoring gains more than one of EM, and costs less.
+    _em_iter_before_scoring = 0
     _loosens_zeros = True
 
     def __init__(
