@@ -6,6 +6,7 @@ from examples import EQ_42
 from numpy.testing import assert_allclose
 from precise import precise_loglike, precise_slope
 from scipy import signal
+from statsmodels.tools.sm_exceptions import EstimationWarning
 from statsmodels.tsa.api import VAR
 
 import statespace_em as se
@@ -102,6 +103,17 @@ def test_a_fit_is_no_lower_than_least_squares(method, band, order, options):
         peer = VAR(y).fit(order, trend="n")
         assert_allclose(results.bse[: 4 * order], peer.stderr.T.ravel(), rtol=0.05)
         assert_allclose(results.forecast(3), peer.forecast(y[-order:], 3), atol=1e-2 * y.std())
+
+
+@pytest.mark.parametrize("prior_sd", [None, 0.5])
+def test_means_have_standard_errors_and_tests_warn(prior_sd):
+    y = butterworth(raw(4), (1, 30))
+    exog = butterworth(raw(5), (1, 30))[:, 0]
+    results = se.EmbeddedVAR(y, 10, exog=exog, obs_cov="zero", prior_sd=prior_sd).fit()
+    assert_allclose(results.bse[:4], np.sqrt(results.cov_params_whittle.diagonal()[:4]), rtol=0.1)
+    for call in (results.rpdc, lambda: results.test_causality(0), lambda: results.test_causality(0, kind="score")):
+        with pytest.warns(EstimationWarning, match="filtered, so links.*may be false"):
+            call()
 
 
 def test_em_never_falls_on_filtered_data():

@@ -81,12 +81,13 @@ def test_scoring_ends_where_the_hessian_agrees(noisy):
     [
         {"obs_cov": "scalar", "state_cov": "diagonal", "order": 3, "prior_sd": 1},
         {"obs_cov": "full", "trend": "ct"},
-        {"initial_state": "estimated"},
+        {"initial_state": "estimated", "channels": 21},
     ],
     ids=str,
 )
 def test_scoring_is_no_lower_than_statsmodels_optimiser_from_there(options):
-    model = se.EmbeddedVAR(chain(10, 3000, 0.15), **({"order": 2} | options))
+    options = {"order": 2, "channels": 10} | options
+    model = se.EmbeddedVAR(chain(options.pop("channels"), 3000, 0.15), **options)
     results = model.fit(n_starts=1, cov_type="none")
     onward = model.fit(results.params, method="lbfgs", em_iter=0, cov_type="none")
     assert results.mle_retvals["converged"]
@@ -144,6 +145,22 @@ def test_scattered_gaps_keep_the_hessian_and_long_ones_do_not(noisy):
     assert_allclose(gappy.bse[10:] / noisy.bse[10:], np.sqrt(5998 / (6000 - 256 - 6)), rtol=1e-4)
     y[::9, 0] = np.nan
     assert se.EmbeddedVAR(y, 2).smooth(noisy.params.to_numpy()).cov_type == "approx"
+
+
+def test_trends_and_regressors_count_only_what_is_observed():
+    y, exog = chain(3, 6000, 0.2).to_numpy().reshape(20, 300, 3).copy(), np.random.default_rng(0).random((20, 300, 1))
+    y[::2, 100:160], exog[::2, 100:160] = np.nan, 50
+    results = se.EmbeddedVAR(y, 2, exog=exog, trend="ct").fit()
+    assert_allclose(np.sqrt(results.cov_params_whittle.diagonal()[:9]), results.bse[:9], rtol=0.01)
+    guide = results.model._problem().whittle(np.asarray(results.params))
+    assert_allclose(
+        np.sqrt(np.linalg.inv(guide.linear_information).diagonal()), np.asarray(results.bse)[guide.linear], rtol=0.15
+    )
+
+
+def test_a_short_table_keeps_bfgs_and_the_hessian():
+    results = se.EmbeddedVAR(chain(10, 400, 0.15), 2).fit(n_starts=1, maxiter=3)
+    assert results.cov_type == "approx" and results.mle_retvals["reason"] == "bfgs reached maxiter=3"
 
 
 def test_score_test_and_bootstrap(noisy):

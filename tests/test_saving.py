@@ -151,6 +151,12 @@ VERSION_1 = {
 }
 
 
+def test_a_version_2_file_opens_with_its_prior_and_factors():
+    results = se.load(Path(__file__).parent / "saved" / "EmbeddedVAR-v2.zip")
+    found = (results.llf, results.df_model, results.bse.sum(), results.test_causality(1).pvalue)
+    assert results.model.prior_sd == 0.5 and found == pytest.approx((-405.157512, 14.957354, 1.230123, 0.0508204))
+
+
 @pytest.mark.parametrize("name", VERSION_1)
 def test_version_1_files_open_whole(name):
     results = se.load(Path(__file__).parent / "saved" / f"{name}-v1.zip")

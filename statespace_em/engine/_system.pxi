@@ -111,8 +111,11 @@ cdef class System:
         return (self.m + self.n) * (self.m + self.k) + 2 * self.m * self.m + self.n * self.n + self.m
 
     cdef inline bint needs_symmetry(self, Py_ssize_t t) noexcept nogil:
-        """Rounding leaves an asymmetry that no update damps; only a transition that shrinks keeps it small."""
-        return self.growth > 3 or t % 16 == 0
+        """Rounding leaves an asymmetry that no update damps; only a stable transition keeps it small.
+
+        The shortcuts for a companion matrix feed it back, the faster the more its powers grow.
+        """
+        return self.initial != STATIONARY or (self.A.lead and self.growth > 3) or t % 16 == 0
 
     def load(self, const double[::1] flat, bint check):
         """Take the matrices from a vector in the order of layout.py, and return a status."""
@@ -150,7 +153,6 @@ cdef class System:
         transpose(self.Dt, self.D)
         self.has_state_input = inner(self.B, self.B) > 0
         self.measure_states()
-        self.growth = INFINITY
         if self.initial != KNOWN:
             clear(self.mean0)
             clear(self.cov0)

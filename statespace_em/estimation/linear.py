@@ -16,8 +16,10 @@ from statespace_em.estimation.steps import Steps, has_steps
 from statespace_em.estimation.structure import EQUATIONS, Structure
 from statespace_em.estimation.whittle import InputPower, Whittle, block_size
 
-# What belongs to one copy of a problem: the engine with its workspaces, and its last result.
-_OWN = ("engine", "_last")
+# What belongs to one copy of a problem: all that holds workspaces, and the last result.
+_OWN = ("engine", "_closed_form", "_last")
+# With more parameters than this, the spectrum is used even where it is a rough guide.
+_BEYOND_BFGS = 1000
 
 
 class LinearProblem(Problem):
@@ -211,9 +213,15 @@ class LinearProblem(Problem):
         return self.nobs if self.data.is_complete else np.count_nonzero(~np.isnan(self.data.y)) / self.data.y.shape[1]
 
     @property
+    def _is_long(self) -> bool:
+        """Whether the spectrum is a good guide to the likelihood: the model is stationary, and its rows are many."""
+        return self.initial == "stationary" and self.observed_rows >= 25 * self.structure.layout.k_states
+
+    @property
     def is_spectral(self) -> bool:
         """Whether the information from the spectrum serves for standard errors: it counts nearly all the data."""
-        return self.has_spectrum and self.initial == "stationary" and self.informative_rows > 0.8 * self.observed_rows
+        suits = self._is_long or (self.initial == "stationary" and self.structure.size > _BEYOND_BFGS)
+        return self.has_spectrum and suits and self.informative_rows > 0.8 * self.observed_rows
 
     @property
     def whittle_bytes(self) -> float:
@@ -265,7 +273,8 @@ class LinearProblem(Problem):
 
     def suits_scoring(self, params: np.ndarray) -> bool:
         """Return whether the model can be scored, and is too large or too ill-conditioned for BFGS."""
-        return self.can_score and (len(params) > LARGE or self.stiffness(params) > 1)
+        is_large = len(params) > (LARGE if self._is_long else _BEYOND_BFGS)
+        return self.can_score and (is_large or self.stiffness(params) > 1)
 
     def steps(self, params: np.ndarray, gradient: np.ndarray) -> Steps:
         """Return the quadratic model of the objective from the spectrum."""
@@ -285,12 +294,12 @@ class LinearProblem(Problem):
         information = information / self.nobs + np.diag(1e-9 / root.diagonal()[coefs.params] ** 2)
         if not np.isfinite(information).all():
             raise Infeasible("the moments of the states overflow")
-        root[np.ix_(coefs.params, coefs.params)] = inverse_root(information)
         index = self.structure.patterns.transition[: block_size(self.structure)] if evaluation.stiffness > 1 else None
+        rest = np.ones(len(coefs.params), dtype=bool)
         if index is not None and self.has_spectrum and index.min() >= 0 and self.structure.uses[index].max() == 1:
             # The moments of nearly collinear lags have lost the weak directions, which the spectrum keeps.
-            kronecker = self.kronecker(self.whittle(params), "transition")
-            root[index.ravel(), :] = root[:, index.ravel()] = 0
-            steps = np.kron(*kronecker.bases) * np.sqrt(self.nobs / kronecker.values.ravel())
-            root[np.ix_(index.ravel(), index.ravel())] = steps
+            kronecker, own = self.kronecker(self.whittle(params), "transition"), index.ravel()
+            root[np.ix_(own, own)] = np.kron(*kronecker.bases) * np.sqrt(self.nobs / kronecker.values.ravel())
+            rest = ~np.isin(coefs.params, own)
+        root[np.ix_(coefs.params[rest], coefs.params[rest])] = inverse_root(information[np.ix_(rest, rest)])
         return root

@@ -83,6 +83,9 @@ class MStep:
         self._general = [(equation, block) for equation, block in free if block.kind in _SCORED]
         self._averaged = self._params_of([block for _, block in free if block.kind not in _SCORED])
         self._scored = self._params_of([block for _, block in self._general])
+        # The matrices, their gradient and their change. Making these views anew would be a fifth of a small step.
+        self._packed = np.zeros((3, structure.layout.size))
+        self._matrices = [structure.layout.unpack(flat) for flat in self._packed]
         counts = structure.layout.zeros()
         for (_, cov), count in zip(_FIELDS, self.counts, strict=True):
             counts[cov][:] = count
@@ -112,9 +115,9 @@ class MStep:
 
     def __call__(self, params: np.ndarray, evaluation: Evaluation) -> np.ndarray:
         """Update the coefficients given the old covariances, then the covariances given the new coefficients."""
-        structure, unpack = self.structure, self.structure.layout.unpack
-        flat = structure.pack(params)
-        system, gradient, moments = unpack(flat), unpack(evaluation.gradient), self.moments(evaluation)
+        structure, (system, gradient, change), moments = self.structure, self._matrices, self.moments(evaluation)
+        flat, self._packed[1] = self._packed[2], evaluation.gradient
+        self._packed[0] = structure.pack(params)
         cross = [system[cov].dot(gradient[coef]) for coef, cov in _FIELDS]
         new = params.copy()
         for equation, own, entries, places in self._rectangles:
@@ -134,8 +137,7 @@ class MStep:
             new[tied] += solve_normal(self._tied.information(weights, moments) + np.diag(self._prior[tied]), score)
 
         # The covariance fields of `change` are zero, and receive the summed residual moments.
-        flat = structure.pack(new) - flat
-        change = unpack(flat)
+        np.subtract(structure.pack(new), self._packed[0], out=flat)
         for equation in self._free_covs:
             coef, cov = _FIELDS[equation]
             step, old = change[coef], system[cov]

@@ -35,8 +35,8 @@ def resample_errors(errors: np.ndarray, missing: np.ndarray, rng: np.random.Gene
 def refit(problem: LinearProblem, start: np.ndarray) -> np.ndarray:
     """Return the maximum near `start`, or NaN if the fit fails."""
     # A variance at exactly zero is a saddle in its root, so BFGS needs the Hessian check to leave it.
-    check = not (problem.can_score and len(start) > LARGE)
     try:
+        check = len(start) <= LARGE or not problem.suits_scoring(start)
         ascent = maximize(problem, [start], 0, Optimizer(), n_jobs=1, check=check).ascent
     except (ValueError, np.linalg.LinAlgError):
         return np.full(len(start), np.nan)

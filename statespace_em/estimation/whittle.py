@@ -62,19 +62,25 @@ def block_size(structure: Structure) -> int:
 
 
 class InputPower:
-    """The periodogram of the inputs, at frequency zero and cumulated over the others."""
+    """The power of the inputs in the observed stretches, at frequency zero and cumulated over the others.
+
+    Cosine transforms give it, since to a Fourier transform the ends of a trend are a jump with power everywhere.
+    """
 
     def __init__(self, data: Dataset) -> None:
-        rows, mean = len(data.u), data.u.mean(axis=0)
-        self.at_zero = np.outer(mean, mean)
-        cuts = np.unique(np.r_[np.geomspace(1, rows // 2 + 1, 100), np.linspace(1, rows // 2 + 1, 200)].astype(int))
-        self._angles = 2 * np.pi * (cuts - 0.5) / rows
-        self._totals = np.zeros((len(cuts), *self.at_zero.shape), complex)
-        if np.ptp(data.u, axis=0).any():
-            ordinates = fft.rfft(data.u - mean, axis=0) / rows
-            for i in range(1, len(cuts)):
-                band = ordinates[cuts[i - 1] : cuts[i]]
-                self._totals[i] = self._totals[i - 1] + 2 * band.conj().T @ band
+        stretches, k = data.runs if data.has_whole_rows else data.panels, data.u.shape[1]
+        self._angles = np.unique(np.r_[np.geomspace(0.5 / len(data.u), 1, 100), np.linspace(0, 1, 200)]) * np.pi
+        self.at_zero, self._totals = np.zeros((k, k)), np.zeros((len(self._angles), k, k))
+        if not np.ptp(data.u, axis=0).any():
+            self.at_zero += np.outer(data.u[0], data.u[0])
+            return
+        for first, length in stretches:
+            terms = fft.dct(data.u[first : first + length], norm="ortho", axis=0) / np.sqrt(stretches[:, 1].sum())
+            self.at_zero += np.outer(terms[0], terms[0])
+            bins = np.searchsorted(self._angles, np.pi * np.arange(1, length) / length)
+            for j in range(k):
+                np.add.at(self._totals[:, j], bins, terms[1:, j, None] * terms[1:])
+        self._totals = self._totals.cumsum(axis=0)
 
     def at(self, angles: np.ndarray) -> np.ndarray:
         """Return the power nearest to each of `angles`, of which the first stands for zero."""

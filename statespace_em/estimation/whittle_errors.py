@@ -3,7 +3,7 @@
 import numpy as np
 
 from statespace_em.engine import Infeasible
-from statespace_em.estimation.curvature import Uncertainty
+from statespace_em.estimation.curvature import Uncertainty, score_slopes
 from statespace_em.estimation.inverse import invert
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.regression import inverse_root
@@ -88,7 +88,15 @@ def whittle_uncertainty(problem: LinearProblem, params: np.ndarray) -> Uncertain
     whittle, structure = problem.whittle(params, _COUNT, problem.informative_rows), problem.structure
     if not whittle.radius < 1:
         raise Infeasible('the transition is not stable, so the model has no spectrum; choose cov_type="approx"')
-    zeros, errors, singular = _boundary(problem, params, problem.score(params)[1], whittle)
+    score = problem.score(params)[1]
+    zeros, errors, singular = _boundary(problem, params, score, whittle)
+    if np.ptp(problem.data.u, axis=0).any():
+        # The spectrum says too little of a trend or a regressor. The score is linear in the means, so a step is exact.
+        steps = np.zeros((structure.size, len(whittle.linear)))
+        sizes = 1e6 * np.sqrt(1 / np.maximum(whittle.linear_information.diagonal(), 1e-200))
+        steps[whittle.linear] = np.diag(sizes)
+        slopes = score_slopes(problem, params, steps, score)[whittle.linear] / sizes
+        whittle.linear_information = -(slopes + slopes.T) / 2
     index, kronecker, apart = None, None, np.empty(0, dtype=int)
     if whittle.is_plain:
         index = np.hstack(list(whittle.effects["transition"].index))

@@ -112,7 +112,8 @@ class Results(ResultsBase):
 
     def _announced(self, found: Covariance) -> Covariance:
         for note in found.notes:
-            warnings.warn(note.text, note.category, stacklevel=5)
+            if note.warning:
+                warnings.warn(note.text, note.category, stacklevel=5)
         return found
 
     @property

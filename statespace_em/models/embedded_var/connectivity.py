@@ -18,6 +18,13 @@ from statespace_em.models.inference import listing
 from statespace_em.models.var_analysis import VARAnalysis
 
 WEAK = "Noise and dynamics are weakly identified"
+FILTERED = "The data seem to be low-pass filtered"
+_UNFILTER = "Fit before filtering, or downsample until the band fills the spectrum."
+
+
+def _doubt_links(cause: str, advice: str, stacklevel: int) -> None:
+    message = f"{cause}, so links that this test finds may be false. {advice}"
+    warnings.warn(message, EstimationWarning, stacklevel=stacklevel + 1)
 
 
 def _channels(model: Any, given: Any, argument: str) -> list[int]:
@@ -71,11 +78,9 @@ class Connectivity(VARAnalysis):
             advice = (
                 "See summary()." if (self.model.prior_sd or 1) <= 0.5 else "Fit with prior_sd=0.5, or a lower order."
             )
-            warnings.warn(
-                f"{cause}, so links that this test finds may be false. {advice}",
-                EstimationWarning,
-                stacklevel=stacklevel,
-            )
+            _doubt_links(cause, advice, stacklevel)
+        if any(note.text.startswith(FILTERED) for note in found.notes):
+            _doubt_links(FILTERED, _UNFILTER, stacklevel)
         return found.spread
 
     def _process(self: Any, stride: int, with_cov: bool = False) -> Process:
@@ -127,6 +132,8 @@ class Connectivity(VARAnalysis):
             raise ValueError("fixed coefficients already decide this hypothesis; fit without fixing them")
         if kind == "score":
             statistic, count = score_statistic(self, tested)
+            if model._has_stop_band:
+                _doubt_links(FILTERED, _UNFILTER, 2)
         else:
             statistic, count = wald_statistic(self.params[tested], self._spread(tested, 3), tested)
         df: Any = count

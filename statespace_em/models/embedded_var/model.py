@@ -19,7 +19,7 @@ from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.prior import Ridge
 from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.search import Maximum
-from statespace_em.models.embedded_var.connectivity import WEAK
+from statespace_em.models.embedded_var.connectivity import FILTERED, WEAK
 from statespace_em.models.embedded_var.least_squares import Regression, least_squares
 from statespace_em.models.embedded_var.results import EmbeddedVARResults
 from statespace_em.models.embedded_var.starts import (
@@ -185,16 +185,25 @@ class EmbeddedVAR(LinearModel):
     def _regression(self) -> Regression | None:
         return least_squares(self._dataset, self.order, self._ridge)
 
-    @cached_property
-    def _is_blunted(self) -> bool:
-        """Whether least squares forecasts so much better than the autocovariances can that they make no start."""
-        found, autocov = self._regression, self._dataset.autocovariances(self.order + 1)
+    def _outdoes_autocovariances(self, found: Regression | None) -> bool:
+        """Return whether a regression forecasts so much better than the autocovariances can that they make no start."""
+        autocov = self._dataset.autocovariances(self.order + 1)
         scale = np.sqrt(autocov[0].diagonal())
         if found is None or not (scale > 0).all() or self.nobs < 20 * self.k_states:
             return False
         units = np.outer(scale, scale)
         blunt = yule_walker(definite(autocov / units, self.order + 1), self.order, 0 * scale).state_cov
         return np.linalg.slogdet(blunt)[1] - np.linalg.slogdet(found.state_cov / units)[1] > 0.5 * self.k_endog
+
+    @cached_property
+    def _is_blunted(self) -> bool:
+        return self._outdoes_autocovariances(self._regression)
+
+    @cached_property
+    def _has_stop_band(self) -> bool:
+        """Whether the lags are as collinear, and the data as predictable, as only a filter makes them."""
+        plain = self._regression if self.prior_sd is None else least_squares(self._dataset, self.order)
+        return plain is not None and plain.condition > 1e4 and self._outdoes_autocovariances(plain)
 
     @cached_property
     def _least_squares_start(self) -> np.ndarray | None:
@@ -247,6 +256,10 @@ class EmbeddedVAR(LinearModel):
         return [self._params_of(Start(coefs, np.diag(share * variance), share * variance)) for share in (0.5, 50, 5e3)]
 
     def _covariance_notes(self, params: np.ndarray, variances: np.ndarray) -> list[Note]:
+        text = f"{FILTERED}. No VAR describes a stop band well, so tests of links reject too often."
+        return ([Note(text)] if self._has_stop_band else []) + self._identification_notes(variances)
+
+    def _identification_notes(self, variances: np.ndarray) -> list[Note]:
         n, m, coefs = self.k_endog, self.k_states, self._structure.patterns.transition[: self.k_endog]
         autocov = self._dataset.autocovariances(self.order + 1)
         errors, scale = np.sqrt(np.abs(variances))[coefs], np.sqrt(autocov[0].diagonal())
