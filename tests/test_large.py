@@ -204,6 +204,9 @@ def test_a_covariance_too_large_is_refused_before_the_fit(monkeypatch):
     for cov_type in (None, "approx"):
         with pytest.raises(ValueError, match=r'needs about .* GB.*"none"'):
             model.fit(cov_type=cov_type)
+    for call in (lambda: model.fit(method="lbfgs", cov_type="none"), lambda: model.hessian(np.ones(model.k_params))):
+        with pytest.raises(ValueError, match="needs about"):
+            call()
 
 
 def test_n_jobs_gives_a_vast_fit_its_blas_threads(monkeypatch):

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from statespace_em.data.checks import check_memory
 from statespace_em.data.observations import check_widths, concatenate, conform, read_following
 from statespace_em.engine import Infeasible, serial_blas
 from statespace_em.estimation.curvature import score_slopes
@@ -272,8 +273,14 @@ class LikelihoodBase(ModelBase):
         score = self._problem().score(params)[1][varied]
         return score if jacobian is None else score @ jacobian
 
+    def _check_square(self, what: str) -> None:
+        """Refuse work that holds arrays of the parameters squared, if those would not fit in memory."""
+        advice = "Use a smaller model; a default fit of a VAR does without them."
+        check_memory(64.0 * self.k_params**2, f"{what} of {self.k_params:,} parameters, for its matrices,", advice)
+
     def _steps(self, params: np.ndarray, varied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a step of natural size along each varied parameter, as columns, and those sizes."""
+        self._check_square("the curvature")
         problem = self._problem()
         scale = problem.scale(params, problem.e_step(params))
         return np.diag(scale)[:, varied], scale[varied]

@@ -280,11 +280,10 @@ class Model(LikelihoodBase):
         """Return the maximum from `start` or from the model's own starts, and the limit that EM had."""
         starts, reserve = self._plan(n_starts, rng) if start is None else ([start], None)
         scored = optimizer.scores(self._objective(self._fixed), starts[0])
-        em_iter = (
-            (self._em_iter_before_scoring if scored else self._em_iter)
-            if em_iter is None
-            else check_count("em_iter", em_iter)
-        )
+        usual = self._em_iter_before_scoring if scored else self._em_iter
+        em_iter = usual if em_iter is None else check_count("em_iter", em_iter)
+        if not scored or (em_iter and self._fixed):
+            self._check_square("this kind of fit")
         # Scoring judges convergence by its own information.
         check = cov_type.endswith("approx") or not (scored or cov_type == "none")
         found = self._maximize(starts, em_iter, optimizer, reserve=reserve, n_jobs=n_jobs, check=check)
@@ -340,6 +339,8 @@ class Model(LikelihoodBase):
             cov_type, fixed = self._cov_type(cov_type), self._fixed
             start = self.start_params[self._free()] if start_params is None else self._given_start(start_params, True)
             problem = self._objective(fixed)
+            if fixed:
+                self._check_square("EM with fixed values")
             problem.n_threads = max(count_workers(n_jobs), problem.n_threads)
             run = run_em(problem, start, maxiter, tol, criterion, acceleration)
         if reason := self._degeneracy([start])(run.params):
