@@ -40,7 +40,7 @@ foreach module : ['_core', '_fista', '_varying']
       fs.copyfile(engine / module + '.pyx', module + suffix + '.pyx'),
       cython_args: cython_args + ['--module-name', 'statespace_em.engine.' + module + suffix],
       c_args: c_args + flags,
-      include_directories: include_directories(engine),
+      include_directories: include_directories(engine / 'kernels/matrix'),
       dependencies: cc.find_library('m', required: false),
       install: true,
       subdir: engine,

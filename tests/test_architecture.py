@@ -16,9 +16,10 @@ HEIGHT = {
     "estimation": 2,
     "analysis": 3,
     "plotting": 3,
-    "models": 4,
-    "selection": 5,
-    "simulate": 5,
+    "framework": 4,
+    "models": 5,
+    "selection": 6,
+    "simulate": 6,
 }
 STRANGERS = {"engine": {"pandas", "statsmodels"}, "estimation": {"pandas"}}
 

@@ -11,9 +11,8 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import statespace_em as se
 from statespace_em.analysis.dimension import profile_likelihood
-from statespace_em.data import blocks
-from statespace_em.estimation.lasso import lasso
-from statespace_em.models.penalized_lds import starts
+from statespace_em.models.penalized_lds import channels, starts
+from statespace_em.models.penalized_lds.lasso import lasso
 
 GAPS = ["none", "rows", "cells", "few cells"]
 
@@ -179,7 +178,7 @@ def test_results_do_not_depend_on_the_blocks(gaps, shape, monkeypatch):
 
     whole = fit()
     expected = whole.signal, whole.get_forecast(2).se_mean, whole.model.scree
-    monkeypatch.setattr(blocks, "BLOCK_CELLS", 64)
+    monkeypatch.setattr(channels, "BLOCK_CELLS", 64)
     cut = fit()
     np.testing.assert_allclose(cut.em_history, whole.em_history, rtol=1e-11)
     for found, wanted in zip((cut.signal, cut.get_forecast(2).se_mean, cut.model.scree), expected, strict=True):

@@ -204,7 +204,7 @@ def test_a_fit_that_stops_early_or_on_a_fault_is_not_converged(frame, monkeypatc
     def fail(*_):
         raise np.linalg.LinAlgError("broken")
 
-    monkeypatch.setattr("statespace_em.estimation.basis.StateRegression.solve", fail)
+    monkeypatch.setattr("statespace_em.models.penalized_lds.transition.StateRegression.solve", fail)
     with pytest.warns(ConvergenceWarning, match="broken"):
         results = model.fit()
     assert not results.mle_retvals["converged"]

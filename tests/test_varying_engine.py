@@ -26,7 +26,7 @@ def example(filter_type, n, order, nobs=41):
     mean = np.r_[0.4 / m * rng.standard_normal(k), rng.standard_normal(m)]
     cov = block_diag(random_cov(rng, k, 0.05 / m), random_cov(rng, m, 0.5))
     drift = 0.002 / m * rng.random(k) * (np.arange(k) % 4 != 3)
-    return varying.System(filter_type, random_cov(rng, n, 1), random_cov(rng, n, 0.5), drift, mean, cov), y
+    return varying.VaryingSystem(filter_type, random_cov(rng, n, 1), random_cov(rng, n, 0.5), drift, mean, cov), y
 
 
 def linearisation(coefs, lags, n):
@@ -184,6 +184,6 @@ def test_checkpoints_change_nothing(filter_type, nobs, monkeypatch):
 
 
 def test_an_explosion_inside_a_gap_is_reported():
-    system = varying.System("joint", np.eye(1), np.eye(1), np.zeros(1), np.array([3.0, 1]), np.eye(2))
+    system = varying.VaryingSystem("joint", np.eye(1), np.eye(1), np.zeros(1), np.array([3.0, 1]), np.eye(2))
     with pytest.raises(varying.DivergenceError, match="diverged"):
         varying.loglike(system, np.full((1000, 1), np.nan))

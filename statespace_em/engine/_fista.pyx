@@ -2,7 +2,7 @@
 
 from libc.math cimport INFINITY
 
-include "_matrix.pxi"
+include "kernels/matrix/_matrix.pxi"
 
 
 cdef Mat hold(Arena arena, array) except *:

@@ -3,9 +3,9 @@
 from libc.math cimport NAN, isfinite, isnan
 from libc.string cimport memcpy
 
-include "_matrix.pxi"
-include "_varying_forward.pxi"
-include "_varying_backward.pxi"
+include "kernels/matrix/_matrix.pxi"
+include "kernels/varying/_forward.pxi"
+include "kernels/varying/_backward.pxi"
 
 
 cdef object to_array(Mat a):

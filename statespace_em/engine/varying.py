@@ -32,7 +32,7 @@ class DivergenceError(np.linalg.LinAlgError):
         return f"The filter diverged at its step {self.row}."
 
 
-class System(NamedTuple):
+class VaryingSystem(NamedTuple):
     """The noise covariances, and the distribution of the state from which the first row is predicted."""
 
     filter_type: str
@@ -77,7 +77,7 @@ class Weights(NamedTuple):
     first_coefs: np.ndarray
 
 
-class Smoothed(NamedTuple):
+class SmoothedPaths(NamedTuple):
     """Smoothed paths and first lags. `links[i, c, lag]` is the covariance of coefficient c with its link's `lag`."""
 
     signal: np.ndarray
@@ -113,7 +113,7 @@ def workspace_bytes(filter_type: str, nobs: int, n: int, order: int) -> int:
 class _Pass:
     """A forward pass that has run to the end, taped for the sweep's method named by `backward`."""
 
-    def __init__(self, system: System, y: np.ndarray, *outputs: np.ndarray, backward: str | None = None) -> None:
+    def __init__(self, system: VaryingSystem, y: np.ndarray, *outputs: np.ndarray, backward: str | None = None) -> None:
         nobs, n = y.shape
         order = len(system.drift) // n**2
         size = (n + 1) * n * order
@@ -131,12 +131,12 @@ class _Pass:
             raise DivergenceError(failed)
 
 
-def loglike(system: System, y: np.ndarray) -> np.ndarray:
+def loglike(system: VaryingSystem, y: np.ndarray) -> np.ndarray:
     """Compute the filter's log density of each row."""
     return _Pass(system, y).densities
 
 
-def run_filter(system: System, y: np.ndarray) -> Filtered:
+def run_filter(system: VaryingSystem, y: np.ndarray) -> Filtered:
     """Run the filter and keep its predictions."""
     (nobs, n), k = y.shape, len(system.drift)
     outputs = np.empty((nobs, n)), np.empty((nobs, n, n)), np.empty((nobs, k)), np.empty((nobs, k // n))
@@ -146,7 +146,7 @@ def run_filter(system: System, y: np.ndarray) -> Filtered:
     return Filtered(done.densities, *outputs, mean[by_lag], block_diag(*covs)[np.ix_(by_lag, by_lag)])
 
 
-def gradient(system: System, y: np.ndarray) -> Gradient:
+def gradient(system: VaryingSystem, y: np.ndarray) -> Gradient:
     """Differentiate the filter's log-likelihood exactly, by running the filter's steps in reverse."""
     done, residuals = _Pass(system, y, backward="differentiate"), np.empty(y.shape)
     done.sweep.differentiate(residuals)
@@ -156,7 +156,7 @@ def gradient(system: System, y: np.ndarray) -> Gradient:
     return Gradient(llf, residuals, state_cov, obs_cov, drift, vector[k:], first[k:, k:], first.diagonal()[:k])
 
 
-def weights(system: System, y: np.ndarray) -> Weights:
+def weights(system: VaryingSystem, y: np.ndarray) -> Weights:
     """Run the disturbance smoother for the information that the data hold about each kind of shock."""
     sweep = _Pass(system, y, backward="smooth").sweep
     sweep.smooth()
@@ -164,11 +164,11 @@ def weights(system: System, y: np.ndarray) -> Weights:
     return Weights(state_cov, obs_cov, drift, block_diag(*blocks).diagonal()[: len(drift)])
 
 
-def smooth(system: System, y: np.ndarray, link_rows: np.ndarray | None = None) -> Smoothed:
+def smooth(system: VaryingSystem, y: np.ndarray, link_rows: np.ndarray | None = None) -> SmoothedPaths:
     """Smooth the signal and the coefficients, keeping covariances within links at the sorted `link_rows`."""
     (nobs, n), k = y.shape, len(system.drift)
     wanted = np.ascontiguousarray([] if link_rows is None else link_rows, dtype=np.intp)
     signal, coefs, coefs_var = (np.empty((nobs, width)) for width in (n, k, k))
     links, sweep = np.empty((len(wanted), k, k // n**2)), _Pass(system, y, backward="smooth").sweep
     sweep.smooth(signal, coefs, coefs_var, wanted, links)
-    return Smoothed(signal, coefs, coefs_var, links, system.mean[k:] + system.cov[k:] @ sweep.sums()[3])
+    return SmoothedPaths(signal, coefs, coefs_var, links, system.mean[k:] + system.cov[k:] @ sweep.sums()[3])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from statespace_em.estimation.curvature import Frame
+from statespace_em.estimation.curvature import Neighbourhood
 from statespace_em.estimation.problem import LARGE, Problem
 
 # A fit has converged when a Newton step would raise the log-likelihood by less than this.
@@ -33,12 +33,12 @@ class Optimizer:
 
 @dataclass(frozen=True)
 class Ascent:
-    """How far refinement got. `information` is the Hessian's, in the coordinates of `frame`, if computed."""
+    """How far refinement got. `information` is the Hessian's, in the coordinates of `near`, if computed."""
 
     params: np.ndarray
     llf: float
     iterations: int = 0
     converged: bool = False
     reason: str = "no iterations were run"
-    frame: Frame | None = None
+    near: Neighbourhood | None = None
     information: np.ndarray | None = None

@@ -36,7 +36,7 @@ class Uncertainty(NamedTuple):
     loose: np.ndarray | None = None
 
 
-class Frame:
+class Neighbourhood:
     """Local coordinates around `params`: a point is ``x + root @ offset``, with `root` the problem's metric."""
 
     def __init__(self, problem: Problem, params: np.ndarray) -> None:
@@ -112,14 +112,14 @@ def differentiate(
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class Curvatures:
     """Eigenvalues of an information matrix scaled to a diagonal near 1, and the directions they belong to."""
 
     values: np.ndarray
     vectors: np.ndarray
 
     @classmethod
-    def of(cls, information: np.ndarray) -> "Spectrum":
+    def of(cls, information: np.ndarray) -> "Curvatures":
         """Decompose `information`. A tiny diagonal entry stays tiny: it may be rounding noise."""
         scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-3))
         values, vectors = interruptibly(np.linalg.eigh, information / np.outer(scale, scale))
@@ -140,31 +140,31 @@ class Spectrum:
         return float(np.sum((gradient @ self.vectors) ** 2 / np.maximum(np.abs(self.values), FLAT)) / 2)
 
 
-def uncertainty(frame: Frame, information: np.ndarray, variance: np.ndarray | None = None) -> Uncertainty:
-    """Invert an information matrix given per row in the local coordinates of `frame`.
+def uncertainty(near: Neighbourhood, information: np.ndarray, variance: np.ndarray | None = None) -> Uncertainty:
+    """Invert an information matrix given per row in the local coordinates of `near`.
 
     With `variance`, the variance of the score in the same form, the result is the sandwich. A variance on
     its boundary has no Wald standard error; it gets the distance over which the log-likelihood falls by 1/2.
     """
-    nobs, boundary = frame.problem.nobs, frame.boundary
-    bend = frame.bend if len(boundary) else 0.0
-    spectrum = Spectrum.of(information + bend)
-    curved = spectrum.values > FLAT
-    root = spectrum.vectors[:, curved] / np.sqrt(nobs * spectrum.values[curved])
+    nobs, boundary = near.problem.nobs, near.boundary
+    bend = near.bend if len(boundary) else 0.0
+    curvatures = Curvatures.of(information + bend)
+    curved = curvatures.values > FLAT
+    root = curvatures.vectors[:, curved] / np.sqrt(nobs * curvatures.values[curved])
     middle = np.eye(root.shape[1]) if variance is None else nobs * root.T @ (variance + bend) @ root
-    spread = frame.directions @ root
+    spread = near.directions @ root
     cov = spread @ middle @ spread.T
-    cov[boundary, boundary] += np.sum((frame.root[boundary] @ root) ** 2, axis=1) ** 2
+    cov[boundary, boundary] += np.sum((near.root[boundary] @ root) ** 2, axis=1) ** 2
 
     # The Cholesky factor of a singular block has directions that change no parameter; they do no harm.
-    reach = np.linalg.norm(frame.directions, axis=1)
-    reach[boundary] += np.sum(frame.root[boundary] ** 2, axis=1)
+    reach = np.linalg.norm(near.directions, axis=1)
+    reach[boundary] += np.sum(near.root[boundary] ** 2, axis=1)
 
     def involved(which: np.ndarray) -> np.ndarray:
-        vectors = spectrum.vectors[:, which] / np.linalg.norm(spectrum.vectors[:, which], axis=0)
-        return np.flatnonzero(np.linalg.norm(frame.directions @ vectors, axis=1) > 1e-3 * reach)
+        vectors = curvatures.vectors[:, which] / np.linalg.norm(curvatures.vectors[:, which], axis=0)
+        return np.flatnonzero(np.linalg.norm(near.directions @ vectors, axis=1) > 1e-3 * reach)
 
-    upward = spectrum.values < -100 * FLAT
+    upward = curvatures.values < -100 * FLAT
     flat, rising = involved(~curved & ~upward), involved(upward)
     unknown = np.union1d(flat, rising)
     cov[unknown, :] = cov[:, unknown] = np.nan

@@ -9,9 +9,9 @@ import numpy as np
 from statespace_em.engine import GRADIENT, LOGLIKE, MOMENTS, Dataset, Engine, Evaluation, Infeasible, System
 from statespace_em.estimation.kronecker import Axes, Kronecker
 from statespace_em.estimation.mstep import MStep
-from statespace_em.estimation.prior import Ridge
 from statespace_em.estimation.problem import LARGE, Problem
 from statespace_em.estimation.regression import Entries, inverse_root
+from statespace_em.estimation.ridge import Ridge
 from statespace_em.estimation.steps import Steps, has_steps
 from statespace_em.estimation.structure import EQUATIONS, Structure
 from statespace_em.estimation.whittle import InputPower, Whittle, block_size

@@ -13,8 +13,8 @@ import numpy as np
 from statespace_em.engine import Evaluation
 from statespace_em.estimation.coordinates import Block
 from statespace_em.estimation.covariance import anchored_root_update, scoring_update
-from statespace_em.estimation.prior import Ridge
 from statespace_em.estimation.regression import Entries, inverse_root, solve_normal
+from statespace_em.estimation.ridge import Ridge
 from statespace_em.estimation.structure import EQUATIONS, Structure
 
 _INITIAL = 2

@@ -8,7 +8,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from statespace_em.engine import Infeasible
 from statespace_em.estimation.ascent import TOLERANCE, Ascent, Optimizer
-from statespace_em.estimation.curvature import FLAT, Frame, Spectrum, uncertainty
+from statespace_em.estimation.curvature import FLAT, Curvatures, Neighbourhood, uncertainty
 from statespace_em.estimation.problem import LARGE, Problem
 from statespace_em.estimation.progress import stage, tick
 from statespace_em.estimation.scoring import climb_by_scoring
@@ -18,17 +18,17 @@ _SMALL = 30
 
 
 class _Local(LikelihoodModel):
-    """The gain in log-likelihood per row, as a function of steps along `basis` from a frame's origin."""
+    """The gain in log-likelihood per row, as a function of steps along `basis` from the origin of `near`."""
 
-    def __init__(self, frame: Frame, basis: np.ndarray) -> None:
+    def __init__(self, near: Neighbourhood, basis: np.ndarray) -> None:
         super().__init__(np.zeros(1))
-        self.frame, self.steps = frame, frame.root @ basis
-        self.best, self.best_llf = frame.params, frame.llf
-        self._last = (np.zeros(len(basis)), 0.0, basis.T @ frame.gradient)
+        self.near, self.steps = near, near.root @ basis
+        self.best, self.best_llf = near.params, near.llf
+        self._last = (np.zeros(len(basis)), 0.0, basis.T @ near.gradient)
 
     def _evaluate(self, offset: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         if (offset != self._last[0]).any():
-            problem, x = self.frame.problem, self.frame.x + self.steps.dot(offset)
+            problem, x = self.near.problem, self.near.x + self.steps.dot(offset)
             params = problem.coordinates.constrain(x)
             try:
                 llf, score = problem.score(params)
@@ -39,7 +39,7 @@ class _Local(LikelihoodModel):
             if llf > self.best_llf:
                 self.best, self.best_llf = params, llf
             gradient = problem.coordinates.pull(x, score).dot(self.steps) / problem.nobs
-            self._last = (offset.copy(), (llf - self.frame.llf) / problem.nobs, gradient)
+            self._last = (offset.copy(), (llf - self.near.llf) / problem.nobs, gradient)
         return self._last
 
     def loglike(self, params: np.ndarray) -> float:
@@ -53,9 +53,9 @@ class _Local(LikelihoodModel):
         return np.array([self.score(params + step) - centre for step in 1e-7 * np.eye(len(params))]) / 1e-7
 
 
-def _run(frame: Frame, basis: np.ndarray, optimizer: Optimizer, ascent: Ascent, maxiter: int) -> Ascent:
-    local, size = _Local(frame, basis), len(basis)
-    gtol = np.sqrt(2e-2 * TOLERANCE / frame.problem.nobs)
+def _run(near: Neighbourhood, basis: np.ndarray, optimizer: Optimizer, ascent: Ascent, maxiter: int) -> Ascent:
+    local, size = _Local(near, basis), len(basis)
+    gtol = np.sqrt(2e-2 * TOLERANCE / near.problem.nobs)
     method = "lbfgs" if optimizer.method == "bfgs" and size > LARGE else optimizer.method
     options: dict[str, Any] = {
         "bfgs": {"gtol": gtol, "norm": 2},
@@ -68,7 +68,7 @@ def _run(frame: Frame, basis: np.ndarray, optimizer: Optimizer, ascent: Ascent, 
         steps += 1
         tick(local.best_llf)
         if optimizer.callback is not None:
-            optimizer.callback(frame.x + local.steps @ offset)
+            optimizer.callback(near.x + local.steps @ offset)
 
     with np.errstate(all="ignore"), stage(method.upper()):
         fit = local.fit(
@@ -86,18 +86,18 @@ def _run(frame: Frame, basis: np.ndarray, optimizer: Optimizer, ascent: Ascent, 
     return Ascent(local.best, local.best_llf, ascent.iterations + steps, converged, reason)
 
 
-def _whitening(frame: Frame, first: bool) -> tuple[np.ndarray, int]:
+def _whitening(near: Neighbourhood, first: bool) -> tuple[np.ndarray, int]:
     """Return steps of about unit curvature, and the iterations after which it pays to find them again."""
-    size = len(frame.x)
+    size = len(near.x)
     cheap = size > LARGE or (first and size > _SMALL)
-    expected = frame.problem.expected_information(frame.params) if cheap else None
+    expected = near.problem.expected_information(near.params) if cheap else None
     if expected is not None:
-        information, patience = frame.directions.T @ expected @ frame.directions, 40 if size <= LARGE else 100
+        information, patience = near.directions.T @ expected @ near.directions, 40 if size <= LARGE else 100
     elif size <= LARGE:
-        information, patience = frame.hessian_information(central=False), 30 + size
+        information, patience = near.hessian_information(central=False), 30 + size
     else:
         return np.eye(size), size
-    return Spectrum.of(information + frame.bend).whitening(frame.gradient), patience
+    return Curvatures.of(information + near.bend).whitening(near.gradient), patience
 
 
 def climb(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
@@ -108,9 +108,9 @@ def climb(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
         while ascent.iterations < budget:
             if optimizer.scores(problem, ascent.params):
                 return climb_by_scoring(problem, ascent, budget, optimizer.callback)
-            frame, before = Frame(problem, ascent.params), ascent
-            basis, patience = _whitening(frame, first=not ascent.iterations)
-            ascent = _run(frame, basis, optimizer, ascent, min(budget - ascent.iterations, patience))
+            near, before = Neighbourhood(problem, ascent.params), ascent
+            basis, patience = _whitening(near, first=not ascent.iterations)
+            ascent = _run(near, basis, optimizer, ascent, min(budget - ascent.iterations, patience))
             if ascent.converged or ascent.llf - before.llf < TOLERANCE or ascent.iterations == before.iterations:
                 return ascent
     except Infeasible as error:
@@ -124,31 +124,31 @@ def confirm(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
     polished = False
     for rounds_left in range(20, -1, -1):
         try:
-            frame = Frame(problem, ascent.params)
-            information = frame.hessian_information()
+            near = Neighbourhood(problem, ascent.params)
+            information = near.hessian_information()
         except Infeasible as error:
             return replace(ascent, converged=False, reason=str(error))
-        spectrum = Spectrum.of(information + frame.bend)
-        gain = problem.nobs * spectrum.gain(frame.gradient)
-        ascent = replace(ascent, frame=frame, information=information)
+        curvatures = Curvatures.of(information + near.bend)
+        gain = problem.nobs * curvatures.gain(near.gradient)
+        ascent = replace(ascent, near=near, information=information)
         escape = None
-        if gain < TOLERANCE and spectrum.values[0] < -FLAT:
-            escape = _leave_saddle(frame, spectrum)
+        if gain < TOLERANCE and curvatures.values[0] < -FLAT:
+            escape = _leave_saddle(near, curvatures)
             if escape is None and ascent.iterations < budget and len(ascent.params) <= LARGE:
-                escape = _follow_ridge(frame, spectrum)
+                escape = _follow_ridge(near, curvatures)
         if gain < TOLERANCE and escape is None:
-            curves_up = spectrum.values[0] < -FLAT and len(uncertainty(frame, information).rising) > 0
+            curves_up = curvatures.values[0] < -FLAT and len(uncertainty(near, information).rising) > 0
             reason = "where the Hessian is not that of a maximum" if curves_up else "at a maximum"
             ascent = replace(ascent, converged=not curves_up, reason=f"the gradient vanished {reason}")
             if polished or ascent.iterations >= budget:
                 return ascent
-            params, llf = _polish(frame, spectrum)
+            params, llf = _polish(near, curvatures)
             # Along a curved ridge, the gradient that was left shows up as curvature. Measure again without it.
-            doubtful = spectrum.values[0] < 30 * np.linalg.norm(frame.gradient @ spectrum.vectors)
+            doubtful = curvatures.values[0] < 30 * np.linalg.norm(near.gradient @ curvatures.vectors)
             # So, too, if a variance has moved onto its boundary.
-            roots = np.setdiff1d(problem.coordinates.roots, frame.boundary if len(params) > LARGE else [])
-            moved = np.abs(problem.coordinates.unconstrain(params)[roots] - frame.x[roots]) > 0.02 * np.abs(
-                frame.x[roots]
+            roots = np.setdiff1d(problem.coordinates.roots, near.boundary if len(params) > LARGE else [])
+            moved = np.abs(problem.coordinates.unconstrain(params)[roots] - near.x[roots]) > 0.02 * np.abs(
+                near.x[roots]
             )
             if not ((doubtful or moved.any()) and rounds_left):
                 return replace(ascent, params=params, llf=llf)
@@ -159,7 +159,7 @@ def confirm(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
         if not rounds_left:
             break
         if escape is None:
-            onward = _run(frame, spectrum.whitening(frame.gradient), optimizer, ascent, budget - ascent.iterations)
+            onward = _run(near, curvatures.whitening(near.gradient), optimizer, ascent, budget - ascent.iterations)
         else:
             onward = climb(problem, Ascent(*escape, ascent.iterations + 1), optimizer)
         if onward.llf - ascent.llf < 1e-3 * TOLERANCE:
@@ -168,14 +168,14 @@ def confirm(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
     return replace(ascent, converged=False, reason=f"{optimizer.method} stopped where the likelihood still rises")
 
 
-def _leave_saddle(frame: Frame, spectrum: Spectrum) -> tuple[np.ndarray, float] | None:
+def _leave_saddle(near: Neighbourhood, curvatures: Curvatures) -> tuple[np.ndarray, float] | None:
     """Return a higher point along the direction of most upward curvature, if there is one."""
-    best, best_llf = None, frame.llf + TOLERANCE
+    best, best_llf = None, near.llf + TOLERANCE
     for length in 4.0 ** -np.arange(8):
         for sign in (1, -1):
-            params = frame.params_at(sign * length * spectrum.vectors[:, 0])
+            params = near.params_at(sign * length * curvatures.vectors[:, 0])
             try:
-                llf = frame.problem.loglike(params)
+                llf = near.problem.loglike(params)
             except Infeasible:
                 continue
             if llf > best_llf:
@@ -183,34 +183,34 @@ def _leave_saddle(frame: Frame, spectrum: Spectrum) -> tuple[np.ndarray, float] 
     return None if best is None else (best, best_llf)
 
 
-def _follow_ridge(frame: Frame, spectrum: Spectrum) -> tuple[np.ndarray, float] | None:
+def _follow_ridge(near: Neighbourhood, curvatures: Curvatures) -> tuple[np.ndarray, float] | None:
     """Return a higher point on a curved ridge, off which a straight step soon falls, by climbing back onto it."""
     for length in (0.25, -0.25, 0.05, -0.05):
-        aside = Ascent(frame.params_at(length * spectrum.vectors[:, 0]), -np.inf)
-        found = climb(frame.problem, aside, Optimizer(maxiter=30 + len(frame.x)))
-        if found.llf > frame.llf + 0.01 * TOLERANCE:
+        aside = Ascent(near.params_at(length * curvatures.vectors[:, 0]), -np.inf)
+        found = climb(near.problem, aside, Optimizer(maxiter=30 + len(near.x)))
+        if found.llf > near.llf + 0.01 * TOLERANCE:
             return found.params, found.llf
     return None
 
 
-def _polish(frame: Frame, spectrum: Spectrum) -> tuple[np.ndarray, float]:
+def _polish(near: Neighbourhood, curvatures: Curvatures) -> tuple[np.ndarray, float]:
     """Take Newton steps while they shrink the gradient, which outlasts the likelihood's own precision.
 
     A variance that they take to zero within rounding becomes exactly zero.
     """
-    problem, best = frame.problem, (frame.params, frame.llf)
-    offset, gradient = np.zeros(len(frame.x)), frame.gradient
+    problem, best = near.problem, (near.params, near.llf)
+    offset, gradient = np.zeros(len(near.x)), near.gradient
     for _ in range(4):
-        offset = offset + spectrum.newton(gradient)
-        x = frame.x + frame.root @ offset
-        x[frame.boundary] *= np.abs(x[frame.boundary]) > 1e-7 * np.linalg.norm(frame.root[frame.boundary], axis=1)
+        offset = offset + curvatures.newton(gradient)
+        x = near.x + near.root @ offset
+        x[near.boundary] *= np.abs(x[near.boundary]) > 1e-7 * np.linalg.norm(near.root[near.boundary], axis=1)
         params = problem.coordinates.constrain(x)
         try:
             llf, score = problem.score(params)
         except Infeasible:
             break
-        following = frame.root.T @ problem.coordinates.pull(x, score) / problem.nobs
-        if spectrum.gain(following) >= spectrum.gain(gradient) or llf < best[1] - 1e-2 * TOLERANCE:
+        following = near.root.T @ problem.coordinates.pull(x, score) / problem.nobs
+        if curvatures.gain(following) >= curvatures.gain(gradient) or llf < best[1] - 1e-2 * TOLERANCE:
             break
         best, gradient = (params, llf), following
     return best

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from statespace_em.data.blocks import spans
 from statespace_em.estimation.em import check_count
+from statespace_em.models.penalized_lds.channels import spans
 
 
 class SparseLDS(NamedTuple):

@@ -12,10 +12,10 @@ from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResu
 
 from statespace_em.analysis.measures import Process, check_level
 from statespace_em.estimation.spread import Spread
-from statespace_em.models._statsmodels import unwrap
+from statespace_em.framework.inference import listing
+from statespace_em.framework.model_adapter import unwrap
+from statespace_em.framework.var import VARAnalysis
 from statespace_em.models.embedded_var.granger import resolved, score_statistic, wald_statistic
-from statespace_em.models.inference import listing
-from statespace_em.models.var_analysis import VARAnalysis
 
 WEAK = "Noise and dynamics are weakly identified"
 FILTERED = "The data seem to be low-pass filtered"

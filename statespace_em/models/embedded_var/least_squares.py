@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from statespace_em.engine import Dataset, interruptibly
-from statespace_em.estimation.prior import Ridge
+from statespace_em.estimation.ridge import Ridge
 
 # Cells of the lags that are factored at a time.
 _BLOCK_CELLS = 1 << 21

@@ -16,27 +16,27 @@ from statespace_em.engine import TOO_NARROW, Infeasible
 from statespace_em.estimation.ascent import TOLERANCE, Optimizer
 from statespace_em.estimation.em import check_count
 from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.prior import Ridge
 from statespace_em.estimation.problem import LARGE
+from statespace_em.estimation.ridge import Ridge
 from statespace_em.estimation.search import Maximum
+from statespace_em.framework.comparison import check_comparable, compare_fits, with_zeros
+from statespace_em.framework.inference import Note
+from statespace_em.framework.linear_model import LinearModel, check_model_memory, regression_pattern, var_noise_patterns
+from statespace_em.framework.model import VAST
+from statespace_em.framework.patterns import Parameters, fixed_pattern, padded, side_by_side
+from statespace_em.framework.storage import saveable
 from statespace_em.models.embedded_var.connectivity import FILTERED, WEAK
 from statespace_em.models.embedded_var.least_squares import Regression, least_squares
 from statespace_em.models.embedded_var.results import EmbeddedVARResults
 from statespace_em.models.embedded_var.starts import (
     N_STARTS,
-    Start,
+    VARStart,
     definite,
     lags_needed,
     least_squares_errors,
     noise_aware_starts,
     yule_walker,
 )
-from statespace_em.models.fitting import VAST
-from statespace_em.models.inference import Note
-from statespace_em.models.linear import LinearModel, check_model_memory, regression_pattern, var_noise_patterns
-from statespace_em.models.patterns import Parameters, fixed_pattern, padded, side_by_side
-from statespace_em.models.selection import check_comparable, compare_fits, with_zeros
-from statespace_em.models.storage import saveable
 
 
 def _check_prior(prior_sd: Any) -> float | None:
@@ -173,7 +173,7 @@ class EmbeddedVAR(LinearModel):
         if self._dataset.lengths.max() <= self.order:
             raise ValueError(f"too few rows: no panel is longer than order={self.order}")
 
-    def _params_of(self, start: Start, shift: np.ndarray | float = 0.0) -> np.ndarray:
+    def _params_of(self, start: VARStart, shift: np.ndarray | float = 0.0) -> np.ndarray:
         n, system = self.k_endog, self._structure.system(np.zeros(self.k_params))
         system.transition[:n], system.obs_input[:] = start.coefs, self._dataset.centre + shift
         system.state_cov[:n, :n], system.obs_cov[:] = start.state_cov, np.diag(start.obs_var)
@@ -211,7 +211,7 @@ class EmbeddedVAR(LinearModel):
         found = self._regression
         if found is None or (self._context.random_start and spectral_radius(companion(found.coefs)) >= 1):
             return None
-        params = self._params_of(Start(found.coefs, found.state_cov, np.zeros(self.k_endog)), found.shift)
+        params = self._params_of(VARStart(found.coefs, found.state_cov, np.zeros(self.k_endog)), found.shift)
         try:
             self._objective({}).score(params)
         except Infeasible as error:
@@ -253,7 +253,9 @@ class EmbeddedVAR(LinearModel):
     def _cautious_starts(self) -> list[np.ndarray]:
         variance = self._dataset.autocovariances(1)[0].diagonal()
         coefs = np.zeros((self.k_endog, self.k_states))
-        return [self._params_of(Start(coefs, np.diag(share * variance), share * variance)) for share in (0.5, 50, 5e3)]
+        return [
+            self._params_of(VARStart(coefs, np.diag(share * variance), share * variance)) for share in (0.5, 50, 5e3)
+        ]
 
     def _covariance_notes(self, params: np.ndarray, variances: np.ndarray) -> list[Note]:
         text = f"{FILTERED}. No VAR describes a stop band well, so tests of links reject too often."

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from statespace_em.analysis.dynamics import spectral_radius
+from statespace_em.framework.inference import Note, covariance
+from statespace_em.framework.linear_results import LinearResults
 from statespace_em.models.embedded_var.connectivity import Connectivity
-from statespace_em.models.inference import Note, covariance
-from statespace_em.models.linear_results import LinearResults
 
 
 class EmbeddedVARResults(Connectivity, LinearResults):

@@ -17,7 +17,7 @@ from statespace_em.engine import interruptibly
 N_STARTS = 6
 
 
-class Start(NamedTuple):
+class VARStart(NamedTuple):
     """The coefficients side by side, the driving covariance and the noise variances."""
 
     coefs: np.ndarray
@@ -54,13 +54,13 @@ def noise_room(autocov: np.ndarray, floor: np.ndarray, count: int) -> np.ndarray
     return floor * np.linalg.eigvalsh(block_toeplitz(autocov, count) * np.outer(root, root))[0]
 
 
-def yule_walker(autocov: np.ndarray, order: int, obs_var: np.ndarray) -> Start:
+def yule_walker(autocov: np.ndarray, order: int, obs_var: np.ndarray) -> VARStart:
     """Solve the Yule-Walker equations after taking `obs_var` from the variances."""
     n = len(obs_var)
     moments = block_toeplitz(autocov, order + 1) - np.diag(np.tile(obs_var, order + 1))
     coefs = np.linalg.solve(moments[n:, n:], moments[n:, :n]).T
     state_cov = moments[:n, :n] - coefs @ moments[n:, :n]
-    return Start(coefs, (state_cov + state_cov.T) / 2, obs_var)
+    return VARStart(coefs, (state_cov + state_cov.T) / 2, obs_var)
 
 
 def least_squares_errors(autocov: np.ndarray, nobs: int) -> np.ndarray:
@@ -121,7 +121,7 @@ def _power_gains(coefs: np.ndarray) -> np.ndarray:
     return total / count
 
 
-def with_variances(autocov: np.ndarray, coefs: np.ndarray, room: np.ndarray, independent: bool = True) -> Start:
+def with_variances(autocov: np.ndarray, coefs: np.ndarray, room: np.ndarray, independent: bool = True) -> VARStart:
     """Complete `coefs` with noise variances of at most `room`, and a driving covariance.
 
     If `independent` that is diagonal and reproduces the variances; otherwise it is the residuals' covariance.
@@ -136,11 +136,11 @@ def with_variances(autocov: np.ndarray, coefs: np.ndarray, room: np.ndarray, ind
         gains = _power_gains(coefs)
         signal = np.maximum(autocov[0].diagonal() - obs_var, 0.01)
         shocks = optimize.nnls(gains, signal, maxiter=100 * n)[0]
-        return Start(coefs, np.diag(np.maximum(shocks, 0.1 * signal / gains.diagonal())), obs_var)
+        return VARStart(coefs, np.diag(np.maximum(shocks, 0.1 * signal / gains.diagonal())), obs_var)
     residual = np.hstack([np.eye(n), -coefs])
     moments = block_toeplitz(autocov, order + 1) - np.diag(np.tile(obs_var, order + 1))
     values, vectors = np.linalg.eigh(residual @ moments @ residual.T)
-    return Start(coefs, (vectors * np.maximum(values, 0.01 * room.min())) @ vectors.T, obs_var)
+    return VARStart(coefs, (vectors * np.maximum(values, 0.01 * room.min())) @ vectors.T, obs_var)
 
 
 def lags_needed(order: int, longest_panel: int) -> int:
@@ -150,7 +150,7 @@ def lags_needed(order: int, longest_panel: int) -> int:
 
 def _standard_starts(
     autocov: np.ndarray, order: int, noisy: bool, large: bool, rng: np.random.Generator
-) -> Iterator[Start]:
+) -> Iterator[VARStart]:
     n, horizon = autocov.shape[1], len(autocov) // 2
     floor = spectral_floor(autocov)
     room = noise_room(autocov, floor, order + 1)
@@ -172,9 +172,9 @@ def _standard_starts(
 
 def noise_aware_starts(
     autocov: np.ndarray, order: int, noisy: bool, large: bool, rng: np.random.Generator
-) -> Iterator[Start]:
+) -> Iterator[VARStart]:
     """Yield starts without end, the data-driven ones first. All are stationary."""
     scale = np.sqrt(autocov[0].diagonal())
     units = np.outer(scale, scale)
     for coefs, state_cov, obs_var in _standard_starts(definite(autocov / units, order + 1), order, noisy, large, rng):
-        yield Start(coefs * scale[:, None] / np.tile(scale, order), state_cov * units, obs_var * scale**2)
+        yield VARStart(coefs * scale[:, None] / np.tile(scale, order), state_cov * units, obs_var * scale**2)

@@ -17,6 +17,10 @@ from statespace_em.estimation.ascent import Optimizer
 from statespace_em.estimation.em import check_count
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.search import Maximum
+from statespace_em.framework.comparison import check_comparable, compare_fits, with_zeros
+from statespace_em.framework.linear_model import LinearModel, check_model_memory, regression_pattern
+from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern, side_by_side
+from statespace_em.framework.storage import saveable
 from statespace_em.models.iclss.blocks import (
     Source,
     block_slices,
@@ -28,11 +32,7 @@ from statespace_em.models.iclss.blocks import (
 from statespace_em.models.iclss.problem import PureProblem, PureStructure
 from statespace_em.models.iclss.results import ICLSSResults
 from statespace_em.models.iclss.search import Search
-from statespace_em.models.iclss.starts import Start, data_driven_starts, default_count, lags_needed, paper_poles
-from statespace_em.models.linear import LinearModel, check_model_memory, regression_pattern
-from statespace_em.models.patterns import Parameters, Pattern, fixed_pattern, side_by_side
-from statespace_em.models.selection import check_comparable, compare_fits, with_zeros
-from statespace_em.models.storage import saveable
+from statespace_em.models.iclss.starts import MixtureStart, data_driven_starts, default_count, lags_needed, paper_poles
 
 
 def _check_orders(orders: Any) -> tuple[int, ...]:
@@ -216,7 +216,7 @@ class ICLSS(LinearModel):
     def _maximize(self, starts: list[np.ndarray], em_iter: int, optimizer: Optimizer, **options: Any) -> Maximum:
         return self._search(self._fixed).run(starts, em_iter, optimizer, **options)
 
-    def _system_of(self, start: Start) -> System:
+    def _system_of(self, start: MixtureStart) -> System:
         system = self._structure.system(np.zeros(self.k_params))
         for block, source in zip(self._blocks, start.sources, strict=True):
             write_source(system, block, source)
@@ -270,7 +270,7 @@ class ICLSS(LinearModel):
             pair = radius * (real + np.array([1j, -1j]) * (real == 0))
             ars = [-arma.from_roots(np.append(np.tile(pair, p // 2), pair.real[: p % 2])) for p in self.orders]
             sources = [Source(ar, np.empty(0), loading) for ar, loading in zip(ars, loadings, strict=True)]
-            starts.append(self._with_room(self._params_of(self._system_of(Start(sources, variance / 2)))))
+            starts.append(self._with_room(self._params_of(self._system_of(MixtureStart(sources, variance / 2)))))
         return starts
 
     @property
@@ -282,7 +282,7 @@ class ICLSS(LinearModel):
         """
         ones = np.ones(self.k_endog)
         sources = [Source(-arma.from_roots(poles), np.ones(len(poles) - 1), ones) for poles in paper_poles(self.orders)]
-        system = self._system_of(Start(sources, 0.01 * ones))
+        system = self._system_of(MixtureStart(sources, 0.01 * ones))
         for block, order in zip(self._blocks, self.orders, strict=True):
             system.state_cov[block, block] += np.minimum.outer(np.arange(order), np.arange(order)) / 100
             system = system if self.generalized else purified(system, block)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from statespace_em.analysis import arma
 from statespace_em.analysis.measures import check_frequencies
-from statespace_em.models.bootstrap import BootstrapResults
+from statespace_em.framework.bootstrap import BootstrapResults
+from statespace_em.framework.inference import Note, listing
+from statespace_em.framework.linear_results import LinearResults
 from statespace_em.models.iclss.blocks import is_controllable, source_variance
-from statespace_em.models.inference import Note, listing
-from statespace_em.models.linear_results import LinearResults
 from statespace_em.plotting import sources as figures
 
 if TYPE_CHECKING:

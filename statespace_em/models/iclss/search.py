@@ -227,5 +227,5 @@ class Search:
         reached = [llf for llf in reached if llf <= ascent.llf + 0.01] or [ascent.llf]
         if self.own is not self.pure:
             params = self.own.structure.nearest(self.pure.structure.system(ascent.params))
-            ascent = replace(ascent, params=params, frame=None, information=None)
+            ascent = replace(ascent, params=params, near=None, information=None)
         return Maximum(em, ascent, reached)

@@ -15,7 +15,7 @@ from statespace_em.models.iclss.blocks import Source
 _RADIUS = 0.995
 
 
-class Start(NamedTuple):
+class MixtureStart(NamedTuple):
     """The sources, whose orders may be lower than their blocks', and the noise variances."""
 
     sources: list[Source]
@@ -168,7 +168,7 @@ def _random_poles(order: int, rng: np.random.Generator) -> np.ndarray:
     return np.r_[upper, upper.conj(), rng.uniform(-0.7, 0.95, order - 2 * pairs)]
 
 
-def data_driven_starts(autocov: np.ndarray, orders: Sequence[int], rng: np.random.Generator) -> Iterator[Start]:
+def data_driven_starts(autocov: np.ndarray, orders: Sequence[int], rng: np.random.Generator) -> Iterator[MixtureStart]:
     """Yield stationary starts without end, in rounds of several kinds. Later rounds are more and more random."""
     scale = np.sqrt(autocov[0].diagonal())
     autocov, n, k = autocov / np.outer(scale, scale), len(scale), len(orders)
@@ -178,9 +178,9 @@ def data_driven_starts(autocov: np.ndarray, orders: Sequence[int], rng: np.rando
     floor = spectral_floor(autocov)
     ceiling = np.minimum(floor, noise_room(autocov, floor, horizon + 1))
 
-    def start(sources: list[Source], places: np.ndarray, obs_var: np.ndarray) -> Start:
+    def start(sources: list[Source], places: np.ndarray, obs_var: np.ndarray) -> MixtureStart:
         placed = [sources[rank] for rank in np.argsort(places)]
-        return Start([source._replace(loading=source.loading * scale) for source in placed], obs_var * scale**2)
+        return MixtureStart([source._replace(loading=source.loading * scale) for source in placed], obs_var * scale**2)
 
     for number in count():
         # The strongest source goes first to the longest block; with mixed orders the others take turns.

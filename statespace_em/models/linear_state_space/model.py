@@ -11,10 +11,8 @@ from statespace_em.data.observations import Observations, per_row, read_aligned,
 from statespace_em.estimation.ascent import Optimizer
 from statespace_em.estimation.em import check_count
 from statespace_em.estimation.search import Maximum
-from statespace_em.models.linear import LinearModel, check_model_memory
-from statespace_em.models.linear_state_space.results import LinearStateSpaceResults
-from statespace_em.models.linear_state_space.starts import Starts
-from statespace_em.models.patterns import (
+from statespace_em.framework.linear_model import LinearModel, check_model_memory
+from statespace_em.framework.patterns import (
     MATRIX_WORDS,
     Parameters,
     Pattern,
@@ -22,7 +20,9 @@ from statespace_em.models.patterns import (
     fixed_pattern,
     side_by_side,
 )
-from statespace_em.models.storage import saveable
+from statespace_em.framework.storage import saveable
+from statespace_em.models.linear_state_space.results import LinearStateSpaceResults
+from statespace_em.models.linear_state_space.starts import StartMaker
 
 _MATRICES = ("transition", "design", "state_cov", "obs_cov")
 
@@ -176,10 +176,10 @@ class LinearStateSpace(LinearModel):
         return super()._maximize(starts, em_iter, optimizer, **options)
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        return iter(Starts(self._problem(self._fixed), rng, self._complete))
+        return iter(StartMaker(self._problem(self._fixed), rng, self._complete))
 
     def _cautious_starts(self) -> list[np.ndarray]:
-        return Starts(self._problem(self._fixed), np.random.default_rng(0), self._complete).cautious()
+        return StartMaker(self._problem(self._fixed), np.random.default_rng(0), self._complete).cautious()
 
 
 def _pile_up(problem: Any, params: np.ndarray) -> float:

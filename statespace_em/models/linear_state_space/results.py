@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from statespace_em.models.linear_results import LinearResults
+from statespace_em.framework.linear_results import LinearResults
 
 
 def _term(name: str) -> Any:

@@ -38,7 +38,7 @@ def _interpolated(y: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return filled
 
 
-class Starts:
+class StartMaker:
     """An endless sequence of starts for `problem`: three fixed recipes, then random ones.
 
     `complete` turns the problem's parameters into the model's.

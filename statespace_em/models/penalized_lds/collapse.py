@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statespace_em.data.blocks import Blocks, spans
 from statespace_em.data.checks import memory_limit
 from statespace_em.engine import LOGLIKE, MOMENTS, Dataset, Engine, Evaluation, Infeasible
-from statespace_em.models.penalized_lds.parameters import Parameters
+from statespace_em.models.penalized_lds.channels import WideData, spans
+from statespace_em.models.penalized_lds.parameters import WideParams
 
 _LOG_2PI = math.log(2 * math.pi)
 # Beyond this, filtering in chunks costs about as much as the products with the data.
 _MANY_STATES = 128
 
 
-class Expectation(NamedTuple):
+class WideMoments(NamedTuple):
     """The log-likelihood, the engine's sums, and the smoothed states; with gaps also their covariances."""
 
     llf: float
@@ -29,7 +29,7 @@ class Expectation(NamedTuple):
     state_cov: np.ndarray | None
 
 
-class Smoothed(NamedTuple):
+class SmoothedStates(NamedTuple):
     """The log-likelihood, the smoothed and the one-step predicted states, and each panel's last state."""
 
     llf: float
@@ -50,25 +50,25 @@ def _factor(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Collapser:
     """Smooths wide data. It owns one engine, whose data it overwrites at every call."""
 
-    def __init__(self, blocks: Blocks, k_states: int) -> None:
-        self.blocks, n, m = blocks, blocks.n_rows, k_states
+    def __init__(self, wide: WideData, k_states: int) -> None:
+        self.wide, n, m = wide, wide.n_rows, k_states
         first_rows = np.zeros((n, 1))
-        first_rows[blocks.starts[:-1]] = 1.0
-        series = np.where(blocks.seen_rows[:, None], np.zeros(m), np.nan)
-        varying = {"design": np.zeros((n, m, m))} if blocks.gappy.any() else None
-        self._data = Dataset(series, first_rows, blocks.starts, varying)
+        first_rows[wide.starts[:-1]] = 1.0
+        series = np.where(wide.seen_rows[:, None], np.zeros(m), np.nan)
+        varying = {"design": np.zeros((n, m, m))} if wide.gappy.any() else None
+        self._data = Dataset(series, first_rows, wide.starts, varying)
         # Without gaps the gains settle within a few rows, so storage that is set aside for the rest is not touched.
-        room = memory_limit() / 2 if blocks.is_complete and m > _MANY_STATES else 0
+        room = memory_limit() / 2 if wide.is_complete and m > _MANY_STATES else 0
         self._engine = Engine(self._data, m, free_design=False, path="stream", whole_bytes=room, steady=4e-15 * m)
         self.layout = self._engine.layout
         self._system = self.layout.zeros()
         self._system.state_cov[:] = self._system.obs_cov[:] = np.eye(m)
-        cells, spread = blocks.counts.sum(), blocks.channels.spread
-        self._constant = 0.5 * _LOG_2PI * (m * blocks.seen_rows.sum() - cells) - blocks.counts @ np.log(spread)
+        cells, spread = wide.counts.sum(), wide.channels.spread
+        self._constant = 0.5 * _LOG_2PI * (m * wide.seen_rows.sum() - cells) - wide.counts @ np.log(spread)
 
-    def _load(self, params: Parameters) -> tuple[np.ndarray, float]:
+    def _load(self, params: WideParams) -> tuple[np.ndarray, float]:
         """Collapse the data. Return the engine's matrices, and what to add to its log-likelihood."""
-        blocks, system, (n, m), noise = self.blocks, self._system, self._data.y.shape, params.noise
+        wide, system, (n, m), noise = self.wide, self._system, self._data.y.shape, params.noise
         if not max(params.flat.max(), -params.flat.min()) < 1e100:
             raise Infeasible("the parameters are not finite")
         weight = 1 / np.sqrt(noise)
@@ -79,18 +79,18 @@ class Collapser:
             return rows
 
         # The trend's coefficients ride along as further columns, to take the trend out of h afterwards.
-        scores, total = np.zeros((n, m)), np.zeros((m + blocks.u.shape[1],) * 2)
-        for span, block in blocks:
+        scores, total = np.zeros((n, m)), np.zeros((m + wide.u.shape[1],) * 2)
+        for span, block in wide:
             rows = whitened(span)
             total += rows.T @ rows
             scores += block @ (rows[:, :m] * weight[span, None])
         if not self._data.varying:
             system.design[:], to_series = _factor(total[:m, :m])
-            series = (scores - blocks.u @ total[m:, :m]) @ to_series
+            series = (scores - wide.u @ total[m:, :m]) @ to_series
         else:
             series = np.empty((n, m))
-            for packed, own in blocks.row_patterns:
-                missing = np.unpackbits(packed, count=blocks.n_channels).view(bool)
+            for packed, own in wide.row_patterns:
+                missing = np.unpackbits(packed, count=wide.n_channels).view(bool)
                 few = 2 * np.count_nonzero(missing) < len(missing)
                 chosen, part = np.flatnonzero(missing if few else ~missing), np.zeros_like(total)
                 for span in spans(len(chosen), m):
@@ -98,31 +98,31 @@ class Collapser:
                     part += rows.T @ rows
                 part = total - part if few else part
                 self._data.varying["design"][own], to_series = _factor(part[:m, :m])
-                series[own] = (scores[own] - blocks.u[own] @ part[m:, :m]) @ to_series
-        series = series[blocks.seen_rows]
-        self._data.y[blocks.seen_rows] = series
+                series[own] = (scores[own] - wide.u[own] @ part[m:, :m]) @ to_series
+        series = series[wide.seen_rows]
+        self._data.y[wide.seen_rows] = series
         system.transition[:], system.state_input[:, 0] = params.transition, params.first_mean
         system.initial_cov[:] = params.initial_cov
-        pull = np.einsum("jab,jb->ja", blocks.input_moments, params.trend) - 2 * blocks.cross
-        squares = blocks.squares + np.einsum("ja,ja->j", pull, params.trend)
-        deviance = (squares / noise).sum() - np.vdot(series, series) + blocks.counts @ np.log(noise)
+        pull = np.einsum("jab,jb->ja", wide.input_moments, params.trend) - 2 * wide.cross
+        squares = wide.squares + np.einsum("ja,ja->j", pull, params.trend)
+        deviance = (squares / noise).sum() - np.vdot(series, series) + wide.counts @ np.log(noise)
         return system.pack(), float(self._constant - 0.5 * deviance)
 
-    def loglike(self, params: Parameters) -> float:
+    def loglike(self, params: WideParams) -> float:
         """Return the log-likelihood."""
         flat, rest = self._load(params)
         return self._engine.evaluate(flat, LOGLIKE, check=False).llf + rest
 
-    def expect(self, params: Parameters) -> Expectation:
+    def expect(self, params: WideParams) -> WideMoments:
         """Return what the M-step needs."""
         (flat, rest), (n, m) = self._load(params), self._data.y.shape
-        out = {"state": np.empty((n, m))} | ({} if self.blocks.is_complete else {"state_cov": np.empty((n, m, m))})
+        out = {"state": np.empty((n, m))} | ({} if self.wide.is_complete else {"state_cov": np.empty((n, m, m))})
         sums = self._engine.evaluate(flat, MOMENTS, check=False, out=out)
-        return Expectation(sums.llf + rest, sums, out["state"], out.get("state_cov"))
+        return WideMoments(sums.llf + rest, sums, out["state"], out.get("state_cov"))
 
-    def smooth(self, params: Parameters) -> Smoothed:
+    def smooth(self, params: WideParams) -> SmoothedStates:
         """Return what the results need."""
         flat, rest = self._load(params)
         found = self._engine.trace(flat, "loglike", "state", "predicted_state", "final", check=False)
         llf = float(found["loglike"].sum()) + rest
-        return Smoothed(llf, found["state"], found["predicted_state"], found["final_state"], found["final_cov"])
+        return SmoothedStates(llf, found["state"], found["predicted_state"], found["final_state"], found["final_cov"])

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from statespace_em.data.blocks import Channels, spans, trend_columns
 from statespace_em.data.checks import check_memory
 from statespace_em.data.labels import Labels, stack_index
 from statespace_em.data.times import following
-from statespace_em.models.penalized_lds.collapse import Smoothed
-from statespace_em.models.penalized_lds.parameters import Parameters, state_names
+from statespace_em.models.penalized_lds.channels import Channels, spans, trend_columns
+from statespace_em.models.penalized_lds.collapse import SmoothedStates
+from statespace_em.models.penalized_lds.parameters import WideParams, state_names
 
 
 def _allocate(n_rows: int, n_channels: int) -> np.ndarray:
@@ -23,7 +23,7 @@ def _allocate(n_rows: int, n_channels: int) -> np.ndarray:
     return np.zeros((n_rows, n_channels))
 
 
-def channel_means(params: Parameters, channels: Channels, states: np.ndarray, u: np.ndarray) -> np.ndarray:
+def channel_means(params: WideParams, channels: Channels, states: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Return every channel's mean, in the units of the data, given rows of states and of the trend."""
     out = _allocate(len(states), len(channels.level))
     np.matmul(u, channels.baseline.T, out=out)
@@ -46,7 +46,7 @@ class PenalizedLDSForecast:
     """
 
     def __init__(
-        self, params: Parameters, channels: Channels, smoothed: Smoothed, labels: Labels, trend: str, steps: int
+        self, params: WideParams, channels: Channels, smoothed: SmoothedStates, labels: Labels, trend: str, steps: int
     ) -> None:
         self._params, self._channels, self._final_cov, self._steps = params, channels, smoothed.final_cov, steps
         times = [following(time, steps) for time in labels.times]

@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 
 from statespace_em.analysis.dimension import profile_likelihood
-from statespace_em.data.blocks import Blocks, Channels, survey
 from statespace_em.data.labels import Labels
 from statespace_em.data.observations import TRENDS, check_trend
 from statespace_em.data.panels import read_panels
 from statespace_em.estimation.em import EMRun, check_count
 from statespace_em.estimation.parallel import as_generator, count_workers, run_all
 from statespace_em.estimation.progress import showing
-from statespace_em.models.inference import Note
-from statespace_em.models.penalized_lds import fitting, parameters, selection, starts
+from statespace_em.framework.inference import Note
+from statespace_em.framework.storage import saveable
+from statespace_em.models.penalized_lds import parameters, penalties, runs, starts
+from statespace_em.models.penalized_lds.channels import Channels, WideData, survey
 from statespace_em.models.penalized_lds.collapse import Collapser
-from statespace_em.models.penalized_lds.fitting import Settings
-from statespace_em.models.penalized_lds.parameters import Parameters, Shape
+from statespace_em.models.penalized_lds.parameters import Shape, WideParams
 from statespace_em.models.penalized_lds.results import PenalizedLDSResults, Record
-from statespace_em.models.storage import saveable
+from statespace_em.models.penalized_lds.runs import Settings
 from statespace_em.plotting.states import plot_scree
 
 if TYPE_CHECKING:
@@ -86,16 +86,16 @@ class PenalizedLDS:
         if isinstance(k_states, str) and k_states != "auto":
             raise ValueError(f'k_states must be "auto" or an integer, not {k_states!r}')
         count = 1 if isinstance(k_states, str) else check_count("k_states", k_states, 1)
-        self.transition_penalty = selection.check_penalty("transition_penalty", transition_penalty)
-        self.design_penalty = selection.check_penalty("design_penalty", design_penalty)
+        self.transition_penalty = penalties.check_penalty("transition_penalty", transition_penalty)
+        self.design_penalty = penalties.check_penalty("design_penalty", design_penalty)
         self.trend = check_trend(trend)
         panels, labels = read_panels(endog)
         size = int(labels.starts[-1]), len(labels.columns)
-        fitting.check_workspace(*size, min(count, *size), has_gaps=False)
+        runs.check_workspace(*size, min(count, *size), has_gaps=False)
         self._attach(panels, labels, None, len(panels) > 1)
-        fitting.check_capacity(self._blocks, count)
+        runs.check_capacity(self._wide, count)
         if isinstance(k_states, str):
-            profile = self.scree["profile_llf"].iloc[: min(fitting.capacity(self._blocks), len(self.scree) - 1)]
+            profile = self.scree["profile_llf"].iloc[: min(runs.capacity(self._wide), len(self.scree) - 1)]
             count = int(profile.idxmax()) if len(profile) else 1
         self.k_states = count
         self._check_workspace()
@@ -103,7 +103,7 @@ class PenalizedLDS:
     def _attach(self, panels: list[np.ndarray], labels: Labels, channels: Channels | None, with_cov: bool) -> None:
         self._labels, self._has_initial_cov, self._is_carried = labels, with_cov, channels is not None
         self.nobs, self.k_endog = sum(map(len, panels)), len(labels.columns)
-        self._blocks = Blocks(panels, self.trend, channels or survey(panels, self.trend, labels), labels)
+        self._wide = WideData(panels, self.trend, channels or survey(panels, self.trend, labels), labels)
 
     @classmethod
     def _create(
@@ -120,9 +120,9 @@ class PenalizedLDS:
         """Return the model with the baseline of its own data, or of `panels`, which the M-step relies on."""
         if panels is None and not self._is_carried:
             return self
-        panels, labels = panels or self._blocks.panels, self._labels
+        panels, labels = panels or self._wide.panels, self._labels
         model = self._create(panels, labels, None, self._options, len(panels) > 1)
-        fitting.check_capacity(model._blocks, self.k_states, what)
+        runs.check_capacity(model._wide, self.k_states, what)
         return model
 
     @property
@@ -131,18 +131,18 @@ class PenalizedLDS:
 
     @property
     def _shape(self) -> Shape:
-        return Shape(self.k_states, self._blocks.n_channels, len(TRENDS[self.trend]))
+        return Shape(self.k_states, self._wide.n_channels, len(TRENDS[self.trend]))
 
     def _check_workspace(self, vectors: int = 4) -> None:
-        blocks = self._blocks
-        fitting.check_workspace(blocks.n_rows, blocks.n_channels, self.k_states, not blocks.is_complete, vectors)
+        wide = self._wide
+        runs.check_workspace(wide.n_rows, wide.n_channels, self.k_states, not wide.is_complete, vectors)
 
     @cached_property
     def scree(self) -> pd.DataFrame:
         """Each principal component's ``eigenvalue``, and the ``profile_llf`` of stopping there (NaN for the last)."""
-        blocks = self._estimable()._blocks
-        with fitting.blas_threads(blocks, min(blocks.n_rows, blocks.n_channels)):
-            values = starts.scree(blocks)
+        wide = self._estimable()._wide
+        with runs.blas_threads(wide, min(wide.n_rows, wide.n_channels)):
+            values = starts.scree(wide)
         table = {"eigenvalue": values, "profile_llf": np.r_[profile_likelihood(values), np.nan]}
         return pd.DataFrame(table, pd.RangeIndex(1, len(values) + 1, name="component"))
 
@@ -154,20 +154,20 @@ class PenalizedLDS:
     @property
     def param_names(self) -> list[str]:
         """The names of the parameters, which leave out the channels that were set aside."""
-        names = [self._labels.names[j] for j in self._blocks.channels.used]
+        names = [self._labels.names[j] for j in self._wide.channels.used]
         return parameters.public_names(self.k_states, names, TRENDS[self.trend], self._has_initial_cov)
 
     @property
     def start_params(self) -> np.ndarray:
         """The start: a truncated SVD of the standardised channels, and a VAR of its components."""
         model = self._estimable()
-        return parameters.to_public(model._start(None), model._blocks.channels, model._has_initial_cov)
+        return parameters.to_public(model._start(None), model._wide.channels, model._has_initial_cov)
 
-    def _start(self, given: Any) -> Parameters:
-        blocks, m = self._blocks, self.k_states
+    def _start(self, given: Any) -> WideParams:
+        wide, m = self._wide, self.k_states
         if given is None:
-            with fitting.blas_threads(blocks, min(blocks.n_rows, blocks.n_channels)):
-                return starts.svd_start(blocks, m)
+            with runs.blas_threads(wide, min(wide.n_rows, wide.n_channels)):
+                return starts.svd_start(wide, m)
         if isinstance(given, PenalizedLDSResults):
             start = self._adopted(given.model, given._flat)
         else:
@@ -176,30 +176,30 @@ class PenalizedLDS:
             start.initial_root[:] = self._has_initial_cov * np.eye(m)
         return start
 
-    def _read_params(self, values: Any, name: str) -> Parameters:
+    def _read_params(self, values: Any, name: str) -> WideParams:
         """Read a vector by position, unless it is a Series that holds this model's names in another order."""
         if isinstance(values, pd.Series) and values.index.is_unique:
-            names = [self._labels.names[j] for j in self._blocks.channels.used]
+            names = [self._labels.names[j] for j in self._wide.channels.used]
             for with_cov in (False, True):
                 wanted = parameters.public_names(self.k_states, names, TRENDS[self.trend], with_cov)
                 if len(wanted) == len(values) and values.index.isin(wanted).all():
                     values = values[wanted]
-        return parameters.from_public(values, self._shape, self._blocks.channels, name)
+        return parameters.from_public(values, self._shape, self._wide.channels, name)
 
-    def _adopted(self, other: "PenalizedLDS", flat: np.ndarray) -> Parameters:
+    def _adopted(self, other: "PenalizedLDS", flat: np.ndarray) -> WideParams:
         """Return another model's parameters in the units of this one."""
         sizes, theirs = ((model.k_endog, model.k_states, model.trend) for model in (self, other))
         if sizes != theirs:
             raise ValueError(f"start_params has (channels, states, trend) = {theirs}, but the model has {sizes}")
         places = other._labels.columns.get_indexer(self._labels.columns)
         places = places if places.min() >= 0 else np.arange(self.k_endog)
-        return parameters.convert(other._shape.view(flat), other._blocks.channels, self._blocks.channels, places)
+        return parameters.convert(other._shape.view(flat), other._wide.channels, self._wide.channels, places)
 
     def loglike(self, params: Any) -> float:
         """Return the log-likelihood, without the penalties, of the channels that were not set aside."""
         own = self._read_params(params, "params")
-        with fitting.blas_threads(self._blocks, self.k_states):
-            return Collapser(self._blocks, self.k_states).loglike(own)
+        with runs.blas_threads(self._wide, self.k_states):
+            return Collapser(self._wide, self.k_states).loglike(own)
 
     def smooth(self, params: Any) -> PenalizedLDSResults:
         """Return the results at given parameters."""
@@ -257,18 +257,18 @@ class PenalizedLDS:
             raise ValueError(f'PenalizedLDS has no standard errors, so cov_type must be "none", not {cov_type!r}')
         model, generator = self._estimable(), as_generator(rng)
         maxiter = check_count("maxiter", maxiter) if em_iter is None else check_count("em_iter", em_iter)
-        settings = fitting.fit_settings(model._shape, maxiter, tol)
+        settings = runs.fit_settings(model._shape, maxiter, tol)
         count = 1 if n_starts is None else check_count("n_starts", n_starts, 1)
         count = count if start_params is None and self.transition_penalty else 1
         model._check_run(settings, count, n_jobs)
         first = model._start(start_params)
         with showing(disp):
             if count == 1:
-                runs = [fitting.run(*model._task(first.flat, settings))]
+                outcomes = [runs.run(*model._task(first.flat, settings))]
             else:
                 every = [first.flat, *(starts.rotated(first, generator) for _ in range(count - 1))]
-                runs = run_all(fitting.run, [model._task(start, settings) for start in every], n_jobs, "Starts")
-        return model._conclude(runs, settings, return_params)
+                outcomes = run_all(runs.run, [model._task(start, settings) for start in every], n_jobs, "Starts")
+        return model._conclude(outcomes, settings, return_params)
 
     def fit_em(
         self,
@@ -298,10 +298,10 @@ class PenalizedLDS:
             As from `fit`.
         """
         model = self._estimable()
-        settings = Settings(maxiter, tol, criterion, acceleration, fitting.quick_steps(model._blocks, self.k_states))
+        settings = Settings(maxiter, tol, criterion, acceleration, runs.quick_steps(model._wide, self.k_states))
         model._check_run(settings, 1, 1)
         with showing(disp):
-            found = fitting.run(*model._task(model._start(start_params).flat, settings))
+            found = runs.run(*model._task(model._start(start_params).flat, settings))
         return model._conclude([found], settings, return_params)
 
     def _check_run(self, settings: Settings, n_tasks: int, n_jobs: int | None) -> None:
@@ -312,14 +312,14 @@ class PenalizedLDS:
         at_once = min(count_workers(n_jobs), n_tasks)
         self._check_workspace(at_once * (12 if settings.acceleration else 4) + 2 * (n_tasks - 1))
 
-    def _task(self, start: np.ndarray, settings: Settings) -> tuple[Blocks, int, float, float, np.ndarray, Settings]:
-        return self._blocks, self.k_states, self.transition_penalty, self.design_penalty, start, settings
+    def _task(self, start: np.ndarray, settings: Settings) -> tuple[WideData, int, float, float, np.ndarray, Settings]:
+        return self._wide, self.k_states, self.transition_penalty, self.design_penalty, start, settings
 
-    def _conclude(self, runs: list[EMRun], settings: Settings, return_params: bool, *notes: Note) -> Any:
-        reached = [run.llf[-1] - run.penalty[-1] for run in runs]
-        best = runs[int(np.argmax(reached))]
+    def _conclude(self, outcomes: list[EMRun], settings: Settings, return_params: bool, *notes: Note) -> Any:
+        reached = [run.llf[-1] - run.penalty[-1] for run in outcomes]
+        best = outcomes[int(np.argmax(reached))]
         params = self._shape.view(best.params)
-        parameters.put_in_order(params, self._blocks.channels.spread, free_rotation=not self.transition_penalty)
+        parameters.put_in_order(params, self._wide.channels.spread, free_rotation=not self.transition_penalty)
         history = pd.DataFrame({"llf": best.llf, "penalty": best.penalty}).rename_axis("iteration")
         history["objective"] = history["llf"] - history["penalty"]
         retvals = {"converged": best.converged, "reason": best.reason, "start_objectives": reached}
@@ -349,7 +349,7 @@ class PenalizedLDS:
         tol: float = 1e-6,
         n_jobs: int | None = None,
         disp: bool | None = None,
-    ) -> selection.PenaltySelection:
+    ) -> penalties.PenaltySelection:
         """Choose the penalties by the one-step forecast error on the last rows, and fit all rows with them.
 
         For each design penalty the transition penalties are fitted in rising order, each from the fit before.
@@ -373,24 +373,24 @@ class PenalizedLDS:
         PenaltySelection
             With ``transition_penalty``, ``design_penalty``, ``table``, ``results`` and ``plot()``.
         """
-        l1_grid = selection.check_grid("transition_penalties", transition_penalties)
-        l2_grid = selection.check_grid("design_penalties", design_penalties)
-        panels, settings = self._blocks.panels, fitting.fit_settings(self._shape, maxiter, tol)
+        l1_grid = penalties.check_grid("transition_penalties", transition_penalties)
+        l2_grid = penalties.check_grid("design_penalties", design_penalties)
+        panels, settings = self._wide.panels, runs.fit_settings(self._shape, maxiter, tol)
         self._check_run(settings, 3 if l2_grid is None else len(l2_grid), n_jobs)
-        kept = selection.training_lengths(np.diff(self._blocks.starts), holdout)
+        kept = penalties.training_lengths(np.diff(self._wide.starts), holdout)
         early = [panel[:rows] for panel, rows in zip(panels, kept, strict=True)]
         training = self._estimable(early, "endog without its held-out rows")
-        whole = Blocks(panels, self.trend, training._blocks.channels, self._labels)
+        whole = WideData(panels, self.trend, training._wide.channels, self._labels)
         held = np.concatenate([np.arange(len(panel)) >= rows for panel, rows in zip(panels, kept, strict=True)])
         if not whole.seen_rows[held].any():
             raise ValueError("the held-out rows have no observations; raise holdout")
         start = training._start(None)
-        defaults = selection.default_grids(training._blocks, start)
+        defaults = penalties.default_grids(training._wide, start)
         l1_grid, l2_grid = defaults[0] if l1_grid is None else l1_grid, defaults[1] if l2_grid is None else l2_grid
-        shared = training._blocks, whole, held, training._shape, start.flat, l1_grid
+        shared = training._wide, whole, held, training._shape, start.flat, l1_grid
         tasks = [(*shared, l2, settings) for l2 in l2_grid]
         with showing(disp):
-            paths = run_all(selection.follow_path, tasks, n_jobs, "Paths")
+            paths = run_all(penalties.follow_path, tasks, n_jobs, "Paths")
         index = pd.MultiIndex.from_product([l2_grid, l1_grid], names=["design_penalty", "transition_penalty"])
         table = pd.DataFrame([row for rows, _ in paths for row in rows], index)
         path, step = divmod(int(table["mse"].argmin()), len(l1_grid))
@@ -398,9 +398,9 @@ class PenalizedLDS:
         model = self._create(panels, self._labels, None, self._options | chosen, len(panels) > 1)
         settings = settings._replace(tol=min(tol, _TOL))
         with showing(disp):
-            found = fitting.run(*model._task(model._adopted(training, paths[path][1]).flat, settings))
+            found = runs.run(*model._task(model._adopted(training, paths[path][1]).flat, settings))
         failed = int((~table["converged"]).sum())
         text = f"{failed} of the {len(table)} fits that chose the penalties did not converge; see the table."
         notes = [Note(text, "ConvergenceWarning" if tol else None)] if failed else []
         results = model._conclude([found], settings, False, *notes)
-        return selection.PenaltySelection(table=table, results=results, **chosen)
+        return penalties.PenaltySelection(table=table, results=results, **chosen)

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from statespace_em.data.blocks import Channels, spans
+from statespace_em.models.penalized_lds.channels import Channels, spans
 
 # Least noise variance, as a share of the channel's variance. Without it a duplicated channel has no maximum.
 NOISE_FLOOR = 1e-8
 
 
-class Parameters(NamedTuple):
+class WideParams(NamedTuple):
     """Views of one vector, `flat`. The rows of the last three fields are in units of each channel's spread.
 
     The first state is ``first_mean + transition @ x0 + w`` with ``x0 ~ N(0, initial_root @ initial_root')``.
@@ -49,14 +49,14 @@ class Shape(NamedTuple):
         m, n, k = self
         return m * (2 * m + 1) + n * (m + k + 1)
 
-    def view(self, flat: np.ndarray) -> Parameters:
+    def view(self, flat: np.ndarray) -> WideParams:
         """Return the parts of a vector."""
         m, n, k = self
         a, b, c, d, e = m * m, m * m + m, m * (2 * m + 1), self.size - n * (k + 1), self.size - n
         parts = flat[:a].reshape(m, m), flat[a:b], flat[b:c].reshape(m, m), flat[c:d].reshape(n, m)
-        return Parameters(flat, *parts, flat[d:e].reshape(n, k), flat[e:])
+        return WideParams(flat, *parts, flat[d:e].reshape(n, k), flat[e:])
 
-    def zeros(self) -> Parameters:
+    def zeros(self) -> WideParams:
         """Return new parameters."""
         return self.view(np.zeros(self.size))
 
@@ -76,13 +76,13 @@ def design_gram(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return gram
 
 
-def penalty(params: Parameters, spread: np.ndarray, l1: float, l2: float) -> float:
+def penalty(params: WideParams, spread: np.ndarray, l1: float, l2: float) -> float:
     """Return the sum of the two penalties."""
     squares = np.einsum("ja,ja->j", params.design, params.design) @ spread**2 if l2 else 0.0
     return float(l1 * np.abs(params.transition).sum() + l2 * squares)
 
 
-def convert(params: Parameters, source: Channels, target: Channels, places: np.ndarray) -> Parameters:
+def convert(params: WideParams, source: Channels, target: Channels, places: np.ndarray) -> WideParams:
     """Return the same model under another standardisation. `places` gives each target channel's source channel.
 
     A channel that the source had set aside starts as pure noise.
@@ -103,7 +103,7 @@ def convert(params: Parameters, source: Channels, target: Channels, places: np.n
     return new
 
 
-def rotate(params: Parameters, turn: np.ndarray) -> None:
+def rotate(params: WideParams, turn: np.ndarray) -> None:
     """Replace the states x by ``turn' x`` in place, for an orthogonal `turn`."""
     params.transition[:] = turn.T @ params.transition @ turn + 0.0
     params.initial_root[:] = turn.T @ params.initial_root @ turn
@@ -112,7 +112,7 @@ def rotate(params: Parameters, turn: np.ndarray) -> None:
         params.design[span] = params.design[span] @ turn
 
 
-def put_in_order(params: Parameters, spread: np.ndarray, free_rotation: bool) -> None:
+def put_in_order(params: WideParams, spread: np.ndarray, free_rotation: bool) -> None:
     """Order the design's columns by falling norm, each with its largest entry positive, in place.
 
     If the objective does not depend on the rotation of the states, the columns are made orthogonal as well.
@@ -144,7 +144,7 @@ def public_names(k_states: int, channels: list[str], terms: list[str], with_cov:
     return names + [f"initial_cov.{states[i]}.{states[j]}" for i, j in lower]
 
 
-def to_public(params: Parameters, channels: Channels, with_cov: bool) -> np.ndarray:
+def to_public(params: WideParams, channels: Channels, with_cov: bool) -> np.ndarray:
     """Return the parameters of the used channels in the units of the data, as one vector."""
     spread = channels.spread[:, None]
     trend = channels.baseline[channels.used] + spread * params.trend
@@ -154,7 +154,7 @@ def to_public(params: Parameters, channels: Channels, with_cov: bool) -> np.ndar
     return np.concatenate([part.ravel() for part in parts])
 
 
-def from_public(values: Any, shape: Shape, channels: Channels, name: str) -> Parameters:
+def from_public(values: Any, shape: Shape, channels: Channels, name: str) -> WideParams:
     """Invert `to_public`, or say what is wrong with the argument `name`."""
     m, n, k = shape
     try:

@@ -3,18 +3,18 @@
 import numpy as np
 from scipy import sparse
 
-from statespace_em.data.blocks import Blocks, spans
-from statespace_em.estimation.basis import StateRegression
 from statespace_em.estimation.regression import solve_normal
-from statespace_em.models.penalized_lds.collapse import Collapser, Expectation
+from statespace_em.models.penalized_lds.channels import WideData, spans
+from statespace_em.models.penalized_lds.collapse import Collapser, WideMoments
 from statespace_em.models.penalized_lds.parameters import (
     NOISE_FLOOR,
-    Parameters,
     Shape,
+    WideParams,
     design_gram,
     penalty,
     symmetric_root,
 )
+from statespace_em.models.penalized_lds.transition import StateRegression
 
 
 class PenalizedProblem:
@@ -22,7 +22,7 @@ class PenalizedProblem:
 
     Parameters
     ----------
-    blocks : Blocks
+    wide : WideData
         The data, standardised by their own baseline.
     k_states : int
         Number of states.
@@ -34,39 +34,39 @@ class PenalizedProblem:
         A gain for each observed cell that is too small to go on for.
     """
 
-    def __init__(self, blocks: Blocks, k_states: int, l1: float, l2: float, basis_steps: int, tol: float) -> None:
-        self.blocks, self.l1, self.l2, self._basis_steps = blocks, l1, l2, basis_steps
-        self.shape = Shape(k_states, blocks.n_channels, blocks.u.shape[1])
+    def __init__(self, wide: WideData, k_states: int, l1: float, l2: float, basis_steps: int, tol: float) -> None:
+        self.wide, self.l1, self.l2, self._basis_steps = wide, l1, l2, basis_steps
+        self.shape = Shape(k_states, wide.n_channels, wide.u.shape[1])
         # The loop's tolerances are per `nobs`, and this likelihood grows with the channels as with the rows.
-        self.nobs = int(blocks.counts.sum())
+        self.nobs = int(wide.counts.sum())
         self._enough = tol * self.nobs / basis_steps
-        self._collapser = Collapser(blocks, k_states)
-        self._projector = np.linalg.pinv(blocks.u * blocks.seen_rows[:, None])
+        self._collapser = Collapser(wide, k_states)
+        self._projector = np.linalg.pinv(wide.u * wide.seen_rows[:, None])
 
-    def e_step(self, params: np.ndarray) -> Expectation:
+    def e_step(self, params: np.ndarray) -> WideMoments:
         """Smooth the states."""
         return self._collapser.expect(self.shape.view(params))
 
     def penalty(self, params: np.ndarray) -> float:
         """Return the sum of the two penalties."""
-        return penalty(self.shape.view(params), self.blocks.channels.spread, self.l1, self.l2)
+        return penalty(self.shape.view(params), self.wide.channels.spread, self.l1, self.l2)
 
-    def scale(self, params: np.ndarray, expectation: Expectation) -> np.ndarray:
+    def scale(self, params: np.ndarray, expectation: WideMoments) -> np.ndarray:
         """Return ones: the parameters are standardised already."""
         return np.broadcast_to(1.0, params.shape)
 
-    def m_step(self, params: np.ndarray, expectation: Expectation) -> np.ndarray:
+    def m_step(self, params: np.ndarray, expectation: WideMoments) -> np.ndarray:
         """Update in turn the design and trend, the noise, the states' origin, their basis and the transition."""
         old, new = self.shape.view(params), self.shape.zeros()
-        m, blocks = self.shape.k_states, self.blocks
+        m, wide = self.shape.k_states, self.wide
         explained, axes = self._regress_channels(old, expectation, new)
         origin = self._origin(old.transition, expectation.state)
         ridge = np.zeros((m, m))
         if self.l2:
-            ridge = self.l2 * axes @ design_gram(new.design, blocks.channels.spread) @ axes.T
+            ridge = self.l2 * axes @ design_gram(new.design, wide.channels.spread) @ axes.T
         regression, initial_cov = self._state_regression(old, expectation, origin, ridge)
         basis, new.transition[:] = regression.solve(old.transition, self._basis_steps, self._enough)
-        new.first_mean[:] = basis @ (expectation.state[blocks.starts[:-1]].mean(axis=0) - blocks.u[0] @ origin)
+        new.first_mean[:] = basis @ (expectation.state[wide.starts[:-1]].mean(axis=0) - wide.u[0] @ origin)
         if old.initial_root.any():
             new.initial_root[:] = symmetric_root(basis @ initial_cov @ basis.T)
         new.trend[:] += new.design @ ((origin - explained) @ axes).T
@@ -75,45 +75,45 @@ class PenalizedProblem:
             new.design[span] = new.design[span] @ back
         return new.flat
 
-    def _regress_channels(self, old: Parameters, found: Expectation, new: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    def _regress_channels(self, old: WideParams, found: WideMoments, new: WideParams) -> tuple[np.ndarray, np.ndarray]:
         """Write each channel's ridge regression, and its noise, into `new`.
 
         The regressors are ``(x - u @ explained) @ axes``, and those two matrices are returned. They make the
         moments diagonal, so one eigendecomposition serves all channels without gaps of their own.
         """
-        blocks, m = self.blocks, self.shape.k_states
+        wide, m = self.wide, self.shape.k_states
         explained = self._projector @ found.state
-        centred = (found.state - blocks.u @ explained) * blocks.seen_rows[:, None]
+        centred = (found.state - wide.u @ explained) * wide.seen_rows[:, None]
         if found.state_cov is None:
             uncertainty = found.sums.obs_moments[:m, :m] - found.state.T @ found.state
         else:
-            uncertainty = np.tensordot(blocks.seen_rows, found.state_cov, 1)
+            uncertainty = np.tensordot(wide.seen_rows, found.state_cov, 1)
         sizes, axes = np.linalg.eigh(centred.T @ centred + uncertainty)
         if not sizes[0] > 0:
             raise np.linalg.LinAlgError("the states differ too much in size; difference or detrend the data")
         regressors = centred @ axes
-        ridge = 2 * self.l2 * blocks.channels.spread**2 * old.noise
+        ridge = 2 * self.l2 * wide.channels.spread**2 * old.noise
         row_moments = None
-        if found.state_cov is not None and blocks.gappy.any():
-            joint = np.hstack([regressors, blocks.u])
+        if found.state_cov is not None and wide.gappy.any():
+            joint = np.hstack([regressors, wide.u])
             row_moments = joint[:, :, None] * joint[:, None, :]
             row_moments[:, :m, :m] += axes.T @ found.state_cov @ axes
-        fitted = np.empty(blocks.n_channels)
-        for span, block in blocks:
+        fitted = np.empty(wide.n_channels)
+        for span, block in wide:
             cross = block.T @ regressors
             coef = np.divide(cross, sizes + ridge[span, None] if self.l2 else sizes, out=new.design[span])
-            own = np.flatnonzero(blocks.gappy[span])
+            own = np.flatnonzero(wide.gappy[span])
             if row_moments is not None and len(own):
-                solved = _regress_gappy(row_moments, blocks.missing(span)[:, own], cross[own], ridge[span][own])
+                solved = _regress_gappy(row_moments, wide.missing(span)[:, own], cross[own], ridge[span][own])
                 coef[own], new.trend[span][own] = solved[:, :m], solved[:, m:]
             # By the normal equations, this is the fall in the expected squared residual.
             fitted[span] = np.einsum("ja,ja->j", coef, cross + ridge[span, None] * coef if self.l2 else cross)
-        new.log_noise[:] = np.log(np.maximum((blocks.squares - fitted) / blocks.counts, NOISE_FLOOR))
+        new.log_noise[:] = np.log(np.maximum((wide.squares - fitted) / wide.counts, NOISE_FLOOR))
         return explained, axes
 
     def _origin(self, transition: np.ndarray, state: np.ndarray) -> np.ndarray:
         """Return the trend, terms by states, whose move from the states to the channels helps the most."""
-        u, later, m = self.blocks.u, self.blocks.later_rows, len(transition)
+        u, later, m = self.wide.u, self.wide.later_rows, len(transition)
         if not u.shape[1]:
             return np.empty((0, m))
         now, before, shocks = u[later], u[later - 1], state[later] - state[later - 1] @ transition.T
@@ -126,20 +126,20 @@ class PenalizedProblem:
         return solve_normal(normal, right.ravel()).reshape(-1, m)
 
     def _state_regression(
-        self, old: Parameters, found: Expectation, origin: np.ndarray, ridge: np.ndarray
+        self, old: WideParams, found: WideMoments, origin: np.ndarray, ridge: np.ndarray
     ) -> tuple[StateRegression, np.ndarray]:
         """Return the regression of the shifted states on their past, and the covariance of x0 over panels."""
-        blocks, m, transition = self.blocks, self.shape.k_states, old.transition
-        n_panels, later = len(blocks.starts) - 1, blocks.later_rows
+        wide, m, transition = self.wide, self.shape.k_states, old.transition
+        n_panels, later = len(wide.starts) - 1, wide.later_rows
         # With unit noise w, the gradients are sum E[w z'] for the regressors z, and (sum E[w w'] - n I) / 2.
         gradient, moments = self._collapser.layout.unpack(found.sums.gradient), found.sums.state_moments
         first_shock, first_lag = gradient.state_input[:, 0], moments[:m, m]
         # The free mean of the first rows takes their average out of each moment.
         lagged = moments[:m, :m] - np.outer(first_lag, first_lag / n_panels)
         cross = gradient.transition - np.outer(first_shock, first_lag / n_panels)
-        shocks = blocks.n_rows * np.eye(m) + 2 * gradient.state_cov - np.outer(first_shock, first_shock / n_panels)
+        shocks = wide.n_rows * np.eye(m) + 2 * gradient.state_cov - np.outer(first_shock, first_shock / n_panels)
         if len(origin):
-            past, shift = found.state[later - 1], blocks.u @ origin
+            past, shift = found.state[later - 1], wide.u @ origin
             both = np.hstack([past, found.state[later] - past @ transition.T])
             moved = both - np.hstack([shift[later - 1], shift[later] - shift[later - 1] @ transition.T])
             change = moved.T @ moved - both.T @ both
@@ -148,7 +148,7 @@ class PenalizedProblem:
         residual = shocks - step @ cross.T
         cov = old.initial_cov
         cov = cov + 2 * cov @ gradient.initial_cov @ cov / n_panels - np.outer(first_lag, first_lag) / n_panels**2
-        terms = transition + step, (residual + residual.T) / 2, lagged, blocks.n_rows, self.l1, ridge
+        terms = transition + step, (residual + residual.T) / 2, lagged, wide.n_rows, self.l1, ridge
         return StateRegression(*terms), cov
 
 

@@ -11,26 +11,26 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.iolib.summary import Summary
 
-from statespace_em.data.blocks import Channels, departing, spans
 from statespace_em.data.labels import Labels
 from statespace_em.data.observations import TRENDS, Observations, concatenate, conform, read_following
 from statespace_em.data.panels import read_panels
 from statespace_em.estimation.em import check_count
-from statespace_em.models import storage
-from statespace_em.models.inference import Note, listing
+from statespace_em.framework import storage
+from statespace_em.framework.inference import Note, listing
+from statespace_em.framework.results import Matrices
+from statespace_em.models.penalized_lds.channels import Channels, departing, spans
 from statespace_em.models.penalized_lds.collapse import Collapser
-from statespace_em.models.penalized_lds.fitting import blas_threads
 from statespace_em.models.penalized_lds.forecast import PenalizedLDSForecast, channel_means
 from statespace_em.models.penalized_lds.parameters import (
     NOISE_FLOOR,
-    Parameters,
+    WideParams,
     penalty,
     state_names,
     symmetric_root,
     to_public,
 )
+from statespace_em.models.penalized_lds.runs import blas_threads
 from statespace_em.models.penalized_lds.summary import summarise
-from statespace_em.models.results import Matrices
 from statespace_em.plotting import states as figures
 
 if TYPE_CHECKING:
@@ -74,8 +74,8 @@ class PenalizedLDSResults:
     def __init__(self, model: Any, flat: np.ndarray, record: Record) -> None:
         self.model, self._flat, self._record, self.nobs = model, flat, record, model.nobs
         self.em_history, self.mle_retvals, self.mle_settings = record.history, dict(record.retvals), record.settings
-        with blas_threads(model._blocks, model.k_states):
-            self._smoothed = Collapser(model._blocks, model.k_states).smooth(self._params)
+        with blas_threads(model._wide, model.k_states):
+            self._smoothed = Collapser(model._wide, model.k_states).smooth(self._params)
         self.llf = self._smoothed.llf
         weights = model.transition_penalty, model.design_penalty
         self.objective = self.llf - penalty(self._params, self._channels.spread, *weights)
@@ -84,12 +84,12 @@ class PenalizedLDSResults:
         return {name: value for name, value in vars(self).items() if name not in _LAZY}
 
     @property
-    def _params(self) -> Parameters:
+    def _params(self) -> WideParams:
         return self.model._shape.view(self._flat)
 
     @property
     def _channels(self) -> Channels:
-        return self.model._blocks.channels
+        return self.model._wide.channels
 
     @property
     def _labels(self) -> Labels:
@@ -154,7 +154,7 @@ class PenalizedLDSResults:
         return self._labels.wrap(self._smoothed.state.copy(), self._states)
 
     def _means(self, states: np.ndarray) -> np.ndarray:
-        return channel_means(self._params, self._channels, states, self.model._blocks.u)
+        return channel_means(self._params, self._channels, states, self.model._wide.u)
 
     @cached_property
     def signal(self) -> Any:
@@ -169,8 +169,8 @@ class PenalizedLDSResults:
     @cached_property
     def resid(self) -> Any:
         """One-step forecast errors, labelled like `endog`."""
-        errors, blocks = self._means(self._smoothed.predicted), self.model._blocks
-        for panel, rows in zip(blocks.panels, np.split(errors, blocks.starts[1:-1]), strict=True):
+        errors, wide = self._means(self._smoothed.predicted), self.model._wide
+        for panel, rows in zip(wide.panels, np.split(errors, wide.starts[1:-1]), strict=True):
             np.subtract(panel, rows, out=rows)
         return self._labels.wrap(errors)
 
@@ -303,7 +303,7 @@ class PenalizedLDSResults:
         self, endog: Any, refit: bool = False, fit_kwargs: dict[str, Any] | None = None
     ) -> "PenalizedLDSResults":
         """Return the results on a copy of the data followed by new rows, otherwise as `apply`."""
-        old = self._labels.wrap(np.concatenate(self.model._blocks.panels))
+        old = self._labels.wrap(np.concatenate(self.model._wide.panels))
         return self.apply(concatenate(old, self._following(endog)), refit, fit_kwargs)
 
     def extend(self, endog: Any) -> "PenalizedLDSResults":
@@ -322,7 +322,7 @@ class PenalizedLDSResults:
         """Return the results on one panel, with the shared parameters."""
         number, labels = self._labels.panel_number(label), self._labels
         return self.apply(
-            pd.DataFrame(self.model._blocks.panels[number], labels.times[number], labels.columns, copy=False)
+            pd.DataFrame(self.model._wide.panels[number], labels.times[number], labels.columns, copy=False)
         )
 
     def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> "Figure":
@@ -343,12 +343,12 @@ class PenalizedLDSResults:
             self.remove_data()
         model, record = self.model, self._record
         state = {
-            "panels": model._blocks.panels,
+            "panels": model._wide.panels,
             "labels": {part.name: getattr(self._labels, part.name) for part in fields(Labels)},
             "channels": self._channels._asdict(),
             "options": model._options,
             "has_initial_cov": model._has_initial_cov,
-            "params": dict(zip(Parameters._fields[1:], self._params[1:], strict=True)),
+            "params": dict(zip(WideParams._fields[1:], self._params[1:], strict=True)),
             "notes": record.notes,
             "em_history": record.history,
             "mle_retvals": record.retvals,
@@ -361,7 +361,7 @@ class PenalizedLDSResults:
         labels, channels = Labels(**state["labels"]), Channels(**state["channels"])
         model = model_class._create(state["panels"], labels, channels, state["options"], state["has_initial_cov"])
         params = model._shape.zeros()
-        for name in Parameters._fields[1:]:
+        for name in WideParams._fields[1:]:
             getattr(params, name)[:] = state["params"][name]
         notes = [Note(*note) for note in state["notes"]]
         return cls(model, params.flat, Record(state["em_history"], state["mle_retvals"], state["mle_settings"], notes))

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import linalg
 
-from statespace_em.data.blocks import Blocks, spans
 from statespace_em.estimation.regression import solve_normal
-from statespace_em.models.penalized_lds.parameters import NOISE_FLOOR, Parameters, Shape, rotate
+from statespace_em.models.penalized_lds.channels import WideData, spans
+from statespace_em.models.penalized_lds.parameters import NOISE_FLOOR, Shape, WideParams, rotate
 
 # Up to this many rows or channels, whichever are fewer, the decomposition is exact.
 EXACT_UP_TO = 3000
@@ -21,9 +21,9 @@ def _leading(gram: np.ndarray, count: int, vectors: bool) -> tuple[np.ndarray, n
     return np.maximum(values[::-1], 0.0), axes[:, ::-1]
 
 
-def _components(blocks: Blocks, count: int, weights: np.ndarray | None, vectors: bool) -> tuple[np.ndarray, np.ndarray]:
+def _components(wide: WideData, count: int, weights: np.ndarray | None, vectors: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the leading squared singular values of the weighted channels, and their courses over time."""
-    n, p = blocks.n_rows, blocks.n_channels
+    n, p = wide.n_rows, wide.n_channels
 
     def weighted(block: np.ndarray, span: slice) -> np.ndarray:
         return block if weights is None else block * weights[span]
@@ -34,62 +34,62 @@ def _components(blocks: Blocks, count: int, weights: np.ndarray | None, vectors:
         image = np.random.default_rng(0).standard_normal((n, min(count + 20, n, p)))
         for _ in range(6):
             basis, image = np.linalg.qr(image)[0], np.zeros_like(image)
-            for span, block in blocks:
+            for span, block in wide:
                 block = weighted(block, span)
                 image += block @ (block.T @ basis)
         values, axes = _leading(basis.T @ image, count, vectors)
         return values, basis @ axes
     gram, every = np.zeros((min(n, p),) * 2), slice(0, p)
     if n <= p:
-        for span, block in blocks:
+        for span, block in wide:
             block = weighted(block, span)
             gram += block @ block.T
         return _leading(gram, count, vectors)
     for rows in spans(n, p):
-        block = weighted(blocks.read(every, rows), every)
+        block = weighted(wide.read(every, rows), every)
         gram += block.T @ block
     values, axes = _leading(gram, count, vectors)
-    return values, np.vstack([weighted(blocks.read(every, rows), every) @ axes for rows in spans(n, p)])
+    return values, np.vstack([weighted(wide.read(every, rows), every) @ axes for rows in spans(n, p)])
 
 
-def scree(blocks: Blocks) -> np.ndarray:
+def scree(wide: WideData) -> np.ndarray:
     """Return the variances of the principal components, in the units of the data, with gaps at the baseline."""
-    freedom = int(blocks.seen_rows.sum()) - blocks.u.shape[1]
-    count = min(freedom, blocks.n_channels)
-    if min(blocks.n_rows, blocks.n_channels) > EXACT_UP_TO:
+    freedom = int(wide.seen_rows.sum()) - wide.u.shape[1]
+    count = min(freedom, wide.n_channels)
+    if min(wide.n_rows, wide.n_channels) > EXACT_UP_TO:
         count = min(count, SCREE_LENGTH)
-    return _components(blocks, count, blocks.channels.spread, vectors=False)[0] / freedom
+    return _components(wide, count, wide.channels.spread, vectors=False)[0] / freedom
 
 
-def _regress(blocks: Blocks, courses: np.ndarray, design: np.ndarray) -> np.ndarray:
+def _regress(wide: WideData, courses: np.ndarray, design: np.ndarray) -> np.ndarray:
     """Write each channel's coefficients on orthonormal courses into `design`, and return its residual variance."""
-    share = blocks.counts / blocks.seen_rows.sum()
-    for span, block in blocks:
+    share = wide.counts / wide.seen_rows.sum()
+    for span, block in wide:
         design[span] = block.T @ courses / share[span, None]
-    left = 1 - np.einsum("ja,ja->j", design, design) * share / blocks.counts
+    left = 1 - np.einsum("ja,ja->j", design, design) * share / wide.counts
     # A component can capture a channel whole, and EM is slow to raise a variance from near zero.
     typical = float(np.median(left))
     return np.maximum(left, typical / 100 if typical > 100 * NOISE_FLOOR else 0.02)
 
 
-def svd_start(blocks: Blocks, k_states: int) -> Parameters:
+def svd_start(wide: WideData, k_states: int) -> WideParams:
     """Take the leading components as states, and fit a VAR[1] to them.
 
     A first SVD, of the standardised channels, estimates their noise. The second weighs them by it as the
     likelihood does, so that faint states are not lost among the noisiest channels. Neither depends on units.
     """
-    values, courses = _components(blocks, k_states, None, vectors=True)
+    values, courses = _components(wide, k_states, None, vectors=True)
     rank = np.count_nonzero(values > _RANK_TOLERANCE * values[0])
     if rank < k_states:
         raise ValueError(
             f"k_states={k_states} is more than the data can carry: their channels are combinations of only "
             f"{rank} series. Use at most k_states={rank}, or remove any level or trend that dwarfs the rest"
         )
-    params = Shape(k_states, blocks.n_channels, blocks.u.shape[1]).zeros()
-    noise = _regress(blocks, np.linalg.qr(courses)[0], params.design)
-    courses = np.linalg.qr(_components(blocks, k_states, noise**-0.5, vectors=True)[1])[0]
-    params.log_noise[:] = np.log(_regress(blocks, courses, params.design))
-    later, seen = blocks.later_rows, blocks.seen_rows
+    params = Shape(k_states, wide.n_channels, wide.u.shape[1]).zeros()
+    noise = _regress(wide, np.linalg.qr(courses)[0], params.design)
+    courses = np.linalg.qr(_components(wide, k_states, noise**-0.5, vectors=True)[1])[0]
+    params.log_noise[:] = np.log(_regress(wide, courses, params.design))
+    later, seen = wide.later_rows, wide.seen_rows
     pairs = later[seen[later] & seen[later - 1]]
     if len(pairs) > k_states:
         now, past = courses[pairs], courses[pairs - 1]
@@ -103,7 +103,7 @@ def svd_start(blocks: Blocks, k_states: int) -> Parameters:
     size = np.sqrt(np.maximum(variances, 1e-2 / seen.sum()))
     root, whitener = axes * size @ axes.T, axes / size @ axes.T
     params.transition[:] = whitener @ transition @ root
-    first = courses[blocks.starts[:-1]] @ whitener
+    first = courses[wide.starts[:-1]] @ whitener
     params.first_mean[:] = first.mean(axis=0)
     if len(first) > 1:
         params.initial_root[:] = np.eye(k_states)
@@ -112,7 +112,7 @@ def svd_start(blocks: Blocks, k_states: int) -> Parameters:
     return params
 
 
-def rotated(params: Parameters, rng: np.random.Generator) -> np.ndarray:
+def rotated(params: WideParams, rng: np.random.Generator) -> np.ndarray:
     """Return the vector of the same model with its states rotated at random."""
     turned = Shape(len(params.transition), *params.trend.shape).view(params.flat.copy())
     rotate(turned, np.linalg.qr(rng.standard_normal(params.transition.shape))[0])

@@ -41,8 +41,8 @@ def summarise(results: Any, title: str) -> Summary:
     links = (transition.to_numpy() != 0) & ~np.eye(len(transition), dtype=bool)
     rows = []
     for i, name in enumerate(transition.index[:_MOST_ROWS]):
-        column = results._params.design[:, i] * results.model._blocks.channels.spread
-        strongest = results.model._labels.names[results.model._blocks.channels.used[np.abs(column).argmax()]]
+        column = results._params.design[:, i] * results.model._wide.channels.spread
+        strongest = results.model._labels.names[results.model._wide.channels.used[np.abs(column).argmax()]]
         sizes = [f"{np.linalg.norm(column):.4g}", f"{transition.iloc[i, i]:.3f}"]
         rows.append([name, *sizes, str(links[i].sum()), str(links[:, i].sum()), strongest[:24]])
     headers = ["", "loading norm", "own lag", "links in", "links out", "strongest channel"]

@@ -11,11 +11,10 @@ from statespace_em.data.checks import check_memory, check_size, transpose_hint
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import Dataset, System, varying
 from statespace_em.estimation.em import check_count
-from statespace_em.estimation.varying import Drift, Prior, VaryingProblem
-from statespace_em.models.linear import LinearModel, regression_pattern, var_noise_patterns
-from statespace_em.models.patterns import Parameters, Pattern, fixed_pattern, padded, side_by_side
-from statespace_em.models.representation import panel_representations, write_representation
-from statespace_em.models.storage import saveable
+from statespace_em.framework.linear_model import LinearModel, regression_pattern, var_noise_patterns
+from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern, padded, side_by_side
+from statespace_em.framework.representation import panel_representations, write_representation
+from statespace_em.framework.storage import saveable
 from statespace_em.models.time_varying_var.paths import innovations, smoothed_paths
 from statespace_em.models.time_varying_var.prior import (
     constant_fit,
@@ -24,6 +23,7 @@ from statespace_em.models.time_varying_var.prior import (
     read_initial_coefs,
     regression_on_lags,
 )
+from statespace_em.models.time_varying_var.problem import Drift, Prior, VaryingProblem
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
 
 _COEF_WORDS = ("diagonal", "link", "scalar", "zero")

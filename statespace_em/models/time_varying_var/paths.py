@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from statespace_em.engine import varying
-from statespace_em.estimation.varying import VaryingProblem, sweep
+from statespace_em.models.time_varying_var.problem import VaryingProblem, sweep
 
 
 class Paths(NamedTuple):

@@ -6,9 +6,9 @@ import numpy as np
 from statsmodels.tools import sm_exceptions
 
 from statespace_em.engine import Dataset
-from statespace_em.estimation.varying import Prior
+from statespace_em.framework.patterns import check_covariances
 from statespace_em.models.embedded_var import EmbeddedVAR
-from statespace_em.models.patterns import check_covariances
+from statespace_em.models.time_varying_var.problem import Prior
 
 # The prior is worth this share of a panel's rows, and at most this many. More would count the data twice. With
 # much less, the first rows move the coefficients too far for the filter's linearisation, and it recovers slowly.

@@ -16,13 +16,13 @@ from statespace_em.analysis.dynamics import largest_root
 from statespace_em.analysis.measures import Process, check_level
 from statespace_em.engine import varying
 from statespace_em.estimation.em import check_count
-from statespace_em.estimation.varying import sweep
-from statespace_em.models.bootstrap import BootstrapResults, bootstrap
-from statespace_em.models.inference import Note
-from statespace_em.models.linear_results import LinearResults, _smoother_output
-from statespace_em.models.results import Estimate, Matrices
+from statespace_em.framework.bootstrap import BootstrapResults, bootstrap
+from statespace_em.framework.inference import Note
+from statespace_em.framework.linear_results import LinearResults, _smoother_output
+from statespace_em.framework.results import Estimate, Matrices
+from statespace_em.framework.var import VARAnalysis
 from statespace_em.models.time_varying_var.paths import Paths, by_lag, innovations, smoothed_paths
-from statespace_em.models.var_analysis import VARAnalysis
+from statespace_em.models.time_varying_var.problem import sweep
 from statespace_em.plotting import grids
 
 if TYPE_CHECKING:

@@ -130,7 +130,7 @@ def departing(panels: list[np.ndarray], trend: str, channels: Channels) -> np.nd
     return found
 
 
-class Blocks:
+class WideData:
     """The used channels of stacked panels, less their baseline and over their spread, with zero where missing.
 
     Attributes

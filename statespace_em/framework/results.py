@@ -14,11 +14,11 @@ from statespace_em.estimation.kronecker import Axes, Kronecker
 from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.progress import showing
 from statespace_em.estimation.spread import Spread
-from statespace_em.models import storage
-from statespace_em.models._statsmodels import ResultsBase
-from statespace_em.models.base import Context
-from statespace_em.models.inference import DESCRIPTIONS, Covariance, Note, covariance, listing
-from statespace_em.models.summaries import grouped_parameters
+from statespace_em.framework import storage
+from statespace_em.framework.continuation import Context
+from statespace_em.framework.inference import DESCRIPTIONS, Covariance, Note, covariance, listing
+from statespace_em.framework.model_adapter import ResultsBase
+from statespace_em.framework.summaries import grouped_parameters
 
 
 class Matrices(NamedTuple):

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from statespace_em.engine._dispatch import load
-from statespace_em.estimation.lasso import lasso
+from statespace_em.models.penalized_lds.lasso import lasso
 
 if TYPE_CHECKING:
     from statespace_em.engine import _fista

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statespace_em.data.blocks import BLOCK_CELLS, Blocks
 from statespace_em.data.checks import check_memory
 from statespace_em.engine import Infeasible, serial_blas
 from statespace_em.estimation.em import EMRun, run_em
+from statespace_em.models.penalized_lds.channels import BLOCK_CELLS, WideData
 from statespace_em.models.penalized_lds.parameters import Shape
 from statespace_em.models.penalized_lds.problem import PenalizedProblem
 from statespace_em.models.penalized_lds.starts import EXACT_UP_TO
@@ -36,46 +36,46 @@ def fit_settings(shape: Shape, maxiter: int, tol: float) -> Settings:
     return Settings(maxiter, tol, "loglike", "squarem" if shape.size <= _LONGEST_ACCELERATED else None, _THOROUGH)
 
 
-def quick_steps(blocks: Blocks, k_states: int) -> int:
+def quick_steps(wide: WideData, k_states: int) -> int:
     """Return a number of steps on the basis that adds little to the cost of an iteration."""
-    return int(np.clip((blocks.n_rows * blocks.n_channels + 1e6) / (100 * k_states**2), 3, 20))
+    return int(np.clip((wide.n_rows * wide.n_channels + 1e6) / (100 * k_states**2), 3, 20))
 
 
-def blas_threads(blocks: Blocks, k_states: int) -> AbstractContextManager[None]:
+def blas_threads(wide: WideData, k_states: int) -> AbstractContextManager[None]:
     """Return a context in which BLAS has one thread, unless the data are large."""
-    return serial_blas() if blocks.n_rows * blocks.n_channels * k_states < _THREAD_WORK else nullcontext()
+    return serial_blas() if wide.n_rows * wide.n_channels * k_states < _THREAD_WORK else nullcontext()
 
 
-def run(blocks: Blocks, k_states: int, l1: float, l2: float, start: np.ndarray, settings: Settings) -> EMRun:
+def run(wide: WideData, k_states: int, l1: float, l2: float, start: np.ndarray, settings: Settings) -> EMRun:
     """Run EM from `start`."""
     maxiter, tol, criterion, acceleration, basis_steps = settings
-    with blas_threads(blocks, k_states):
-        problem = PenalizedProblem(blocks, k_states, l1, l2, basis_steps, tol if criterion == "loglike" else 0.0)
+    with blas_threads(wide, k_states):
+        problem = PenalizedProblem(wide, k_states, l1, l2, basis_steps, tol if criterion == "loglike" else 0.0)
         try:
             return run_em(problem, start, maxiter, tol, criterion, acceleration)
         except Infeasible as error:
             raise ValueError(f"the likelihood does not exist at the start: {error}") from None
 
 
-def capacity(blocks: Blocks) -> int:
+def capacity(wide: WideData) -> int:
     """Return the most states that the data can carry: their VAR must leave a residual."""
-    return min(blocks.n_channels, int(blocks.seen_rows.sum()) - (len(blocks.starts) - 1) - blocks.u.shape[1] - 1)
+    return min(wide.n_channels, int(wide.seen_rows.sum()) - (len(wide.starts) - 1) - wide.u.shape[1] - 1)
 
 
-def check_capacity(blocks: Blocks, k_states: int, what: str = "endog") -> None:
+def check_capacity(wide: WideData, k_states: int, what: str = "endog") -> None:
     """Refuse more states than the data can carry."""
-    most, rows = capacity(blocks), int(blocks.seen_rows.sum())
-    if most < 1 and len(blocks.starts) > 2:
+    most, rows = capacity(wide), int(wide.seen_rows.sum())
+    if most < 1 and len(wide.starts) > 2:
         raise ValueError(
-            f"too few rows: {what} has {rows} with observations in {len(blocks.starts) - 1} panels, and one state "
-            f"needs {blocks.u.shape[1] + 2} beyond the first of each panel. Use longer panels"
+            f"too few rows: {what} has {rows} with observations in {len(wide.starts) - 1} panels, and one state "
+            f"needs {wide.u.shape[1] + 2} beyond the first of each panel. Use longer panels"
         )
     if most < 1:
         raise ValueError(f"too few rows: {what} has {rows} with observations, and one state needs {rows + 1 - most}")
     if k_states > most:
         raise ValueError(
             f"k_states={k_states} is more than the data can carry: {what} has {rows} rows with observations and "
-            f"{blocks.n_channels} varying channels, which allow at most k_states={most}. Time must run down the rows"
+            f"{wide.n_channels} varying channels, which allow at most k_states={most}. Time must run down the rows"
         )
 
 

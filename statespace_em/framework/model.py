@@ -18,10 +18,10 @@ from statespace_em.estimation.parallel import as_generator, count_workers
 from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.progress import showing
 from statespace_em.estimation.search import Maximum, feasible_starts, maximize
-from statespace_em.models._statsmodels import ResultsWrapper
-from statespace_em.models.base import LikelihoodBase
-from statespace_em.models.inference import Note, check_cov_type, covariance
-from statespace_em.models.results import Estimate, Results
+from statespace_em.framework.continuation import LikelihoodBase
+from statespace_em.framework.inference import Note, check_cov_type, covariance
+from statespace_em.framework.model_adapter import ResultsWrapper
+from statespace_em.framework.results import Estimate, Results
 
 _METHODS = ("bfgs", "lbfgs", "newton", "nm", "powell", "cg", "ncg", "basinhopping", "minimize")
 # With more free parameters than this, BLAS threads pay, and a climb takes too long to repeat unasked.

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from statespace_em.data.blocks import Blocks
+from statespace_em.models.penalized_lds.channels import WideData
 from statespace_em.models.penalized_lds.collapse import Collapser
-from statespace_em.models.penalized_lds.fitting import Settings, run
-from statespace_em.models.penalized_lds.parameters import Parameters, Shape, design_gram
+from statespace_em.models.penalized_lds.parameters import Shape, WideParams, design_gram
 from statespace_em.models.penalized_lds.results import PenalizedLDSResults
+from statespace_em.models.penalized_lds.runs import Settings, run
 from statespace_em.plotting.states import plot_penalty_path
 
 if TYPE_CHECKING:
@@ -80,32 +80,32 @@ def training_lengths(lengths: np.ndarray, holdout: Any) -> np.ndarray:
     return np.maximum(lengths - np.maximum(np.round(float(holdout) * lengths).astype(int), 1), 1)
 
 
-def default_grids(blocks: Blocks, start: Parameters) -> tuple[np.ndarray, np.ndarray]:
+def default_grids(wide: WideData, start: WideParams) -> tuple[np.ndarray, np.ndarray]:
     """Return penalties, from zero up, on the scales at which each begins to matter.
 
     The score of a transition entry that is truly zero has a size of about sqrt(rows). The ridge competes with
     the state equation for the scale of the states, and wins when it is of the order of rows times states.
     """
-    rows = blocks.seen_rows.sum()
-    balance = rows * len(start.transition) / np.trace(design_gram(start.design, blocks.channels.spread))
+    rows = wide.seen_rows.sum()
+    balance = rows * len(start.transition) / np.trace(design_gram(start.design, wide.channels.spread))
     return np.sqrt(rows) * np.r_[0.0, 2.0 ** np.arange(-2, 3)], balance * np.array([0.0, 0.1, 1.0])
 
 
-def held_out_error(blocks: Blocks, params: Parameters, held: np.ndarray) -> float:
+def held_out_error(wide: WideData, params: WideParams, held: np.ndarray) -> float:
     """Return the mean squared one-step forecast error of the observed cells in the rows `held`."""
-    predicted = Collapser(blocks, len(params.transition)).smooth(params).predicted[held]
+    predicted = Collapser(wide, len(params.transition)).smooth(params).predicted[held]
     total, cells = 0.0, 0
-    for span, block in blocks:
-        error = block[held] - predicted @ params.design[span].T - blocks.u[held] @ params.trend[span].T
-        seen = ~blocks.missing(span)[held]
-        total += (seen * error**2).sum(axis=0) @ blocks.channels.spread[span] ** 2
+    for span, block in wide:
+        error = block[held] - predicted @ params.design[span].T - wide.u[held] @ params.trend[span].T
+        seen = ~wide.missing(span)[held]
+        total += (seen * error**2).sum(axis=0) @ wide.channels.spread[span] ** 2
         cells += int(seen.sum())
     return float(total / cells)
 
 
 def follow_path(
-    training: Blocks,
-    whole: Blocks,
+    training: WideData,
+    whole: WideData,
     held: np.ndarray,
     shape: Shape,
     start: np.ndarray,

@@ -13,8 +13,8 @@ from statespace_em.engine import Infeasible, serial_blas
 from statespace_em.estimation.curvature import score_slopes
 from statespace_em.estimation.em import check_count
 from statespace_em.estimation.problem import Problem
-from statespace_em.models._statsmodels import ModelBase, read_flags
-from statespace_em.models.inference import harvey_information, row_scores
+from statespace_em.framework.inference import harvey_information, row_scores
+from statespace_em.framework.model_adapter import ModelBase, read_flags
 
 
 @dataclass(frozen=True)

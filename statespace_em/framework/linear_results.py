@@ -13,11 +13,11 @@ from statespace_em.data.times import following
 from statespace_em.engine import LOGLIKE, System
 from statespace_em.estimation.coordinates import semidefinite_cholesky
 from statespace_em.estimation.em import check_count
-from statespace_em.models._statsmodels import unwrap
-from statespace_em.models.bootstrap import BootstrapResults, bootstrap
-from statespace_em.models.inference import Note
-from statespace_em.models.panel_prediction import PanelPrediction, each_panel, stack_panels
-from statespace_em.models.results import Estimate, Matrices, Results
+from statespace_em.framework.bootstrap import BootstrapResults, bootstrap
+from statespace_em.framework.inference import Note
+from statespace_em.framework.model_adapter import unwrap
+from statespace_em.framework.panel_prediction import PanelPrediction, each_panel, stack_panels
+from statespace_em.framework.results import Estimate, Matrices, Results
 
 
 def _smoother_output(name: str) -> Any:

@@ -11,7 +11,7 @@ from statsmodels.tools import sm_exceptions
 from statespace_em.data.checks import check_memory
 from statespace_em.engine import Infeasible, serial_blas
 from statespace_em.estimation.ascent import Ascent
-from statespace_em.estimation.curvature import Frame, Uncertainty, differentiate, uncertainty
+from statespace_em.estimation.curvature import Neighbourhood, Uncertainty, differentiate, uncertainty
 from statespace_em.estimation.progress import stage, tick
 from statespace_em.estimation.spread import Spread
 from statespace_em.estimation.whittle_errors import whittle_uncertainty
@@ -120,11 +120,11 @@ def _by_differences(
     model: Any, problem: Any, params: np.ndarray, free: np.ndarray, cov_type: str, ascent: Ascent | None
 ) -> Uncertainty:
     """Invert an information that takes passes over the data for each parameter."""
-    frame, hessian = (None, None) if ascent is None else (ascent.frame, ascent.information)
-    frame = frame or Frame(problem, params[free])
+    near, hessian = (None, None) if ascent is None else (ascent.near, ascent.information)
+    near = near or Neighbourhood(problem, params[free])
     directions = np.zeros((len(params), len(free)))
-    directions[free] = frame.directions
-    prior = 0.0 if problem.ridge is None else frame.directions.T * problem.precision @ frame.directions
+    directions[free] = near.directions
+    prior = 0.0 if problem.ridge is None else near.directions.T * problem.precision @ near.directions
     variance = None
     if cov_type == "opg" or cov_type.startswith("robust"):
         scores = row_scores(model._trace, params, directions)
@@ -132,10 +132,10 @@ def _by_differences(
     if variance is not None and cov_type == "opg":
         information, variance = variance, None
     elif cov_type.endswith("approx"):
-        information = frame.hessian_information() if hessian is None else hessian
+        information = near.hessian_information() if hessian is None else hessian
     else:
         information = (harvey_information(model._trace, params, directions) + prior) / model.nobs
-    found = uncertainty(frame, information, variance)
+    found = uncertainty(near, information, variance)
     if len(found.boundary) and model._loosens_zeros and problem.has_spectrum:
         # The Hessian is no guide beyond a boundary, where the likelihood does not level off.
         with suppress(Infeasible):

@@ -50,13 +50,13 @@ class Drift(NamedTuple):
 class Run(NamedTuple):
     """One panel as the filter takes it: `y`, less the trend, holds its `rows`, which follow those in `head`."""
 
-    system: varying.System
+    system: varying.VaryingSystem
     y: np.ndarray
     head: slice
     rows: slice
 
 
-class Expectation(Evaluation):
+class DriftExpectation(Evaluation):
     """What the linear M-step needs, with the score and the summed information of each free step variance."""
 
     drift_score: np.ndarray
@@ -132,7 +132,7 @@ class VaryingProblem(LinearProblem):
                 cov[:k, :k] = prior.cov + np.diag(prior.lead * drift)
                 cov[k:, k:] = np.kron(np.eye(m // n), noise[1]) * np.outer(seen, seen)
                 cov[k:, k:] += prior.lags_cov * np.outer(~seen, ~seen)
-            system = varying.System(self.filter_type, *noise, drift, mean, cov)
+            system = varying.VaryingSystem(self.filter_type, *noise, drift, mean, cov)
             yield Run(system, centred[first:stop], slice(start, first), slice(first, stop))
 
     def passes(self, function: Callable[..., Any], params: np.ndarray, check: bool = True) -> Iterator[tuple[Run, Any]]:
@@ -187,7 +187,7 @@ class VaryingProblem(LinearProblem):
         widths = self.drift.total(self.prior.cov.diagonal(), size)[self.variances]
         return widths / self.drift.total(counts, size)[self.variances] / self.data.lengths.max()
 
-    def e_step(self, params: np.ndarray) -> Expectation:
+    def e_step(self, params: np.ndarray) -> DriftExpectation:
         """Return the gradient and the disturbance smoother's summed variances."""
         llf, gradient, drift = self._gradient(params, True)
         sums: System = self.structure.layout.zeros()
@@ -199,7 +199,7 @@ class VaryingProblem(LinearProblem):
         # No coefficient of the companion form is a parameter, so only the inputs' moments are ever used.
         moments = np.eye(m + self.data.u.shape[1])
         moments[m:, m:] = self.data.u.T @ self.data.u
-        found = Expectation(
+        found = DriftExpectation(
             llf=llf,
             path="full",
             n_vague=0,

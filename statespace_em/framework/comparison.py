@@ -10,7 +10,7 @@ from statsmodels.tools import sm_exceptions
 
 from statespace_em.estimation.parallel import as_generator, run_all
 from statespace_em.estimation.progress import showing
-from statespace_em.models.inference import listing
+from statespace_em.framework.inference import listing
 
 _COLUMNS = ("aic", "bic", "hqic", "llf", "df_model", "nobs")
 

@@ -1,0 +1,1 @@
+"""What the models share: one model class and one results class over statsmodels', and what those call."""

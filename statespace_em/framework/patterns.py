@@ -1,0 +1,197 @@
+"""Matrix patterns: from a word or a nested list to fixed values and named parameters."""
+
+import re
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+MATRIX_WORDS = ("full", "diagonal", "identity", "zero")
+COVARIANCE_WORDS = (*MATRIX_WORDS, "scalar", "equal")
+_EXPRESSION = re.compile(r"[+*^]|^\s*[\d.]*\s*-(?!>)|/\s*[\d.]+\s*$|\s[-/]\s")
+
+
+class Pattern(NamedTuple):
+    """Each entry's parameter, -1 where fixed; the fixed values; and their path if they vary with time."""
+
+    index: np.ndarray  # type: ignore[assignment]
+    base: np.ndarray
+    varying: Any = None
+
+
+def fixed_pattern(values: np.ndarray) -> Pattern:
+    """Return a pattern without parameters."""
+    return Pattern(np.full(values.shape, -1), np.array(values, dtype=float))
+
+
+def side_by_side(*patterns: Pattern) -> Pattern:
+    """Join patterns with equal numbers of rows."""
+    return Pattern(np.hstack([p.index for p in patterns]), np.hstack([p.base for p in patterns]))
+
+
+def padded(pattern: Pattern, size: int) -> Pattern:
+    """Return a square pattern of `size` with `pattern` in its top left corner and zeros elsewhere."""
+    out = fixed_pattern(np.zeros((size, size)))
+    corner = tuple(slice(extent) for extent in pattern.index.shape)
+    out.index[corner], out.base[corner] = pattern.index, pattern.base
+    return out
+
+
+class Parameters:
+    """Collects a model's parameters in the order in which its patterns are read."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[str, int] = {}
+        self._labels: dict[str, int] = {}
+
+    @property
+    def names(self) -> list[str]:
+        """The names so far."""
+        return list(self._numbers)
+
+    def new(self, name: str) -> int:
+        """Add a parameter of its own. A name that is taken gets a prime, so nothing is tied by accident."""
+        while name in self._numbers:
+            name += "'"
+        return self._numbers.setdefault(name, len(self._numbers))
+
+    def labelled(self, label: str) -> int:
+        """Return the parameter that the user calls `label`, in whichever matrix."""
+        if label not in self._labels:
+            self._labels[label] = self.new(label)
+        return self._labels[label]
+
+    def free(self, names: Sequence[Sequence[str]]) -> Pattern:
+        """Return a matrix with a parameter of its own in each entry."""
+        index = np.array([[self.new(name) for name in row] for row in names], dtype=int)
+        return Pattern(index, np.zeros(index.shape))
+
+    def matrix(
+        self,
+        spec: Any,
+        argument: str,
+        rows: Sequence[str],
+        columns: Sequence[str],
+        words: Sequence[str] = MATRIX_WORDS,
+    ) -> Pattern:
+        """Read the pattern of a coefficient matrix, whose parameters are named ``argument.row.column``."""
+        shape = (len(rows), len(columns))
+        if not isinstance(spec, str):
+            return self._listed(spec, argument, shape)
+        _check_word(spec, argument, words)
+        pattern = fixed_pattern(np.eye(*shape) * (spec == "identity"))
+        free = {"full": np.ones(shape), "diagonal": np.eye(*shape), "lower": np.tri(*shape)}.get(spec, np.zeros(shape))
+        for i, j in zip(*np.nonzero(free), strict=True):
+            pattern.index[i, j] = self.new(f"{argument}.{rows[i]}.{columns[j]}")
+        return pattern
+
+    def vector(self, spec: Any, argument: str, rows: Sequence[str]) -> Pattern:
+        """Read the pattern of an intercept, as a column."""
+        if not isinstance(spec, str):
+            pattern = self._listed(spec, argument, (len(rows),))
+            return Pattern(pattern.index[:, None], pattern.base[:, None], pattern.varying)
+        _check_word(spec, argument, ("full", "equal", "zero"))
+        if spec == "full":
+            return self.free([[f"{argument}.{row}"] for row in rows])
+        return Pattern(np.full((len(rows), 1), self.new(argument) if spec == "equal" else -1), np.zeros((len(rows), 1)))
+
+    def covariance(self, spec: Any, argument: str, rows: Sequence[str]) -> Pattern:
+        """Read the pattern of the covariance ``<stem>_cov``, whose variances are named ``<stem>_var``."""
+        size, variance = len(rows), argument.removesuffix("cov") + "var"
+        if not isinstance(spec, str):
+            return _checked_covariance(self._listed(spec, argument, (size, size)), argument)
+        _check_word(spec, argument, COVARIANCE_WORDS)
+        pattern = fixed_pattern(np.eye(size) * (spec == "identity"))
+        if spec in ("scalar", "equal"):
+            own = self.new(variance)
+            pattern.index[:] = self.new(argument) if spec == "equal" and size > 1 else -1
+            np.fill_diagonal(pattern.index, own)
+        for i, row in enumerate(rows if spec in ("full", "diagonal") else ()):
+            for j in range(i if spec == "full" else 0):
+                pattern.index[i, j] = pattern.index[j, i] = self.new(f"{argument}.{rows[j]}.{row}")
+            pattern.index[i, i] = self.new(f"{variance}.{row}")
+        return pattern
+
+    def _listed(self, spec: Any, argument: str, shape: tuple[int, ...]) -> Pattern:
+        if is_time_varying(spec, shape):
+            panels = [np.array(part, dtype=float) for part in spec] if np.ndim(spec[0]) > len(shape) else None
+            varying = panels or np.array(spec, dtype=float)
+            values = np.concatenate(panels) if panels else np.asarray(varying)
+            return fixed_pattern(np.nanmean(values, axis=0))._replace(varying=varying)
+        entries = np.array(spec, dtype=object)
+        if entries.shape != shape and not (
+            entries.size == np.prod(shape) and np.squeeze(entries).ndim <= 1 >= np.sum(np.array(shape) > 1)
+        ):
+            raise ValueError(
+                f"{argument} must be a word, have shape {shape}, or be numeric with time as a further first axis; "
+                f"it has shape {entries.shape}"
+            )
+        pattern = fixed_pattern(np.zeros(shape))
+        for place, entry in np.ndenumerate(entries.reshape(shape)):
+            if isinstance(entry, str) and not _is_number(entry):
+                if _EXPRESSION.search(entry):
+                    raise ValueError(
+                        f"{argument} holds {entry!r} at {list(place)}, which reads as arithmetic; an entry is one "
+                        "number or the name of one parameter"
+                    )
+                pattern.index[place] = self.labelled(str(entry))
+            elif isinstance(entry, Real | str | np.bool_) and np.isfinite(float(entry)):
+                pattern.base[place] = float(entry)
+            else:
+                raise ValueError(
+                    f"{argument} holds {entry!r} at {list(place)}; an entry is a finite number (fixed) or a name (free)"
+                )
+        return pattern
+
+
+def is_time_varying(spec: Any, shape: tuple[int, ...]) -> bool:
+    """Return whether `spec` is numeric with time as a first axis before `shape`, or a list of such panels."""
+    try:
+        first = np.asarray(spec[0])
+        values = first if first.ndim > len(shape) and isinstance(spec, list | np.ndarray) else np.asarray(spec)
+    except (TypeError, ValueError, IndexError, KeyError):
+        values = np.asarray(spec) if hasattr(spec, "columns") else np.empty(0)
+    return values.dtype.kind in "fiub" and values.shape[1:] == shape and values.ndim == len(shape) + 1
+
+
+def _is_number(text: str) -> bool:
+    """Whether a string is a number, as numpy makes of the numbers in a list that also holds names."""
+    try:
+        return bool(np.isfinite(float(text)))
+    except ValueError:
+        return False
+
+
+def _check_word(word: str, argument: str, words: Sequence[str]) -> None:
+    if word not in words:
+        raise ValueError(f"{argument} must be one of {', '.join(map(repr, words))} or a nested list, not {word!r}")
+
+
+def check_covariances(values: np.ndarray, argument: str) -> None:
+    """Refuse a matrix, or a stack of them, that is not symmetric and positive semidefinite."""
+    variances = np.diagonal(values, axis1=-2, axis2=-1)
+    scale = np.sqrt(np.where(variances > 0, variances, 1.0))
+    balanced = values / scale[..., None] / scale[..., None, :]
+    if not np.allclose(balanced, np.swapaxes(balanced, -1, -2), rtol=0, atol=1e-9):
+        raise ValueError(f"{argument} must be symmetric")
+    if variances.min() < 0 or np.linalg.eigvalsh(balanced).min() < -1e-10:
+        raise ValueError(f"{argument} must be positive semidefinite, with no negative variance")
+
+
+def _checked_covariance(pattern: Pattern, argument: str) -> Pattern:
+    index, base = pattern.index, pattern.base
+    if not np.array_equal(index, index.T):
+        raise ValueError(f"{argument} must be symmetric: give entries (i, j) and (j, i) the same name")
+    if not np.allclose(base, base.T, rtol=1e-9, atol=0):
+        raise ValueError(f"{argument} must be symmetric")
+    known = np.flatnonzero(index.max(axis=1) < 0)
+    if len(known):
+        check_covariances(base[np.ix_(known, known)], argument)
+    for i in np.flatnonzero((np.diag(index) < 0) & (np.diag(base) <= 0)):
+        if base[i, i] < 0 or index[i].max() >= 0 or base[i].any():
+            raise ValueError(
+                f"{argument} fixes variance {i} at {base[i, i]:g}, so it cannot be positive semidefinite unless that "
+                "variance and its covariances are all 0"
+            )
+    return pattern._replace(base=(base + base.T) / 2)
