@@ -37,14 +37,14 @@ def test_replicates_keep_gaps_and_panels(small):
 
 
 def test_failed_replicates_are_counted(small, monkeypatch):
-    maximize, calls = resample.maximize, iter(range(100))
+    search, calls = resample.Search, iter(range(100))
 
     def sometimes(*args, **kwargs):
         if next(calls) % 5 == 0:
             raise ValueError("injected fault")
-        return maximize(*args, **kwargs)
+        return search(*args, **kwargs)
 
-    monkeypatch.setattr(resample, "maximize", sometimes)
+    monkeypatch.setattr(resample, "Search", sometimes)
     with pytest.warns(ConvergenceWarning, match="2 of 10"):
         boot = small.bootstrap(10)
     assert boot.n_failed == 2 and boot.params.index.tolist() == [1, 2, 3, 4, 6, 7, 8, 9] and boot.bse.notna().all()

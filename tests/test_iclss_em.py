@@ -11,9 +11,14 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import statespace_em as se
 from statespace_em.analysis import arma
-from statespace_em.estimation.covariance import anchored_root_update, anchored_update
+from statespace_em.estimation.covariance import anchored_root_update
 
 pytestmark = pytest.mark.filterwarnings("error")
+
+
+def anchored_update(moment, first):
+    """Galka 2020, Eq. 58."""
+    return moment + np.outer(moment[0], moment[0]) * (first - moment[0, 0]) / moment[0, 0] ** 2
 
 
 def moment(size, seed):

@@ -10,9 +10,9 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import statespace_em as se
-from statespace_em.analysis.dimension import profile_likelihood
 from statespace_em.models.penalized_lds import channels, starts
-from statespace_em.models.penalized_lds.lasso import lasso
+from statespace_em.models.penalized_lds.starts import profile_likelihood
+from statespace_em.models.penalized_lds.transition import lasso
 
 GAPS = ["none", "rows", "cells", "few cells"]
 

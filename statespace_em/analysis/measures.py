@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,9 @@ from statsmodels.stats.multitest import multipletests
 
 from statespace_em.analysis import spectra
 from statespace_em.analysis.dynamics import largest_root
+from statespace_em.data.arguments import check_level, is_number
 from statespace_em.plotting import grids
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from statespace_em.plotting.canvas import Figure
 
 CORRECTIONS = ("bonferroni", "holm", "fdr_bh", "fdr_by")
 _DEFAULT_FREQUENCIES = 129
@@ -24,13 +23,9 @@ _DEFAULT_FREQUENCIES = 129
 _CHUNK = 2**16
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
-
-
 def check_frequencies(frequencies: ArrayLike | None, fs: float) -> np.ndarray:
     """Return the user's frequencies as a new vector, or the default grid from zero to Nyquist."""
-    if not _is_number(fs) or not 0 < fs < np.inf:
+    if not is_number(fs) or not 0 < fs < np.inf:
         raise ValueError(f"`fs` must be the sampling rate, a positive number; got {fs!r}.")
     nyquist = float(fs) / 2
     if frequencies is None:
@@ -54,12 +49,6 @@ def check_frequencies(frequencies: ArrayLike | None, fs: float) -> np.ndarray:
             f"{out[outside][0]:g}. For frequencies in Hz, pass the sampling rate as `fs`."
         )
     return out
-
-
-def check_level(level: float, name: str = "alpha") -> None:
-    """Refuse a significance level that is not a probability."""
-    if not _is_number(level) or not 0 < level < 1:
-        raise ValueError(f"`{name}` must lie between 0 and 1, such as 0.05; got {level!r}.")
 
 
 @dataclass(frozen=True)
@@ -155,7 +144,7 @@ class FrequencyMeasure:
             return spectra.power(self.value)
         return spectra.power(spectrum(self._process, self.frequencies, self.fs).value)
 
-    def _draw(self, threshold: np.ndarray | None, figsize: tuple[float, float] | None) -> "Figure":
+    def _draw(self, threshold: np.ndarray | None, figsize: tuple[float, float] | None) -> Figure:
         grid = grids.Grid(
             values=np.abs(self.value),
             power=self._power(),
@@ -169,7 +158,7 @@ class FrequencyMeasure:
         )
         return grids.curves(grid, figsize) if self.times is None else grids.maps(grid, self.times, figsize)
 
-    def plot(self, *, figsize: tuple[float, float] | None = None) -> "Figure":
+    def plot(self, *, figsize: tuple[float, float] | None = None) -> Figure:
         """Draw a grid with sources in columns, targets in rows and each channel's spectrum on the diagonal.
 
         Each panel holds a curve over frequency or, for a time-varying model, a time-frequency map.
@@ -261,7 +250,7 @@ class RenormalizedPDC(FrequencyMeasure):
     def _columns(self) -> dict[str, np.ndarray]:
         return {"rpdc": self.value, "df": self.df, "pvalue": self.pvalue}
 
-    def plot(self, alpha: float = 0.05, *, figsize: tuple[float, float] | None = None) -> "Figure":
+    def plot(self, alpha: float = 0.05, *, figsize: tuple[float, float] | None = None) -> Figure:
         """Draw a grid with sources in columns, targets in rows and each channel's spectrum on the diagonal.
 
         Curves come with their threshold. In time-frequency maps, values below it are left grey.
@@ -291,9 +280,7 @@ def spectrum(process: Process, frequencies: np.ndarray, fs: float, observed: boo
 def coherence(process: Process, frequencies: np.ndarray, fs: float, observed: bool = False) -> FrequencyMeasure:
     """Evaluate the magnitude-squared coherence."""
     (value,) = process.evaluate(
-        lambda part: [spectra.coherence(process.density(part, frequencies / fs, observed))],
-        len(frequencies),
-        float,
+        lambda part: [spectra.coherence(process.density(part, frequencies / fs, observed))], len(frequencies), float
     )
     return FrequencyMeasure("coherence", process, frequencies, fs, value)
 

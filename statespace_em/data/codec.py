@@ -46,11 +46,7 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
 
 def _describe_index(index: pd.Index) -> tuple[str, dict[str, Any]]:
     if isinstance(index, pd.MultiIndex):
-        return "multiindex", {
-            "levels": list(index.levels),
-            "codes": list(index.codes),
-            "names": list(index.names),
-        }
+        return "multiindex", {"levels": list(index.levels), "codes": list(index.codes), "names": list(index.names)}
     named = {"name": index.name}
     if isinstance(index, pd.RangeIndex):
         return "range", named | {"limits": [index.start, index.stop, index.step]}
@@ -62,11 +58,7 @@ def _describe_index(index: pd.Index) -> tuple[str, dict[str, Any]]:
         fields = {"ticks": index.asi8, "unit": index.unit, "tz": _zone_name(index.tz)}
         return "dates", named | fields | {"freq": _describe_freq(index.freq)}
     if isinstance(index, pd.CategoricalIndex):
-        return "categories", named | {
-            "codes": index.codes,
-            "levels": index.categories,
-            "ordered": index.ordered,
-        }
+        return "categories", named | {"codes": index.codes, "levels": index.categories, "ordered": index.ordered}
     return "labels", named | {"values": index.to_numpy() if index.dtype.kind in "fiub" else index.tolist()}
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace_em.data.times import has_calendar
+from statespace_em.data.times import following, has_calendar
 
 
 def stack_index(keys: pd.Index, times: list[pd.Index]) -> pd.MultiIndex:
@@ -56,6 +56,16 @@ class Labels:
         has_step = len(time) > 1 or has_calendar(time) or isinstance(time, pd.RangeIndex)
         return time if has_step or self.earlier is None else self.earlier.append(time)
 
+    def through(self, stop: int) -> pd.Index:
+        """Return the times of the first panel, continued if they end before row `stop`."""
+        time = self.times[0]
+        return time.append(following(self.past(), stop - len(time))) if stop > len(time) else time
+
+    def relabelled(self, keys: pd.Index | None, times: list[pd.Index]) -> "Labels":
+        """Return the labels of the same channels in other rows: the `times` of the panels `keys`."""
+        index = times[0] if keys is None else stack_index(keys, times).set_names(self.index.names)
+        return Labels(self.kind, self.columns, index, times)
+
     @cached_property
     def starts(self) -> np.ndarray:
         """First stacked row of each panel, then the number of rows."""
@@ -85,6 +95,11 @@ class Labels:
         if not isinstance(found, int | np.integer):
             raise KeyError(f"there is no panel {key!r}; the first is {self.keys.tolist()[0]!r}")
         return int(found)
+
+    def require_single(self, what: str) -> None:
+        """Refuse panels for the results' method `what`."""
+        if self.keys is not None:
+            raise ValueError(f"{what} belongs to one series; with panels use results.panel(label).{what}")
 
     def to_stacked(self, values: np.ndarray) -> np.ndarray:
         """Select and order rows of the input as the model stacks them."""

@@ -1,5 +1,6 @@
 """The one path from user input to the arrays that a model holds."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,13 +35,10 @@ class Observations:
     exog_columns: pd.Index
 
     def inputs(self, trend: str, offset: int = 0) -> np.ndarray:
-        """Return the trend's columns and then `exog`. Time counts from `offset` + 1 in each panel."""
+        """Return the trend's columns and then `exog`."""
         if trend == "c" and not self.exog.shape[1]:
             return np.broadcast_to(1.0, (len(self.y), 1))
-        columns = [np.ones(len(self.y))] if trend != "n" else []
-        if trend == "ct":
-            columns.append(np.concatenate([offset + 1.0 + np.arange(len(time)) for time in self.labels.times]))
-        return np.column_stack([*columns, self.exog])
+        return np.column_stack([trend_columns(trend, map(len, self.labels.times), offset), self.exog])
 
     def as_given(self) -> tuple[Any, Any]:
         """Return `endog` and `exog` in a form that reads back to these observations."""
@@ -52,6 +50,12 @@ class Observations:
         rows, time = slice(*self.labels.starts[number : number + 2]), self.labels.times[number]
         exog = pd.DataFrame(self.exog[rows], time, self.exog_columns) if len(self.exog_columns) else None
         return pd.DataFrame(self.y[rows], time, self.labels.columns), exog
+
+
+def trend_columns(trend: str, lengths: Iterable[int], offset: int = 0) -> np.ndarray:
+    """Return the regressors of `trend` in panels of given `lengths`. Time counts from `offset` + 1 in each."""
+    times = np.concatenate([offset + 1.0 + np.arange(length) for length in lengths])
+    return np.vander(times, len(TRENDS[trend]), increasing=True)
 
 
 def check_trend(trend: Any) -> str:
@@ -66,25 +70,11 @@ def read_observations(endog: Any, exog: Any = None) -> Observations:
     panels, labels = read_panels(endog)
     y = np.empty((labels.starts[-1], len(labels.columns)))
     np.concatenate(panels, out=y)
-    _refuse(
-        np.isinf(y),
-        "endog",
-        labels.columns,
-        labels,
-        "is infinite",
-        "replace it with NaN to treat it as missing",
-    )
+    refuse_infinite(y, labels.columns, labels)
     if exog is None:
         return Observations(y, np.empty((len(y), 0)), labels, pd.Index([]))
     values, columns = read_aligned(exog, "exog", endog, labels)
-    _refuse(
-        ~np.isfinite(values),
-        "exog",
-        columns,
-        labels,
-        "is missing or infinite",
-        "fill it, e.g. by interpolate()",
-    )
+    _refuse(~np.isfinite(values), "exog", columns, labels, "missing or infinite at {}; fill it, e.g. by interpolate()")
     return Observations(y, values, labels, columns)
 
 
@@ -93,12 +83,15 @@ def _is_labelled(data: Any) -> bool:
     return all(isinstance(item, pd.DataFrame | pd.Series) for item in items)
 
 
-def _refuse(bad: np.ndarray, name: str, columns: pd.Index, labels: Labels, fault: str, remedy: str) -> None:
+def _refuse(bad: np.ndarray, name: str, columns: pd.Index, labels: Labels, fault: str) -> None:
     if bad.any():
         row, column = np.unravel_index(np.argmax(bad), bad.shape)
-        raise ValueError(
-            f"column {columns.tolist()[column]!r} of {name} {fault} at {labels.row_name(int(row))}; {remedy}"
-        )
+        raise ValueError(f"column {columns.tolist()[column]!r} of {name} is {fault.format(labels.row_name(int(row)))}")
+
+
+def refuse_infinite(block: np.ndarray, columns: pd.Index, labels: Labels) -> None:
+    """Name the first infinite cell in some `columns` of `endog`, if there is one."""
+    _refuse(np.isinf(block), "endog", columns, labels, "infinite at {}; replace it with NaN to treat it as missing")
 
 
 def read_aligned(table: Any, name: str, endog: Any, labels: Labels) -> tuple[np.ndarray, pd.Index]:
@@ -183,8 +176,7 @@ def read_following(old: Observations, endog: Any, exog: Any) -> tuple[Any, Any]:
             before = labels.past(0 if labels.keys is None else labels.panel_number(key))
             time = continues(before, time, "the new endog") if dated else following(before, len(time))
         times.append(time)
-    index = times[0] if new.labels.keys is None else stack_index(new.labels.keys, times).set_names(labels.index.names)
-    return Observations(new.y, new.exog, Labels(labels.kind, labels.columns, index, times), old.exog_columns).as_given()
+    return Observations(new.y, new.exog, labels.relabelled(new.labels.keys, times), old.exog_columns).as_given()
 
 
 def _as_rows(data: Any, columns: pd.Index) -> Any:

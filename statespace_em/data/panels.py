@@ -32,10 +32,7 @@ def match_columns(table: pd.DataFrame, columns: pd.Index, where: str) -> pd.Data
     if table.columns.equals(columns):
         return table
     check_unique(table.columns, where)
-    missing, extra = (
-        columns.difference(table.columns, sort=False),
-        table.columns.difference(columns, sort=False),
-    )
+    missing, extra = (columns.difference(table.columns, sort=False), table.columns.difference(columns, sort=False))
     if len(missing) or len(extra):
         raise ValueError(
             f"{where} lacks the columns {missing.tolist()} and has the unexpected columns {extra.tolist()}; "

@@ -54,6 +54,8 @@ def _as_times(index: pd.Index) -> pd.Index:
         return index
     if isinstance(index.dtype, np.dtype) and index.dtype.kind != "O":
         return index
+    if len(index) > 1 and isinstance(index[-1], int) and not isinstance(index[0], int):
+        return index  # labels that `following` could only continue with row numbers
     first = index[0]
     try:
         if isinstance(first, pd.Period) or not (hasattr(first, "year") or _ISO_DATE.fullmatch(str(first))):

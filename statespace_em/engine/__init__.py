@@ -2,20 +2,5 @@
 
 from statespace_em.engine.dataset import Dataset
 from statespace_em.engine.engine import GRADIENT, LOGLIKE, MOMENTS, TOO_NARROW, Engine, Evaluation, Infeasible
-from statespace_em.engine.layout import Layout, System
+from statespace_em.engine.layout import Layout, System, by_lag
 from statespace_em.engine.threads import interruptibly, serial_blas
-
-__all__ = [
-    "GRADIENT",
-    "LOGLIKE",
-    "MOMENTS",
-    "TOO_NARROW",
-    "Dataset",
-    "Engine",
-    "Evaluation",
-    "Infeasible",
-    "Layout",
-    "System",
-    "interruptibly",
-    "serial_blas",
-]

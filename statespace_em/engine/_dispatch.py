@@ -4,6 +4,7 @@ import importlib
 import importlib.util
 import os
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 try:
     from statespace_em.engine._core import has_avx2
@@ -24,3 +25,9 @@ def load(name: str) -> ModuleType:
     if fast and importlib.util.find_spec(portable + "_avx2") is not None:
         return importlib.import_module(portable + "_avx2")
     return importlib.import_module(portable)
+
+
+if TYPE_CHECKING:
+    from statespace_em.engine import _core, _fista, _varying
+else:
+    _core, _fista, _varying = map(load, ("_core", "_fista", "_varying"))

@@ -7,6 +7,7 @@ All that is extreme is then in the scale of single states, to which floating poi
 be roughly that, since the change itself is exact.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -83,13 +84,18 @@ def _solve(root: np.ndarray, right: np.ndarray) -> np.ndarray:
     return linalg.solve_triangular(root, right, lower=True, check_finite=False)
 
 
+def triangle_of(blocks: Iterable[np.ndarray], width: int) -> np.ndarray:
+    """Return the R of the QR decomposition of blocks of rows, which are never held together."""
+    root = np.zeros((width, width), order="F")
+    for block in blocks:
+        root = linalg.lapack.dtpqrt(0, min(16, width), root, block, overwrite_a=True)[0]
+    return root
+
+
 def _triangular(columns: np.ndarray) -> np.ndarray:
     """Return a lower triangular root of ``columns @ columns.T`` without forming that product."""
-    size = len(columns)
-    root, step = np.zeros((size, size), order="F"), max(int(4e9 / size**2), 64)
-    for first in range(0, columns.shape[1], step):
-        root = linalg.lapack.dtpqrt(0, min(16, size), root, columns[:, first : first + step].T, overwrite_a=True)[0]
-    return root.T
+    step = max(int(4e9 / len(columns) ** 2), 64)
+    return triangle_of(np.split(columns.T, range(step, columns.shape[1], step)), len(columns)).T
 
 
 def _root(cov: np.ndarray) -> np.ndarray:

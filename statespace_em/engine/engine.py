@@ -3,20 +3,15 @@
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from statespace_em.engine._dispatch import load
+from statespace_em.engine._dispatch import _core
 from statespace_em.engine.basis import MOST_GROWTH, MOST_STIFFNESS, Basis, balance
 from statespace_em.engine.dataset import Dataset
 from statespace_em.engine.layout import Layout
 from statespace_em.engine.threads import interruptibly, serial_blas
-
-if TYPE_CHECKING:
-    from statespace_em.engine import _core
-else:
-    _core = load("_core")
 
 LOGLIKE, GRADIENT, MOMENTS = range(3)
 PATHS = ("auto", "stream", "full")

@@ -67,6 +67,11 @@ class Layout:
         return self.unpack(np.zeros(self.size))
 
 
+def by_lag(coefs: np.ndarray) -> np.ndarray:
+    """View a VAR's coefficient matrices, side by side in the last two axes, as ``[..., lag, target, source]``."""
+    return coefs.reshape(*coefs.shape[:-1], coefs.shape[-1] // coefs.shape[-2], coefs.shape[-2]).swapaxes(-3, -2)
+
+
 def _spans(shapes: list[tuple[int, int]]) -> tuple[list[tuple[slice, tuple[int, int]]], int]:
     spans, start = [], 0
     for shape in shapes:

@@ -4,17 +4,12 @@ The state holds the coefficients, ordered (target, lag, source), and then the la
 first. Every pass takes one series `y` of shape (rows, channels), with NaN for missing cells.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from statespace_em.engine._dispatch import load
-
-if TYPE_CHECKING:
-    from statespace_em.engine import _varying
-else:
-    _varying = load("_varying")
+from statespace_em.engine._dispatch import _varying
 
 FILTER_TYPES = ("joint", "dual", "separated")
 # Backward passes keep about this many bytes of the forward pass at a time, and recompute the rest.

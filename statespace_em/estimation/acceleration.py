@@ -1,18 +1,18 @@
 """One iteration of EM, plain or accelerated. None of them lowers the objective."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from statespace_em.engine import Infeasible
-from statespace_em.estimation.problem import EMProblem
+from statespace_em.estimation.problem import EMProblem, Expectation
 
 
 class Point(NamedTuple):
     """Parameters with their E-step."""
 
     params: np.ndarray
-    expectation: Any
+    expectation: Expectation
     penalty: float
 
     @property

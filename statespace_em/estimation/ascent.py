@@ -1,16 +1,18 @@
 """What a climb is asked to do, and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from statespace_em.data.arguments import check_count
 from statespace_em.estimation.curvature import Neighbourhood
 from statespace_em.estimation.problem import LARGE, Problem
 
 # A fit has converged when a Newton step would raise the log-likelihood by less than this.
 TOLERANCE = 1e-4
+_METHODS = ("bfgs", "lbfgs", "newton", "nm", "powell", "cg", "ncg", "basinhopping", "minimize")
 
 
 @dataclass(frozen=True)
@@ -19,16 +21,26 @@ class Optimizer:
 
     method: str = "bfgs"
     maxiter: int | None = None
-    callback: Callable[[np.ndarray], Any] | None = None
+    callback: Callable[[np.ndarray], object] | None = None
     options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.method not in _METHODS:
+            raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}, not {self.method!r}")
+        if self.maxiter is not None:
+            check_count("maxiter", self.maxiter)
 
     def budget(self, size: int) -> int:
         """Return the most iterations for `size` parameters."""
-        return 1000 + 20 * min(size, LARGE) if self.maxiter is None else self.maxiter
+        return 1000 + 20 * min(size, LARGE) if self.maxiter is None else int(self.maxiter)
 
     def scores(self, problem: Problem, params: np.ndarray) -> bool:
         """Return whether a climb from `params` is by scoring: it is, where that suits, unless options were given."""
         return self.method == "bfgs" and not self.options and problem.suits_scoring(params)
+
+    def exhausted(self, ascent: "Ascent") -> "Ascent":
+        """Return a climb that has used up its iterations, as a failure."""
+        return ascent.failed(f"{self.method} reached maxiter={self.budget(len(ascent.params))}")
 
 
 @dataclass(frozen=True)
@@ -42,3 +54,7 @@ class Ascent:
     reason: str = "no iterations were run"
     near: Neighbourhood | None = None
     information: np.ndarray | None = None
+
+    def failed(self, reason: str) -> "Ascent":
+        """Return the same point as not converged."""
+        return replace(self, converged=False, reason=reason)

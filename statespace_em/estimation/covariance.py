@@ -8,13 +8,8 @@ from statespace_em.estimation.coordinates import Block, semidefinite_cholesky
 from statespace_em.estimation.regression import solve_normal
 
 
-def anchored_update(moment: np.ndarray, first: float) -> np.ndarray:
-    """Return the most likely covariance whose first variance is fixed (Galka 2020, Eq. 58)."""
-    return moment + np.outer(moment[0], moment[0]) * (first - moment[0, 0]) / moment[0, 0] ** 2
-
-
 def anchored_root_update(moment: np.ndarray, first: float) -> np.ndarray:
-    """Return the lower Cholesky factor of `anchored_update` (Galka 2020, Eq. 66).
+    """Return the Cholesky factor of the most likely covariance whose first variance is fixed (Galka 2020, Eq. 66).
 
     Only the first column differs from the factor of `moment`. The product is semidefinite by construction.
     """

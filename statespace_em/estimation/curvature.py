@@ -79,10 +79,8 @@ def score_slopes(
     problem: Problem, params: np.ndarray, directions: np.ndarray, score: np.ndarray | None = None
 ) -> np.ndarray:
     """Differentiate the score along each column of `directions`: centrally, or forwards from `score`."""
-    slopes, sizes = (
-        np.empty(directions.shape),
-        (1e-5, 1e-7, 1e-9, 1e-11) if score is None else (1e-6, -1e-6, 1e-9, -1e-9),
-    )
+    slopes = np.empty(directions.shape)
+    sizes = (1e-5, 1e-7, 1e-9, 1e-11) if score is None else (1e-6, -1e-6, 1e-9, -1e-9)
     # The best step grows with the cube root of the score's rounding error.
     steps = np.array(sizes) * problem.stiffness(params) ** (1 / 3)
     with stage("Hessian", directions.shape[1]):

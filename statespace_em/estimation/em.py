@@ -1,11 +1,10 @@
 """The EM loop."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
+from statespace_em.data.arguments import check_stopping
 from statespace_em.estimation.acceleration import ACCELERATIONS, Point, Stalled
 from statespace_em.estimation.problem import EMProblem
 from statespace_em.estimation.progress import stage, tick
@@ -44,15 +43,6 @@ class EMRun:
         return self.llf[-1] - self.penalty[-1]
 
 
-def check_count(name: str, value: Any, least: int = 0) -> int:
-    """Return `value` as an int, or say why the argument `name` is not a valid count."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
-    return int(value)
-
-
 def run_em(
     problem: EMProblem,
     params: np.ndarray,
@@ -79,9 +69,7 @@ def run_em(
     acceleration : {"squarem", "overrelaxed", None}
         How to lengthen the steps.
     """
-    check_count("maxiter", maxiter)
-    if not isinstance(tol, Real) or not tol >= 0:
-        raise ValueError(f"tol must be a number that is not negative, not {tol!r}")
+    check_stopping(maxiter, tol)
     if criterion not in ("loglike", "params"):
         raise ValueError(f'criterion must be "loglike" or "params", not {criterion!r}')
     if acceleration not in ACCELERATIONS:

@@ -1,6 +1,7 @@
 """A constrained linear Gaussian model on one data set, as a problem for EM and BFGS."""
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,10 +15,8 @@ from statespace_em.estimation.regression import Entries, inverse_root
 from statespace_em.estimation.ridge import Ridge
 from statespace_em.estimation.steps import Steps, has_steps
 from statespace_em.estimation.structure import EQUATIONS, Structure
-from statespace_em.estimation.whittle import InputPower, Whittle, block_size
+from statespace_em.estimation.whittle import InputPower, Whittle, block_size, free_lags, is_plain
 
-# What belongs to one copy of a problem: all that holds workspaces, and the last result.
-_OWN = ("engine", "_closed_form", "_last")
 # With more parameters than this, the spectrum is used even where it is a rough guide.
 _BEYOND_BFGS = 1000
 
@@ -37,6 +36,8 @@ class LinearProblem(Problem):
         A prior on the transition. `loglike` and `score` are then those of the likelihood less `penalty`.
     """
 
+    # What belongs to one copy of a problem: all that holds workspaces, and remembered results.
+    _own: tuple[str, ...] = ("engine", "_closed_form", "_last")
     _last: tuple[bytes, int, Evaluation] | None = None
 
     def __init__(self, structure: Structure, data: Dataset, initial: str, ridge: Ridge | None = None) -> None:
@@ -46,7 +47,7 @@ class LinearProblem(Problem):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the engine, so that a copy, in another thread or process, builds its own."""
-        return {name: value for name, value in self.__dict__.items() if name not in _OWN}
+        return {name: value for name, value in self.__dict__.items() if name not in self._own}
 
     def on(self, data: Dataset) -> Self:
         """Return the same problem on other values of the same rows and panels."""
@@ -98,6 +99,16 @@ class LinearProblem(Problem):
         if self.ridge is None:
             return evaluation.llf, score
         return evaluation.llf - self.penalty(params), score - self.precision * params
+
+    def degeneracy(self, params: np.ndarray, starts: Sequence[np.ndarray]) -> str | None:
+        """Return a reason if the data say less about a diffuse first state than they do at one of `starts`."""
+        n_vague = self.evaluate(params, LOGLIKE).n_vague if self.initial == "diffuse" else 0
+        if not (n_vague and any(n_vague > self.evaluate(start, LOGLIKE).n_vague for start in starts)):
+            return None
+        return (
+            "under a diffuse start the likelihood grows without bound as the transition or design hides part of the "
+            'first state from the data. Choose initial_state="estimated" or "stationary"'
+        )
 
     def penalty(self, params: np.ndarray) -> float:
         """Return minus the log density of the prior, without its constant."""
@@ -165,12 +176,8 @@ class LinearProblem(Problem):
         step = np.zeros_like(params)
         step[free] = root @ (root.T @ score[free])
         for halvings in range(12):
-            trial = params + step / 2**halvings
-            try:
-                if self.loglike(trial) >= llf:
-                    return trial
-            except Infeasible:
-                continue
+            if self.height(trial := params + step / 2**halvings) >= llf:
+                return trial
         return params
 
     def _weights(self, evaluation: Evaluation) -> list[np.ndarray]:
@@ -227,12 +234,10 @@ class LinearProblem(Problem):
     def whittle_bytes(self) -> float:
         """Roughly the memory that the covariance from the spectrum needs."""
         structure, size = self.structure, block_size(self.structure)
-        system, index = structure.layout.unpack(structure.base), structure.patterns
-        is_plain = max(index.obs_cov.max(), index.design.max()) < 0 <= index.transition[:size].min()
-        in_factors = index.transition[:size].size if is_plain and not system.obs_cov.any() else 0
-        blocks = (
-            0 if in_factors else (3 * len(system.state_cov) // size + 3) * np.sum(index.transition[:, :size] >= 0) ** 2
-        )
+        free, lags = structure.patterns.transition[:, :size] >= 0, structure.layout.k_states // size
+        # The matrices at parameters of one show the noise that any estimate may have.
+        in_factors = free.sum() * lags if is_plain(structure, structure.system(np.ones(structure.size))) else 0
+        blocks = 0 if in_factors else (3 * lags + 3) * free.sum() ** 2
         return 8.0 * ((3 if in_factors else 1.1) * (structure.size - in_factors) ** 2 + blocks)
 
     def whittle(self, params: np.ndarray, count: int = 48, rows: float | None = None) -> Whittle:
@@ -294,9 +299,9 @@ class LinearProblem(Problem):
         information = information / self.nobs + np.diag(1e-9 / root.diagonal()[coefs.params] ** 2)
         if not np.isfinite(information).all():
             raise Infeasible("the moments of the states overflow")
-        index = self.structure.patterns.transition[: block_size(self.structure)] if evaluation.stiffness > 1 else None
+        index = free_lags(self.structure) if evaluation.stiffness > 1 else None
         rest = np.ones(len(coefs.params), dtype=bool)
-        if index is not None and self.has_spectrum and index.min() >= 0 and self.structure.uses[index].max() == 1:
+        if index is not None and self.has_spectrum:
             # The moments of nearly collinear lags have lost the weak directions, which the spectrum keeps.
             kronecker, own = self.kronecker(self.whittle(params), "transition"), index.ravel()
             root[np.ix_(own, own)] = np.kron(*kronecker.bases) * np.sqrt(self.nobs / kronecker.values.ravel())

@@ -11,6 +11,7 @@ from statespace_em.engine import serial_blas
 from statespace_em.estimation.progress import stage, tick
 
 T = TypeVar("T")
+Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | np.random.RandomState | None
 
 
 def count_workers(n_jobs: int | None) -> int:
@@ -20,10 +21,10 @@ def count_workers(n_jobs: int | None) -> int:
     return joblib.effective_n_jobs(n_jobs)
 
 
-def as_generator(rng: Any) -> np.random.Generator:
+def as_generator(rng: Seed) -> np.random.Generator:
     """Return a generator for a seed, a generator or None, which stands for seed 0."""
     if isinstance(rng, np.random.RandomState):
-        rng = rng.randint(2**31, size=4)
+        rng = rng.randint(2**31, size=4).tolist()
     try:
         return np.random.default_rng(0 if rng is None else rng)
     except (TypeError, ValueError) as error:
@@ -35,12 +36,7 @@ def _call(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
         return function(*arguments)
 
 
-def run_all(
-    function: Callable[..., T],
-    tasks: Sequence[tuple[Any, ...]],
-    n_jobs: int | None,
-    label: str,
-) -> list[T]:
+def run_all(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, label: str) -> list[T]:
     """Return ``function(*task)`` for each task, in order, as a stage named `label`."""
     if count_workers(n_jobs) == 1:
         results: Any = (_call(function, task) for task in tasks)

@@ -1,9 +1,11 @@
 """What the EM loop and the optimiser need from a model."""
 
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Protocol, TypeVar
 
 import numpy as np
 
+from statespace_em.engine import Evaluation, Infeasible
 from statespace_em.estimation.coordinates import Coordinates
 from statespace_em.estimation.steps import Steps
 
@@ -11,32 +13,37 @@ from statespace_em.estimation.steps import Steps
 LARGE = 250
 
 
-class EMProblem(Protocol):
-    """A model that EM can fit. Methods raise `Infeasible` where the likelihood does not exist.
+class Expectation(Protocol):
+    """What an E-step hands to the M-step."""
 
-    Attributes
-    ----------
-    nobs : int
-        Number of rows; tolerances are per row.
-    """
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+
+
+E = TypeVar("E", bound=Expectation)
+
+
+class EMProblem(Protocol[E]):
+    """A model that EM can fit, with tolerances per `nobs`. Methods raise `Infeasible` where it has no likelihood."""
 
     nobs: int
 
-    def e_step(self, params: np.ndarray) -> Any:
-        """Return what `m_step` needs, with the log-likelihood as its attribute ``llf``."""
+    def e_step(self, params: np.ndarray) -> E:
+        """Return what `m_step` needs."""
 
-    def m_step(self, params: np.ndarray, expectation: Any) -> np.ndarray:
+    def m_step(self, params: np.ndarray, expectation: E) -> np.ndarray:
         """Return the next parameters. The loop shortens a step that would lower the objective."""
 
     def penalty(self, params: np.ndarray) -> float:
         """Return the amount taken from the log-likelihood to give the objective."""
         return 0.0
 
-    def scale(self, params: np.ndarray, expectation: Any) -> np.ndarray:
+    def scale(self, params: np.ndarray, expectation: E) -> np.ndarray:
         """Return for each parameter a change that matters about as much as one row's noise."""
 
 
-class Problem(EMProblem, Protocol):
+class Problem(EMProblem[Evaluation], Protocol):
     """A model that can also be refined by BFGS. It must pickle, to reach other processes.
 
     Attributes
@@ -52,6 +59,17 @@ class Problem(EMProblem, Protocol):
 
     def loglike(self, params: np.ndarray) -> float:
         """Return the log-likelihood less the penalty."""
+
+    def height(self, params: np.ndarray) -> float:
+        """Return `loglike`, or -inf where it does not exist."""
+        try:
+            return self.loglike(params)
+        except Infeasible:
+            return -np.inf
+
+    def degeneracy(self, params: np.ndarray, starts: Sequence[np.ndarray]) -> str | None:
+        """Return the reason why a climb from `starts` has ended where the likelihood is unbounded, if it has."""
+        return None
 
     def score(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
         """Return `loglike` and its gradient; without `check`, also just outside the boundary."""

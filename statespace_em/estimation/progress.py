@@ -30,7 +30,7 @@ class _Display:
     def __init__(self, asked: bool) -> None:
         self.asked, self.due = asked, time.monotonic() + (0 if asked else PATIENCE)
         self.stages: list[_Stage] = []
-        self.bar: Any = None
+        self.bar: tqdm | None = None
 
     def draw(self, height: float | None) -> None:
         if not self.stages or time.monotonic() < self.due:
@@ -53,7 +53,7 @@ _display: ContextVar[_Display | None] = ContextVar("statespace_em_progress", def
 
 
 @contextmanager
-def showing(disp: Any) -> Iterator[None]:
+def showing(disp: bool | None) -> Iterator[None]:
     """Show the stages within: at once if `disp` is true, never if it is false, and if it is None once they take long.
 
     Within another such block, the outer one decides.

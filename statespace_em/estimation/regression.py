@@ -31,6 +31,18 @@ def inverse_root(matrix: np.ndarray, floor: float = 0.0, drop_below: float = -1.
     return vectors[:, kept] / np.sqrt(np.abs(values[kept]) + floor) / scale[:, None]
 
 
+def by_parameter(block: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sum the rows and columns of `block` that belong to one parameter; return the parameters and the sums."""
+    found = []
+    for owners in (rows, columns):
+        if len(set(owners.tolist())) < len(owners):
+            distinct, places = np.unique(owners, return_inverse=True)
+            block, owners = sparse.csr_array((np.ones(len(owners)), (places, np.arange(len(owners))))) @ block, distinct
+        block = block.T
+        found.append(owners)
+    return found[0], found[1], block
+
+
 class Entries:
     """The entries of the coefficient matrices that belong to a set of parameters.
 
@@ -58,13 +70,8 @@ class Entries:
 
     def information(self, weights: Sequence[np.ndarray], moments: Sequence[np.ndarray]) -> np.ndarray:
         """Return the normal matrix, given each equation's noise precision and regressor moments."""
-        size = len(self.params)
-        total = np.zeros((size, size))
+        total = np.zeros((len(self.params), len(self.params)))
         for equation, rows, columns, owners in self._places:
-            by_entry = weights[equation][rows] * moments[equation][columns]
-            if len(set(owners.tolist())) == len(owners):
-                total[np.ix_(owners, owners)] += by_entry
-            else:
-                ties = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))), (size, len(owners)))
-                total += ties @ (ties @ by_entry).T
+            own, _, block = by_parameter(weights[equation][rows] * moments[equation][columns], owners, owners)
+            total[np.ix_(own, own)] += block
         return total

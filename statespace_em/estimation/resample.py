@@ -11,7 +11,7 @@ from statespace_em.estimation.ascent import Optimizer
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.parallel import count_workers, run_all
 from statespace_em.estimation.problem import LARGE
-from statespace_em.estimation.search import maximize
+from statespace_em.estimation.search import Plan, Search
 
 T = TypeVar("T")
 
@@ -37,7 +37,7 @@ def refit(problem: LinearProblem, start: np.ndarray) -> np.ndarray:
     # A variance at exactly zero is a saddle in its root, so BFGS needs the Hessian check to leave it.
     try:
         check = len(start) <= LARGE or not problem.suits_scoring(start)
-        ascent = maximize(problem, [start], 0, Optimizer(), n_jobs=1, check=check).ascent
+        ascent = Search(problem, 0, Optimizer(), check=check).run(Plan([start])).ascent
     except (ValueError, np.linalg.LinAlgError):
         return np.full(len(start), np.nan)
     return ascent.params if ascent.converged else np.full(len(start), np.nan)

@@ -11,33 +11,44 @@ from statespace_em.estimation.coordinates import Block, Coordinates, find_blocks
 EQUATIONS = (("state_coef", "state_cov"), ("obs_coef", "obs_cov"), ("initial_mean", "initial_cov"))
 
 
-class Structure:
-    """The map from parameters to packed matrices.
+class Ties:
+    """The map from `size` parameters to a vector, whose entries are those at `index`, or `base` where that is -1."""
 
-    Parameters
-    ----------
-    layout : Layout
-        Positions of the matrices.
-    base : ndarray
-        The packed fixed values.
-    index : ndarray
-        The parameter of each packed entry, or -1 if it is fixed.
-    size : int
-        Number of parameters.
-    """
-
-    def __init__(self, layout: Layout, base: np.ndarray, index: np.ndarray, size: int) -> None:
-        self.layout, self.index, self.base = layout, index, np.where(index < 0, base, 0.0)
+    def __init__(self, base: np.ndarray, index: np.ndarray, size: int) -> None:
+        self.index, self.base, self.size = index, np.where(index < 0, base, 0.0), size
         self.positions = np.flatnonzero(index >= 0)
         self.owners = index[self.positions]
-        self.size = size
         self.uses = np.bincount(self.owners, minlength=self.size)
 
     def pack(self, params: np.ndarray) -> np.ndarray:
-        """Return the packed matrices at `params`."""
+        """Return the vector at `params`."""
         flat = self.base.astype(params.dtype)
         flat[self.positions] = params[self.owners]
         return flat
+
+    def total(self, flat: np.ndarray) -> np.ndarray:
+        """Sum the entries of `flat` that belong to each parameter."""
+        return np.bincount(self.owners, flat[self.positions], self.size)
+
+    def mean(self, flat: np.ndarray) -> np.ndarray:
+        """Return the parameters whose vector is closest to `flat`."""
+        return self.total(flat) / np.maximum(self.uses, 1)
+
+    def fixing(self, fixed: dict[int, float]) -> "Ties":
+        """Return the map of the remaining parameters when some are held at given values."""
+        values, number = np.zeros(self.size), np.full(self.size + 1, -1)
+        values[list(fixed)] = list(fixed.values())
+        free = np.setdiff1d(np.arange(self.size), list(fixed))
+        number[free] = np.arange(len(free))
+        return Ties(self.pack(values), number[self.index], len(free))
+
+
+class Structure(Ties):
+    """The map from parameters to the matrices that `layout` packs."""
+
+    def __init__(self, layout: Layout, ties: Ties) -> None:
+        super().__init__(ties.base, ties.index, ties.size)
+        self.layout = layout
 
     def system(self, params: np.ndarray) -> System:
         """Return the matrices at `params`."""
@@ -47,21 +58,13 @@ class Structure:
         """Turn a gradient with respect to the packed matrices at `params` into the score."""
         return self.total(gradient)
 
-    def total(self, flat: np.ndarray) -> np.ndarray:
-        """Sum the entries of `flat` that belong to each parameter."""
-        return np.bincount(self.owners, flat[self.positions], self.size)
-
     def nearest(self, system: System) -> np.ndarray:
         """Return the parameters whose matrices are closest to `system`."""
-        return self.total(system.pack()) / np.maximum(self.uses, 1)
+        return self.mean(system.pack())
 
     def fixing(self, fixed: dict[int, float]) -> "Structure":
-        """Return the structure of the remaining parameters when some are held at given values."""
-        values, number = np.zeros(self.size), np.full(self.size + 1, -1)
-        values[list(fixed)] = list(fixed.values())
-        free = np.setdiff1d(np.arange(self.size), list(fixed))
-        number[free] = np.arange(len(free))
-        return Structure(self.layout, self.pack(values), number[self.index], len(free))
+        """Return the structure of the remaining parameters."""
+        return Structure(self.layout, super().fixing(fixed))
 
     @cached_property
     def patterns(self) -> System:

@@ -12,12 +12,14 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg, sparse
+from scipy import fft, linalg
 
-from statespace_em.engine import Dataset, System, interruptibly
+from statespace_em.engine import Dataset, System, by_lag, interruptibly
+from statespace_em.engine.basis import triangle_of
 from statespace_em.estimation.kronecker import Axes
 from statespace_em.estimation.progress import stage, tick
 from statespace_em.estimation.quadrature import nodes
+from statespace_em.estimation.regression import by_parameter
 from statespace_em.estimation.structure import Structure
 
 # Bytes of a temporary array, where the work can be cut into parts.
@@ -47,10 +49,6 @@ def _adjoint(stack: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(stack.conj().swapaxes(1, 2))
 
 
-def _by_lag(transition: np.ndarray, size: int) -> np.ndarray:
-    return transition[:size].reshape(size, -1, size).swapaxes(0, 1)
-
-
 def block_size(structure: Structure) -> int:
     """Return the number of states in one lag if the transition is a companion matrix, and otherwise all of them."""
     m, size = structure.layout.k_states, structure.active_rows
@@ -59,6 +57,22 @@ def block_size(structure: Structure) -> int:
         return m
     beyond = (base.design[:, size:], index.design[:, size:] + 1, index.state_input[size:] + 1)
     return m if any(part.any() for part in beyond) else size
+
+
+def free_lags(structure: Structure) -> np.ndarray | None:
+    """Return the parameters of the transition's first block of rows, if each entry has one of its own."""
+    index = structure.patterns.transition[: block_size(structure)]
+    return index if index.min() >= 0 and structure.uses[index].max() == 1 else None
+
+
+def _is_var(structure: Structure, system: System) -> bool:
+    size = block_size(structure)
+    return np.array_equal(system.design[:, :size], np.eye(size)) and structure.patterns.design.max() < 0
+
+
+def is_plain(structure: Structure, system: System) -> bool:
+    """Return whether `system` is a VAR without noise, with all its coefficients free."""
+    return not system.obs_cov.any() and _is_var(structure, system) and free_lags(structure) is not None
 
 
 class InputPower:
@@ -119,8 +133,7 @@ class Whittle:
     radius : float
         The largest modulus of a pole.
     is_plain : bool
-        Whether this is a VAR without noise, with all its coefficients free. Their information is then the Kronecker
-        product of `row_information` and the moments of `column_axes`.
+        If so, the coefficients' information is the Kronecker product of `row_information` and `column_axes`.
     """
 
     def __init__(
@@ -142,11 +155,9 @@ class Whittle:
         angles, self.weights = np.r_[1e-6 / len(data.y), angles], rows * np.r_[0, weights]
 
         phases = np.exp(-1j * np.outer(angles, np.arange(1, m // size + 1)))
-        response = np.linalg.inv(np.eye(size) - np.tensordot(phases, _by_lag(system.transition, size), 1))
-        design, coefs = system.design[:, :size], patterns.transition[:size]
-        is_var = np.array_equal(design, np.eye(size)) and patterns.design.max() < 0
-        self.is_plain = is_var and not system.obs_cov.any() and coefs.min() >= 0 and structure.uses[coefs].max() == 1
-        transfer = response if is_var else design @ response
+        response = np.linalg.inv(np.eye(size) - np.tensordot(phases, by_lag(system.transition[:size]), 1))
+        self.is_plain = is_plain(structure, system)
+        transfer = response if _is_var(structure, system) else system.design[:, :size] @ response
         driven = (system.state_cov[:size, :size] @ _adjoint(transfer).view(float)).view(complex)
         spectrum = transfer @ driven + system.obs_cov
         spectrum[:, range(n), range(n)] *= 1 + 1e-13
@@ -154,7 +165,7 @@ class Whittle:
         transfer, cross = whitener @ transfer, response @ (driven @ _adjoint(whitener))
         once = np.ones((len(angles), 1))
         every = {
-            "transition": Effect(_by_lag(patterns.transition, size), transfer, cross, phases),
+            "transition": Effect(by_lag(patterns.transition[:size]), transfer, cross, phases),
             "design": Effect(patterns.design[None, :, :size], whitener, cross, once),
             "state_cov": Effect(patterns.state_cov[None, :size, :size], transfer, _adjoint(transfer) / 2, once),
             "obs_cov": Effect(patterns.obs_cov[None], whitener, _adjoint(whitener) / 2, once),
@@ -179,7 +190,7 @@ class Whittle:
             free = np.flatnonzero(patterns.initial_mean[:, 0] >= 0)
             owners = np.r_[owners, patterns.initial_mean[free, 0]]
             information = linalg.block_diag(information, first[np.ix_(free, free)])
-        self.linear, self.linear_information = _by_parameter(information, owners, owners)[1:]
+        self.linear, self.linear_information = by_parameter(information, owners, owners)[1:]
 
     @cached_property
     def _adjoints(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -242,15 +253,11 @@ class Whittle:
         if axes.values[0] > 1e-11 * axes.values[-1]:
             return axes
         # The moments have lost their smallest eigenvalues to rounding; their root has not.
-        triangle, step = np.zeros((order * size, order * size)), max(_PART // (16 * right[0].size * order), 1)
-        for first in range(0, len(right), step):
-            part = slice(first, first + step)
-            weighted = phases[part] * np.sqrt(self.weights[part, None])
-            rows = (weighted[:, None, :, None] * right[part].swapaxes(1, 2)[:, :, None, :]).reshape(-1, order * size)
-            triangle = linalg.lapack.dtpqrt(
-                0, 1 + len(triangle) // 16, triangle, np.vstack([rows.real, rows.imag]) / axes.scale
-            )[0]
-        _, roots, vectors = interruptibly(np.linalg.svd, triangle)
+        weighted, step = phases * np.sqrt(self.weights[:, None]), max(_PART // (16 * right[0].size * order), 1)
+        parts = (slice(first, first + step) for first in range(0, len(right), step))
+        terms = (weighted[part, None, :, None] * right[part].swapaxes(1, 2)[:, :, None, :] for part in parts)
+        blocks = (np.vstack([one.real, one.imag]).reshape(-1, order * size) / axes.scale for one in terms)
+        _, roots, vectors = interruptibly(np.linalg.svd, triangle_of(blocks, order * size))
         return Axes(roots[::-1] ** 2, vectors[::-1].T, axes.scale)
 
     def matrix(self, chosen: np.ndarray | None = None) -> np.ndarray:
@@ -264,7 +271,7 @@ class Whittle:
         with stage("Information", sum(len(a.index) * len(b.index) for a, b in pairs)):
             for a, b in pairs:
                 for lag_a, lag_b, block in self._blocks(a, b):
-                    rows, columns, block = _by_parameter(block, *(i[i >= 0] for i in (a.index[lag_a], b.index[lag_b])))
+                    rows, columns, block = by_parameter(block, *(i[i >= 0] for i in (a.index[lag_a], b.index[lag_b])))
                     total[np.ix_(rows, columns)] += block
                     if a is not b:
                         total[np.ix_(columns, rows)] += block.T
@@ -308,17 +315,3 @@ class Whittle:
             block = direct[lag_b - lag_a] + crossed[lag_b + lag_a]
             kept_a, kept_b = a.index[lag_a][free_a] >= 0, b.index[lag_b][free_b] >= 0
             yield lag_a, lag_b, block if kept_a.all() and kept_b.all() else block[kept_a][:, kept_b]
-
-
-def _by_parameter(
-    block: np.ndarray, rows: np.ndarray, columns: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Sum the rows and columns of `block` that belong to one parameter; return the parameters and the sums."""
-    found = []
-    for owners in (rows, columns):
-        distinct, places = np.unique(owners, return_inverse=True)
-        if len(distinct) < len(owners):
-            block, owners = sparse.csr_array((np.ones(len(owners)), (places, np.arange(len(owners))))) @ block, distinct
-        block = block.T
-        found.append(owners)
-    return found[0], found[1], block

@@ -1,16 +1,19 @@
-"""The bootstrap of a fitted linear model, and its results."""
+"""The bootstrap of a fitted model, and its results."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from statespace_em.estimation.em import check_count
-from statespace_em.estimation.parallel import as_generator
+from statespace_em.data.arguments import check_count, check_level
+from statespace_em.estimation.parallel import Seed, as_generator
 from statespace_em.estimation.progress import showing
 from statespace_em.estimation.resample import replicate
+
+if TYPE_CHECKING:
+    from statespace_em.framework.results import Results
 
 
 class BootstrapResults:
@@ -41,8 +44,7 @@ class BootstrapResults:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals of level 1 - `alpha`, with the lower limit in column 0."""
-        if not 0 < alpha < 1:
-            raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}")
+        check_level(alpha)
         return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -54,26 +56,20 @@ class BootstrapResults:
         return f"{self.method} bootstrap: {self.n_boot} replicates, {self.n_failed} failed\n{self.summary_frame()}"
 
 
-def bootstrap_errors(results: Any, method: str) -> np.ndarray | None:
-    """Return the standardized errors to resample, centred and of unit variance; None to draw Gaussian ones."""
-    if method not in ("innovations", "parametric"):
-        raise ValueError(f'method must be "innovations" or "parametric", not {method!r}')
-    if method == "parametric":
-        return None
-    errors = np.ma.masked_invalid(results.standardized_forecasts_error.T)
-    return ((errors - errors.mean(axis=0)) / errors.std(axis=0)).filled(np.nan)
-
-
 def bootstrap(
-    results: Any, n_boot: int, n_jobs: int | None, rng: Any, method: str, disp: bool | None
+    results: "Results", n_boot: int, n_jobs: int | None, rng: Seed, method: str, disp: bool | None
 ) -> BootstrapResults:
     """Run the bootstrap that ``results.bootstrap`` describes."""
     n_boot, model, fixed = check_count("n_boot", n_boot, 2), results.model, results._estimate.fixed
     free = np.setdiff1d(np.arange(model.k_params), list(fixed))
-    errors = bootstrap_errors(results, method)
-    values = np.tile(results.params, (n_boot, 1))
+    if method not in ("innovations", "parametric"):
+        raise ValueError(f'method must be "innovations" or "parametric", not {method!r}')
+    values, errors = np.tile(results.params, (n_boot, 1)), None
+    if method == "innovations":
+        own = np.ma.masked_invalid(results.standardized_forecasts_error.T)
+        errors = ((own - own.mean(axis=0)) / own.std(axis=0)).filled(np.nan)
     with showing(disp):
-        problem = model._objective(fixed)
+        problem = model._for_resampling(results.params)._objective(fixed)
         values[:, free] = replicate(problem, results.params[free], errors, n_boot, as_generator(rng), n_jobs)
     params = pd.DataFrame(values, pd.RangeIndex(n_boot, name="replicate"), model.param_names).dropna()
     if len(params) < 2:

@@ -1,7 +1,7 @@
 """Information criteria of several models of one data set."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,23 +10,19 @@ from statsmodels.tools import sm_exceptions
 
 from statespace_em.estimation.parallel import as_generator, run_all
 from statespace_em.estimation.progress import showing
-from statespace_em.framework.inference import listing
+from statespace_em.framework.model import Model
+from statespace_em.framework.record import listing
 
 _COLUMNS = ("aic", "bic", "hqic", "llf", "df_model", "nobs")
 
 
-def check_comparable(initial_state: Any) -> None:
+def check_comparable(initial_state: object) -> None:
     """Refuse an initial state under which likelihoods with different numbers of states do not compare."""
     if not isinstance(initial_state, str) or initial_state == "diffuse":
         raise ValueError('likelihoods of different orders compare only under initial_state="stationary" or "estimated"')
 
 
-def with_zeros(params: pd.Series, model: Any) -> np.ndarray:
-    """Return a lower order's estimates as parameters of `model`, with zeros for the new lag."""
-    return params.reindex(model.param_names, fill_value=0.0).to_numpy()
-
-
-def _fit(model: Any, options: dict[str, Any]) -> tuple[dict[str, Any], pd.Series, float]:
+def _fit(model: Model, options: dict[str, Any]) -> tuple[dict[str, Any], pd.Series, float]:
     """Return the row of the table, the estimates, and minus the objective per row."""
     results = model.fit(n_jobs=1, **options, _muted=dir(sm_exceptions))
     row = {name: getattr(results, name) for name in _COLUMNS} | {"converged": results.mle_retvals["converged"]}
@@ -34,16 +30,11 @@ def _fit(model: Any, options: dict[str, Any]) -> tuple[dict[str, Any], pd.Series
 
 
 def compare_fits(
-    models: Sequence[Any],
-    labels: pd.Index,
-    n_jobs: int | None,
-    options: dict[str, Any],
-    embed: Callable[[pd.Series, Any], np.ndarray] | None = None,
+    models: Sequence[Model], labels: pd.Index, n_jobs: int | None, options: dict[str, Any]
 ) -> pd.DataFrame:
     """Fit the models through joblib and tabulate their criteria.
 
-    If each model contains the one before, ``embed(params, model)`` turns that one's estimates into a start,
-    which is used when a likelihood would otherwise fall.
+    Each model contains the one before. Where a likelihood would fall, that one's estimates and zeros are the start.
     """
     for model in models:
         model._check_data(model.k_params)
@@ -51,14 +42,12 @@ def compare_fits(
     with showing(options.get("disp")):
         fits = run_all(_fit, [(model, options) for model in models], n_jobs, "Models")
         for i in range(1, len(models)):
-            if embed is not None and fits[i][2] > fits[i - 1][2]:
-                fits[i] = _fit(models[i], options | {"start_params": embed(fits[i - 1][1], models[i])})
+            if fits[i][2] > fits[i - 1][2]:
+                start = fits[i - 1][1].reindex(models[i].param_names, fill_value=0.0).to_numpy()
+                fits[i] = _fit(models[i], options | {"start_params": start})
     table = pd.DataFrame([row for row, *_ in fits], labels)
     if not table["converged"].all():
         failed = listing(table.index[~table["converged"]].tolist())
-        warnings.warn(
-            f"These fits did not converge, so their criteria may be too high: {failed}.",
-            sm_exceptions.ConvergenceWarning,
-            stacklevel=3,
-        )
+        message = f"These fits did not converge, so their criteria may be too high: {failed}."
+        warnings.warn(message, sm_exceptions.ConvergenceWarning, stacklevel=3)
     return table

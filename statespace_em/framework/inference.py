@@ -1,20 +1,26 @@
-"""Covariances of the estimates for each `cov_type`, and the doubts that come with a result."""
+"""Covariances of the estimates for each `cov_type`, and the doubts that they raise."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from statsmodels.tools import sm_exceptions
 
 from statespace_em.data.checks import check_memory
 from statespace_em.engine import Infeasible, serial_blas
 from statespace_em.estimation.ascent import Ascent
 from statespace_em.estimation.curvature import Neighbourhood, Uncertainty, differentiate, uncertainty
+from statespace_em.estimation.kronecker import Axes, Kronecker
+from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.progress import stage, tick
 from statespace_em.estimation.spread import Spread
 from statespace_em.estimation.whittle_errors import whittle_uncertainty
+from statespace_em.framework.record import Note, listing
+
+if TYPE_CHECKING:
+    from statespace_em.framework.model import Model
 
 DESCRIPTIONS = {
     "approx": "Covariance matrix from the Hessian, by differences of the analytic score.",
@@ -29,18 +35,6 @@ DESCRIPTIONS = {
 _STEPS = (1e-5, 1e-7, 1e-9, 1e-11)
 
 Trace = Callable[..., dict[str, np.ndarray]]
-
-
-class Note(NamedTuple):
-    """A line for `summary()`, and the name of the statsmodels warning class that announces it, if any."""
-
-    text: str
-    warning: str | None = None
-
-    @property
-    def category(self) -> type[Warning]:
-        """The warning class."""
-        return getattr(sm_exceptions, str(self.warning))
 
 
 @dataclass(frozen=True)
@@ -68,16 +62,52 @@ class Covariance:
             check_memory(16.0 * self.size**2, f"the covariance matrix of {self.size:,} parameters", advice)
         return np.full((self.size, self.size), np.nan) if self.spread is None else self.spread.whole()
 
+    def saved(self) -> dict[str, object]:
+        """Return the arrays as a saved file holds them."""
+        spread = self.spread
+        if spread is None:
+            return {}
+        parts: dict[str, object] = {"matrix": spread.matrix, "extra": spread.extra, "shrinkage": self.shrinkage}
+        if (factors := spread.kronecker) is not None:
+            parts |= {"index": spread.index, "kronecker": [list(factors.rows), list(factors.columns), factors.prior]}
+        return parts
 
-def check_cov_type(cov_type: str | None) -> None:
-    """Refuse an unknown `cov_type`."""
-    if cov_type is not None and cov_type not in DESCRIPTIONS:
-        raise ValueError(f"cov_type must be one of {', '.join(map(repr, DESCRIPTIONS))}, not {cov_type!r}")
+    @classmethod
+    def restored(cls, parts: dict[str, Any] | np.ndarray, size: int, notes: list[Note]) -> "Covariance":
+        """Invert `saved`. Format version 1 holds the matrix alone."""
+        if isinstance(parts, np.ndarray) or not parts:
+            return cls(Spread(parts) if isinstance(parts, np.ndarray) else None, size, notes)
+        factors = parts.get("kronecker")
+        kronecker = factors and Kronecker(Axes(*factors[0]), Axes(*factors[1]), factors[2])
+        spread = Spread(parts["matrix"], parts.get("index"), kronecker, parts["extra"])
+        return cls(spread, size, notes, parts["shrinkage"])
 
 
-def listing(names: Sequence[Any], most: int = 8) -> str:
-    """Return the first few names, and how many more there are."""
-    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
+def choose_cov_type(model: "Model", given: str | None) -> str:
+    """Return `given`, or for None the Hessian unless the model is large and its spectrum tells as much."""
+    if given is None:
+        return "whittle" if len(model._free()) > LARGE and model._objective(model._fixed).is_spectral else "approx"
+    if given not in DESCRIPTIONS:
+        raise ValueError(f"cov_type must be one of {', '.join(map(repr, DESCRIPTIONS))}, not {given!r}")
+    return given
+
+
+def check_covariance(problem: LinearProblem, cov_type: str) -> None:
+    """Refuse a `cov_type` that does not exist for this problem, or that would not fit in memory."""
+    size, y = len(problem.precision), problem.data.y
+    if cov_type == "whittle":
+        if not (problem.has_spectrum and problem.informative_rows):
+            raise ValueError(
+                'cov_type="whittle" needs constant matrices that are linear in the parameters, a fixed initial '
+                'covariance, and runs of complete rows; choose "approx"'
+            )
+        n_bytes, advice = problem.whittle_bytes, 'Choose cov_type="none", or a smaller model.'
+    else:
+        cells = y.size * (y.shape[1] + 3) / 2 if cov_type in ("oim", "robust", "robust_oim") else 0
+        n_bytes = 8.0 * size * (8 * size + cells + len(y) * (cov_type != "approx"))
+        advice = 'Choose cov_type="whittle" or "none", or a smaller model.'
+    if cov_type != "none" and size > LARGE:
+        check_memory(n_bytes, f"cov_type={cov_type!r} for {size:,} parameters", advice)
 
 
 def _differences(trace: Trace, params: np.ndarray, direction: np.ndarray, *names: str) -> np.ndarray:
@@ -117,7 +147,7 @@ def harvey_information(trace: Trace, params: np.ndarray, directions: np.ndarray)
 
 
 def _by_differences(
-    model: Any, problem: Any, params: np.ndarray, free: np.ndarray, cov_type: str, ascent: Ascent | None
+    model: "Model", problem: LinearProblem, params: np.ndarray, free: np.ndarray, cov_type: str, ascent: Ascent | None
 ) -> Uncertainty:
     """Invert an information that takes passes over the data for each parameter."""
     near, hessian = (None, None) if ascent is None else (ascent.near, ascent.information)
@@ -144,7 +174,7 @@ def _by_differences(
 
 
 def covariance(
-    model: Any, params: np.ndarray, fixed: dict[int, float], cov_type: str, ascent: Ascent | None = None
+    model: "Model", params: np.ndarray, fixed: dict[int, float], cov_type: str, ascent: Ascent | None = None
 ) -> Covariance:
     """Compute the covariance at `params`, reusing the Hessian that `ascent` may hold."""
     size = len(params)
@@ -152,7 +182,7 @@ def covariance(
     if cov_type == "none" or not len(free):
         return Covariance(None, size)
     problem = model._objective(fixed)
-    model._check_covariance(problem, cov_type)
+    check_covariance(problem, cov_type)
     try:
         with serial_blas():
             if cov_type == "whittle":

@@ -1,56 +1,112 @@
-"""`fit` and `fit_em`, for every model with a likelihood."""
+"""The one class that every model with a likelihood derives from."""
 
-import warnings
 from collections.abc import Callable, Container, Iterator
 from dataclasses import replace
-from functools import partial
-from itertools import islice
-from typing import Any
+from functools import cached_property
+from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
-from statespace_em.data.checks import check_channels, check_memory, check_size
-from statespace_em.engine import Infeasible, serial_blas
+from statespace_em.data.arguments import check_count
+from statespace_em.data.checks import check_channels, check_independent, check_inputs, check_size
+from statespace_em.data.observations import Observations, check_widths, conform
+from statespace_em.engine import Dataset, Layout, System, serial_blas
 from statespace_em.estimation.ascent import Optimizer
-from statespace_em.estimation.em import EMRun, check_count, run_em
-from statespace_em.estimation.parallel import as_generator, count_workers
-from statespace_em.estimation.problem import LARGE
+from statespace_em.estimation.em import run_em
+from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.parallel import Seed, count_workers
 from statespace_em.estimation.progress import showing
-from statespace_em.estimation.search import Maximum, feasible_starts, maximize
-from statespace_em.framework.continuation import LikelihoodBase
-from statespace_em.framework.inference import Note, check_cov_type, covariance
-from statespace_em.framework.model_adapter import ResultsWrapper
+from statespace_em.estimation.search import Maximum, Plan, Search
+from statespace_em.estimation.structure import Structure, Ties
+from statespace_em.framework import simulation
+from statespace_em.framework.continuation import Context
+from statespace_em.framework.inference import check_covariance, choose_cov_type, covariance
+from statespace_em.framework.model_adapter import ModelAdapter
+from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern
+from statespace_em.framework.record import FitRecord, Note, announce
+from statespace_em.framework.representation import write_representation
 from statespace_em.framework.results import Estimate, Results
+from statespace_em.framework.results_adapter import ResultsWrapper
+from statespace_em.framework.starts import given_start, plan_starts
 
-_METHODS = ("bfgs", "lbfgs", "newton", "nm", "powell", "cg", "ncg", "basinhopping", "minimize")
+ResultsT = TypeVar("ResultsT", bound=Results)
 # With more free parameters than this, BLAS threads pay, and a climb takes too long to repeat unasked.
 VAST = 2000
 
 
-def em_history(run: EMRun) -> pd.DataFrame:
-    """Return the log-likelihood at the start, row 0, and after each iteration; under a prior, its penalty too."""
-    table = pd.DataFrame({"llf": run.llf}, pd.RangeIndex(len(run.llf), name="iteration"))
-    return table.assign(penalty=run.penalty, objective=table["llf"] - run.penalty) if any(run.penalty) else table
+class Model(ModelAdapter, Generic[ResultsT]):
+    """A model whose matrices are given by patterns, and which owns the problem of estimating them.
 
+    A subclass sets ``_results_class`` and implements `_make_problem`, `_trace`, `_final_moments` and `_starts`.
 
-def _failure(reason: str) -> Note:
-    return Note(f"The fit did not converge: {reason}. These are the last good estimates.", "ConvergenceWarning")
-
-
-class Model(LikelihoodBase):
-    """A model that can be fitted.
-
-    A subclass implements `_starts` and sets ``_results_class`` and ``_n_starts``, the default number of starts.
-    With ``_n_scouts``, the default search ends early if that many starts agree.
+    Parameters
+    ----------
+    observations : Observations
+        The data.
+    options : dict
+        The arguments of the subclass's constructor other than `endog` and `exog`.
+    parameters : Parameters
+        The parameters of `patterns`. Those of an estimated initial state are added here.
+    patterns : tuple of Pattern
+        ``state_coef``, ``obs_coef``, ``state_cov`` and ``obs_cov``, as in `System`.
+    inputs : ndarray
+        The input series that the last columns of the two coefficient matrices multiply.
+    input_names, state_names : list of str
+        Names of the inputs and states.
+    k_shocks : int, optional
+        Number of columns of the selection matrix of `_shocks`; by default that of states.
+    varying : dict, optional
+        Time-varying matrices, as in `Dataset`.
     """
 
-    _results_class: type[Results] = Results
+    _results_class: type[ResultsT]
+    _context = Context()
+    _initial = "known"
+    _n_threads = 1
+    # The default number of starts. With scouts, the default search ends early if that many agree.
     _n_starts = 1
     _n_scouts: int | None = None
-    _em_iter = 10
-    # The same before a climb by scoring.
-    _em_iter_before_scoring = 10
+    # The default limit on EM before BFGS, and before a climb by scoring.
+    _em_iter = _em_iter_before_scoring = 10
+    # Variances for which an estimate of zero is an ordinary answer, not a reason to warn.
+    _ordinary_zeros = np.empty(0, dtype=int)
+    # Whether to find what variances at zero would add to the standard errors if they were not taken as known.
+    _loosens_zeros = False
+
+    def __init__(
+        self,
+        observations: Observations,
+        options: dict[str, Any],
+        parameters: Parameters,
+        patterns: tuple[Pattern, Pattern, Pattern, Pattern],
+        inputs: np.ndarray,
+        input_names: list[str],
+        state_names: list[str],
+        k_shocks: int | None = None,
+        varying: dict[str, np.ndarray] | None = None,
+    ) -> None:
+        m, starts = len(state_names), observations.labels.starts
+        self._shock_names, self._input_names, self._state_names = state_names[:k_shocks], input_names, state_names
+        super().__init__(observations, m, len(self._shock_names) if len(starts) == 2 else m, options)
+        self._dataset = Dataset(observations.y, inputs, starts, varying)
+        every = (*patterns, *self._initial_patterns(parameters))
+        index, base = System(*(one.index for one in every)).pack(), System(*(one.base for one in every)).pack()
+        self._param_names = parameters.names
+        self._structure = Structure(Layout(m, self.k_endog, inputs.shape[1]), Ties(base, index, self.k_params))
+
+    def _initial_patterns(self, parameters: Parameters) -> tuple[Pattern, Pattern]:
+        """Return the mean and covariance of x[0]."""
+        return fixed_pattern(np.zeros((self.k_states, 1))), fixed_pattern(np.zeros((self.k_states, self.k_states)))
+
+    def _make_problem(self, fixed: dict[int, float]) -> LinearProblem:
+        """Return the estimation problem of the parameters that are not in `fixed`."""
+        raise NotImplementedError
+
+    def _final_moments(self, params: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return what the filter knows after the last row, as the ``start`` of a `Context`."""
+        raise NotImplementedError
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield complete parameter vectors without end: the data-driven starts first, then random ones."""
@@ -60,116 +116,144 @@ class Model(LikelihoodBase):
         """Return starts to try when fixed parameters make all the usual ones infeasible."""
         return []
 
-    def _canonical(self, params: np.ndarray) -> np.ndarray:
-        """Return the representative of all the parameter vectors that give the same distribution."""
-        return params
+    def _plan(self, n_starts: int | None, rng: Seed) -> Plan:
+        """Return the starts of a search."""
+        count = self._n_starts if n_starts is None else check_count("n_starts", n_starts, 1)
+        return plan_starts(self, count, rng, n_starts is None)
+
+    def _maximize(self, search: Search[LinearProblem], plan: Plan) -> Maximum:
+        """Run the search, or the model's own variant of it."""
+        return search.run(plan)
 
     def _covariance_notes(self, params: np.ndarray, variances: np.ndarray) -> list[Note]:
         """Return the doubts that the estimates' variances raise. These take no variance at zero as known."""
         return []
 
-    def _cov_type(self, given: str | None) -> str:
-        """Return `given`, or for None the Hessian unless the model is large and its spectrum tells as much."""
-        check_cov_type(given)
-        if given is not None:
-            return given
-        problem: Any = self._objective(self._fixed) if len(self._free()) > LARGE else None
-        return "whittle" if problem is not None and problem.is_spectral else "approx"
+    def _varying_options(self) -> dict[str, np.ndarray]:
+        """Return the options that have a value for each stacked row."""
+        return {}
 
-    def _check_covariance(self, problem: Any, cov_type: str) -> None:
-        """Refuse a `cov_type` that does not exist for this problem, or that would not fit in memory."""
-        size = len(problem.precision)
-        if cov_type == "whittle":
-            if not (problem.has_spectrum and problem.informative_rows):
-                raise ValueError(
-                    'cov_type="whittle" needs constant matrices that are linear in the parameters, a fixed initial '
-                    'covariance, and runs of complete rows; choose "approx"'
-                )
-            n_bytes, advice = problem.whittle_bytes, 'Choose cov_type="none", or a smaller model.'
-        else:
-            cells = self.endog.size * (self.k_endog + 3) / 2 if cov_type in ("oim", "robust", "robust_oim") else 0
-            n_bytes = 8.0 * size * (8 * size + cells + self.nobs * (cov_type != "approx"))
-            advice = 'Choose cov_type="whittle" or "none", or a smaller model.'
-        if cov_type != "none" and size > LARGE:
-            check_memory(n_bytes, f"cov_type={cov_type!r} for {size:,} parameters", advice)
+    def _shocks(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the selection matrix and the covariance of the shocks: by default those to the first states."""
+        count = len(self._shock_names)
+        return np.eye(self.k_states, count), self._structure.system(params).state_cov[:count, :count]
 
-    def _degeneracy(self, starts: list[np.ndarray]) -> Callable[[np.ndarray], str | None]:
-        """Return a test that gives the reason why free parameters lie where the likelihood is unbounded, if they do."""
-        return lambda params: None
+    def _as_linear(self, params: np.ndarray) -> tuple[System, Dataset]:
+        """Return the linear model that statsmodels is given at `params`."""
+        return self._structure.system(params), self._dataset
+
+    def _write_ssm(self, ssm: SimulationSmoother, params: np.ndarray) -> None:
+        write_representation(ssm, *self._as_linear(params), self._shocks(params), self._initial)
+
+    def _for_resampling(self, params: np.ndarray) -> Self:
+        """Return the model whose engine generates the bootstrap's data."""
+        return self
+
+    @cached_property
+    def _full_problem(self) -> LinearProblem:
+        return self._make_problem({})
+
+    def _problem(self, fixed: dict[int, float] | None = None) -> LinearProblem:
+        problem = self._make_problem(fixed) if fixed else self._full_problem
+        problem.n_threads = self._n_threads
+        return problem
+
+    def _objective(self, fixed: dict[int, float]) -> LinearProblem:
+        """Return the problem that a fit maximises: the likelihood, unless the model has a prior."""
+        return self._problem(fixed)
+
+    @property
+    def n_threads(self) -> int:
+        """Threads over panels in `loglike`, `score` and the like. Results do not depend on it."""
+        return self._n_threads
+
+    @n_threads.setter
+    def n_threads(self, value: int) -> None:
+        self._n_threads = check_count("n_threads", value, 1)
 
     def _check_data(self, n_free: int) -> None:
         """Refuse data that this model cannot be fitted to."""
         if self.nobs > 1:
             check_channels(self.endog, self._observations.labels.names)
         check_size(self.endog, n_free)
+        patterns, u = self._structure.patterns, self._dataset.u
+        for pattern in (patterns.state_input, patterns.obs_input):
+            # Only inputs with coefficients of their own in one row can stand in for each other.
+            own = (pattern >= 0) & (self._structure.uses[pattern] == 1) if self.k_params else pattern >= 0
+            own &= ~np.isin(pattern, list(self._fixed))
+            for used in {tuple(np.flatnonzero(row)) for row in own if row.any()}:
+                check_inputs(u if len(used) == u.shape[1] else u[:, used], [self._input_names[j] for j in used])
+        used = tuple(np.flatnonzero((patterns.obs_input >= 0).all(axis=0)))
+        regressors = u if len(used) == u.shape[1] else u[:, used]
+        check_independent(self.endog, self._observations.labels.names, regressors, [self._input_names[j] for j in used])
 
-    def _maximize(self, starts: list[np.ndarray], em_iter: int, optimizer: Optimizer, **options: Any) -> Maximum:
-        """Search from `starts`, which hold the free parameters; `options` are those of `maximize`."""
-        fixed = self._fixed
-        canonical = None if fixed else self._canonical
-        options |= {"canonical": canonical, "degeneracy": self._degeneracy(starts)}
-        return maximize(self._objective(fixed), starts, em_iter, optimizer, **options)
+    @classmethod
+    def _create(cls, context: Context, endog: Any, exog: Any, options: dict[str, Any]) -> Self:
+        model = cls.__new__(cls)
+        model._context = context
+        model.__init__(endog, **options, **({} if exog is None else {"exog": exog}))  # type: ignore[misc]
+        if context.earlier is not None:
+            labels = replace(model._observations.labels, earlier=context.earlier)
+            model._observations = replace(model._observations, labels=labels)
+        return model
 
-    def _wrap(self, estimate: Estimate) -> Any:
-        self._pending = estimate.params
-        return ResultsWrapper(self._results_class(self, estimate))
+    def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
+        """Return the model on other data, with other `options` and with the given fields of its `Context` changed."""
+        observations = self._observations
+        absent = [name for name in self._varying_options() if name not in options]
+        if absent:
+            raise ValueError(f"{absent[0]} varies with time; pass its values for the new rows as {absent[0]}=...")
+        if self.k_exog and exog is None:
+            raise ValueError(f"the model has the regressors {self.exog_names}; pass their new values as exog")
+        endog = conform(endog, observations.labels.columns, "endog")
+        exog = conform(exog, observations.exog_columns, "exog")
+        model = self._create(replace(self._context, **context), endog, exog, self._options | options)
+        model._n_threads = self._n_threads
+        return model
+
+    def clone(self, endog: Any, exog: Any = None, **kwargs: Any) -> Self:
+        """Return the same specification on other data; keywords replace the constructor's options."""
+        return self._clone(endog, exog, kwargs, offset=0, start=None, earlier=None, prior=None)
+
+    def _applied(self, endog: Any, exog: Any, options: dict[str, Any], keep_start: bool) -> Self:
+        context = {} if keep_start else {"offset": 0, "start": None, "earlier": None}
+        model = self._clone(endog, exog, options, **context)
+        check_widths(self._observations, model._observations)
+        return model
+
+    def _like(self, **options: Any) -> Self:
+        """Return the model with other options, sharing the data and what has been computed from them."""
+        model = self._clone(*self._observations.as_given(), options)
+        model._dataset = self._dataset
+        return model
+
+    def _panel(self, number: int) -> Self:
+        """Return the model on one panel."""
+        rows = slice(*self._observations.labels.starts[number : number + 2])
+        options = {name: values[rows] for name, values in self._varying_options().items()}
+        return self._clone(*self._observations.panel(number), options)
 
     def _complete(self, free: np.ndarray) -> np.ndarray:
         return self.handle_params(free) if len(free) else np.array(list(self._fixed.values()), dtype=float)
-
-    def _own_starts(self, source: Iterator[np.ndarray], count: int, required: bool = True) -> list[np.ndarray]:
-        """Return the free parameters of the feasible ones among the next `count` starts."""
-        problem, free = self._objective(self._fixed), self._free()
-        with serial_blas():
-            starts = [start[free] for start in islice(source, count)]
-            try:
-                return feasible_starts(problem, starts)
-            except ValueError:
-                if not required:
-                    return []
-                further = [*islice(source, max(self._n_starts - count, 0)), *self._cautious_starts()]
-                return feasible_starts(problem, starts + [start[free] for start in further])
-
-    def _plan(self, n_starts: int | None, rng: Any) -> tuple[list[np.ndarray], Callable[[], list[np.ndarray]] | None]:
-        """Return the starts to run, and for a search with scouts a function that makes the rest."""
-        count = self._n_starts if n_starts is None else check_count("n_starts", n_starts, 1)
-        with serial_blas():
-            source = self._starts(as_generator(rng))
-        if n_starts is not None or self._n_scouts is None or count <= self._n_scouts:
-            return self._own_starts(source, count), None
-        return self._own_starts(source, self._n_scouts), partial(
-            self._own_starts, source, count - self._n_scouts, False
-        )
-
-    def _given_start(self, start_params: Any, transformed: bool) -> np.ndarray:
-        start = self._read_params(start_params, transformed, name="start_params")
-        try:
-            self._problem().score(start)
-        except Infeasible as error:
-            roots = self._problem().coordinates.roots
-            negative = [self.param_names[i] for i in roots if start[i] < 0 and "var" in self.param_names[i]]
-            detail = f" ({negative[0]} is a negative variance)" if negative else ""
-            raise ValueError(f"start_params is not a valid start: {error}{detail}") from None
-        return start[self._free()]
 
     @property
     def start_params(self) -> np.ndarray:
         """The default start with the highest likelihood."""
         self._check_data(0)
-        return self._complete(max(self._plan(self._n_starts, None)[0], key=self._objective(self._fixed).loglike))
+        return self._complete(max(self._plan(self._n_starts, None).starts, key=self._objective(self._fixed).loglike))
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         transformed: bool = True,
         includes_fixed: bool = False,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         method: str = "bfgs",
         maxiter: int | None = None,
-        full_output: Any = 1,
-        disp: Any = None,
-        callback: Callable[[np.ndarray], Any] | None = None,
+        full_output: int = 1,
+        disp: bool | None = None,
+        callback: Callable[[np.ndarray], object] | None = None,
         return_params: bool = False,
         optim_score: str | None = None,
         optim_complex_step: bool | None = None,
@@ -180,13 +264,13 @@ class Model(LikelihoodBase):
         em_iter: int | None = None,
         n_starts: int | None = None,
         n_jobs: int | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> ResultsT:
         """Maximise the likelihood: EM and then BFGS from each start, and a Hessian at the best.
 
-        Above 250 free parameters, BFGS builds on the expected information from the
-        spectrum, which then also gives the standard errors.
+        Above 250 free parameters (1,000 in a short or non-stationary model), the climb is by scoring with the expected
+        information from the spectrum. In a stationary model that also gives the standard errors.
 
         Parameters
         ----------
@@ -227,73 +311,52 @@ class Model(LikelihoodBase):
         results
             An ``MLEResults``. Doubts are raised as statsmodels warnings and stated in its ``summary()``.
         """
-        check_cov_type(cov_type)
-        method = str(method).lower()
-        if method not in _METHODS:
-            raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}, not {method!r}")
         muted = kwargs.pop("_muted", ()) or (() if kwargs.pop("warn_convergence", True) else ("ConvergenceWarning",))
-        optimizer = Optimizer(method, None if maxiter is None else check_count("maxiter", maxiter), callback, kwargs)
+        optimizer = Optimizer(str(method).lower(), maxiter, callback, kwargs)
         self._check_data(len(self._free()))
         fixed, threads = self._fixed, self._blas_threads(n_jobs)
         with serial_blas(threads), showing(disp):
-            cov_type = self._cov_type(cov_type)
+            cov_type = choose_cov_type(self, cov_type)
             if not return_params:
-                self._check_covariance(self._objective(fixed), cov_type)
-            start = None if start_params is None else self._given_start(start_params, transformed)
-            workers = 1 if threads > 1 else n_jobs
-            found, em_iter = self._search_from(start, n_starts, rng, em_iter, optimizer, workers, cov_type)
-            ascent, params = found.ascent, self._complete(found.ascent.params)
+                check_covariance(self._objective(fixed), cov_type)
+            given = None if start_params is None else given_start(self, start_params, transformed)
+            plan = self._plan(n_starts, rng) if given is None else Plan([given])
+            search = self._search(plan, em_iter, optimizer, 1 if threads > 1 else n_jobs, cov_type)
+            em, ascent, reached, doubt = self._maximize(search, plan)
+            params = self._complete(ascent.params)
             errors = None if return_params else covariance(self, params, fixed, cov_type, ascent)
-        retvals = {
-            "converged": ascent.converged,
-            "reason": ascent.reason,
-            "iterations": ascent.iterations,
-            "em_iterations": found.em.iterations,
-            "fopt": -ascent.llf / self.nobs,
-            "start_llfs": found.reached,
+        settings = {
+            "optimizer": optimizer.method,
+            "maxiter": optimizer.budget(len(ascent.params)),
+            "em_iter": search.em_iter,
         }
-        settings = {"optimizer": method, "maxiter": optimizer.budget(len(ascent.params)), "em_iter": em_iter}
-        notes = [] if ascent.converged else [_failure(ascent.reason)]
-        if max(found.reached) > ascent.llf + 0.01:
-            text = (
-                f"A point with a zero state variance has the higher log-likelihood {max(found.reached):.3f}. An "
-                "estimated constant x[0] favours such points and the gain is not significant, so the interior maximum "
-                f"is reported; fit(n_starts={self._n_starts}) returns the highest point."
-            )
-            notes.append(Note(text, "EstimationWarning"))
-        estimate = Estimate(params, fixed, cov_type, em_history(found.em), retvals, settings, notes, errors)
-        return self._conclude(estimate, return_params, muted)
+        verdict = {name: getattr(ascent, name) for name in ("converged", "reason", "iterations")}
+        record = FitRecord.of(
+            em, any(em.penalty), settings, **verdict, fopt=-ascent.llf / self.nobs, start_llfs=reached
+        )
+        record = record.noting(Note(doubt, "EstimationWarning")) if doubt else record
+        return self._conclude(Estimate(params, fixed, cov_type, record, errors), return_params, muted)
 
     def _blas_threads(self, n_jobs: int | None) -> int:
         return count_workers(n_jobs) if len(self._free()) > VAST else 1
 
-    def _search_from(
-        self,
-        start: np.ndarray | None,
-        n_starts: int | None,
-        rng: Any,
-        em_iter: int | None,
-        optimizer: Optimizer,
-        n_jobs: int | None,
-        cov_type: str,
-    ) -> tuple[Maximum, int]:
-        """Return the maximum from `start` or from the model's own starts, and the limit that EM had."""
-        starts, reserve = self._plan(n_starts, rng) if start is None else ([start], None)
-        scored = optimizer.scores(self._objective(self._fixed), starts[0])
+    def _search(
+        self, plan: Plan, em_iter: int | None, optimizer: Optimizer, n_jobs: int | None, cov_type: str
+    ) -> Search[LinearProblem]:
+        """Settle what `fit` leaves open: the limit on EM, and whether a Hessian checks the result."""
+        problem = self._objective(self._fixed)
+        scored = optimizer.scores(problem, plan.starts[0])
         usual = self._em_iter_before_scoring if scored else self._em_iter
         em_iter = usual if em_iter is None else check_count("em_iter", em_iter)
         if not scored or (em_iter and self._fixed):
             self._check_square("this kind of fit")
         # Scoring judges convergence by its own information.
         check = cov_type.endswith("approx") or not (scored or cov_type == "none")
-        found = self._maximize(starts, em_iter, optimizer, reserve=reserve, n_jobs=n_jobs, check=check)
-        if reason := self._degeneracy(starts)(found.ascent.params):
-            found = replace(found, ascent=replace(found.ascent, converged=False, reason=reason))
-        return found, em_iter
+        return Search(problem, em_iter, optimizer, n_jobs, check)
 
     def fit_em(
         self,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         maxiter: int = 1000,
         tol: float = 1e-9,
         criterion: str = "loglike",
@@ -303,7 +366,7 @@ class Model(LikelihoodBase):
         *,
         cov_type: str | None = None,
         n_jobs: int | None = None,
-    ) -> Any:
+    ) -> ResultsT:
         """Maximise the likelihood by EM alone. It never falls from one iteration to the next.
 
         Parameters
@@ -333,36 +396,33 @@ class Model(LikelihoodBase):
         results
             As from `fit`.
         """
-        check_cov_type(cov_type)
         self._check_data(len(self._free()))
         with serial_blas(self._blas_threads(n_jobs)), showing(disp):
-            cov_type, fixed = self._cov_type(cov_type), self._fixed
-            start = self.start_params[self._free()] if start_params is None else self._given_start(start_params, True)
+            cov_type, fixed = choose_cov_type(self, cov_type), self._fixed
+            start = self.start_params[self._free()] if start_params is None else given_start(self, start_params)
             problem = self._objective(fixed)
             if fixed:
                 self._check_square("EM with fixed values")
             problem.n_threads = max(count_workers(n_jobs), problem.n_threads)
             run = run_em(problem, start, maxiter, tol, criterion, acceleration)
-        if reason := self._degeneracy([start])(run.params):
+        if reason := problem.degeneracy(run.params, [start]):
             run = replace(run, converged=False, reason=reason)
-        retvals = {"converged": run.converged, "reason": run.reason, "iterations": run.iterations}
-        retvals |= {"em_iterations": run.iterations, "fopt": -run.objective / self.nobs}
         settings = {"optimizer": "em", "maxiter": maxiter, "tol": tol, "criterion": criterion}
-        notes = [] if run.converged else [_failure(run.reason)]
-        estimate = Estimate(self._complete(run.params), fixed, cov_type, em_history(run), retvals, settings, notes)
-        as_asked = tol == 0 and run.iterations == maxiter
-        return self._conclude(estimate, return_params, ("ConvergenceWarning",) if as_asked else ())
+        record = FitRecord.of(run, any(run.penalty), settings, fopt=-run.objective / self.nobs)
+        return self._conclude(Estimate(self._complete(run.params), fixed, cov_type, record), return_params)
 
-    def _conclude(self, estimate: Estimate, return_params: bool, muted: Container[str]) -> Any:
+    def _conclude(self, estimate: Estimate, return_params: bool, muted: Container[str] = ()) -> ResultsT:
         results = None if return_params else self._wrap(estimate)
-        for note in estimate.notes if results is None else results._known_notes():
-            if note.warning and note.warning not in muted:
-                warnings.warn(note.text, note.category, stacklevel=3)
-        return estimate.params if results is None else results
+        announce(estimate.record.notes if results is None else results._known_notes(), 3, muted)
+        return cast(ResultsT, estimate.params) if results is None else results
+
+    def _wrap(self, estimate: Estimate) -> ResultsT:
+        self._pending = estimate.params
+        return cast(ResultsT, ResultsWrapper(self._results_class(self, estimate)))
 
     def smooth(
         self,
-        params: Any,
+        params: ArrayLike,
         transformed: bool = True,
         includes_fixed: bool = False,
         complex_step: bool = False,
@@ -370,14 +430,32 @@ class Model(LikelihoodBase):
         cov_kwds: dict[str, Any] | None = None,
         return_ssm: bool = False,
         **kwargs: Any,
-    ) -> Any:
+    ) -> ResultsT:
         """Return the results at given parameters, or with `return_ssm` the output of statsmodels' smoother."""
         params = self._read_params(params, transformed, includes_fixed)
         if return_ssm:
             return super().smooth(params, includes_fixed=True, complex_step=complex_step, return_ssm=True, **kwargs)
-        return self._wrap(Estimate(params, self._fixed, self._cov_type(cov_type)))
+        return self._wrap(Estimate(params, self._fixed, choose_cov_type(self, cov_type)))
 
-    def filter(self, params: Any, *args: Any, **kwargs: Any) -> Any:
+    def filter(self, params: ArrayLike, *args: Any, **kwargs: Any) -> ResultsT:
         """Return the results at given parameters, as `smooth` does: smoothing costs nothing until it is used."""
         kwargs.pop("low_memory", None)
         return self.smooth(params, *args, **kwargs)
+
+    def _one_series(self, params: ArrayLike, kwargs: dict[str, Any]) -> tuple[Self, np.ndarray]:
+        """Return the model on its first panel, and all the parameters, whose flags are taken out of `kwargs`."""
+        params = self._read_params(params, kwargs.pop("transformed", True), kwargs.pop("includes_fixed", False))
+        return self if self._observations.labels.keys is None else self._panel(0), params
+
+    def simulate(self, params: ArrayLike, nsimulations: int, *args: Any, **kwargs: Any) -> Any:
+        """Simulate as statsmodels does. Rows beyond the sample need ``exog`` and any time-varying matrices.
+
+        With panels, one series is drawn on the first panel's inputs.
+        """
+        kwargs = dict(zip(simulation.SIMULATE_ARGUMENTS, args, strict=False)) | kwargs
+        return simulation.simulate(*self._one_series(params, kwargs), nsimulations, kwargs, given_past=False)
+
+    def impulse_responses(self, params: ArrayLike, steps: int = 1, impulse: Any = 0, *args: Any, **kwargs: Any) -> Any:
+        """Return the channels' responses to a state shock, as statsmodels does; with panels, the first's."""
+        kwargs = dict(zip(("orthogonalized", "cumulative", "anchor", "exog"), args, strict=False)) | kwargs
+        return simulation.impulse_responses(*self._one_series(params, kwargs), steps, impulse, kwargs)

@@ -1,21 +1,23 @@
-"""Every use of statsmodels' private names: the bases that adapt MLEModel and MLEResults to the engine."""
+"""statsmodels' MLEModel, answered by the engine: its rows, its parameter vectors, the likelihood and derivatives."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
 from numbers import Real
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base import wrapper
-from statsmodels.tsa.base.tsa_model import TimeSeriesModelResults
-from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults, MLEResultsWrapper
+from numpy.typing import ArrayLike
+from statsmodels.tsa.statespace.mlemodel import MLEModel
+from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
+from statespace_em.data.checks import check_memory
 from statespace_em.data.observations import Observations
-from statespace_em.data.times import following, has_calendar
+from statespace_em.data.times import has_calendar
+from statespace_em.engine import serial_blas
+from statespace_em.estimation.curvature import score_slopes
+from statespace_em.estimation.problem import Problem
+from statespace_em.framework.inference import harvey_information, row_scores
 
 
 def read_flags(args: tuple[Any, ...], kwargs: dict[str, Any], **defaults: Any) -> dict[str, Any]:
@@ -24,13 +26,18 @@ def read_flags(args: tuple[Any, ...], kwargs: dict[str, Any], **defaults: Any) -
     return defaults | given | kwargs
 
 
-class ModelBase(MLEModel):
-    """An MLEModel on checked observations, which it does not copy again."""
+class ModelAdapter(MLEModel):
+    """An MLEModel on checked observations, which it does not copy again.
+
+    A subclass sets ``_param_names`` and implements `_problem`, `_trace` and `_write_ssm`.
+    """
+
+    # The parameters last used, if `ssm` does not hold them yet.
+    _pending: np.ndarray | None = None
 
     def __init__(self, observations: Observations, k_states: int, k_posdef: int, options: dict[str, Any]) -> None:
         self._observations, self._options, labels = observations, options, observations.labels
-        endog: Any = observations.y
-        time = labels.times[0]
+        endog, time = observations.y, labels.times[0]
         # statsmodels can continue only ranges and calendars. It gets row numbers in place of other labels.
         self._numbered = labels.keys is not None or not (has_calendar(time) or isinstance(time, pd.RangeIndex))
         if labels.kind != "array":
@@ -46,12 +53,81 @@ class ModelBase(MLEModel):
             self.data.xnames = observations.exog_columns.tolist()
         self._init_keys = list(options)
 
+    def _problem(self) -> Problem:
+        """Return the likelihood of all the parameters."""
+        raise NotImplementedError
+
+    def _trace(self, params: np.ndarray, *names: str, check: bool = True) -> dict[str, np.ndarray]:
+        """Return per-row arrays: ``forecast``, ``standardized``, ``whitener``, ``loglike`` or ``signal``."""
+        raise NotImplementedError
+
+    def _write_ssm(self, ssm: SimulationSmoother, params: np.ndarray) -> None:
+        """Set the matrices of a statsmodels representation of the whole data."""
+        raise NotImplementedError
+
     def prepare_data(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the model's own arrays."""
         return self._observations.y, self._observations.exog if self._observations.exog.size else None
 
     def _get_init_kwds(self) -> dict[str, Any]:
         return dict(self._options)
+
+    @property
+    def ssm(self) -> SimulationSmoother:
+        """The statsmodels representation, at the parameters last used."""
+        if self._pending is not None:
+            params, self._pending = self._pending, None
+            self._write_ssm(self._ssm, params)
+        return self._ssm
+
+    @ssm.setter
+    def ssm(self, value: SimulationSmoother) -> None:
+        self._ssm = value
+
+    def _refuse_setting(self, *args: object, **kwargs: object) -> None:
+        """Not available: the engine takes the initial state from the constructor's ``initial_state``."""
+        raise NotImplementedError(
+            "the engine would not see this setting; choose initial_state in the constructor, where (mean, cov) gives "
+            'a known start and "diffuse" replaces a burn-in'
+        )
+
+    initialize_known = initialize_stationary = initialize_approximate_diffuse = _refuse_setting
+    initialization = property(lambda self: self.ssm.initialization, _refuse_setting)
+    loglikelihood_burn = property(lambda self: 0, _refuse_setting)
+
+    def _position(self, key: Any) -> int:
+        """Return the row number of a date, a label or a possibly negative row number."""
+        if isinstance(key, int | np.integer):
+            return int(key) + self.nobs * (int(key) < 0)
+        found = self._observations.labels.times[0].get_loc(key) if self._numbered else self._get_index_loc(key)[0]
+        return int(found.start if isinstance(found, slice) else found)
+
+    def _anchor(self, anchor: Any) -> int:
+        if anchor is None or (isinstance(anchor, str) and anchor in ("start", "end")):
+            return self.nobs if anchor == "end" else 0
+        return self._position(anchor)
+
+    def _span(self, start: Any, end: Any) -> tuple[int, int]:
+        """Return the first row and one past the last of a prediction."""
+        if self._numbered:
+            start, end = (None if key is None else self._position(key) for key in (start, end))
+        first, last, beyond, _ = super()._get_prediction_index(0 if start is None else start, end)
+        return int(first), int(last + beyond + 1)
+
+    def _row_labels(self, first: int, stop: int) -> pd.Index | None:
+        """Return the labels of rows that may lie beyond the sample; None for arrays."""
+        return None if self._observations.labels.kind == "array" else self._get_prediction_index(first, stop - 1)[3]
+
+    def _get_prediction_index(self, start: Any, end: Any, index: pd.Index | None = None, silent: bool = False) -> tuple:
+        if self._numbered and index is None:
+            (start, stop), labels = self._span(start, end), self._observations.labels
+            end, index = stop - 1, labels.through(stop)[start:stop]
+        return super()._get_prediction_index(start, end, index, silent)
+
+    @property
+    def k_params(self) -> int:
+        """Number of parameters."""
+        return len(self.param_names)
 
     @contextmanager
     def fix_params(self, params: Mapping[str, float]) -> Iterator[None]:
@@ -70,126 +146,157 @@ class ModelBase(MLEModel):
             return {}
         return {int(i): float(v) for i, v in zip(self._fixed_params_index, self._fixed_params.values(), strict=True)}
 
-    def _position(self, key: Any) -> int:
-        """Return the row number of a date, a label or a possibly negative row number."""
-        if isinstance(key, int | np.integer):
-            return int(key) + self.nobs * (int(key) < 0)
-        found = self._observations.labels.times[0].get_loc(key) if self._numbered else self._get_index_loc(key)[0]
-        return int(found.start if isinstance(found, slice) else found)
+    def _free(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(self.k_params), list(self._fixed))
 
-    def _span(self, start: Any, end: Any) -> tuple[int, int]:
-        """Return the first row and one past the last of a prediction."""
-        if self._numbered:
-            start, end = (None if key is None else self._position(key) for key in (start, end))
-        first, last, beyond, _ = super()._get_prediction_index(0 if start is None else start, end)
-        return int(first), int(last + beyond + 1)
+    def _read_params(
+        self, params: ArrayLike, transformed: bool = True, includes_fixed: bool = False, name: str = "params"
+    ) -> np.ndarray:
+        """Return all the parameters, constrained, from a vector with or without the fixed ones."""
+        if isinstance(params, pd.Series) and params.index.is_unique and params.index.isin(self.param_names).all():
+            params = params[[label for label in self.param_names if label in params.index]]
+        try:
+            values = np.array(params, ndmin=1, dtype=complex if np.iscomplexobj(params) else float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a vector of numbers, in the order of param_names") from error
+        fixed = self._fixed
+        if values.ndim != 1 or len(values) not in (self.k_params, self.k_params - len(fixed)):
+            raise ValueError(
+                f"{name} has shape {values.shape}, but the model has {self.k_params} parameters; see param_names"
+            )
+        complete = len(values) == self.k_params
+        values = self.handle_params(values, transformed, includes_fixed=complete)
+        if fixed and not includes_fixed:
+            values[list(fixed)] = list(fixed.values())
+        if not np.isfinite(values).all():
+            raise ValueError(f"{name} is not finite for {self.param_names[np.argmin(np.isfinite(values))]}")
+        return values
 
-    def _row_labels(self, first: int, stop: int) -> pd.Index | None:
-        """Return the labels of rows that may lie beyond the sample; None for arrays."""
-        return None if self._observations.labels.kind == "array" else self._get_prediction_index(first, stop - 1)[3]
+    def transform_params(self, unconstrained: ArrayLike) -> np.ndarray:
+        """Map unconstrained values to parameters: variances are squares, full covariances Cholesky products."""
+        return self._problem().coordinates.constrain(np.asarray(unconstrained, dtype=float))
 
-    def _get_prediction_index(self, start: Any, end: Any, index: Any = None, silent: bool = False) -> Any:
-        if self._numbered and index is None:
-            start, stop = self._span(start, end)
-            labels, end = self._observations.labels, stop - 1
-            index = labels.times[0]
-            index = (index.append(following(labels.past(), stop - len(index))) if stop > len(index) else index)[
-                start:stop
-            ]
-        return super()._get_prediction_index(start, end, index, silent)
+    def untransform_params(self, constrained: ArrayLike) -> np.ndarray:
+        """Invert `transform_params`."""
+        return self._problem().coordinates.unconstrain(np.asarray(constrained, dtype=float))
 
+    def transform_jacobian(self, unconstrained: ArrayLike, approx_centered: bool = False) -> np.ndarray:
+        """Return the exact Jacobian of `transform_params`."""
+        return self._problem().coordinates.jacobian(np.asarray(unconstrained, dtype=float))
 
-class _Lazy:
-    """Stands for statsmodels' filter results, and runs its filter only for what the engine does not give."""
+    def update(
+        self, params: ArrayLike, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False
+    ) -> np.ndarray:
+        """Write `params` into `ssm`, and return them complete and constrained."""
+        params, self._pending = self._read_params(params, transformed, includes_fixed), None
+        self._write_ssm(self._ssm, params)
+        return params
 
-    filter_concentrated = False
+    def loglike(self, params: ArrayLike, *args: Any, **kwargs: Any) -> float:
+        """Return the exact log-likelihood, or -inf where it does not exist.
 
-    def __init__(self, results: "ResultsBase") -> None:
-        self._owner = results
+        Takes ``transformed`` and ``includes_fixed`` as in statsmodels. Complex parameters go to its filter.
+        """
+        flags = read_flags(args, kwargs, transformed=True, includes_fixed=False)
+        self._pending = params = self._read_params(params, flags["transformed"], flags["includes_fixed"])
+        if np.iscomplexobj(params):
+            return super().loglike(params, includes_fixed=True, complex_step=True)
+        return self._problem().height(params)
 
-    @property
-    def standardized_forecasts_error(self) -> np.ndarray:
-        return self._owner.standardized_forecasts_error
+    def loglikeobs(
+        self,
+        params: ArrayLike,
+        transformed: bool = True,
+        includes_fixed: bool = False,
+        complex_step: bool = False,
+        **kwargs: Any,
+    ) -> np.ndarray:
+        """Return each row's term of the log-likelihood."""
+        self._pending = params = self._read_params(params, transformed, includes_fixed)
+        if np.iscomplexobj(params):
+            return super().loglikeobs(params, includes_fixed=True, complex_step=True)
+        return self._trace(params, "loglike")["loglike"]
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or name == "_owner":
-            raise AttributeError(name)
-        return getattr(self._owner.smoother_results, name)
+    def _chain(
+        self, given: ArrayLike, transformed: bool, includes_fixed: bool
+    ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+        """Return the parameters, their Jacobian in `given` (None for the identity) and which of them vary."""
+        params = self._read_params(given, transformed, includes_fixed)
+        varied = np.arange(self.k_params) if includes_fixed else self._free()
+        if transformed:
+            return params, None, varied
+        x = np.asarray(given, dtype=float)
+        x = x if len(x) == self.k_params else self.handle_params(x)
+        return params, self.transform_jacobian(x)[np.ix_(varied, varied)], varied
 
+    def score(self, params: ArrayLike, *args: Any, **kwargs: Any) -> np.ndarray:
+        """Return the analytic gradient of `loglike`, with the same flags."""
+        flags = read_flags(args, kwargs, transformed=True, includes_fixed=False)
+        params, jacobian, varied = self._chain(params, flags["transformed"], flags["includes_fixed"])
+        score = self._problem().score(params)[1][varied]
+        return score if jacobian is None else score @ jacobian
 
-class ResultsBase(MLEResults):
-    """An MLEResults that runs no filter and computes no covariance until one is asked for."""
+    def _check_square(self, what: str) -> None:
+        """Refuse work that holds arrays of the parameters squared, if those would not fit in memory."""
+        advice = "Use a smaller model; a default fit of a VAR does without them."
+        check_memory(64.0 * self.k_params**2, f"{what} of {self.k_params:,} parameters, for its matrices,", advice)
 
-    loglikelihood_burn = 0
+    def _steps(self, params: np.ndarray, varied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a step of natural size along each varied parameter, as columns, and those sizes."""
+        self._check_square("the curvature")
+        problem = self._problem()
+        scale = problem.scale(params, problem.e_step(params))
+        return np.diag(scale)[:, varied], scale[varied]
 
-    def __init__(self, model: Any, params: np.ndarray, fixed: dict[int, float], k_diffuse_states: int) -> None:
-        model.data.param_names = model.param_names
-        TimeSeriesModelResults.__init__(self, model, params, normalized_cov_params=None)
-        self._cache: dict[str, Any] = {}
-        self._has_fixed_params, self._fixed_params_index = bool(fixed), sorted(fixed)
-        self._free_params_index = [i for i in range(len(params)) if i not in fixed]
-        self._fixed_params = {model.param_names[i]: fixed[i] for i in sorted(fixed)}
-        self.fixed_params = list(self._fixed_params)
-        self.param_names = [name + " (fixed)" * (i in fixed) for i, name in enumerate(model.param_names)]
-        self.nobs = self.nobs_effective = model.nobs
-        self.k_diffuse_states = k_diffuse_states
-        # Doubts about the covariance are stated by our own notes, which name the parameters.
-        self._rank = len(params)
+    def score_obs(
+        self,
+        params: ArrayLike,
+        method: str = "approx",
+        transformed: bool = True,
+        includes_fixed: bool = False,
+        **kwargs: Any,
+    ) -> np.ndarray:
+        """Return the gradient of each row's log-likelihood, by central differences."""
+        params, jacobian, varied = self._chain(params, transformed, includes_fixed)
+        steps, sizes = self._steps(params, varied)
+        scores = row_scores(self._trace, params, steps) / sizes
+        return scores if jacobian is None else scores @ jacobian
 
-    @cached_property
-    def df_model(self) -> float:
-        """The number of free parameters and diffuse states."""
-        return len(self._free_params_index) + self.k_diffuse_states
+    def opg_information_matrix(
+        self, params: ArrayLike, transformed: bool = True, includes_fixed: bool = False, **kwargs: Any
+    ) -> np.ndarray:
+        """Return the outer product of the rows' gradients, divided by `nobs`."""
+        scores = self.score_obs(params, transformed=transformed, includes_fixed=includes_fixed)
+        return scores.T @ scores / self.nobs
 
-    @cached_property
-    def df_resid(self) -> float:
-        """The rows that count, less `df_model`."""
-        return self.nobs_effective - self.df_model
+    def observed_information_matrix(
+        self, params: ArrayLike, transformed: bool = True, includes_fixed: bool = False, **kwargs: Any
+    ) -> np.ndarray:
+        """Return Harvey's (1989) information matrix, divided by `nobs`. Missing cells add nothing."""
+        params, jacobian, varied = self._chain(params, transformed, includes_fixed)
+        steps, sizes = self._steps(params, varied)
+        information = harvey_information(self._trace, params, steps) / np.outer(sizes, sizes) / self.nobs
+        return information if jacobian is None else jacobian.T @ information @ jacobian
 
-    @property
-    def filter_results(self) -> Any:
-        """Statsmodels' filter output, computed on first use."""
-        return _Lazy(self)
+    def hessian(self, params: ArrayLike, *args: Any, **kwargs: Any) -> np.ndarray:
+        """Return the Hessian of `loglike` divided by `nobs`, as statsmodels does.
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out the arrays that are computed on demand."""
-        lazy = {name for cls in type(self).__mro__ for name, v in vars(cls).items() if isinstance(v, cached_property)}
-        return {name: value for name, value in self.__dict__.items() if name not in lazy} | {"_cache": {}}
-
-    def _plot_diagnostics(self, variable: int, **options: Any) -> Any:
-        labels = self.model._observations.labels
-        view = SimpleNamespace(
-            model=SimpleNamespace(endog_names=labels.names),
-            data=self.data,
-            nobs=self.nobs,
-            nobs_diffuse=0,
-            loglikelihood_burn=0,
-            filter_results=self.filter_results,
-        )
-        acf_options = {"missing": "conservative"} | (options.pop("acf_kwargs") or {})
-        return MLEResults.plot_diagnostics(view, variable, acf_kwargs=acf_options, **options)
-
-    def _plain_summary(self, *args: Any, **kwargs: Any) -> Any:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # residual tests on a handful of rows
-            return MLEResults.summary(self, *args, **kwargs)
-
-
-class ResultsWrapper(MLEResultsWrapper):
-    """Attaches parameter names to arrays. Series of results label themselves, since they may be panels."""
-
-    _wrap_attrs = {name: how for name, how in MLEResultsWrapper._wrap_attrs.items() if how != "rows"}
-    _wrap_methods = {name: how for name, how in MLEResultsWrapper._wrap_methods.items() if how != "dates"}
-
-    def __getattribute__(self, name: str) -> Any:
-        if name in ("predict", "forecast", "save", "load"):
-            return getattr(object.__getattribute__(self, "_results"), name)
-        return super().__getattribute__(name)
-
-
-wrapper.populate_wrapper(ResultsWrapper, MLEResults)
-
-
-def unwrap(results: Any) -> Any:
-    """Return the results object inside a wrapper."""
-    return results._results if isinstance(results, wrapper.ResultsWrapper) else results
+        ``method="approx"`` differences the analytic score; ``"oim"`` and ``"opg"`` give minus those matrices.
+        """
+        flags = read_flags(args, kwargs, transformed=True, hessian_method="approx", includes_fixed=False)
+        method, form = flags.get("method", flags["hessian_method"]), (flags["transformed"], flags["includes_fixed"])
+        if method == "oim":
+            return -self.observed_information_matrix(params, *form)
+        if method == "opg":
+            return -self.opg_information_matrix(params, *form)
+        if method != "approx":
+            raise ValueError(f'method must be "approx", "oim" or "opg", not {method!r}')
+        params, jacobian, varied = self._chain(params, *form)
+        problem, (steps, sizes) = self._problem(), self._steps(params, varied)
+        with serial_blas():
+            hessian = score_slopes(problem, params, steps)[varied] / sizes
+        if jacobian is not None:
+            score = np.zeros(self.k_params)
+            score[varied] = problem.score(params)[1][varied]
+            hessian = jacobian.T @ hessian @ jacobian + problem.coordinates.bend(score)[np.ix_(varied, varied)]
+        return (hessian + hessian.T) / (2 * self.nobs)

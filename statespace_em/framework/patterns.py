@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from statespace_em.data.observations import TRENDS, Observations
+
 MATRIX_WORDS = ("full", "diagonal", "identity", "zero")
 COVARIANCE_WORDS = (*MATRIX_WORDS, "scalar", "equal")
 _EXPRESSION = re.compile(r"[+*^]|^\s*[\d.]*\s*-(?!>)|/\s*[\d.]+\s*$|\s[-/]\s")
@@ -17,7 +19,12 @@ class Pattern(NamedTuple):
 
     index: np.ndarray  # type: ignore[assignment]
     base: np.ndarray
-    varying: Any = None
+    varying: np.ndarray | list[np.ndarray] | None = None
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether every entry is fixed at zero."""
+        return self.index.max(initial=-1) < 0 and not self.base.any()
 
 
 def fixed_pattern(values: np.ndarray) -> Pattern:
@@ -68,12 +75,7 @@ class Parameters:
         return Pattern(index, np.zeros(index.shape))
 
     def matrix(
-        self,
-        spec: Any,
-        argument: str,
-        rows: Sequence[str],
-        columns: Sequence[str],
-        words: Sequence[str] = MATRIX_WORDS,
+        self, spec: Any, argument: str, rows: Sequence[str], columns: Sequence[str], words: Sequence[str] = MATRIX_WORDS
     ) -> Pattern:
         """Read the pattern of a coefficient matrix, whose parameters are named ``argument.row.column``."""
         shape = (len(rows), len(columns))
@@ -145,6 +147,37 @@ class Parameters:
         return pattern
 
 
+def regression_pattern(parameters: Parameters, observations: Observations, trend: str) -> tuple[Pattern, list[str]]:
+    """Return free coefficients of the trend and `exog` in each channel, and the names of those inputs."""
+    inputs = TRENDS[trend] + [str(name) for name in observations.exog_columns]
+    stems = TRENDS[trend] + [f"beta.{name}" for name in observations.exog_columns]
+    names = observations.labels.names
+    index = parameters.free([[f"{stem}.{name}" for name in names] for stem in stems]).index
+    return Pattern(index.reshape(len(stems), len(names)).T, np.zeros((len(names), len(stems)))), inputs
+
+
+def var_patterns(
+    parameters: Parameters, coefs: Pattern, regression: Pattern, state_cov: Any, obs_cov: Any, names: list[str]
+) -> tuple[Pattern, Pattern, Pattern, Pattern]:
+    """Return the companion form of an autoregression with `coefs` side by side, and read its two noises."""
+    driving = parameters.covariance(state_cov, "state_cov", names)
+    noise = parameters.covariance(obs_cov, "obs_cov", names)
+    if driving.varying is not None or noise.varying is not None:
+        raise ValueError("state_cov and obs_cov of this model are constant; LinearStateSpace lets them vary")
+    if driving.is_zero:
+        raise ValueError("state_cov cannot be zero: without driving noise there is no autoregression to estimate")
+    (n, m), k = coefs.index.shape, regression.index.shape[1]
+    transition = padded(coefs, m)
+    transition.base[:] = np.eye(m, k=-n)
+    state_coef = side_by_side(transition, fixed_pattern(np.zeros((m, k))))
+    return state_coef, side_by_side(fixed_pattern(np.eye(n, m)), regression), padded(driving, m), noise
+
+
+def lag_names(names: list[str], order: int) -> list[str]:
+    """Return the names of the states of a companion form."""
+    return names + [f"L{lag}.{name}" for lag in range(1, order) for name in names]
+
+
 def is_time_varying(spec: Any, shape: tuple[int, ...]) -> bool:
     """Return whether `spec` is numeric with time as a first axis before `shape`, or a list of such panels."""
     try:
@@ -168,15 +201,41 @@ def _check_word(word: str, argument: str, words: Sequence[str]) -> None:
         raise ValueError(f"{argument} must be one of {', '.join(map(repr, words))} or a nested list, not {word!r}")
 
 
-def check_covariances(values: np.ndarray, argument: str) -> None:
-    """Refuse a matrix, or a stack of them, that is not symmetric and positive semidefinite."""
+def _balanced(values: np.ndarray) -> np.ndarray:
     variances = np.diagonal(values, axis1=-2, axis2=-1)
     scale = np.sqrt(np.where(variances > 0, variances, 1.0))
-    balanced = values / scale[..., None] / scale[..., None, :]
-    if not np.allclose(balanced, np.swapaxes(balanced, -1, -2), rtol=0, atol=1e-9):
+    return values / scale[..., None] / scale[..., None, :]
+
+
+def is_semidefinite(values: np.ndarray) -> bool:
+    """Return whether a symmetric matrix, or each of a stack, is a covariance to within rounding."""
+    return np.diagonal(values, axis1=-2, axis2=-1).min() >= 0 and np.linalg.eigvalsh(_balanced(values)).min() >= -1e-10
+
+
+def check_covariances(values: np.ndarray, argument: str) -> None:
+    """Refuse a matrix, or a stack of them, that is not symmetric and positive semidefinite."""
+    if not np.allclose(_balanced(values), _balanced(values).mT, rtol=0, atol=1e-9):
         raise ValueError(f"{argument} must be symmetric")
-    if variances.min() < 0 or np.linalg.eigvalsh(balanced).min() < -1e-10:
+    if not is_semidefinite(values):
         raise ValueError(f"{argument} must be positive semidefinite, with no negative variance")
+
+
+def read_moments(
+    given: Any, shape: tuple[int, ...], argument: str, expected: str, unknown: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a user's (mean, cov), flat. The mean broadcasts to `shape`, and so may variances in place of `cov`."""
+    size = int(np.prod(shape))
+    try:
+        mean, cov = (np.array(part, dtype=float) for part in given)
+        mean = np.broadcast_to(mean.ravel() if len(shape) == 1 else mean, shape).ravel()
+        is_whole = cov.shape == (size, size) or cov.ndim > len(shape) == 1
+        cov = cov.reshape(size, size) if is_whole else np.diag(np.broadcast_to(cov, shape).ravel())
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{argument} must be {expected}") from error
+    if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
+        raise ValueError(f"{argument} is not finite; for an unknown start {unknown}")
+    check_covariances(cov, f"the covariance of {argument}")
+    return mean, (cov + cov.T) / 2
 
 
 def _checked_covariance(pattern: Pattern, argument: str) -> Pattern:

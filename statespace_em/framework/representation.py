@@ -1,7 +1,5 @@
 """A linear model as statsmodels represents it, where the state equation at t describes the step to t + 1."""
 
-from typing import Any
-
 import numpy as np
 from statsmodels.tsa.statespace.kalman_filter import (
     MEMORY_CONSERVE,
@@ -33,7 +31,7 @@ def _intercept(coefs: np.ndarray, u: np.ndarray) -> np.ndarray:
 
 
 def write_representation(
-    ssm: Any, system: System, shocks: tuple[np.ndarray, np.ndarray], data: Dataset, initial: str
+    ssm: SimulationSmoother, system: System, data: Dataset, shocks: tuple[np.ndarray, np.ndarray], initial: str
 ) -> None:
     """Set the matrices and the initialization of `ssm`.
 
@@ -81,20 +79,20 @@ def write_representation(
 
 
 def panel_representations(
-    system: System, shocks: tuple[np.ndarray, np.ndarray], data: Dataset, initial: str
-) -> list[Any]:
+    system: System, data: Dataset, shocks: tuple[np.ndarray, np.ndarray], initial: str
+) -> list[SimulationSmoother]:
     """Return a new representation of each panel."""
     out = []
     for panel in range(len(data.lengths)):
         own = data.panel(panel)
         ssm = SimulationSmoother(data.y.shape[1], len(system.state_cov), k_posdef=len(shocks[1]), tolerance=0)
         ssm.bind(own.y)
-        write_representation(ssm, system, shocks, own, initial)
+        write_representation(ssm, system, own, shocks, initial)
         out.append(ssm)
     return out
 
 
-def diffuse_innovations(representations: list[Any], y: np.ndarray) -> dict[str, np.ndarray]:
+def diffuse_innovations(representations: list[SimulationSmoother], y: np.ndarray) -> dict[str, np.ndarray]:
     """Return the one-step quantities of `Engine.trace` from statsmodels' exact diffuse filter.
 
     Standardized errors are NaN, and whiteners zero, in the rows that only pin down the first state.

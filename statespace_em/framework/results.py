@@ -1,24 +1,35 @@
-"""What the results of every model with a likelihood share."""
+"""The one class that the results of every model with a likelihood derive from."""
 
 import os
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from statsmodels.iolib.summary import Summary
+from statsmodels.tools.sm_exceptions import OutputWarning
+from statsmodels.tsa.statespace.kalman_smoother import SmootherResults
+from statsmodels.tsa.statespace.mlemodel import PredictionResults
+from statsmodels.tsa.statespace.news import NewsResults
 
-from statespace_em.estimation.kronecker import Axes, Kronecker
-from statespace_em.estimation.problem import LARGE
+from statespace_em.data.arguments import check_count
+from statespace_em.engine import System
+from statespace_em.estimation.parallel import Seed
 from statespace_em.estimation.progress import showing
-from statespace_em.estimation.spread import Spread
-from statespace_em.framework import storage
-from statespace_em.framework.continuation import Context
-from statespace_em.framework.inference import DESCRIPTIONS, Covariance, Note, covariance, listing
-from statespace_em.framework.model_adapter import ResultsBase
-from statespace_em.framework.summaries import grouped_parameters
+from statespace_em.framework import prediction, simulation, storage
+from statespace_em.framework.bootstrap import BootstrapResults, bootstrap
+from statespace_em.framework.continuation import Context, Future, appended, covering, resumed
+from statespace_em.framework.inference import DESCRIPTIONS, Covariance, covariance
+from statespace_em.framework.prediction import PanelPrediction, each_panel, stack_panels
+from statespace_em.framework.record import FitRecord, Note, announce, counted
+from statespace_em.framework.representation import panel_representations
+from statespace_em.framework.results_adapter import ResultsAdapter, unwrap
+from statespace_em.framework.summaries import summarize
+
+if TYPE_CHECKING:
+    from statespace_em.framework.model import Model
 
 
 class Matrices(NamedTuple):
@@ -41,47 +52,20 @@ class Estimate:
     params: np.ndarray
     fixed: dict[int, float]
     cov_type: str
-    history: pd.DataFrame = field(default_factory=lambda: pd.DataFrame({"llf": []}))
-    retvals: dict[str, Any] = field(default_factory=lambda: {"converged": False, "reason": "not fitted"})
-    settings: dict[str, Any] = field(default_factory=lambda: {"optimizer": None})
-    notes: list[Note] = field(default_factory=list)
+    record: FitRecord = field(default_factory=FitRecord)
     covariance: Covariance | None = None
     source: "Results | None" = None
 
 
-def _as_saved(found: Covariance) -> dict[str, Any]:
-    spread = found.spread
-    if spread is None:
-        return {}
-    parts: dict[str, Any] = {"matrix": spread.matrix, "extra": spread.extra, "shrinkage": found.shrinkage}
-    if (factors := spread.kronecker) is not None:
-        parts |= {"index": spread.index, "kronecker": [list(factors.rows), list(factors.columns), factors.prior]}
-    return parts
-
-
-def _from_saved(parts: dict[str, Any] | np.ndarray, size: int, notes: list[Note]) -> Covariance:
-    if isinstance(parts, np.ndarray):  # format version 1
-        return Covariance(Spread(parts), size, notes)
-    if not parts:
-        return Covariance(None, size, notes)
-    factors = parts.get("kronecker")
-    kronecker = factors and Kronecker(Axes(*factors[0]), Axes(*factors[1]), factors[2])
-    return Covariance(
-        Spread(parts["matrix"], parts.get("index"), kronecker, parts["extra"]), size, notes, parts["shrinkage"]
-    )
-
-
-def _covariance_property(cov_type: str) -> Any:
+def _covariance_property(cov_type: str) -> cached_property:
     def compute(self: "Results") -> np.ndarray:
-        if cov_type == self.cov_type:
-            return self.cov_params_default
-        return self._announced(covariance(self.model, self.params, self._estimate.fixed, cov_type)).matrix
+        return self.cov_params_default if cov_type == self.cov_type else self._find_covariance(cov_type).matrix
 
     compute.__doc__ = DESCRIPTIONS[cov_type]
     return cached_property(compute)
 
 
-class Results(ResultsBase):
+class Results(ResultsAdapter):
     """The results of a fit: everything of statsmodels' ``MLEResults``, with large arrays computed on use.
 
     Attributes
@@ -91,42 +75,38 @@ class Results(ResultsBase):
     mle_retvals : dict
         ``converged``, the ``reason`` for stopping, the counts ``iterations`` and ``em_iterations``, and after
         `fit` the log-likelihood reached from each start, ``start_llfs``.
+    engine_path : {"lagged", "steady", "full"}
+        How the engine evaluates these parameters: from lagged products, by streaming with steady gains on some
+        rows, or by the full recursion.
     """
 
-    nobs_diffuse = 0
+    model: "Model"
+    engine_path = "full"
     llf = 0.0
 
-    def __init__(self, model: Any, estimate: Estimate, k_diffuse_states: int = 0) -> None:
-        super().__init__(model, estimate.params.copy(), estimate.fixed, k_diffuse_states)
-        self._estimate, self._labels = estimate, model._observations.labels
-        self.em_history, self.mle_retvals, self.mle_settings = (
-            estimate.history,
-            dict(estimate.retvals),
-            estimate.settings,
-        )
+    def __init__(self, model: "Model", estimate: Estimate) -> None:
+        n_diffuse = model.k_states * len(model._dataset.lengths) * (model._initial == "diffuse")
+        record = estimate.record
+        super().__init__(model, estimate.params.copy(), estimate.fixed, n_diffuse)
+        self.em_history, self.mle_retvals, self.mle_settings = record.history, dict(record.retvals), record.settings
         self.cov_type, self.cov_kwds = estimate.cov_type, {"description": DESCRIPTIONS[estimate.cov_type]}
-        self.llf = self._loglike()
+        self._estimate, self.llf = estimate, self._loglike()
 
     def _loglike(self) -> float:
         return self.model._problem().loglike(self.params)
 
-    def _announced(self, found: Covariance) -> Covariance:
-        for note in found.notes:
-            if note.warning:
-                warnings.warn(note.text, note.category, stacklevel=5)
+    def _find_covariance(self, cov_type: str) -> Covariance:
+        with showing(None):
+            found = covariance(self.model, self.params, self._estimate.fixed, cov_type)
+        announce(found.notes, 5)
         return found
 
     @property
     def _covariance(self) -> Covariance:
-        estimate = self._estimate
-        found = estimate.covariance
+        found, source = self._estimate.covariance, self._estimate.source
         if found is None:
-            if estimate.source is not None:
-                found = estimate.source._covariance
-            else:
-                with showing(None):
-                    found = self._announced(covariance(self.model, self.params, estimate.fixed, self.cov_type))
-            self._estimate = replace(estimate, covariance=found, source=None)
+            found = self._find_covariance(self.cov_type) if source is None else source._covariance
+            self._estimate = replace(self._estimate, covariance=found, source=None)
         return found
 
     @property
@@ -152,11 +132,8 @@ class Results(ResultsBase):
         return []
 
     def _known_notes(self) -> list[Note]:
-        found, skipped = self._estimate.covariance, self._labels.skipped
-        notes = [*self._estimate.notes, *(found.notes if found else ()), *self._model_notes()]
-        if skipped:
-            notes.append(Note(f"{len(skipped)} empty panels were skipped: {listing(skipped)}.", "ValueWarning"))
-        return notes
+        found, skipped = self._estimate.covariance, counted(self._labels.skipped, "empty panels were skipped")
+        return [*self._estimate.record.notes, *(found.notes if found else ()), *self._model_notes(), *skipped]
 
     @property
     def notes(self) -> list[str]:
@@ -169,131 +146,56 @@ class Results(ResultsBase):
         """The labels of the panels that had no observations."""
         return list(self._labels.skipped)
 
-    def _traced(self, name: str) -> np.ndarray:
-        return self.model._trace(self.params, name)[name]
-
     @cached_property
     def signal(self) -> Any:
         """The smoothed series without observation noise, trend and regressors included, labelled like `endog`."""
         return self._labels.wrap(self._traced("signal"))
 
-    @cached_property
-    def forecasts(self) -> np.ndarray:
-        """One-step forecasts, channels by rows."""
-        return self._traced("forecast").T
-
-    @cached_property
-    def forecasts_error(self) -> np.ndarray:
-        """One-step forecast errors, channels by rows, NaN where the data are missing."""
-        return self.model.endog.T - self.forecasts
-
-    @cached_property
-    def standardized_forecasts_error(self) -> np.ndarray:
-        """Whitened forecast errors, channels by rows, NaN where missing or still diffuse."""
-        errors = self._traced("standardized")
-        errors[np.isnan(self.model.endog)] = np.nan
-        return errors.T
-
-    @cached_property
-    def llf_obs(self) -> np.ndarray:
-        """Each row's term of the log-likelihood."""
-        return self._traced("loglike")
-
-    @cached_property
-    def fittedvalues(self) -> Any:
-        """One-step forecasts, labelled like `endog`."""
-        return self._labels.wrap(self.forecasts.T)
-
-    @cached_property
-    def resid(self) -> Any:
-        """One-step forecast errors, labelled like `endog`."""
-        return self._labels.wrap(self.forecasts_error.T)
+    @property
+    def _system(self) -> System:
+        return self.model._structure.system(self.params)
 
     @property
-    def sse(self) -> float:
-        """Sum of the squared forecast errors of the observed cells."""
-        return float(np.nansum(self.forecasts_error**2))
+    def matrices(self) -> Matrices:
+        """Copies of ``transition``, ``design``, ``selection``, ``state_cov`` and ``obs_cov`` at the estimates."""
+        (system, data), (selection, state_cov) = self.model._as_linear(self.params), self.model._shocks(self.params)
+        constant = Matrices(system.transition, system.design, selection, state_cov, system.obs_cov)
+        return Matrices(*(np.array(data.varying.get(name, value)) for name, value in constant._asdict().items()))
 
-    @property
-    def mae(self) -> float:
-        """Mean absolute forecast error of the observed cells."""
-        return float(np.nanmean(np.abs(self.forecasts_error)))
+    def _smooth(self) -> list[SmootherResults]:
+        model = self.model
+        panels = panel_representations(*model._as_linear(self.params), model._shocks(self.params), model._initial)
+        # The warning concerns smoothed_measurement_disturbance_cov, which is computed without statsmodels here.
+        with warnings.catch_warnings(action="ignore", category=OutputWarning):
+            return [ssm.smooth() for ssm in panels]
 
-    def test_serial_correlation(self, method: str | None, df_adjust: bool = False, lags: Any = None) -> np.ndarray:
-        """Ljung-Box or Box-Pierce tests as in statsmodels, counting only pairs observed in one panel.
-
-        Returns
-        -------
-        ndarray
-            Channels by (statistic, p-value) by lags.
-        """
-        if method not in (None, "ljungbox", "boxpierce"):
-            raise ValueError(f'method must be "ljungbox" or "boxpierce", not {method!r}')
-        lags = max(min(10, (self.nobs - self.nobs_diffuse) // 5), 1) if lags is None else lags
-        chosen = np.arange(1, lags + 1) if np.ndim(lags) == 0 else np.asarray(lags)
-        every, ends = np.arange(1, chosen.max() + 1), self._labels.starts[1:-1]
-        freedom = chosen - df_adjust * max(self.df_model - self.k_diffuse_states - 1, 0)
-        out = []
-        for errors in self.standardized_forecasts_error:
-            seen = ~np.isnan(errors)
-            count, centred = seen.sum(), np.nan_to_num(errors - errors[seen].mean(), copy=False)
-            if len(ends):
-                seen, centred = (np.insert(values, ends.repeat(len(every)), 0) for values in (seen, centred))
-            squares = np.array([centred[lag:] @ centred[:-lag] / (centred @ centred) for lag in every]) ** 2
-            pairs = np.maximum([np.count_nonzero(seen[lag:] & seen[:-lag]) for lag in every], 1)
-            weight = count - every if method == "boxpierce" else count + 2
-            statistic = np.cumsum(count * weight * squares / pairs)[chosen - 1]
-            out.append([statistic, stats.chi2.sf(statistic, freedom)])
-        return np.array(out)
-
-    def plot_diagnostics(
-        self, variable: Any = 0, lags: int = 10, fig: Any = None, figsize: Any = None, **kwargs: Any
-    ) -> Any:
-        """Draw statsmodels' four residual plots for one channel, given by name or position."""
-        if not isinstance(variable, int | np.integer):
-            variable = self._labels.columns.get_loc(variable)
-        figure = self._plot_diagnostics(
-            variable, lags=lags, fig=fig, figsize=figsize, **({"acf_kwargs": None} | kwargs)
-        )
-        labels = [("time", "residual"), ("residual", "density"), None, ("lag", "autocorrelation")]
-        for axes, pair in zip(figure.axes[-4:], labels, strict=True):
-            if pair:
-                axes.set(xlabel=pair[0], ylabel=pair[1])
-        return figure
+    @cached_property
+    def smoothed_measurement_disturbance_cov(self) -> np.ndarray:
+        """Covariances of the smoothed observation noise, with time last and panels end to end."""
+        _, design, _, _, obs_cov = self.matrices
+        seen = ~np.isnan(self.model.endog)
+        both = seen[:, :, None] & seen[:, None, :]
+        # An observed cell's noise is as uncertain as its signal; a missing cell's follows by regression.
+        scale = np.sqrt(np.diagonal(obs_cov, axis1=-2, axis2=-1)) + 1e-150
+        units = scale[..., :, None] * scale[..., None, :]
+        spread = obs_cov @ (np.linalg.pinv(obs_cov * both / units, hermitian=True) / units * both)
+        signal_cov = design @ self.smoothed_state_cov.T @ np.swapaxes(design, -1, -2)
+        return (obs_cov + spread @ (signal_cov - obs_cov) @ spread.swapaxes(1, 2)).T
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         """Return the model's name for `summary`, and further rows for its head."""
         return type(self.model).__name__, []
 
-    def summary(self, alpha: float = 0.05, start: int | None = None, title: str | None = None, **kwargs: Any) -> Any:
+    def summary(
+        self, alpha: float = 0.05, start: int | None = None, title: str | None = None, **kwargs: Any
+    ) -> Summary:
         """Return statsmodels' summary, with the convergence and every note; keywords are as there.
 
         More than 250 parameters are described by family, unless ``display_params=True`` asks for each.
         """
-        notes, (name, rows) = self.notes, self._summary_rows()
-        fitted = self.mle_settings["optimizer"] is not None
-        rows = [
-            ("Converged:", ("yes" if self.mle_retvals["converged"] else "NO") if fitted else "not fitted"),
-            *rows,
-        ]
-        if self._labels.keys is not None:
-            rows.insert(0, ("No. Panels:", str(len(self._labels.keys))))
-        kwargs["extra_top_right"] = [(label, [value]) for label, value in rows] + list(
-            kwargs.get("extra_top_right") or ()
-        )
-        grouped = len(self.params) > LARGE and "display_params" not in kwargs
-        defaults = {"model_name": name, "display_max_endog": 4, "display_params": not grouped}
-        summary = self._plain_summary(alpha, start, title, **(defaults | kwargs))
-        lines = [self.cov_kwds["description"], *notes]
-        if grouped:
-            summary.tables.insert(
-                1, grouped_parameters(self.model.param_names, self.params, self.bse, self.pvalues, alpha)
-            )
-            lines.append("For each parameter see params, bse and pvalues, or summary(display_params=True).")
-        summary.add_extra_txt(["Warnings:", *(f"[{i}] {line}" for i, line in enumerate(lines, 1))])
-        return summary
+        return summarize(self, alpha, start, title, kwargs)
 
-    def _carried(self, model: Any, refit: bool = False, fit_kwargs: dict[str, Any] | None = None) -> Any:
+    def _carried(self, model: "Model", refit: bool = False, fit_kwargs: dict[str, Any] | None = None) -> Self:
         """Return these parameters' results for another model of the same form, or fit it from them."""
         if model.k_params != len(self.params):
             raise ValueError(
@@ -307,7 +209,9 @@ class Results(ResultsBase):
             raise ValueError("cov_type and cov_kwds in fit_kwargs need refit=True")
         note = Note("Parameters and standard errors were estimated on other data and then applied to these.")
         source = None if estimate.covariance else estimate.source or self
-        return model._wrap(replace(estimate, notes=list(dict.fromkeys([*estimate.notes, note])), source=source))
+        # The size of the fitted sample travels with the covariance that it gave.
+        record = replace(estimate.record.noting(note), settings={"nobs": self.nobs_effective} | self.mle_settings)
+        return model._wrap(replace(estimate, record=record, source=source))
 
     def apply(
         self,
@@ -317,7 +221,7 @@ class Results(ResultsBase):
         fit_kwargs: dict[str, Any] | None = None,
         copy_initialization: bool = False,
         **kwargs: Any,
-    ) -> Any:
+    ) -> Self:
         """Return the results of these parameters on unrelated data, or with `refit` of a fit started there.
 
         Columns are matched by name. Keywords replace options of the model, and must give new values for any
@@ -333,29 +237,127 @@ class Results(ResultsBase):
         fit_kwargs: dict[str, Any] | None = None,
         copy_initialization: bool = False,
         **kwargs: Any,
-    ) -> Any:
+    ) -> Self:
         """Return the results on the data followed by new rows, otherwise as `apply`.
 
         With panels, rows continue the panel of the same label, and a new label adds a panel.
         """
-        return self._carried(self.model._appended(endog, exog, kwargs), refit, fit_kwargs)
+        return self._carried(appended(self.model, endog, Future(exog, kwargs)), refit, fit_kwargs)
 
-    def _final_moments(self) -> tuple[np.ndarray, ...]:
-        """Return what the filter knows after the last row, as the ``start`` of a `Context`."""
-        raise NotImplementedError
-
-    def extend(self, endog: Any, exog: Any = None, fit_kwargs: dict[str, Any] | None = None, **kwargs: Any) -> Any:
+    def extend(self, endog: Any, exog: Any = None, fit_kwargs: dict[str, Any] | None = None, **kwargs: Any) -> Self:
         """Return the results on new rows alone, with the filter carrying on from the last row."""
-        self._require_single("extend")
-        return self._carried(self.model._extended(endog, exog, kwargs, self._final_moments()), False, fit_kwargs)
+        self._labels.require_single("extend")
+        return self._carried(resumed(self.model, self.params, endog, Future(exog, kwargs)), False, fit_kwargs)
 
-    def _require_single(self, what: str) -> None:
-        if self._labels.keys is not None:
-            raise ValueError(f"{what} belongs to one series; with panels use results.panel(label).{what}")
-
-    def panel(self, label: Any) -> Any:
+    def panel(self, label: Any) -> Self:
         """Return the results on one panel, with the shared parameters."""
         return self._carried(self.model._panel(self._labels.panel_number(label)))
+
+    def _covering(self, first: int, stop: int, future: Future) -> tuple[Self, int]:
+        """Return results whose rows include `first` to `stop` - 1, and the number of rows before theirs."""
+        model, before = covering(self.model, self.params, first, stop, future)
+        return self if model is self.model else unwrap(self._carried(model)), before
+
+    def _panel_calls(self, kwargs: dict[str, Any]) -> list[tuple[Self, dict[str, Any]]]:
+        dimensions = {"exog": 2} | {name: values.ndim for name, values in self.model._varying_options().items()}
+        per_panel = each_panel(kwargs, dimensions, self._labels)
+        return [(unwrap(self._carried(self.model._panel(number))), own) for number, own in enumerate(per_panel)]
+
+    def get_prediction(
+        self,
+        start: Any = None,
+        end: Any = None,
+        dynamic: Any = False,
+        information_set: str = "predicted",
+        signal_only: bool = False,
+        index: pd.Index | None = None,
+        exog: Any = None,
+        **kwargs: Any,
+    ) -> PredictionResults | PanelPrediction:
+        """Predict in and beyond the sample, with variances, as statsmodels does.
+
+        Rows beyond the sample need `exog`, and any time-varying matrix as a keyword with time first. With
+        panels, `start` and `end` count within each; `exog` is shared by them, or a list or MultiIndex frame.
+        """
+        kwargs["exog"] = exog
+        if self._labels.keys is not None:
+            options = (start, end, dynamic, information_set, signal_only, index)
+            parts = [one.get_prediction(*options, **own) for one, own in self._panel_calls(kwargs)]
+            return PanelPrediction(parts, self._labels)
+        request = prediction.read_request(self.model, start, end, dynamic, index, kwargs)
+        return self._predict(request, information_set, signal_only)
+
+    def _predict(self, request: prediction.Request, information_set: str, signal_only: bool) -> PredictionResults:
+        first, stop, blind, index, future = request
+        results, before = self._covering(first if blind is None else min(first, blind), stop, future)
+        dynamic = False if before or blind is None else blind - first
+        options = (first - before, stop - before - 1, dynamic, information_set, signal_only, index)
+        return ResultsAdapter.get_prediction(results, *options)
+
+    def get_forecast(
+        self, steps: Any = 1, signal_only: bool = False, **kwargs: Any
+    ) -> PredictionResults | PanelPrediction:
+        """Forecast `steps` rows, or up to a date, with variances; with panels, from the end of each."""
+        if self._labels.keys is not None:
+            parts = [one.get_forecast(steps, signal_only, **own) for one, own in self._panel_calls(kwargs)]
+            return PanelPrediction(parts, self._labels)
+        if isinstance(steps, int | float | np.number):
+            steps = self.nobs + check_count("steps", steps, 1) - 1
+        return self.get_prediction(self.nobs, steps, signal_only=signal_only, **kwargs)
+
+    def forecast(self, steps: Any = 1, signal_only: bool = False, **kwargs: Any) -> Any:
+        """Return the mean of `get_forecast`."""
+        return self.get_forecast(steps, signal_only, **kwargs).predicted_mean
+
+    def simulate(self, nsimulations: int, *args: Any, **kwargs: Any) -> Any:
+        """Simulate from the fitted model as statsmodels does; with panels, one series for each."""
+        kwargs = dict(zip(simulation.SIMULATE_ARGUMENTS, args, strict=False)) | kwargs
+        seed = kwargs.pop("random_state", kwargs.pop("rng", None))
+        kwargs["rng"] = seed if isinstance(seed, np.random.RandomState) else np.random.default_rng(seed)
+        if self._labels.keys is None:
+            return simulation.simulate(self.model, self.params, nsimulations, kwargs, given_past=True)
+        return stack_panels([one.simulate(nsimulations, **own) for one, own in self._panel_calls(kwargs)], self._labels)
+
+    def impulse_responses(
+        self, steps: int = 1, impulse: Any = 0, orthogonalized: bool = False, cumulative: bool = False, **kwargs: Any
+    ) -> np.ndarray:
+        """Return the channels' responses to a state shock, given by position or name."""
+        options = (steps, impulse, orthogonalized, cumulative)
+        return np.asarray(self.model.impulse_responses(self.params, *options, includes_fixed=True, **kwargs))
+
+    def news(self, comparison: Any, *args: Any, **kwargs: Any) -> NewsResults:
+        """Split the change in forecasts between two data sets by updates and revisions, with statsmodels' arguments."""
+        return prediction.news(self, comparison, args, kwargs)
+
+    def bootstrap(
+        self,
+        n_boot: int = 200,
+        n_jobs: int | None = None,
+        rng: Seed = None,
+        *,
+        method: str = "innovations",
+        disp: bool | None = None,
+    ) -> BootstrapResults:
+        """Refit the model to resampled data with the same gaps, panels and regressors.
+
+        Parameters
+        ----------
+        n_boot : int
+            Number of replicates.
+        n_jobs : int, optional
+            Workers, through joblib. The result depends on `rng` alone.
+        rng : int or numpy.random.Generator, optional
+            Seed; 0 by default.
+        method : {"innovations", "parametric"}
+            Resample the standardized forecast errors (Stoffer and Wall 1991), or draw Gaussian ones.
+        disp : bool, optional
+            Whether to show progress. By default a terminal or notebook shows it after three seconds.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        return bootstrap(self, n_boot, n_jobs, rng, method, disp)
 
     def save(self, fname: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the results and their data to a file that `statespace_em.load` opens without running code."""
@@ -373,35 +375,16 @@ class Results(ResultsBase):
             "params": pd.Series(self.params, model.param_names, dtype=float),
             "fixed": list(estimate.fixed.items()),
             "cov_type": estimate.cov_type,
-            "cov": None if found is None else _as_saved(found),
+            "cov": None if found is None else found.saved(),
             "cov_notes": [] if found is None else found.notes,
-            "notes": estimate.notes,
-            "em_history": estimate.history,
-            "mle_retvals": estimate.retvals,
-            "mle_settings": estimate.settings,
         }
-        storage.write(fname, type(model), state)
+        storage.write(fname, type(model), state | estimate.record.saved())
 
     @staticmethod
-    def _restore(model_class: Any, state: dict[str, Any]) -> Any:
+    def _restore(model_class: type["Model"], state: dict[str, Any]) -> "Results":
         model = model_class._create(Context(**state["context"]), state["endog"], state["exog"], state["options"])
-        notes, cov_notes = ([Note(*note) for note in state[name]] for name in ("notes", "cov_notes"))
-        found = None if state["cov"] is None else _from_saved(state["cov"], model.k_params, cov_notes)
-        record = (
-            state["cov_type"],
-            state["em_history"],
-            state["mle_retvals"],
-            state["mle_settings"],
-            notes,
-            found,
-        )
-        return model._wrap(Estimate(model._read_params(state["params"].to_numpy()), dict(state["fixed"]), *record))
+        notes, params = [Note(*note) for note in state["cov_notes"]], model._read_params(state["params"].to_numpy())
+        found = None if state["cov"] is None else Covariance.restored(state["cov"], model.k_params, notes)
+        return model._wrap(Estimate(params, dict(state["fixed"]), state["cov_type"], FitRecord.restored(state), found))
 
-    @staticmethod
-    def load(fname: str | os.PathLike[str]) -> Any:
-        """Open a file written by `save`."""
-        return storage.load(fname)
-
-    def remove_data(self) -> None:
-        """Free the arrays that were computed on demand. The data stay, since every other result needs them."""
-        self.__dict__ = self.__getstate__()
+    load = staticmethod(storage.load)

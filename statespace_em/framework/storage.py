@@ -4,8 +4,8 @@ import json
 import os
 import secrets
 import zipfile
-import zlib
 from collections.abc import Callable
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,7 +17,6 @@ from statespace_em.data.codec import decode, encode
 FORMAT, FORMAT_VERSION = "statespace_em", 2
 _MANIFEST = "manifest.json"
 _MODELS: dict[str, Any] = {}
-
 T = TypeVar("T")
 
 
@@ -27,16 +26,19 @@ def saveable(model_class: T) -> T:
     return model_class
 
 
+def without_cache(item: object) -> dict[str, Any]:
+    """Return an object's attributes without those that it computes on demand, for a pickle or a copy."""
+    lazy = {name for cls in type(item).__mro__ for name, v in vars(cls).items() if isinstance(v, cached_property)}
+    return {name: value for name, value in vars(item).items() if name not in lazy}
+
+
 def write(fname: Any, model_class: type, state: dict[str, Any]) -> None:
     """Write `state` to an open binary file, or to a path that holds either the old file or the whole new one."""
     if _MODELS.get(model_class.__name__) is not model_class:
         raise TypeError(f"{model_class.__name__} is not one of statespace_em's own models; use pickle for a subclass")
     arrays: list[np.ndarray] = []
     manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": version("statespace_em")}
-    content = {
-        "model": model_class.__name__,
-        "state": {name: encode(value, arrays) for name, value in state.items()},
-    }
+    content = {"model": model_class.__name__, "state": {name: encode(value, arrays) for name, value in state.items()}}
 
     def fill(file: Any) -> None:
         with zipfile.ZipFile(file, "w") as archive:
@@ -102,19 +104,10 @@ def load(fname: Any) -> Any:
                 arrays = [_read_array(archive, number) for number in range(manifest["n_arrays"])]
                 state = {key: decode(value, arrays) for key, value in manifest["state"].items()}
                 model_class = _MODELS[manifest["model"]]
-                restore = model_class._results_class._restore
-                return restore(model_class, state)
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        OSError,
-        LookupError,
-        AttributeError,
-        TypeError,
-        ValueError,
-        NotImplementedError,
-    ) as error:
+                return model_class._results_class._restore(model_class, state)
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile, zlib, json, numpy and pandas each have their own for damage
         raise ValueError(f"{name} is truncated or damaged ({error!r}); restore it from a copy or fit again") from error
     if manifest.get("format") != FORMAT:
         raise ValueError(f"{name} was not written by statespace_em's results.save")

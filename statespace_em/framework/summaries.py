@@ -1,19 +1,51 @@
-"""The table that stands in a summary for more parameters than anyone would read."""
+"""The text of ``summary()``."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
+
+from statespace_em.estimation.problem import LARGE
+
+if TYPE_CHECKING:
+    from statespace_em.framework.results import Results
 
 _MOST_GROUPS = 30
 
 
-def grouped_parameters(
-    names: Sequence[str], params: np.ndarray, bse: np.ndarray, pvalues: np.ndarray, alpha: float
-) -> SimpleTable:
+def numbered(notes: Sequence[str]) -> list[str]:
+    """Return the lines that end a summary."""
+    return ["Warnings:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))] if notes else []
+
+
+def summarize(
+    results: "Results", alpha: float, start: int | None, title: str | None, options: dict[str, Any]
+) -> Summary:
+    """Return statsmodels' summary with further rows in its head, and with the notes."""
+    lines = [results.cov_kwds["description"], *results.notes]
+    (name, rows), keys = results._summary_rows(), results._labels.keys
+    panels = [] if keys is None else [("No. Panels:", str(len(keys)))]
+    rows = [*panels, ("Converged:", results._estimate.record.verdict), *rows]
+    options["extra_top_right"] = [(label, [value]) for label, value in rows] + list(
+        options.get("extra_top_right") or ()
+    )
+    grouped = len(results.params) > LARGE and "display_params" not in options
+    defaults = {"model_name": name, "display_max_endog": 4, "display_params": not grouped}
+    summary = results._plain_summary(alpha, start, title, **(defaults | options))
+    if grouped:
+        summary.tables.insert(1, _by_family(results, alpha))
+        lines.append("For each parameter see params, bse and pvalues, or summary(display_params=True).")
+    summary.add_extra_txt(numbered(lines))
+    return summary
+
+
+def _by_family(results: "Results", alpha: float) -> SimpleTable:
     """Return a row for each family of parameters, which share their names up to the first full stop."""
+    names, params, bse, pvalues = results.model.param_names, results.params, results.bse, results.pvalues
     family = pd.Series([name.split(".")[0] for name in names])
     families = family.unique()
     if len(families) > _MOST_GROUPS:

@@ -8,9 +8,13 @@ import pandas as pd
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+else:
+    Figure = Any
+
+Size = tuple[float, float] | None
 
 
-def subplots(n_rows: int, n_cols: int, figsize: tuple[float, float], **options: Any) -> tuple["Figure", np.ndarray]:
+def subplots(n_rows: int, n_cols: int, figsize: tuple[float, float], **options: Any) -> tuple[Figure, np.ndarray]:
     """Create a figure with a two-dimensional array of axes."""
     try:
         from matplotlib import pyplot

@@ -1,17 +1,12 @@
 """Channel-by-channel figures, with sources in columns and targets in rows."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from statespace_em.plotting.canvas import label_time, subplots, time_axis
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-Size = tuple[float, float] | None
+from statespace_em.plotting.canvas import Figure, Size, label_time, subplots, time_axis
 
 
 class Grid(NamedTuple):
@@ -50,11 +45,11 @@ def _end_to_end(times: pd.Index) -> np.ndarray | slice:
     return np.argsort(times.droplevel(-1).factorize()[0], kind="stable")
 
 
-def _square(n: int, figsize: Size, margin: float = 0, sharey: bool = False) -> tuple["Figure", np.ndarray]:
+def _square(n: int, figsize: Size, margin: float = 0, sharey: bool = False) -> tuple[Figure, np.ndarray]:
     return subplots(n, n, figsize or (2.8 * n + 1.5 + margin, 2.1 * n + 1), sharex=True, sharey=sharey)
 
 
-def curves(grid: Grid, figsize: Size = None) -> "Figure":
+def curves(grid: Grid, figsize: Size = None) -> Figure:
     """Draw a measure against frequency, on one scale for all links."""
     n, by_frequency = len(grid.names), np.argsort(grid.frequencies)
     frequencies = grid.frequencies[by_frequency]
@@ -84,7 +79,7 @@ def curves(grid: Grid, figsize: Size = None) -> "Figure":
     return figure
 
 
-def maps(grid: Grid, times: pd.Index, figsize: Size = None) -> "Figure":
+def maps(grid: Grid, times: pd.Index, figsize: Size = None) -> Figure:
     """Draw time-frequency maps, on one colour scale for the links and another for the spectra."""
     n, by_frequency = len(grid.names), np.argsort(grid.frequencies)
     figure, axes = _square(n, figsize, margin=1.5, sharey=True)
@@ -120,23 +115,15 @@ def maps(grid: Grid, times: pd.Index, figsize: Size = None) -> "Figure":
             panel.set_ylabel(f"frequency\n({grid.unit})")
         if i == n - 1:
             label_time(panel, positions, time_name)
-    labels = {
-        True: "power density",
-        False: grid.label + " (grey: not significant)" * (grid.threshold is not None),
-    }
+    labels = {True: "power density", False: grid.label + " (grey: not significant)" * (grid.threshold is not None)}
     for diagonal, mesh in meshes.items():
         figure.colorbar(mesh, ax=axes, label=labels[diagonal], aspect=15 * n, pad=0.01)
     return figure
 
 
 def paths(
-    coefs: np.ndarray,
-    margin: np.ndarray,
-    lags: Sequence[int],
-    times: pd.Index,
-    names: Sequence[str],
-    figsize: Size,
-) -> "Figure":
+    coefs: np.ndarray, margin: np.ndarray, lags: Sequence[int], times: pd.Index, names: Sequence[str], figsize: Size
+) -> Figure:
     """Draw `coefs[time, lag - 1, target, source]` for the given lags, with bands of half-width `margin`."""
     n = len(names)
     figure, axes = _square(n, figsize)

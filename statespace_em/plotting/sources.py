@@ -1,20 +1,14 @@
 """Figures of separated sources."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from statespace_em.plotting.canvas import label_time, subplots, time_axis
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-Size = tuple[float, float] | None
+from statespace_em.plotting.canvas import Figure, Size, label_time, subplots, time_axis
 
 
-def plot_series(sources: pd.DataFrame, figsize: Size = None) -> "Figure":
+def plot_series(sources: pd.DataFrame, figsize: Size = None) -> Figure:
     """Draw each column against time, one above the other."""
     count = sources.shape[1]
     figure, axes = subplots(count, 1, figsize or (9, 0.8 + 1.3 * count), sharex=True)
@@ -27,7 +21,7 @@ def plot_series(sources: pd.DataFrame, figsize: Size = None) -> "Figure":
     return figure
 
 
-def plot_spectra(spectra: pd.DataFrame, unit: str, figsize: Size = None) -> "Figure":
+def plot_spectra(spectra: pd.DataFrame, unit: str, figsize: Size = None) -> Figure:
     """Draw each column against the frequencies of the index, on a logarithmic scale."""
     figure, ((axes,),) = subplots(1, 1, figsize or (6.5, 4))
     for label in spectra:
@@ -41,7 +35,7 @@ def plot_spectra(spectra: pd.DataFrame, unit: str, figsize: Size = None) -> "Fig
     return figure
 
 
-def plot_roots(poles: Mapping[str, np.ndarray], zeros: Mapping[str, np.ndarray], figsize: Size = None) -> "Figure":
+def plot_roots(poles: Mapping[str, np.ndarray], zeros: Mapping[str, np.ndarray], figsize: Size = None) -> Figure:
     """Draw each source's poles as crosses and its zeros as rings, with the unit circle."""
     figure, ((axes,),) = subplots(1, 1, figsize or (6, 4.5))
     circle, ticks = np.exp(1j * np.linspace(0, 2 * np.pi, 200)), np.linspace(-1, 1, 5)

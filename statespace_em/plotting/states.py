@@ -1,19 +1,15 @@
 """Figures of a model with few states behind many channels."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from statespace_em.plotting.canvas import subplots
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from statespace_em.plotting.canvas import Figure, subplots
 
 _MOST_NAMES = 20
 
 
-def plot_scree(eigenvalues: np.ndarray, profile: np.ndarray, chosen: int, figsize: tuple[float, float]) -> "Figure":
+def plot_scree(eigenvalues: np.ndarray, profile: np.ndarray, chosen: int, figsize: tuple[float, float]) -> Figure:
     """Draw the eigenvalues beside their profile likelihood, and mark the number of states."""
     figure, grid = subplots(1, 2, figsize, sharex=True)
     for axes, values, name in zip(grid[0], (eigenvalues, profile), ("variance", "profile log-likelihood"), strict=True):
@@ -25,7 +21,7 @@ def plot_scree(eigenvalues: np.ndarray, profile: np.ndarray, chosen: int, figsiz
     return figure
 
 
-def plot_connectivity(transition: np.ndarray, names: Sequence[str], figsize: tuple[float, float]) -> "Figure":
+def plot_connectivity(transition: np.ndarray, names: Sequence[str], figsize: tuple[float, float]) -> Figure:
     """Draw a transition matrix, with its exact zeros in grey."""
     figure, grid = subplots(1, 1, figsize)
     axes, limit = grid[0, 0], np.abs(transition).max() or 1.0
@@ -40,7 +36,7 @@ def plot_connectivity(transition: np.ndarray, names: Sequence[str], figsize: tup
 
 def plot_penalty_path(
     transition_penalties: np.ndarray, design_penalties: np.ndarray, errors: np.ndarray, figsize: tuple[float, float]
-) -> "Figure":
+) -> Figure:
     """Draw the held-out errors, design penalties by transition penalties, and mark the least."""
     figure, grid = subplots(1, 1, figsize)
     axes, positive = grid[0, 0], transition_penalties[transition_penalties > 0]

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from statespace_em.analysis.dynamics import companion, stationary_cov
+from statespace_em.data.arguments import check_count
 from statespace_em.estimation.coordinates import semidefinite_cholesky
-from statespace_em.estimation.em import check_count
 from statespace_em.framework.patterns import check_covariances
 
 

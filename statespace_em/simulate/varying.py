@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statespace_em.data.arguments import check_count
 from statespace_em.estimation.coordinates import semidefinite_cholesky
-from statespace_em.estimation.em import check_count
 from statespace_em.simulate.var import _driving_cov
 
 # Rows drawn with the first coefficients and discarded, so that the series does not start from rest.

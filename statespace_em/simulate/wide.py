@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from statespace_em.estimation.em import check_count
+from statespace_em.data.arguments import check_count
 from statespace_em.models.penalized_lds.channels import spans
 
 

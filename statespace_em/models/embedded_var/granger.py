@@ -1,21 +1,82 @@
-"""Statistics for the hypothesis that some coefficients are zero, with their degrees of freedom."""
+"""Granger tests: of the hypothesis that some coefficients of a constant VAR are zero."""
 
 import warnings
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
+from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
+from statespace_em.data.arguments import check_level
 from statespace_em.engine import TOO_NARROW, Infeasible, serial_blas
+from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.regression import inverse_root
 from statespace_em.estimation.spread import Spread
 from statespace_em.estimation.whittle_errors import whittle_uncertainty
+from statespace_em.framework.inference import check_covariance
+from statespace_em.framework.record import listing
+
+if TYPE_CHECKING:
+    from statespace_em.models.embedded_var.model import EmbeddedVAR
+    from statespace_em.models.embedded_var.results import EmbeddedVARResults
 
 # With surplus lags, a fit can creep along a ridge for thousands of iterations that the score test does not need.
 _ITERATIONS = 60
+
+
+WEAK = "Noise and dynamics are weakly identified"
+FILTERED = "The data seem to be low-pass filtered"
+_UNFILTER = "Fit before filtering, or downsample until the band fills the spectrum."
+
+
+def _doubt_links(cause: str, advice: str, stacklevel: int) -> None:
+    message = f"{cause}, so links that this test finds may be false. {advice}"
+    warnings.warn(message, EstimationWarning, stacklevel=stacklevel + 1)
+
+
+def _channels(model: "EmbeddedVAR", given: Any, argument: str) -> list[int]:
+    """Return the positions of channels given by label or, failing that, by position."""
+    labels = model._observations.labels
+    columns, found = labels.columns.tolist(), []
+    several = np.iterable(given) and not isinstance(given, str) and not (isinstance(given, tuple) and given in columns)
+    for key in given if several else [given]:
+        if not isinstance(key, Hashable) or (isinstance(key, bool | np.bool_) and labels.columns.dtype != bool):
+            raise TypeError(f"{argument} holds {key!r}; give the labels or positions of channels, not a mask or table")
+        if key in columns:
+            found.append(columns.index(key))
+        elif isinstance(key, int | np.integer) and 0 <= key < len(columns):
+            found.append(int(key))
+        else:
+            raise ValueError(f"{argument} holds {key!r}, which is not one of the channels {listing(columns)}")
+    return list(dict.fromkeys(found))
+
+
+def checked_spread(results: "EmbeddedVARResults", which: np.ndarray, stacklevel: int) -> Spread:
+    """Return the covariance for a test of the free parameters `which`, with a warning if it is in doubt."""
+    found = results._covariance
+    unknown = which[np.isnan(found.variances[which])]
+    if found.spread is None or len(unknown):
+        names = listing([results.model.param_names[i] for i in np.sort(unknown)])
+        remedy = 'Fit with another cov_type than "none"' if results.cov_type == "none" else "See summary()"
+        remedy += "" if results.model.prior_sd or results.cov_type == "none" else " and fit with prior_sd=0.5"
+        raise ValueError(
+            f"this test needs standard errors, and there are none for {names}. {remedy}, or use "
+            'test_causality(..., kind="score")'
+        )
+    stopped = results._estimate.record.verdict == "NO"
+    if stopped or any(note.text.startswith(WEAK) for note in found.notes):
+        cause = "The fit did not converge" if stopped else WEAK
+        advice = (
+            "See summary()." if (results.model.prior_sd or 1) <= 0.5 else "Fit with prior_sd=0.5, or a lower order."
+        )
+        _doubt_links(cause, advice, stacklevel)
+    if any(note.text.startswith(FILTERED) for note in found.notes):
+        _doubt_links(FILTERED, _UNFILTER, stacklevel)
+    return found.spread
 
 
 def resolved(cov: np.ndarray) -> np.ndarray:
@@ -32,7 +93,7 @@ def wald_statistic(estimates: np.ndarray, spread: Spread, tested: np.ndarray) ->
     return float(np.sum((estimates @ inverse_root(resolved(spread.block(tested)))) ** 2)), len(tested)
 
 
-def _fit_without(results: Any, null: Any, tested: np.ndarray) -> np.ndarray:
+def _fit_without(results: "EmbeddedVARResults", null: "EmbeddedVAR", tested: np.ndarray) -> np.ndarray:
     """Return the estimates of the model `null` with the `tested` coefficients at zero."""
     held, start = results._estimate.fixed | dict.fromkeys(tested.tolist(), 0.0), None
     if null.k_params > LARGE:
@@ -43,13 +104,14 @@ def _fit_without(results: Any, null: Any, tested: np.ndarray) -> np.ndarray:
             if null.loglike(start) > -np.inf:
                 break
             start[results._coef_index] *= 0.98 ** np.arange(1, null.order + 1)[:, None, None]
-    options = {"cov_type": "none", "maxiter": _ITERATIONS, "return_params": True, "_muted": ["ConvergenceWarning"]}
     with null.fix_params({null.param_names[i]: value for i, value in held.items()}):
-        return null.fit(start, **options)
+        return np.asarray(
+            null.fit(start, cov_type="none", maxiter=_ITERATIONS, return_params=True, warn_convergence=False)
+        )
 
 
 def _by_harvey(
-    null: Any, problem: Any, params: np.ndarray, free: np.ndarray, tested: np.ndarray
+    null: "EmbeddedVAR", problem: LinearProblem, params: np.ndarray, free: np.ndarray, tested: np.ndarray
 ) -> tuple[float, int, float]:
     score = problem.score(params[free])[1]
     information = null.nobs * null.observed_information_matrix(params)[np.ix_(free, free)] + np.diag(problem.precision)
@@ -62,7 +124,7 @@ def _by_harvey(
     return statistic, whole.shape[1] - rest.shape[1], nuisance
 
 
-def _by_spectrum(problem: Any, params: np.ndarray, tested: np.ndarray) -> tuple[float, int, float]:
+def _by_spectrum(problem: LinearProblem, params: np.ndarray, tested: np.ndarray) -> tuple[float, int, float]:
     """Take one step of scoring from the null: the Wald statistic of that step is the score statistic."""
     found, score = whittle_uncertainty(problem, params), problem.score(params)[1]
     if np.isin(tested, found.flat).any():
@@ -74,24 +136,24 @@ def _by_spectrum(problem: Any, params: np.ndarray, tested: np.ndarray) -> tuple[
     return statistic, df, float(score @ step) - wald_statistic(step[tested], found.cov, tested)[0]
 
 
-def score_statistic(results: Any, tested: np.ndarray) -> tuple[float, int]:
+def score_statistic(results: "EmbeddedVARResults", tested: np.ndarray) -> tuple[float, int]:
     """Fit the model with the `tested` parameters at zero; return their score statistic and its degrees of freedom.
 
     The other parameters' scores are projected out (Neyman's C(alpha) form), so they need not vanish: an
     estimate on the boundary or part of the way along a ridge serves as well as the maximum.
     """
     model, fixed = results.model, results._estimate.fixed
-    null = model._applied(*model._observations.as_given(), {}, keep_start=True)
+    null = model._like()
     params, problem = _fit_without(results, null, tested), null._objective(fixed)
     free = np.setdiff1d(np.arange(null.k_params), list(fixed))
     places = np.searchsorted(free, tested)
     try:
         with serial_blas():
             if problem.is_spectral and (len(free) > LARGE or problem.stiffness(params[free]) > 1):
-                null._check_covariance(problem, "whittle")
+                check_covariance(problem, "whittle")
                 statistic, df, nuisance = _by_spectrum(problem, params[free], places)
             else:
-                null._check_covariance(problem, "oim")
+                check_covariance(problem, "oim")
                 statistic, df, nuisance = _by_harvey(null, problem, params, free, places)
     except Infeasible as error:
         raise ValueError(
@@ -100,5 +162,39 @@ def score_statistic(results: Any, tested: np.ndarray) -> tuple[float, int]:
         ) from None
     if nuisance > stats.chi2.isf(1e-3, max(len(free) - len(tested), 1)):
         message = "The fit without the tested links stopped far from its maximum; the p-value is unreliable."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return statistic, df
+
+
+def test_causality(
+    results: "EmbeddedVARResults", caused: Any, causing: Any, kind: str, signif: float
+) -> HypothesisTestResults:
+    """Run the test that ``results.test_causality`` describes."""
+    if kind not in ("wald", "f", "score"):
+        raise ValueError(f'kind must be "wald", "f" or "score", not {kind!r}')
+    check_level(signif, "signif")
+    model, fixed, names = results.model, results._estimate.fixed, results._labels.names
+    targets = _channels(model, caused, "caused")
+    others = [i for i in range(model.k_endog) if i not in targets]
+    sources = others if causing is None else _channels(model, causing, "causing")
+    if not targets or not sources:
+        raise ValueError("caused and causing must each hold at least one channel")
+    index = results._coef_index[:, targets][:, :, sources].ravel()
+    tested = np.setdiff1d(index, list(fixed))
+    if not len(tested) or any(fixed.get(i) for i in index):
+        raise ValueError("fixed coefficients already decide this hypothesis; fit without fixing them")
+    if kind == "score":
+        statistic, count = score_statistic(results, tested)
+        if model._has_stop_band:
+            _doubt_links(FILTERED, _UNFILTER, 3)
+    else:
+        statistic, count = wald_statistic(results.params[tested], checked_spread(results, tested, 4), tested)
+    df: int | tuple[int, float] = count
+    law = stats.chi2(count)
+    if kind == "f":
+        df = (count, int(np.count_nonzero(~np.isnan(model.endog))) - results.df_model)
+        statistic, law = statistic / count, stats.f(*df)
+    sides = [", ".join(names[i] for i in side) for side in (sources, targets)]
+    hypothesis = f"H_0: {sides[0]} {'does' if len(sources) == 1 else 'do'} not Granger-cause {sides[1]}"
+    title = f"Granger causality {kind.capitalize()}-test"
+    return HypothesisTestResults(statistic, law.isf(signif), law.sf(statistic), df, signif, kind, title, hypothesis)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from statespace_em.engine import Dataset, interruptibly
+from statespace_em.engine.basis import triangle_of
 from statespace_em.estimation.ridge import Ridge
 
 # Cells of the lags that are factored at a time.
@@ -62,12 +63,9 @@ def _root_from_products(data: Dataset, lags: np.ndarray, constant: int | None) -
 def _root_from_rows(data: Dataset, lags: np.ndarray, constant: int | None) -> np.ndarray:
     order, (firsts, lengths) = len(lags) - 1, data.runs.T
     rows, width = _ranges(firsts + order, np.maximum(lengths - order, 0)), len(lags) * data.y.shape[1]
-    root, step = np.zeros((width + (constant is not None),) * 2), max(_BLOCK_CELLS // width, 1)
-    for part in (rows[first : first + step] for first in range(0, len(rows), step)):
-        block = _windows(data, part, lags).reshape(len(part), -1)
-        block = block if constant is None else np.column_stack([np.ones(len(part)), block])
-        root = linalg.lapack.dtpqrt(0, min(32, len(root)), root, block)[0]
-    return root
+    step, k_constant = max(_BLOCK_CELLS // width, 1), int(constant is not None)
+    blocks = (_windows(data, part, lags).reshape(-1, width) for part in np.split(rows, range(step, len(rows), step)))
+    return triangle_of((np.hstack([np.ones((len(one), k_constant)), one]) for one in blocks), width + k_constant)
 
 
 def _shrunk(

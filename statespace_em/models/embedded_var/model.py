@@ -1,31 +1,31 @@
 """The EmbeddedVAR model."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statespace_em.analysis.dynamics import companion, spectral_radius, stationary_cov
+from statespace_em.data.arguments import check_count, is_number
 from statespace_em.data.checks import check_size
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import TOO_NARROW, Infeasible
-from statespace_em.estimation.ascent import TOLERANCE, Optimizer
-from statespace_em.estimation.em import check_count
+from statespace_em.estimation.ascent import TOLERANCE
 from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.parallel import Seed
 from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.ridge import Ridge
-from statespace_em.estimation.search import Maximum
-from statespace_em.framework.comparison import check_comparable, compare_fits, with_zeros
-from statespace_em.framework.inference import Note
-from statespace_em.framework.linear_model import LinearModel, check_model_memory, regression_pattern, var_noise_patterns
+from statespace_em.estimation.search import Maximum, Plan, Search
+from statespace_em.framework.comparison import check_comparable, compare_fits
+from statespace_em.framework.linear_model import LinearModel, check_model_memory
 from statespace_em.framework.model import VAST
-from statespace_em.framework.patterns import Parameters, fixed_pattern, padded, side_by_side
+from statespace_em.framework.patterns import Parameters, lag_names, regression_pattern, var_patterns
+from statespace_em.framework.record import Note
+from statespace_em.framework.starts import plan_starts
 from statespace_em.framework.storage import saveable
-from statespace_em.models.embedded_var.connectivity import FILTERED, WEAK
+from statespace_em.models.embedded_var.granger import FILTERED, WEAK
 from statespace_em.models.embedded_var.least_squares import Regression, least_squares
 from statespace_em.models.embedded_var.results import EmbeddedVARResults
 from statespace_em.models.embedded_var.starts import (
@@ -39,8 +39,8 @@ from statespace_em.models.embedded_var.starts import (
 )
 
 
-def _check_prior(prior_sd: Any) -> float | None:
-    if prior_sd is not None and (isinstance(prior_sd, bool) or not isinstance(prior_sd, Real)):
+def _check_prior(prior_sd: float | None) -> float | None:
+    if prior_sd is not None and not is_number(prior_sd):
         raise TypeError(f"prior_sd must be a number such as 0.5, or None for no prior, not {prior_sd!r}")
     if prior_sd is not None and not 1e-50 < float(prior_sd) < 1e50:
         raise ValueError(f"prior_sd must be positive and finite, such as 0.5, or None for no prior, not {prior_sd!r}")
@@ -48,7 +48,7 @@ def _check_prior(prior_sd: Any) -> float | None:
 
 
 @saveable
-class EmbeddedVAR(LinearModel):
+class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
     """A vector autoregression seen through white observation noise (Mader et al. 2014).
 
     ::
@@ -114,34 +114,13 @@ class EmbeddedVAR(LinearModel):
         parameters = Parameters()
         regression, input_names = regression_pattern(parameters, observations, trend)
         coefs = parameters.free([[f"L{lag}.{source}.{target}" for lag in lags for source in names] for target in names])
-        transition = padded(coefs, m)
-        transition.base[:] = np.eye(m, k=-n)
-        driving, noise = var_noise_patterns(parameters, state_cov, obs_cov, names)
-        patterns = (
-            side_by_side(transition, fixed_pattern(np.zeros((m, len(input_names))))),
-            side_by_side(fixed_pattern(np.eye(n, m)), regression),
-            padded(driving, m),
-            noise,
-        )
-        self._noisy = bool(noise.index.max() >= 0 or noise.base.any())
+        patterns = var_patterns(parameters, coefs, regression, state_cov, obs_cov, names)
+        self._noisy = not patterns[3].is_zero
         self._n_starts = self._count_starts(len(parameters.names))
-        super().__init__(
-            observations,
-            {
-                "order": self.order,
-                "trend": trend,
-                "state_cov": state_cov,
-                "obs_cov": obs_cov,
-                "initial_state": initial_state,
-                "prior_sd": self.prior_sd,
-            },
-            parameters,
-            patterns,
-            observations.inputs(trend, self._context.offset),
-            input_names,
-            names + [f"L{lag}.{name}" for lag in lags[:-1] for name in names],
-            k_shocks=n,
-        )
+        options = {"order": self.order, "trend": trend, "state_cov": state_cov, "obs_cov": obs_cov}
+        options |= {"initial_state": initial_state, "prior_sd": self.prior_sd}
+        inputs, states = observations.inputs(trend, self._context.offset), lag_names(names, self.order)
+        super().__init__(observations, options, parameters, patterns, inputs, input_names, states, k_shocks=n)
 
     def _count_starts(self, size: int) -> int:
         """Return the default number of starts. Large models can afford fewer, and under a prior they need fewer."""
@@ -159,8 +138,8 @@ class EmbeddedVAR(LinearModel):
     def _penalized(self) -> LinearProblem:
         return LinearProblem(self._structure, self._dataset, self._initial, self._ridge)
 
-    def _objective(self, fixed: dict[int, float]) -> Any:
-        plain: Any = self._problem(fixed)
+    def _objective(self, fixed: dict[int, float]) -> LinearProblem:
+        plain = self._problem(fixed)
         if self.prior_sd is None:
             return plain
         problem = LinearProblem(plain.structure, plain.data, plain.initial, self._ridge) if fixed else self._penalized
@@ -235,20 +214,19 @@ class EmbeddedVAR(LinearModel):
         starts = noise_aware_starts(autocov, self.order, self._noisy, self.k_params > LARGE, rng)
         yield from map(self._params_of, starts)
 
-    def _plan(self, n_starts: int | None, rng: Any) -> tuple[list[np.ndarray], Callable[[], list[np.ndarray]] | None]:
-        starts, reserve = super()._plan(1 if n_starts is None and self._is_filtered else n_starts, rng)
-        return starts, reserve or (list if n_starts is None else None)
-
-    def _maximize(self, starts: list[np.ndarray], em_iter: int, optimizer: Optimizer, **options: Any) -> Maximum:
-        """Search, and if a default search ends below least squares, go on from there."""
-        found = super()._maximize(starts, em_iter, optimizer, **options)
-        floor = (
-            self._least_squares_start if options["reserve"] is not None and self._noisy and not self._fixed else None
+    def _plan(self, n_starts: int | None, rng: Seed) -> Plan:
+        return (
+            plan_starts(self, 1, rng, True) if n_starts is None and self._is_filtered else super()._plan(n_starts, rng)
         )
-        if floor is None or self._objective({}).loglike(floor) < found.ascent.llf + TOLERANCE:
+
+    def _maximize(self, search: Search[LinearProblem], plan: Plan) -> Maximum:
+        """Search, and if a default search ends below least squares, go on from there."""
+        found = search.run(plan)
+        floor = self._least_squares_start if plan.is_default and self._noisy and not self._fixed else None
+        if floor is None or search.problem.loglike(floor) < found.ascent.llf + TOLERANCE:
             return found
-        higher = super()._maximize([floor], em_iter, optimizer, **(options | {"reserve": None}))
-        return replace(higher, reached=found.reached + higher.reached)
+        higher = search.run(Plan([floor]))
+        return higher._replace(reached=found.reached + higher.reached)
 
     def _cautious_starts(self) -> list[np.ndarray]:
         variance = self._dataset.autocovariances(1)[0].diagonal()
@@ -304,4 +282,4 @@ class EmbeddedVAR(LinearModel):
         orders = pd.RangeIndex(1, check_count("maxlags", maxlags, 1) + 1, name="order")
         check_comparable(self._options["initial_state"])
         models = [self.clone(*self._observations.as_given(), order=order) for order in orders]
-        return compare_fits(models, orders, n_jobs, fit_options, embed=with_zeros)
+        return compare_fits(models, orders, n_jobs, fit_options)

@@ -1,36 +1,86 @@
 """The results of EmbeddedVAR."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
 from statespace_em.analysis.dynamics import spectral_radius
-from statespace_em.framework.inference import Note, covariance
+from statespace_em.analysis.measures import Process
+from statespace_em.engine import by_lag
+from statespace_em.framework.inference import covariance
 from statespace_em.framework.linear_results import LinearResults
-from statespace_em.models.embedded_var.connectivity import Connectivity
+from statespace_em.framework.record import Note
+from statespace_em.framework.var_measures import coherence, pdc, rpdc, spectrum
+from statespace_em.models.embedded_var import granger
+
+if TYPE_CHECKING:
+    from statespace_em.models.embedded_var.model import EmbeddedVAR
 
 
-class EmbeddedVARResults(Connectivity, LinearResults):
+class EmbeddedVARResults(LinearResults):
     """The results of `EmbeddedVAR.fit`: everything of ``MLEResults``, and the VAR's own terms."""
 
-    def _by_lag(self, rows: np.ndarray) -> np.ndarray:
-        n = self.model.k_endog
-        return rows[:n].reshape(n, -1, n).swapaxes(0, 1).copy()
+    model: "EmbeddedVAR"
+    _time_varying = False
+    spectrum, coherence, pdc, rpdc = spectrum, coherence, pdc, rpdc
 
     @property
     def coefs(self) -> np.ndarray:
         """The coefficients ``[lag, target, source]``, as in statsmodels' VAR."""
-        return self._by_lag(self._system.transition)
+        return by_lag(self._system.transition[: self.model.k_endog]).copy()
 
     @property
     def _coef_index(self) -> np.ndarray:
         """The position in `params` of each entry of `coefs`."""
-        return self._by_lag(self.model._structure.patterns.transition)
+        return by_lag(self.model._structure.patterns.transition[: self.model.k_endog])
 
     @property
     def sigma_u(self) -> np.ndarray:
         """The covariance of the driving noise."""
         return self.matrices.state_cov
+
+    @property
+    def _coef_nobs(self) -> int:
+        return int(self.mle_settings.get("nobs") or self.nobs_effective)
+
+    def _process(self, stride: int, with_cov: bool = False) -> Process:
+        index = self._coef_index.transpose(1, 2, 0)
+        free = ~np.isin(index, list(self._estimate.fixed))
+        link_cov = np.zeros((*index.shape, index.shape[-1])) if with_cov else None
+        if link_cov is not None and free.any():
+            spread = granger.checked_spread(self, index[free], 5)
+            for link in zip(*np.nonzero(free.any(axis=2)), strict=True):
+                own = free[link]
+                link_cov[link][np.ix_(own, own)] = granger.resolved(spread.block(index[link][own]))
+        names = self._labels.columns.tolist()
+        return Process(self.coefs, self.sigma_u, self.matrices.obs_cov, names, link_cov=link_cov)
+
+    def test_causality(
+        self, caused: Any, causing: Any = None, kind: str = "wald", signif: float = 0.05
+    ) -> HypothesisTestResults:
+        """Test that some channels' signals do not Granger-cause others': that their coefficients are all zero.
+
+        Parameters
+        ----------
+        caused : label, position or list of them
+            The targets.
+        causing : label, position or list of them, optional
+            The sources; by default all other channels.
+        kind : {"wald", "f", "score"}
+            ``"wald"`` uses the covariance of the estimates, and ``"f"`` refers the same statistic to an F
+            distribution. ``"score"`` fits the model again without the links. On a weakly identified fit the other
+            two, like `rpdc`, reject too often and warn; ``prior_sd`` is the remedy.
+        signif : float
+            The level of the test.
+
+        Returns
+        -------
+        statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
+            With ``test_statistic``, ``pvalue``, ``df``, ``crit_value``, ``conclusion`` and ``summary()``.
+        """
+        return granger.test_causality(self, caused, causing, kind, signif)
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         rows, prior_sd = super()._summary_rows()[1], self.model.prior_sd

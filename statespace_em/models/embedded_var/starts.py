@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
+from statespace_em.analysis.autocovariance import block_matrix, block_toeplitz, definite, noise_room, spectral_floor
 from statespace_em.analysis.dynamics import companion, spectral_radius
 from statespace_em.analysis.spectra import lag_polynomial
-from statespace_em.engine import interruptibly
+from statespace_em.engine import by_lag, interruptibly
 
 # Number of starts that come from the data alone, when there is observation noise.
 N_STARTS = 6
@@ -23,35 +24,6 @@ class VARStart(NamedTuple):
     coefs: np.ndarray
     state_cov: np.ndarray
     obs_var: np.ndarray
-
-
-def block_matrix(autocov: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """Return the block matrix of the autocovariances at a matrix of lags, which may be negative."""
-    blocks = np.where((lags >= 0)[:, :, None, None], autocov[np.abs(lags)], autocov[np.abs(lags)].swapaxes(2, 3))
-    return blocks.swapaxes(1, 2).reshape(len(lags) * autocov.shape[1], -1)
-
-
-def block_toeplitz(autocov: np.ndarray, count: int) -> np.ndarray:
-    """Return the covariance of `count` consecutive rows, newest first."""
-    return block_matrix(autocov, np.arange(count) - np.arange(count)[:, None])
-
-
-def spectral_floor(autocov: np.ndarray) -> np.ndarray:
-    """Return the least value of each channel's spectrum, estimated by a long autoregression, as a variance."""
-    floors = []
-    for own in np.diagonal(autocov, axis1=1, axis2=2).T:
-        matrix = linalg.toeplitz(own)
-        # Autocovariances from data with gaps need not be positive definite.
-        lift = max(-2 * np.linalg.eigvalsh(matrix)[0], 0) + 1e-10 * own[0]
-        weights = np.linalg.solve(matrix + lift * np.eye(len(own)), np.eye(len(own))[0])
-        floors.append(weights[0] / np.max(np.abs(np.fft.rfft(weights, 16 * len(own))) ** 2))
-    return np.array(floors)
-
-
-def noise_room(autocov: np.ndarray, floor: np.ndarray, count: int) -> np.ndarray:
-    """Return the most noise that `count` autocovariances leave room for, in the proportions of `floor`."""
-    root = np.tile(floor, count) ** -0.5
-    return floor * np.linalg.eigvalsh(block_toeplitz(autocov, count) * np.outer(root, root))[0]
 
 
 def yule_walker(autocov: np.ndarray, order: int, obs_var: np.ndarray) -> VARStart:
@@ -100,13 +72,6 @@ def uncoupled(autocov: np.ndarray, order: int, horizon: int) -> np.ndarray:
     return np.hstack([np.diag(column) for column in own.T])
 
 
-def definite(autocov: np.ndarray, count: int) -> np.ndarray:
-    """Raise the variances until `count` lags are positive definite, which gaps may have spoiled."""
-    lifted = autocov.copy()
-    lifted[0] += np.eye(autocov.shape[1]) * (max(-2 * np.linalg.eigvalsh(block_toeplitz(autocov, count))[0], 0) + 1e-10)
-    return lifted
-
-
 def _stable(coefs: np.ndarray, radius: float) -> np.ndarray:
     shrink = radius / max(spectral_radius(companion(coefs)), radius)
     return coefs * np.repeat(shrink ** np.arange(1, coefs.shape[1] // len(coefs) + 1), len(coefs))
@@ -115,9 +80,9 @@ def _stable(coefs: np.ndarray, radius: float) -> np.ndarray:
 def _power_gains(coefs: np.ndarray) -> np.ndarray:
     """Return the variance of each channel (rows) that a unit shock to each drives, for roots of at most 0.99."""
     n, count = len(coefs), 512
-    by_lag, total = coefs.reshape(n, -1, n).swapaxes(0, 1), np.zeros((n, n))
+    total = np.zeros((n, n))
     for cycles in np.array_split((np.arange(count) + 0.5) / (2 * count), 1 + n // 16):
-        total += (np.abs(np.linalg.inv(lag_polynomial(by_lag, cycles))) ** 2).sum(axis=0)
+        total += (np.abs(np.linalg.inv(lag_polynomial(by_lag(coefs), cycles))) ** 2).sum(axis=0)
     return total / count
 
 

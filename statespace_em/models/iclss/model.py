@@ -10,28 +10,22 @@ import pandas as pd
 
 from statespace_em.analysis import arma
 from statespace_em.analysis.dynamics import stationary_cov
+from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_size
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import System
 from statespace_em.estimation.ascent import Optimizer
-from statespace_em.estimation.em import check_count
 from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.search import Maximum
-from statespace_em.framework.comparison import check_comparable, compare_fits, with_zeros
-from statespace_em.framework.linear_model import LinearModel, check_model_memory, regression_pattern
-from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern, side_by_side
+from statespace_em.estimation.search import Maximum, Plan, Search
+from statespace_em.framework.comparison import check_comparable, compare_fits
+from statespace_em.framework.linear_model import LinearModel, check_model_memory
+from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern, regression_pattern, side_by_side
 from statespace_em.framework.storage import saveable
-from statespace_em.models.iclss.blocks import (
-    Source,
-    block_slices,
-    canonical,
-    purified,
-    spread,
-    write_source,
-)
+from statespace_em.models.iclss.blocks import Source, block_slices, canonical, purified, spread, write_source
+from statespace_em.models.iclss.forms import Forms
 from statespace_em.models.iclss.problem import PureProblem, PureStructure
 from statespace_em.models.iclss.results import ICLSSResults
-from statespace_em.models.iclss.search import Search
+from statespace_em.models.iclss.search import SourceSearch
 from statespace_em.models.iclss.starts import MixtureStart, data_driven_starts, default_count, lags_needed, paper_poles
 
 
@@ -65,7 +59,7 @@ def _block_patterns(
 
 
 @saveable
-class ICLSS(LinearModel):
+class ICLSS(LinearModel[ICLSSResults]):
     """A noisy mixture of independent ARMA sources (Galka et al. 2020).
 
     ::
@@ -149,21 +143,17 @@ class ICLSS(LinearModel):
             )
         options = {"orders": self.orders, "trend": trend, "generalized": self.generalized, "obs_cov": obs_cov}
         state_coef = side_by_side(transition, fixed_pattern(np.zeros((m, len(input_names)))))
+        patterns = state_coef, side_by_side(design, regression), driving, noise
+        states = [name + f".{i}" * (i > 0) for name, p in zip(blocks, self.orders, strict=True) for i in range(p)]
+        options["initial_state"], inputs = initial_state, observations.inputs(trend, self._context.offset)
         super().__init__(
-            observations,
-            options | {"initial_state": initial_state},
-            parameters,
-            (state_coef, side_by_side(design, regression), driving, noise),
-            observations.inputs(trend, self._context.offset),
-            input_names,
-            [name + f".{i}" * (i > 0) for name, p in zip(blocks, self.orders, strict=True) for i in range(p)],
-            k_shocks=m if generalized else k,
+            observations, options, parameters, patterns, inputs, input_names, states, m if generalized else k
         )
-        self._n_starts = default_count(self.orders, n)
+        self._n_starts, self._firsts = default_count(self.orders, n), [block.start for block in self._blocks]
         if generalized:
             self._ordinary_zeros = driving.index.diagonal()
         else:
-            self._structure = PureStructure(self._structure, self._blocks)
+            self._structure, self._shock_names = PureStructure(self._structure, self._blocks), self.source_names
 
     def _make_problem(self, fixed: dict[int, float]) -> LinearProblem:
         problem = super()._make_problem(fixed)
@@ -174,25 +164,11 @@ class ICLSS(LinearModel):
             return super()._shocks(params)
         return self._structure.system(params).state_cov[:, self._firsts], np.eye(len(self.orders))
 
-    @property
-    def _shock_names(self) -> list[str]:
-        return self.state_names if self.generalized else self.source_names
-
-    @property
-    def _firsts(self) -> list[int]:
-        return [block.start for block in self._blocks]
-
     def _check_data(self, n_free: int) -> None:
         super()._check_data(n_free)
         check_size(self.endog, n_free, 2 * max(self.orders) + 2)
         if self._dataset.lengths.max() <= max(self.orders):
             raise ValueError(f"too few rows: no panel is longer than the highest order, {max(self.orders)}")
-
-    def _like(self, **options: Any) -> "ICLSS":
-        """Return the model with other options, sharing the data and what has been computed from them."""
-        model = self._clone(*self._observations.as_given(), options, self._context)
-        model._dataset = self._dataset
-        return model
 
     @cached_property
     def _twin(self) -> "ICLSS":
@@ -207,14 +183,16 @@ class ICLSS(LinearModel):
     def _renumbered(self, fixed: dict[int, float], other: "ICLSS") -> dict[int, float]:
         return {other.param_names.index(self.param_names[i]): value for i, value in fixed.items()}
 
-    def _search(self, fixed: dict[int, float]) -> Search:
-        own: Any = self._problem(fixed)
-        other: Any = self._twin._problem(self._renumbered(fixed, self._twin)) if self._convertible(fixed) else own
+    def _forms(self, fixed: dict[int, float]) -> Forms:
+        own = self._problem(fixed)
+        other = self._twin._problem(self._renumbered(fixed, self._twin)) if self._convertible(fixed) else own
         other.n_threads = own.n_threads
-        return Search(own, other, own, self._blocks) if self.generalized else Search(own, own, other, self._blocks)
+        return Forms(own, other, own, self._blocks) if self.generalized else Forms(own, own, other, self._blocks)
 
-    def _maximize(self, starts: list[np.ndarray], em_iter: int, optimizer: Optimizer, **options: Any) -> Maximum:
-        return self._search(self._fixed).run(starts, em_iter, optimizer, **options)
+    def _maximize(self, search: Search[LinearProblem], plan: Plan) -> Maximum:
+        forms = self._forms(self._fixed)
+        optimizer = forms.reporting(search.optimizer)
+        return SourceSearch(forms.own, search.em_iter, optimizer, search.n_jobs, search.check, forms=forms).run(plan)
 
     def _system_of(self, start: MixtureStart) -> System:
         system = self._structure.system(np.zeros(self.k_params))
@@ -242,10 +220,11 @@ class ICLSS(LinearModel):
         if not self._fixed:
             return map(self._params_of, systems)
         # Fixed values usually refer to the sources as the unrestricted fit numbers them, so that fit comes first.
-        first = list(islice(systems, self._n_starts))
-        found = self._search({}).run([self._params_of(one) for one in first], self._em_iter, Optimizer(), check=False)
+        first, forms = list(islice(systems, self._n_starts)), self._forms({})
+        search = SourceSearch(forms.own, self._em_iter, Optimizer(), check=False, forms=forms)
+        found = search.run(Plan([self._params_of(one) for one in first]))
         oriented = map(
-            self._search(self._fixed).oriented, chain([self._structure.system(found.ascent.params)], first, systems)
+            self._forms(self._fixed).oriented, chain([self._structure.system(found.ascent.params)], first, systems)
         )
         return map(self._with_room, map(self._params_of, oriented))
 
@@ -325,5 +304,5 @@ class ICLSS(LinearModel):
         for k in counts:
             models = [self._like(orders=(p,) * k, generalized=False) for p in orders]
             labels = pd.MultiIndex.from_product([[k], orders], names=["n_sources", "order"])
-            tables.append(compare_fits(models, labels, n_jobs, fit_options, embed=with_zeros))
+            tables.append(compare_fits(models, labels, n_jobs, fit_options))
         return pd.concat(tables)

@@ -26,7 +26,7 @@ class PureStructure(Structure):
     """
 
     def __init__(self, linear: Structure, blocks: Sequence[slice]) -> None:
-        super().__init__(linear.layout, linear.base, linear.index, linear.size)
+        super().__init__(linear.layout, linear)
         self.slices, self.highest_order = blocks, max(block.stop - block.start for block in blocks)
         places = self.layout.unpack(np.arange(self.layout.size)).state_cov
         triples = [

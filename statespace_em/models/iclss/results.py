@@ -7,17 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from statespace_em.analysis import arma
 from statespace_em.analysis.measures import check_frequencies
 from statespace_em.framework.bootstrap import BootstrapResults
-from statespace_em.framework.inference import Note, listing
 from statespace_em.framework.linear_results import LinearResults
+from statespace_em.framework.record import Note, listing
 from statespace_em.models.iclss.blocks import is_controllable, source_variance
 from statespace_em.plotting import sources as figures
+from statespace_em.plotting.canvas import Figure
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from statespace_em.models.iclss.model import ICLSS
 
 # A pole and a zero closer than this change the spectrum by less than a quarter from peak to trough.
 _CANCELLING = 0.05
@@ -27,6 +29,8 @@ _ON_CIRCLE = 1e-4
 
 class ICLSSResults(LinearResults):
     """The results of `ICLSS.fit`: everything of ``MLEResults``, and the sources with their mixing and dynamics."""
+
+    model: "ICLSS"
 
     def _by_source(self, read: Callable[[slice], np.ndarray]) -> dict[str, np.ndarray]:
         return dict(zip(self.model.source_names, map(read, self.model._blocks), strict=True))
@@ -118,7 +122,7 @@ class ICLSSResults(LinearResults):
         """
         return self._labels.wrap(self.model.endog - self._contribution(sources))
 
-    def source_spectra(self, frequencies: Any = None, fs: float = 1.0) -> pd.DataFrame:
+    def source_spectra(self, frequencies: ArrayLike | None = None, fs: float = 1.0) -> pd.DataFrame:
         """Return the sources' two-sided spectral densities, which integrate to their variances over +-fs/2.
 
         Parameters
@@ -160,11 +164,8 @@ class ICLSSResults(LinearResults):
             - ``controllable``: the noise reaches every mode of the block, so that no state is superfluous.
             - ``near_cancellation``: the distance is below 0.05, so a lower order fits about as well.
         """
-        system, blocks, roots = (
-            self._system,
-            self.model._blocks,
-            zip(self.poles.values(), self.zeros.values(), strict=True),
-        )
+        system, blocks = self._system, self.model._blocks
+        roots = zip(self.poles.values(), self.zeros.values(), strict=True)
         table = pd.DataFrame(
             [(abs(p[0]), np.abs(z).max(initial=0), arma.root_distances(p, z).min(initial=1)) for p, z in roots],
             pd.Index(self.model.source_names, name="source"),
@@ -181,7 +182,7 @@ class ICLSSResults(LinearResults):
             near_cancellation=table["pole_zero_distance"] < _CANCELLING,
         )
 
-    def to_pure(self) -> Any:
+    def to_pure(self) -> "ICLSSResults":
         """Return the results of the pure model with the same spectra, in canonical form.
 
         Under a stationary start the likelihood is the same. Standard errors, which generalized blocks lack away
@@ -196,27 +197,27 @@ class ICLSSResults(LinearResults):
         if model.generalized and not model._convertible(estimate.fixed):
             raise ValueError("the pure form would change the fixed MA, state noise or mixing parameters; free them")
         fixed = model._renumbered(estimate.fixed, pure)
-        search, params = model._search(estimate.fixed), np.empty(pure.k_params)
+        forms, params = model._forms(estimate.fixed), np.empty(pure.k_params)
         own = np.delete(self.params, list(estimate.fixed))
         params[list(fixed)] = list(fixed.values())
-        params[np.delete(np.arange(len(params)), list(fixed))] = search.canonical(
-            search.convert(own, search.own, search.pure)
+        params[np.delete(np.arange(len(params)), list(fixed))] = forms.canonical(
+            forms.convert(own, forms.own, forms.pure)
         )
         return pure._wrap(replace(estimate, params=params, fixed=fixed, covariance=None, source=None))
 
     def bootstrap(self, *args: Any, **kwargs: Any) -> BootstrapResults:
-        """Refit the model to resampled data, with the arguments of `LinearResults.bootstrap`.
+        """Refit the model to resampled data, with the arguments of the other models' ``bootstrap``.
 
         Each refit starts from the estimates, so the sources keep their order and signs. If the estimates are
         invertible, so are the replicates.
         """
         draws, fixed = super().bootstrap(*args, **kwargs), self._estimate.fixed
         if self.source_summary()["invertible"].all():
-            search, free = self.model._search(fixed), np.delete(np.arange(len(self.params)), list(fixed))
-            draws.params.iloc[:, free] = [search.invertible(row) for row in draws.params.to_numpy()[:, free]]
+            forms, free = self.model._forms(fixed), np.delete(np.arange(len(self.params)), list(fixed))
+            draws.params.iloc[:, free] = [forms.invertible(row) for row in draws.params.to_numpy()[:, free]]
         return draws
 
-    def plot_sources(self, rows: slice | None = None, *, figsize: tuple[float, float] | None = None) -> "Figure":
+    def plot_sources(self, rows: slice | None = None, *, figsize: tuple[float, float] | None = None) -> Figure:
         """Draw the sources against time.
 
         Parameters
@@ -235,13 +236,13 @@ class ICLSSResults(LinearResults):
         return figures.plot_series(self.sources.iloc[rows or slice(None)], figsize)
 
     def plot_spectra(
-        self, frequencies: Any = None, fs: float = 1.0, *, figsize: tuple[float, float] | None = None
-    ) -> "Figure":
+        self, frequencies: ArrayLike | None = None, fs: float = 1.0, *, figsize: tuple[float, float] | None = None
+    ) -> Figure:
         """Draw `source_spectra`, which takes the same `frequencies` and `fs`, and return the figure."""
         unit = "cycles per sample" if fs == 1 else "cycles per unit time"
         return figures.plot_spectra(self.source_spectra(frequencies, fs), unit, figsize)
 
-    def plot_poles(self, *, figsize: tuple[float, float] | None = None) -> "Figure":
+    def plot_poles(self, *, figsize: tuple[float, float] | None = None) -> Figure:
         """Draw the sources' poles and zeros in the complex plane, and return the figure."""
         return figures.plot_roots(self.poles, self.zeros, figsize)
 

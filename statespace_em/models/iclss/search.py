@@ -1,20 +1,20 @@
 """The search for the maximum: EM on generalized blocks, BFGS on pure ones, then passes over single sources."""
 
 import copy
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
+from typing import Self
 
 import numpy as np
 
-from statespace_em.engine import Infeasible, System, serial_blas
 from statespace_em.estimation.ascent import TOLERANCE, Ascent, Optimizer
-from statespace_em.estimation.em import EMRun, run_em
+from statespace_em.estimation.confirm import confirm
+from statespace_em.estimation.em import run_em
 from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.parallel import count_workers, run_all
-from statespace_em.estimation.refine import climb, confirm
-from statespace_em.estimation.search import HANDOVER, Maximum, maximize
-from statespace_em.models.iclss.blocks import canonical, flipped, invertible, peers, purified, spread, swapped
+from statespace_em.estimation.refine import climb
+from statespace_em.estimation.search import HANDOVER, Maximum, Plan, Search, Trial
+from statespace_em.models.iclss.blocks import spread
+from statespace_em.models.iclss.forms import Forms
 from statespace_em.models.iclss.zigzag import Zigzag, briefly
 
 # A source has vanished if its shock moves no channel by more than this share of all that is new in the channel.
@@ -25,207 +25,131 @@ _UNBOUNDED = (
 )
 
 
-def _height(problem: LinearProblem, params: np.ndarray) -> float:
-    try:
-        return problem.loglike(params)
-    except Infeasible:
-        return -np.inf
+@dataclass(frozen=True, kw_only=True)
+class SourceSearch(Search[LinearProblem]):
+    """The shared search with steps for a mixture; its ``problem`` is ``forms.own``.
 
-
-@dataclass(frozen=True)
-class Search:
-    """One model on one data set, in the forms that suit each stage.
-
-    Attributes
-    ----------
-    own : LinearProblem
-        The form in which starts arrive and the maximum is returned; it is one of the other two.
-    pure, general : LinearProblem
-        The forms for BFGS and for EM. They are one object if fixed parameters rule out a change of form.
-    blocks : sequence of slice
-        The states of each source.
+    A lone start gets no passes. No start is held in reserve: here they often agree on a wrong maximum. Under a
+    diffuse start, `refuge` is the maximum under a stationary one, which bounds the likelihood.
     """
 
-    own: LinearProblem
-    pure: LinearProblem
-    general: LinearProblem
-    blocks: Sequence[slice]
+    forms: Forms
+    refuge: np.ndarray | None = None
 
-    @cached_property
-    def spreads(self) -> np.ndarray:
-        """Standard deviations of the channels about their trend and regressors."""
-        return np.sqrt(self.own.data.autocovariances(1)[0].diagonal())
+    def run(self, plan: Plan) -> Maximum:
+        """Find any refuge, and then search."""
+        refuge = self._stationary_maximum(plan) if self._is_diffuse and len(plan.starts) > 1 else None
+        found = Search.run(replace(self, refuge=refuge), plan)
+        # Points that are no maxima, or that gave way to an invertible one, are not in competition with the answer.
+        top = found.ascent.llf
+        return found._replace(reached=[llf for llf in found.reached if llf <= top + 0.01] or [top])
 
-    def convert(
-        self,
-        params: np.ndarray,
-        origin: LinearProblem,
-        target: LinearProblem,
-        change: Callable[[System, slice], System] = purified,
-    ) -> np.ndarray:
-        """Return the parameters of `target` that have the spectra of `params`, by applying `change` to each block."""
-        if origin is target:
-            return params
-        system = origin.structure.system(params)
-        for block in self.blocks:
-            system = change(system, block)
-        return target.structure.nearest(system)
+    def explore(self, plan: Plan) -> list[Trial]:
+        """Climb from each start, if there are several only far enough to rank them, and from the refuge."""
+        is_brief = len(plan.starts) > 1 and not self._is_diffuse
+        optimizer = briefly(self.optimizer, self.forms.pure.structure.size) if is_brief else self.optimizer
+        trials = self.each(partial(SourceSearch._ascend, em_iter=self.em_iter, optimizer=optimizer), plan.starts)
+        return trials if self.refuge is None else [*trials, self._ascend(self.refuge, 0, self.optimizer)]
 
-    def canonical(self, params: np.ndarray, mirror: bool = True) -> np.ndarray:
-        """Return the canonical form of parameters of `pure`, as far as fixed values allow; zeros move if `mirror`."""
-        structure = self.pure.structure
-        return structure.nearest(canonical(structure.system(params), self.blocks, self.spreads, structure, mirror))
+    def rivals(self, trials: list[Trial], plan: Plan) -> list[Trial]:
+        """Prefer the climbs whose height speaks for them, and then those that are not running away."""
+        finite = [trial for trial in trials if not self._runs_away(trial.ascent)]
+        return [trial for trial in finite if self._comparable(trial.ascent)] or finite or trials
 
-    def invertible(self, params: np.ndarray) -> np.ndarray:
-        """Return parameters of `own` with pure invertible blocks, as far as fixed values allow."""
-        structure = self.own.structure
-        return structure.nearest(invertible(structure.system(params), self.blocks, structure))
+    def finish(self, best: Trial, plan: Plan) -> Trial:
+        """Pass over the sources, settle on the canonical form, and return that as parameters of ``problem``."""
+        (em, ascent), forms = best, self.forms
+        if not self._runs_away(ascent):
+            if len(plan.starts) > 1 and ascent.iterations < self.optimizer.budget(len(ascent.params)):
+                noise = forms.own.structure.system(plan.starts[0]).obs_cov
+                found = Zigzag(forms.pure, forms.blocks, self.optimizer, forms.spreads, noise).improve(ascent)
+                ascent = found if self._comparable(found) else ascent
+            ascent = self._settle(ascent)
+        if self._runs_away(ascent):
+            params = forms.convert(plan.starts[0] if self.refuge is None else self.refuge, forms.own, forms.pure)
+            em = run_em(forms.pure, params, 0, 0)
+            ascent = Ascent(params, em.llf[0], ascent.iterations, False, _UNBOUNDED)
+        if forms.own is not forms.pure:
+            ascent = replace(ascent, params=forms.as_own(ascent.params), near=None, information=None)
+        return Trial(em, ascent)
 
-    def oriented(self, system: System) -> System:
-        """Flip and swap the sources of a start for as long as that makes it agree better with the fixed values."""
+    def detached(self, n_threads: int) -> Self:
+        """Return the search with engines of its own."""
+        forms = self.forms.mapped(copy.copy)
+        forms.pure.n_threads = forms.general.n_threads = n_threads
+        return replace(self, problem=forms.own, forms=forms)
 
-        def height(candidate: System) -> float:
-            return _height(self.own, self.own.structure.nearest(candidate))
+    @property
+    def _is_diffuse(self) -> bool:
+        return self.problem.initial == "diffuse"
 
-        pairs = [(self.blocks[i], self.blocks[j]) for i, j in peers(self.blocks)]
-        for _ in range(2 * len(self.blocks)):
-            others = [flipped(system, block) for block in self.blocks] + [swapped(system, *pair) for pair in pairs]
-            best = max(others, key=height)
-            if not height(best) > height(system) + TOLERANCE:
-                break
-            system = best
-        return system
+    def _stationary_maximum(self, plan: Plan) -> np.ndarray | None:
+        """Search under a stationary start, from those of the starts that allow one."""
+        forms = self.forms.mapped(lambda one: type(one)(one.structure, one.data, "stationary"))
+        search = SourceSearch(forms.own, self.em_iter, replace(self.optimizer, callback=None), check=False, forms=forms)
+        stable = [start for start in plan.starts if forms.own.height(start) > -np.inf]
+        return search.run(Plan(stable)).ascent.params if stable else None
+
+    def _ascend(self, start: np.ndarray, em_iter: int, optimizer: Optimizer) -> Trial:
+        """Run EM and then the optimiser from one start."""
+        forms = self.forms
+        params = forms.convert(start, forms.own, forms.pure)
+        lifted = forms.convert(start, forms.own, forms.general, spread) if em_iter else start
+        em = run_em(forms.general if em_iter else forms.own, lifted, em_iter, HANDOVER)
+        # Only under a stationary start is the change of form exact, so EM's gain may not survive it.
+        options = [params, forms.convert(em.params, forms.general, forms.pure)] if em.iterations else [params]
+        begin = max((Ascent(option, forms.pure.loglike(option)) for option in options), key=lambda ascent: ascent.llf)
+        return Trial(em, self._climb(begin, optimizer))
 
     def _runs_away(self, ascent: Ascent) -> bool:
         """Return whether a climb is on its way to the infinite diffuse likelihood of a source without loadings."""
-        if self.pure.initial != "diffuse":
+        if not self._is_diffuse:
             return False
-        system, firsts = self.pure.structure.system(ascent.params), [block.start for block in self.blocks]
+        structure, blocks = self.forms.pure.structure, self.forms.blocks
+        system, firsts = structure.system(ascent.params), [block.start for block in blocks]
         squares = system.design[:, firsts] ** 2
-        new = squares @ [system.state_cov[block, block].trace() for block in self.blocks] + system.obs_cov.diagonal()
-        free = (self.pure.structure.patterns.design[:, firsts] >= 0).any(axis=0)
+        new = squares @ [system.state_cov[block, block].trace() for block in blocks] + system.obs_cov.diagonal()
+        free = (structure.patterns.design[:, firsts] >= 0).any(axis=0)
         return bool((free & (squares <= _VANISHED**2 * new[:, None]).all(axis=0)).any())
 
     def _comparable(self, ascent: Ascent) -> bool:
         """Return whether a climb's height speaks for it. On an unbounded likelihood only that of a maximum does."""
-        return self.pure.initial != "diffuse" or (ascent.converged and not self._runs_away(ascent))
+        return not self._is_diffuse or (ascent.converged and not self._runs_away(ascent))
 
     def _climb(self, ascent: Ascent, optimizer: Optimizer) -> Ascent:
         """Run the optimiser, in stages if it may run away, so that it is stopped before anything overflows."""
-        if self.pure.initial != "diffuse":
-            return climb(self.pure, ascent, optimizer)
+        if not self._is_diffuse:
+            return climb(self.forms.pure, ascent, optimizer)
         size = len(ascent.params)
         while True:
             limit = min(optimizer.budget(size), ascent.iterations + 30 + size)
-            ascent = climb(self.pure, ascent, replace(optimizer, maxiter=limit))
+            ascent = climb(self.forms.pure, ascent, replace(optimizer, maxiter=limit))
             if ascent.converged or not limit <= ascent.iterations < optimizer.budget(size) or self._runs_away(ascent):
                 return ascent
 
-    def _ascend(self, start: np.ndarray, em_iter: int, optimizer: Optimizer) -> tuple[EMRun, Ascent]:
-        """Run EM and then the optimiser from one start."""
-        params = self.convert(start, self.own, self.pure)
-        lifted = self.convert(start, self.own, self.general, spread) if em_iter else start
-        em = run_em(self.general if em_iter else self.own, lifted, em_iter, HANDOVER)
-        # Only under a stationary start is the change of form exact, so EM's gain may not survive it.
-        options = [params, self.convert(em.params, self.general, self.pure)] if em.iterations else [params]
-        begin = max((Ascent(option, self.pure.loglike(option)) for option in options), key=lambda ascent: ascent.llf)
-        return em, self._climb(begin, optimizer)
-
-    def _stationary_maximum(self, starts: Sequence[np.ndarray], em_iter: int, optimizer: Optimizer) -> Maximum | None:
-        """Search under a stationary start, which bounds the likelihood, from those of `starts` that allow one."""
-        forms = {id(one): type(one)(one.structure, one.data, "stationary") for one in (self.pure, self.general)}
-        search = Search(forms[id(self.own)], forms[id(self.pure)], forms[id(self.general)], self.blocks)
-        stable = [start for start in starts if _height(search.own, start) > -np.inf]
-        return search.run(stable, em_iter, replace(optimizer, callback=None), check=False) if stable else None
-
-    def _with_threads(self, n_threads: int) -> "Search":
-        """Return a search with engines of its own."""
-        copies = {id(problem): copy.copy(problem) for problem in (self.pure, self.general)}
-        for problem in copies.values():
-            problem.n_threads = n_threads
-        return Search(copies[id(self.own)], copies[id(self.pure)], copies[id(self.general)], self.blocks)
-
-    def _reporting(self, optimizer: Optimizer) -> Optimizer:
-        """Make the user's callback see the coordinates of `own`."""
-        callback = optimizer.callback
-        if callback is None or self.own is self.pure:
-            return optimizer
-
-        def report(x: np.ndarray) -> None:
-            params = self.own.structure.nearest(self.pure.structure.system(self.pure.coordinates.constrain(x)))
-            callback(self.own.coordinates.unconstrain(params))
-
-        return replace(optimizer, callback=report)
-
-    def _settle(self, ascent: Ascent, optimizer: Optimizer, check: bool) -> Ascent:
+    def _settle(self, ascent: Ascent) -> Ascent:
         """Finish the climb from the canonical form of `ascent`, and return the result in that form.
 
         Only under a stationary start does mirroring a zero keep the likelihood. Under the others a maximum stays
         as it is if no maximum is found from its mirror image.
         """
         for _ in range(2):
-            params = self.canonical(ascent.params)
-            llf = self.pure.loglike(params)
+            params = self.forms.canonical(ascent.params)
+            llf = self.forms.pure.loglike(params)
             if not ascent.converged or abs(llf - ascent.llf) > TOLERANCE:
-                onward = self._climb(Ascent(params, llf, ascent.iterations), optimizer)
+                onward = self._climb(Ascent(params, llf, ascent.iterations), self.optimizer)
                 if ascent.converged and (self._runs_away(onward) or not onward.converged):
-                    onward = replace(ascent, params=self.canonical(ascent.params, mirror=False))
+                    onward = replace(ascent, params=self.forms.canonical(ascent.params, mirror=False))
                 ascent, params = onward, onward.params
             if self._runs_away(ascent):
                 break
             ascent = replace(ascent, params=params)
-            ascent = confirm(self.pure, ascent, optimizer) if check else ascent
+            ascent = confirm(self.forms.pure, ascent, self.optimizer) if self.check else ascent
             # A zero on the unit circle is common at a maximum, and rounding decides on which side it ends.
-            params = self.canonical(ascent.params)
+            params = self.forms.canonical(ascent.params)
             if np.abs(params - ascent.params).max() == 0:
                 break
-            scale = self.pure.scale(params, self.pure.e_step(params))
+            scale = self.forms.pure.scale(params, self.forms.pure.e_step(params))
             if (np.abs(params - ascent.params) < 1e-4 * scale).all():
                 return replace(ascent, params=params)
         return ascent
-
-    def run(
-        self,
-        starts: Sequence[np.ndarray],
-        em_iter: int,
-        optimizer: Optimizer,
-        n_jobs: int | None = 1,
-        check: bool = True,
-        reserve: None = None,
-    ) -> Maximum:
-        """Return the highest point found from feasible `starts`, with the arguments of `maximize`.
-
-        A lone start gets no passes. No start is held in `reserve`: here they often agree on a wrong maximum.
-        """
-        if not self.pure.structure.size:
-            return maximize(self.own, starts, em_iter, optimizer)
-        workers, size, several = count_workers(n_jobs), self.pure.structure.size, len(starts) > 1
-        alone = self._with_threads(max(workers, self.own.n_threads)) if workers > 1 else self
-        spreading, optimizer = workers > 1 and several, self._reporting(optimizer)
-        first = briefly(optimizer, size) if several and self.pure.initial != "diffuse" else optimizer
-        with serial_blas():
-            tasks = [(self._with_threads(1) if spreading else alone, start, em_iter, first) for start in starts]
-            runs = run_all(Search._ascend, tasks, n_jobs if spreading else 1, "Starts")
-            refuge = None
-            if several and self.pure.initial == "diffuse":
-                refuge = self._stationary_maximum(starts, em_iter, optimizer)
-                runs += [alone._ascend(refuge.ascent.params, 0, optimizer)] if refuge else []
-            finite = [run for run in runs if not self._runs_away(run[1])]
-            runs = [run for run in finite if self._comparable(run[1])] or finite or runs
-            reached = [ascent.llf for _, ascent in runs]
-            em, ascent = next(run for run in runs if run[1].llf >= max(reached) - TOLERANCE)
-            if finite and several and ascent.iterations < optimizer.budget(size):
-                noise = self.own.structure.system(starts[0]).obs_cov
-                found = Zigzag(alone.pure, self.blocks, optimizer, self.spreads, noise).improve(ascent)
-                ascent = found if self._comparable(found) else ascent
-            ascent = alone._settle(ascent, optimizer, check) if finite else ascent
-            if self._runs_away(ascent):
-                params = self.convert(refuge.ascent.params if refuge else starts[0], self.own, self.pure)
-                em = run_em(self.pure, params, 0, 0)
-                ascent = Ascent(params, em.llf[0], ascent.iterations, False, _UNBOUNDED)
-        # Points that are no maxima, or that gave way to an invertible one, are not in competition with the answer.
-        reached = [llf for llf in reached if llf <= ascent.llf + 0.01] or [ascent.llf]
-        if self.own is not self.pure:
-            params = self.own.structure.nearest(self.pure.structure.system(ascent.params))
-            ascent = replace(ascent, params=params, near=None, information=None)
-        return Maximum(em, ascent, reached)

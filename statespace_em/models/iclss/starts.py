@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, signal
 
 from statespace_em.analysis import arma
-from statespace_em.models.embedded_var.starts import block_matrix, block_toeplitz, definite, noise_room, spectral_floor
+from statespace_em.analysis.autocovariance import block_matrix, block_toeplitz, definite, noise_room, spectral_floor
 from statespace_em.models.iclss.blocks import Source
 
 # No start has a pole or a zero further out than this.

@@ -11,7 +11,7 @@ from itertools import chain
 import numpy as np
 
 from statespace_em.analysis import arma
-from statespace_em.engine import Infeasible, System
+from statespace_em.engine import System
 from statespace_em.engine.products import lagged_products
 from statespace_em.estimation.ascent import Ascent, Optimizer
 from statespace_em.estimation.linear import LinearProblem
@@ -122,11 +122,8 @@ class Zigzag:
         """Yield `system` with `source` in a block, unless fixed parameters make that infeasible."""
         write_source(system, block, source)
         params = self.problem.structure.nearest(system)
-        try:
-            llf = self.problem.loglike(params)
-        except Infeasible:
-            return
-        yield Ascent(params, llf)
+        if (llf := self.problem.height(params)) > -np.inf:
+            yield Ascent(params, llf)
 
     def _alone(self, trial: Ascent, block: slice) -> Ascent:
         """Climb in the parameters of one source, with the others held."""

@@ -1,16 +1,16 @@
 """The LinearStateSpace model."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from statespace_em.analysis.dynamics import spectral_radius
+from statespace_em.data.arguments import check_count
 from statespace_em.data.observations import Observations, per_row, read_aligned, read_observations
-from statespace_em.estimation.ascent import Optimizer
-from statespace_em.estimation.em import check_count
-from statespace_em.estimation.search import Maximum
+from statespace_em.estimation.ascent import Ascent
+from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.search import Maximum, Plan, Search
 from statespace_em.framework.linear_model import LinearModel, check_model_memory
 from statespace_em.framework.patterns import (
     MATRIX_WORDS,
@@ -28,7 +28,7 @@ _MATRICES = ("transition", "design", "state_cov", "obs_cov")
 
 
 @saveable
-class LinearStateSpace(LinearModel):
+class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
     """A linear Gaussian state space model under any constraints (Ho, Shumway and Ombao 2006).
 
     ::
@@ -98,13 +98,9 @@ class LinearStateSpace(LinearModel):
             "design": design,
             "state_cov": state_cov,
             "obs_cov": obs_cov,
-            "state_intercept": state_intercept,
-            "obs_intercept": obs_intercept,
-            "state_exog": state_exog,
-            "obs_exog": obs_exog,
-            "transition_scale": transition_scale,
-            "initial_state": initial_state,
         }
+        options |= {"state_intercept": state_intercept, "obs_intercept": obs_intercept, "state_exog": state_exog}
+        options |= {"obs_exog": obs_exog, "transition_scale": transition_scale, "initial_state": initial_state}
         check_model_memory(observations, m, _rough_size(options, m, observations.y.shape[1]))
         channels, regressors = observations.labels.names, [str(name) for name in observations.exog_columns]
         direct = _is(design, "identity")
@@ -150,8 +146,7 @@ class LinearStateSpace(LinearModel):
 
     def _check_specification(self) -> None:
         def is_zero(name: str) -> bool:
-            pattern = self._patterns[name]
-            return name not in self._paths and pattern.index.max(initial=-1) < 0 and not pattern.base.any()
+            return name not in self._paths and self._patterns[name].is_zero
 
         if is_zero("state_cov") and is_zero("obs_cov"):
             raise ValueError("state_cov and obs_cov are both zero, so the data would have no likelihood; free one")
@@ -170,10 +165,16 @@ class LinearStateSpace(LinearModel):
                     'unit circle. Use "diffuse" or "estimated"'
                 )
 
-    def _maximize(self, starts: list[np.ndarray], em_iter: int, optimizer: Optimizer, **options: Any) -> Maximum:
-        if options["reserve"] is not None and self._context.random_start is False:
-            options["handicap"] = partial(_pile_up, self._problem(self._fixed))
-        return super()._maximize(starts, em_iter, optimizer, **options)
+    def _maximize(self, search: Search[LinearProblem], plan: Plan) -> Maximum:
+        if not plan.is_default or self._context.random_start is not False:
+            return search.run(plan)
+        found = _InteriorSearch(**vars(search)).run(plan)
+        doubt = (
+            f"A point with a zero state variance has the higher log-likelihood {max(found.reached):.3f}. An "
+            "estimated constant x[0] favours such points and the gain is not significant, so the interior maximum "
+            f"is reported; fit(n_starts={self._n_starts}) returns the highest point."
+        )
+        return found._replace(doubt=doubt) if max(found.reached) > found.ascent.llf + 0.01 else found
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         return iter(StartMaker(self._problem(self._fixed), rng, self._complete))
@@ -182,19 +183,22 @@ class LinearStateSpace(LinearModel):
         return StartMaker(self._problem(self._fixed), np.random.default_rng(0), self._complete).cautious()
 
 
-def _pile_up(problem: Any, params: np.ndarray) -> float:
-    """Return the gain that the state variances at zero must bring to be preferred to an interior maximum.
+class _InteriorSearch(Search[LinearProblem]):
+    """A search in which each state variance at zero must pass a 5% boundary test to beat an interior maximum.
 
     With x[0] an estimated constant the likelihood often has a further maximum where a state has no noise,
-    whatever the truth. Each such variance must pass a 5% boundary test.
+    whatever the truth.
     """
-    score = problem.score(params)[1]
-    lone = {int(b.index[0, 0]) for b in problem.structure.blocks[0] if b.kind == "full" and len(b.rows) == 1}
-    scale = problem.scale(params, problem.e_step(params))
-    return 1.353 * sum(params[i] < 1e-4 * scale[i] and score[i] < 0 for i in lone)
+
+    def merit(self, ascent: Ascent) -> float:
+        problem, params = self.problem, ascent.params
+        score = problem.score(params)[1]
+        lone = {int(b.index[0, 0]) for b in problem.structure.blocks[0] if b.kind == "full" and len(b.rows) == 1}
+        scale = problem.scale(params, problem.e_step(params))
+        return ascent.llf - 1.353 * sum(params[i] < 1e-4 * scale[i] and score[i] < 0 for i in lone)
 
 
-def _is(spec: Any, word: str) -> bool:
+def _is(spec: object, word: str) -> bool:
     return isinstance(spec, str) and spec == word
 
 
@@ -206,7 +210,9 @@ def _rough_size(options: dict[str, Any], m: int, n: int) -> int:
     )
 
 
-def _read_paths(patterns: dict[str, Pattern], scale: Any, observations: Observations) -> dict[str, np.ndarray]:
+def _read_paths(
+    patterns: dict[str, Pattern], scale: np.ndarray | None, observations: Observations
+) -> dict[str, np.ndarray]:
     """Return the values that vary with time, stacked like the data."""
     given = {name: pattern.varying for name, pattern in patterns.items() if pattern.varying is not None}
     paths = {}
@@ -248,7 +254,7 @@ def _gather_inputs(
         own[side] = [intercept, slopes]
         if terms:
             known[side] = np.sum(terms, axis=0)
-    constant = any(parts[0].index.max() >= 0 or parts[0].base.any() for parts in own.values())
+    constant = not all(parts[0].is_zero for parts in own.values())
     names = ["intercept"] * constant + [str(name) for name in observations.exog_columns]
     inputs = observations.inputs("c" if constant else "n")
     for source, values in known.items():

@@ -1,13 +1,16 @@
 """The results of LinearStateSpace."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from statespace_em.framework.linear_results import LinearResults
 
+if TYPE_CHECKING:
+    from statespace_em.models.linear_state_space.model import LinearStateSpace
 
-def _term(name: str) -> Any:
+
+def _term(name: str) -> property:
     def estimate(self: "LinearStateSpaceResults") -> np.ndarray:
         if name in self.model._paths:
             return self.model._paths[name].copy()
@@ -21,6 +24,7 @@ def _term(name: str) -> Any:
 class LinearStateSpaceResults(LinearResults):
     """The results of `LinearStateSpace.fit`: everything of ``MLEResults``, and the model's remaining terms."""
 
+    model: "LinearStateSpace"
     state_intercept = _term("state_intercept")
     obs_intercept = _term("obs_intercept")
     state_exog = _term("state_exog")

@@ -7,12 +7,13 @@ solved for exactly.
 
 from collections.abc import Callable, Iterator
 from itertools import count, pairwise
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.engine import Infeasible, System
+from statespace_em.estimation.linear import LinearProblem
 
 # Free transition entries (None keeps the regression's), and the shares of state and of observation noise.
 _RECIPES = ((None, 0.5, 0.5), (0.9, 0.05, 0.9), (0.3, 1.0, 0.05))
@@ -44,7 +45,9 @@ class StartMaker:
     `complete` turns the problem's parameters into the model's.
     """
 
-    def __init__(self, problem: Any, rng: np.random.Generator, complete: Callable[[np.ndarray], np.ndarray]) -> None:
+    def __init__(
+        self, problem: LinearProblem, rng: np.random.Generator, complete: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
         self.problem, self.rng, self.complete = problem, rng, complete
         structure, data = problem.structure, problem.data
         self.free = System(*(pattern >= 0 for pattern in structure.patterns))
@@ -124,16 +127,14 @@ class StartMaker:
         standard = persistence * np.eye(m) + size * self.rng.standard_normal((m, m)) / np.sqrt(m)
         return standard * scale[:, None] / scale / self.stretch
 
-    def _build(self, transition: np.ndarray, design: np.ndarray, state_share: Any, obs_share: Any) -> np.ndarray:
+    def _build(
+        self, transition: np.ndarray, design: np.ndarray, state_share: ArrayLike, obs_share: ArrayLike
+    ) -> np.ndarray:
         system, free = System(*(matrix.copy() for matrix in self.guess)), self.free
-        system.transition[free.transition], system.design[free.design] = (
-            transition[free.transition],
-            design[free.design],
-        )
-        system.state_cov[:], system.obs_cov[:] = (
-            np.diag(state_share * self.state_var),
-            np.diag(obs_share * self.obs_var),
-        )
+        system.transition[free.transition] = transition[free.transition]
+        system.design[free.design] = design[free.design]
+        system.state_cov[:] = np.diag(state_share * self.state_var)
+        system.obs_cov[:] = np.diag(obs_share * self.obs_var)
         system.initial_cov[:] = np.diag(self.initial_var)
         structure = self.problem.structure
         params = structure.nearest(system)

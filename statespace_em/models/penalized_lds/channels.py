@@ -8,8 +8,9 @@ import numpy as np
 
 from statespace_em.data.checks import check_channels
 from statespace_em.data.labels import Labels
-from statespace_em.data.observations import TRENDS
+from statespace_em.data.observations import refuse_infinite, trend_columns
 from statespace_em.engine.products import regress_on_inputs
+from statespace_em.framework.storage import without_cache
 
 BLOCK_CELLS = 1 << 18
 # A channel whose spread is below this share of its level varies by rounding alone.
@@ -42,15 +43,6 @@ class Channels(NamedTuple):
         return np.isnan(self.baseline.sum(axis=1) + self.level)
 
 
-def trend_columns(trend: str, times: np.ndarray) -> np.ndarray:
-    """Return the regressors of `trend` at `times`, which count from 1."""
-    return np.vander(np.asarray(times, dtype=float), len(TRENDS[trend]), increasing=True)
-
-
-def _inputs(panels: list[np.ndarray], trend: str) -> np.ndarray:
-    return trend_columns(trend, np.concatenate([np.arange(1, len(panel) + 1) for panel in panels]))
-
-
 def spans(count: int, cells_each: int, least: int = 1) -> list[slice]:
     """Cut `count` items of `cells_each` cells into blocks of at least `least` items."""
     size = max(BLOCK_CELLS // max(cells_each, 1), least)
@@ -71,18 +63,9 @@ def _gather(panels: list[np.ndarray], columns: np.ndarray, rows: slice | None = 
     return out
 
 
-def _refuse_infinite(block: np.ndarray, columns: np.ndarray, labels: Labels) -> None:
-    if np.isinf(block).any():
-        row, column = np.argwhere(np.isinf(block))[0]
-        raise ValueError(
-            f"column {labels.names[columns[column]]!r} of endog is infinite at {labels.row_name(int(row))}; "
-            "replace it with NaN to treat it as missing"
-        )
-
-
 def survey(panels: list[np.ndarray], trend: str, labels: Labels) -> Channels:
     """Find each channel's baseline and spread, and set aside those that are empty or equal to their trend."""
-    u, count = _inputs(panels, trend), panels[0].shape[1]
+    u, count = trend_columns(trend, map(len, panels)), panels[0].shape[1]
     baseline, level, spread = np.empty((count, u.shape[1])), np.zeros(count), np.zeros(count)
     projector, rounding = np.linalg.pinv(u), _ROUNDING
     if u.shape[1] > 1 and any(panel.dtype.kind == "f" and panel.dtype.itemsize == 4 for panel in panels):
@@ -93,7 +76,7 @@ def survey(panels: list[np.ndarray], trend: str, labels: Labels) -> Channels:
         block = _gather(panels, columns)
         low, high = np.fmin.reduce(block), np.fmax.reduce(block)
         if np.isinf([low, high]).any():
-            _refuse_infinite(block, columns, labels)
+            refuse_infinite(block, labels.columns[columns], labels)
         for j in np.flatnonzero((high > low) & ((high - low >= 1e60) | (high - low <= 1e-60))):
             check_channels(block[:, [j]], [labels.names[columns[j]]])
         # Taking a value of the channel out first keeps its digits, and leaves a constant one exactly zero.
@@ -119,7 +102,7 @@ def survey(panels: list[np.ndarray], trend: str, labels: Labels) -> Channels:
 
 def departing(panels: list[np.ndarray], trend: str, channels: Channels) -> np.ndarray:
     """Return whether each channel was set aside, and yet has a value in `panels` that its baseline does not give."""
-    u, found = _inputs(panels, trend), np.zeros(len(channels.level), dtype=bool)
+    u, found = trend_columns(trend, map(len, panels)), np.zeros(len(channels.level), dtype=bool)
     aside = np.delete(np.arange(len(found)), channels.used)
     for span in spans(len(aside), len(u)):
         columns = aside[span]
@@ -148,7 +131,7 @@ class WideData:
     """
 
     def __init__(self, panels: list[np.ndarray], trend: str, channels: Channels, labels: Labels) -> None:
-        self.panels, self.channels, self.u = panels, channels, _inputs(panels, trend)
+        self.panels, self.channels, self.u = panels, channels, trend_columns(trend, map(len, panels))
         self.starts = np.cumsum([0, *map(len, panels)])
         (self.n_rows, k), self.n_channels = self.u.shape, len(channels.used)
         # Whole bytes of the packed gaps belong to one block.
@@ -171,7 +154,7 @@ class WideData:
         if np.isfinite(block).all():
             self.seen_rows[:] = True
         else:
-            _refuse_infinite(block, self.channels.used[span], labels)
+            refuse_infinite(block, labels.columns[self.channels.used[span]], labels)
             missing = np.isnan(block)
             block[missing] = 0.0
             if self._gaps is None:
@@ -183,7 +166,7 @@ class WideData:
         self.squares[span], self.cross[span] = np.einsum("tj,tj->j", block, block), block.T @ self.u
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_only", "row_patterns")}
+        return without_cache(self)
 
     @property
     def is_complete(self) -> bool:

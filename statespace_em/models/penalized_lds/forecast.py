@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from statespace_em.data.arguments import check_level
 from statespace_em.data.checks import check_memory
-from statespace_em.data.labels import Labels, stack_index
+from statespace_em.data.labels import Labels
+from statespace_em.data.observations import trend_columns
 from statespace_em.data.times import following
-from statespace_em.models.penalized_lds.channels import Channels, spans, trend_columns
+from statespace_em.models.penalized_lds.channels import Channels, spans
 from statespace_em.models.penalized_lds.collapse import SmoothedStates
 from statespace_em.models.penalized_lds.parameters import WideParams, state_names
 
@@ -50,14 +51,13 @@ class PenalizedLDSForecast:
     ) -> None:
         self._params, self._channels, self._final_cov, self._steps = params, channels, smoothed.final_cov, steps
         times = [following(time, steps) for time in labels.times]
-        index = times[0] if labels.keys is None else stack_index(labels.keys, times).set_names(labels.index.names)
-        self._labels = Labels(labels.kind, labels.columns, index, times)
+        self._labels = labels.relabelled(labels.keys, times)
         states, current = np.empty((len(times), steps, len(params.transition))), smoothed.final_state
         with np.errstate(over="ignore", invalid="ignore"):
             for step in range(steps):
                 states[:, step] = current = current @ params.transition.T
-        states = self._bounded(states.reshape(len(index), -1))
-        u = trend_columns(trend, np.concatenate([len(time) + 1 + np.arange(steps) for time in labels.times]))
+        states = self._bounded(states.reshape(len(times) * steps, -1))
+        u = np.vstack([trend_columns(trend, [steps], len(time)) for time in labels.times])
         self.predicted_mean = self._labels.wrap(channel_means(params, channels, states, u))
         self.states = self._labels.wrap(states, state_names(states.shape[1]))
 
@@ -84,8 +84,7 @@ class PenalizedLDSForecast:
         return self._labels.wrap(self._se.copy())
 
     def _bounds(self, alpha: float, pick: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
-        if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-            raise ValueError(f"alpha must be between 0 and 1, not {alpha!r}")
+        check_level(alpha)
         mean, se = pick(np.asarray(self.predicted_mean).reshape(self._se.shape)), pick(self._se)
         width = stats.norm.isf(alpha / 2) * se
         return [mean, se, mean - width, mean + width]

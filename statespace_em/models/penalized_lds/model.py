@@ -1,33 +1,32 @@
 """The model `PenalizedLDS`."""
 
-import warnings
+from dataclasses import replace
 from functools import cached_property
-from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from statespace_em.analysis.dimension import profile_likelihood
+from statespace_em.data.arguments import check_count, check_stopping
 from statespace_em.data.labels import Labels
 from statespace_em.data.observations import TRENDS, check_trend
 from statespace_em.data.panels import read_panels
-from statespace_em.estimation.em import EMRun, check_count
-from statespace_em.estimation.parallel import as_generator, count_workers, run_all
+from statespace_em.estimation.em import EMRun
+from statespace_em.estimation.parallel import Seed, as_generator, count_workers, run_all
 from statespace_em.estimation.progress import showing
-from statespace_em.framework.inference import Note
+from statespace_em.framework.record import FitRecord, Note, announce
 from statespace_em.framework.storage import saveable
 from statespace_em.models.penalized_lds import parameters, penalties, runs, starts
 from statespace_em.models.penalized_lds.channels import Channels, WideData, survey
 from statespace_em.models.penalized_lds.collapse import Collapser
 from statespace_em.models.penalized_lds.parameters import Shape, WideParams
-from statespace_em.models.penalized_lds.results import PenalizedLDSResults, Record
+from statespace_em.models.penalized_lds.results import PenalizedLDSResults
 from statespace_em.models.penalized_lds.runs import Settings
+from statespace_em.plotting.canvas import Figure
 from statespace_em.plotting.states import plot_scree
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
+StartParams = ArrayLike | PenalizedLDSResults | WideParams | None
 _MAXITER, _TOL = 500, 1e-8
 _NEAR_UNIT_ROOT = 0.01
 
@@ -143,10 +142,10 @@ class PenalizedLDS:
         wide = self._estimable()._wide
         with runs.blas_threads(wide, min(wide.n_rows, wide.n_channels)):
             values = starts.scree(wide)
-        table = {"eigenvalue": values, "profile_llf": np.r_[profile_likelihood(values), np.nan]}
+        table = {"eigenvalue": values, "profile_llf": np.r_[starts.profile_likelihood(values), np.nan]}
         return pd.DataFrame(table, pd.RangeIndex(1, len(values) + 1, name="component"))
 
-    def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> "Figure":
+    def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> Figure:
         """Draw the leading part of `scree`, and mark the number of states."""
         shown = self.scree.iloc[: max(40, 3 * self.k_states)]
         return plot_scree(shown["eigenvalue"].to_numpy(), shown["profile_llf"].to_numpy(), self.k_states, figsize)
@@ -163,8 +162,10 @@ class PenalizedLDS:
         model = self._estimable()
         return parameters.to_public(model._start(None), model._wide.channels, model._has_initial_cov)
 
-    def _start(self, given: Any) -> WideParams:
+    def _start(self, given: StartParams) -> WideParams:
         wide, m = self._wide, self.k_states
+        if isinstance(given, WideParams):
+            return given
         if given is None:
             with runs.blas_threads(wide, min(wide.n_rows, wide.n_channels)):
                 return starts.svd_start(wide, m)
@@ -195,22 +196,22 @@ class PenalizedLDS:
         places = places if places.min() >= 0 else np.arange(self.k_endog)
         return parameters.convert(other._shape.view(flat), other._wide.channels, self._wide.channels, places)
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
         """Return the log-likelihood, without the penalties, of the channels that were not set aside."""
         own = self._read_params(params, "params")
         with runs.blas_threads(self._wide, self.k_states):
             return Collapser(self._wide, self.k_states).loglike(own)
 
-    def smooth(self, params: Any) -> PenalizedLDSResults:
+    def smooth(self, params: ArrayLike) -> PenalizedLDSResults:
         """Return the results at given parameters."""
         own = self._read_params(params, "params")
         if own.initial_root.any() and not self._has_initial_cov:
             raise ValueError("params has an initial covariance, which belongs to panels; use results.apply")
-        return PenalizedLDSResults(self, own.flat, Record())
+        return PenalizedLDSResults(self, own.flat, FitRecord(pd.DataFrame({"llf": [], "penalty": [], "objective": []})))
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: StartParams = None,
         *,
         maxiter: int = _MAXITER,
         tol: float = _TOL,
@@ -220,8 +221,8 @@ class PenalizedLDS:
         em_iter: int | None = None,
         n_starts: int | None = None,
         n_jobs: int | None = None,
-        rng: Any = None,
-    ) -> Any:
+        rng: Seed = None,
+    ) -> PenalizedLDSResults:
         """Maximise the penalised likelihood by accelerated EM.
 
         Parameters
@@ -255,31 +256,23 @@ class PenalizedLDS:
         """
         if cov_type not in (None, "none"):
             raise ValueError(f'PenalizedLDS has no standard errors, so cov_type must be "none", not {cov_type!r}')
-        model, generator = self._estimable(), as_generator(rng)
+        model = self._estimable()
         maxiter = check_count("maxiter", maxiter) if em_iter is None else check_count("em_iter", em_iter)
         settings = runs.fit_settings(model._shape, maxiter, tol)
         count = 1 if n_starts is None else check_count("n_starts", n_starts, 1)
         count = count if start_params is None and self.transition_penalty else 1
-        model._check_run(settings, count, n_jobs)
-        first = model._start(start_params)
-        with showing(disp):
-            if count == 1:
-                outcomes = [runs.run(*model._task(first.flat, settings))]
-            else:
-                every = [first.flat, *(starts.rotated(first, generator) for _ in range(count - 1))]
-                outcomes = run_all(runs.run, [model._task(start, settings) for start in every], n_jobs, "Starts")
-        return model._conclude(outcomes, settings, return_params)
+        return model._conclude(model._run(start_params, settings, disp, count, n_jobs, rng), settings, return_params)
 
     def fit_em(
         self,
-        start_params: Any = None,
+        start_params: StartParams = None,
         maxiter: int = 2 * _MAXITER,
         tol: float = _TOL,
         criterion: str = "loglike",
         acceleration: str | None = None,
         return_params: bool = False,
         disp: bool | None = None,
-    ) -> Any:
+    ) -> PenalizedLDSResults:
         """Maximise the penalised likelihood by plain EM, with two products with the data in each iteration.
 
         Parameters
@@ -299,50 +292,53 @@ class PenalizedLDS:
         """
         model = self._estimable()
         settings = Settings(maxiter, tol, criterion, acceleration, runs.quick_steps(model._wide, self.k_states))
-        model._check_run(settings, 1, 1)
-        with showing(disp):
-            found = runs.run(*model._task(model._start(start_params).flat, settings))
-        return model._conclude([found], settings, return_params)
+        return model._conclude(model._run(start_params, settings, disp), settings, return_params)
 
     def _check_run(self, settings: Settings, n_tasks: int, n_jobs: int | None) -> None:
         """Refuse bad settings, and too much memory, before the start is paid for."""
-        check_count("maxiter", settings.maxiter)
-        if not isinstance(settings.tol, Real) or not settings.tol >= 0:
-            raise ValueError(f"tol must be a number that is not negative, not {settings.tol!r}")
+        check_stopping(settings.maxiter, settings.tol)
         at_once = min(count_workers(n_jobs), n_tasks)
         self._check_workspace(at_once * (12 if settings.acceleration else 4) + 2 * (n_tasks - 1))
 
-    def _task(self, start: np.ndarray, settings: Settings) -> tuple[WideData, int, float, float, np.ndarray, Settings]:
-        return self._wide, self.k_states, self.transition_penalty, self.design_penalty, start, settings
+    def _run(
+        self,
+        start: StartParams,
+        settings: Settings,
+        disp: bool | None,
+        count: int = 1,
+        n_jobs: int | None = 1,
+        rng: Seed = None,
+    ) -> list[EMRun]:
+        """Run EM from `start`, and from `count` - 1 rotations of it."""
+        self._check_run(settings, count, n_jobs)
+        first, generator = self._start(start), as_generator(rng)
+        every = [first.flat, *(starts.rotated(first, generator) for _ in range(count - 1))]
+        tasks = [
+            (self._wide, self.k_states, self.transition_penalty, self.design_penalty, one, settings) for one in every
+        ]
+        with showing(disp):
+            return run_all(runs.run, tasks, n_jobs, "Starts") if count > 1 else [runs.run(*tasks[0])]
 
-    def _conclude(self, outcomes: list[EMRun], settings: Settings, return_params: bool, *notes: Note) -> Any:
-        reached = [run.llf[-1] - run.penalty[-1] for run in outcomes]
-        best = outcomes[int(np.argmax(reached))]
+    def _conclude(
+        self, outcomes: list[EMRun], settings: Settings, return_params: bool, *notes: Note
+    ) -> PenalizedLDSResults:
+        reached = [run.objective for run in outcomes]
+        best, advice = outcomes[int(np.argmax(reached))], ""
         params = self._shape.view(best.params)
         parameters.put_in_order(params, self._wide.channels.spread, free_rotation=not self.transition_penalty)
-        history = pd.DataFrame({"llf": best.llf, "penalty": best.penalty}).rename_axis("iteration")
-        history["objective"] = history["llf"] - history["penalty"]
-        retvals = {"converged": best.converged, "reason": best.reason, "start_objectives": reached}
-        retvals |= {"iterations": best.iterations, "em_iterations": best.iterations}
-        doubts = list(notes)
-        if not best.converged:
-            as_asked = settings.tol == 0 and best.iterations == settings.maxiter
-            text = f"The fit did not converge: {best.reason}. These are the last good estimates."
-            if not as_asked and np.abs(np.linalg.eigvals(params.transition) - 1).min() < _NEAR_UNIT_ROOT:
-                remedy = "Difference the data" + ("" if self.trend == "ct" else ' or use trend="ct"')
-                text += f" A state is close to a unit root, as when the data drift. {remedy}."
-            doubts.append(Note(text, None if as_asked else "ConvergenceWarning"))
+        if not best.converged and np.abs(np.linalg.eigvals(params.transition) - 1).min() < _NEAR_UNIT_ROOT:
+            remedy = "Difference the data" + ("" if self.trend == "ct" else ' or use trend="ct"')
+            advice = f" A state is close to a unit root, as when the data drift. {remedy}."
         options = {"optimizer": "em"} | {name: getattr(settings, name) for name in Settings._fields[:4]}
-        results = PenalizedLDSResults(self, params.flat, Record(history, retvals, options, doubts))
-        for note in results._notes():
-            if note.warning:
-                warnings.warn(note.text, note.category, stacklevel=3)
+        record = FitRecord.of(best, True, options, advice, start_objectives=reached)
+        results = PenalizedLDSResults(self, params.flat, replace(record, notes=[*notes, *record.notes]))
+        announce(results._notes(), 3)
         return results.params if return_params else results
 
     def select_penalty(
         self,
-        transition_penalties: Any = None,
-        design_penalties: Any = None,
+        transition_penalties: ArrayLike | None = None,
+        design_penalties: ArrayLike | None = None,
         *,
         holdout: float = 0.2,
         maxiter: int = _MAXITER,
@@ -397,10 +393,9 @@ class PenalizedLDS:
         chosen = {"transition_penalty": float(l1_grid[step]), "design_penalty": float(l2_grid[path])}
         model = self._create(panels, self._labels, None, self._options | chosen, len(panels) > 1)
         settings = settings._replace(tol=min(tol, _TOL))
-        with showing(disp):
-            found = runs.run(*model._task(model._adopted(training, paths[path][1]).flat, settings))
+        found = model._run(model._adopted(training, paths[path][1]), settings, disp)
         failed = int((~table["converged"]).sum())
         text = f"{failed} of the {len(table)} fits that chose the penalties did not converge; see the table."
         notes = [Note(text, "ConvergenceWarning" if tol else None)] if failed else []
-        results = model._conclude([found], settings, False, *notes)
+        results = model._conclude(found, settings, False, *notes)
         return penalties.PenaltySelection(table=table, results=results, **chosen)

@@ -1,21 +1,21 @@
 """Choosing the penalties by the forecast error on held-out rows."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from statespace_em.data.arguments import is_number
 from statespace_em.models.penalized_lds.channels import WideData
 from statespace_em.models.penalized_lds.collapse import Collapser
 from statespace_em.models.penalized_lds.parameters import Shape, WideParams, design_gram
 from statespace_em.models.penalized_lds.results import PenalizedLDSResults
 from statespace_em.models.penalized_lds.runs import Settings, run
+from statespace_em.plotting.canvas import Figure
 from statespace_em.plotting.states import plot_penalty_path
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,22 +42,22 @@ class PenaltySelection:
         chosen = f"transition_penalty={self.transition_penalty:.4g}, design_penalty={self.design_penalty:.4g}"
         return f"PenaltySelection({chosen}, of {len(self.table)} pairs)"
 
-    def plot(self, figsize: tuple[float, float] = (6.5, 4.0)) -> "Figure":
+    def plot(self, figsize: tuple[float, float] = (6.5, 4.0)) -> Figure:
         """Draw the error against the transition penalty, with a line for each design penalty."""
         errors = self.table["mse"].unstack()
         return plot_penalty_path(errors.columns.to_numpy(), errors.index.to_numpy(), errors.to_numpy(), figsize)
 
 
-def check_penalty(name: str, value: Any) -> float:
+def check_penalty(name: str, value: float) -> float:
     """Return `value` as a float, or say why the argument `name` is not a penalty."""
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if not is_number(value):
         raise TypeError(f"{name} must be a number, not {value!r}; select_penalty() chooses one from the data")
     if not 0 <= float(value) < np.inf:
         raise ValueError(f"{name} must be finite and not negative, not {value!r}")
     return float(value)
 
 
-def check_grid(name: str, values: Any) -> np.ndarray | None:
+def check_grid(name: str, values: ArrayLike | None) -> np.ndarray | None:
     """Return the distinct penalties in rising order, or None for the default."""
     if values is None:
         return None
@@ -67,9 +67,9 @@ def check_grid(name: str, values: Any) -> np.ndarray | None:
     return grid
 
 
-def training_lengths(lengths: np.ndarray, holdout: Any) -> np.ndarray:
+def training_lengths(lengths: np.ndarray, holdout: float) -> np.ndarray:
     """Return how many rows of each panel come before the held-out ones."""
-    if isinstance(holdout, bool) or not isinstance(holdout, Real):
+    if not is_number(holdout):
         raise TypeError(f"holdout must be a share or a number of rows, not {holdout!r}")
     if isinstance(holdout, Integral):
         if not 0 < int(holdout) < lengths.min():

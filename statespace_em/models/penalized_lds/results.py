@@ -1,9 +1,8 @@
 """The results of `PenalizedLDS`."""
 
 import os
-import warnings
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from dataclasses import fields, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,12 +10,12 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.iolib.summary import Summary
 
+from statespace_em.data.arguments import check_count
 from statespace_em.data.labels import Labels
 from statespace_em.data.observations import TRENDS, Observations, concatenate, conform, read_following
 from statespace_em.data.panels import read_panels
-from statespace_em.estimation.em import check_count
 from statespace_em.framework import storage
-from statespace_em.framework.inference import Note, listing
+from statespace_em.framework.record import FitRecord, Note, announce, counted, listing
 from statespace_em.framework.results import Matrices
 from statespace_em.models.penalized_lds.channels import Channels, departing, spans
 from statespace_em.models.penalized_lds.collapse import Collapser
@@ -30,26 +29,16 @@ from statespace_em.models.penalized_lds.parameters import (
     to_public,
 )
 from statespace_em.models.penalized_lds.runs import blas_threads
-from statespace_em.models.penalized_lds.summary import summarise
+from statespace_em.models.penalized_lds.summary import summarize_wide
 from statespace_em.plotting import states as figures
+from statespace_em.plotting.canvas import Figure
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from statespace_em.models.penalized_lds.model import PenalizedLDS
 
-_LAZY = ("params", "loadings", "matrices", "signal", "fittedvalues", "resid")
 # A state is idle if its shares of the channels' variances add up to less than this.
 _IDLE = 1e-6
 _IGNORED = "channels that were set aside have other values in these data, which are ignored"
-
-
-@dataclass(frozen=True)
-class Record:
-    """How parameters came about."""
-
-    history: pd.DataFrame = field(default_factory=lambda: pd.DataFrame({"llf": [], "penalty": [], "objective": []}))
-    retvals: dict[str, Any] = field(default_factory=lambda: {"converged": False, "reason": "not fitted"})
-    settings: dict[str, Any] = field(default_factory=lambda: {"optimizer": None})
-    notes: list[Note] = field(default_factory=list)
 
 
 class PenalizedLDSResults:
@@ -71,7 +60,7 @@ class PenalizedLDSResults:
         The options of the fit.
     """
 
-    def __init__(self, model: Any, flat: np.ndarray, record: Record) -> None:
+    def __init__(self, model: "PenalizedLDS", flat: np.ndarray, record: FitRecord) -> None:
         self.model, self._flat, self._record, self.nobs = model, flat, record, model.nobs
         self.em_history, self.mle_retvals, self.mle_settings = record.history, dict(record.retvals), record.settings
         with blas_threads(model._wide, model.k_states):
@@ -81,7 +70,7 @@ class PenalizedLDSResults:
         self.objective = self.llf - penalty(self._params, self._channels.spread, *weights)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in _LAZY}
+        return storage.without_cache(self)
 
     @property
     def _params(self) -> WideParams:
@@ -210,13 +199,9 @@ class PenalizedLDSResults:
 
     def _notes(self) -> list[Note]:
         notes, params = list(self._record.notes), self._params
-        for labels, text in (
-            (self.constant_channels, "constant channels were set aside"),
-            (self.empty_channels, "channels without observations were set aside, and their signal is NaN"),
-            (self.skipped_panels, "empty panels were skipped"),
-        ):
-            if len(labels):
-                notes.append(Note(f"{len(labels)} {text}: {listing(list(labels))}.", "ValueWarning"))
+        notes += counted(self.constant_channels, "constant channels were set aside")
+        notes += counted(self.empty_channels, "channels without observations were set aside, and their signal is NaN")
+        notes += counted(self.skipped_panels, "empty panels were skipped")
         exact = self._labels.columns[self._channels.used[params.noise < 1.01 * NOISE_FLOOR]]
         if len(exact):
             text = (
@@ -248,7 +233,7 @@ class PenalizedLDSResults:
 
     def summary(self, title: str = "Penalized LDS Results") -> Summary:
         """Return a statsmodels summary of the fit and the leading states, with every note."""
-        return summarise(self, title)
+        return summarize_wide(self, title)
 
     def get_forecast(self, steps: int = 1) -> PenalizedLDSForecast:
         """Return forecasts of the next `steps` rows of each panel, with ``se_mean`` and ``conf_int``."""
@@ -259,7 +244,9 @@ class PenalizedLDSResults:
         """Return the means of the next `steps` rows of each panel."""
         return self.get_forecast(steps).predicted_mean
 
-    def _carried(self, endog: Any, channels: Channels, flat: np.ndarray, has_initial_cov: bool) -> Any:
+    def _carried(
+        self, endog: Any, channels: Channels, flat: np.ndarray, has_initial_cov: bool
+    ) -> "PenalizedLDSResults":
         panels, labels = read_panels(conform(endog, self._labels.columns, "endog"))
         if len(labels.columns) != self.model.k_endog:
             raise ValueError(f"the new endog has {len(labels.columns)} columns, but the model has {self.model.k_endog}")
@@ -287,12 +274,10 @@ class PenalizedLDSResults:
         if fit_kwargs and not refit:
             raise ValueError("fit_kwargs needs refit=True")
         results = self._carried(endog, self._channels, self._flat, self.model._has_initial_cov)
-        return results.model.fit(**({"start_params": self} | (fit_kwargs or {}))) if refit else results._warned()
+        return partial(results.model.fit, start_params=self)(**(fit_kwargs or {})) if refit else results._warned()
 
     def _warned(self) -> "PenalizedLDSResults":
-        for note in self._record.notes:
-            if _IGNORED in note.text:
-                warnings.warn(note.text, note.category, stacklevel=3)
+        announce((note for note in self._record.notes if _IGNORED in note.text), 3)
         return self
 
     def _following(self, endog: Any) -> Any:
@@ -308,8 +293,7 @@ class PenalizedLDSResults:
 
     def extend(self, endog: Any) -> "PenalizedLDSResults":
         """Return the results on new rows alone, with the filter carrying on from the last row."""
-        if self._labels.keys is not None:
-            raise ValueError("extend belongs to one series; with panels use results.panel(label).extend")
+        self._labels.require_single("extend")
         params, channels = self.model._shape.view(self._flat.copy()), self._channels
         params.first_mean[:] = params.transition @ self._smoothed.final_state[0]
         params.initial_root[:] = symmetric_root(self._smoothed.final_cov[0])
@@ -325,11 +309,11 @@ class PenalizedLDSResults:
             pd.DataFrame(self.model._wide.panels[number], labels.times[number], labels.columns, copy=False)
         )
 
-    def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> "Figure":
+    def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> Figure:
         """Draw ``model.scree``, and mark the number of states."""
         return self.model.plot_scree(figsize)
 
-    def plot_connectivity(self, figsize: tuple[float, float] = (6.0, 5.0)) -> "Figure":
+    def plot_connectivity(self, figsize: tuple[float, float] = (6.0, 5.0)) -> Figure:
         """Draw the transition as a matrix of links from sources to targets, with its exact zeros in grey."""
         return figures.plot_connectivity(self._params.transition, self._states, figsize)
 
@@ -341,7 +325,7 @@ class PenalizedLDSResults:
         """Write the results and their data to a file that `statespace_em.load` opens without running code."""
         if remove_data:
             self.remove_data()
-        model, record = self.model, self._record
+        model = self.model
         state = {
             "panels": model._wide.panels,
             "labels": {part.name: getattr(self._labels, part.name) for part in fields(Labels)},
@@ -349,24 +333,16 @@ class PenalizedLDSResults:
             "options": model._options,
             "has_initial_cov": model._has_initial_cov,
             "params": dict(zip(WideParams._fields[1:], self._params[1:], strict=True)),
-            "notes": record.notes,
-            "em_history": record.history,
-            "mle_retvals": record.retvals,
-            "mle_settings": record.settings,
         }
-        storage.write(fname, type(model), state)
+        storage.write(fname, type(model), state | self._record.saved())
 
     @classmethod
-    def _restore(cls, model_class: Any, state: dict[str, Any]) -> "PenalizedLDSResults":
+    def _restore(cls, model_class: type["PenalizedLDS"], state: dict[str, Any]) -> "PenalizedLDSResults":
         labels, channels = Labels(**state["labels"]), Channels(**state["channels"])
         model = model_class._create(state["panels"], labels, channels, state["options"], state["has_initial_cov"])
         params = model._shape.zeros()
         for name in WideParams._fields[1:]:
             getattr(params, name)[:] = state["params"][name]
-        notes = [Note(*note) for note in state["notes"]]
-        return cls(model, params.flat, Record(state["em_history"], state["mle_retvals"], state["mle_settings"], notes))
+        return cls(model, params.flat, FitRecord.restored(state))
 
-    @staticmethod
-    def load(fname: str | os.PathLike[str]) -> Any:
-        """Open a file written by `save`."""
-        return storage.load(fname)
+    load = staticmethod(storage.load)

@@ -1,17 +1,22 @@
 """The summary of a fit, whose length does not grow with the number of channels."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from statespace_em.framework.summaries import numbered
+
+if TYPE_CHECKING:
+    from statespace_em.models.penalized_lds.results import PenalizedLDSResults
+
 _MOST_ROWS = 12
 
 
-def _head(results: Any) -> list[tuple[str, str, str, str]]:
+def _head(results: "PenalizedLDSResults") -> list[tuple[str, str, str, str]]:
     model, retvals = results.model, results.mle_retvals
-    transition, fitted = results.transition.to_numpy(), len(results.em_history) > 0
+    transition = results.transition.to_numpy()
     left = {
         "No. Observations:": results.nobs,
         "No. Panels:": len(model._labels.times),
@@ -27,7 +32,7 @@ def _head(results: Any) -> list[tuple[str, str, str, str]]:
         "Objective:": f"{results.objective:.3f}",
         "AIC:": f"{results.aic:.3f}",
         "BIC:": f"{results.bic:.3f}",
-        "Converged:": ("yes" if retvals["converged"] else "NO") if fitted else "not fitted",
+        "Converged:": results._record.verdict,
         "Iterations:": retvals.get("iterations", 0),
         "Nonzero transitions:": f"{np.count_nonzero(transition)} of {transition.size}",
         "Spectral radius:": f"{np.abs(np.linalg.eigvals(transition)).max():.4f}",
@@ -35,7 +40,7 @@ def _head(results: Any) -> list[tuple[str, str, str, str]]:
     return [(a, str(b), f"   {c}", str(d)) for (a, b), (c, d) in zip(left.items(), right.items(), strict=True)]
 
 
-def summarise(results: Any, title: str) -> Summary:
+def summarize_wide(results: "PenalizedLDSResults", title: str) -> Summary:
     """Return the fit's sizes and criteria, a line for each leading state, and the notes."""
     summary, transition = Summary(), results.transition
     links = (transition.to_numpy() != 0) & ~np.eye(len(transition), dtype=bool)
@@ -50,8 +55,6 @@ def summarise(results: Any, title: str) -> Summary:
     summary.tables.append(SimpleTable(rows, headers, data_aligns="lrrrrr"))
     hidden = len(transition) - len(rows)
     lines = [f"{hidden} more states are in results.transition and results.loadings."] if hidden else []
-    if results.notes:
-        lines += ["Warnings:", *(f"[{i}] {note}" for i, note in enumerate(results.notes, 1))]
-    if lines:
+    if lines := lines + numbered(results.notes):
         summary.add_extra_txt(lines)
     return summary

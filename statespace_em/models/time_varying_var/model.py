@@ -3,17 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_memory, check_size, transpose_hint
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import Dataset, System, varying
-from statespace_em.estimation.em import check_count
-from statespace_em.framework.linear_model import LinearModel, regression_pattern, var_noise_patterns
-from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern, padded, side_by_side
-from statespace_em.framework.representation import panel_representations, write_representation
+from statespace_em.estimation.structure import Ties
+from statespace_em.framework.model import Model
+from statespace_em.framework.patterns import Parameters, fixed_pattern, lag_names, regression_pattern, var_patterns
 from statespace_em.framework.storage import saveable
 from statespace_em.models.time_varying_var.paths import innovations, smoothed_paths
 from statespace_em.models.time_varying_var.prior import (
@@ -23,13 +24,13 @@ from statespace_em.models.time_varying_var.prior import (
     read_initial_coefs,
     regression_on_lags,
 )
-from statespace_em.models.time_varying_var.problem import Drift, Prior, VaryingProblem
+from statespace_em.models.time_varying_var.problem import Prior, VaryingProblem, sweep
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
 
 _COEF_WORDS = ("diagonal", "link", "scalar", "zero")
 
 
-def _drift_pattern(parameters: Parameters, spec: Any, order: int, names: list[str]) -> Drift:
+def _drift_pattern(parameters: Parameters, spec: Any, order: int, names: list[str]) -> Ties:
     """Read `coef_cov`, with the coefficients in the filter's order: target, lag, source."""
     shape = (order, len(names), len(names))
     entries = [(lag, f"{source}.{target}") for target in names for lag in range(1, order + 1) for source in names]
@@ -41,7 +42,7 @@ def _drift_pattern(parameters: Parameters, spec: Any, order: int, names: list[st
             index[:] = parameters.free([[f"coef_var.{j}.{i}" for j in names] for i in names]).index[:, None]
         elif spec == "scalar":
             index[:] = parameters.new("coef_var")
-        return Drift(index.ravel(), np.zeros(index.size))
+        return Ties(np.zeros(index.size), index.ravel(), len(parameters.names))
     try:
         listed = np.broadcast_to(np.array(spec, dtype=object), shape)
     except ValueError:
@@ -57,11 +58,11 @@ def _drift_pattern(parameters: Parameters, spec: Any, order: int, names: list[st
         raise ValueError("coef_cov holds a negative variance")
     if ((pattern.index >= 0) & (pattern.index < taken)).any():
         raise ValueError("coef_cov cannot share a parameter's name with state_cov or obs_cov")
-    return Drift(pattern.index.ravel(), pattern.base.ravel())
+    return Ties(pattern.base.ravel(), pattern.index.ravel(), len(parameters.names))
 
 
 @saveable
-class TimeVaryingVAR(LinearModel):
+class TimeVaryingVAR(Model[TimeVaryingVARResults]):
     """A vector autoregression with random-walk coefficients, seen through noise (Sommerlade et al. 2012).
 
     ::
@@ -128,31 +129,17 @@ class TimeVaryingVAR(LinearModel):
         n, m = len(names), len(names) * self.order
         self._check_memory(len(observations.y), n, coef_cov)
         regression, input_names = regression_pattern(parameters, observations, trend)
-        driving, noise = var_noise_patterns(parameters, state_cov, obs_cov, names)
-        self._noisy = bool(noise.index.max() >= 0 or noise.base.any())
+        patterns = var_patterns(parameters, fixed_pattern(np.zeros((n, m))), regression, state_cov, obs_cov, names)
+        self._noisy = not patterns[3].is_zero
         self._drift = _drift_pattern(parameters, coef_cov, self.order, names)
         self._ordinary_zeros = np.setdiff1d(self._drift.index, -1)
         self._initial_coefs = None if initial_coefs is None else read_initial_coefs(initial_coefs, self.order, n)
-        patterns = (
-            fixed_pattern(np.pad(np.eye(m, k=-n), [(0, 0), (0, len(input_names))])),
-            side_by_side(fixed_pattern(np.eye(n, m)), regression),
-            padded(driving, m),
-            noise,
-        )
         options = {"order": self.order, "trend": trend, "state_cov": state_cov, "obs_cov": obs_cov}
         options |= {"filter_type": filter_type, "coef_cov": coef_cov, "initial_coefs": initial_coefs}
-        super().__init__(
-            observations,
-            options,
-            parameters,
-            patterns,
-            observations.inputs(trend, self._context.offset),
-            input_names,
-            names + [f"L{lag}.{name}" for lag in range(1, self.order) for name in names],
-            k_shocks=n,
-        )
+        inputs, states = observations.inputs(trend, self._context.offset), lag_names(names, self.order)
+        super().__init__(observations, options, parameters, patterns, inputs, input_names, states, k_shocks=n)
 
-    def _check_memory(self, nobs: int, n: int, coef_cov: Any) -> None:
+    def _check_memory(self, nobs: int, n: int, coef_cov: object) -> None:
         k = n * n * self.order
         n_variances = {"link": n * n, "scalar": 1, "zero": 0}.get(coef_cov, k) if isinstance(coef_cov, str) else k
         n_bytes = 8.0 * (8 * (n_variances + n * n) ** 2 + 4 * k * k + nobs * (4 * k + 4 * n * n))
@@ -161,10 +148,6 @@ class TimeVaryingVAR(LinearModel):
             f"a model with {k:,} coefficient paths of {nobs:,} rows",
             'Use fewer channels, lags or rows, filter_type="separated" or coef_cov="link".' + transpose_hint(nobs, n),
         )
-
-    def _initial_patterns(self, choice: Any, parameters: Parameters) -> tuple[Pattern, Pattern]:
-        self._initial = "known"
-        return fixed_pattern(np.zeros((self.k_states, 1))), fixed_pattern(np.zeros((self.k_states, self.k_states)))
 
     def _check_data(self, n_free: int) -> None:
         super()._check_data(n_free)
@@ -191,22 +174,15 @@ class TimeVaryingVAR(LinearModel):
             self._context = replace(self._context, prior=tuple(prior))
         return Prior(*self._context.prior)  # type: ignore[misc]
 
-    def _applied(self, endog: Any, exog: Any, options: dict[str, Any], keep_start: bool = False) -> Self:
-        model = super()._applied(endog, exog, options, keep_start)
-        if not {"order", "initial_coefs"} & options.keys():
-            model._context = replace(model._context, prior=tuple(self._prior))
-        return model
-
-    def _clone(self, endog: Any, exog: Any, options: dict[str, Any], context: Any) -> Self:
+    def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
         if exog is not None:
             raise ValueError("TimeVaryingVAR takes no exog; regress it out of the data first")
-        if context is self._context:
-            context = replace(context, prior=tuple(self._prior))
-        keeps_prior = not {"order", "initial_coefs"} & options.keys()
-        return super()._clone(endog, None, options, context if keeps_prior else replace(context, prior=None))
+        if "prior" not in context:
+            context["prior"] = None if {"order", "initial_coefs"} & options.keys() else tuple(self._prior)
+        return super()._clone(endog, None, options, **context)
 
     def _make_problem(self, fixed: dict[int, float]) -> VaryingProblem:
-        structure, drift = self._structure.fixing(fixed), self._drift.fixing(fixed, self.k_params)
+        structure, drift = self._structure.fixing(fixed), self._drift.fixing(fixed)
         return VaryingProblem(structure, self._dataset, drift, self.filter_type, self._prior, self._context.start)
 
     def _start(self, state_cov: np.ndarray, obs_cov: np.ndarray, drift: np.ndarray) -> np.ndarray:
@@ -218,8 +194,7 @@ class TimeVaryingVAR(LinearModel):
             cov + np.diag(np.maximum(least - cov.diagonal(), 0)) for cov in (state_cov, obs_cov)
         )
         system.obs_input[:] = self._constant[1].obs_input
-        counts = np.maximum(self._drift.total(np.ones(len(drift)), self.k_params), 1)
-        return self._structure.nearest(system) + self._drift.total(drift, self.k_params) / counts
+        return self._structure.nearest(system) + self._drift.mean(drift)
 
     @property
     def _has_surplus_lags(self) -> bool:
@@ -235,9 +210,9 @@ class TimeVaryingVAR(LinearModel):
         options = {"order": lags, "coef_cov": "diagonal", "initial_coefs": None}
         small = self.clone(self._observations.as_given()[0], **options)
         small._constant = self._constant
-        params = small.fit(cov_type="none", return_params=True, _muted=["ConvergenceWarning"])
+        params = np.asarray(small.fit(cov_type="none", return_params=True, warn_convergence=False))
         system, drift = small._structure.system(params), np.zeros((n, self.k_states))
-        drift[:, : n * lags] = small._drift.at(params).reshape(n, -1)
+        drift[:, : n * lags] = small._drift.pack(params).reshape(n, -1)
         return self._start(system.state_cov[:n, :n], system.obs_cov, drift.ravel())
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -258,51 +233,39 @@ class TimeVaryingVAR(LinearModel):
         start[self._drift.index[self._drift.index >= 0]] = 0
         return [start]
 
-    def _trace(self, params: np.ndarray, *names: str, check: bool = True) -> dict[str, np.ndarray]:
-        problem: Any = self._problem()
-        return innovations(problem, params, check)
+    @property
+    def _filter(self) -> VaryingProblem:
+        return cast(VaryingProblem, self._problem())
 
-    def _given_paths(self, params: np.ndarray) -> tuple[System, Dataset]:
+    def _trace(self, params: np.ndarray, *names: str, check: bool = True) -> dict[str, np.ndarray]:
+        return innovations(self._filter, params, check)
+
+    def _final_moments(self, params: np.ndarray) -> tuple[np.ndarray, ...]:
+        (run,) = self._filter.runs(params)
+        final = sweep(varying.run_filter, run) if len(run.y) else run.system
+        return final.mean, final.cov
+
+    def _as_linear(self, params: np.ndarray) -> tuple[System, Dataset]:
         """Return the linear model that takes the smoothed coefficients as known."""
         if np.iscomplexobj(params):
             raise TypeError("the filter of TimeVaryingVAR takes no complex parameters; use score for derivatives")
-        problem: Any = self._problem()
         n, m, data, system = self.k_endog, self.k_states, self._dataset, self._structure.system(params)
         check_memory(8.0 * self.nobs * m * m, "a transition matrix for every row", "Use coefs instead.")
         transition = np.tile(system.transition, (self.nobs, 1, 1))
-        transition[:, :n] = smoothed_paths(problem, params).coefs.swapaxes(1, 2).reshape(-1, n, m)
+        transition[:, :n] = smoothed_paths(self._filter, params).coefs.swapaxes(1, 2).reshape(-1, n, m)
         resume = self._context.start
         system.initial_mean[:, 0] = 0 if resume is None else resume[0][-m:]
         system.initial_cov[:] = self._prior.lags_cov if resume is None else resume[1][-m:, -m:]
         return system, Dataset(data.y, data.u, data.starts, {"transition": transition})
 
-    def _along_paths(self, params: np.ndarray) -> Self:
-        """Return a copy whose problem generates new data along the smoothed paths."""
-        other = self._applied(*self._observations.as_given(), {}, keep_start=True)
-        system, other._dataset = self._given_paths(params)
+    def _for_resampling(self, params: np.ndarray) -> Self:
+        """Return a copy whose problem generates new data along the smoothed paths: new walks mostly explode."""
+        other = self._like()
+        system, other._dataset = self._as_linear(params)
         known = other._structure.layout.unpack(other._structure.base)
         known.initial_mean[:], known.initial_cov[:] = system.initial_mean, system.initial_cov
         return other
 
-    def _representations(self, params: np.ndarray) -> list[Any]:
-        system, data = self._given_paths(params)
-        return panel_representations(system, self._shocks(params), data, "known")
-
-    def _write_ssm(self, ssm: Any, params: np.ndarray) -> None:
-        system, data = self._given_paths(params)
-        write_representation(ssm, system, self._shocks(params), data, "known")
-
-    def _state_before(self, params: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
-        filtered = self._representations(params)[0].filter()
-        return filtered.predicted_state[:, row], filtered.predicted_state_cov[:, :, row]
-
-    def impulse_responses(self, params: Any, steps: int = 1, impulse: Any = 0, *args: Any, **kwargs: Any) -> Any:
+    def impulse_responses(self, params: ArrayLike, steps: int = 1, impulse: Any = 0, *args: Any, **kwargs: Any) -> Any:
         """Return the impact and `steps` further responses along the smoothed paths, from the row `anchor`."""
-        model = self if self._observations.labels.keys is None else self._panel(0)
-        first = model._anchor(kwargs.pop("anchor", None))
-        beyond = first + check_count("steps", steps, 1) + 2 - model.nobs
-        model = model._appended(model._blank(beyond), None, {}) if beyond > 0 else model
-        return LinearModel.impulse_responses(model, params, steps + 1, impulse, *args, anchor=first, **kwargs)
-
-    def _depends_on_time(self) -> bool:
-        return True
+        return super().impulse_responses(params, check_count("steps", steps, 1) + 1, impulse, *args, **kwargs)

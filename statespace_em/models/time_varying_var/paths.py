@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statespace_em.engine import varying
+from statespace_em.engine import by_lag, varying
 from statespace_em.models.time_varying_var.problem import VaryingProblem, sweep
 
 
@@ -18,11 +18,6 @@ class Paths(NamedTuple):
     coefs: np.ndarray
     coefs_var: np.ndarray
     link_cov: np.ndarray
-
-
-def by_lag(flat: np.ndarray, n: int) -> np.ndarray:
-    """View coefficients in the filter's order as ``[..., lag, target, source]``."""
-    return flat.reshape(*flat.shape[:-1], n, -1, n).swapaxes(-3, -2)
 
 
 def trend_of(problem: VaryingProblem, params: np.ndarray) -> np.ndarray:
@@ -48,7 +43,8 @@ def smoothed_paths(problem: VaryingProblem, params: np.ndarray, wanted: np.ndarr
         for out, values in ((coefs, found.coefs), (variances, found.coefs_var)):
             out[run.head], out[run.rows] = values[0], values[:count]
     link_cov = links.reshape(-1, n, order, n, order).swapaxes(2, 3)
-    return Paths(signal, by_lag(coefs, n), by_lag(np.maximum(variances, 0, out=variances), n), link_cov)
+    np.maximum(variances, 0, out=variances)
+    return Paths(signal, by_lag(coefs.reshape(nobs, n, -1)), by_lag(variances.reshape(nobs, n, -1)), link_cov)
 
 
 def innovations(problem: VaryingProblem, params: np.ndarray, check: bool = True) -> dict[str, np.ndarray]:

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from statsmodels.tools import sm_exceptions
 
+from statespace_em.analysis.autocovariance import block_toeplitz
 from statespace_em.engine import Dataset
-from statespace_em.framework.patterns import check_covariances
-from statespace_em.models.embedded_var import EmbeddedVAR
+from statespace_em.framework.patterns import read_moments
+from statespace_em.models.embedded_var import EmbeddedVAR, EmbeddedVARResults
 from statespace_em.models.time_varying_var.problem import Prior
 
 # The prior is worth this share of a panel's rows, and at most this many. More would count the data twice. With
@@ -15,26 +16,25 @@ from statespace_em.models.time_varying_var.problem import Prior
 _SHARE, _MOST_ROWS = 0.02, 100
 
 
-def constant_fit(endog: Any, order: int, options: dict[str, Any]) -> Any:
+def constant_fit(endog: Any, order: int, options: dict[str, Any]) -> EmbeddedVARResults:
     """Fit constant VARs of rising order and return the best by BIC.
 
     Behind noise, surplus lags are barely identified, and their estimates would be a poor centre for the paths.
     """
-    best = None
-    for lags in range(1, order + 1):
-        fit = EmbeddedVAR(endog, lags, **options).fit(cov_type="none", _muted=dir(sm_exceptions))
-        if best is None or fit.bic < best.bic:
+    models = (EmbeddedVAR(endog, lags, **options) for lags in range(1, order + 1))
+    fits = (model.fit(cov_type="none", _muted=dir(sm_exceptions)) for model in models)
+    best = next(fits)
+    for fit in fits:
+        if fit.bic < best.bic:
             best = fit
-        elif lags >= best.model.order + 2:
+        elif fit.model.order >= best.model.order + 2:
             break
     return best
 
 
 def lag_moments(data: Dataset, order: int) -> np.ndarray:
     """Return a positive definite covariance of `order` + 1 successive rows of the data, newest first."""
-    autocov = data.autocovariances(order + 1)
-    lags = range(order + 1)
-    moments = np.block([[autocov[j - i] if j >= i else autocov[i - j].T for j in lags] for i in lags])
+    moments = block_toeplitz(data.autocovariances(order + 1), order + 1)
     variance = np.where(moments.diagonal() > 0, moments.diagonal(), 1.0)
     # Autocovariances from data with gaps need not be positive definite.
     least = np.linalg.eigvalsh(moments / np.sqrt(np.outer(variance, variance)))[0]
@@ -67,17 +67,10 @@ def default_prior(coefs: np.ndarray, data: Dataset, order: int) -> Prior:
 def read_initial_coefs(given: Any, order: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the user's (mean, cov), with the coefficients in the filter's order."""
     shape, k = (order, n, n), order * n * n
-    try:
-        mean, cov = (np.array(part, dtype=float) for part in given)
-        mean = np.broadcast_to(mean, shape).ravel()
-        cov = cov if cov.shape == (k, k) else np.diag(np.broadcast_to(cov, shape).ravel())
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"initial_coefs must be None or (mean, cov): a mean that broadcasts to {shape}, and variances that do "
-            f"or a ({k}, {k}) covariance of mean.ravel()"
-        ) from error
-    if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
-        raise ValueError("initial_coefs is not finite; for an unknown start leave it at None")
-    check_covariances(cov, "the covariance of initial_coefs")
+    expected = (
+        f"None or (mean, cov): a mean that broadcasts to {shape}, and variances that do or a ({k}, {k}) covariance of "
+        "mean.ravel()"
+    )
+    mean, cov = read_moments(given, shape, "initial_coefs", expected, "leave it at None")
     by_target = np.arange(k).reshape(shape).swapaxes(0, 1).ravel()
-    return mean[by_target], ((cov + cov.T) / 2)[np.ix_(by_target, by_target)]
+    return mean[by_target], cov[np.ix_(by_target, by_target)]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,8 +11,10 @@ from statespace_em.engine import Dataset, Evaluation, Infeasible, System, varyin
 from statespace_em.estimation.coordinates import Block, Coordinates
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.regression import inverse_root
-from statespace_em.estimation.structure import Structure
+from statespace_em.estimation.structure import Structure, Ties
+from statespace_em.framework.patterns import is_semidefinite
 
+T = TypeVar("T")
 _REMEMBERED = 512
 
 
@@ -23,28 +25,6 @@ class Prior(NamedTuple):
     cov: np.ndarray
     lead: float
     lags_cov: np.ndarray
-
-
-class Drift(NamedTuple):
-    """The parameter of each coefficient's step variance, -1 where it is fixed, and the fixed values."""
-
-    index: np.ndarray  # type: ignore[assignment]
-    base: np.ndarray
-
-    def fixing(self, fixed: dict[int, float], size: int) -> "Drift":
-        """Return the pattern over the parameters that remain of `size` when some are held at given values."""
-        values, number = np.zeros(size + 1), np.full(size + 1, -1)
-        values[list(fixed)] = list(fixed.values())
-        number[np.setdiff1d(np.arange(size), list(fixed))] = np.arange(size - len(fixed))
-        return Drift(number[self.index], self.base + values[self.index])
-
-    def at(self, params: np.ndarray) -> np.ndarray:
-        """Return the variances."""
-        return self.base + np.append(params, 0.0)[self.index]
-
-    def total(self, values: np.ndarray, size: int) -> np.ndarray:
-        """Sum the entries of `values` that belong to each of `size` parameters."""
-        return np.bincount(self.index + 1, values, size + 1)[1:]
 
 
 class Run(NamedTuple):
@@ -72,7 +52,7 @@ class VaryingProblem(LinearProblem):
         The trend and the noise covariances, within the companion form of the VAR.
     data : Dataset
         The data.
-    drift : Drift
+    drift : Ties
         The step variances.
     filter_type : str
         One of `varying.FILTER_TYPES`.
@@ -82,11 +62,13 @@ class VaryingProblem(LinearProblem):
         The filter's mean and covariance, to carry on from instead.
     """
 
+    _own = (*LinearProblem._own, "_scores")
+
     def __init__(
         self,
         structure: Structure,
         data: Dataset,
-        drift: Drift,
+        drift: Ties,
         filter_type: str,
         prior: Prior,
         resume: tuple[np.ndarray, ...] | None = None,
@@ -97,28 +79,16 @@ class VaryingProblem(LinearProblem):
         alone = [Block("full", np.zeros(1, int), np.array([[i]]), np.zeros((1, 1))) for i in self.variances]
         self.coordinates = Coordinates(structure.size, [*(b for own in structure.blocks for b in own), *alone])
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out remembered scores, which belong to these data."""
-        return {name: value for name, value in super().__getstate__().items() if name != "_scores"}
-
     @cached_property
     def _scores(self) -> dict[bytes, tuple[float, np.ndarray]]:
         return {}
 
-    def between(self, blind: int, stop: int) -> Self:
-        """Return the problem of one series up to row `stop`, with nothing observed from row `blind` on."""
-        y, known = np.full((stop, self.data.y.shape[1]), np.nan), min(blind, stop, self.nobs)
-        y[:known] = self.data.y[:known]
-        # The only inputs are a constant and then a slope.
-        u = self.data.u[0] + np.outer(np.arange(stop), np.arange(self.data.u.shape[1]))
-        return self.on(Dataset(y, u))
-
     def runs(self, params: np.ndarray, check: bool = True) -> Iterator[Run]:
         """Yield each panel's filter input. Where a panel is no longer than the order, `y` is empty."""
-        matrices, drift, prior = self.structure.system(params), self.drift.at(params), self.prior
+        matrices, drift, prior = self.structure.system(params), self.drift.pack(params), self.prior
         n, m, k = len(matrices.obs_cov), len(matrices.state_cov), len(drift)
         noise = matrices.state_cov[:n, :n], matrices.obs_cov
-        if check and not (drift.min() >= 0 and all(map(_is_semidefinite, noise))):
+        if check and not (drift.min() >= 0 and all(map(is_semidefinite, noise))):
             raise Infeasible("a variance is negative, or a covariance matrix is not positive semidefinite")
         centred = self.data.y - self.data.u @ matrices.obs_input.T
         for start, stop in pairwise(self.data.starts):
@@ -135,7 +105,7 @@ class VaryingProblem(LinearProblem):
             system = varying.VaryingSystem(self.filter_type, *noise, drift, mean, cov)
             yield Run(system, centred[first:stop], slice(start, first), slice(first, stop))
 
-    def passes(self, function: Callable[..., Any], params: np.ndarray, check: bool = True) -> Iterator[tuple[Run, Any]]:
+    def passes(self, function: Callable[..., T], params: np.ndarray, check: bool = True) -> Iterator[tuple[Run, T]]:
         """Yield each panel that has rows to filter, with the output of an engine function on it."""
         for run in self.runs(params, check):
             if len(run.y):
@@ -175,7 +145,7 @@ class VaryingProblem(LinearProblem):
         key = rounded.tobytes() + bytes([check])
         if key not in scores:
             llf, gradient, drift = self._gradient(rounded, check)
-            scores[key] = llf, self.structure.total(gradient) + self.drift.total(drift, len(params))
+            scores[key] = llf, self.structure.total(gradient) + self.drift.total(drift)
             if len(scores) > _REMEMBERED:
                 del scores[next(iter(scores))]
         return scores[key][0], scores[key][1].copy()
@@ -183,9 +153,7 @@ class VaryingProblem(LinearProblem):
     @cached_property
     def _natural_drift(self) -> np.ndarray:
         """For each free variance, the value at which a path wanders as far as the prior is wide."""
-        size, counts = self.structure.size, np.ones(len(self.drift.base))
-        widths = self.drift.total(self.prior.cov.diagonal(), size)[self.variances]
-        return widths / self.drift.total(counts, size)[self.variances] / self.data.lengths.max()
+        return self.drift.mean(self.prior.cov.diagonal())[self.variances] / self.data.lengths.max()
 
     def e_step(self, params: np.ndarray) -> DriftExpectation:
         """Return the gradient and the disturbance smoother's summed variances."""
@@ -210,11 +178,11 @@ class VaryingProblem(LinearProblem):
             state_moments=moments,
             obs_moments=moments,
         )
-        found.drift_score, weight = (self.drift.total(part, len(params))[self.variances] for part in (drift, weight))
+        found.drift_score, weight = (self.drift.total(part)[self.variances] for part in (drift, weight))
         found.drift_weight = np.where(weight > 1e-140, weight, 1.0)
         return found
 
-    def m_step(self, params: np.ndarray, expectation: Any) -> np.ndarray:
+    def m_step(self, params: np.ndarray, expectation: DriftExpectation) -> np.ndarray:  # type: ignore[override]
         """Take EM's step for the trend and the noise, and a longer one in EM's direction for the step variances.
 
         For a variance q with score g, EM's own step 2 q^2 g / T is far too short, because each row says so
@@ -227,7 +195,7 @@ class VaryingProblem(LinearProblem):
         new[self.variances] = np.clip(old + step, 0, 10 * old + 1e3 / weight)
         return new
 
-    def scale(self, params: np.ndarray, expectation: Any) -> np.ndarray:
+    def scale(self, params: np.ndarray, expectation: DriftExpectation) -> np.ndarray:  # type: ignore[override]
         """Return for each parameter a change that matters about as much as one row's noise."""
         scale, weight = super().scale(params, expectation), expectation.drift_weight
         scale[self.variances] = np.sqrt(self.nobs * (4 * params[self.variances] + 5 / weight) / weight)
@@ -252,7 +220,7 @@ class VaryingProblem(LinearProblem):
         return root
 
 
-def sweep(function: Callable[..., Any], run: Run, *args: Any) -> Any:
+def sweep(function: Callable[..., T], run: Run, *args: object) -> T:
     """Call an engine function on one panel, and name the row if the filter diverges."""
     try:
         return function(run.system, run.y, *args)
@@ -262,9 +230,3 @@ def sweep(function: Callable[..., Any], run: Run, *args: Any) -> Any:
             "there or predicts a channel exactly. Split the data into panels at long gaps, forecast fewer rows, or "
             "lower the order or the coefficients' variances"
         ) from None
-
-
-def _is_semidefinite(cov: np.ndarray) -> bool:
-    variances = cov.diagonal()
-    scale = np.sqrt(np.where(variances > 0, variances, 1.0))
-    return bool(variances.min() >= 0 and np.linalg.eigvalsh(cov / np.outer(scale, scale))[0] > -1e-10)

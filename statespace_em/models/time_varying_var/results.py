@@ -1,6 +1,5 @@
 """The results of TimeVaryingVAR."""
 
-import copy
 import warnings
 from functools import cached_property
 from types import SimpleNamespace
@@ -9,55 +8,54 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.tools.sm_exceptions import EstimationWarning, OutputWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning
 from statsmodels.tsa.statespace.mlemodel import PredictionResults, PredictionResultsWrapper
 
 from statespace_em.analysis.dynamics import largest_root
-from statespace_em.analysis.measures import Process, check_level
-from statespace_em.engine import varying
-from statespace_em.estimation.em import check_count
-from statespace_em.framework.bootstrap import BootstrapResults, bootstrap
-from statespace_em.framework.inference import Note
-from statespace_em.framework.linear_results import LinearResults, _smoother_output
-from statespace_em.framework.results import Estimate, Matrices
-from statespace_em.framework.var import VARAnalysis
-from statespace_em.models.time_varying_var.paths import Paths, by_lag, innovations, smoothed_paths
-from statespace_em.models.time_varying_var.problem import sweep
+from statespace_em.analysis.measures import Process
+from statespace_em.data.arguments import check_count, check_level
+from statespace_em.engine import Dataset, by_lag
+from statespace_em.framework.continuation import covering
+from statespace_em.framework.prediction import Request
+from statespace_em.framework.record import Note
+from statespace_em.framework.results import Estimate, Results
+from statespace_em.framework.var_measures import coherence, pdc, rpdc, spectrum
+from statespace_em.models.time_varying_var.paths import Paths, innovations, smoothed_paths
 from statespace_em.plotting import grids
+from statespace_em.plotting.canvas import Figure
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from statespace_em.models.time_varying_var.model import TimeVaryingVAR
 
 # The note on explosive rows looks at about this many; the paths move little from one to the next.
 _CHECKED_ROWS = 500
 
 
-class TimeVaryingVARResults(VARAnalysis, LinearResults):
+class TimeVaryingVARResults(Results):
     """The results of `TimeVaryingVAR.fit`: everything of ``MLEResults``, and the coefficient paths.
 
     The likelihood, residuals, forecasts, `signal` and the paths come from the filter, and allow for the
     uncertainty of the coefficients. `matrices`, `states`, statsmodels' smoother arrays, filtered and smoothed
-    predictions, simulations and impulse responses take the smoothed paths as known.
+    predictions, simulations and impulse responses take the smoothed paths as known. So does the `bootstrap`. The
+    paths are smoother than the truth, so its replicates of the coefficients' variances run low.
     """
 
+    model: "TimeVaryingVAR"
     _time_varying = True
+    spectrum, coherence, pdc, rpdc = spectrum, coherence, pdc, rpdc
 
-    def __init__(self, model: Any, estimate: Estimate) -> None:
+    def __init__(self, model: "TimeVaryingVAR", estimate: Estimate) -> None:
         super().__init__(model, estimate)
         if model._context.start is None:
             burn = np.minimum(model._dataset.lengths, model.order)
             self.loglikelihood_burn, self.nobs_effective = int(burn[0]), self.nobs - int(burn.sum())
-
-    def _loglike(self) -> float:
-        self.engine_path = "full"
-        return self.model._problem().loglike(self.params)
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         return f"TimeVaryingVAR({self.model.order})", [("Filter:", self.model.filter_type)]
 
     @cached_property
     def _paths(self) -> Paths:
-        return smoothed_paths(self.model._problem(), self.params)
+        return smoothed_paths(self.model._filter, self.params)
 
     @cached_property
     def signal(self) -> Any:
@@ -77,25 +75,19 @@ class TimeVaryingVARResults(VARAnalysis, LinearResults):
     @property
     def coef_var(self) -> np.ndarray:
         """The variance of each coefficient's step, ``[lag, target, source]``."""
-        return by_lag(self.model._drift.at(self.params), self.model.k_endog)
+        return by_lag(self.model._drift.pack(self.params).reshape(self.model.k_endog, -1))
 
     @property
     def initial_coefs(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean ``[lag, target, source]`` and covariance from which the paths start, as the model takes them."""
-        n, prior, drift = self.model.k_endog, self.model._prior, self.model._drift.at(self.params)
-        order = by_lag(np.arange(len(drift)), n).ravel()
-        return by_lag(prior.mean, n).copy(), (prior.cov + np.diag(prior.lead * drift))[np.ix_(order, order)]
+        n, prior, drift = self.model.k_endog, self.model._prior, self.model._drift.pack(self.params)
+        order = by_lag(np.arange(len(drift)).reshape(n, -1)).ravel()
+        return by_lag(prior.mean.reshape(n, -1)).copy(), (prior.cov + np.diag(prior.lead * drift))[np.ix_(order, order)]
 
     @property
     def sigma_u(self) -> np.ndarray:
         """The covariance of the driving noise."""
         return self.model._shocks(self.params)[1]
-
-    @property
-    def matrices(self) -> Matrices:
-        """The system matrices of the signal, with the smoothed ``transition`` of every row."""
-        transition = self.model._given_paths(self.params)[1].varying["transition"]
-        return super().matrices._replace(transition=transition)
 
     def coefs_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficient paths with pointwise bands.
@@ -125,7 +117,7 @@ class TimeVaryingVARResults(VARAnalysis, LinearResults):
 
     def plot_coefs(
         self, lags: Any = None, alpha: float = 0.05, *, figsize: tuple[float, float] | None = None
-    ) -> "Figure":
+    ) -> Figure:
         """Draw the coefficient paths with pointwise bands, with sources in columns and targets in rows.
 
         Parameters
@@ -147,12 +139,16 @@ class TimeVaryingVARResults(VARAnalysis, LinearResults):
             raise ValueError(f"lags must lie between 1 and the order, {order}; got {lags!r}")
         return grids.paths(self.coefs, self._margin(alpha), chosen, self._labels.index, self._labels.names, figsize)
 
+    @property
+    def _coef_nobs(self) -> int:
+        return max(self.nobs_effective, 1)
+
     def _process(self, stride: int, with_cov: bool = False) -> Process:
         labels = self._labels
         rows = np.arange(self.nobs) if labels.rows is None else np.argsort(labels.rows)
         within = np.concatenate([np.arange(len(time)) for time in labels.times])
         rows = rows[within[rows] % stride == 0]
-        paths = smoothed_paths(self.model._problem(), self.params, rows) if with_cov else self._paths
+        paths = smoothed_paths(self.model._filter, self.params, rows) if with_cov else self._paths
         times = labels.index[rows if labels.rows is None else labels.rows[rows]]
         link_cov = paths.link_cov if with_cov else None
         return Process(paths.coefs[rows], self.sigma_u, self._system.obs_cov, labels.columns.tolist(), times, link_cov)
@@ -180,60 +176,27 @@ class TimeVaryingVARResults(VARAnalysis, LinearResults):
         return notes
 
     @cached_property
-    def _passes(self) -> list[Any]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", OutputWarning)  # about an array that is computed without statsmodels
-            return [ssm.smooth() for ssm in self.model._representations(self.params)]
-
-    smoothed_state = _smoother_output("smoothed_state")
-    smoothed_state_cov = _smoother_output("smoothed_state_cov")
-
-    @cached_property
     def forecasts_error_cov(self) -> np.ndarray:
         """Covariances of the one-step forecast errors, with time last."""
         return self._traced("forecast_cov").T
 
-    def _final_moments(self) -> tuple[np.ndarray, ...]:
-        (run,) = self.model._problem().runs(self.params)
-        final = sweep(varying.run_filter, run) if len(run.y) else run.system
-        return final.mean, final.cov
-
-    def get_prediction(
-        self,
-        start: Any = None,
-        end: Any = None,
-        dynamic: Any = False,
-        information_set: str = "predicted",
-        signal_only: bool = False,
-        index: Any = None,
-        exog: Any = None,
-        **kwargs: Any,
-    ) -> Any:
-        """Predict in and beyond the sample, with variances, as statsmodels does.
-
-        Predictions from the past allow, to first order, for the coefficients' uncertainty and further drift.
-        """
-        if self._labels.keys is not None or information_set != "predicted":
-            return super().get_prediction(start, end, dynamic, information_set, signal_only, index, exog, **kwargs)
-        if kwargs or exog is not None:
-            raise TypeError(f"unexpected arguments {list(kwargs) or ['exog']}; TimeVaryingVAR forecasts need none")
-        model = self.model
-        first, stop = model._span(start, end)
-        index = model._row_labels(first, stop) if index is None else index
-        if dynamic is None or isinstance(dynamic, bool | np.bool_):
-            blind = first if dynamic else self.nobs
-        else:
-            blind = first + int(dynamic) if isinstance(dynamic, int | np.integer) else model._position(dynamic)
-        if blind < 0:
-            raise ValueError(f"dynamic={dynamic!r} lies before the first row")
+    def _predict(self, request: Request, information_set: str, signal_only: bool) -> PredictionResults:
+        """Predict from the past by the filter, which allows to first order for the coefficients' error and drift."""
+        if information_set != "predicted":
+            return super()._predict(request, information_set, signal_only)
+        first, stop, blind, index, future = request
+        if future.exog is not None:
+            raise TypeError("unexpected arguments ['exog']; TimeVaryingVAR forecasts need none")
         if stop > self.nobs and largest_root(self._paths.coefs[-1]) >= 1:
             message = "The last local VAR is explosive: forecasts grow without bound."
-            warnings.warn(message, EstimationWarning, stacklevel=2)
-        problem = model._problem().between(blind, stop)
-        found = innovations(problem, self.params)
+            warnings.warn(message, EstimationWarning, stacklevel=3)
+        data = covering(self.model, self.params, 0, stop, future)[0]._dataset
+        y = data.y[:stop].copy()
+        y[stop if blind is None else blind :] = np.nan
+        found = innovations(self.model._filter.on(Dataset(y, data.u[:stop])), self.params)
         part = {name: values[first:].T for name, values in found.items()}
         output = SimpleNamespace(
-            endog=problem.data.y[first:].T,
+            endog=y[first:].T,
             results=SimpleNamespace(memory_no_forecast_mean=False, memory_no_forecast_cov=False),
             forecasts=part["forecast"],
             forecasts_error_cov=part["forecast_cov"],
@@ -241,22 +204,3 @@ class TimeVaryingVARResults(VARAnalysis, LinearResults):
             predicted_signal_cov=part["predicted_cov"],
         )
         return PredictionResultsWrapper(PredictionResults(self, output, index, signal_only=signal_only))
-
-    def bootstrap(
-        self,
-        n_boot: int = 200,
-        n_jobs: int | None = None,
-        rng: Any = None,
-        *,
-        method: str = "innovations",
-        disp: bool | None = None,
-    ) -> BootstrapResults:
-        """Refit the model to data resampled along the smoothed paths; arguments are as for `EmbeddedVAR`.
-
-        New random walks would mostly explode, so the paths are held. They are smoother than the truth, and the
-        replicates of the coefficients' variances therefore run low.
-        """
-        along = copy.copy(self)
-        along.model = self.model._along_paths(self.params)
-        along.standardized_forecasts_error = self.standardized_forecasts_error
-        return bootstrap(along, n_boot, n_jobs, rng, method, disp)

@@ -1,0 +1,83 @@
+"""How a fit went, and the doubts about it, in one form for all five models."""
+
+import warnings
+from collections.abc import Container, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import pandas as pd
+from statsmodels.tools import sm_exceptions
+
+from statespace_em.estimation.em import EMRun
+
+
+class Note(NamedTuple):
+    """A line for `summary()`, and the name of the statsmodels warning class that announces it, if any."""
+
+    text: str
+    warning: str | None = None
+
+
+def announce(notes: Iterable[Note], stacklevel: int, muted: Container[str] = ()) -> None:
+    """Raise the notes' warnings, with `stacklevel` counted from the caller."""
+    for note in notes:
+        if note.warning and note.warning not in muted:
+            warnings.warn(note.text, getattr(sm_exceptions, note.warning), stacklevel=stacklevel + 1)
+
+
+def listing(names: Sequence[object], most: int = 8) -> str:
+    """Return the first few names, and how many more there are."""
+    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def counted(labels: Sequence[object], text: str) -> list[Note]:
+    """Return a note that counts and names `labels`, of which `text` is true, if there are any."""
+    return [Note(f"{len(labels)} {text}: {listing(labels)}.", "ValueWarning")] if len(labels) else []
+
+
+def em_history(run: EMRun, is_penalized: bool) -> pd.DataFrame:
+    """Return the log-likelihood at the start, row 0, and after each iteration, with any penalty."""
+    table = pd.DataFrame({"llf": run.llf}, pd.RangeIndex(len(run.llf), name="iteration"))
+    return table.assign(penalty=run.penalty, objective=table["llf"] - run.penalty) if is_penalized else table
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """What results show as ``em_history``, ``mle_retvals`` and ``mle_settings``, and the fit's own notes."""
+
+    history: pd.DataFrame = field(default_factory=lambda: pd.DataFrame({"llf": []}))
+    retvals: dict[str, Any] = field(default_factory=lambda: {"converged": False, "reason": "not fitted"})
+    settings: dict[str, Any] = field(default_factory=lambda: {"optimizer": None})
+    notes: list[Note] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, run: EMRun, is_penalized: bool, settings: dict[str, Any], advice: str = "", **retvals: object) -> Self:
+        """Record a run of EM; `retvals` replace its verdict if an optimiser followed. A failure gets the `advice`."""
+        own = {"converged": run.converged, "reason": run.reason, "iterations": run.iterations}
+        retvals = own | {"em_iterations": run.iterations} | retvals
+        text = f"The fit did not converge: {retvals['reason']}. These are the last good estimates."
+        as_asked = settings.get("tol") == 0 and run.iterations == settings["maxiter"]
+        notes = [] if retvals["converged"] else [Note(text) if as_asked else Note(text + advice, "ConvergenceWarning")]
+        return cls(em_history(run, is_penalized), retvals, settings, notes)
+
+    @property
+    def verdict(self) -> str:
+        """Whether the fit converged, as a summary says it."""
+        return "not fitted" if self.settings["optimizer"] is None else "yes" if self.retvals["converged"] else "NO"
+
+    def noting(self, *notes: Note) -> Self:
+        """Return the record with those of `notes` that it lacks."""
+        return replace(self, notes=list(dict.fromkeys([*self.notes, *notes])))
+
+    def saved(self) -> dict[str, object]:
+        """Return the record's entries in a saved file."""
+        return dict(zip(_SAVED, vars(self).values(), strict=True))
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> Self:
+        """Invert `saved`."""
+        history, retvals, settings, notes = (state[name] for name in _SAVED)
+        return cls(history, retvals, settings, [Note(*note) for note in notes])
+
+
+_SAVED = ("em_history", "mle_retvals", "mle_settings", "notes")

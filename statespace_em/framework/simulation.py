@@ -1,0 +1,63 @@
+"""Simulations and impulse responses, which statsmodels computes within the sample of a covering model."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+from statespace_em.data.arguments import check_count
+from statespace_em.engine import Dataset, Engine
+from statespace_em.estimation.coordinates import semidefinite_cholesky
+from statespace_em.framework.continuation import Future, covering, take_future
+
+if TYPE_CHECKING:
+    from statespace_em.framework.model import Model
+
+SIMULATE_ARGUMENTS = ("measurement_shocks", "state_shocks", "initial_state", "anchor", "repetitions", "exog")
+
+
+def simulate(model: "Model", params: np.ndarray, count: int, kwargs: dict[str, Any], given_past: bool) -> Any:
+    """Simulate `count` rows of one series. If `given_past`, the first state is drawn given the data before it."""
+    first = model._anchor(kwargs.pop("anchor", None))
+    if given_past and not 0 <= first <= model.nobs:
+        raise ValueError("anchor must lie within the sample or at its end")
+    stop = first + check_count("nsimulations", count, 1)
+    model, before = covering(model, params, first * given_past, stop, take_future(model, kwargs))
+    if given_past and kwargs.get("initial_state") is None:
+        mean, cov = _state_before(model, params, first - before)
+        draws = kwargs["rng"].standard_normal((len(mean), kwargs.get("repetitions") or 1))
+        kwargs["initial_state"] = mean[:, None] + semidefinite_cholesky(cov) @ draws
+    return MLEModel.simulate(model, params, count, anchor=first - before, includes_fixed=True, **kwargs)
+
+
+def _state_before(model: "Model", params: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the moments of the state at `row` given the rows before it. A diffuse first state is taken as smoothed."""
+    if row == 0 and model._initial == "diffuse":
+        return model._trace(params, "state")["state"][0], np.zeros((model.k_states, model.k_states))
+    system, data = model._as_linear(params)
+    varying = {name: values[: row + 1] for name, values in data.varying.items()}
+    before = Dataset(np.vstack([data.y[:row], np.full(model.k_endog, np.nan)]), data.u[: row + 1], varying=varying)
+    final = Engine(before, model.k_states, model._initial).trace(system.pack(), "final")
+    return final["final_state"][0], final["final_cov"][0]
+
+
+def impulse_responses(model: "Model", params: np.ndarray, steps: int, impulse: Any, kwargs: dict[str, Any]) -> Any:
+    """Return the responses of one series to a shock in the step that follows the row ``anchor``."""
+    if isinstance(impulse, str):
+        if impulse not in model._shock_names:
+            raise ValueError(f"impulse must be a position or one of {model._shock_names}, not {impulse!r}")
+        impulse = model._shock_names.index(impulse)
+    anchor = kwargs.pop("anchor", None)
+    first = model._anchor(anchor) - (isinstance(anchor, str) and anchor == "end")
+    stop, given = first + check_count("steps", steps, 1) + 1, take_future(model, kwargs).options
+    count, needed = max(stop - model.nobs, 0), {"transition", "transition_scale", "design"}
+    needed |= {"state_cov"} if kwargs.get("orthogonalized") and first + 1 >= model.nobs else set()
+    # Inputs and noise do not move a response, so any values serve for their new rows.
+    options = {name: values[[-1] * count] for name, values in model._varying_options().items() if name not in needed}
+    options |= {name: values[:count] for name, values in given.items() if name in needed}
+    model = covering(
+        model, params, 0, stop, Future(np.zeros((count, model.k_exog)) if model.k_exog else None, options)
+    )[0]
+    return MLEModel.impulse_responses(
+        model, params, steps, impulse, anchor=first, includes_fixed=True, extend_model=False, **kwargs
+    )

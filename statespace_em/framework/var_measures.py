@@ -1,0 +1,141 @@
+"""Spectra and connectivity: functions that the results of both VAR models take as their methods."""
+
+import warnings
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from statespace_em.analysis import measures
+from statespace_em.analysis.measures import FrequencyMeasure, Process, RenormalizedPDC
+from statespace_em.data.arguments import check_count
+from statespace_em.data.checks import check_memory
+from statespace_em.framework.model import Model
+
+
+class VARResults(Protocol):
+    """What these functions need. `_coef_nobs` is the number of rows behind the coefficients' covariance."""
+
+    _time_varying: bool
+
+    @property
+    def model(self) -> Model: ...  # noqa: D102
+
+    @property
+    def _coef_nobs(self) -> int: ...
+
+    def _process(self, stride: int, with_cov: bool = False) -> Process:
+        """Return the fitted VAR; if it varies, at every `stride`-th row."""
+
+
+def _request(
+    self: VARResults, frequencies: ArrayLike | None, fs: float, stride: int, with_cov: bool = False
+) -> tuple[Process, np.ndarray, float]:
+    grid, stride = measures.check_frequencies(frequencies, fs), check_count("stride", stride, 1)
+    model = self.model
+    n_times = -(-model.nobs // stride) if self._time_varying else 1
+    check_memory(
+        n_times * model.k_endog**2 * (32.0 * len(grid) + 16 * with_cov * model.order**2),
+        f"a result of {n_times:,} times and {len(grid):,} frequencies",
+        "Pass fewer frequencies or a larger stride.",
+    )
+    return self._process(stride, with_cov), grid, float(fs)
+
+
+def _checked(measure: FrequencyMeasure) -> FrequencyMeasure:
+    unstable = ~measure.stable
+    if unstable.any():
+        where = ""
+        if measure.times is not None:
+            where = f" at {unstable.sum()} of {len(unstable)} times, first at {measure.times[unstable][0]}"
+        warnings.warn(
+            f"The VAR is explosive{where}, so it has no {measure.name} there. The values are those of the "
+            "formula for a stable VAR; `.stable` marks where they hold.",
+            EstimationWarning,
+            stacklevel=3,
+        )
+    return measure
+
+
+def spectrum(
+    self: VARResults, frequencies: ArrayLike | None = None, fs: float = 1.0, *, observed: bool = False, stride: int = 1
+) -> FrequencyMeasure:
+    """Return the spectral matrix: a two-sided density, whose integral over +-fs/2 is the covariance.
+
+    Parameters
+    ----------
+    frequencies : float or array_like, optional
+        Between 0 and ``fs / 2``; by default 129 that span this range.
+    fs : float
+        The sampling rate. With 1, frequencies are in cycles per row.
+    observed : bool
+        Whether to include the observation noise. By default this is the spectrum of the signal.
+    stride : int
+        For a time-varying model, the rows from one evaluated time to the next.
+
+    Returns
+    -------
+    FrequencyMeasure
+        With complex ``value[..., frequency, target, source]``.
+    """
+    return _checked(measures.spectrum(*_request(self, frequencies, fs, stride), observed))
+
+
+def coherence(
+    self: VARResults, frequencies: ArrayLike | None = None, fs: float = 1.0, *, observed: bool = False, stride: int = 1
+) -> FrequencyMeasure:
+    """Return the magnitude-squared coherence, which has no direction.
+
+    Parameters
+    ----------
+    frequencies, fs, observed, stride
+        As in `spectrum`.
+
+    Returns
+    -------
+    FrequencyMeasure
+    """
+    return _checked(measures.coherence(*_request(self, frequencies, fs, stride), observed))
+
+
+def pdc(
+    self: VARResults, frequencies: ArrayLike | None = None, fs: float = 1.0, *, stride: int = 1
+) -> FrequencyMeasure:
+    """Return partial directed coherence, between 0 and 1. It depends on the channels' units; `rpdc` does not.
+
+    Parameters
+    ----------
+    frequencies, fs, stride
+        As in `spectrum`.
+
+    Returns
+    -------
+    FrequencyMeasure
+    """
+    return _checked(measures.pdc(*_request(self, frequencies, fs, stride)))
+
+
+def rpdc(
+    self: VARResults,
+    frequencies: ArrayLike | None = None,
+    fs: float = 1.0,
+    *,
+    correction: str | None = None,
+    stride: int = 1,
+) -> RenormalizedPDC:
+    """Return renormalized partial directed coherence, with p-values from the coefficients' own covariance.
+
+    Parameters
+    ----------
+    frequencies, fs, stride
+        As in `spectrum`.
+    correction : {None, "bonferroni", "holm", "fdr_bh", "fdr_by"}
+        Adjust the p-values for testing all the links, frequencies and times that are returned.
+
+    Returns
+    -------
+    RenormalizedPDC
+        ``pvalue[..., frequency, target, source]`` tests that the source has no direct influence on the target.
+    """
+    return RenormalizedPDC(*_request(self, frequencies, fs, stride, True), self._coef_nobs, correction)
