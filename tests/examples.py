@@ -24,3 +24,26 @@ def true_start(model, coefs, ratio):
     n = coefs.shape[1]
     variance = np.nanvar(model.endog, axis=0) * ratio / (1 + ratio)
     return np.r_[np.zeros(n), np.hstack(coefs).ravel(), np.eye(n)[np.tril_indices(n)], variance]
+
+
+def mixture(nobs=400, seed=0):
+    mixing = [[2, 0.5], [-1, 1], [1, 1]]
+    data = se.simulate.arma_mixture([[1.2, -0.7], [-0.8, -0.5]], [[0.3], [-0.4]], mixing, nobs, 0.7, rng=seed)
+    return data.observed.set_axis(list("abc"), axis=1).set_axis(pd.date_range("2000", periods=nobs, freq="D"))
+
+
+def drifting(nobs=300, ratio=0.1, seed=0):
+    coefs = np.tile([[[0.9, 0], [0, 1.2]], [[-0.6, 0], [0, -0.7]]], (nobs, 1, 1, 1))
+    coefs[:, 0, 0, 1] = np.linspace(-0.6, 0.6, nobs)
+    frame = se.simulate.time_varying_var(coefs, ratio, rng=seed) + np.array([5, -2])
+    return frame.set_axis(["a", "b"], axis=1).set_axis(pd.date_range("1990-01-01", periods=nobs, freq="MS"))
+
+
+def wide():
+    y = np.round(10 * se.simulate.sparse_lds(14, 2, 60, radius=0.7, smooth=False, rng=0).endog)
+    return pd.DataFrame(y, pd.bdate_range("2020-01-01", periods=60, name="day"), [f"v{j}" for j in range(14)])
+
+
+def first_order(nobs=400):
+    frame = se.simulate.noisy_var([[[0.8, 0.2], [-0.3, 0.8]]], nobs, 0.5, rng=0)
+    return frame.set_axis(["a", "b"], axis=1).set_axis(pd.period_range("1920Q1", periods=nobs, freq="Q"))

@@ -47,6 +47,18 @@ def test_every_module_belongs_to_a_layer():
     }
 
 
+def test_models_sit_close_to_the_adapters():
+    for model in (se.EmbeddedVAR, se.LinearStateSpace, se.ICLSS, se.TimeVaryingVAR):
+        for cls in (model, model._results_class):
+            assert sum(base.__module__.startswith("statespace_em") for base in cls.__mro__) <= 4
+
+
+def test_a_class_name_means_one_thing():
+    nodes = [node for path in SOURCE.rglob("*.py") for node in ast.parse(path.read_text()).body]
+    names = [node.name for node in nodes if isinstance(node, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1} == set()
+
+
 def test_public_names_are_documented():
     public = [getattr(se, name) for name in se.__all__] + [getattr(se.simulate, name) for name in se.simulate.__all__]
     assert all(item.__doc__ for item in public)

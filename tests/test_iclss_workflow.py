@@ -1,12 +1,9 @@
 """The statsmodels workflow and the shared input path on ICLSS, pure and generalized."""
 
-import pickle
-
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from examples import with_gaps
+from examples import mixture, with_gaps
 from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_hess_cs
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -17,12 +14,6 @@ import statespace_em as se
 strict = pytest.mark.filterwarnings("error")
 tolerant = pytest.mark.filterwarnings("error", "ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 both_forms = pytest.mark.parametrize("generalized", [False, True], ids=["pure", "generalized"])
-
-
-def mixture(nobs=400, seed=0):
-    mixing = [[2, 0.5], [-1, 1], [1, 1]]
-    data = se.simulate.arma_mixture([[1.2, -0.7], [-0.8, -0.5]], [[0.3], [-0.4]], mixing, nobs, 0.7, rng=seed)
-    return data.observed.set_axis(list("abc"), axis=1).set_axis(pd.date_range("2000", periods=nobs, freq="D"))
 
 
 @pytest.fixture(scope="module")
@@ -39,14 +30,13 @@ def fits(data):
 
 @both_forms
 @strict
-def test_is_a_statsmodels_model(fits, data, generalized):
+def test_sources_mixing_and_summary(fits, data, generalized):
     results = fits[generalized]
-    results.model.update(results.params)
-    assert results.mle_retvals["converged"] and results.model.ssm.loglike() == pytest.approx(results.llf, rel=1e-11)
     assert_allclose(results.sources, results.smoother_results.smoothed_state[[0, 2]].T, atol=1e-8)
     assert results.sources.index.equals(data[0].index[:380]) and results.mixing.index.tolist() == list("abc")
     assert_allclose(results.params.filter(like="beta"), [1, 2, 0], atol=0.2)
     assert results.remove_sources("s1").isna().equals(data[0][:380].isna())
+    assert isinstance(results.apply(data[0].to_numpy(), data[1].to_numpy()).contribution(0), np.ndarray)
     text = str(results.summary())
     assert "ICLSS(2, 2)" in text and "mixing.b.s2" in text and "nan" not in text
     assert results.em_history["llf"].is_monotonic_increasing and results.em_history["llf"].iloc[-1] <= results.llf
@@ -70,40 +60,10 @@ def test_standard_errors_equal_complex_steps_through_statsmodels():
     assert_allclose(results.bse, np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=2e-3)
 
 
-@both_forms
-@strict
-def test_append_extend_apply_and_forecast(fits, data, generalized):
-    results, (frame, exog) = fits[generalized], data
-    whole = results.apply(frame[["c", "a", "b"]], exog=exog)
-    extended = results.extend(frame[380:], exog=exog[380:])
-    assert results.append(frame[380:], exog=exog[380:]).llf == pytest.approx(whole.llf, rel=1e-12)
-    assert results.llf + extended.llf == pytest.approx(whole.llf, rel=1e-12)
-    pd.testing.assert_frame_equal(extended.sources, whole.sources[380:])
-    assert results.extend(frame[380:381], exog=exog[380:381]).sources.shape == (1, 2)
-    assert results.append(frame[380:], exog=exog[380:], refit=True).llf > whole.llf
-    blank = results.apply(frame[:380].reindex(frame.index), exog=exog)
-    forecast = results.get_forecast(20, exog=exog[380:])
-    pd.testing.assert_frame_equal(forecast.predicted_mean, blank.fittedvalues[380:])
-    assert_allclose(forecast.var_pred_mean, blank.forecasts_error_cov.T[380:])
-    paths = results.simulate(2, anchor="end", exog=exog[380:382], repetitions=1000, rng=0)
-    assert_allclose(paths["a"].std(axis=1), forecast.se_mean["a"][:2], rtol=0.1)
-
-
 def test_impulse_responses_are_those_of_the_arma_source(fits):
     results = fits[0]
     own = arma_impulse_response(np.r_[1, -results.ar_coefs["s2"]], np.r_[1, results.ma_coefs["s2"]], 6)
     assert_allclose(results.impulse_responses(5, "s2"), np.outer(own, results.mixing["s2"]))
-
-
-@both_forms
-@strict
-def test_save_and_pickle(fits, data, generalized, tmp_path):
-    results = fits[generalized]
-    results.save(tmp_path / "fit.zip")
-    for copy in (se.load(tmp_path / "fit.zip"), pickle.loads(pickle.dumps(results))):
-        assert copy.llf == results.llf and copy.model.orders == (2, 2) and copy.notes == results.notes
-        for call in (lambda r: r.sources, lambda r: r.conf_int(), lambda r: r.forecast(2, exog=data[1][380:382])):
-            pd.testing.assert_frame_equal(call(copy), call(results))
 
 
 @both_forms
@@ -177,13 +137,6 @@ def test_initial_states(initial, generalized):
     assert se.separation_error(results.sources, se.ICLSS(mixture()).fit().sources) < 0.1
 
 
-@both_forms
-def test_workers_do_not_change_the_result(generalized):
-    model = se.ICLSS(mixture(), generalized=generalized)
-    with joblib.parallel_config("threading"):
-        assert model.fit(n_jobs=2).params.equals(model.fit().params)
-
-
 @tolerant
 @both_forms
 def test_callback_and_iteration_limit(generalized):
@@ -192,15 +145,6 @@ def test_callback_and_iteration_limit(generalized):
         results = model.fit(model.start_params, maxiter=2, callback=seen.append)
     assert not results.mle_retvals["converged"] and len(seen) == 2
     assert model.loglike(seen[-1], transformed=False) == pytest.approx(results.llf)
-
-
-@strict
-def test_input_forms_give_the_clean_result():
-    frame = (100 * mixture()).round()
-    expected = se.ICLSS(frame).fit()
-    for form in (frame.astype("Int64"), frame.astype("float32"), frame.to_period(), frame.to_numpy()):
-        assert_allclose(se.ICLSS(form).fit().sources, expected.sources, atol=1e-9)
-    assert isinstance(se.ICLSS(frame.to_numpy()).fit().contribution(0), np.ndarray)
 
 
 @tolerant

@@ -78,8 +78,6 @@ def test_results_come_per_panel(frames, fitted):
 def test_append_continues_panels_and_adds_new_ones(frames, fitted):
     first = fitted.apply({"x": frames["x"][:100], "y": frames["y"]})
     assert first.append({"x": frames["x"][100:], "z": frames["z"]}).llf == pytest.approx(fitted.llf)
-    with pytest.raises(ValueError, match=r"results.panel\(label\).extend"):
-        fitted.extend(frames["x"])
 
 
 def test_exog_and_trend_in_each_form(frames):

@@ -1,6 +1,7 @@
 """Programs written against a release keep working, and its files give the numbers that they gave."""
 
 import json
+import runpy
 from pathlib import Path
 
 import interface
@@ -55,3 +56,8 @@ def test_saved_files_give_the_released_numbers(name):
     found = interface.numbers(name)
     for key, values in recorded("numbers", name).items():
         assert_allclose(found[key], values, rtol=1e-7, atol=1e-9, err_msg=key)
+
+
+def test_the_subclass_of_the_first_manual_runs():
+    results = runpy.run_path(str(Path(__file__).parent / "released" / "subclass.py"))["results"]
+    assert results.mle_retvals["converged"] and results.forecast(2).shape == (2, 2)

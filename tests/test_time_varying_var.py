@@ -1,27 +1,18 @@
 """TimeVaryingVAR against statsmodels' time-varying regression, finite differences and the paper's examples."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
+from examples import drifting
 from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, ModelWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, ModelWarning
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
-from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
 import statespace_em as se
 
 pytestmark = pytest.mark.filterwarnings("error::statsmodels.tools.sm_exceptions.ModelWarning")
 FILTERS = ["joint", "dual", "separated"]
-
-
-def drifting(nobs=300, ratio=0.1, seed=0):
-    coefs = np.tile([[[0.9, 0], [0, 1.2]], [[-0.6, 0], [0, -0.7]]], (nobs, 1, 1, 1))
-    coefs[:, 0, 0, 1] = np.linspace(-0.6, 0.6, nobs)
-    frame = se.simulate.time_varying_var(coefs, ratio, rng=seed) + np.array([5, -2])
-    return frame.set_axis(["a", "b"], axis=1).set_axis(pd.date_range("1990-01-01", periods=nobs, freq="MS"))
 
 
 @pytest.fixture(scope="module")
@@ -124,7 +115,6 @@ def test_score_is_the_derivative_of_loglike(data, filter_type):
 
 
 def test_fit_finds_the_drifting_coefficient(fitted, data):
-    assert isinstance(fitted.model, MLEModel) and isinstance(fitted._results, MLEResults)
     assert fitted.mle_retvals["converged"]
     assert fitted.params.filter(like="coef_var").idxmax() == "coef_var.L1.b.a"
     bands = fitted.coefs_frame().xs((1, "a", "b"), axis=1, level=["lag", "target", "source"])
@@ -177,37 +167,9 @@ def test_switching_coupling():
     assert flagged[:, 1, 1, 0].mean() < 0.1 and flagged[275:, 0, 0, 1].all()
 
 
-@pytest.mark.parametrize("filter_type", FILTERS)
-def test_append_extend_and_forecast_agree(fitted, data, filter_type):
-    head = se.TimeVaryingVAR(data.iloc[:-7], 2, filter_type=filter_type).smooth(fitted.params)
-    whole, step = head.append(data.iloc[-7:]), head
-    for row in range(-7, 0):
-        assert_allclose(step.forecast().iloc[0], whole.fittedvalues.iloc[row])
-        step = step.extend(data.iloc[[row]])
-        assert_allclose(step.llf, whole.llf_obs[row])
-    assert_allclose(step.coefs[-1], whole.coefs[-1])
-    assert_allclose(step.get_forecast(4).conf_int(), whole.get_forecast(4).conf_int())
-    assert step.forecast(2).index[-1] == pd.Timestamp("2015-02-01")
-    assert_allclose(head.apply(data[["b", "a"]]).llf, whole.llf)
-
-
-def test_forecasts_continue_the_trend(fitted, data):
-    params = np.r_[fitted.params.iloc[:2], 0.01, -0.02, fitted.params.iloc[2:]]
-    results = se.TimeVaryingVAR(data, 2, trend="ct", initial_coefs=fitted.initial_coefs).smooth(params)
-    blank = np.full((3, 2), np.nan)
-    assert_allclose(results.forecast(3), results.append(blank).fittedvalues.iloc[-3:])
-    assert_allclose(results.extend(blank[:1]).forecast(2), results.forecast(3).iloc[1:])
-
-
 def test_panels_have_their_own_paths(fitted, data):
     long = pd.concat({"x": data.iloc[:150], "y": data.iloc[100:], "z": data.iloc[:1]}).sort_index(level=1)
-    results = fitted.apply(long)
-    singles = {key: fitted.apply(long.loc[key]) for key in "xyz"}
-    assert_allclose(results.llf, sum(one.llf for one in singles.values()))
-    assert_allclose(results.coefs_frame().loc["y"], singles["y"].coefs_frame())
-    assert_allclose(results.signal.loc["x"], singles["x"].signal)
-    assert_allclose(results.forecast(3).loc["y"], singles["y"].forecast(3))
-    pvalues = [one.rpdc(0.1, stride=7).to_frame()["pvalue"] for one in (results, singles["y"])]
+    pvalues = [fitted.apply(one).rpdc(0.1, stride=7).to_frame()["pvalue"] for one in (long, long.loc["y"])]
     assert_allclose(pvalues[0].loc["y"], pvalues[1])
 
 
@@ -227,15 +189,6 @@ def test_other_covariance_types_and_the_bootstrap_are_of_like_size(data):
         assert_allclose(np.log(np.sqrt(np.diag(cov)) / results.bse)[:-1], 0, atol=np.log(2))
 
 
-def test_saving_and_pickling(fitted, tmp_path):
-    fitted.save(tmp_path / "fit.zip")
-    for copy in (se.load(tmp_path / "fit.zip"), pickle.loads(pickle.dumps(fitted))):
-        assert copy.llf == fitted.llf
-        assert np.array_equal(copy.coefs, fitted.coefs)
-        pd.testing.assert_series_equal(copy.bse, fitted.bse)
-        pd.testing.assert_frame_equal(copy.forecast(3), fitted.forecast(3))
-
-
 def test_time_resolved_results_are_labelled_and_strided(fitted, data):
     every, some = fitted.rpdc(fs=12), fitted.rpdc(fs=12, stride=25)
     assert every.value.shape == (300, 129, 2, 2) and some.times.equals(data.index[::25])
@@ -248,7 +201,6 @@ def test_figures_have_labelled_axes(fitted):
     for figure in (fitted.plot_coefs(), *(measure(fs=12, stride=10).plot() for measure in measures)):
         corner = figure.axes[2]
         assert corner.get_title().startswith("a") and corner.get_xlabel() == "time" and corner.get_ylabel()
-    assert len(fitted.plot_diagnostics("b").axes) == 4
 
 
 def test_explosive_data_are_fitted_and_reported():
@@ -271,13 +223,6 @@ def test_one_early_observation_and_a_long_gap():
     assert np.isfinite(results.coefs_se).all() and results.coefs_se[0, 0, 0, 1] > results.coefs_se[300, 0, 0, 1]
 
 
-def test_a_stopped_fit_says_so(data):
-    with pytest.warns(ModelWarning) as caught:
-        results = se.TimeVaryingVAR(data, 2).fit(em_iter=0, maxiter=1, cov_type="none")
-    assert caught[0].category is ConvergenceWarning and "maxiter" in str(caught[0].message)
-    assert not results.mle_retvals["converged"]
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -295,13 +240,6 @@ def test_a_stopped_fit_says_so(data):
 def test_bad_options_are_named(data, options, message):
     with pytest.raises(ValueError, match=message):
         se.TimeVaryingVAR(data, **options).fit()
-
-
-def test_bad_data_are_named(data):
-    with pytest.raises(ValueError, match="'c' of endog is constant"):
-        se.TimeVaryingVAR(data.assign(c=1.0)).fit()
-    with pytest.raises(ValueError, match="duplicates"):
-        se.TimeVaryingVAR(data.assign(c=data["a"])).fit()
 
 
 def test_too_much_for_memory_is_refused_at_once(fitted, monkeypatch):

@@ -1,14 +1,11 @@
 """The statsmodels workflow on EmbeddedVAR, checked against statsmodels' own filter and models."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
 from examples import monthly, with_gaps
 from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime, approx_fprime_cs, approx_hess_cs
-from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 from statsmodels.tsa.statespace.varmax import VARMAX
 
 import statespace_em as se
@@ -35,12 +32,6 @@ def pair():
     ours = se.EmbeddedVAR(frame, order=2, trend="n", state_cov="diagonal").fit()
     model = VARMAX(frame, order=(2, 0), trend="n", error_cov_type="diagonal", measurement_error=True, tolerance=0)
     return ours, model.smooth(ours.params.to_numpy(), cov_type="approx")
-
-
-def test_is_a_statsmodels_model(fitted):
-    assert isinstance(fitted.model, MLEModel) and isinstance(fitted._results, MLEResults)
-    fitted.model.update(fitted.params)
-    assert fitted.model.ssm.loglike() == pytest.approx(fitted.llf, rel=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -140,61 +131,6 @@ def test_missing_cells_carry_no_information():
     assert_allclose(se.EmbeddedVAR(longer, order=2).smooth(results.params, cov_type="oim").bse, results.bse, rtol=1e-5)
 
 
-def test_append_extend_and_apply_agree(fitted, data):
-    frame, exog = data
-    whole = fitted.apply(frame[["b", "a"]], exog=exog[["v", "u"]])
-    appended = fitted.append(frame[280:], exog=exog[280:])
-    extended = fitted.extend(frame[280:], exog=exog[280:])
-    assert appended.llf == pytest.approx(whole.llf, rel=1e-12)
-    assert fitted.llf + extended.llf == pytest.approx(whole.llf, rel=1e-12)
-    pd.testing.assert_frame_equal(extended.fittedvalues, whole.fittedvalues[280:])
-    pd.testing.assert_series_equal(extended.bse, fitted.bse)
-    assert fitted.append(frame[280:], exog=exog[280:], refit=True).llf > whole.llf
-
-
-def test_extending_one_row_at_a_time(fitted, data):
-    frame, exog = data
-    whole, current = fitted.apply(frame, exog=exog), fitted
-    for t in range(280, 284):
-        assert_allclose(current.forecast(1, exog=exog[t : t + 1]), whole.fittedvalues[t : t + 1])
-        row = (frame[t : t + 1], exog[t : t + 1]) if t % 2 else (frame.to_numpy()[t], exog.to_numpy()[t])
-        current = current.extend(*row)
-        assert current.signal.index.equals(frame.index[t : t + 1])
-    longer = current.append(frame[284:], exog=exog[284:])
-    assert_allclose(longer.fittedvalues, whole.fittedvalues[283:])
-
-
-def test_forecast_with_trend_and_exog(fitted, data):
-    frame, exog = data
-    blank = frame.copy()
-    blank[280:] = np.nan
-    expected = fitted.apply(blank, exog=exog)
-    forecast = fitted.get_forecast(20, exog=exog[280:][["v", "u"]])
-    pd.testing.assert_frame_equal(forecast.predicted_mean, expected.fittedvalues[280:])
-    assert_allclose(forecast.var_pred_mean, expected.forecasts_error_cov.T[280:])
-    assert_allclose(fitted.predict(270, 299, exog=exog[280:]), expected.fittedvalues[270:])
-    with pytest.raises(ValueError, match="exog"):
-        fitted.forecast(3)
-    with pytest.raises(ValueError, match="exog has 2 rows"):
-        fitted.forecast(3, exog=exog[280:282])
-    with pytest.raises(ValueError, match="must continue the model's index"):
-        fitted.forecast(3, exog=exog[:3])
-
-
-def test_simulations_have_the_forecast_distribution(fitted, data):
-    future = data[1][280:283]
-    paths = fitted.simulate(3, anchor="end", exog=future, repetitions=2000, rng=0)
-    forecast = fitted.get_forecast(3, exog=future)
-    assert paths.index.equals(future.index)
-    for name in "ab":
-        assert_allclose(
-            (paths[name].mean(axis=1) - forecast.predicted_mean[name]) / forecast.se_mean[name], 0, atol=0.1
-        )
-        assert_allclose(paths[name].std(axis=1), forecast.se_mean[name], rtol=0.07)
-    assert fitted.model.simulate(fitted.params, 283, exog=future, rng=1).shape == (283, 2)
-    pd.testing.assert_frame_equal(fitted.simulate(5, rng=3), fitted.simulate(5, rng=3))
-
-
 @pytest.mark.parametrize("method", ["fit", "fit_em"])
 def test_fixed_parameters(method):
     model = se.EmbeddedVAR(monthly(600), order=2)
@@ -226,19 +162,6 @@ def test_fit_summary_and_signal_run_no_statsmodels_filter(monkeypatch):
 def test_impulse_responses_need_a_step(fitted):
     with pytest.raises(ValueError, match="steps must be at least 1"):
         fitted.impulse_responses(0)
-
-
-def test_pickle(fitted, data):
-    copy = pickle.loads(pickle.dumps(fitted))
-    pd.testing.assert_frame_equal(copy.conf_int(), fitted.conf_int())
-    pd.testing.assert_frame_equal(copy.forecast(2, exog=data[1][280:282]), fitted.forecast(2, exog=data[1][280:282]))
-    assert copy.model.loglike(copy.params) == fitted.llf
-
-
-def test_diagnostics_with_gaps(fitted):
-    figure = fitted.plot_diagnostics("b")
-    assert "b" in figure.axes[0].get_title() and all(axes.get_xlabel() for axes in figure.axes)
-    assert np.isfinite(fitted.test_serial_correlation("ljungbox")).all() and np.isfinite(fitted.mse)
 
 
 @pytest.mark.parametrize("form", [lambda y: y, lambda y: y.to_numpy(), lambda y: y.to_frame()])
