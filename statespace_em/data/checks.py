@@ -1,12 +1,20 @@
 """Data that are well formed but cannot be fitted, and models that cannot be held in memory."""
 
 import os
+import re
+import sys
 from pathlib import Path
 
 import numpy as np
 
+if sys.platform != "win32":
+    import resource
+
 # Smallest eigenvalue of a correlation matrix that still counts as full rank.
 _COLLINEAR = 1e-13
+_CLOCK_NAME = re.compile(
+    r"(t|times?|timestamp|date|year|quarter|month|week|day|hour|sample|epoch)([ _(\[]+\w{1,7}[)\]]?)?", re.I
+)
 _BLOCK_ROWS = 1 << 15
 
 
@@ -18,7 +26,7 @@ def transpose_hint(n_rows: int, n_columns: int) -> str:
 
 
 def memory_limit() -> float:
-    """Return STATESPACE_EM_MEMORY_GB if it is set, else the memory of the machine or container, in bytes."""
+    """Return STATESPACE_EM_MEMORY_GB if it is set, else the memory of the machine, container or process, in bytes."""
     chosen = os.environ.get("STATESPACE_EM_MEMORY_GB")
     if chosen:
         try:
@@ -26,6 +34,8 @@ def memory_limit() -> float:
         except ValueError:
             raise ValueError(f"STATESPACE_EM_MEMORY_GB must be a number, not {chosen!r}") from None
     limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16e9
+    if sys.platform != "win32" and (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+        limit = min(limit, cap)
     try:
         return min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):
@@ -61,11 +71,27 @@ def check_channels(y: np.ndarray, names: list[str]) -> None:
     """Refuse channels that are missing throughout or constant."""
     for name, low, high in zip(names, np.fmin.reduce(y), np.fmax.reduce(y), strict=True):
         if np.isnan(low):
-            raise ValueError(f"column {name!r} of endog is missing in every row; drop it")
+            cause = ", as when each line of a file ends in a separator" * name.startswith("Unnamed: ")
+            raise ValueError(f"column {name!r} of endog is missing in every row{cause}; drop it")
         if low == high:
             raise ValueError(f"column {name!r} of endog is constant at {low:g}, so it has no dynamics; drop it")
         if not 1e-60 < high - low < 1e60:
             raise ValueError(f"column {name!r} of endog spans {high - low:g}, too extreme a scale; rescale it")
+
+
+def clock_columns(panel: np.ndarray, names: list[str]) -> list[int]:
+    """Return the columns that count time: straight lines among other channels, or named so and mostly in even steps."""
+    named = {j for j, name in enumerate(names) if _CLOCK_NAME.fullmatch(name.strip())}
+    first, second, third = np.asarray(panel[:3], dtype=float) if len(panel) >= 10 else np.zeros((3, len(names)))
+    lines = np.flatnonzero(np.abs(first - 2 * second + third) < 0.02 * np.abs(second - first) * (len(names) > 1))
+    found = []
+    for j in sorted(named.union(lines)) if len(panel) > 3 else ():
+        steps = np.diff(np.asarray(panel[:, j], dtype=float))
+        usual = np.median(steps[steps > 0]) if (steps > 0).any() else np.nan
+        is_clock = j in named and np.mean((steps == 0) | (np.abs(steps - usual) <= 0.25 * usual)) > 0.7 and usual > 0
+        if is_clock or np.abs(steps - steps.mean()).max() < 0.01 * abs(steps.mean()):
+            found.append(int(j))
+    return found
 
 
 def _dependent(columns: list[np.ndarray], centred: bool) -> list[int]:

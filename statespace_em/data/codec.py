@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statespace_em.data.calendars import build_dates, build_offset, describe_calendar, describe_zone
+
 
 def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     """Return `value` as JSON data. Numeric arrays are appended to `arrays` and referred to by position."""
@@ -53,39 +55,13 @@ def _describe_index(index: pd.Index) -> tuple[str, dict[str, Any]]:
     if isinstance(index, pd.PeriodIndex):
         return "periods", named | {"ordinals": index.asi8, "freq": index.freqstr}
     if isinstance(index, pd.TimedeltaIndex):
-        return "durations", named | {"ticks": index.asi8, "unit": index.unit}
+        return "durations", named | {"ticks": index.asi8, "unit": index.unit, "freq": describe_calendar(index)}
     if isinstance(index, pd.DatetimeIndex):
-        fields = {"ticks": index.asi8, "unit": index.unit, "tz": _zone_name(index.tz)}
-        return "dates", named | fields | {"freq": _describe_freq(index.freq)}
+        fields = {"ticks": index.asi8, "unit": index.unit, "tz": describe_zone(index.tz)}
+        return "dates", named | fields | {"freq": describe_calendar(index)}
     if isinstance(index, pd.CategoricalIndex):
         return "categories", named | {"codes": index.codes, "levels": index.categories, "ordered": index.ordered}
     return "labels", named | {"values": index.to_numpy() if index.dtype.kind in "fiub" else index.tolist()}
-
-
-def _zone_name(zone: Any) -> str | float | None:
-    """Return a time zone's IANA name, or its fixed offset in seconds."""
-    if zone is None:
-        return None
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None) or getattr(zone, "_filename", None)
-    return name.rpartition("zoneinfo/")[2] if name else zone.utcoffset(None).total_seconds()
-
-
-def _describe_freq(freq: Any) -> Any:
-    if isinstance(freq, pd.offsets.CustomBusinessDay):
-        return {"n": freq.n, "weekmask": freq.weekmask, "holidays": [str(day) for day in freq.holidays]}
-    if type(freq) is pd.DateOffset:
-        return {"n": freq.n, "steps": freq.kwds}
-    return None if freq is None else freq.freqstr
-
-
-def _dates(name: Any, ticks: np.ndarray, unit: str, tz: Any, freq: Any) -> pd.DatetimeIndex:
-    index = pd.DatetimeIndex(ticks.view(f"M8[{unit}]"), name=name)
-    if tz is not None:
-        zone = tz if isinstance(tz, str) else datetime.timezone(datetime.timedelta(seconds=tz))
-        index = index.tz_localize("UTC").tz_convert(zone)
-    if isinstance(freq, dict):
-        freq = pd.DateOffset(freq["n"], **freq["steps"]) if "steps" in freq else pd.offsets.CustomBusinessDay(**freq)
-    return index if freq is None else pd.DatetimeIndex(index, freq=freq)
 
 
 _BUILDERS: dict[str, Any] = {
@@ -99,8 +75,10 @@ _BUILDERS: dict[str, Any] = {
     "multiindex": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
     "range": lambda name, limits: pd.RangeIndex(*limits, name=name),
     "periods": lambda name, ordinals, freq: pd.PeriodIndex.from_ordinals(ordinals, freq=freq, name=name),
-    "durations": lambda name, ticks, unit: pd.TimedeltaIndex(ticks.view(f"m8[{unit}]"), name=name),
-    "dates": _dates,
+    "durations": lambda name, ticks, unit, freq=None: pd.TimedeltaIndex(
+        ticks.view(f"m8[{unit}]"), name=name, freq=freq and build_offset(freq)
+    ),
+    "dates": build_dates,
     "categories": lambda name, codes, levels, ordered: pd.CategoricalIndex(
         pd.Categorical.from_codes(codes, levels, ordered), name=name
     ),
@@ -108,12 +86,15 @@ _BUILDERS: dict[str, Any] = {
 }
 
 
-def decode(data: Any, arrays: list[np.ndarray]) -> Any:
-    """Invert `encode`. Only the types it writes can be built."""
+def decode(data: Any, arrays: dict[int, np.ndarray], most_rows: int) -> Any:
+    """Invert `encode`. Only the types it writes can be built, each array once, and no range beyond `most_rows`."""
     if isinstance(data, list):
-        return [decode(item, arrays) for item in data]
+        return [decode(item, arrays, most_rows) for item in data]
     if not isinstance(data, dict):
         return data
     if data["type"] == "array":
-        return arrays[data["number"]]
-    return _BUILDERS[data["type"]](**{name: decode(field, arrays) for name, field in data.items() if name != "type"})
+        return arrays.pop(data["number"])
+    fields = {name: decode(field, arrays, most_rows) for name, field in data.items() if name != "type"}
+    if data["type"] == "range" and len(range(*fields["limits"])) > most_rows:
+        raise ValueError("an index is declared longer than the data in the file")
+    return _BUILDERS[data["type"]](**fields)

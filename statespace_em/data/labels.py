@@ -1,5 +1,6 @@
 """The labels of the user's data, and putting results back on them."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace_em.data.times import following, has_calendar
+from statespace_em.data.spellings import readings
+from statespace_em.data.time_faults import is_timed
+from statespace_em.data.times import following, has_calendar, steps_after
 
 
 def stack_index(keys: pd.Index, times: list[pd.Index]) -> pd.MultiIndex:
@@ -60,6 +63,28 @@ class Labels:
         """Return the times of the first panel, continued if they end before row `stop`."""
         time = self.times[0]
         return time.append(following(self.past(), stop - len(time))) if stop > len(time) else time
+
+    def row_of(self, key: Any) -> Any:
+        """Return the row of a time that is spelled like the index, in the same reading; any other key as it is."""
+        time, index = self.times[0], self.index
+        if not isinstance(key, str) or self.keys is not None or not is_timed(time) or is_timed(index):
+            return key
+        if key in index:
+            return int(index.get_loc(key))
+        with suppress(ValueError):
+            for one in readings(pd.Index([*index, key]), "endog"):
+                # An ISO date needs no help, and a part of one stands for a range of rows.
+                steps = steps_after(time, one.times[-1:]) if one.times[:-1].equals(time) and key[4:5] != "-" else None
+                if steps is not None and steps > 0:
+                    return len(time) - 1 + steps
+        return key
+
+    def rows_before(self, new: "Labels") -> int | None:
+        """Return how many rows after the first of one series the `new` one starts, if their labels tell."""
+        if "array" in (self.kind, new.kind) or self.keys is not None or new.keys is not None:
+            return None
+        steps = steps_after(self.past(), new.times[0])
+        return None if steps is None else len(self.times[0]) - 1 + steps
 
     def relabelled(self, keys: pd.Index | None, times: list[pd.Index]) -> "Labels":
         """Return the labels of the same channels in other rows: the `times` of the panels `keys`."""

@@ -1,7 +1,7 @@
 """The one path from user input to the arrays that a model holds."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from statespace_em.data.labels import Labels, stack_index
 from statespace_em.data.panels import listed_panels, match_columns, read_panels, read_tables
 from statespace_em.data.times import continues, following
-from statespace_em.data.values import as_numbers
+from statespace_em.data.values import as_numbers, as_table
 
 TRENDS = {"n": [], "c": ["const"], "ct": ["const", "trend"]}
 
@@ -27,12 +27,15 @@ class Observations:
         The labels of the input.
     exog_columns : Index
         The regressors.
+    is_exog_named : bool
+        Whether the user named them. Their new values must then have the same names, or none.
     """
 
     y: np.ndarray
     exog: np.ndarray
     labels: Labels
     exog_columns: pd.Index
+    is_exog_named: bool = False
 
     def inputs(self, trend: str, offset: int = 0) -> np.ndarray:
         """Return the trend's columns and then `exog`."""
@@ -42,14 +45,22 @@ class Observations:
 
     def as_given(self) -> tuple[Any, Any]:
         """Return `endog` and `exog` in a form that reads back to these observations."""
-        exog = self.labels.wrap(self.exog, self.exog_columns) if len(self.exog_columns) else None
-        return self.labels.wrap(self.y), exog
+        return self.labels.wrap(self.y), self._exog_on(self.labels.to_input(self.exog), self.labels.index)
 
-    def panel(self, number: int) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    def panel(self, number: int) -> tuple[pd.DataFrame, Any]:
         """Return `endog` and `exog` of one panel."""
         rows, time = slice(*self.labels.starts[number : number + 2]), self.labels.times[number]
-        exog = pd.DataFrame(self.exog[rows], time, self.exog_columns) if len(self.exog_columns) else None
-        return pd.DataFrame(self.y[rows], time, self.labels.columns), exog
+        return pd.DataFrame(self.y[rows], time, self.labels.columns), self._exog_on(self.exog[rows], time)
+
+    def _exog_on(self, values: np.ndarray, index: pd.Index) -> Any:
+        is_plain = not self.is_exog_named and are_default_names(self.exog_columns, "x")
+        return None if not values.shape[1] else values if is_plain else pd.DataFrame(values, index, self.exog_columns)
+
+    def conformed(self, endog: Any, exog: Any, is_sequel: bool) -> tuple[Any, Any]:
+        """Put the columns of new data in this order. Channels with other names count by position, but for a sequel."""
+        columns = self.labels.columns
+        is_strict = is_sequel and len(columns) > 1 and not are_default_names(columns, "y")
+        return conform(endog, columns, "endog", is_strict), conform(exog, self.exog_columns, "exog", self.is_exog_named)
 
 
 def trend_columns(trend: str, lengths: Iterable[int], offset: int = 0) -> np.ndarray:
@@ -75,7 +86,7 @@ def read_observations(endog: Any, exog: Any = None) -> Observations:
         return Observations(y, np.empty((len(y), 0)), labels, pd.Index([]))
     values, columns = read_aligned(exog, "exog", endog, labels)
     _refuse(~np.isfinite(values), "exog", columns, labels, "missing or infinite at {}; fill it, e.g. by interpolate()")
-    return Observations(y, values, labels, columns)
+    return Observations(y, values, labels, columns, has_names(exog))
 
 
 def _is_labelled(data: Any) -> bool:
@@ -147,25 +158,44 @@ def per_row(values: np.ndarray | list[np.ndarray], labels: Labels, name: str) ->
     )
 
 
-def conform(data: Any, columns: pd.Index, name: str) -> Any:
-    """Put the columns of new data in a model's order. Data that share no name with it count by position."""
+def has_names(data: Any) -> bool:
+    """Return whether a table, or any of some panels, has a column whose label is more than a position."""
+    listed = None if isinstance(data, np.ndarray) else listed_panels(data)
+    if listed is not None:
+        return any(map(has_names, listed[0]))
+    labels = [data.name] if isinstance(data, pd.Series) else getattr(data, "columns", ())
+    return any(label is not None and label != number for number, label in enumerate(labels))
+
+
+def are_default_names(columns: pd.Index, stem: str) -> bool:
+    """Return whether `columns` are the names that an array gets."""
+    return columns.tolist() in ([stem], [f"{stem}{j + 1}" for j in range(len(columns))])
+
+
+def conform(data: Any, columns: pd.Index, name: str, is_strict: bool = False) -> Any:
+    """Put the columns of new data in a model's order. Unless `is_strict`, wholly other names count by position."""
     listed = listed_panels(data)
     if listed is not None and not isinstance(data, np.ndarray):
-        items = [conform(item, columns, name) for item in listed[0]]
+        items = [conform(item, columns, name, is_strict) for item in listed[0]]
         return dict(zip(data, items, strict=True)) if isinstance(data, dict) else items
-    if isinstance(data, pd.DataFrame) and not set(data.columns).isdisjoint(columns):
-        return match_columns(data, columns, name)
-    return data
+    table = as_table(data, name) if is_strict and has_names(data) else data
+    is_named = isinstance(table, pd.DataFrame) and (
+        (is_strict and has_names(table)) or not set(table).isdisjoint(columns)
+    )
+    return match_columns(table, columns, name) if is_named else data
 
 
-def read_following(old: Observations, endog: Any, exog: Any) -> tuple[Any, Any]:
-    """Return `endog` and `exog` for the rows after `old`, labelled as its continuation."""
+def read_following(old: Observations, endog: Any, exog: Any, keeps_text: bool = False) -> tuple[Any, Any]:
+    """Return `endog` and `exog` for the rows after `old`, labelled as its continuation.
+
+    With `keeps_text`, dates that were given as text stay so where the old ones are text too.
+    """
     labels = old.labels
-    if labels.keys is None and np.ndim(endog) < 2 and not isinstance(endog, pd.DataFrame):
-        endog = _as_rows(endog, labels.columns)
+    if labels.keys is None and np.ndim(endog) < 2:
+        endog = _as_rows(endog, labels.columns, "endog")
     if labels.keys is None and exog is not None and np.ndim(exog) < 2:
-        exog = _as_rows(exog, old.exog_columns)
-    new = read_observations(conform(endog, labels.columns, "endog"), conform(exog, old.exog_columns, "exog"))
+        exog = _as_rows(exog, old.exog_columns, "exog")
+    new = read_observations(*old.conformed(endog, exog, is_sequel=True))
     check_widths(old, new)
     if (new.labels.keys is None) != (labels.keys is None):
         raise ValueError("the new endog must hold panels if, and only if, the model does")
@@ -174,24 +204,30 @@ def read_following(old: Observations, endog: Any, exog: Any) -> tuple[Any, Any]:
         key = None if new.labels.keys is None else new.labels.keys[number]
         if labels.keys is None or key in labels.keys:
             before = labels.past(0 if labels.keys is None else labels.panel_number(key))
-            time = continues(before, time, "the new endog") if dated else following(before, len(time))
+            given = new.labels.index if labels.keys is None else time
+            time = continues(before, given, "the new endog") if dated else following(before, len(time))
         times.append(time)
-    return Observations(new.y, new.exog, labels.relabelled(new.labels.keys, times), old.exog_columns).as_given()
+    if keeps_text and dated and labels.keys is None and labels.index.dtype == new.labels.index.dtype != times[0].dtype:
+        times = [new.labels.index]
+    return replace(old, y=new.y, exog=new.exog, labels=labels.relabelled(new.labels.keys, times)).as_given()
 
 
-def _as_rows(data: Any, columns: pd.Index) -> Any:
-    """Read a flat sequence as one row if there are several columns."""
-    if len(columns) <= 1:
-        return data if isinstance(data, pd.Series) else np.ma.atleast_1d(data)
-    if isinstance(data, pd.Series) and set(data.index) == set(columns):
-        return data[columns].to_numpy()[None, :]
-    return np.ma.atleast_2d(data)
+def _as_rows(data: Any, columns: pd.Index, name: str) -> Any:
+    """Read a flat sequence as one row if there are several columns, or if it is a Series on their names."""
+    if not isinstance(data, pd.Series):
+        return np.ma.atleast_1d(data) if len(columns) <= 1 else np.ma.atleast_2d(data)
+    if len(columns) <= 1 and (data.index.tolist() != columns.tolist() or not isinstance(data.index[0], str)):
+        return data
+    row = conform(data.to_frame().T, columns, name, not are_default_names(columns, "y" if name == "endog" else "x"))
+    return as_numbers(row, name)
 
 
 def check_widths(old: Observations, new: Observations) -> None:
     """Refuse new data with another number of channels or regressors."""
     if new.y.shape[1] != old.y.shape[1]:
         raise ValueError(f"the new endog has {new.y.shape[1]} columns, but the model has {old.y.shape[1]}")
+    if new.exog.shape[1] and not old.exog.shape[1]:
+        raise ValueError("exog was given for the new rows, but the model has no regressors; leave it out")
     if new.exog.shape[1] != old.exog.shape[1]:
         raise ValueError(
             f"the model has {old.exog.shape[1]} exog columns {old.exog_columns.tolist()}, but {new.exog.shape[1]} "

@@ -1,6 +1,7 @@
 """Any form of `endog` as a list of numeric panels with their labels."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -8,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from statespace_em.data.labels import Labels, stack_index
+from statespace_em.data.spellings import readings
 from statespace_em.data.times import regular_time
-from statespace_em.data.values import as_numbers, as_table
+from statespace_em.data.values import as_numbers, as_table, separator_hint
 
 
 def listed_panels(data: Any) -> tuple[list[Any], pd.Index] | None:
@@ -35,8 +37,8 @@ def match_columns(table: pd.DataFrame, columns: pd.Index, where: str) -> pd.Data
     missing, extra = (columns.difference(table.columns, sort=False), table.columns.difference(columns, sort=False))
     if len(missing) or len(extra):
         raise ValueError(
-            f"{where} lacks the columns {missing.tolist()} and has the unexpected columns {extra.tolist()}; "
-            "rename or drop them, and fill a channel that was not recorded with NaN"
+            f"{where} lacks the columns {missing.tolist()} and has the unexpected columns {extra.tolist()}; rename or "
+            "drop them" + ", and fill a channel that was not recorded with NaN" * where.endswith("endog")
         )
     return table[columns]
 
@@ -47,12 +49,28 @@ def check_unique(columns: pd.Index, where: str) -> None:
         raise ValueError(f"{where} has the duplicate column name {columns[columns.duplicated()][0]!r}; rename it")
 
 
+def _first_reading(index: pd.Index) -> pd.Index | None:
+    with suppress(ValueError):
+        return next((one.times for one in readings(index[:50], "endog")), None)
+    return None
+
+
+def are_dates(index: pd.Index) -> bool:
+    """Return whether `index` starts with dates or periods, in any spelling."""
+    return isinstance(_first_reading(index), pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def _are_names(index: pd.Index) -> bool:
+    return index.nlevels == 1 and len(index) > 0 and isinstance(index[0], str) and _first_reading(index) is None
+
+
 def _columns(table: pd.DataFrame | np.ndarray, original: Any, name: str, stem: str) -> pd.Index:
     if isinstance(table, np.ndarray) or (isinstance(original, pd.Series) and original.name is None):
         count = table.shape[1]
         return pd.Index([stem] if count == 1 and stem == "y" else [f"{stem}{j + 1}" for j in range(count)])
     check_unique(table.columns, name)
-    if isinstance(table.columns, pd.DatetimeIndex | pd.PeriodIndex):
+    is_spelled = table.shape[1] > 2 and table.index.dtype.kind == "O" and are_dates(table.columns)
+    if isinstance(table.columns, pd.DatetimeIndex | pd.PeriodIndex) or (is_spelled and _are_names(table.index)):
         raise ValueError(f"the columns of {name} are dates, but time must run down the rows; pass its transpose")
     return table.columns
 
@@ -81,7 +99,7 @@ def read_panels(endog: Any) -> tuple[list[np.ndarray], Labels]:
     items, keys = listed_panels(endog) or ([endog], None)
     tables, columns = read_tables(items, keys, "endog", "y")
     if not len(columns):
-        raise ValueError("endog has no columns")
+        raise ValueError("endog has no columns" + (separator_hint(tables[0]) if hasattr(tables[0], "index") else ""))
     indexes = [table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table)) for table in tables]
     if keys is None and not isinstance(indexes[0], pd.MultiIndex):
         if not len(indexes[0]):
@@ -116,7 +134,7 @@ def _group(index: pd.MultiIndex) -> tuple[pd.Index, list[np.ndarray]]:
         raise ValueError("a MultiIndex of endog needs rows, and one or more panel levels followed by time")
     if any((codes < 0).any() for codes in index.codes[:-1]):
         raise ValueError("a panel label in the index of endog is missing; fill it or drop the row")
-    if isinstance(index.levels[0], pd.DatetimeIndex | pd.PeriodIndex) and index.levels[-1].dtype.kind in "OUT":
+    if are_dates(index.levels[0]) and _are_names(index.levels[-1]):
         raise ValueError("the MultiIndex of endog must end in time, but it starts with it; use swaplevel()")
     _, first, number = np.unique(np.column_stack(index.codes[:-1]), axis=0, return_index=True, return_inverse=True)
     number = np.argsort(np.argsort(first))[number.ravel()]

@@ -1,18 +1,31 @@
 """Time indexes: checking that rows are evenly spaced, and continuing them."""
 
-import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?")
-# Steps may differ from the usual one by this share: rounded time stamps, or months of unequal length.
-_JITTER = 0.25
+from statespace_em.data.spellings import Reading, readings
+from statespace_em.data.time_faults import JITTER, explain, faults, is_timed, steps_of
+
+_is_lenient = ContextVar("statespace_em_lenient_times", default=False)
+
+
+@contextmanager
+def lenient(is_on: bool = True) -> Iterator[None]:
+    """Within, take an index that would be refused as plain labels. Saved results were fitted to theirs already."""
+    token = _is_lenient.set(is_on)
+    try:
+        yield
+    finally:
+        _is_lenient.reset(token)
 
 
 def regular_time(index: pd.Index, where: str) -> pd.Index:
-    """Return `index` with its frequency, or as a range, if it has one.
+    """Return `index` as times with their frequency, or as a range; labels that give no one time stay as they are.
 
     Raises
     ------
@@ -21,77 +34,71 @@ def regular_time(index: pd.Index, where: str) -> pd.Index:
     """
     if isinstance(index, pd.RangeIndex) and index.step > 0:
         return index
-    index = _as_times(index)
+    try:
+        regular = _regular_readings(index, where)
+    except ValueError:
+        if not _is_lenient.get():
+            raise
+        return index.astype(object)
+    if not regular or not regular[0].is_whole or _rivals(regular):
+        return pd.Index(index.tolist(), name=index.name, tupleize_cols=False)
+    time = regular[0].times
+    if time.dtype.kind in "iu" and len(time) and len(steps := set(steps_of(time).tolist())) <= 1:
+        step = max(steps, default=1)
+        return pd.RangeIndex(int(time[0]), int(time[-1]) + step, step, name=time.name)
+    return time
+
+
+def _regular_readings(index: pd.Index, where: str) -> list[Reading]:
     if index.hasnans:
         raise ValueError(f"the index of {where} has no time in row {np.argmax(index.isna())}; fill or drop it")
-    if index.has_duplicates:
-        raise ValueError(
-            f"the index of {where} holds {index[index.duplicated()][0]} more than once; average or drop the "
-            "duplicates, or pass separate runs as panels"
-        )
-    clock = _clock(index)
-    if clock is None:
-        return index
-    steps = np.diff(clock)
-    if (steps < 0).any():
-        at = int(np.argmax(steps < 0))
-        raise ValueError(f"{where} is not in time order: {index[at + 1]} follows {index[at]}. Use sort_index()")
-    if isinstance(index, pd.DatetimeIndex):
-        index = index if index.freq else pd.DatetimeIndex(index, freq="infer")
-        if index.freq is not None:
-            return index
-    if len(steps):
-        _check_even(index, steps, where)
-    if index.dtype.kind in "iu" and len(index) and len(set(steps.tolist())) <= 1:
-        step = int(steps[0]) if len(steps) else 1
-        return pd.RangeIndex(int(index[0]), int(index[-1]) + step, step, name=index.name)
-    return index
+    found = [one._replace(times=_with_calendar(one.times)) for one in readings(index, where)]
+    regular = [one for one in found if not faults(one.times).any()]
+    if not regular and (found or index.has_duplicates):
+        raise ValueError(explain(index, found, where))
+    return regular
 
 
-def _as_times(index: pd.Index) -> pd.Index:
-    """Recognise dates and numbers held as objects, ISO strings, categories or Arrow values."""
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) or not len(index):
-        return index
-    if isinstance(index.dtype, np.dtype) and index.dtype.kind != "O":
-        return index
-    if len(index) > 1 and isinstance(index[-1], int) and not isinstance(index[0], int):
-        return index  # labels that `following` could only continue with row numbers
-    first = index[0]
+def _rivals(regular: list[Reading]) -> list[pd.Index]:
+    """Return the other orders of day and month that give other dates."""
+    return [one.times for one in regular[1:] if one.is_dated and not one.times.equals(regular[0].times)]
+
+
+def doubt_about(time: pd.Index) -> str | None:
+    """Say why a result of `regular_time` was left as plain labels although they look like times, if so."""
     try:
-        if isinstance(first, pd.Period) or not (hasattr(first, "year") or _ISO_DATE.fullmatch(str(first))):
-            return pd.Index(index.tolist(), name=index.name, tupleize_cols=False)
-        return pd.DatetimeIndex(pd.to_datetime(index.tolist(), format="ISO8601"), name=index.name)
-    except (TypeError, ValueError):
-        return index
-
-
-def _clock(index: pd.Index) -> np.ndarray | None:
-    """Return the times as numbers, or None for labels that are not times."""
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
-        return index.asi8
-    if index.dtype.kind in "iuf":
-        return index.to_numpy(dtype=float if index.dtype.kind == "f" else np.int64)
+        regular = _regular_readings(time, "endog") if not is_timed(time) else []
+    except ValueError as error:
+        return f"The rows are taken as consecutive steps, and forecasts get row numbers, although {error}."
+    for other in _rivals(regular):
+        at = int(np.argmax(other != regular[0].times))
+        return (
+            f"Day and month are ambiguous in the index: {time[at]!r} may be {regular[0].times[at]:%Y-%m-%d} or "
+            f"{other[at]:%Y-%m-%d}. The fit is the same, but forecasts get row numbers. Convert the index with "
+            "pandas.to_datetime and a format."
+        )
     return None
 
 
-def _check_even(index: pd.Index, steps: np.ndarray, where: str) -> None:
-    usual = index.freq.n if isinstance(index, pd.PeriodIndex) else np.sort(steps)[(len(steps) - 1) // 2]
-    uneven = np.abs(steps - usual) > _JITTER * usual
-    if not uneven.any():
-        return
-    remedy = "reindex to the full range"
-    if isinstance(index, pd.DatetimeIndex):
-        remedy = "use asfreq"
-        days = np.diff(index.day_of_week) == -4
-        weekends = days & (index[1:] - index[:-1] < pd.Timedelta(days=4))
-        if index.day_of_week.max() < 5 and weekends.any() and (uneven & ~weekends).any():
-            uneven, remedy = uneven & ~weekends, 'use asfreq("B")'
-    at = int(np.argmax(uneven))
-    raise ValueError(
-        f"{where} is not evenly spaced in time: {index[at]} is followed by {index[at + 1]}. If rows were "
-        f"dropped, {remedy} so that they come back as NaN; if the rows are consecutive steps as they stand, use "
-        "reset_index(drop=True)"
-    )
+def _with_calendar(time: pd.Index) -> pd.Index:
+    """Attach the frequency that generates increasing dates, if pandas finds one."""
+    if not isinstance(time, pd.DatetimeIndex) or time.freq is not None:
+        return time
+    freq = pd.DatetimeIndex(time, freq="infer").freq
+    if isinstance(freq, pd.offsets.BusinessHour):  # which pandas takes to run from 9 to 17
+        freq = pd.offsets.BusinessHour(
+            start=min(time.time), end=(time[time.time.argmax()] + pd.Timedelta(hours=1)).time()
+        )
+        return with_frequency(time, freq)
+    return time if freq is None else pd.DatetimeIndex(time, freq=freq)
+
+
+def with_frequency(time: pd.DatetimeIndex, freq: pd.offsets.BaseOffset | None) -> pd.DatetimeIndex:
+    """Attach `freq` if it generates exactly these dates, which pandas does not always check."""
+    if freq is None or not len(time):
+        return time
+    made = pd.date_range(time[0], periods=len(time), freq=freq, name=time.name, unit=time.unit)
+    return made if made.equals(time) else time
 
 
 def has_calendar(time: pd.Index) -> bool:
@@ -108,25 +115,62 @@ def following(time: pd.Index, steps: int) -> pd.Index:
         return pd.period_range(time[-1], periods=steps + 1, name=time.name)[1:]
     if has_calendar(time):
         return pd.date_range(time[-1], periods=steps + 1, freq=time.freq, name=time.name, unit=time.unit)[1:]
-    if len(time) < 2 or _clock(time) is None:
+    if len(time) < 2 or not is_timed(time):
         return pd.RangeIndex(len(time), len(time) + steps, name=time.name)
     if isinstance(time, pd.DatetimeIndex) and time[-1] - time[-2] >= pd.Timedelta(days=28):
-        months = round((time[-1] - time[-2]).days / 30.44)
+        months = _months(time[-1] - time[-2])
         return pd.DatetimeIndex([time[-1] + pd.DateOffset(months=months * k) for k in ahead.tolist()], name=time.name)
     step: Any = (time[-1] - time[0]) / (len(time) - 1)
     return pd.Index([time[-1] + k * step for k in ahead], name=time.name)
 
 
+def _months(span: pd.Timedelta) -> int:
+    return round(span.days / 30.436875)
+
+
 def continues(time: pd.Index, more: pd.Index, where: str) -> pd.Index:
     """Return the labels of rows that come straight after `time`, or say why `more` does not."""
-    expected, more = following(time, len(more)), _as_times(more)
-    if len(more) == len(expected) and (more.equals(expected) or more.tolist() == expected.tolist()):
+    expected, given = following(time, len(more)), [more]
+    if is_timed(time):
+        given = [one.times for one in readings(more, where) if one.is_whole] or given
+        if isinstance(time, pd.DatetimeIndex) and time.tz is None and more.dtype.kind == "O":
+            given += [one.tz_localize(None) for one in given if getattr(one, "tz", None)]
+    if any(one.equals(expected) or one.tolist() == expected.tolist() for one in given):
         return expected
     if not has_calendar(time) and not isinstance(time, pd.RangeIndex):
+        more = next((one for one in given if is_timed(one) and not faults(time.append(one)).any()), given[0])
         regular_time(time.append(more), where)
         return more
-    at = next(i for i, (given, wanted) in enumerate(zip(more, expected, strict=True)) if given != wanted)
+    at = next(i for i, (one, wanted) in enumerate(zip(given[0], expected, strict=True)) if one != wanted)
     raise ValueError(
         f"{where} must continue the model's index: expected {expected[at]} but found {more[at]}. Reindex it, "
         "with NaN for rows that were not observed"
     )
+
+
+def steps_after(time: pd.Index, other: pd.Index) -> int | None:
+    """Return how many steps after the last of `time` the rows `other` start; None if their calendar is another."""
+    kinds = [(one.dtype.kind in "iuf", getattr(one, "tz", None) is None) for one in (time, other)]
+    if kinds[0] != kinds[1] or not (kinds[0][0] or type(time) is type(other)) or not is_timed(time):
+        return None
+    if isinstance(time, pd.PeriodIndex) and time.dtype != other.dtype:
+        return None
+    steps = [_steps_to(time, label) for label in other[:2]]
+    is_on = all(step is not None and abs(step - round(step)) <= JITTER for step in steps)
+    return round(steps[0]) if is_on and (len(steps) < 2 or round(steps[1]) == round(steps[0]) + 1) else None
+
+
+def _steps_to(time: pd.Index, label: Any) -> Any:
+    last = time[-1]
+    if isinstance(time, pd.PeriodIndex):
+        return (label.ordinal - last.ordinal) / time.freq.n
+    if has_calendar(time) and (isinstance(time.freq, pd.offsets.Day) or not isinstance(time.freq, pd.offsets.Tick)):
+        label = label.tz_convert(last.tz) if last.tz else label
+        between = pd.date_range(min(last, label), max(last, label), freq=time.freq)
+        is_on = len(between) and (between[0], between[-1]) == (min(last, label), max(last, label))
+        return (len(between) - 1) * (1 if label > last else -1) if is_on else None
+    if len(time) < 2 and not (has_calendar(time) or isinstance(time, pd.RangeIndex)):
+        return None
+    step = following(time, 1)[0] - last
+    is_monthly = isinstance(time, pd.DatetimeIndex) and step >= pd.Timedelta(days=28)
+    return _months(label - last) / _months(step) if is_monthly else (label - last) / step

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+_THOUSANDS = re.compile(r"\s*[-+]?\d{1,3}((,\d{3})+\.\d*|(,\d{3}){2,})\s*")
+_DATE = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d{4}[- ]?[MQ-]\d|\d:\d\d")
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*,\d+([eE][-+]?\d+)?\s*")
 
 
@@ -43,30 +45,55 @@ def as_numbers(table: pd.DataFrame | np.ndarray, name: str) -> np.ndarray:
         return table.to_numpy()
     out = np.empty(table.shape)
     for j, label in enumerate(table.columns):
-        out[:, j] = _column(table.iloc[:, j], f"column {label!r} of {name}")
+        column, where = table.iloc[:, j], f"column {label!r} of {name}"
+        out[:, j], is_text = _column(column, where)
+        if is_text.any():
+            raise TypeError(_explain(table, j, is_text, where))
     return out
 
 
-def _column(column: pd.Series, where: str) -> np.ndarray:
-    kind = column.dtype.kind
+def _column(column: pd.Series, where: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the numbers, and which cells hold something else."""
+    kind, is_text = column.dtype.kind, np.zeros(len(column), dtype=bool)
     if kind in "fiub":
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        return column.to_numpy(dtype=float, na_value=np.nan), is_text
     if kind == "c":
         raise TypeError(f"{where} is complex; pass its real and imaginary parts as separate columns")
-    out = np.full(len(column), np.nan)
-    values = column.to_numpy(dtype=object)
+    out, values = np.full(len(column), np.nan), column.to_numpy(dtype=object)
     for i in np.flatnonzero(~column.isna().to_numpy()):
         try:
             out[i] = float(values[i])
         except (TypeError, ValueError):
-            raise TypeError(_explain(values[i], column.index[i], where)) from None
-    return out
+            is_text[i] = True
+    return out, is_text
 
 
-def _explain(value: Any, row: Any, where: str) -> str:
-    found = f"{where} is not numeric: row {row} holds {value!r}"
+def separator_hint(table: pd.DataFrame) -> str:
+    """Return advice to add to an error if the table's lines were not split into cells."""
+    header = "".join(str(name) for name in [*table.index.names, *table.columns] if name is not None)
+    line = "".join(map(str, [*table.index[:1], *table.iloc[:1].to_numpy().ravel()]))
+    found = [mark for mark in (";", "\t", "|", ",", " ") if mark in header and mark in line]
+    if not found or table.shape[1] > 1 or (found[0] in ", " and not re.search(r"\d[ ,]+[-\d]", line)):
+        return ""
+    separator = {" ": r'r"\s+"', "\t": r'"\t"'}.get(found[0], f'"{found[0]}"')
+    return f". Its lines were not split into cells, so the file has another separator: read it with sep={separator}"
+
+
+def _explain(table: pd.DataFrame, j: int, is_text: np.ndarray, where: str) -> str:
+    rows = np.flatnonzero(is_text)
+    value, n_numbers = table.iat[rows[0], j], table.iloc[:, j].count() - len(rows)
+    found = f"{where} is not numeric: row {table.index[rows[0]]} holds {value!r}"
+    if hint := separator_hint(table):
+        return found + hint
+    if isinstance(value, str) and _THOUSANDS.fullmatch(value):
+        return f'{found}. Read the file with thousands="," so that it becomes a number'
     if isinstance(value, str) and _DECIMAL_COMMA.fullmatch(value):
         return f'{found}. Read the file with decimal="," (or thousands=",") so that it becomes a number'
-    if hasattr(value, "year") or isinstance(value, pd.Timedelta):
-        return f"{found}. Dates belong in the index: use set_index, or drop the column"
-    return f"{found}. Drop the column, move it to the index, or convert it with pandas.to_numeric"
+    if hasattr(value, "year") or isinstance(value, pd.Timedelta) or (not n_numbers and _DATE.search(str(value))):
+        return f"{found}. Dates belong in the index: use set_index (or index_col in read_csv), or drop the column"
+    if n_numbers <= len(rows):
+        return f"{found}. Drop the column, move it to the index, or convert it with pandas.to_numeric"
+    is_row = all(_column(table.iloc[rows[:1], k], where)[1][0] for k in range(table.shape[1]))
+    if is_row and rows[-1] < 10 and table.shape[1] > 1:
+        return f"{found}. That row seems to be a header or units: read the file with skiprows or header, or drop it"
+    return f"{found}, among numbers. Correct it, or read the file with na_values=[{value!r}] to treat it as missing"

@@ -11,7 +11,7 @@ from statespace_em.engine._dispatch import _core
 from statespace_em.engine.basis import MOST_GROWTH, MOST_STIFFNESS, Basis, balance
 from statespace_em.engine.dataset import Dataset
 from statespace_em.engine.layout import Layout
-from statespace_em.engine.threads import interruptibly, serial_blas
+from statespace_em.engine.threads import interruptibly, serial_blas, worker_blas
 
 LOGLIKE, GRADIENT, MOMENTS = range(3)
 PATHS = ("auto", "stream", "full")
@@ -310,7 +310,8 @@ class Engine:
         waiting = iter(list(zip(self._sums, self._tasks, strict=True)))
 
         def work(stream: _core.Stream) -> int:
-            return max([stream.run(sums, *task, level, *record) for sums, task in waiting], default=0)
+            with worker_blas():
+                return max([stream.run(sums, *task, level, *record) for sums, task in waiting], default=0)
 
         if count == 1:
             status = work(self._streams[0])

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,32 +16,46 @@ T = TypeVar("T")
 _SLOW_SIZE = 600
 
 _lock = threading.Lock()
-_holders: list[Any] = []
+# For each block that is open in any thread: the number of threads, and the limiter of the first.
+_holders: list[tuple[int, Any]] = []
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _controllers() -> tuple[ThreadpoolController, ThreadpoolController]:
+    """Return all BLAS libraries, and those whose limit holds only in the thread that sets it."""
+    every = ThreadpoolController().select(user_api="blas")
+    return every, every.select(internal_api="mkl", threading_layer="openmp")
+
+
+@contextmanager
+def worker_blas() -> Iterator[None]:
+    """Make a limit that another thread has set hold in this one too, as it otherwise would not under MKL or OpenMP."""
+    own, holders = _controllers()[1], _holders[:1]
+    with own.limit(limits=holders[0][0]) if holders and len(own) else nullcontext():
+        yield
 
 
 @contextmanager
 def serial_blas(threads: int = 1) -> Iterator[None]:
     """Run BLAS on one thread. Small matrices are faster so, and results do not depend on the machine's load.
 
-    The limit is process-wide, so it is set by the first thread to enter and lifted by the last to leave. That
-    first one may ask for more `threads`.
+    Most libraries have one limit for the process, which the first thread to enter sets and the last to leave lifts.
+    That first one may ask for more `threads`.
     """
+    threads, (every, own) = min(threads, os.cpu_count() or 1), _controllers()
     with _lock:
-        _holders.append(
-            _holders[0] if _holders else _controller().limit(limits=min(threads, os.cpu_count() or 1), user_api="blas")
-        )
+        mine = own.limit() if len(own) else None
+        _holders.append(_holders[0] if _holders else (threads, every.limit(limits=threads)))
     try:
-        yield
+        with worker_blas():
+            yield
     finally:
         with _lock:
-            limit = _holders.pop()
+            first = _holders.pop()[1]
+            if mine is not None:
+                mine.restore_original_limits()
             if not _holders:
-                limit.restore_original_limits()
+                first.restore_original_limits()
 
 
 def interruptibly(decompose: Callable[[np.ndarray], T], matrix: np.ndarray) -> T:
@@ -52,7 +66,8 @@ def interruptibly(decompose: Callable[[np.ndarray], T], matrix: np.ndarray) -> T
 
     def work() -> None:
         try:
-            outcome.set_result(decompose(matrix))
+            with worker_blas():
+                outcome.set_result(decompose(matrix))
         except Exception as error:
             outcome.set_exception(error)
 

@@ -12,7 +12,18 @@ from statespace_em.estimation.problem import LARGE, Problem
 
 # A fit has converged when a Newton step would raise the log-likelihood by less than this.
 TOLERANCE = 1e-4
-_METHODS = ("bfgs", "lbfgs", "newton", "nm", "powell", "cg", "ncg", "basinhopping", "minimize")
+# Each optimiser of statsmodels, and those of its options that do not refer to the coordinates. SciPy checks the rest.
+_METHODS = {
+    "bfgs": "gtol norm epsilon",
+    "lbfgs": "m pgtol factr maxfun epsilon approx_grad iprint",
+    "newton": "tol ridge_factor",
+    "nm": "xtol ftol maxfun",
+    "powell": "xtol ftol maxfun",
+    "cg": "gtol norm epsilon",
+    "ncg": "avextol epsilon",
+    "basinhopping": "niter niter_success T stepsize interval minimizer seed",
+    "minimize": None,
+}
 
 
 @dataclass(frozen=True)
@@ -27,6 +38,15 @@ class Optimizer:
     def __post_init__(self) -> None:
         if self.method not in _METHODS:
             raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}, not {self.method!r}")
+        known, inner = _METHODS[self.method], self.options.get("minimizer") or {}
+        for name, value in (inner | self.options).items():
+            if name in ("bounds", "constraints") and value is not None:
+                raise NotImplementedError(
+                    f"{name} cannot be honoured, since the optimiser works in whitened coordinates. Variances stay "
+                    "positive by themselves; to hold a parameter at a limit, use fix_params"
+                )
+            if known is not None and name not in [*known.split(), *inner] and value:
+                raise TypeError(f"unexpected option {name!r}; those of method={self.method!r} are: {known}")
         if self.maxiter is not None:
             check_count("maxiter", self.maxiter)
 

@@ -7,7 +7,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from statespace_em.engine import Infeasible
 from statespace_em.estimation.ascent import TOLERANCE, Ascent, Optimizer
-from statespace_em.estimation.curvature import Curvatures, Neighbourhood
+from statespace_em.estimation.curvature import FLAT, Curvatures, Neighbourhood
 from statespace_em.estimation.problem import LARGE, Problem
 from statespace_em.estimation.progress import stage, tick
 from statespace_em.estimation.scoring import climb_by_scoring
@@ -48,8 +48,14 @@ class _Gain(LikelihoodModel):
         return self._evaluate(params)[2]
 
     def hessian(self, params: np.ndarray) -> np.ndarray:
-        centre = self.score(params)
-        return np.array([self.score(params + step) - centre for step in 1e-7 * np.eye(len(params))]) / 1e-7
+        """Return a negative definite likeness whose Newton step does not descend: that method has no line search."""
+        _, gain, centre = self._evaluate(params)
+        slopes = np.array([self.score(params + step) - centre for step in 1e-7 * np.eye(len(params))]) / 1e-7
+        values, vectors = np.linalg.eigh((slopes + slopes.T) / 2)
+        values = np.maximum(np.abs(values), FLAT)
+        step, lengths = vectors @ (centre @ vectors / values), 0.25 ** np.arange(20)
+        length = next((one for one in lengths if self.loglike(params + one * step) >= gain), lengths[-1])
+        return -(vectors * values / length) @ vectors.T
 
 
 def optimize(near: Neighbourhood, basis: np.ndarray, optimizer: Optimizer, ascent: Ascent, maxiter: int) -> Ascent:
@@ -60,6 +66,7 @@ def optimize(near: Neighbourhood, basis: np.ndarray, optimizer: Optimizer, ascen
     options: dict[str, Any] = {
         "bfgs": {"gtol": gtol, "norm": 2},
         "lbfgs": {"pgtol": gtol / np.sqrt(size), "factr": 1.0, "m": 40, "maxfun": 5 * maxiter + 50},
+        "basinhopping": {"seed": 0},
     }.get(method, {})
     steps = 0
 

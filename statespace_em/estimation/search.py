@@ -111,8 +111,8 @@ class Search(Generic[ProblemT]):
         return replace(self, problem=problem)
 
     def each(self, step: Callable[..., T], items: Sequence[object]) -> list[T]:
-        """Return ``step(search, item)`` for each item, through joblib if there are several."""
-        is_spread = count_workers(self.n_jobs) > 1 and len(items) > 1
+        """Return ``step(search, item)`` for each item, through joblib if there are several and no callback listens."""
+        is_spread = count_workers(self.n_jobs) > 1 and len(items) > 1 and self.optimizer.callback is None
         tasks = [(self.detached(1) if is_spread else self, item) for item in items]
         return run_all(step, tasks, self.n_jobs if is_spread else 1, "Starts")
 

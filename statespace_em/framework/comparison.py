@@ -11,13 +11,16 @@ from statsmodels.tools import sm_exceptions
 from statespace_em.estimation.parallel import as_generator, run_all
 from statespace_em.estimation.progress import showing
 from statespace_em.framework.model import Model
-from statespace_em.framework.record import listing
+from statespace_em.framework.record import announce, listing
 
 _COLUMNS = ("aic", "bic", "hqic", "llf", "df_model", "nobs")
 
 
-def check_comparable(initial_state: object) -> None:
-    """Refuse an initial state under which likelihoods with different numbers of states do not compare."""
+def check_comparable(model: Model) -> None:
+    """Refuse a model whose likelihoods with different numbers of states do not compare."""
+    if model._fixed:
+        raise ValueError("select_order cannot honour fix_params, since the parameters change with the order")
+    initial_state = model._options["initial_state"]
     if not isinstance(initial_state, str) or initial_state == "diffuse":
         raise ValueError('likelihoods of different orders compare only under initial_state="stationary" or "estimated"')
 
@@ -36,11 +39,12 @@ def compare_fits(
 
     Each model contains the one before. Where a likelihood would fall, that one's estimates and zeros are the start.
     """
+    announce(models[0]._input_notes, 3)
     for model in models:
         model._check_data(model.k_params)
     options = options | {"rng": int(as_generator(options.get("rng")).integers(2**63))} if "rng" in options else options
     with showing(options.get("disp")):
-        fits = run_all(_fit, [(model, options) for model in models], n_jobs, "Models")
+        fits = run_all(_fit, [(model, options) for model in models], 1 if options.get("callback") else n_jobs, "Models")
         for i in range(1, len(models)):
             if fits[i][2] > fits[i - 1][2]:
                 start = fits[i - 1][1].reindex(models[i].param_names, fill_value=0.0).to_numpy()

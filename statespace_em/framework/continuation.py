@@ -1,14 +1,16 @@
 """Carrying a model past its last row: onto new data, or onto blank rows for forecasts and their kin."""
 
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from statespace_em.data.observations import concatenate, conform, read_following
-from statespace_em.data.times import continues
-from statespace_em.data.values import as_numbers, as_table
+from statespace_em.data.observations import concatenate, read_following
+from statespace_em.data.panels import are_dates
+from statespace_em.data.times import continues, has_calendar
 
 if TYPE_CHECKING:
     from statespace_em.framework.model import Model
@@ -32,6 +34,8 @@ class Context:
         The time of the last of the earlier rows.
     prior : tuple, optional
         A prior that the model found from its first data.
+    is_lenient : bool
+        Whether the rows are those of a saved file, whose index would be refused today.
     """
 
     offset: int = 0
@@ -39,6 +43,11 @@ class Context:
     random_start: bool | None = None
     earlier: pd.Index | None = None
     prior: tuple | None = None
+    is_lenient: bool = False
+
+
+# The fields of a `Context` on data that do not continue the old rows.
+UNRELATED: dict[str, Any] = {"offset": 0, "start": None, "earlier": None, "is_lenient": False}
 
 
 class Future(NamedTuple):
@@ -64,7 +73,7 @@ def take_future(model: "Model", kwargs: dict[str, Any]) -> Future:
 def appended(model: ModelT, endog: Any, future: Future) -> ModelT:
     """Return the model on its own data followed by new rows."""
     observations, options = model._observations, dict(future.options)
-    old, new = observations.as_given(), read_following(observations, endog, future.exog)
+    old, new = observations.as_given(), read_following(observations, endog, future.exog, keeps_text=True)
     for name, values in model._varying_options().items():
         if name in options:
             more = np.concatenate(options[name]) if np.ndim(options[name][0]) == values.ndim else options[name]
@@ -87,12 +96,14 @@ def covering(model: ModelT, params: np.ndarray, first: int, stop: int, future: F
     Forecasts, predictions, simulations, impulse responses and news all work within the sample of this model.
     """
     if stop <= model.nobs:
+        if future.exog is not None or future.options:
+            message = "No row beyond the sample is asked for, so the new values of exog or of a matrix are not used."
+            warnings.warn(message, ValueWarning, stacklevel=2)
         return model, 0
-    blank, exog = np.full((stop - model.nobs, model.k_endog), np.nan), future.exog
-    if isinstance(exog, pd.DataFrame | pd.Series):
-        if isinstance(exog.index, pd.DatetimeIndex | pd.PeriodIndex):
-            continues(model._observations.labels.past(), exog.index, "exog")
-        exog = as_numbers(as_table(conform(exog, model._observations.exog_columns, "exog"), "exog"), "exog")
+    blank, past = np.full((stop - model.nobs, model.k_endog), np.nan), model._observations.labels.past()
+    index = future.exog.index if isinstance(future.exog, pd.DataFrame | pd.Series) else pd.RangeIndex(0)
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or (has_calendar(past) and are_dates(index)):
+        continues(past, index, "exog")
     if first >= model.nobs:
-        return resumed(model, params, blank, Future(exog, future.options)), model.nobs
-    return appended(model, blank, Future(exog, future.options)), 0
+        return resumed(model, params, blank, future), model.nobs
+    return appended(model, blank, future), 0

@@ -62,6 +62,15 @@ class Covariance:
             check_memory(16.0 * self.size**2, f"the covariance matrix of {self.size:,} parameters", advice)
         return np.full((self.size, self.size), np.nan) if self.spread is None else self.spread.whole()
 
+    def with_block(self, which: np.ndarray, block: np.ndarray) -> "Covariance":
+        """Return the covariance in which the parameters `which` have `block`, and are independent of the others."""
+        if self.spread is None:
+            return self
+        matrix = self.matrix.copy()
+        matrix[which, :] = matrix.T[which, :] = 0 * matrix.diagonal()
+        matrix[np.ix_(which, which)] = block
+        return replace(self, spread=Spread(matrix))
+
     def saved(self) -> dict[str, object]:
         """Return the arrays as a saved file holds them."""
         spread = self.spread

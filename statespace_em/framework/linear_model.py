@@ -9,10 +9,12 @@ from statespace_em.data.checks import check_memory, transpose_hint
 from statespace_em.data.observations import Observations
 from statespace_em.estimation.coordinates import semidefinite_cholesky
 from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.regression import inverse_root
 from statespace_em.framework.linear_results import LinearResults
 from statespace_em.framework.model import Model
 from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern, read_moments
 from statespace_em.framework.representation import diffuse_innovations, panel_representations
+from statespace_em.framework.results import FirstState
 
 LinearResultsT = TypeVar("LinearResultsT", bound=LinearResults)
 _INNOVATIONS = {"forecast", "standardized", "whitener", "loglike"}
@@ -73,6 +75,20 @@ class LinearModel(Model[LinearResultsT]):
             panels = panel_representations(*self._as_linear(params), self._shocks(params), self._initial)
             return diffuse_innovations(panels, self.endog)
         return self._problem().engine.trace(self._structure.pack(params), *names, check=check)
+
+    def _first_state(self, params: np.ndarray, fixed: dict[int, float]) -> FirstState | None:
+        index, problem, params = self._structure.patterns.initial_mean[:, 0], self._problem(), params.copy()
+        free = (index >= 0) & ~np.isin(index, list(fixed))
+        if not free.any():
+            return None
+        # The likelihood is quadratic in x[0], so the second step only mends rounding.
+        for _ in range(2):
+            evaluation = problem.e_step(params)
+            information = evaluation.initial_information[np.ix_(free, free)]
+            root = inverse_root(information, drop_below=1e-10)
+            params[index[free]] += root @ (self._structure.pull(params, evaluation.gradient)[index[free]] @ root)
+        is_known = np.abs(np.sum(information * (root @ root.T), axis=0) - 1) < 1e-4
+        return FirstState(params, index[free], np.where(np.outer(is_known, is_known), root @ root.T, np.nan))
 
     def _final_moments(self, params: np.ndarray) -> tuple[np.ndarray, ...]:
         final = self._trace(params, "final")

@@ -1,16 +1,14 @@
 """What the exact linear models add to `Results`: the engine's own smoother, and a diffuse start."""
 
-import warnings
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import PrecisionWarning
-from statsmodels.tsa.statespace.kalman_smoother import SmootherResults
 
 from statespace_em.engine import LOGLIKE
 from statespace_em.framework.record import Note
 from statespace_em.framework.results import Results
+from statespace_em.framework.results_adapter import floored
 
 
 class LinearResults(Results):
@@ -44,17 +42,6 @@ class LinearResults(Results):
             return 0
         return int(np.isnan(self._traced("standardized")[:, 0]).sum())
 
-    def _smooth(self) -> list[SmootherResults]:
-        passes = super()._smooth()
-        if not abs(sum(one.llf for one in passes) - self.llf) <= 1e-5 * (abs(self.llf) + self.nobs):
-            warnings.warn(
-                "statsmodels' smoother does not reproduce the likelihood, so its arrays are unreliable here. It has "
-                "absolute thresholds, so rescale the data to a variance near 1; and it loses digits on filtered data.",
-                PrecisionWarning,
-                stacklevel=5,
-            )
-        return passes
-
     @cached_property
     def smoothed_state(self) -> np.ndarray:
         """Smoothed states, with time last and panels end to end."""
@@ -63,4 +50,4 @@ class LinearResults(Results):
     @cached_property
     def smoothed_state_cov(self) -> np.ndarray:
         """Their covariances."""
-        return self._traced("state_cov").T
+        return floored(self._traced("state_cov").T)

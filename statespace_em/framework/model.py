@@ -7,11 +7,13 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
+from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_channels, check_independent, check_inputs, check_size
-from statespace_em.data.observations import Observations, check_widths, conform
+from statespace_em.data.observations import Observations
+from statespace_em.data.times import lenient
 from statespace_em.engine import Dataset, Layout, System, serial_blas
 from statespace_em.estimation.ascent import Optimizer
 from statespace_em.estimation.em import run_em
@@ -21,13 +23,14 @@ from statespace_em.estimation.progress import showing
 from statespace_em.estimation.search import Maximum, Plan, Search
 from statespace_em.estimation.structure import Structure, Ties
 from statespace_em.framework import simulation
-from statespace_em.framework.continuation import Context
+from statespace_em.framework.continuation import UNRELATED, Context
 from statespace_em.framework.inference import check_covariance, choose_cov_type, covariance
 from statespace_em.framework.model_adapter import ModelAdapter
+from statespace_em.framework.options import refuse_unheeded
 from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern
-from statespace_em.framework.record import FitRecord, Note, announce
+from statespace_em.framework.record import FitRecord, Note, announce, input_notes
 from statespace_em.framework.representation import write_representation
-from statespace_em.framework.results import Estimate, Results
+from statespace_em.framework.results import Estimate, FirstState, Results
 from statespace_em.framework.results_adapter import ResultsWrapper
 from statespace_em.framework.starts import given_start, plan_starts
 
@@ -65,6 +68,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
     _context = Context()
     _initial = "known"
     _n_threads = 1
+    # Whether the transition of `_as_linear` varies with time by the model's own doing.
+    _is_drifting = False
     # The default number of starts. With scouts, the default search ends early if that many agree.
     _n_starts = 1
     _n_scouts: int | None = None
@@ -145,18 +150,25 @@ class Model(ModelAdapter, Generic[ResultsT]):
     def _write_ssm(self, ssm: SimulationSmoother, params: np.ndarray) -> None:
         write_representation(ssm, *self._as_linear(params), self._shocks(params), self._initial)
 
+    def _first_state(self, params: np.ndarray, fixed: dict[int, float]) -> FirstState | None:
+        """Estimate x[0] with the other parameters held, if the model has it among its parameters."""
+        return None
+
     def _for_resampling(self, params: np.ndarray) -> Self:
         """Return the model whose engine generates the bootstrap's data."""
         return self
 
-    @cached_property
-    def _full_problem(self) -> LinearProblem:
-        return self._make_problem({})
-
-    def _problem(self, fixed: dict[int, float] | None = None) -> LinearProblem:
-        problem = self._make_problem(fixed) if fixed else self._full_problem
+    def _kept(
+        self, name: str, fixed: dict[int, float], make: Callable[[dict[int, float]], LinearProblem]
+    ) -> LinearProblem:
+        """Return ``make(fixed)``. Each thread keeps the problem without fixed values, and so its engine."""
+        kept = {} if fixed else self._local.problems
+        problem = kept[name] = kept.get(name) or make(fixed)
         problem.n_threads = self._n_threads
         return problem
+
+    def _problem(self, fixed: dict[int, float] | None = None) -> LinearProblem:
+        return self._kept("likelihood", fixed or {}, self._make_problem)
 
     def _objective(self, fixed: dict[int, float]) -> LinearProblem:
         """Return the problem that a fit maximises: the likelihood, unless the model has a prior."""
@@ -170,6 +182,11 @@ class Model(ModelAdapter, Generic[ResultsT]):
     @n_threads.setter
     def n_threads(self, value: int) -> None:
         self._n_threads = check_count("n_threads", value, 1)
+
+    @cached_property
+    def _input_notes(self) -> list[Note]:
+        """Doubts about the data, which a fit announces before it starts."""
+        return input_notes(self._observations.labels, self.endog[: self._dataset.lengths[0]])
 
     def _check_data(self, n_free: int) -> None:
         """Refuse data that this model cannot be fitted to."""
@@ -191,7 +208,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
     def _create(cls, context: Context, endog: Any, exog: Any, options: dict[str, Any]) -> Self:
         model = cls.__new__(cls)
         model._context = context
-        model.__init__(endog, **options, **({} if exog is None else {"exog": exog}))  # type: ignore[misc]
+        with lenient(context.is_lenient):
+            model.__init__(endog, **options, **({} if exog is None else {"exog": exog}))  # type: ignore[misc]
         if context.earlier is not None:
             labels = replace(model._observations.labels, earlier=context.earlier)
             model._observations = replace(model._observations, labels=labels)
@@ -199,27 +217,19 @@ class Model(ModelAdapter, Generic[ResultsT]):
 
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
         """Return the model on other data, with other `options` and with the given fields of its `Context` changed."""
-        observations = self._observations
         absent = [name for name in self._varying_options() if name not in options]
         if absent:
             raise ValueError(f"{absent[0]} varies with time; pass its values for the new rows as {absent[0]}=...")
         if self.k_exog and exog is None:
             raise ValueError(f"the model has the regressors {self.exog_names}; pass their new values as exog")
-        endog = conform(endog, observations.labels.columns, "endog")
-        exog = conform(exog, observations.exog_columns, "exog")
+        endog, exog = self._observations.conformed(endog, exog, is_sequel=False)
         model = self._create(replace(self._context, **context), endog, exog, self._options | options)
         model._n_threads = self._n_threads
         return model
 
     def clone(self, endog: Any, exog: Any = None, **kwargs: Any) -> Self:
         """Return the same specification on other data; keywords replace the constructor's options."""
-        return self._clone(endog, exog, kwargs, offset=0, start=None, earlier=None, prior=None)
-
-    def _applied(self, endog: Any, exog: Any, options: dict[str, Any], keep_start: bool) -> Self:
-        context = {} if keep_start else {"offset": 0, "start": None, "earlier": None}
-        model = self._clone(endog, exog, options, **context)
-        check_widths(self._observations, model._observations)
-        return model
+        return self._clone(endog, exog, kwargs, **UNRELATED, prior=None)
 
     def _like(self, **options: Any) -> Self:
         """Return the model with other options, sharing the data and what has been computed from them."""
@@ -275,7 +285,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
         Parameters
         ----------
         start_params : array_like, optional
-            Start here alone. Fixed parameters may be included or left out.
+            Start here alone, or first if `n_starts` is given. Fixed parameters may be included or left out.
         transformed : bool
             Whether `start_params` is constrained already.
         cov_type : {"approx", "whittle", "oim", "opg", "robust", "robust_oim", "robust_approx", "none"}, optional
@@ -289,7 +299,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
         disp : bool, optional
             Whether to show progress. By default a terminal or notebook shows it after three seconds.
         callback : callable, optional
-            Called after each of the optimiser's iterations with the unconstrained free parameters.
+            Called after each of the optimiser's iterations with the unconstrained free parameters. The starts then
+            run in turn, in the calling thread.
         return_params : bool
             Whether to return only the parameters.
         includes_fixed, cov_kwds, full_output, optim_score, optim_complex_step, optim_hessian, flags, low_memory
@@ -304,7 +315,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
         rng : int or numpy.random.Generator, optional
             Seed of the random starts; 0 by default.
         **kwargs
-            Options of the optimiser, such as ``gtol``.
+            Options of the optimiser, such as ``gtol``. It works in coordinates of its own, so ``bounds`` and
+            ``constraints`` are refused.
 
         Returns
         -------
@@ -312,7 +324,9 @@ class Model(ModelAdapter, Generic[ResultsT]):
             An ``MLEResults``. Doubts are raised as statsmodels warnings and stated in its ``summary()``.
         """
         muted = kwargs.pop("_muted", ()) or (() if kwargs.pop("warn_convergence", True) else ("ConvergenceWarning",))
+        refuse_unheeded((flags or {}) | (cov_kwds or {}))
         optimizer = Optimizer(str(method).lower(), maxiter, callback, kwargs)
+        announce(self._input_notes, 2, muted)
         self._check_data(len(self._free()))
         fixed, threads = self._fixed, self._blas_threads(n_jobs)
         with serial_blas(threads), showing(disp):
@@ -320,7 +334,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
             if not return_params:
                 check_covariance(self._objective(fixed), cov_type)
             given = None if start_params is None else given_start(self, start_params, transformed)
-            plan = self._plan(n_starts, rng) if given is None else Plan([given])
+            plan = self._plan(n_starts, rng) if given is None else self._plan_from(given, n_starts, rng)
             search = self._search(plan, em_iter, optimizer, 1 if threads > 1 else n_jobs, cov_type)
             em, ascent, reached, doubt = self._maximize(search, plan)
             params = self._complete(ascent.params)
@@ -336,6 +350,10 @@ class Model(ModelAdapter, Generic[ResultsT]):
         )
         record = record.noting(Note(doubt, "EstimationWarning")) if doubt else record
         return self._conclude(Estimate(params, fixed, cov_type, record, errors), return_params, muted)
+
+    def _plan_from(self, given: np.ndarray, n_starts: int | None, rng: Seed) -> Plan:
+        further = 0 if n_starts is None else check_count("n_starts", n_starts, 1) - 1
+        return Plan([given, *(self._plan(further, rng).starts if further else ())])
 
     def _blas_threads(self, n_jobs: int | None) -> int:
         return count_workers(n_jobs) if len(self._free()) > VAST else 1
@@ -396,6 +414,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
         results
             As from `fit`.
         """
+        announce(self._input_notes, 2)
         self._check_data(len(self._free()))
         with serial_blas(self._blas_threads(n_jobs)), showing(disp):
             cov_type, fixed = choose_cov_type(self, cov_type), self._fixed
@@ -417,7 +436,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
         return cast(ResultsT, estimate.params) if results is None else results
 
     def _wrap(self, estimate: Estimate) -> ResultsT:
-        self._pending = estimate.params
+        self._use(estimate.params)
         return cast(ResultsT, ResultsWrapper(self._results_class(self, estimate)))
 
     def smooth(
@@ -434,7 +453,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
         """Return the results at given parameters, or with `return_ssm` the output of statsmodels' smoother."""
         params = self._read_params(params, transformed, includes_fixed)
         if return_ssm:
-            return super().smooth(params, includes_fixed=True, complex_step=complex_step, return_ssm=True, **kwargs)
+            return MLEModel.smooth(self._scratch(params), params, True, True, complex_step, return_ssm=True, **kwargs)
+        refuse_unheeded(kwargs | (cov_kwds or {}))
         return self._wrap(Estimate(params, self._fixed, choose_cov_type(self, cov_type)))
 
     def filter(self, params: ArrayLike, *args: Any, **kwargs: Any) -> ResultsT:

@@ -1,15 +1,16 @@
 """statsmodels' MLEModel, answered by the engine: its rows, its parameter vectors, the likelihood and derivatives."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.tsa.statespace.mlemodel import MLEModel
-from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
+from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother, SimulationSmoothResults
 
 from statespace_em.data.checks import check_memory
 from statespace_em.data.observations import Observations
@@ -18,12 +19,32 @@ from statespace_em.engine import serial_blas
 from statespace_em.estimation.curvature import score_slopes
 from statespace_em.estimation.problem import Problem
 from statespace_em.framework.inference import harvey_information, row_scores
+from statespace_em.framework.options import read_flags, refuse_unheeded
+
+_SSM_SETTINGS = (
+    "filter_method",
+    "inversion_method",
+    "stability_method",
+    "conserve_memory",
+    "smoother_output",
+    "tolerance",
+)
 
 
-def read_flags(args: tuple[Any, ...], kwargs: dict[str, Any], **defaults: Any) -> dict[str, Any]:
-    """Merge options given by position, by keyword or, as statsmodels' optimisers do, in one dict."""
-    given = args[0] if args and isinstance(args[0], dict) else dict(zip(defaults, args, strict=False))
-    return defaults | given | kwargs
+class _PerThread(threading.local):
+    """What each thread has for itself: problems, whose engines hold workspaces, and fixed values. A copy is empty."""
+
+    def __init__(self) -> None:
+        self.problems: dict[str, Any] = {}
+        self._held: dict[int, float] = {}
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return type(self), ()
+
+
+def _derived(compute: Callable[["ModelAdapter"], object]) -> property:
+    """Return an attribute that statsmodels sets in its constructor, but that here follows from `_fixed`."""
+    return property(compute, lambda self, value: None)
 
 
 class ModelAdapter(MLEModel):
@@ -34,9 +55,14 @@ class ModelAdapter(MLEModel):
 
     # The parameters last used, if `ssm` does not hold them yet.
     _pending: np.ndarray | None = None
+    # Whether a simulation smoother reads `ssm` without asking the model, so that nothing may be left pending.
+    _is_watched = False
+    # What `fix_params` holds in the main thread, and so in any thread without a block of its own.
+    _held: dict[int, float] = {}
 
     def __init__(self, observations: Observations, k_states: int, k_posdef: int, options: dict[str, Any]) -> None:
         self._observations, self._options, labels = observations, options, observations.labels
+        self._local = _PerThread()
         endog, time = observations.y, labels.times[0]
         # statsmodels can continue only ranges and calendars. It gets row numbers in place of other labels.
         self._numbered = labels.keys is not None or not (has_calendar(time) or isinstance(time, pd.RangeIndex))
@@ -84,6 +110,36 @@ class ModelAdapter(MLEModel):
     def ssm(self, value: SimulationSmoother) -> None:
         self._ssm = value
 
+    def _use(self, params: np.ndarray) -> np.ndarray:
+        """Make `params` the parameters last used, and return them."""
+        self._pending = params
+        if self._is_watched:
+            _ = self.ssm
+        return params
+
+    def _scratch(self, params: np.ndarray) -> Self:
+        """Return the model with an `ssm` of its own, on which statsmodels can work while other threads use this one."""
+        self._use(params)
+        other = object.__new__(type(self))
+        other.__dict__ = self.__dict__ | {"_pending": None}
+        other.initialize_statespace(**self._init_kwargs)
+        for name in _SSM_SETTINGS:
+            setattr(other._ssm, name, getattr(self._ssm, name))
+        return other
+
+    def simulation_smoother(self, simulation_output: int | None = None, **kwargs: Any) -> SimulationSmoothResults:
+        """Return statsmodels' simulation smoother, which follows the parameters last used."""
+        self._is_watched = True
+        return super().simulation_smoother(simulation_output, **kwargs)
+
+    def set_filter_method(self, filter_method: int | None = None, **kwargs: Any) -> None:
+        """Set the method of statsmodels' filter in `ssm`. The engine has its own, with the same results."""
+        refuse_unheeded({"filter_method": filter_method, "filter_concentrated": kwargs.get("filter_concentrated")})
+        super().set_filter_method(filter_method, **kwargs)
+
+    def __setitem__(self, key: object, value: object) -> None:
+        raise NotImplementedError("the engine would not see this matrix; give it to the constructor, or use fix_params")
+
     def _refuse_setting(self, *args: object, **kwargs: object) -> None:
         """Not available: the engine takes the initial state from the constructor's ``initial_state``."""
         raise NotImplementedError(
@@ -97,6 +153,7 @@ class ModelAdapter(MLEModel):
 
     def _position(self, key: Any) -> int:
         """Return the row number of a date, a label or a possibly negative row number."""
+        key = self._observations.labels.row_of(key)
         if isinstance(key, int | np.integer):
             return int(key) + self.nobs * (int(key) < 0)
         found = self._observations.labels.times[0].get_loc(key) if self._numbered else self._get_index_loc(key)[0]
@@ -109,8 +166,8 @@ class ModelAdapter(MLEModel):
 
     def _span(self, start: Any, end: Any) -> tuple[int, int]:
         """Return the first row and one past the last of a prediction."""
-        if self._numbered:
-            start, end = (None if key is None else self._position(key) for key in (start, end))
+        read = self._position if self._numbered else self._observations.labels.row_of
+        start, end = (None if key is None else read(key) for key in (start, end))
         first, last, beyond, _ = super()._get_prediction_index(0 if start is None else start, end)
         return int(first), int(last + beyond + 1)
 
@@ -122,6 +179,7 @@ class ModelAdapter(MLEModel):
         if self._numbered and index is None:
             (start, stop), labels = self._span(start, end), self._observations.labels
             end, index = stop - 1, labels.through(stop)[start:stop]
+        start, end = map(self._observations.labels.row_of, (start, end))
         return super()._get_prediction_index(start, end, index, silent)
 
     @property
@@ -129,22 +187,42 @@ class ModelAdapter(MLEModel):
         """Number of parameters."""
         return len(self.param_names)
 
+    def fix_params(self, params: Mapping[str, float]) -> AbstractContextManager[None]:
+        """Hold parameters, by name, at given values within a ``with`` block. EM and BFGS both honour them.
+
+        A block in the main thread holds them for its workers too; one in another thread, for that thread alone.
+        """
+        return self._holding(params, self if threading.current_thread() is threading.main_thread() else self._local)
+
+    def fit_constrained(
+        self, constraints: Mapping[str, float], start_params: ArrayLike | None = None, **fit_kwds: Any
+    ) -> Any:
+        """Fit with some parameters, given by name, held at given values."""
+        with self._holding(constraints, self._local):
+            return self.fit(start_params, **fit_kwds)
+
     @contextmanager
-    def fix_params(self, params: Mapping[str, float]) -> Iterator[None]:
-        """Hold parameters, by name, at given values within a ``with`` block. EM and BFGS both honour them."""
-        for name, value in dict(params).items():
+    def _holding(self, params: Mapping[str, float], holder: "ModelAdapter | _PerThread") -> Iterator[None]:
+        self._validate_can_fix_params(params := dict(params))
+        for name, value in params.items():
             if not (isinstance(value, Real) and np.isfinite(float(value))):
                 raise ValueError(f"{name} must be fixed at a finite number, not {value!r}")
-        with super().fix_params(dict(params)):
-            self._free_params_index.sort()
+        positions, before = {name: i for i, name in enumerate(self.param_names)}, holder._held
+        holder._held = dict(sorted((self._fixed | {positions[name]: float(v) for name, v in params.items()}).items()))
+        try:
             yield
+        finally:
+            holder._held = before
 
     @property
     def _fixed(self) -> dict[int, float]:
         """The fixed parameters by position."""
-        if not self._has_fixed_params:
-            return {}
-        return {int(i): float(v) for i, v in zip(self._fixed_params_index, self._fixed_params.values(), strict=True)}
+        return dict(self._local._held or self._held)
+
+    _has_fixed_params = _derived(lambda self: bool(self._fixed))
+    _fixed_params = _derived(lambda self: {self.param_names[i]: value for i, value in self._fixed.items()})
+    _fixed_params_index = _derived(lambda self: list(self._fixed))
+    _free_params_index = _derived(lambda self: self._free())
 
     def _free(self) -> np.ndarray:
         return np.setdiff1d(np.arange(self.k_params), list(self._fixed))
@@ -198,9 +276,9 @@ class ModelAdapter(MLEModel):
         Takes ``transformed`` and ``includes_fixed`` as in statsmodels. Complex parameters go to its filter.
         """
         flags = read_flags(args, kwargs, transformed=True, includes_fixed=False)
-        self._pending = params = self._read_params(params, flags["transformed"], flags["includes_fixed"])
+        params = self._use(self._read_params(params, flags["transformed"], flags["includes_fixed"]))
         if np.iscomplexobj(params):
-            return super().loglike(params, includes_fixed=True, complex_step=True)
+            return MLEModel.loglike(self._scratch(params), params, includes_fixed=True, complex_step=True)
         return self._problem().height(params)
 
     def loglikeobs(
@@ -212,9 +290,10 @@ class ModelAdapter(MLEModel):
         **kwargs: Any,
     ) -> np.ndarray:
         """Return each row's term of the log-likelihood."""
-        self._pending = params = self._read_params(params, transformed, includes_fixed)
+        refuse_unheeded(kwargs)
+        params = self._use(self._read_params(params, transformed, includes_fixed))
         if np.iscomplexobj(params):
-            return super().loglikeobs(params, includes_fixed=True, complex_step=True)
+            return MLEModel.loglikeobs(self._scratch(params), params, includes_fixed=True, complex_step=True)
         return self._trace(params, "loglike")["loglike"]
 
     def _chain(
@@ -257,6 +336,7 @@ class ModelAdapter(MLEModel):
         **kwargs: Any,
     ) -> np.ndarray:
         """Return the gradient of each row's log-likelihood, by central differences."""
+        refuse_unheeded(kwargs)
         params, jacobian, varied = self._chain(params, transformed, includes_fixed)
         steps, sizes = self._steps(params, varied)
         scores = row_scores(self._trace, params, steps) / sizes
@@ -266,13 +346,14 @@ class ModelAdapter(MLEModel):
         self, params: ArrayLike, transformed: bool = True, includes_fixed: bool = False, **kwargs: Any
     ) -> np.ndarray:
         """Return the outer product of the rows' gradients, divided by `nobs`."""
-        scores = self.score_obs(params, transformed=transformed, includes_fixed=includes_fixed)
+        scores = self.score_obs(params, transformed=transformed, includes_fixed=includes_fixed, **kwargs)
         return scores.T @ scores / self.nobs
 
     def observed_information_matrix(
         self, params: ArrayLike, transformed: bool = True, includes_fixed: bool = False, **kwargs: Any
     ) -> np.ndarray:
         """Return Harvey's (1989) information matrix, divided by `nobs`. Missing cells add nothing."""
+        refuse_unheeded(kwargs)
         params, jacobian, varied = self._chain(params, transformed, includes_fixed)
         steps, sizes = self._steps(params, varied)
         information = harvey_information(self._trace, params, steps) / np.outer(sizes, sizes) / self.nobs

@@ -1,16 +1,19 @@
 """Predictions: the rows that are asked for, the news between two results, and several panels as one object."""
 
 import inspect
+import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels.tsa.statespace.mlemodel import MLEResults, PredictionResults
 from statsmodels.tsa.statespace.news import NewsResults
 from statsmodels.tsa.statespace.tools import get_impact_dates
 
 from statespace_em.data.labels import Labels
 from statespace_em.framework.continuation import Future, take_future
+from statespace_em.framework.markup import escaping
 
 if TYPE_CHECKING:
     from statespace_em.framework.model import Model
@@ -53,15 +56,33 @@ def news(results: "Results", comparison: Any, args: tuple, kwargs: dict[str, Any
     after = updated._covering(0, last + 1, take_future(updated.model, {} if is_data else given))[0]
     model, new = after.model, slice(previous.nobs, None)
     known = {name: values[new] for name, values in model._varying_options().items()}
-    before = previous._covering(0, after.nobs, Future(model.exog[new] if model.k_exog else None, known))[0]
+    rows = Future(model.exog[new] if model.k_exog else None, known)
+    before = previous._covering(0, after.nobs, rows)[0] if after.nobs > previous.nobs else previous
     details = options.get("revisions_details_start", False)
     if details is False or (isinstance(details, int) and details < 0):
         options["revisions_details_start"] = previous.nobs + details
     options |= {"self": before, "comparison": after, "comparison_type": "updated", "start": first, "end": last}
     found = MLEResults.news(**options)
-    if isinstance(found, NewsResults):
-        found.model, found.previous, found.updated = results, previous, updated
+    if not isinstance(found, NewsResults):
+        return found
+    found.__class__, found.model, found.previous, found.updated = _News, results, previous, updated
+    if not (np.array_equal(before.params, after.params) and _same_inputs(before.model, after.model)):
+        message = "The two results differ in their parameters or inputs, whose effect is in no update or revision."
+        warnings.warn(message, ValueWarning, stacklevel=3)
     return found
+
+
+def _same_inputs(*models: "Model") -> bool:
+    one, other = ([model._dataset.u, *model._dataset.varying.values()] for model in models)
+    return len(one) == len(other) and all(map(np.array_equal, one, other))
+
+
+class _News(NewsResults):
+    """statsmodels' news, with summaries in which names stay text."""
+
+    summary, summary_impacts = escaping(NewsResults.summary), escaping(NewsResults.summary_impacts)
+    summary_details, summary_news = escaping(NewsResults.summary_details), escaping(NewsResults.summary_news)
+    summary_revisions = escaping(NewsResults.summary_revisions)
 
 
 def stack_panels(parts: list[pd.DataFrame | pd.Series], labels: Labels) -> pd.DataFrame | pd.Series:

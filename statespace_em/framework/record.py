@@ -5,9 +5,13 @@ from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 from statsmodels.tools import sm_exceptions
 
+from statespace_em.data.checks import clock_columns
+from statespace_em.data.labels import Labels
+from statespace_em.data.times import doubt_about
 from statespace_em.estimation.em import EMRun
 
 
@@ -33,6 +37,17 @@ def listing(names: Sequence[object], most: int = 8) -> str:
 def counted(labels: Sequence[object], text: str) -> list[Note]:
     """Return a note that counts and names `labels`, of which `text` is true, if there are any."""
     return [Note(f"{len(labels)} {text}: {listing(labels)}.", "ValueWarning")] if len(labels) else []
+
+
+def input_notes(labels: Labels, panel: np.ndarray, channels: Container[int] | None = None) -> list[Note]:
+    """Return the doubts about the time labels, and about those `channels` of a `panel` that count time."""
+    clocks = [labels.names[j] for j in clock_columns(panel, labels.names) if channels is None or j in channels]
+    text = (
+        f"These columns count time, but are fitted as channels: {listing(clocks)}. Drop them, or move them to the "
+        "index with set_index."
+    )
+    doubts = [next(filter(None, map(doubt_about, labels.times)), None), text if clocks else None]
+    return [Note(doubt, "ValueWarning") for doubt in doubts if doubt]
 
 
 def em_history(run: EMRun, is_penalized: bool) -> pd.DataFrame:
@@ -68,6 +83,10 @@ class FitRecord:
     def noting(self, *notes: Note) -> Self:
         """Return the record with those of `notes` that it lacks."""
         return replace(self, notes=list(dict.fromkeys([*self.notes, *notes])))
+
+    def without(self, opening: str) -> Self:
+        """Return the record without the notes that begin with `opening`."""
+        return replace(self, notes=[note for note in self.notes if not note.text.startswith(opening)])
 
     def saved(self) -> dict[str, object]:
         """Return the record's entries in a saved file."""

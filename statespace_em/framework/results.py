@@ -3,29 +3,30 @@
 import os
 import warnings
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
-from statsmodels.tools.sm_exceptions import OutputWarning
+from statsmodels.tools.sm_exceptions import OutputWarning, PrecisionWarning
 from statsmodels.tsa.statespace.kalman_smoother import SmootherResults
 from statsmodels.tsa.statespace.mlemodel import PredictionResults
 from statsmodels.tsa.statespace.news import NewsResults
 
 from statespace_em.data.arguments import check_count
+from statespace_em.data.observations import are_default_names
 from statespace_em.engine import System
 from statespace_em.estimation.parallel import Seed
 from statespace_em.estimation.progress import showing
-from statespace_em.framework import prediction, simulation, storage
+from statespace_em.framework import new_data, prediction, simulation, storage
 from statespace_em.framework.bootstrap import BootstrapResults, bootstrap
 from statespace_em.framework.continuation import Context, Future, appended, covering, resumed
 from statespace_em.framework.inference import DESCRIPTIONS, Covariance, covariance
 from statespace_em.framework.prediction import PanelPrediction, each_panel, stack_panels
-from statespace_em.framework.record import FitRecord, Note, announce, counted
+from statespace_em.framework.record import FitRecord, Note, announce, counted, listing
 from statespace_em.framework.representation import panel_representations
-from statespace_em.framework.results_adapter import ResultsAdapter, unwrap
+from statespace_em.framework.results_adapter import ResultsAdapter, floored, ignoring, unwrap
 from statespace_em.framework.summaries import summarize
 
 if TYPE_CHECKING:
@@ -45,6 +46,14 @@ class Matrices(NamedTuple):
     obs_cov: np.ndarray
 
 
+class FirstState(NamedTuple):
+    """All the parameters with x[0] estimated afresh; its positions among them; and its covariance given the others."""
+
+    params: np.ndarray
+    positions: np.ndarray
+    cov: np.ndarray
+
+
 @dataclass(frozen=True)
 class Estimate:
     """Parameters and how they came about. `source` is the result they were carried over from, if any."""
@@ -55,6 +64,7 @@ class Estimate:
     record: FitRecord = field(default_factory=FitRecord)
     covariance: Covariance | None = None
     source: "Results | None" = None
+    first_state: FirstState | None = None
 
 
 def _covariance_property(cov_type: str) -> cached_property:
@@ -103,10 +113,12 @@ class Results(ResultsAdapter):
 
     @property
     def _covariance(self) -> Covariance:
-        found, source = self._estimate.covariance, self._estimate.source
+        estimate = self._estimate
+        found, source = estimate.covariance, estimate.source
         if found is None:
             found = self._find_covariance(self.cov_type) if source is None else source._covariance
-            self._estimate = replace(self._estimate, covariance=found, source=None)
+            found = found if estimate.first_state is None else found.with_block(*estimate.first_state[1:])
+            self._estimate = replace(estimate, covariance=found, source=None, first_state=None)
         return found
 
     @property
@@ -133,7 +145,14 @@ class Results(ResultsAdapter):
 
     def _known_notes(self) -> list[Note]:
         found, skipped = self._estimate.covariance, counted(self._labels.skipped, "empty panels were skipped")
-        return [*self._estimate.record.notes, *(found.notes if found else ()), *self._model_notes(), *skipped]
+        announced = [Note(note.text) for note in self.model._input_notes]
+        return [
+            *announced,
+            *self._estimate.record.notes,
+            *(found.notes if found else ()),
+            *self._model_notes(),
+            *skipped,
+        ]
 
     @property
     def notes(self) -> list[str]:
@@ -166,8 +185,21 @@ class Results(ResultsAdapter):
         model = self.model
         panels = panel_representations(*model._as_linear(self.params), model._shocks(self.params), model._initial)
         # The warning concerns smoothed_measurement_disturbance_cov, which is computed without statsmodels here.
-        with warnings.catch_warnings(action="ignore", category=OutputWarning):
-            return [ssm.smooth() for ssm in panels]
+        with ignoring(OutputWarning):
+            passes = [ssm.smooth() for ssm in panels]
+        llf = self._linear_llf()
+        if not abs(sum(one.llf for one in passes) - llf) <= 1e-5 * (abs(llf) + self.nobs):
+            warnings.warn(
+                "statsmodels' smoother does not reproduce the likelihood, so its arrays are unreliable here. It has "
+                "absolute thresholds, so rescale the data to a variance near 1; and it loses digits on filtered data.",
+                PrecisionWarning,
+                stacklevel=6,
+            )
+        return passes
+
+    def _linear_llf(self) -> float:
+        """Return the engine's log-likelihood of the model that statsmodels is given."""
+        return self.llf
 
     @cached_property
     def smoothed_measurement_disturbance_cov(self) -> np.ndarray:
@@ -180,7 +212,7 @@ class Results(ResultsAdapter):
         units = scale[..., :, None] * scale[..., None, :]
         spread = obs_cov @ (np.linalg.pinv(obs_cov * both / units, hermitian=True) / units * both)
         signal_cov = design @ self.smoothed_state_cov.T @ np.swapaxes(design, -1, -2)
-        return (obs_cov + spread @ (signal_cov - obs_cov) @ spread.swapaxes(1, 2)).T
+        return floored((obs_cov + spread @ (signal_cov - obs_cov) @ spread.swapaxes(1, 2)).T)
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         """Return the model's name for `summary`, and further rows for its head."""
@@ -195,18 +227,24 @@ class Results(ResultsAdapter):
         """
         return summarize(self, alpha, start, title, kwargs)
 
-    def _carried(self, model: "Model", refit: bool = False, fit_kwargs: dict[str, Any] | None = None) -> Self:
+    def _carried(
+        self,
+        model: "Model",
+        refit: bool = False,
+        fit_kwargs: dict[str, Any] | None = None,
+        estimate: Estimate | None = None,
+    ) -> Self:
         """Return these parameters' results for another model of the same form, or fit it from them."""
         if model.k_params != len(self.params):
             raise ValueError(
                 f"the new model has {model.k_params} parameters, but these results have {len(self.params)}"
             )
-        estimate = self._estimate
+        estimate = estimate or self._estimate
         if refit:
             with model.fix_params({model.param_names[i]: value for i, value in estimate.fixed.items()}):
-                return model.fit(**({"start_params": self.params} | (fit_kwargs or {})))
-        if fit_kwargs and {"cov_type", "cov_kwds"} & fit_kwargs.keys():
-            raise ValueError("cov_type and cov_kwds in fit_kwargs need refit=True")
+                return partial(model.fit, start_params=estimate.params)(**(fit_kwargs or {}))
+        if fit_kwargs:
+            raise ValueError(f"{listing(list(fit_kwargs))} in fit_kwargs would need refit=True")
         note = Note("Parameters and standard errors were estimated on other data and then applied to these.")
         source = None if estimate.covariance else estimate.source or self
         # The size of the fitted sample travels with the covariance that it gave.
@@ -222,12 +260,13 @@ class Results(ResultsAdapter):
         copy_initialization: bool = False,
         **kwargs: Any,
     ) -> Self:
-        """Return the results of these parameters on unrelated data, or with `refit` of a fit started there.
+        """Return the results of these parameters on other data, or with `refit` of a fit started there.
 
-        Columns are matched by name. Keywords replace options of the model, and must give new values for any
-        that vary with time.
+        Columns are matched by name. Where the labels lie on the old calendar, the trend carries on. An estimated
+        x[0] is found afresh, unless the data start as the old ones did or `copy_initialization` is set. Keywords
+        replace options of the model, and must give new values for any that vary with time.
         """
-        return self._carried(self.model._applied(endog, exog, kwargs, copy_initialization), refit, fit_kwargs)
+        return new_data.apply(self, (endog, exog), kwargs, copy_initialization, refit, fit_kwargs)
 
     def append(
         self,
@@ -292,7 +331,7 @@ class Results(ResultsAdapter):
         results, before = self._covering(first if blind is None else min(first, blind), stop, future)
         dynamic = False if before or blind is None else blind - first
         options = (first - before, stop - before - 1, dynamic, information_set, signal_only, index)
-        return ResultsAdapter.get_prediction(results, *options)
+        return results._plain_prediction(*options)
 
     def get_forecast(
         self, steps: Any = 1, signal_only: bool = False, **kwargs: Any
@@ -361,8 +400,7 @@ class Results(ResultsAdapter):
 
     def save(self, fname: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the results and their data to a file that `statespace_em.load` opens without running code."""
-        if remove_data:
-            self.remove_data()
+        storage.note_data_stay(remove_data)
         model, estimate = self.model, self._estimate
         found = self._covariance if estimate.source else estimate.covariance
         endog, exog = model._observations.as_given()
@@ -382,7 +420,14 @@ class Results(ResultsAdapter):
 
     @staticmethod
     def _restore(model_class: type["Model"], state: dict[str, Any]) -> "Results":
-        model = model_class._create(Context(**state["context"]), state["endog"], state["exog"], state["options"])
+        context, exog = Context(**state["context"]), state["exog"]
+        if state["format_version"] < 3 and isinstance(exog, pd.DataFrame) and are_default_names(exog.columns, "x"):
+            exog = exog.to_numpy()
+        try:
+            model = model_class._create(context, state["endog"], exog, state["options"])
+        except ValueError:
+            model = model_class._create(replace(context, is_lenient=True), state["endog"], exog, state["options"])
+            announce(model._input_notes, 5)
         notes, params = [Note(*note) for note in state["cov_notes"]], model._read_params(state["params"].to_numpy())
         found = None if state["cov"] is None else Covariance.restored(state["cov"], model.k_params, notes)
         return model._wrap(Estimate(params, dict(state["fixed"]), state["cov_type"], FitRecord.restored(state), found))

@@ -1,6 +1,9 @@
 """statsmodels' MLEResults, whose arrays are computed when first used, by the engine where it gives them."""
 
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, Self, TypeVar
@@ -14,14 +17,15 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import WaldTestResults
 from statsmodels.tsa.base.tsa_model import TimeSeriesModelResults
 from statsmodels.tsa.statespace.kalman_smoother import SmootherResults
-from statsmodels.tsa.statespace.mlemodel import MLEResults, MLEResultsWrapper
+from statsmodels.tsa.statespace.mlemodel import MLEResults, MLEResultsWrapper, PredictionResults
 
 from statespace_em.analysis.whiteness import portmanteau
 from statespace_em.framework.model_adapter import ModelAdapter
 from statespace_em.framework.storage import without_cache
-from statespace_em.plotting.canvas import Figure
+from statespace_em.plotting.canvas import Figure, literal
 
 T = TypeVar("T")
+_FILTER_LOCK = threading.RLock()
 
 
 class _Lazy:
@@ -68,12 +72,29 @@ class _States:
         return pd.DataFrame(values.reshape(-1, len(names)), pd.MultiIndex.from_arrays(levels), names)
 
 
+def floored(covs: np.ndarray) -> np.ndarray:
+    """Return covariances, with time last, in which a variance that has rounded below zero is zero."""
+    is_negative = (covs < 0) & np.eye(len(covs), dtype=bool)[:, :, None]
+    return np.where(is_negative, 0.0, covs) if is_negative.any() else covs
+
+
+@contextmanager
+def ignoring(*categories: type[Warning]) -> Iterator[None]:
+    """Ignore some warnings, one thread at a time: the filters are the process's, and overlapping blocks mix them up."""
+    with _FILTER_LOCK, warnings.catch_warnings():
+        for category in categories:
+            warnings.simplefilter("ignore", category)
+        yield
+
+
 def _smoother_output(name: str) -> cached_property:
     def compute(self: "ResultsAdapter") -> np.ndarray | None:
         parts: list = [getattr(one, name, None) for one in self._passes]
-        if len(parts) == 1 or parts[0] is None:
-            return parts[0]
-        return np.concatenate([part[..., : one.nobs] for part, one in zip(parts, self._passes, strict=True)], axis=-1)
+        if parts[0] is None:
+            return None
+        if len(parts) > 1:
+            parts = [np.concatenate([part[..., : one.nobs] for part, one in zip(parts, self._passes, strict=True)], -1)]
+        return floored(parts[0]) if name.endswith("_cov") else parts[0]
 
     compute.__doc__ = f"``{name}`` of statsmodels' smoother, with time last and panels end to end."
     return cached_property(compute)
@@ -163,6 +184,12 @@ class ResultsAdapter(MLEResults):
         return float(np.nansum(self.forecasts_error**2))
 
     @property
+    def mse(self) -> float:
+        """Mean squared forecast error of each channel's observed cells, summed over the channels."""
+        errors = np.ma.masked_invalid(self.forecasts_error**2)
+        return float(np.ma.filled(errors.mean(axis=1).sum(), np.nan))
+
+    @property
     def mae(self) -> float:
         """Mean absolute forecast error of the observed cells."""
         return float(np.nanmean(np.abs(self.forecasts_error)))
@@ -232,7 +259,10 @@ class ResultsAdapter(MLEResults):
         if not isinstance(variable, int | np.integer):
             variable = self._labels.columns.get_loc(variable)
         view = SimpleNamespace(data=self.data, nobs=self.nobs, nobs_diffuse=0, loglikelihood_burn=0)
-        view.model, view.filter_results = SimpleNamespace(endog_names=self._labels.names), self.filter_results
+        view.model, view.filter_results = (
+            SimpleNamespace(endog_names=list(map(literal, self._labels.names))),
+            self.filter_results,
+        )
         kwargs["acf_kwargs"] = {"missing": "conservative"} | (kwargs.get("acf_kwargs") or {})
         figure = MLEResults.plot_diagnostics(view, variable, lags, fig, figsize, **kwargs)
         labels = [("time", "residual"), ("residual", "density"), None, ("lag", "autocorrelation")]
@@ -256,9 +286,16 @@ class ResultsAdapter(MLEResults):
         previous, updated, is_data = self._get_previous_updated(comparison, comparison_type=comparison_type, **kwargs)
         return unwrap(previous), unwrap(updated), is_data
 
+    def _plain_prediction(self, *args: Any) -> PredictionResults:
+        prediction = MLEResults.get_prediction(self, *args)
+        inner = unwrap(prediction)
+        variances = inner._var_pred_mean
+        inner._var_pred_mean = np.maximum(variances, 0) if variances.ndim == 1 else floored(variances.T).T
+        return prediction
+
     def _plain_summary(self, *args: Any, **kwargs: Any) -> Summary:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # residual tests on a handful of rows
+        _ = self.standardized_forecasts_error
+        with ignoring(Warning):  # residual tests on a handful of rows
             return MLEResults.summary(self, *args, **kwargs)
 
 

@@ -22,12 +22,19 @@ def simulate(model: "Model", params: np.ndarray, count: int, kwargs: dict[str, A
     if given_past and not 0 <= first <= model.nobs:
         raise ValueError("anchor must lie within the sample or at its end")
     stop = first + check_count("nsimulations", count, 1)
-    model, before = covering(model, params, first * given_past, stop, take_future(model, kwargs))
+    future, before = take_future(model, kwargs), 0
+    is_constant = not (
+        model._is_drifting or model.k_exog or model._varying_options() or model._options.get("trend") == "ct"
+    )
+    if given_past or not is_constant or future.exog is not None:
+        model, before = covering(model, params, first * given_past, stop, future)
     if given_past and kwargs.get("initial_state") is None:
         mean, cov = _state_before(model, params, first - before)
         draws = kwargs["rng"].standard_normal((len(mean), kwargs.get("repetitions") or 1))
         kwargs["initial_state"] = mean[:, None] + semidefinite_cholesky(cov) @ draws
-    return MLEModel.simulate(model, params, count, anchor=first - before, includes_fixed=True, **kwargs)
+    return MLEModel.simulate(
+        model._scratch(params), params, count, anchor=first - before, includes_fixed=True, **kwargs
+    )
 
 
 def _state_before(model: "Model", params: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
@@ -50,14 +57,20 @@ def impulse_responses(model: "Model", params: np.ndarray, steps: int, impulse: A
     anchor = kwargs.pop("anchor", None)
     first = model._anchor(anchor) - (isinstance(anchor, str) and anchor == "end")
     stop, given = first + check_count("steps", steps, 1) + 1, take_future(model, kwargs).options
-    count, needed = max(stop - model.nobs, 0), {"transition", "transition_scale", "design"}
-    needed |= {"state_cov"} if kwargs.get("orthogonalized") and first + 1 >= model.nobs else set()
-    # Inputs and noise do not move a response, so any values serve for their new rows.
-    options = {name: values[[-1] * count] for name, values in model._varying_options().items() if name not in needed}
-    options |= {name: values[:count] for name, values in given.items() if name in needed}
-    model = covering(
-        model, params, 0, stop, Future(np.zeros((count, model.k_exog)) if model.k_exog else None, options)
-    )[0]
+    count, varying = max(stop - model.nobs, 0), model._varying_options()
+    needed = {"transition", "transition_scale", "design"}
+    is_shock_new = kwargs.get("orthogonalized") and first + 1 >= model.nobs and "state_cov" in varying
+    if count and (model._is_drifting or is_shock_new or first >= model.nobs or needed & varying.keys()):
+        # Inputs and later noise do not move a response, so any values serve for their new rows.
+        options = {name: values[[-1] * count] for name, values in varying.items() if name not in needed}
+        options |= {name: values[:count] for name, values in given.items() if name in needed}
+        if is_shock_new:
+            del options["state_cov"]
+            options |= {
+                name: v[np.minimum(np.arange(count), len(v) - 1)] for name, v in given.items() if name == "state_cov"
+            }
+        exog = np.zeros((count, model.k_exog)) if model.k_exog else None
+        model = covering(model, params, 0, stop, Future(exog, options))[0]
     return MLEModel.impulse_responses(
-        model, params, steps, impulse, anchor=first, includes_fixed=True, extend_model=False, **kwargs
+        model._scratch(params), params, steps, impulse, anchor=first, includes_fixed=True, extend_model=False, **kwargs
     )

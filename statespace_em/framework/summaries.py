@@ -10,6 +10,7 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
 from statespace_em.estimation.problem import LARGE
+from statespace_em.framework.markup import as_text
 
 if TYPE_CHECKING:
     from statespace_em.framework.results import Results
@@ -40,7 +41,7 @@ def summarize(
         summary.tables.insert(1, _by_family(results, alpha))
         lines.append("For each parameter see params, bse and pvalues, or summary(display_params=True).")
     summary.add_extra_txt(numbered(lines))
-    return summary
+    return as_text(summary)
 
 
 def _by_family(results: "Results", alpha: float) -> SimpleTable:

@@ -17,8 +17,6 @@ from statespace_em.framework.model import Model
 class VARResults(Protocol):
     """What these functions need. `_coef_nobs` is the number of rows behind the coefficients' covariance."""
 
-    _time_varying: bool
-
     @property
     def model(self) -> Model: ...  # noqa: D102
 
@@ -34,7 +32,7 @@ def _request(
 ) -> tuple[Process, np.ndarray, float]:
     grid, stride = measures.check_frequencies(frequencies, fs), check_count("stride", stride, 1)
     model = self.model
-    n_times = -(-model.nobs // stride) if self._time_varying else 1
+    n_times = -(-model.nobs // stride) if model._is_drifting else 1
     check_memory(
         n_times * model.k_endog**2 * (32.0 * len(grid) + 16 * with_cov * model.order**2),
         f"a result of {n_times:,} times and {len(grid):,} frequencies",

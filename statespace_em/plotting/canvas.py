@@ -23,6 +23,11 @@ def subplots(n_rows: int, n_cols: int, figsize: tuple[float, float], **options: 
     return pyplot.subplots(n_rows, n_cols, figsize=figsize, squeeze=False, layout="constrained", **options)
 
 
+def literal(name: object) -> str:
+    """Keep matplotlib from reading a name with dollar signs as a formula."""
+    return str(name).replace("$", r"\$")
+
+
 def time_axis(times: pd.Index) -> tuple[np.ndarray, str]:
     """Turn row labels into increasing positions that matplotlib can draw, and name the axis."""
     if isinstance(times, pd.PeriodIndex):
@@ -34,7 +39,7 @@ def time_axis(times: pd.Index) -> tuple[np.ndarray, str]:
     if isinstance(times, pd.MultiIndex):
         return np.arange(len(times)), "time point (panels end to end)"
     if pd.api.types.is_numeric_dtype(times) and times.is_monotonic_increasing:
-        return times.to_numpy(float), str(times.name or "time")
+        return times.to_numpy(float), literal(times.name or "time")
     return np.arange(len(times)), "time point"
 
 

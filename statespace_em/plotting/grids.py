@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from statespace_em.plotting.canvas import Figure, Size, label_time, subplots, time_axis
+from statespace_em.plotting.canvas import Figure, Size, label_time, literal, subplots, time_axis
 
 
 class Grid(NamedTuple):
@@ -25,17 +25,12 @@ class Grid(NamedTuple):
     def title(self, target: int, source: int) -> str:
         """Name one panel."""
         names = [self.names[target]] if target == source else [self.names[source], self.names[target]]
-        return (" → " if self.directed else " and ").join(map(_literal, names))
+        return (" → " if self.directed else " and ").join(map(literal, names))
 
     def links(self) -> np.ndarray:
         """Gather the finite values off the diagonal."""
         values = self.values[..., ~np.eye(len(self.names), dtype=bool)]
         return values[np.isfinite(values)]
-
-
-def _literal(name: str) -> str:
-    """Keep a name such as "US$" from opening a formula that the next name in a title would close."""
-    return name.replace("$", r"\$") if (name.count("$") - name.count(r"\$")) % 2 else name
 
 
 def _end_to_end(times: pd.Index) -> np.ndarray | slice:
@@ -135,7 +130,7 @@ def paths(
             path, width = coefs[rows, lag - 1, i, j], margin[rows, lag - 1, i, j]
             (line,) = panel.plot(positions, path, label=f"lag {lag}")
             panel.fill_between(positions, path - width, path + width, color=line.get_color(), alpha=0.2, lw=0)
-        panel.set(title=f"{_literal(names[j])} → {_literal(names[i])}", ylabel="coefficient")
+        panel.set(title=f"{literal(names[j])} → {literal(names[i])}", ylabel="coefficient")
         if i == n - 1:
             label_time(panel, positions, time_name)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=min(len(lags), 5))

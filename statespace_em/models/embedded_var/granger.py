@@ -18,6 +18,7 @@ from statespace_em.estimation.regression import inverse_root
 from statespace_em.estimation.spread import Spread
 from statespace_em.estimation.whittle_errors import whittle_uncertainty
 from statespace_em.framework.inference import check_covariance
+from statespace_em.framework.markup import escaping
 from statespace_em.framework.record import listing
 
 if TYPE_CHECKING:
@@ -31,6 +32,12 @@ _ITERATIONS = 60
 WEAK = "Noise and dynamics are weakly identified"
 FILTERED = "The data seem to be low-pass filtered"
 _UNFILTER = "Fit before filtering, or downsample until the band fills the spectrum."
+
+
+class _GrangerTest(HypothesisTestResults):
+    """statsmodels' result of a test, with a summary in which names stay text."""
+
+    summary = escaping(HypothesisTestResults.summary)
 
 
 def _doubt_links(cause: str, advice: str, stacklevel: int) -> None:
@@ -197,4 +204,4 @@ def test_causality(
     sides = [", ".join(names[i] for i in side) for side in (sources, targets)]
     hypothesis = f"H_0: {sides[0]} {'does' if len(sources) == 1 else 'do'} not Granger-cause {sides[1]}"
     title = f"Granger causality {kind.capitalize()}-test"
-    return HypothesisTestResults(statistic, law.isf(signif), law.sf(statistic), df, signif, kind, title, hypothesis)
+    return _GrangerTest(statistic, law.isf(signif), law.sf(statistic), df, signif, kind, title, hypothesis)

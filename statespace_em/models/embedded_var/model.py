@@ -134,17 +134,11 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         scale = np.where(scale > 0, scale, 1.0)
         return Ridge(self.prior_sd * scale, np.tile(scale, self.order))
 
-    @cached_property
-    def _penalized(self) -> LinearProblem:
-        return LinearProblem(self._structure, self._dataset, self._initial, self._ridge)
+    def _penalized(self, fixed: dict[int, float]) -> LinearProblem:
+        return LinearProblem(self._problem(fixed).structure, self._dataset, self._initial, self._ridge)
 
     def _objective(self, fixed: dict[int, float]) -> LinearProblem:
-        plain = self._problem(fixed)
-        if self.prior_sd is None:
-            return plain
-        problem = LinearProblem(plain.structure, plain.data, plain.initial, self._ridge) if fixed else self._penalized
-        problem.n_threads = plain.n_threads
-        return problem
+        return self._problem(fixed) if self.prior_sd is None else self._kept("posterior", fixed, self._penalized)
 
     def _check_data(self, n_free: int) -> None:
         super()._check_data(n_free)
@@ -280,6 +274,6 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
             ``table["bic"].idxmin()`` is the order that BIC chooses. Under a prior the degrees of freedom are effective.
         """
         orders = pd.RangeIndex(1, check_count("maxlags", maxlags, 1) + 1, name="order")
-        check_comparable(self._options["initial_state"])
+        check_comparable(self)
         models = [self.clone(*self._observations.as_given(), order=order) for order in orders]
         return compare_fits(models, orders, n_jobs, fit_options)

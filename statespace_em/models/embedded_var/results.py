@@ -23,7 +23,6 @@ class EmbeddedVARResults(LinearResults):
     """The results of `EmbeddedVAR.fit`: everything of ``MLEResults``, and the VAR's own terms."""
 
     model: "EmbeddedVAR"
-    _time_varying = False
     spectrum, coherence, pdc, rpdc = spectrum, coherence, pdc, rpdc
 
     @property

@@ -299,7 +299,7 @@ class ICLSS(LinearModel[ICLSSResults]):
         )
         if not counts:
             raise ValueError("n_sources is empty; give the numbers of sources to try, such as (1, 2, 3)")
-        check_comparable(self._options["initial_state"])
+        check_comparable(self)
         tables = []
         for k in counts:
             models = [self._like(orders=(p,) * k, generalized=False) for p in orders]

@@ -203,7 +203,7 @@ class ICLSSResults(LinearResults):
         params[np.delete(np.arange(len(params)), list(fixed))] = forms.canonical(
             forms.convert(own, forms.own, forms.pure)
         )
-        return pure._wrap(replace(estimate, params=params, fixed=fixed, covariance=None, source=None))
+        return pure._wrap(replace(estimate, params=params, fixed=fixed, covariance=None, source=None, first_state=None))
 
     def bootstrap(self, *args: Any, **kwargs: Any) -> BootstrapResults:
         """Refit the model to resampled data, with the arguments of the other models' ``bootstrap``.

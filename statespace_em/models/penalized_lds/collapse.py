@@ -120,6 +120,12 @@ class Collapser:
         sums = self._engine.evaluate(flat, MOMENTS, check=False, out=out)
         return WideMoments(sums.llf + rest, sums, out["state"], out.get("state_cov"))
 
+    def first_mean(self, params: WideParams) -> np.ndarray:
+        """Return the most likely mean of the first state, which is its smoothed value under a flat prior."""
+        flat, _ = self._load(params)
+        diffuse = Engine(self._data, len(params.transition), "diffuse", free_design=False, path="stream")
+        return diffuse.trace(flat, "state", check=False)["state"][self.wide.starts[:-1]].mean(axis=0)
+
     def smooth(self, params: WideParams) -> SmoothedStates:
         """Return what the results need."""
         flat, rest = self._load(params)

@@ -228,7 +228,7 @@ class PenalizedLDS:
         Parameters
         ----------
         start_params : array_like or PenalizedLDSResults, optional
-            Start here alone. Results may come from other data or penalties.
+            The first start. Results may come from other data or penalties.
         maxiter : int
             Most iterations from each start.
         tol : float
@@ -240,7 +240,7 @@ class PenalizedLDS:
         cov_type : {None, "none"}
             Accepted as in the other models. This one has no standard errors.
         em_iter : int, optional
-            Another name for `maxiter`, since this model has no second optimiser.
+            Another name for `maxiter`, since this model has no second optimiser. Given both, the lower holds.
         n_starts : int, optional
             Number of starts, one by default. Further ones rotate the states of the first at random, which
             matters under a transition penalty alone.
@@ -257,10 +257,12 @@ class PenalizedLDS:
         if cov_type not in (None, "none"):
             raise ValueError(f'PenalizedLDS has no standard errors, so cov_type must be "none", not {cov_type!r}')
         model = self._estimable()
-        maxiter = check_count("maxiter", maxiter) if em_iter is None else check_count("em_iter", em_iter)
+        if em_iter is not None:
+            limits = check_count("em_iter", em_iter), check_count("maxiter", maxiter)
+            maxiter = limits[0] if maxiter == _MAXITER else min(limits)
         settings = runs.fit_settings(model._shape, maxiter, tol)
         count = 1 if n_starts is None else check_count("n_starts", n_starts, 1)
-        count = count if start_params is None and self.transition_penalty else 1
+        count = count if self.transition_penalty else 1
         return model._conclude(model._run(start_params, settings, disp, count, n_jobs, rng), settings, return_params)
 
     def fit_em(

@@ -14,8 +14,10 @@ from statespace_em.data.arguments import check_count
 from statespace_em.data.labels import Labels
 from statespace_em.data.observations import TRENDS, Observations, concatenate, conform, read_following
 from statespace_em.data.panels import read_panels
+from statespace_em.data.times import lenient, regular_time
 from statespace_em.framework import storage
-from statespace_em.framework.record import FitRecord, Note, announce, counted, listing
+from statespace_em.framework.new_data import APPLIED, applied_notes, starts_alike
+from statespace_em.framework.record import FitRecord, Note, announce, counted, input_notes, listing
 from statespace_em.framework.results import Matrices
 from statespace_em.models.penalized_lds.channels import Channels, departing, spans
 from statespace_em.models.penalized_lds.collapse import Collapser
@@ -198,7 +200,8 @@ class PenalizedLDSResults:
         return list(self._labels.skipped)
 
     def _notes(self) -> list[Note]:
-        notes, params = list(self._record.notes), self._params
+        notes, params = input_notes(self._labels, self.model._wide.panels[0], self._channels.used), self._params
+        notes += self._record.notes
         notes += counted(self.constant_channels, "constant channels were set aside")
         notes += counted(self.empty_channels, "channels without observations were set aside, and their signal is NaN")
         notes += counted(self.skipped_panels, "empty panels were skipped")
@@ -244,69 +247,94 @@ class PenalizedLDSResults:
         """Return the means of the next `steps` rows of each panel."""
         return self.get_forecast(steps).predicted_mean
 
-    def _carried(
-        self, endog: Any, channels: Channels, flat: np.ndarray, has_initial_cov: bool
-    ) -> "PenalizedLDSResults":
+    def _read(self, endog: Any) -> tuple[list[np.ndarray], Labels]:
         panels, labels = read_panels(conform(endog, self._labels.columns, "endog"))
         if len(labels.columns) != self.model.k_endog:
             raise ValueError(f"the new endog has {len(labels.columns)} columns, but the model has {self.model.k_endog}")
-        model = self.model._create(panels, labels, channels, self.model._options, has_initial_cov)
-        note = Note("The parameters were estimated on other data and then applied to these.")
-        notes = [old for old in self._record.notes if old != note and _IGNORED not in old.text] + [note]
-        moved = labels.columns[departing(panels, model.trend, channels)]
-        if len(moved):
-            text = f"{len(moved)} {_IGNORED}: {listing(list(moved))}. Use refit=True to model them."
-            notes.append(Note(text, "ValueWarning"))
-        return type(self)(model, flat, replace(self._record, notes=notes))
+        return panels, labels
 
-    def apply(self, endog: Any, refit: bool = False, fit_kwargs: dict[str, Any] | None = None) -> "PenalizedLDSResults":
+    def _later(self, rows: int) -> tuple[WideParams, Channels]:
+        """Return a copy of the parameters, and the channels, with time counted from `rows` rows further on."""
+        params, channels = self.model._shape.view(self._flat.copy()), self._channels
+        if self.model.trend == "ct":
+            later = np.array([[1.0, 0.0], [rows, 1.0]])
+            params.trend[:], channels = params.trend @ later, channels._replace(baseline=channels.baseline @ later)
+        return params, channels
+
+    def _carried(self, model: "PenalizedLDS", params: WideParams, notes: list[Note]) -> "PenalizedLDSResults":
+        """Return the results of `params` for `model`, and announce the doubts about its data."""
+        wide = model._wide
+        moved = model._labels.columns[departing(wide.panels, model.trend, wide.channels)]
+        if len(moved):
+            text = f"{APPLIED}, {len(moved)} {_IGNORED}: {listing(list(moved))}. Use refit=True to model them."
+            notes = [*notes, Note(text, "ValueWarning")]
+        announce(notes, 3)
+        note = Note("The parameters were estimated on other data and then applied to these.")
+        return type(self)(model, params.flat, self._record.without(APPLIED).noting(note, *notes))
+
+    def apply(
+        self,
+        endog: Any,
+        refit: bool = False,
+        fit_kwargs: dict[str, Any] | None = None,
+        copy_initialization: bool = False,
+    ) -> "PenalizedLDSResults":
         """Return the results of these parameters on other data, such as another subject's.
 
         Parameters
         ----------
         endog : array_like
-            Data with the same channels, which are matched by name. Channels that were set aside stay so.
+            Data with the same channels, which are matched by name. Channels that were set aside stay so. Where the
+            labels lie on the old calendar, the trend carries on.
         refit : bool
             Whether to fit the new data, starting from these parameters.
         fit_kwargs : dict, optional
             Arguments of that fit.
+        copy_initialization : bool
+            Whether to keep the mean of the first state. By default it is found afresh, unless the data start as the
+            old ones did or the fit was to panels.
         """
         if fit_kwargs and not refit:
             raise ValueError("fit_kwargs needs refit=True")
-        results = self._carried(endog, self._channels, self._flat, self.model._has_initial_cov)
-        return partial(results.model.fit, start_params=self)(**(fit_kwargs or {})) if refit else results._warned()
+        old, (panels, labels) = self.model, self._read(endog)
+        params, channels = self._later(self._labels.rows_before(labels) or 0)
+        model = old._create(panels, labels, channels, old._options, old._has_initial_cov)
+        is_kept = copy_initialization or self._labels.keys is not None
+        if not (is_kept or (labels.keys is None and starts_alike(old._wide.panels[0], panels[0]))):
+            with blas_threads(model._wide, model.k_states):
+                params.first_mean[:] = Collapser(model._wide, model.k_states).first_mean(params)
+        if refit:
+            start = type(self)(model, params.flat, self._record)
+            return partial(model.fit, start_params=start)(**(fit_kwargs or {}))
+        notes = applied_notes(self._labels, labels, old.trend == "ct", is_kept and not copy_initialization)
+        return self._carried(model, params, notes)
 
-    def _warned(self) -> "PenalizedLDSResults":
-        announce((note for note in self._record.notes if _IGNORED in note.text), 3)
-        return self
-
-    def _following(self, endog: Any) -> Any:
+    def _following(self, endog: Any, keeps_text: bool = False) -> Any:
         described = Observations(np.empty((0, self.model.k_endog)), np.empty((0, 0)), self._labels, pd.Index([]))
-        return read_following(described, endog, None)[0]
+        return read_following(described, endog, None, keeps_text)[0]
 
     def append(
         self, endog: Any, refit: bool = False, fit_kwargs: dict[str, Any] | None = None
     ) -> "PenalizedLDSResults":
         """Return the results on a copy of the data followed by new rows, otherwise as `apply`."""
         old = self._labels.wrap(np.concatenate(self.model._wide.panels))
-        return self.apply(concatenate(old, self._following(endog)), refit, fit_kwargs)
+        return self.apply(concatenate(old, self._following(endog, keeps_text=True)), refit, fit_kwargs, True)
 
     def extend(self, endog: Any) -> "PenalizedLDSResults":
         """Return the results on new rows alone, with the filter carrying on from the last row."""
         self._labels.require_single("extend")
-        params, channels = self.model._shape.view(self._flat.copy()), self._channels
+        params, channels = self._later(self.nobs)
         params.first_mean[:] = params.transition @ self._smoothed.final_state[0]
         params.initial_root[:] = symmetric_root(self._smoothed.final_cov[0])
-        if self.model.trend == "ct":
-            later = np.array([[1.0, 0.0], [self.nobs, 1.0]])
-            params.trend[:], channels = params.trend @ later, channels._replace(baseline=channels.baseline @ later)
-        return self._carried(self._following(endog), channels, params.flat, True)._warned()
+        model = self.model._create(*self._read(self._following(endog)), channels, self.model._options, True)
+        return self._carried(model, params, [])
 
     def panel(self, label: Any) -> "PenalizedLDSResults":
         """Return the results on one panel, with the shared parameters."""
-        number, labels = self._labels.panel_number(label), self._labels
-        return self.apply(
-            pd.DataFrame(self.model._wide.panels[number], labels.times[number], labels.columns, copy=False)
+        number, labels, model = self._labels.panel_number(label), self._labels, self.model
+        own = pd.DataFrame(model._wide.panels[number], labels.times[number], labels.columns, copy=False)
+        return self._carried(
+            model._create(*self._read(own), self._channels, model._options, model._has_initial_cov), self._params, []
         )
 
     def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> Figure:
@@ -323,8 +351,7 @@ class PenalizedLDSResults:
 
     def save(self, fname: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the results and their data to a file that `statespace_em.load` opens without running code."""
-        if remove_data:
-            self.remove_data()
+        storage.note_data_stay(remove_data)
         model = self.model
         state = {
             "panels": model._wide.panels,
@@ -339,6 +366,8 @@ class PenalizedLDSResults:
     @classmethod
     def _restore(cls, model_class: type["PenalizedLDS"], state: dict[str, Any]) -> "PenalizedLDSResults":
         labels, channels = Labels(**state["labels"]), Channels(**state["channels"])
+        with lenient():
+            labels = replace(labels, times=[regular_time(time, "endog") for time in labels.times])
         model = model_class._create(state["panels"], labels, channels, state["options"], state["has_initial_cov"])
         params = model._shape.zeros()
         for name in WideParams._fields[1:]:

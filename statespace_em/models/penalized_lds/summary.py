@@ -6,6 +6,7 @@ import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from statespace_em.framework.markup import as_text
 from statespace_em.framework.summaries import numbered
 
 if TYPE_CHECKING:
@@ -57,4 +58,4 @@ def summarize_wide(results: "PenalizedLDSResults", title: str) -> Summary:
     lines = [f"{hidden} more states are in results.transition and results.loadings."] if hidden else []
     if lines := lines + numbered(results.notes):
         summary.add_extra_txt(lines)
-    return summary
+    return as_text(summary)

@@ -108,6 +108,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
 
     _results_class = TimeVaryingVARResults
     _em_iter = 30
+    _is_drifting = True
 
     def __init__(
         self,

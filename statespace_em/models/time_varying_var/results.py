@@ -3,7 +3,7 @@
 import warnings
 from functools import cached_property
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,12 @@ from statsmodels.tsa.statespace.mlemodel import PredictionResults, PredictionRes
 from statespace_em.analysis.dynamics import largest_root
 from statespace_em.analysis.measures import Process
 from statespace_em.data.arguments import check_count, check_level
-from statespace_em.engine import Dataset, by_lag
+from statespace_em.engine import LOGLIKE, Dataset, Engine, by_lag
 from statespace_em.framework.continuation import covering
 from statespace_em.framework.prediction import Request
 from statespace_em.framework.record import Note
 from statespace_em.framework.results import Estimate, Results
+from statespace_em.framework.results_adapter import floored
 from statespace_em.framework.var_measures import coherence, pdc, rpdc, spectrum
 from statespace_em.models.time_varying_var.paths import Paths, innovations, smoothed_paths
 from statespace_em.plotting import grids
@@ -41,7 +42,6 @@ class TimeVaryingVARResults(Results):
     """
 
     model: "TimeVaryingVAR"
-    _time_varying = True
     spectrum, coherence, pdc, rpdc = spectrum, coherence, pdc, rpdc
 
     def __init__(self, model: "TimeVaryingVAR", estimate: Estimate) -> None:
@@ -49,6 +49,10 @@ class TimeVaryingVARResults(Results):
         if model._context.start is None:
             burn = np.minimum(model._dataset.lengths, model.order)
             self.loglikelihood_burn, self.nobs_effective = int(burn[0]), self.nobs - int(burn.sum())
+
+    def _linear_llf(self) -> float:
+        system, data = self.model._as_linear(self.params)
+        return Engine(data, self.model.k_states).evaluate(system.pack(), LOGLIKE, check=False).llf
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         return f"TimeVaryingVAR({self.model.order})", [("Filter:", self.model.filter_type)]
@@ -180,6 +184,13 @@ class TimeVaryingVARResults(Results):
         """Covariances of the one-step forecast errors, with time last."""
         return self._traced("forecast_cov").T
 
+    def news(self, comparison: Any, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: new rows move the coefficients too, so their impacts on a forecast are not a sum."""
+        raise NotImplementedError(
+            "TimeVaryingVAR has no news: new rows also move the coefficients, so their impacts do not add up. For the "
+            "whole change, compare the two results' forecasts; for its parts, use EmbeddedVAR"
+        )
+
     def _predict(self, request: Request, information_set: str, signal_only: bool) -> PredictionResults:
         """Predict from the past by the filter, which allows to first order for the coefficients' error and drift."""
         if information_set != "predicted":
@@ -199,8 +210,8 @@ class TimeVaryingVARResults(Results):
             endog=y[first:].T,
             results=SimpleNamespace(memory_no_forecast_mean=False, memory_no_forecast_cov=False),
             forecasts=part["forecast"],
-            forecasts_error_cov=part["forecast_cov"],
+            forecasts_error_cov=floored(part["forecast_cov"]),
             predicted_signal=part["predicted"],
-            predicted_signal_cov=part["predicted_cov"],
+            predicted_signal_cov=floored(part["predicted_cov"]),
         )
         return PredictionResultsWrapper(PredictionResults(self, output, index, signal_only=signal_only))
