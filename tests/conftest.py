@@ -46,3 +46,10 @@ def no_doubts():
     with warnings.catch_warnings():
         warnings.simplefilter("error", ModelWarning)
         yield
+
+
+@pytest.fixture
+def any_doubts():
+    """Ignore statsmodels' warnings, in a module that turns warnings into errors."""
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        yield

@@ -15,7 +15,6 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 import statespace_em as se
 
 pytestmark = pytest.mark.filterwarnings("error")
-tolerant = pytest.mark.filterwarnings("error", "ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 
 
 def reversed_columns(rows):
@@ -146,13 +145,16 @@ def test_saving_and_pickling(case, tmp_path):
 
 @every_model
 def test_panels_are_independent_series(case):
-    spans = {"x": (0, 35), "y": (20, 58), "z": (0, 1)}
-    parts = {key: case.rows(*span) for key, span in spans.items()}
+    spans, index = {"x": (0, 35), "y": (20, 58), "z": (0, 1)}, case.rows()["endog"].index
+    parts = {
+        key: {name: table.set_axis(index[: len(table)]) for name, table in case.rows(*span).items()}
+        for key, span in spans.items()
+    }
     long = {
         name: pd.concat({key: part[name] for key, part in parts.items()}).sort_index(level=1) for name in case.rows()
     }
     # Copying the start gives every panel the same x[0], if that was estimated.
-    copied = {"copy_initialization": True} if case.is_statsmodels else {}
+    copied = {"copy_initialization": True}
     results, singles = (
         case.fitted.apply(**long, **copied),
         {key: case.fitted.apply(**parts[key], **copied) for key in parts},
@@ -168,7 +170,7 @@ def test_panels_are_independent_series(case):
         results.extend(**case.rows(-1))
 
 
-@tolerant
+@pytest.mark.usefixtures("any_doubts")
 @every_model
 def test_forms_of_input_give_the_clean_result_and_stay_as_they_were(case):
     rows = {name: (100 * table).round() for name, table in case.rows(0, 120).items()}

@@ -183,6 +183,8 @@ def test_every_inherited_name_is_listed():
 def test_numbers_are_statsmodels(model):
     ours, theirs = pair(model)
     for name, call in [*MODEL_CALLS.items(), *RESULTS_CALLS.items(), *BEYOND_THE_SAMPLE.items()]:
+        if (model, name) == ("TimeVaryingVAR", "news"):
+            continue  # refused
         found = np.asarray(call(ours), dtype=float)
         if model == "TimeVaryingVAR":
             assert np.isfinite(found[..., 2:] if found.ndim else found).all(), name

@@ -2,15 +2,24 @@
 
 import io
 import json
+import os
 import pickle
+import re
+import stat
+import subprocess
+import sys
 import zipfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil.relativedelta import FR
 from examples import monthly, with_gaps
 from numpy.testing import assert_allclose
+from pandas.tseries.holiday import USFederalHolidayCalendar
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statespace_em as se
 
@@ -107,7 +116,7 @@ def rewritten(results, change):
     with zipfile.ZipFile(original) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     change(members)
-    with zipfile.ZipFile(changed := io.BytesIO(), "w") as archive:
+    with zipfile.ZipFile(changed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         for name, content in members.items():
             archive.writestr(name, content)
     changed.seek(0)
@@ -116,10 +125,170 @@ def rewritten(results, change):
 
 def test_a_newer_format(fitted):
     def raise_version(members):
-        members["manifest.json"] = json.dumps(json.loads(members["manifest.json"]) | {"format_version": 3})
+        members["manifest.json"] = json.dumps(json.loads(members["manifest.json"]) | {"format_version": 4})
 
-    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
+    with pytest.raises(ValueError, match=r"format version 4.*upgrade"):
         se.load(rewritten(fitted, raise_version))
+
+
+def test_every_flipped_byte_gives_the_same_results_or_the_documented_error():
+    results = se.EmbeddedVAR(FRAME["a"][:8]).smooth([0, 0.5, 1, 1], cov_type="none")
+    results.save(buffer := io.BytesIO())
+    whole, outcomes = buffer.getvalue(), set()
+    for place, mask in product(range(len(whole)), (1, 255)):
+        flipped = bytearray(whole)
+        flipped[place] ^= mask
+        try:
+            loaded = se.load(io.BytesIO(flipped))
+        except ValueError as error:
+            assert type(error) is ValueError and re.search("damaged|not written by", str(error)), place
+            outcomes.add("refused")
+        else:
+            assert loaded.llf == results.llf and loaded.resid.equals(results.resid), place
+            outcomes.add("same")
+    assert outcomes == {"refused", "same"}
+
+
+def header(shape):
+    np.lib.format.write_array_header_1_0(out := io.BytesIO(), {"descr": "<f8", "fortran_order": False, "shape": shape})
+    return out.getvalue()
+
+
+def in_state(change):
+    def rewrite(members):
+        manifest = json.loads(members["manifest.json"])
+        change(manifest["state"])
+        members["manifest.json"] = json.dumps(manifest)
+
+    return rewrite
+
+
+LONG_RANGE = {"type": "range", "name": None, "limits": [0, 10**12, 1]}
+OVERSIZED = {
+    "declares the shape": lambda members: members.update({"0.npy": header((10**10,))}),
+    "declares the shape (1000000000000, 0)": lambda members: members.update({"0.npy": header((10**12, 0))}),
+    "nested more than 64": lambda members: members.update({"manifest.json": "[" * 10**5}),
+    "over 100 times its own size": lambda members: members.update({"0.npy": header((10**7,)) + bytes(8 * 10**7)}),
+    "longer than the data": in_state(lambda state: state["endog"].update(index=LONG_RANGE)),
+    "above the limit of 3 GB": in_state(lambda state: state["options"]["values"].__setitem__(0, 1000)),
+    "KeyError(0)": in_state(lambda state: state.update(exog=[state["endog"]["values"]] * 10**4)),
+}
+CAPPED = """
+import resource, sys, statespace_em as se
+resource.setrlimit(resource.RLIMIT_AS, (3 * 10**9, 3 * 10**9))
+peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+before = peak()
+for path in sys.argv[1:]:
+    try:
+        se.load(path)
+    except ValueError as error:
+        print(error)
+print(peak() - before)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
+def test_oversized_files_are_refused_under_a_memory_cap(fitted, tmp_path):
+    paths = [tmp_path / str(number) for number in range(len(OVERSIZED))]
+    for path, change in zip(paths, OVERSIZED.values(), strict=True):
+        path.write_bytes(rewritten(fitted, change).read())
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [sys.executable, "-c", CAPPED, *paths], capture_output=True, text=True, cwd=tmp_path, env=environment
+    )
+    *messages, kilobytes = done.stdout.splitlines()
+    assert [cause for cause, message in zip(OVERSIZED, messages, strict=True) if cause not in message] == []
+    assert int(kilobytes) < 30_000
+
+
+def test_a_file_beyond_the_memory_limit_is_not_called_damaged(fitted, monkeypatch):
+    monkeypatch.setenv("STATESPACE_EM_MEMORY_GB", "1e-5")
+    with pytest.raises(ValueError, match=r"^Opening the file needs about"):
+        round_trip(fitted)
+
+
+O = pd.offsets  # noqa: E741
+HOLIDAYS = {"weekmask": "Mon Wed Thu", "holidays": ["2001-01-10", "2001-04-05", "2003-01-30"]}
+OFFSETS = [
+    *(cls(2) for name, cls in vars(O).items() if name in O.__all__ and name not in ("BaseOffset", "Tick", "Easter")),
+    O.Easter(),
+    O.BusinessHour(start="09:30", end="16:00"),
+    O.BusinessHour(start=["08:00", "14:00"], end=["12:00", "18:00"]),
+    *(cls(**HOLIDAYS) for cls in (O.CDay, O.CBMonthEnd, O.CBMonthBegin, O.CustomBusinessHour)),
+    O.CDay(calendar=USFederalHolidayCalendar()),
+    O.CDay(calendar=np.busdaycalendar("0110011")),
+    O.BDay(normalize=True),
+    O.Week(weekday=2),
+    O.SemiMonthEnd(day_of_month=20),
+    O.FY5253Quarter(weekday=4, startingMonth=6, qtr_with_extra_week=3, variation="last"),
+    pd.DateOffset(months=1, day=1, weekday=FR(3)),
+]
+
+
+@pytest.mark.parametrize("freq", OFFSETS, ids=repr)
+def test_every_offset_survives_with_its_arguments(fitted, freq):
+    index = pd.date_range("2001-01-01", periods=30, freq=freq, unit="ns")
+    loaded = round_trip(fitted.apply(FRAME[:20].set_axis(index[:20])))
+    assert loaded.signal.index.equals(index[:20]) and loaded.forecast(10).index.equals(index[20:])
+    assert type(loaded.signal.index.freq) is type(freq)
+
+
+def test_calendars_that_cannot_be_rebuilt_are_refused(fitted):
+    class Own(pd.DateOffset):
+        pass
+
+    with pytest.raises(TypeError, match="cannot save the frequency"):
+        round_trip(fitted.apply(FRAME.set_axis(pd.date_range("2001", periods=120, freq=Own(days=2)))))
+
+
+@pytest.mark.parametrize(
+    ("name", "message", "llf", "first", "forecast"),
+    [
+        (
+            "hours",
+            "does not hold the arguments of its calendar",
+            -131.220028,
+            pd.Timestamp("2001-01-01 09:30"),
+            0.59026936,
+        ),
+        ("holidays", "does not hold the holidays", -131.220028, pd.Timestamp("2001-01-31"), 0.59026936),
+        ("backwards", "not in time order", -131.220028, "09/02/2021", 0.59026936),
+        (
+            "wide-hours",
+            "does not hold the arguments of its calendar",
+            -133.070806,
+            pd.Timestamp("2001-01-01 09:00"),
+            0.61282515,
+        ),
+    ],
+)
+def test_version_1_files_with_unusable_calendars_open_and_warn(name, message, llf, first, forecast):
+    with pytest.warns(ValueWarning, match=message):
+        results = se.load(Path(__file__).parent / "saved" / f"{name}-v1.zip")
+    for one in (results, round_trip(results)):
+        assert one.llf == pytest.approx(llf) and one.signal.index[0] == first
+        assert one.forecast(1).to_numpy()[0, 0] == pytest.approx(forecast)
+    assert name == "wide-hours" or results.predict(38, 41).shape == (4, 2)
+
+
+def test_a_version_3_file_keeps_its_holidays():
+    results = se.load(Path(__file__).parent / "saved" / "holidays-v3.zip")
+    assert results.llf == pytest.approx(-131.220028) and results.forecast(1).index[0] == pd.Timestamp("2004-05-28")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="these are POSIX's kinds of file")
+def test_saving_over_a_file_keeps_what_it_is(fitted, tmp_path):
+    fitted.save(path := tmp_path / "fit")
+    (link := tmp_path / "link").symlink_to(path)
+    for mode in (0o600, 0o664):
+        path.chmod(mode)
+        fitted.save(link)
+        assert stat.S_IMODE(path.stat().st_mode) == mode and link.is_symlink() and se.load(path).llf == fitted.llf
+    os.mkfifo(pipe := tmp_path / "pipe")
+    for target in (pipe, tmp_path):
+        with pytest.raises((ValueError, IsADirectoryError), match="not a regular file"):
+            fitted.save(target)
+    assert pipe.is_fifo() and len(list(tmp_path.iterdir())) == 3
 
 
 def test_an_array_of_objects_is_not_unpickled(fitted):

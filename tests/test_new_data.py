@@ -1,0 +1,149 @@
+"""Estimates on other rows, and the regressors of rows to come."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import HELD_OUT, cases, every_model
+from examples import first_order, wide
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy import optimize
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+import statespace_em as se
+
+pytestmark = pytest.mark.filterwarnings("error")
+NOISE = np.random.default_rng(0).standard_normal((2, 400))
+LINE, WALK = first_order()["a"].to_numpy() + 0.1 * np.arange(400), np.cumsum(0.1 + 0.1 * NOISE[0]) + NOISE[1]
+
+
+@cases(lambda case: "Time" not in case.name)
+def test_later_rows_forecast_as_the_whole_series_does(case):
+    results, future = case.fitted, {"exog": np.ones((2, 2))} if case.has_exog else {}
+    later, whole = (results.apply(**rows).get_forecast(2, **future) for rows in (case.rows(-45), case.rows()))
+    assert_allclose((later.predicted_mean - whole.predicted_mean) / whole.se_mean, 0, atol=1e-3)
+
+
+@cases(lambda case: "Time" in case.name)
+def test_the_trend_carries_on_under_drifting_coefficients(case):
+    # The first row only supplies a lag, so its forecast is the trend.
+    const, slope = case.fitted.params.to_numpy()[:4].reshape(2, 2)
+    assert_allclose(case.fitted.apply(**case.rows(200)).fittedvalues.iloc[0], const + 201 * slope)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(400),
+        pd.RangeIndex(1000, 3000, 5),
+        pd.Index(np.arange(400) / 250),
+        pd.date_range("2020-01-01", periods=400, tz="Europe/Berlin"),
+        pd.date_range("2020-01-01", periods=400, freq="4ms"),
+        pd.bdate_range("2020-01-01", periods=400),
+        pd.date_range("1980-01-01", periods=400, freq="MS") + pd.Timedelta(days=14),
+        pd.period_range("1920Q1", periods=400, freq="Q"),
+        pd.to_timedelta(np.arange(400), "s"),
+        pd.date_range("2020-01-01", periods=400).strftime("%d/%m/%Y"),
+    ],
+    ids=lambda index: str(index[1]),
+)
+def test_the_trend_carries_on_along_the_calendar(index):
+    y, params = pd.Series(LINE, index), np.array([1, 0.1, 0.6, 1, 1])
+    old = se.EmbeddedVAR(y.iloc[100:300], trend="ct").smooth(params, cov_type="none")
+    for results in (old, old.extend(y.iloc[300:320])):
+        for first in (0, 100, 150, 370):
+            expected = se.EmbeddedVAR(y.iloc[first:], trend="ct").loglike(np.r_[1 + 0.1 * (first - 100), params[1:]])
+            assert results.apply(y.iloc[first:]).llf == pytest.approx(expected, rel=1e-11)
+    assert "counts from 1 again" in old.apply(LINE[370:]).notes[0]
+
+
+def test_a_refit_counts_time_from_its_own_first_row():
+    y = pd.Series(LINE)
+    refit = se.EmbeddedVAR(y[:200], trend="ct", obs_cov="zero").fit().apply(y[250:], refit=True)
+    assert_allclose(refit.params, se.EmbeddedVAR(y[250:], trend="ct", obs_cov="zero").fit().params, atol=1e-5)
+
+
+def test_the_first_state_is_found_afresh_unless_copied(tmp_path):
+    y = pd.Series(WALK, name="y")
+    fitted = se.LinearStateSpace(y[:300], 1, transition="identity", state_intercept=["g"]).fit()
+    later, (g, q, r, _) = fitted.apply(y[370:]), fitted.params
+    # Generalized least squares on the dense covariance of the 30 rows.
+    t = np.arange(1, 31)
+    weights = np.linalg.solve(q * np.minimum.outer(t, t) + r * np.eye(30), np.ones(30))
+    later.save(tmp_path / "fit")
+    for one in (later, later.extend([40.0]), se.load(tmp_path / "fit")):
+        assert_allclose(one.params, [g, q, r, weights @ (WALK[370:] - g * t) / weights.sum()])
+        assert_allclose(one.bse, [*fitted.bse[:3], weights.sum() ** -0.5])
+    assert_allclose(later.get_forecast().conf_int(), fitted.append(y[300:]).get_forecast().conf_int(), atol=0.1)
+    assert fitted.apply(y[370:], copy_initialization=True).params.equals(fitted.params)
+    assert fitted.apply(y).params.equals(fitted.params)
+
+
+def test_wide_data_find_their_first_state_afresh():
+    frame = wide()
+    fitted = se.PenalizedLDS(frame[:40], 2).fit()
+    later, copied = fitted.apply(frame[45:]), fitted.apply(frame[45:], copy_initialization=True)
+    best = optimize.minimize(lambda mean: -copied.model.loglike(np.r_[fitted.params[:-2], mean]), [0, 0])
+    assert_allclose(later.first_state[0], best.x, atol=1e-4)
+    assert copied.params.equals(fitted.params) and later.llf > copied.llf
+
+
+def test_what_cannot_be_carried_over_is_said():
+    frame = first_order(200)
+    known = se.EmbeddedVAR(frame[:150], obs_cov="zero", initial_state=([0, 0], 1)).fit()
+    panels = se.EmbeddedVAR({"x": frame[:80], "y": frame[80:160]}, obs_cov="zero", trend="ct").fit()
+    single = se.LinearStateSpace(frame, 2).fit()
+    for results, data, message in [
+        (known, frame[160:], "initial state is that of the old first row"),
+        (known, frame[:150].set_axis(["B", "A"], axis=1), "matched by position"),
+        (panels, {"x": frame[100:]}, "panels that start at other times"),
+        (panels.panel("x"), [frame[:50], frame[50:]], "panels that start at other times"),
+        (single, [frame[:50], frame[50:]], r"share one x\[0\]"),
+    ]:
+        with pytest.warns(ValueWarning, match=message):
+            applied = results.apply(data)
+        assert sum("Applied to" in note for note in applied.notes) == 1
+
+
+@cases(lambda case: case.has_exog)
+def test_future_regressors_are_matched_by_name(case):
+    results, row = case.fitted, case.rows(-HELD_OUT, 1 - HELD_OUT)
+    exog, expected = row["exog"], results.forecast(1, exog=row["exog"])
+    for form in (exog.iloc[0], exog.iloc[0, ::-1], exog.to_numpy(), pd.DataFrame(exog.to_numpy())):
+        assert_frame_equal(results.forecast(1, exog=form), expected)
+    other = exog.set_axis(["V", "U"], axis=1)
+    for call in (
+        lambda: results.forecast(1, exog=other),
+        lambda: results.forecast(1, exog=other.iloc[0]),
+        lambda: results.simulate(1, anchor="end", exog=other),
+        *(lambda carry=carry: carry(row["endog"], other) for carry in (results.apply, results.append, results.extend)),
+    ):
+        with pytest.raises(ValueError, match=r"lacks the columns \['u', 'v'\]"):
+            call()
+
+
+def test_one_regressor_and_regressors_without_names(tmp_path):
+    y, u = first_order(51)["a"], pd.Series(NOISE[0, :51], first_order(51).index, name="u")
+    named, plain = (se.EmbeddedVAR(y[:50], exog=exog).smooth([0, 2, 0.5, 1, 1]) for exog in (u[:50], NOISE[0, :50]))
+    expected = named.forecast(1, exog=u[50:])
+    plain.save(tmp_path / "fit")
+    for results, exog in [
+        (named, u.to_frame().iloc[50]),
+        (named, u[50:].rename(None)),
+        (se.load(tmp_path / "fit"), u[50:]),
+    ]:
+        assert results.forecast(1, exog=exog).equals(expected)
+    with pytest.raises(ValueError, match=r"unexpected columns \['w'\]"):
+        named.forecast(1, exog=u[50:].rename("w"))
+    with pytest.raises(ValueError, match="must continue"):
+        named.forecast(1, exog=u[:1].set_axis(["1920 Q1"]))
+    with pytest.warns(ValueWarning, match="not used"):
+        named.predict(exog=u[:50])
+
+
+@every_model
+def test_the_next_rows_must_have_the_same_channels(case):
+    rows = case.rows(-HELD_OUT)
+    for carry in (case.fitted.append, case.fitted.extend):
+        with pytest.raises(ValueError, match="lacks the columns"):
+            carry(**rows | {"endog": rows["endog"].iloc[:, ::-1].rename(columns=str.upper)})

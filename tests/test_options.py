@@ -1,0 +1,164 @@
+"""statsmodels' options are honoured or refused, and threads get the serial numbers."""
+
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
+import numpy as np
+import pytest
+from cases import cases, every_model, statsmodels_models
+from examples import first_order, monthly, with_gaps
+from numpy.testing import assert_allclose, assert_array_equal
+from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tsa.statespace.kalman_filter import FILTER_CONCENTRATED, FILTER_UNIVARIATE
+from threadpoolctl import ThreadpoolController
+
+import statespace_em as se
+from statespace_em.engine import threads
+from statespace_em.estimation.parallel import run_all
+
+pytestmark = pytest.mark.filterwarnings("error")
+one_of_each = cases(lambda case: case.is_statsmodels and not case.name.endswith(("dual", "separated", "generalized")))
+
+
+@statsmodels_models
+def test_what_the_engine_would_ignore_is_refused(case):
+    model, params = case.fitted.model, case.fitted.params
+    methods = [model.loglike, model.loglikeobs, model.score, model.score_obs, model.hessian, model.filter, model.smooth]
+    for method in [*methods, model.opg_information_matrix, model.observed_information_matrix]:
+        with pytest.raises(NotImplementedError, match="loglikelihood_burn"):
+            method(params, loglikelihood_burn=5)
+        with pytest.raises(TypeError, match="unexpected option 'transfromed'"):
+            method(params, transfromed=False)
+    bounds = [(0, 1)] * len(params)
+    for call, message in [
+        (lambda: model.fit(method="lbfgs", bounds=bounds), "bounds cannot be honoured"),
+        (lambda: model.fit(method="minimize", min_method="TNC", bounds=bounds), "bounds cannot be honoured"),
+        (lambda: model.fit(method="basinhopping", minimizer={"bounds": bounds}), "bounds cannot be honoured"),
+        (lambda: model.fit(n_start=30), "unexpected option 'n_start'"),
+        (lambda: model.fit(flags={"loglikelihood_burn": 2}), "loglikelihood_burn"),
+        (lambda: model.fit(cov_kwds={"maxlags": 3}), "unexpected option 'maxlags'"),
+        (lambda: model.loglike(params, filter_method=FILTER_CONCENTRATED), "filter_concentrated"),
+        (lambda: model.set_filter_method(filter_concentrated=True), "filter_concentrated"),
+        (lambda: model.__setitem__("obs_cov", np.eye(model.k_endog)), "would not see this matrix"),
+        (lambda: case.fitted.apply(**case.rows(), fit_kwargs={"maxiter": 3}), "refit=True"),
+    ]:
+        with pytest.raises((NotImplementedError, TypeError, ValueError), match=message):
+            call()
+    assert model.loglike(params, loglikelihood_burn=0, filter_method=FILTER_UNIVARIATE) == case.fitted.llf
+
+
+@every_model
+def test_saving_says_that_the_data_stay(case, tmp_path):
+    with pytest.warns(ValueWarning, match="in spite of remove_data"):
+        case.fitted.save(tmp_path / "fit", remove_data=True)
+
+
+def test_further_starts_join_a_given_one_and_fixed_values_are_not_dropped():
+    model = se.EmbeddedVAR(first_order())
+    assert len(model.fit(model.start_params, n_starts=3).mle_retvals["start_llfs"]) == 3
+    with model.fix_params({"L1.a.b": 0}), pytest.raises(ValueError, match="cannot honour fix_params"):
+        model.select_order(2)
+
+
+@pytest.mark.usefixtures("any_doubts")
+@pytest.mark.parametrize("seed", range(6))
+def test_newton_reaches_the_maximum(seed):
+    y = se.simulate.noisy_var([[[0.6, 0.2], [-0.1, 0.5]]], 200, 0.25, rng=seed) + 1
+    for model in (se.LinearStateSpace(y["y1"], 1, obs_intercept="full"), se.EmbeddedVAR(y), se.ICLSS(y, (1,))):
+        results = model.fit(model.start_params, method="newton")
+        assert results.mle_retvals["converged"] and results.llf >= model.fit(model.start_params).llf - 1e-3
+
+
+@one_of_each
+def test_a_simulation_smoother_follows_the_parameters_last_used(case):
+    model, params = case.build(**case.rows(0, 80)), case.fitted.params
+    model.update(0.9 * params)
+    smoother, draws = model.simulation_smoother(), []
+    for use in (model.update, model.smooth, model.loglike):
+        model.update(0.9 * params)
+        use(params)
+        smoother.simulate(rng=0)
+        draws.append(smoother.simulated_state)
+    assert_allclose(draws[1:], [draws[0]] * 2)
+
+
+def test_a_callback_is_called_in_this_process_whatever_the_workers():
+    model, serial, spread, orders = se.EmbeddedVAR(monthly(), 2), [], [], []
+    model.fit(n_starts=3, callback=serial.append)
+    with joblib.parallel_config("loky"):
+        model.fit(n_starts=3, callback=spread.append, n_jobs=2)
+        model.select_order(2, n_jobs=2, callback=orders.append)
+    assert_array_equal(spread, serial)
+    assert serial and len({len(x) for x in orders}) == 2
+
+
+def in_threads(calls):
+    with ThreadPoolExecutor(4) as pool:
+        return list(pool.map(lambda call: np.asarray(call()), calls))
+
+
+@cases(lambda case: not case.name.endswith(("dual", "separated")))
+def test_threads_get_the_serial_numbers(case):
+    def calls():
+        model = case.build(**case.rows(None, -20))
+        shared = model.smooth(case.fitted.params)
+        uses = [model.loglike, lambda p: model.smooth(p).signal, lambda p: shared.forecast(3, **case.future(3))]
+        if case.is_statsmodels:
+            uses += [model.score, lambda p: model.simulate(p, 50, rng=0), lambda p: model.impulse_responses(p, 5)]
+            uses += [lambda p: model.smooth(p, return_ssm=True).llf, lambda p: shared.predict(10, 30, dynamic=5)]
+        return [lambda use=use, s=s: use(s * case.fitted.params) for s in np.linspace(0.8, 1, 6) for use in uses]
+
+    filters = list(warnings.filters)
+    for found, call in zip(in_threads(calls()), calls(), strict=True):
+        assert_allclose(found, call(), rtol=1e-10, atol=1e-12)
+    assert warnings.filters == filters
+
+
+def test_threads_fit_one_model_under_their_own_constraints():
+    model = se.EmbeddedVAR(with_gaps(first_order(1000)), prior_sd=1.0)
+
+    def in_block(value):
+        with model.fix_params({"L1.a.a": value}):
+            return model.fit(cov_type="none").params
+
+    calls = [lambda: model.fit().params]
+    calls += [lambda v=v: model.fit_constrained({"L1.b.b": v}).params for v in (0.7, 0.8)]
+    calls += [lambda v=v: in_block(v) for v in (0.7, 0.8)]
+    assert_allclose(in_threads(2 * calls), 2 * [call() for call in calls], rtol=1e-9)
+    with model.fix_params({"L1.a.a": 0.5}):
+        assert in_threads([lambda: model.score(model.start_params)])[0].shape == (10,)
+
+
+class ThreadLocalBlas:
+    """A library whose limit, like MKL's, holds only in the thread that sets it."""
+
+    user_api, internal_api, prefix, threading_layer = "blas", "mkl", "libmkl_rt", "intel"
+    filepath = "libmkl_rt.so"
+
+    def __init__(self):
+        self.local = threading.local()
+
+    @property
+    def num_threads(self):
+        return getattr(self.local, "count", 8)
+
+    def get_num_threads(self):
+        return self.num_threads
+
+    def set_num_threads(self, count):
+        self.local.count = count
+
+    def info(self, *args, **kwargs):
+        return {name: getattr(self, name) for name in ("user_api", "internal_api", "prefix", "num_threads")}
+
+
+def test_the_blas_limit_is_set_in_each_worker(monkeypatch):
+    blas = ThreadLocalBlas()
+    controller = ThreadpoolController._from_controllers([blas])
+    monkeypatch.setattr(threads, "_controllers", lambda: (controller, controller))
+    with threads.serial_blas(), joblib.parallel_config("threading"):
+        assert run_all(blas.get_num_threads, [()] * 4, 2, "") == [1] * 4
+        assert threads.interruptibly(lambda _: blas.num_threads, np.empty((600, 600))) == 1
+    assert blas.num_threads == 8

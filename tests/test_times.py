@@ -1,0 +1,191 @@
+"""Times in the spellings that people have: the clean result and its checks, or a message that names the cause."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import every_model
+from examples import first_order
+from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+import statespace_em as se
+
+pytestmark = pytest.mark.filterwarnings("error")
+ROWS = 60
+FRAME = first_order(ROWS + 3).reset_index(drop=True)
+PARAMS = [0, 0, 0.8, 0.2, -0.3, 0.8, 1, 0, 1, 0.5, 0.5]
+DAYS, MONTHS = (pd.date_range("2019-12-01", periods=ROWS + 3, freq=freq) for freq in ("D", "MS"))
+QUARTERS, WEEKS = (pd.period_range("2019-10-01", periods=ROWS + 3, freq=freq) for freq in ("Q", "W"))
+HOURS = pd.date_range("2021-10-30", periods=ROWS + 3, freq="h", tz="Europe/Berlin")
+GERMAN = ["Jan", "Feb", "Mär", "Apr", "Mai", "Jun", "Jul", "Aug", "Sep", "Okt", "Nov", "Dez"]
+OLD = pd.period_range("1996-11", periods=ROWS + 3, freq="M")
+# The labels, and the times that they stand for; None where they lack a year or a day.
+SPELLINGS = {
+    "day first": (DAYS.strftime("%d/%m/%Y"), DAYS),
+    "month first": (DAYS.strftime("%m/%d/%Y"), DAYS),
+    "dots, short year": (DAYS.strftime("%d.%m.%y"), DAYS),
+    "monthly, day first": (MONTHS.strftime("%d/%m/%Y"), MONTHS),
+    "month names": (DAYS.strftime("%d-%b-%Y"), DAYS),
+    "weekday": (DAYS.strftime("%A, %B %d, %Y"), DAYS),
+    "German": ([f"{day.day}. {GERMAN[day.month - 1]} {day.year}" for day in DAYS], DAYS),
+    "compact": (DAYS.strftime("%Y%m%d"), DAYS),
+    "compact numbers": (MONTHS.strftime("%Y%m").astype(int), MONTHS.to_period()),
+    "2019M12": (MONTHS.strftime("%YM%m"), MONTHS.to_period()),
+    "2019:12": (MONTHS.strftime("%Y:%m"), MONTHS.to_period()),
+    "Dec-19": (MONTHS.strftime("%b-%y"), MONTHS.to_period()),
+    "across a century": (OLD.strftime("%b-%y"), OLD),
+    "2019 Q4": (QUARTERS.strftime("%Y Q%q"), QUARTERS),
+    "Q4 2019": (QUARTERS.strftime("Q%q %Y"), QUARTERS),
+    "2019:4": (QUARTERS.strftime("%Y:%q"), QUARTERS),
+    "weeks": (WEEKS.to_timestamp().strftime("%G-W%V"), WEEKS),
+    "seasons": (
+        [f"{year}/{(year + 1) % 100:02}" for year in range(1960, 1963 + ROWS)],
+        pd.period_range("1960", periods=ROWS + 3, freq="Y"),
+    ),
+    "years": ([str(year) for year in range(1900, 1903 + ROWS)], pd.RangeIndex(1900, 1903 + ROWS)),
+    "clock change": (HOURS.astype(str), HOURS),
+    "zone names": (HOURS.strftime("%d.%m.%Y %H:%M %Z"), HOURS),
+    "midnights, clock change": (
+        pd.date_range("2021-10-01", periods=ROWS + 3, tz="Europe/Berlin").astype(str),
+        pd.date_range("2021-10-01", periods=ROWS + 3),
+    ),
+    "AM and PM": (HOURS.tz_convert(None).strftime("%m/%d/%Y %I:%M %p"), HOURS.tz_convert(None)),
+    "durations": (pd.to_timedelta(np.arange(ROWS + 3), "h").astype(str), pd.to_timedelta(np.arange(ROWS + 3), "h")),
+    "no year": (DAYS.strftime("%b %d"), None),
+    "no day": (pd.date_range("2021-01-01 23:30", periods=ROWS + 3, freq="min").strftime("%H:%M"), None),
+}
+
+
+def smoothed(frame):
+    return se.EmbeddedVAR(frame).smooth(PARAMS, cov_type="none")
+
+
+def read(text):
+    return pd.read_csv(io.StringIO(text), index_col=0, parse_dates=True)
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_spelled_times_are_kept_and_continued(name, tmp_path):
+    labels, times = SPELLINGS[name]
+    frame = FRAME.set_axis(labels)
+    results, clean = smoothed(frame.iloc[:ROWS]), smoothed(FRAME)
+    results.save(tmp_path / "fit")
+    expected = list(range(ROWS, ROWS + 3)) if times is None else times[ROWS:].tolist()
+    for one in (results, se.load(tmp_path / "fit")):
+        assert one.signal.index.tolist() == list(labels[:ROWS]) and not one.notes
+        assert one.forecast(3).index.tolist() == expected
+    appended = results.append(frame.iloc[ROWS:])
+    assert appended.llf == clean.llf and appended.signal.index.tolist() == list(labels)
+    assert results.append(FRAME.to_numpy()[ROWS:]).llf == clean.llf
+    assert results.llf + results.extend(frame.iloc[ROWS:]).llf == pytest.approx(clean.llf)
+    if isinstance(labels[3], str):
+        assert_allclose(results.predict(labels[3], labels[5], dynamic=labels[4]), clean.predict(3, 5, dynamic=1))
+    with pytest.raises(ValueError, match=r"must continue|not evenly spaced"):
+        results.append(frame.iloc[ROWS + 1 :])
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_spelled_times_are_checked(name):
+    frame = FRAME.set_axis(SPELLINGS[name][0]).iloc[:ROWS]
+    total = pd.concat([frame, frame.sum().to_frame("Total").T])
+    for faulty, message in [
+        (frame.iloc[::-1], r"not in time order.*newest first"),
+        (frame.drop(frame.index[40]), f"not evenly spaced.*{frame.index[39]}".replace("+", r"\+")),
+        (pd.concat([frame.iloc[:30], frame.iloc[29:]]), "more than once"),
+        (total, "'Total', which is no date"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            se.EmbeddedVAR(faulty)
+
+
+@every_model
+def test_every_model_refuses_text_dates_newest_first(case):
+    days = pd.date_range("2021-01-01", periods=50).strftime("%d/%m/%Y")[::-1]
+    with pytest.raises(ValueError, match=r"18/02/2021 follows 19/02/2021.*to_datetime"):
+        case.build(**{name: table.set_axis(days) for name, table in case.rows(0, 50).items()})
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [f"scan {i}" for i in range(9, -1, -1)],
+        [f"1.{i}.2" for i in range(10)],
+        list("qwertyuiop"),
+        [f"2019-{7 * i}" for i in range(10)],
+    ],
+)
+def test_other_labels_are_left_alone(labels):
+    assert smoothed(FRAME[:10].set_axis(labels)).forecast(1).index.tolist() == [10]
+
+
+def test_ambiguous_days_and_months_are_said_to_be():
+    frame = FRAME.set_axis([f"01/07/{year}" for year in range(1950, 1953 + ROWS)])
+    with pytest.warns(ValueWarning, match="ambiguous.*1950-07-01 or 1950-01-07"):
+        results = se.EmbeddedVAR(frame, obs_cov="zero").fit()
+    assert results.forecast(1).index.tolist() == [ROWS + 3] and "ambiguous" in str(results.summary())
+    with pytest.raises(ValueError, match=r"not evenly spaced.*Day and month are ambiguous"):
+        se.EmbeddedVAR(frame.drop("01/07/1960"))
+
+
+def test_errors_point_at_the_cause():
+    monthly, local = FRAME.set_axis(MONTHS), FRAME.set_axis(HOURS.tz_localize(None))
+    lines = monthly.round(3).to_csv(index_label="date").splitlines(keepends=True)
+    for frame, message in [
+        (read(monthly.to_csv(date_format="%d/%m/%Y")), "swapped.*dayfirst=True"),
+        (read(monthly[::-1].to_csv(date_format="%d/%m/%Y")).sort_index(), "swapped.*dayfirst=True"),
+        (
+            monthly.set_axis(
+                pd.DatetimeIndex(np.array([f"0001-{day.month:02}-{day.year % 100}" for day in MONTHS], "M8[s]"))
+            ),
+            "year 1.*%b-%y",
+        ),
+        (
+            monthly.set_axis(pd.to_datetime((MONTHS - pd.DateOffset(years=52)).strftime("%b-%y"), format="%b-%y")),
+            "wrong century",
+        ),
+        (local, "clocks seem to have changed.*tz_localize"),
+        (pd.read_csv(io.StringIO(monthly.to_csv(sep=";")), index_col=0), 'no columns.*sep=";"'),
+        (pd.read_csv(io.StringIO(monthly.to_csv(sep="\t"))), r'sep="\\t"'),
+        (pd.read_csv(io.StringIO("".join(lines))), "Dates belong in the index"),
+        (pd.read_csv(io.StringIO("".join([lines[0], ",m,kg\n", *lines[1:]])), index_col=0), "header or units"),
+        (monthly.astype(object).mask(monthly > 4, "#N/V"), r"na_values=\['#N/V'\]"),
+        ((monthly + 1000).map("{:,.2f}".format), 'thousands=","'),
+        (monthly.set_axis(MONTHS.strftime("%YM%m")).T, "transpose"),
+        (pd.concat({"x": FRAME, "y": FRAME}).rename(dict(enumerate(DAYS.astype(str)))).swaplevel(), "swaplevel"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            se.EmbeddedVAR(frame)
+
+
+def test_business_hours_are_inferred_with_their_times():
+    hours = pd.date_range("2021-01-04", periods=ROWS + 3, freq=pd.offsets.BusinessHour(start="08:00", end="16:00"))
+    assert smoothed(FRAME[:56].set_axis(pd.DatetimeIndex(hours[:56].to_numpy()))).forecast(2).index.equals(hours[56:58])
+
+
+@pytest.mark.usefixtures("any_doubts")
+@every_model
+def test_a_clock_among_the_channels_draws_a_warning(case):
+    rows = case.rows(0, 60)
+    with pytest.warns(ValueWarning, match="count time, but are fitted as channels: Year"):
+        results = case.build(**rows | {"endog": rows["endog"].iloc[:, 1:].assign(Year=1990 + np.arange(60) // 12)}).fit(
+            maxiter=1, em_iter=1
+        )
+    assert "count time" in str(results.summary())
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "is_clock"),
+    [
+        ("time", np.arange(60) / 128 - 0.2, True),
+        ("time", np.tile(np.round(np.arange(20) / 0.128), 3), True),
+        ("Month", np.arange(60) % 12 + 1, True),
+        ("Unnamed: 0", np.arange(60), True),
+        ("time", np.random.default_rng(0).gamma(9, size=60), False),
+        ("population", np.exp(np.arange(60) / 200), False),
+    ],
+)
+def test_which_columns_are_clocks(name, values, is_clock):
+    notes = smoothed(FRAME[["a"]][:60].assign(**{name: values})).notes
+    assert any("count time" in note for note in notes) == is_clock
