@@ -1,6 +1,17 @@
 """Matrices and data in; likelihood, gradient and smoothed moments out."""
 
 from statespace_em.engine.dataset import Dataset
-from statespace_em.engine.engine import GRADIENT, LOGLIKE, MOMENTS, TOO_NARROW, Engine, Evaluation, Infeasible
+from statespace_em.engine.engine import (
+    GRADIENT,
+    KINDS,
+    LOGLIKE,
+    MOMENTS,
+    TOO_NARROW,
+    Engine,
+    Evaluation,
+    Infeasible,
+    Initial,
+    states_of,
+)
 from statespace_em.engine.layout import Layout, System, by_lag
 from statespace_em.engine.threads import interruptibly, serial_blas

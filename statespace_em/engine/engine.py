@@ -16,7 +16,9 @@ from statespace_em.engine.threads import interruptibly, serial_blas, worker_blas
 LOGLIKE, GRADIENT, MOMENTS = range(3)
 PATHS = ("auto", "stream", "full")
 
-_INITIAL = {"known": 0, "stationary": 1, "diffuse": 2}
+# The kind of start of all the states, or of each.
+Initial = str | tuple[str, ...]
+KINDS = ("known", "stationary", "diffuse", "first")
 _NOT_STATIONARY, _NOT_FINITE, _NEEDS_LAGS, _ILL_CONDITIONED = 2, 4, 6, 7
 TOO_NARROW = (
     "the data are filtered too narrowly: their lags are collinear to within rounding, so float64 cannot hold the "
@@ -39,6 +41,11 @@ _THREAD_WORK = 3e6
 _LAG_BYTES, _LINK_BYTES = 1 << 27, 1 << 30
 
 
+def states_of(kind: str, initial: Initial, k_states: int) -> np.ndarray:
+    """Return which states have a start of this kind."""
+    return np.broadcast_to(np.array(initial) == kind, k_states)
+
+
 class Infeasible(ValueError):
     """The likelihood does not exist at these matrices."""
 
@@ -52,8 +59,6 @@ class Evaluation(NamedTuple):
         Log-likelihood.
     path : str
         ``"lagged"``, ``"steady"`` (row by row, with steady gains on some or all) or ``"full"``.
-    n_vague : int
-        Directions of diffuse first states that the data hardly determine. Each inflates the likelihood.
     gradient : ndarray
         Derivative of `llf` with respect to each entry of the packed matrices.
     state_information, obs_information, initial_information : ndarray
@@ -66,7 +71,6 @@ class Evaluation(NamedTuple):
 
     llf: float
     path: str
-    n_vague: int
     gradient: np.ndarray
     state_information: np.ndarray
     obs_information: np.ndarray
@@ -87,8 +91,9 @@ class Engine:
         The data.
     k_states : int
         Number of states.
-    initial : {"known", "stationary", "diffuse"}
-        Whether x[0] has the packed mean and covariance, the stationary ones, or x[1] a flat prior.
+    initial : {"known", "stationary", "diffuse", "first"}, or one of these for each state
+        Whether x[0] has the packed mean and covariance or the stationary ones, or x[1] a flat prior or the packed
+        moments. Those get a gradient only if "known". The stationary states must depend on no others.
     active_rows : int, optional
         Rows of the transition, from the top, that need a gradient. They must include all rows with noise.
     free_design : bool
@@ -107,7 +112,7 @@ class Engine:
         self,
         data: Dataset,
         k_states: int,
-        initial: str = "known",
+        initial: Initial = "known",
         *,
         active_rows: int | None = None,
         free_design: bool = True,
@@ -125,12 +130,14 @@ class Engine:
                 raise ValueError(f"the time-varying {name} has shape {values.shape}")
         self.data, self.layout, self.n_threads, self._path = data, Layout(m, n, k), n_threads, path
         active_rows = m if active_rows is None else active_rows
-        self._system = _core.System(m, n, k, _INITIAL[initial], active_rows, free_design)
-        self._system.steady, self._system.most_growth = steady, MOST_GROWTH
+        kinds = np.array([KINDS.index(kind) for kind in np.broadcast_to(initial, m)], dtype=np.intp)
+        self._system = _core.System(m, n, k, kinds, active_rows, free_design)
+        self._is_mixed, self._diffuse = initial not in KINDS[:3], states_of("diffuse", initial, m)
+        self._system.steady, self._system.most_growth = steady, np.inf if self._is_mixed else MOST_GROWTH
         self._active_rows, self._free_design = active_rows, free_design
         sizes = np.array([len(batch) for batch in data.batches])
         lengths = data.lengths[[batch[0] for batch in data.batches]]
-        series = sizes + (m if initial == "diffuse" else 0)
+        series = sizes + self._diffuse.sum()
         row_bytes = 8 * ((m + n + series) * (m + 3) + (n + series) * (n + 3) + series * (k + 3))
         partial = np.maximum(_CHUNK_BYTES // row_bytes, np.sqrt(lengths).astype(int) + 1)
         chunks = np.where(lengths * row_bytes <= max(whole_bytes, _WHOLE_BYTES), lengths, partial)
@@ -146,7 +153,7 @@ class Engine:
     @cached_property
     def _constant(self) -> "_core.Constant | None":
         data, m = self.data, self._sizes[0]
-        if self._path != "auto" or data.varying or not data.has_whole_rows:
+        if self._path != "auto" or self._is_mixed or data.varying or not data.has_whole_rows:
             return None
         # Tying two pieces together costs about as much as streaming this many rows.
         least = 24 if data.is_complete or self._system.rebased else 200
@@ -176,7 +183,7 @@ class Engine:
     def _load(self, flat: np.ndarray, check: bool) -> Basis | None:
         """Hand the matrices to the kernels, or return the basis that they need first."""
         status = self._system.load(flat, check)
-        if status in (_NOT_STATIONARY, _ILL_CONDITIONED) and not self._system.rebased:
+        if status in (_NOT_STATIONARY, _ILL_CONDITIONED) and not (self._system.rebased or self._is_mixed):
             system = self.layout.unpack(flat)
             # Squaring an ill-conditioned matrix can overflow although it is stable.
             if status == _ILL_CONDITIONED or np.abs(interruptibly(np.linalg.eigvals, system.transition)).max() < 1:
@@ -246,7 +253,13 @@ class Engine:
             self._system.finish(sums, level, gradient, moments)
             if not np.isfinite(output).all():
                 self._require(_NOT_FINITE)
-        return Evaluation(sums.loglike, path, sums.n_vague, gradient, *self.layout.unpack_moments(moments))
+        return Evaluation(sums.loglike, path, gradient, *self.layout.unpack_moments(moments))
+
+    def diffuse_information(self, flat: np.ndarray) -> np.ndarray:
+        """Return the information about the diffuse states of x[1] at the packed matrices, summed over panels."""
+        self._load(flat, False)
+        self._run_streams(LOGLIKE, ())
+        return self._sums[0].first_information()[np.ix_(self._diffuse, self._diffuse)]
 
     def stiffness(self, flat: np.ndarray) -> float:
         """Return that of an `Evaluation` at the packed matrices, without a pass over the data."""

@@ -2,12 +2,24 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from statespace_em.engine import GRADIENT, LOGLIKE, MOMENTS, Dataset, Engine, Evaluation, Infeasible, System
+from statespace_em.engine import (
+    GRADIENT,
+    LOGLIKE,
+    MOMENTS,
+    Dataset,
+    Engine,
+    Evaluation,
+    Infeasible,
+    Initial,
+    System,
+    states_of,
+)
 from statespace_em.estimation.kronecker import Axes, Kronecker
 from statespace_em.estimation.mstep import MStep
 from statespace_em.estimation.problem import LARGE, Problem
@@ -19,6 +31,8 @@ from statespace_em.estimation.whittle import InputPower, Whittle, block_size, fr
 
 # With more parameters than this, the spectrum is used even where it is a rough guide.
 _BEYOND_BFGS = 1000
+# A diffuse state is hidden once the information about it has fallen to this share.
+_HIDDEN = 1e-7
 
 
 class LinearProblem(Problem):
@@ -30,8 +44,8 @@ class LinearProblem(Problem):
         Parameters to matrices.
     data : Dataset
         The data.
-    initial : {"known", "stationary", "diffuse"}
-        The kind of initial state.
+    initial : str or tuple of str
+        The kind of initial state, as in `Engine`.
     ridge : Ridge, optional
         A prior on the transition. `loglike` and `score` are then those of the likelihood less `penalty`.
     """
@@ -40,7 +54,7 @@ class LinearProblem(Problem):
     _own: tuple[str, ...] = ("engine", "_closed_form", "_last")
     _last: tuple[bytes, int, Evaluation] | None = None
 
-    def __init__(self, structure: Structure, data: Dataset, initial: str, ridge: Ridge | None = None) -> None:
+    def __init__(self, structure: Structure, data: Dataset, initial: Initial, ridge: Ridge | None = None) -> None:
         self.structure, self.data, self.initial, self.ridge = structure, data, initial, ridge
         self.precision = np.zeros(structure.size) if ridge is None else ridge.precision(structure)
         self.coordinates, self.nobs, self.n_threads = structure.coordinates, len(data.y), 1
@@ -74,7 +88,7 @@ class LinearProblem(Problem):
     @cached_property
     def _coefficients(self) -> Entries:
         patterns = [getattr(self.structure.patterns, coef) for coef, _ in EQUATIONS]
-        return Entries(patterns, self.structure.coefficients)
+        return Entries(patterns, np.setdiff1d(self.structure.coefficients, self.structure.summed))
 
     def evaluate(self, params: np.ndarray, level: int, check: bool = True) -> Evaluation:
         """Run the engine at `params`."""
@@ -101,14 +115,25 @@ class LinearProblem(Problem):
         return evaluation.llf - self.penalty(params), score - self.precision * params
 
     def degeneracy(self, params: np.ndarray, starts: Sequence[np.ndarray]) -> str | None:
-        """Return a reason if the data say less about a diffuse first state than they do at one of `starts`."""
-        n_vague = self.evaluate(params, LOGLIKE).n_vague if self.initial == "diffuse" else 0
-        if not (n_vague and any(n_vague > self.evaluate(start, LOGLIKE).n_vague for start in starts)):
+        """Return a reason if the transition and design hide a diffuse state that those of a first start showed."""
+        patterns = self.structure.patterns
+        moving = np.setdiff1d(np.r_[patterns.transition.ravel(), patterns.design.ravel()], -1)
+        if not (len(moving) and states_of("diffuse", self.initial, len(patterns.transition)).any()):
             return None
-        return (
-            "under a diffuse start the likelihood grows without bound as the transition or design hides part of the "
-            'first state from the data. Choose initial_state="estimated" or "stationary"'
-        )
+        moving = np.union1d(moving, self.structure.summed)
+        information = self.engine.diffuse_information(self.structure.pack(params))
+        for start in starts[:3]:
+            other = params.copy()
+            other[moving] = start[moving]
+            with suppress(Infeasible):
+                # A ratio of two informations depends on neither the units nor the offsets of the states.
+                root = inverse_root(self.engine.diffuse_information(self.structure.pack(other)), drop_below=1e-12)
+                if np.linalg.eigvalsh(root.T @ information @ root).min(initial=1) < _HIDDEN:
+                    return (
+                        "under a diffuse start the likelihood grows without bound as the transition or design hides "
+                        'part of the first state from the data. Choose initial_state="estimated" or "stationary"'
+                    )
+        return None
 
     def penalty(self, params: np.ndarray) -> float:
         """Return minus the log density of the prior, without its constant."""
@@ -195,7 +220,7 @@ class LinearProblem(Problem):
             own = np.abs(weight.diagonal())
             matrices[coef] = np.outer(own, np.abs(moment.diagonal()))
             matrices[cov] = count * (np.tri(len(own)) * own[:, None] if of_roots else np.outer(own, own))
-        information = self.structure.total(System(**matrices).pack()) / self.nobs
+        information = self.structure.total(System(**matrices).pack(), power=2) / self.nobs
         return np.where((information > 1e-280) & (information < 1e280), information, 1.0)
 
     def scale(self, params: np.ndarray, expectation: Evaluation) -> np.ndarray:
@@ -206,7 +231,8 @@ class LinearProblem(Problem):
     def has_spectrum(self) -> bool:
         """Whether `whittle` describes every parameter."""
         structure = self.structure
-        return type(structure) is Structure and not self.data.varying and structure.patterns.initial_cov.max() < 0
+        is_simple = type(structure) is Structure and not structure.has_sums and isinstance(self.initial, str)
+        return is_simple and not self.data.varying and structure.patterns.initial_cov.max() < 0
 
     @cached_property
     def informative_rows(self) -> float:

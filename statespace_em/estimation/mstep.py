@@ -56,7 +56,7 @@ class MStep:
     ----------
     stuck : ndarray
         Parameters that this step leaves alone. The complete data fix a coefficient in a row without noise,
-        so EM cannot move it; nor has a tie between a coefficient and a covariance a closed form.
+        so EM cannot move it; nor has a sum, or a tie between a coefficient and a covariance, a closed form.
     """
 
     def __init__(self, structure: Structure, n_rows: int, n_panels: int, ridge: Ridge | None = None) -> None:
@@ -66,7 +66,7 @@ class MStep:
         blocks = structure.blocks
         self._known_start = all(block.kind == "fixed" and not block.base.any() for block in blocks[_INITIAL])
         in_covs = np.concatenate([getattr(structure.patterns, cov).ravel() for _, cov in EQUATIONS])
-        stuck = set(np.intersect1d(structure.coefficients, in_covs).tolist())
+        stuck = set(np.intersect1d(structure.coefficients, in_covs).tolist()) | set(structure.summed.tolist())
         for equation in range(_INITIAL if self._known_start else len(EQUATIONS)):
             for block in blocks[equation]:
                 if not _is_noisy(block):
@@ -78,6 +78,7 @@ class MStep:
         self._tied = Entries(patterns, np.setdiff1d(structure.coefficients, done))
 
         free = [(e, b) for e, own in enumerate(blocks) for b in own if b.kind != "fixed" and _is_noisy(b)]
+        free = [(e, b) for e, b in free if not np.isin(b.index, np.r_[-1, structure.summed]).all()]
         self._free_covs = sorted({equation for equation, _ in free})
         self._anchored = [(equation, block) for equation, block in free if block.kind == "anchored"]
         self._general = [(equation, block) for equation, block in free if block.kind in _SCORED]

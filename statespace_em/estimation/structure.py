@@ -1,6 +1,7 @@
 """Which entries of a linear model's matrices are fixed, free or tied."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,28 +12,57 @@ from statespace_em.estimation.coordinates import Block, Coordinates, find_blocks
 EQUATIONS = (("state_coef", "state_cov"), ("obs_coef", "obs_cov"), ("initial_mean", "initial_cov"))
 
 
-class Ties:
-    """The map from `size` parameters to a vector, whose entries are those at `index`, or `base` where that is -1."""
+class Terms(NamedTuple):
+    """The terms of the entries that are sums: each adds a weight times a parameter, its owner, at a position."""
 
-    def __init__(self, base: np.ndarray, index: np.ndarray, size: int) -> None:
-        self.index, self.base, self.size = index, np.where(index < 0, base, 0.0), size
-        self.positions = np.flatnonzero(index >= 0)
+    positions: np.ndarray = np.empty(0, dtype=int)
+    owners: np.ndarray = np.empty(0, dtype=int)
+    weights: np.ndarray = np.empty(0)
+
+
+class Ties:
+    """The map from `size` parameters to a vector, whose entries are those at `index`, or `base` where that is -1.
+
+    An entry with `terms` is `base` plus their sum, and its `index` is that of one of them.
+
+    Attributes
+    ----------
+    uses : ndarray
+        The number of entries of each parameter. A term counts twice, so 1 means one entry that is the parameter.
+    """
+
+    def __init__(self, base: np.ndarray, index: np.ndarray, size: int, terms: Terms | None = None) -> None:
+        self.terms = terms = terms or Terms()
+        self.index, self.size = index.copy(), size
+        self.index[terms.positions] = -1
+        self.base, self.positions = np.where(self.index < 0, base, 0.0), np.flatnonzero(self.index >= 0)
         self.owners = index[self.positions]
-        self.uses = np.bincount(self.owners, minlength=self.size)
+        self.index[terms.positions], self.has_sums = terms.owners, bool(len(terms.owners))
+        self.uses = np.bincount(np.r_[self.owners, terms.owners, terms.owners], minlength=self.size)
 
     def pack(self, params: np.ndarray) -> np.ndarray:
         """Return the vector at `params`."""
         flat = self.base.astype(params.dtype)
         flat[self.positions] = params[self.owners]
+        if self.has_sums:
+            np.add.at(flat, self.terms.positions, self.terms.weights * params[self.terms.owners])
         return flat
 
-    def total(self, flat: np.ndarray) -> np.ndarray:
-        """Sum the entries of `flat` that belong to each parameter."""
-        return np.bincount(self.owners, flat[self.positions], self.size)
+    def total(self, flat: np.ndarray, power: int = 1) -> np.ndarray:
+        """Sum the entries of `flat` that belong to each parameter, each times a `power` of its weight."""
+        total = np.bincount(self.owners, flat[self.positions], self.size)
+        if not self.has_sums:
+            return total
+        return total + np.bincount(self.terms.owners, self.terms.weights**power * flat[self.terms.positions], self.size)
 
     def mean(self, flat: np.ndarray) -> np.ndarray:
         """Return the parameters whose vector is closest to `flat`."""
-        return self.total(flat) / np.maximum(self.uses, 1)
+        params = self.total(flat - self.base) / np.maximum(self.uses, 1)
+        if self.has_sums:
+            summed = np.unique(self.terms.owners)
+            columns = np.array([self.pack(1.0 * (np.arange(self.size) == one)) - self.base for one in summed])
+            params[summed] = np.linalg.lstsq(columns.T, flat - self.base, rcond=None)[0]
+        return params
 
     def fixing(self, fixed: dict[int, float]) -> "Ties":
         """Return the map of the remaining parameters when some are held at given values."""
@@ -40,14 +70,16 @@ class Ties:
         values[list(fixed)] = list(fixed.values())
         free = np.setdiff1d(np.arange(self.size), list(fixed))
         number[free] = np.arange(len(free))
-        return Ties(self.pack(values), number[self.index], len(free))
+        terms = self.terms._replace(owners=number[self.terms.owners])
+        terms = Terms(*(part[terms.owners >= 0] for part in terms))
+        return Ties(self.pack(values), number[self.index], len(free), terms)
 
 
 class Structure(Ties):
     """The map from parameters to the matrices that `layout` packs."""
 
     def __init__(self, layout: Layout, ties: Ties) -> None:
-        super().__init__(ties.base, ties.index, ties.size)
+        super().__init__(ties.base, ties.index, ties.size, ties.terms)
         self.layout = layout
 
     def system(self, params: np.ndarray) -> System:
@@ -72,6 +104,21 @@ class Structure(Ties):
         return self.layout.unpack(self.index)
 
     @cached_property
+    def multiples(self) -> System:
+        """`patterns` with -1 for the sums that are not a positive multiple of one parameter."""
+        positions, index = self.terms.positions, self.index.copy()
+        is_other = (np.bincount(positions)[positions] > 1) | (self.terms.weights < 0) | (self.base[positions] != 0)
+        index[positions[is_other]] = -1
+        return self.layout.unpack(index)
+
+    @cached_property
+    def summed(self) -> np.ndarray:
+        """The parameters that are terms of a sum, or that share a covariance block with one."""
+        found = [self.terms.owners]
+        found += [b.index.ravel() for own in self._blocks_alone for b in own if np.isin(b.index, found[0]).any()]
+        return np.setdiff1d(np.concatenate(found), -1)
+
+    @cached_property
     def active_rows(self) -> int:
         """Number of rows of the state equation, from the top, that hold all its parameters and noise."""
         base, index = self.layout.unpack(self.base), self.patterns
@@ -79,18 +126,27 @@ class Structure(Ties):
         return int(np.flatnonzero(active.any(axis=1)).max(initial=-1)) + 1
 
     @cached_property
-    def blocks(self) -> list[list[Block]]:
-        """The covariance blocks of each equation. Ties to an unlike block or a coefficient make one general."""
+    def _blocks_alone(self) -> list[list[Block]]:
         base = self.layout.unpack(self.base)
-        found = [find_blocks(getattr(self.patterns, cov), getattr(base, cov)) for _, cov in EQUATIONS]
+        return [find_blocks(getattr(self.patterns, cov), getattr(base, cov)) for _, cov in EQUATIONS]
+
+    @cached_property
+    def blocks(self) -> list[list[Block]]:
+        """The covariance blocks of each equation. Ties to an unlike block or coefficient, or sums, make one general."""
+        found = self._blocks_alone
         homes: dict[int, set[bytes]] = {}
         for block in (block for blocks in found for block in blocks if block.kind != "fixed"):
             for param in block.index[block.index >= 0].tolist():
                 homes.setdefault(param, set()).add(block.index.tobytes() + block.base.tobytes())
         shared = {param for param, places in homes.items() if len(places) > 1} | set(self.coefficients.tolist())
+        shared |= set(self.summed.tolist())
+
+        def general(block: Block, cov: str) -> Block:
+            return block._replace(kind="general", index=getattr(self.multiples, cov)[np.ix_(block.rows, block.rows)])
+
         return [
-            [b if shared.isdisjoint(b.index.ravel().tolist()) else b._replace(kind="general") for b in blocks]
-            for blocks in found
+            [b if shared.isdisjoint(b.index.ravel().tolist()) else general(b, cov) for b in blocks]
+            for blocks, (_, cov) in zip(found, EQUATIONS, strict=True)
         ]
 
     @cached_property

@@ -10,6 +10,7 @@ from statespace_em.data.observations import Observations
 from statespace_em.estimation.coordinates import semidefinite_cholesky
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.regression import inverse_root
+from statespace_em.framework.first_states import WORDS, are_words, check_stationary, plain_choice
 from statespace_em.framework.linear_results import LinearResults
 from statespace_em.framework.model import Model
 from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern, read_moments
@@ -33,35 +34,59 @@ class LinearModel(Model[LinearResultsT]):
 
     _results_class: type[LinearResultsT] = LinearResults  # type: ignore[assignment]
 
+    @property
+    def _transition(self) -> Pattern:
+        """The pattern of the transition."""
+        return Pattern(*(part[:, : self.k_states] for part in self._equations[0][:2]))
+
     def _initial_patterns(self, parameters: Parameters) -> tuple[Pattern, Pattern]:
-        choice, context, m = self._options.get("initial_state"), self._context, self.k_states
+        context, m = self._context, self.k_states
+        links = self._transition.support | self._equations[2].support
+        choice = self._options["initial_state"] = plain_choice(self._options.get("initial_state"), m, links)
         mean, cov = super()._initial_patterns(parameters)
-        if not isinstance(choice, str):
-            expected = f"a word, or (mean, cov) of shapes ({m},) and ({m}, {m})"
-            known = read_moments(choice, (m,), "initial_state", expected, 'use "diffuse"')
-            mean, cov = fixed_pattern(known[0][:, None]), fixed_pattern(known[1])
-        elif choice == "estimated":
+        if isinstance(choice, dict):
+            mean.base[:, 0], cov.base[:], choice = choice["mean"], choice["cov"], choice["words"]
+        elif isinstance(choice, str) and choice not in WORDS:
+            raise ValueError(
+                f'initial_state must be "stationary", "diffuse", "estimated", a list of these or (mean, cov), not '
+                f"{choice!r}"
+            )
+        elif not are_words(choice):
+            expected = f"a word, a list of {m} words, or (mean, cov) of shapes ({m},) and ({m}, {m})"
+            mean.base[:, 0], cov.base[:] = read_moments(choice, (m,), "initial_state", expected, 'use "diffuse"')
+            choice = "known"
+        words = np.broadcast_to(choice, m)
+        if len(free := np.flatnonzero(words == "estimated")):
             if context.random_start is None:
                 self._context = context = replace(context, random_start=len(self._dataset.lengths) > 1)
-            mean = parameters.vector("full", "initial_state", self.state_names)
-            cov = parameters.covariance("full" if context.random_start else "zero", "initial_cov", self.state_names)
-        elif choice in ("stationary", "diffuse"):
-            self._initial = choice
-        else:
-            raise ValueError(
-                f'initial_state must be "stationary", "diffuse", "estimated" or (mean, cov), not {choice!r}'
-            )
+            names, spread = [self.state_names[i] for i in free], "full" if context.random_start else "zero"
+            mean.index[free] = parameters.vector("full", "initial_state", names).index
+            cov.index[np.ix_(free, free)] = parameters.covariance(spread, "initial_cov", names).index
         if context.start is not None:
-            self._initial = "known"
             return fixed_pattern(context.start[0][:, None]), fixed_pattern(context.start[1])
+        kinds = tuple(np.where(words == "estimated", "known", words).tolist())
+        self._initial = kinds if len(set(kinds)) > 1 else kinds[0]
+        if (words == "stationary").any():
+            self._check_stationary(words == "stationary")
         return mean, cov
+
+    def _check_stationary(self, states: np.ndarray) -> None:
+        for name, path in self._dataset.varying.items():
+            # Only the rows of these states matter, and for a scale or a covariance only their columns.
+            own = path[:, states] if name != "state_cov" else path[:, states][..., states]
+            is_one = name == "transition_scale" and (own == 1).all()
+            is_still = not states.all() and (is_one or (name != "transition_scale" and (own == own[0]).all()))
+            if name in ("transition", "transition_scale", "state_cov") and not is_still:
+                raise ValueError(f'initial_state="stationary" needs constant dynamics, but {name} varies with time')
+        if not states.all() or (self._transition.index < 0).any(axis=1)[0]:
+            check_stationary(states, self._transition, self.state_names)
 
     def _make_problem(self, fixed: dict[int, float]) -> LinearProblem:
         self._validate_fixed(fixed)
         return LinearProblem(self._structure.fixing(fixed) if fixed else self._structure, self._dataset, self._initial)
 
     def _validate_fixed(self, fixed: dict[int, float]) -> None:
-        patterns, names = self._structure.patterns, self.param_names
+        patterns, names = self._structure.multiples, self.param_names
         for pattern in (patterns.state_cov, patterns.obs_cov, patterns.initial_cov):
             for row, variance in zip(pattern, pattern.diagonal().tolist(), strict=True):
                 loose = [names[i] for i in row.tolist() if i >= 0 and fixed.get(i) != 0]
@@ -71,7 +96,7 @@ class LinearModel(Model[LinearResultsT]):
                     raise ValueError(f"with {names[variance]} fixed at 0, fix its covariances {loose} at 0 too")
 
     def _trace(self, params: np.ndarray, *names: str, check: bool = True) -> dict[str, np.ndarray]:
-        if self._initial == "diffuse" and _INNOVATIONS.issuperset(names):
+        if self._n_diffuse and _INNOVATIONS.issuperset(names):
             panels = panel_representations(*self._as_linear(params), self._shocks(params), self._initial)
             return diffuse_innovations(panels, self.endog)
         return self._problem().engine.trace(self._structure.pack(params), *names, check=check)

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from statespace_em.engine import LOGLIKE
+from statespace_em.engine import LOGLIKE, states_of
 from statespace_em.framework.record import Note
 from statespace_em.framework.results import Results
 from statespace_em.framework.results_adapter import floored
@@ -24,7 +24,8 @@ class LinearResults(Results):
 
     def _model_notes(self) -> list[Note]:
         model = self.model
-        if model._initial != "diffuse" or (model._structure.patterns.transition < 0).all():
+        diffuse = states_of("diffuse", model._initial, model.k_states)
+        if (model._structure.patterns.transition[np.ix_(diffuse, diffuse)] < 0).all():
             return []
         waits = [
             np.isnan(model.endog[start:stop]).argmin(axis=0).max() for start, stop in pairwise(self._labels.starts)
@@ -38,7 +39,7 @@ class LinearResults(Results):
     @cached_property
     def nobs_diffuse(self) -> int:  # type: ignore[override]
         """Rows of a single series that only pin down a diffuse first state."""
-        if self.model._initial != "diffuse" or self._labels.keys is not None:
+        if not self.model._n_diffuse or self._labels.keys is not None:
             return 0
         return int(np.isnan(self._traced("standardized")[:, 0]).sum())
 

@@ -14,21 +14,21 @@ from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_channels, check_independent, check_inputs, check_size
 from statespace_em.data.observations import Observations
 from statespace_em.data.times import lenient
-from statespace_em.engine import Dataset, Layout, System, serial_blas
+from statespace_em.engine import Dataset, Initial, Layout, System, serial_blas, states_of
 from statespace_em.estimation.ascent import Optimizer
 from statespace_em.estimation.em import run_em
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.parallel import Seed, count_workers
 from statespace_em.estimation.progress import showing
 from statespace_em.estimation.search import Maximum, Plan, Search
-from statespace_em.estimation.structure import Structure, Ties
+from statespace_em.estimation.structure import Structure
 from statespace_em.framework import simulation
 from statespace_em.framework.continuation import UNRELATED, Context
 from statespace_em.framework.inference import check_covariance, choose_cov_type, covariance
 from statespace_em.framework.model_adapter import ModelAdapter
 from statespace_em.framework.options import refuse_unheeded
 from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern
-from statespace_em.framework.record import FitRecord, Note, announce, input_notes
+from statespace_em.framework.record import FitRecord, Note, announce, input_notes, listing
 from statespace_em.framework.representation import write_representation
 from statespace_em.framework.results import Estimate, FirstState, Results
 from statespace_em.framework.results_adapter import ResultsWrapper
@@ -66,7 +66,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
 
     _results_class: type[ResultsT]
     _context = Context()
-    _initial = "known"
+    _initial: Initial = "known"
     _n_threads = 1
     # Whether the transition of `_as_linear` varies with time by the model's own doing.
     _is_drifting = False
@@ -96,14 +96,20 @@ class Model(ModelAdapter, Generic[ResultsT]):
         self._shock_names, self._input_names, self._state_names = state_names[:k_shocks], input_names, state_names
         super().__init__(observations, m, len(self._shock_names) if len(starts) == 2 else m, options)
         self._dataset = Dataset(observations.y, inputs, starts, varying)
+        self._equations = patterns
         every = (*patterns, *self._initial_patterns(parameters))
         index, base = System(*(one.index for one in every)).pack(), System(*(one.base for one in every)).pack()
-        self._param_names = parameters.names
-        self._structure = Structure(Layout(m, self.k_endog, inputs.shape[1]), Ties(base, index, self.k_params))
+        self._parameters, self._param_names = parameters, parameters.names
+        self._structure = Structure(Layout(m, self.k_endog, inputs.shape[1]), parameters.ties(base, index))
 
     def _initial_patterns(self, parameters: Parameters) -> tuple[Pattern, Pattern]:
         """Return the mean and covariance of x[0]."""
         return fixed_pattern(np.zeros((self.k_states, 1))), fixed_pattern(np.zeros((self.k_states, self.k_states)))
+
+    @property
+    def _n_diffuse(self) -> int:
+        """The number of diffuse states in one panel."""
+        return int(states_of("diffuse", self._initial, self.k_states).sum())
 
     def _make_problem(self, fixed: dict[int, float]) -> LinearProblem:
         """Return the estimation problem of the parameters that are not in `fixed`."""
@@ -185,8 +191,14 @@ class Model(ModelAdapter, Generic[ResultsT]):
 
     @cached_property
     def _input_notes(self) -> list[Note]:
-        """Doubts about the data, which a fit announces before it starts."""
-        return input_notes(self._observations.labels, self.endog[: self._dataset.lengths[0]])
+        """Doubts about the data and the specification, which a fit announces before it starts."""
+        names = [repr(name) for name in self._parameters.lookalikes]
+        text = (
+            f"These entries look like arithmetic, but each is the name of a parameter of its own: {listing(names)}. "
+            'Only linear forms are read, written as "2*a" or "a - b".'
+        )
+        notes = input_notes(self._observations.labels, self.endog[: self._dataset.lengths[0]])
+        return notes + [Note(text, "SpecificationWarning")] * bool(names)
 
     def _check_data(self, n_free: int) -> None:
         """Refuse data that this model cannot be fitted to."""

@@ -1,6 +1,5 @@
 """Matrix patterns: from a word or a nested list to fixed values and named parameters."""
 
-import re
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any, NamedTuple
@@ -8,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from statespace_em.data.observations import TRENDS, Observations
+from statespace_em.estimation.structure import Terms, Ties
+from statespace_em.framework import expressions
 
 MATRIX_WORDS = ("full", "diagonal", "identity", "zero")
 COVARIANCE_WORDS = (*MATRIX_WORDS, "scalar", "equal")
-_EXPRESSION = re.compile(r"[+*^]|^\s*[\d.]*\s*-(?!>)|/\s*[\d.]+\s*$|\s[-/]\s")
+# In a pattern's index, sums are numbered from here until `Parameters.ties` resolves them.
+_SUMS = 1 << 40
 
 
 class Pattern(NamedTuple):
@@ -22,9 +24,14 @@ class Pattern(NamedTuple):
     varying: np.ndarray | list[np.ndarray] | None = None
 
     @property
+    def support(self) -> np.ndarray:
+        """Which entries are not fixed at zero."""
+        return (self.index >= 0) | (self.base != 0)
+
+    @property
     def is_zero(self) -> bool:
         """Whether every entry is fixed at zero."""
-        return self.index.max(initial=-1) < 0 and not self.base.any()
+        return not self.support.any()
 
 
 def fixed_pattern(values: np.ndarray) -> Pattern:
@@ -51,6 +58,7 @@ class Parameters:
     def __init__(self) -> None:
         self._numbers: dict[str, int] = {}
         self._labels: dict[str, int] = {}
+        self._sums: list[dict[int, float]] = []
 
     @property
     def names(self) -> list[str]:
@@ -68,6 +76,28 @@ class Parameters:
         if label not in self._labels:
             self._labels[label] = self.new(label)
         return self._labels[label]
+
+    @property
+    def lookalikes(self) -> list[str]:
+        """The user's names that look like arithmetic."""
+        return [label for label in self._labels if expressions.looks_like_arithmetic(label, self._labels)]
+
+    def _entry(self, terms: expressions.Sum) -> tuple[int, float]:
+        """Return the index and the base of a sum. Equal sums get one index."""
+        weights = {self.labelled(name) if name else -1: weight for name, weight in terms.items()}
+        if set(weights) <= {-1}:
+            return -1, weights.get(-1, 0.0)
+        if list(weights.values()) == [1]:
+            return next(iter(weights)), 0.0
+        if weights not in self._sums:
+            self._sums.append(weights)
+        return _SUMS + self._sums.index(weights), weights.get(-1, 0.0)
+
+    def ties(self, base: np.ndarray, index: np.ndarray) -> Ties:
+        """Return the map from the parameters to the entries of flattened patterns."""
+        sums = [(place, self._sums[index[place] - _SUMS]) for place in np.flatnonzero(index >= _SUMS)]
+        terms = [(place, owner, weight) for place, own in sums for owner, weight in own.items() if owner >= 0]
+        return Ties(base, index, len(self._numbers), Terms(*map(np.array, zip(*terms, strict=True))))
 
     def free(self, names: Sequence[Sequence[str]]) -> Pattern:
         """Return a matrix with a parameter of its own in each entry."""
@@ -132,12 +162,14 @@ class Parameters:
         pattern = fixed_pattern(np.zeros(shape))
         for place, entry in np.ndenumerate(entries.reshape(shape)):
             if isinstance(entry, str) and not _is_number(entry):
-                if _EXPRESSION.search(entry):
+                try:
+                    terms = expressions.parse(entry) if expressions.is_arithmetic(entry) else {str(entry) or " ": 1.0}
+                except ValueError as error:
                     raise ValueError(
-                        f"{argument} holds {entry!r} at {list(place)}, which reads as arithmetic; an entry is one "
-                        "number or the name of one parameter"
-                    )
-                pattern.index[place] = self.labelled(str(entry))
+                        f"{argument} holds {entry!r} at {list(place)}, which reads as arithmetic, but {error}. An "
+                        'entry is a number, a name, or a linear form such as "1 - a" or "a + 0.5*b"'
+                    ) from None
+                pattern.index[place], pattern.base[place] = self._entry(terms)
             elif isinstance(entry, Real | str | np.bool_) and np.isfinite(float(entry)):
                 pattern.base[place] = float(entry)
             else:

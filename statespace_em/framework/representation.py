@@ -1,6 +1,7 @@
 """A linear model as statsmodels represents it, where the state equation at t describes the step to t + 1."""
 
 import numpy as np
+from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.kalman_filter import (
     MEMORY_CONSERVE,
     MEMORY_NO_FORECAST,
@@ -10,7 +11,8 @@ from statsmodels.tsa.statespace.kalman_filter import (
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 from statespace_em.analysis.dynamics import stationary_cov
-from statespace_em.engine import Dataset, System
+from statespace_em.engine import KINDS, Dataset, Initial, System, states_of
+from statespace_em.framework.diffuse_filter import ScaledSmoother
 
 # A representation can be exactly diffuse only in its first row; later panels restart with this variance.
 _WIDE = 1e7
@@ -30,8 +32,20 @@ def _intercept(coefs: np.ndarray, u: np.ndarray) -> np.ndarray:
     return (u[:1] if constant else u)[:, used] @ coefs[:, used].T
 
 
+def _initialization(mean: np.ndarray, cov: np.ndarray, diffuse: np.ndarray) -> Initialization:
+    if diffuse.all():
+        return Initialization(len(mean), "diffuse")
+    if not diffuse.any():
+        return Initialization(len(mean), "known", constant=mean, stationary_cov=cov)
+    # statsmodels' blocks are ranges, but the other states may lie apart and be correlated. Later blocks overrule.
+    mixed = Initialization(len(mean))
+    mixed.set((0, len(mean)), "known", constant=mean, stationary_cov=cov)
+    mixed.blocks |= {(state,): Initialization(1, "diffuse") for state in np.flatnonzero(diffuse).tolist()}
+    return mixed
+
+
 def write_representation(
-    ssm: SimulationSmoother, system: System, data: Dataset, shocks: tuple[np.ndarray, np.ndarray], initial: str
+    ssm: SimulationSmoother, system: System, data: Dataset, shocks: tuple[np.ndarray, np.ndarray], initial: Initial
 ) -> None:
     """Set the matrices and the initialization of `ssm`.
 
@@ -47,18 +61,25 @@ def write_representation(
     def at_firsts(values: np.ndarray) -> np.ndarray:
         return values[firsts if len(values) > 1 else 0 * firsts]
 
-    if initial == "diffuse":
-        means, covs = np.zeros((len(firsts), m)), _WIDE * np.eye(m) * max(np.abs(state_cov).max(), 1.0)
-        ssm.initialize_diffuse()
-    else:
-        if initial == "stationary":
-            covs = stationary_cov(system.transition, system.state_cov)[None].repeat(len(firsts), axis=0)
-            means = np.linalg.solve(np.eye(m) - system.transition, at_firsts(intercept).T).T
-        else:
-            first = at_firsts(transition)
-            means = first @ system.initial_mean[:, 0] + at_firsts(intercept)
-            covs = first @ system.initial_cov @ first.transpose(0, 2, 1) + at_firsts(state_cov)
-        ssm.initialize_known(means[0], covs[0])
+    known, stationary, diffuse, given = (states_of(kind, initial, m) for kind in KINDS)
+    mean, cov = (
+        np.tile(system.initial_mean[:, 0] * known, (len(firsts), 1)),
+        system.initial_cov * np.outer(known, known),
+    )
+    first, mean = at_firsts(transition), mean[..., None]
+    means = (first @ mean)[..., 0] + at_firsts(intercept)
+    covs = first @ cov @ first.mT + at_firsts(state_cov)
+    if stationary.any():
+        own = np.outer(stationary, stationary)
+        stable = system.transition * own
+        spread = stationary_cov(stable, system.state_cov * own)
+        centre = np.linalg.solve(np.eye(m) - stable, (at_firsts(intercept) * stationary).T).T
+        means, covs = means + (first @ centre[..., None])[..., 0], covs + first @ spread @ first.mT
+        covs = np.where(own, spread, covs)
+    means = np.where(given, system.initial_mean[:, 0], means * ~diffuse)
+    covs = covs * np.outer(known | stationary, known | stationary) + system.initial_cov * np.outer(given, given)
+    ssm.initialize(_initialization(means[0], covs[0], diffuse))
+    covs = covs + np.diag(diffuse) * _WIDE * max(np.abs(state_cov).max(), 1.0)
 
     # The step after the last row is unknown; it repeats the last one, and forecasts replace it.
     following = np.minimum(np.arange(1, len(data.y) + 1), len(data.y) - 1)
@@ -69,7 +90,7 @@ def write_representation(
         ends = firsts[1:] - 1
         steps = {name: values.astype(system.state_coef.dtype) for name, values in steps.items()}
         steps["transition"][ends], steps["state_intercept"][ends] = 0, means[1:]
-        steps["state_cov"][ends] = covs if initial == "diffuse" else covs[1:]
+        steps["state_cov"][ends] = covs[1:]
     elif ssm.k_posdef == len(shocks[1]) and len(state_cov) == 1:
         selection, steps["state_cov"] = shocks[0], shocks[1][None]
     steps |= {name: _by_row(system, data, name) for name in ("design", "obs_cov")}
@@ -79,13 +100,13 @@ def write_representation(
 
 
 def panel_representations(
-    system: System, data: Dataset, shocks: tuple[np.ndarray, np.ndarray], initial: str
+    system: System, data: Dataset, shocks: tuple[np.ndarray, np.ndarray], initial: Initial
 ) -> list[SimulationSmoother]:
     """Return a new representation of each panel."""
     out = []
     for panel in range(len(data.lengths)):
         own = data.panel(panel)
-        ssm = SimulationSmoother(data.y.shape[1], len(system.state_cov), k_posdef=len(shocks[1]), tolerance=0)
+        ssm = ScaledSmoother(data.y.shape[1], len(system.state_cov), k_posdef=len(shocks[1]), tolerance=0)
         ssm.bind(own.y)
         write_representation(ssm, system, own, shocks, initial)
         out.append(ssm)

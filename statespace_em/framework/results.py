@@ -95,7 +95,7 @@ class Results(ResultsAdapter):
     llf = 0.0
 
     def __init__(self, model: "Model", estimate: Estimate) -> None:
-        n_diffuse = model.k_states * len(model._dataset.lengths) * (model._initial == "diffuse")
+        n_diffuse = model._n_diffuse * len(model._dataset.lengths)
         record = estimate.record
         super().__init__(model, estimate.params.copy(), estimate.fixed, n_diffuse)
         self.em_history, self.mle_retvals, self.mle_settings = record.history, dict(record.retvals), record.settings

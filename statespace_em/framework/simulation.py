@@ -39,7 +39,7 @@ def simulate(model: "Model", params: np.ndarray, count: int, kwargs: dict[str, A
 
 def _state_before(model: "Model", params: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the moments of the state at `row` given the rows before it. A diffuse first state is taken as smoothed."""
-    if row == 0 and model._initial == "diffuse":
+    if row == 0 and model._n_diffuse:
         return model._trace(params, "state")["state"][0], np.zeros((model.k_states, model.k_states))
     system, data = model._as_linear(params)
     varying = {name: values[: row + 1] for name, values in data.varying.items()}

@@ -1,16 +1,13 @@
 """The LinearStateSpace model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.data.arguments import check_count
 from statespace_em.data.observations import Observations, per_row, read_aligned, read_observations
-from statespace_em.estimation.ascent import Ascent
-from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.search import Maximum, Plan, Search
 from statespace_em.framework.linear_model import LinearModel, check_model_memory
 from statespace_em.framework.patterns import (
     MATRIX_WORDS,
@@ -20,11 +17,19 @@ from statespace_em.framework.patterns import (
     fixed_pattern,
     side_by_side,
 )
+from statespace_em.framework.record import Note
 from statespace_em.framework.storage import saveable
 from statespace_em.models.linear_state_space.results import LinearStateSpaceResults
 from statespace_em.models.linear_state_space.starts import StartMaker
 
 _MATRICES = ("transition", "design", "state_cov", "obs_cov")
+
+
+class _Default(str):
+    """A word that the user did not choose."""
+
+
+_FULL = _Default("full")
 
 
 @saveable
@@ -37,8 +42,8 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
         y[t] = design @ x[t]       + obs_intercept   + obs_exog @ u[t]   + v[t],   v ~ N(0, obs_cov)
 
     Each matrix is a word or a nested list. In a list a number is fixed, a string is a free parameter, and equal
-    strings, in whichever matrix, are one parameter. A numeric array with time as a further first axis is known
-    and varies with time.
+    strings, in whichever matrix, are one parameter. An entry may be linear in parameters, as in ``"1 - a"`` or
+    ``"a + 0.5*b"``. A numeric array with time as a further first axis is known and varies with time.
 
     Parameters
     ----------
@@ -57,9 +62,12 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
         ``"zero"``, ``"full"`` or ``"equal"``.
     transition_scale : array_like, optional
         Rows by states; the transition at t is ``transition @ diag(transition_scale[t])``.
-    initial_state : {"estimated", "stationary", "diffuse"} or (mean, cov)
+    initial_state : {"estimated", "stationary", "diffuse"}, a list of these, Initialization or (mean, cov)
         ``"estimated"`` is an unknown constant, or with several panels a common mean and covariance. It and
-        ``(mean, cov)`` describe x[0], one step before the first row.
+        ``(mean, cov)`` describe x[0], one step before the first row. A list has a word for each state: trends are
+        ``"diffuse"`` and cycles ``"stationary"``. A statsmodels ``Initialization`` describes x[1], as it does there.
+    state_names : list of str, optional
+        Names of the states, in parameters, ``states`` and figures.
 
     Examples
     --------
@@ -87,9 +95,10 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
         state_intercept: Any = "zero",
         obs_intercept: Any = "zero",
         state_exog: Any = "zero",
-        obs_exog: Any = "full",
+        obs_exog: Any = _FULL,
         transition_scale: Any = None,
         initial_state: Any = "estimated",
+        state_names: Sequence[str] | None = None,
     ) -> None:
         m, observations = check_count("k_states", k_states, 1), read_observations(endog, exog)
         options = {
@@ -101,6 +110,7 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
         }
         options |= {"state_intercept": state_intercept, "obs_intercept": obs_intercept, "state_exog": state_exog}
         options |= {"obs_exog": obs_exog, "transition_scale": transition_scale, "initial_state": initial_state}
+        options["state_names"] = None if state_names is None else _read_names(state_names, m)
         check_model_memory(observations, m, _rough_size(options, m, observations.y.shape[1]))
         channels, regressors = observations.labels.names, [str(name) for name in observations.exog_columns]
         direct = _is(design, "identity")
@@ -110,6 +120,7 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
                 'for shared factors use design="lower" and state_cov="identity"'
             )
         states = [channels[i] if direct and i < len(channels) else f"state{i + 1}" for i in range(m)]
+        states = options["state_names"] or states
         if not regressors and not (_is(state_exog, "zero") and (_is(obs_exog, "full") or _is(obs_exog, "zero"))):
             raise ValueError("state_exog and obs_exog are the coefficients of exog, but no exog was given")
         parameters = Parameters()
@@ -130,7 +141,7 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
         coefs = side_by_side(patterns["transition"], state_input), side_by_side(patterns["design"], obs_input)
         super().__init__(
             observations,
-            options | dict.fromkeys(self._paths),
+            {name: spec for name, spec in options.items() if spec is not _FULL} | dict.fromkeys(self._paths),
             parameters,
             (*coefs, patterns["state_cov"], patterns["obs_cov"]),
             inputs,
@@ -152,29 +163,19 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
             raise ValueError("state_cov and obs_cov are both zero, so the data would have no likelihood; free one")
         if self.k_exog and is_zero("state_exog") and is_zero("obs_exog"):
             raise ValueError("exog has no effect, because state_exog and obs_exog are both zero; free one or drop it")
-        if self._initial == "stationary":
-            moving = [name for name in self._paths if name in ("transition", "transition_scale", "state_cov")]
-            transition = self._patterns["transition"]
-            if moving:
-                raise ValueError(
-                    f'initial_state="stationary" needs constant dynamics, but {moving[0]} varies with time'
-                )
-            if (transition.index < 0).all() and spectral_radius(transition.base) > 1 - 1e-9:
-                raise ValueError(
-                    'initial_state="stationary" is impossible: the transition has an eigenvalue on or outside the '
-                    'unit circle. Use "diffuse" or "estimated"'
-                )
 
-    def _maximize(self, search: Search[LinearProblem], plan: Plan) -> Maximum:
-        if not plan.is_default or self._context.random_start is not False:
-            return search.run(plan)
-        found = _InteriorSearch(**vars(search)).run(plan)
-        doubt = (
-            f"A point with a zero state variance has the higher log-likelihood {max(found.reached):.3f}. An "
-            "estimated constant x[0] favours such points and the gain is not significant, so the interior maximum "
-            f"is reported; fit(n_starts={self._n_starts}) returns the highest point."
+    @cached_property
+    def _input_notes(self) -> list[Note]:
+        text = (
+            "exog acts on the states through state_exog and, since obs_exog was left at its default, directly on every "
+            'channel as well. Pass obs_exog="zero" for the states alone, or obs_exog="full" to keep both.'
         )
-        return found._replace(doubt=doubt) if max(found.reached) > found.ascent.llf + 0.01 else found
+        is_doubled = (
+            "obs_exog" not in self._options
+            and self.k_exog
+            and not _is(self._options["state_exog"], "zero")
+        )
+        return super()._input_notes + [Note(text, "SpecificationWarning")] * bool(is_doubled)
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         return iter(StartMaker(self._problem(self._fixed), rng, self._complete))
@@ -183,19 +184,11 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
         return StartMaker(self._problem(self._fixed), np.random.default_rng(0), self._complete).cautious()
 
 
-class _InteriorSearch(Search[LinearProblem]):
-    """A search in which each state variance at zero must pass a 5% boundary test to beat an interior maximum.
-
-    With x[0] an estimated constant the likelihood often has a further maximum where a state has no noise,
-    whatever the truth.
-    """
-
-    def merit(self, ascent: Ascent) -> float:
-        problem, params = self.problem, ascent.params
-        score = problem.score(params)[1]
-        lone = {int(b.index[0, 0]) for b in problem.structure.blocks[0] if b.kind == "full" and len(b.rows) == 1}
-        scale = problem.scale(params, problem.e_step(params))
-        return ascent.llf - 1.353 * sum(params[i] < 1e-4 * scale[i] and score[i] < 0 for i in lone)
+def _read_names(names: Sequence[str], k_states: int) -> list[str]:
+    found = [names] if isinstance(names, str) or not np.iterable(names) else list(names)
+    if len(found) != k_states or len(set(map(str, found))) < k_states:
+        raise ValueError(f"state_names must be {k_states} different names, one for each state, not {names!r}")
+    return [str(name) for name in found]
 
 
 def _is(spec: object, word: str) -> bool:

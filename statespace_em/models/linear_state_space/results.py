@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from statespace_em.framework.first_states import as_argument, suggested_words
 from statespace_em.framework.linear_results import LinearResults
+from statespace_em.framework.record import Note
 
 if TYPE_CHECKING:
     from statespace_em.models.linear_state_space.model import LinearStateSpace
@@ -15,7 +17,7 @@ def _term(name: str) -> property:
         if name in self.model._paths:
             return self.model._paths[name].copy()
         index, base, _ = self.model._patterns[name]
-        values = np.where(index >= 0, np.r_[self.params, 0.0][index], base)
+        values = self.model._parameters.ties(base.ravel(), index.ravel()).pack(self.params).reshape(base.shape)
         return values[:, 0] if name.endswith("intercept") else values
 
     return property(estimate, doc=f"``{name}`` at the estimates, with time first if it varies.")
@@ -30,8 +32,25 @@ class LinearStateSpaceResults(LinearResults):
     state_exog = _term("state_exog")
     obs_exog = _term("obs_exog")
 
+    def _model_notes(self) -> list[Note]:
+        model, transition, choice = self.model, self.model._transition, self.model._options["initial_state"]
+        words = suggested_words(transition) if isinstance(choice, str) and choice != "stationary" else None
+        if words is None or model._context.start is not None or model._dataset.varying.keys() - {"design", "obs_cov"}:
+            return super()._model_notes()
+        if model._initial == "diffuse":
+            # The diffuse likelihood holds minus the log of the determinant of the transition.
+            cycles = np.array(words) == "stationary"
+            is_doubted, effect = (transition.index[np.ix_(cycles, cycles)] >= 0).any(), "pulls their roots towards zero"
+        else:
+            is_doubted, effect = self._estimate.record.verdict == "NO", "can leave the likelihood without a maximum"
+        text = (
+            f'The model has both trends and stationary states, and initial_state="{choice}" '
+            f"for the latter {effect}. Use {as_argument(words)}."
+        )
+        return super()._model_notes() + [Note(text, "EstimationWarning")] * bool(is_doubted)
+
     @property
     def initial_state(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The mean and covariance of x[0]; None under a stationary or diffuse start."""
+        """The mean and covariance of x[0]; None unless they are given or estimated for every state."""
         system = self._system
         return (system.initial_mean[:, 0], system.initial_cov) if self.model._initial == "known" else None

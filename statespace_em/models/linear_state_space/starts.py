@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from statespace_em.analysis.dynamics import spectral_radius
-from statespace_em.engine import Infeasible, System
+from statespace_em.engine import Infeasible, System, states_of
 from statespace_em.estimation.linear import LinearProblem
 
 # Free transition entries (None keeps the regression's), and the shares of state and of observation noise.
@@ -138,11 +138,13 @@ class StartMaker:
         system.initial_cov[:] = np.diag(self.initial_var)
         structure = self.problem.structure
         params = structure.nearest(system)
-        limit = 0.995 if self.problem.initial == "stationary" else 1.0 + 5 / self.problem.data.lengths.max()
-        for _ in range(60 if free.transition.any() else 0):
-            if spectral_radius(structure.system(params).transition * self.stretch) < limit:
-                break
-            params[np.unique(structure.patterns.transition[free.transition])] *= 0.95
+        stationary = np.outer(*[states_of("stationary", self.problem.initial, len(self.seen))] * 2)
+        for kept, limit in ((True, 1.0 + 5 / self.problem.data.lengths.max()), (stationary, 0.995)):
+            shrunk = np.unique(structure.patterns.transition[free.transition & kept])
+            for _ in range(60 if len(shrunk) else 0):
+                if spectral_radius(structure.system(params).transition * self.stretch * kept) < limit:
+                    break
+                params[shrunk] *= 0.95
         try:
             return self.complete(self.problem.solve_means(params))
         except Infeasible:
@@ -163,6 +165,8 @@ class StartMaker:
             yield self._build(transition, design, *shares)
 
     def cautious(self) -> list[np.ndarray]:
-        """Return starts whose variances outweigh any fixed covariances, and whose free dynamics are damped."""
+        """Return starts with damped dynamics, whose variances outweigh any fixed entries or yield to them."""
         transitions = (self.guess.transition, 0 * self.guess.transition, -0.5 * np.ones_like(self.guess.transition))
-        return [self._build(one, self.guess.design, share, share) for share in (1, 1e2, 1e6) for one in transitions]
+        return [
+            self._build(one, self.guess.design, share, share) for share in (1, 1e2, 1e6, 1e-9) for one in transitions
+        ]

@@ -58,7 +58,10 @@ def _drift_pattern(parameters: Parameters, spec: Any, order: int, names: list[st
         raise ValueError("coef_cov holds a negative variance")
     if ((pattern.index >= 0) & (pattern.index < taken)).any():
         raise ValueError("coef_cov cannot share a parameter's name with state_cov or obs_cov")
-    return Ties(pattern.base.ravel(), pattern.index.ravel(), len(parameters.names))
+    ties = parameters.ties(pattern.base.ravel(), pattern.index.ravel())
+    if ties.has_sums:
+        raise ValueError("an entry of coef_cov is a number or one name; it takes no arithmetic")
+    return ties
 
 
 @saveable

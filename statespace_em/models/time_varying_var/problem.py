@@ -170,7 +170,6 @@ class VaryingProblem(LinearProblem):
         found = DriftExpectation(
             llf=llf,
             path="full",
-            n_vague=0,
             gradient=gradient,
             state_information=sums.state_cov,
             obs_information=sums.obs_cov,

@@ -6,8 +6,8 @@
 cdef class Filter:
     """Filters one batch, a chunk of rows at a time, and keeps the last chunk for the smoother.
 
-    Position 0 of the chunk holds the moments before its first row. Under a diffuse start, m further series
-    without data follow the real ones; they carry the uncertainty of the first state.
+    Position 0 of the chunk holds the moments before its first row. For each diffuse state a further series
+    without data follows the real ones; these carry the uncertainty of the first state.
     """
 
     cdef System system
@@ -39,7 +39,7 @@ cdef class Filter:
         self.R = arena.take(n, n) if data.obs_cov else system.R
         self.step = take_step(arena, m, n)
         bounds, chunks = np.asarray(data.bounds), np.asarray(data.chunks)
-        series = np.diff(bounds) + (m if system.initial == DIFFUSE else 0)
+        series = np.diff(bounds) + system.n_diffuse
         n_chunks = np.diff(data.starts)[np.asarray(data.members)[bounds[:len(chunks)]]] // chunks + 1
         cdef Py_ssize_t slots = chunks.max() + 1, stored = ((chunks + 1) * series).max()
         self.means, self.innovations = arena.take(stored, padded(m) + k), arena.take(stored, n)
@@ -115,7 +115,7 @@ cdef class Filter:
         clear(first)
         for series in range(self.n_real):
             copy(rows(first, series, 1), self.system.mean0)
-            if self.system.initial == STATIONARY:
+            if self.system.has_stationary:
                 for j in range(self.system.k):
                     add(rows(first, series, 1), self.data.u[self.place(series, 0), j],
                         rows(self.system.mean_map, j, 1))
@@ -168,10 +168,14 @@ cdef class Filter:
         if self.data.is_varying:
             self.load_matrices(t)
         predict(&self.step, self.A, rows(self.Q, 0, self.system.active_rows), self.filtered(i - 1))
-        if t == 0 and self.system.initial == DIFFUSE:
+        if t == 0 and self.system.has_first:
+            self.system.select_block(self.step.predicted, FIRST, False)
+            add(self.step.predicted, 1, self.system.cov1)
+        if t == 0 and self.system.n_diffuse:
             # Any variance may be added to a diffuse state; this one keeps the first forecasts regular.
             for j in range(self.system.m):
-                row(self.step.predicted, j)[j] += row(self.system.floor, 0)[j]
+                if self.system.kinds[j] == DIFFUSE:
+                    row(self.step.predicted, j)[j] += row(self.system.floor, 0)[j]
         if self.system.needs_symmetry(t):
             symmetrize(self.step.predicted)
         return update(&self.step, self.C, self.R, y, self.filtered(i), self.gain(i), self.whitener(i), log_norm)
@@ -194,7 +198,7 @@ cdef class Filter:
         if self.system.has_state_input:
             product(state, state, 1, inputs, self.system.Bt)
         if t == 0:
-            add(state, 1, rows(self.offsets, 0, self.n_series))
+            self.place_first(state)
         product_hot(forecast, nothing(), 1, inputs, self.system.Dt)
         product_nt(forecast, forecast, 1, state, self.C.dense)
         if record.draws:
@@ -222,6 +226,14 @@ cdef class Filter:
         self.deviance = value
         if record.any_forward:
             self.report(t, i, log_norm, record)
+
+    cdef void place_first(self, Mat state) noexcept nogil:
+        cdef Py_ssize_t series, j
+        add(state, 1, rows(self.offsets, 0, self.n_series))
+        for j in range(self.system.m):
+            if self.system.kinds[j] == FIRST:
+                for series in range(self.n_real):
+                    row(state, series)[j] = row(self.system.mean1, 0)[j]
 
     cdef void report(self, Py_ssize_t t, Py_ssize_t i, double log_norm, Record record) noexcept nogil:
         cdef Py_ssize_t n = self.system.n, series, at

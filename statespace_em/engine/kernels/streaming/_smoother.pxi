@@ -61,7 +61,7 @@ cdef class Stream:
     cdef int run_batch(self, Sums sums, Py_ssize_t batch, Level level, Record record) except -1 nogil:
         cdef int status
         self.filter.select(batch)
-        if self.system.initial == DIFFUSE:
+        if self.system.n_diffuse:
             status = self.filter.forward(NO_RECORD)
             if status != OK:
                 return status
@@ -88,11 +88,11 @@ cdef class Stream:
         cdef double[:, ::1] information = np.empty((m, m)), scores = np.empty((n_real, m)), offsets
         write(&information[0, 0], m, self.n_first)
         write(&scores[0, 0], m, rows(self.gathered_r, 0, n_real))
-        typical = np.array([row(self.system.floor, 0)[i] for i in range(m)])
-        offsets, logdet, n_vague = diffuse_posterior(np.asarray(information), np.asarray(scores), typical)
-        sums.n_vague += n_vague
-        self.filter.n_series = n_real + m
-        read(rows(self.filter.offsets, 0, n_real + m), &offsets[0, 0], m)
+        states = np.flatnonzero(np.asarray(self.system.kinds) == DIFFUSE)
+        offsets, logdet = diffuse_posterior(np.asarray(information), np.asarray(scores), states)
+        add(sums.n1, n_real, self.n_first)
+        self.filter.n_series = n_real + self.system.n_diffuse
+        read(rows(self.filter.offsets, 0, self.filter.n_series), &offsets[0, 0], m)
         sums.loglike -= 0.5 * n_real * logdet
         return 0
 
@@ -170,6 +170,9 @@ cdef class Stream:
         product_nt(whitened, whitened, -1, carried, self.filter.gain(i))
         product_hot(e, nothing(), 1, whitened, self.filter.whitener(i))
         product_hot(r, carried, 1, e, self.filter.C.dense)
+        if t == 0 and self.system.has_first:
+            # No step of the state equation leads to these states.
+            self.system.select(r, FIRST, False)
         pull_rows(carried, self.filter.A, r)
         product_hot(before, before, 1, carried, self.filter.filtered(i - 1))
         if level != LOGLIKE:
@@ -217,6 +220,7 @@ cdef class Stream:
             symmetrize(self.N)
         if t == 0:
             copy(self.n_first, self.N)
+            self.system.select_block(self.N, FIRST, False)
         if level != LOGLIKE:
             combine(sums.n_sum, sums.n_sum, weight, self.N)
         if A.lead and self.needed_rows <= A.lead:

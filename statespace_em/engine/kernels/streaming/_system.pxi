@@ -4,6 +4,10 @@ cdef enum Initial:
     KNOWN = 0
     STATIONARY = 1
     DIFFUSE = 2
+    # The moments given are those of x[1].
+    FIRST = 3
+    # Of a system: its states are of several kinds, or FIRST.
+    MIXED = 4
 
 cdef enum Level:
     LOGLIKE = 0
@@ -21,7 +25,7 @@ cdef class Sums:
 
     cdef readonly Arena arena
     cdef public double loglike
-    cdef readonly Py_ssize_t n_rows, n_steady, n_vague
+    cdef readonly Py_ssize_t n_rows, n_steady
     # Whether v_before is left to System.finish, which gets it from one Lyapunov equation.
     cdef bint deferred
     cdef Mat store
@@ -31,11 +35,13 @@ cdef class Sums:
     cdef Mat n_sum, nap, d_sum, design_cov, v_before, v_scaled, v_ends
     # Terms of x[0]: r, r r', N, and u[1] r'.
     cdef Mat r0, rr0, n0, ur0
+    # N of x[1], if some states are diffuse.
+    cdef Mat n1
 
     def __init__(self, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k):
         cdef Py_ssize_t z = padded(m) + k
         self.arena = Arena()
-        self.store = self.arena.take(9 * m + 4 * n + 2 * z + k + 1, max(z, n))
+        self.store = self.arena.take(10 * m + 4 * n + 2 * z + k + 1, max(z, n))
         cdef Mat free = self.store
         self.rr, self.rz = carve(&free, m, m), carve(&free, m, z)
         self.ee, self.ez = carve(&free, n, n), carve(&free, n, z)
@@ -45,12 +51,19 @@ cdef class Sums:
         self.v_before, self.v_scaled = carve(&free, m, m), carve(&free, m, m)
         self.v_ends, self.r0 = carve(&free, m, m), carve(&free, 1, m)
         self.rr0, self.n0, self.ur0 = carve(&free, m, m), carve(&free, m, m), carve(&free, k, m)
+        self.n1 = carve(&free, m, m)
 
     cdef void reset(self) noexcept nogil:
         memset(self.store.p, 0, self.store.rows * self.store.rs * sizeof(double))
         self.loglike = 0
-        self.n_rows = self.n_steady = self.n_vague = 0
+        self.n_rows = self.n_steady = 0
         self.deferred = False
+
+    def first_information(self):
+        """Return the summed information about x[1]."""
+        cdef double[:, ::1] out = np.empty((self.n1.rows, self.n1.rows))
+        write(&out[0, 0], self.n1.rows, self.n1)
+        return np.asarray(out)
 
     def absorb(self, Sums other):
         """Add the sums of another set of panels."""
@@ -58,7 +71,6 @@ cdef class Sums:
         self.loglike += other.loglike
         self.n_rows += other.n_rows
         self.n_steady += other.n_steady
-        self.n_vague += other.n_vague
 
 
 cdef Mat carve(Mat* free, Py_ssize_t n_rows, Py_ssize_t n_cols) noexcept nogil:
@@ -72,7 +84,7 @@ cdef class System:
     """One set of matrices for m states, n channels and k inputs.
 
     Only the first `active_rows` rows of the transition and of the noise get a gradient; they must include every
-    row with noise. The design gets one if `free_design`.
+    row with noise. The design gets one if `free_design`. `kinds` holds the Initial of each state.
     """
 
     cdef readonly Arena arena
@@ -85,20 +97,31 @@ cdef class System:
     cdef public bint rebased
     cdef Py_ssize_t m, n, k, active_rows
     cdef Initial initial
+    cdef const Py_ssize_t[::1] kinds
+    cdef Py_ssize_t n_diffuse
+    cdef bint has_stationary, has_first
     cdef bint free_design, has_state_input
     cdef Operator A, C
-    cdef Mat B, Bt, D, Dt, Q, R, mean0, cov0
+    cdef Mat B, Bt, D, Dt, Q, R, mean0, cov0, mean1, cov1
+    # The transition among the stationary states alone, and its transpose.
+    cdef Mat stable, stable_transposed
     # The stationary mean is u[1] @ mean_map. floor is a variance typical of each state, scale its root.
     cdef Mat mean_map, floor, scale
     cdef Mat work, square, other, obs_work
     cdef Powers powers
 
-    def __init__(self, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, int initial, Py_ssize_t active_rows,
-                 bint free_design):
+    def __init__(self, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, kinds, Py_ssize_t active_rows, bint free_design):
         cdef Arena arena = Arena()
         self.arena, self.m, self.n, self.k = arena, m, n, k
-        self.initial, self.active_rows, self.free_design = <Initial>initial, active_rows, free_design
+        self.kinds, self.active_rows, self.free_design = kinds, active_rows, free_design
+        self.n_diffuse, self.has_stationary = np.count_nonzero(kinds == DIFFUSE), (kinds == STATIONARY).any()
+        self.has_first = (kinds == FIRST).any()
+        self.initial = MIXED if self.has_first or np.ptp(kinds) else <Initial>self.kinds[0]
         self.A, self.C = take_operator(arena, m, m), take_operator(arena, n, m)
+        self.stable, self.stable_transposed = self.A.dense, self.A.transposed
+        if self.initial == MIXED:
+            self.stable, self.stable_transposed = arena.take(m, m), arena.take(m, m)
+            self.mean1, self.cov1 = arena.take(1, m), arena.take(m, m)
         self.B, self.Bt, self.D, self.Dt = arena.take(m, k), arena.take(k, m), arena.take(n, k), arena.take(k, n)
         self.Q, self.R = arena.take(m, m), arena.take(n, n)
         self.mean0, self.cov0, self.mean_map = arena.take(1, m), arena.take(m, m), arena.take(k, m)
@@ -153,10 +176,32 @@ cdef class System:
         transpose(self.Dt, self.D)
         self.has_state_input = inner(self.B, self.B) > 0
         self.measure_states()
-        if self.initial != KNOWN:
-            clear(self.mean0)
-            clear(self.cov0)
-        return self.make_stationary() if self.initial == STATIONARY else OK
+        if self.initial == MIXED:
+            copy(self.mean1, self.mean0)
+            copy(self.cov1, self.cov0)
+            self.select_block(self.cov1, FIRST, True)
+            copy(self.stable, self.A.dense)
+            self.select_block(self.stable, STATIONARY, True)
+            transpose(self.stable_transposed, self.stable)
+        self.select(self.mean0, KNOWN, True)
+        self.select_block(self.cov0, KNOWN, True)
+        return self.make_stationary() if self.has_stationary else OK
+
+    cdef void select(self, Mat a, Initial kind, bint keep) noexcept nogil:
+        """Zero the columns of the states of one kind, or with `keep` those of all the others."""
+        cdef Py_ssize_t i, j
+        for j in range(self.m):
+            if (self.kinds[j] == kind) != keep:
+                for i in range(a.rows):
+                    row(a, i)[j] = 0
+
+    cdef void select_block(self, Mat a, Initial kind, bint keep) noexcept nogil:
+        """Do as `select`, to rows and columns."""
+        cdef Py_ssize_t i
+        self.select(a, kind, keep)
+        for i in range(self.m):
+            if (self.kinds[i] == kind) != keep:
+                clear(rows(a, i, 1))
 
     cdef double inherited(self, Py_ssize_t i, const double* variance) noexcept nogil:
         cdef Py_ssize_t j
@@ -188,10 +233,12 @@ cdef class System:
     cdef int make_stationary(self) except -1 nogil:
         cdef Py_ssize_t i
         cdef double* spread = row(self.square, 0)
-        if not self.powers.square(self.A.dense, self.scale.p, NEGLIGIBLE_TWICE, MAX_SQUARINGS):
+        if not self.powers.square(self.stable, self.scale.p, NEGLIGIBLE_TWICE, MAX_SQUARINGS):
             return NOT_STATIONARY
-        copy(self.cov0, self.Q)
-        self.powers.lyapunov(self.cov0, False)
+        copy(self.other, self.Q)
+        self.select_block(self.other, STATIONARY, True)
+        self.powers.lyapunov(self.other, False)
+        add(self.cov0, 1, self.other)
         for i in range(self.m):
             spread[i] = sqrt(row(self.cov0, i)[i]) if row(self.cov0, i)[i] > 0 else row(self.scale, 0)[i]
         self.growth = self.powers.growth(spread)
@@ -199,7 +246,8 @@ cdef class System:
             return ILL_CONDITIONED
         clear(self.mean_map)
         if self.has_state_input:
-            transpose(self.mean_map, self.long_run(self.A.dense, self.B, self.scale.p))
+            transpose(self.mean_map, self.long_run(self.stable, self.B, self.scale.p))
+            self.select(self.mean_map, STATIONARY, True)
         return OK
 
     cdef Mat long_run(self, Mat transition, Mat inputs, const double* scale) noexcept nogil:
@@ -231,11 +279,10 @@ cdef class System:
         half_difference(sums.rr, sums.n_sum)
         half_difference(sums.ee, sums.d_sum)
         half_difference(sums.rr0, sums.n0)
-        if self.initial == STATIONARY:
+        if self.has_stationary:
             self.add_stationary_terms(sums, d_transition, d_input)
-        if self.initial != KNOWN:
-            clear(sums.r0)
-            clear(sums.rr0)
+        self.select(sums.r0, KNOWN, True)
+        self.select_block(sums.rr0, KNOWN, True)
         clear(rows(d_transition, active, m - active))
         if not self.free_design:
             clear(d_design)
@@ -256,15 +303,18 @@ cdef class System:
         """Carry the gradient of x[0]'s mean and covariance back to the matrices that determine them."""
         cdef Py_ssize_t active = self.active_rows, i
         cdef Mat adjoint = columns(self.work, padded(self.m), self.k)
-        self.powers.lyapunov(sums.rr0, True)
-        add(sums.rr, 1, sums.rr0)
-        mul(rows(self.square, 0, active), rows(sums.rr0, 0, active), self.A.dense)
+        copy(self.other, sums.rr0)
+        self.select_block(self.other, STATIONARY, True)
+        self.powers.lyapunov(self.other, True)
+        add(sums.rr, 1, self.other)
+        mul(rows(self.square, 0, active), rows(self.other, 0, active), self.stable)
         mul_add(rows(d_transition, 0, active), 2, rows(self.square, 0, active), self.cov0)
         for i in range(self.m):
             row(self.square, 0)[i] = 1 / row(self.scale, 0)[i]
+        self.select(sums.ur0, STATIONARY, True)
         transpose(adjoint, sums.ur0)
         if self.k:
-            self.long_run(self.A.transposed, adjoint, row(self.square, 0))
+            self.long_run(self.stable_transposed, adjoint, row(self.square, 0))
         add(d_input, 1, adjoint)
         mul_add(d_transition, 1, adjoint, self.mean_map)
         return 0

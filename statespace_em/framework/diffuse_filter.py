@@ -1,0 +1,54 @@
+"""statsmodels' exact diffuse filter, made indifferent to the units and offsets of the states."""
+
+from typing import Any
+
+import numpy as np
+from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
+
+# A cell tells of a diffuse state if the diffuse part of its variance is above this share of a typical one.
+_TOLERANCE = 1e-12
+
+
+class ScaledSmoother(SimulationSmoother):
+    """A representation whose diffuse phase ends once as many cells as there are diffuse states have told of them.
+
+    statsmodels gives each such state the same infinite variance and ends the phase by an absolute threshold, which
+    a regressor far from 1 never meets, or meets at once.
+    """
+
+    def _reach(self) -> np.ndarray:
+        """Return how much a unit of each state moves the channels, directly or else through other states."""
+        reach = np.sqrt((np.abs(self.design) ** 2).mean(axis=2)).max(axis=0)
+        links = np.abs(self.transition).mean(axis=2)
+        while (found := (reach == 0) & (reach @ links > 0)).any():
+            reach[found] = (reach @ links)[found]
+        # In ordinary units the diffuse rows, whose split of the likelihood is a convention, are as in statsmodels.
+        return np.where((reach == 0) | ((reach > 0.1) & (reach < 10)), 1.0, reach)
+
+    def _filter(self, *args: Any, **kwargs: Any) -> Any:
+        complex_step = kwargs.pop("complex_step", any(args[7:]))
+        prefix = self._initialize_filter(*args[:7], **kwargs)[0]
+        kalman, space = self._kalman_filters[prefix], self._statespaces[prefix]
+        self._initialize_state(prefix=prefix, complex_step=complex_step)
+        first = np.asarray(space.initial_diffuse_state_cov)
+        states = np.flatnonzero(first.diagonal())
+        if not len(states):
+            kalman()
+            return kalman
+        reach = self._reach()
+        # The threshold on the cells also applies to the square of this covariance, which must stay above it.
+        size = reach[states].max(initial=1) ** 4
+        first[states, states], kalman.tolerance_diffuse = size / reach[states] ** 2, _TOLERANCE * size
+        kalman.seek(0, True)
+        cells, covs = np.asarray(kalman.forecast_error_diffuse_cov), np.asarray(kalman.predicted_diffuse_state_cov)
+        rank, units = len(states), np.outer(reach, reach)
+        for t in range(self.nobs):
+            next(kalman)
+            if rank and t < kalman.nobs_diffuse:
+                rank -= min(np.count_nonzero(cells[..., t].diagonal() > kalman.tolerance_diffuse), rank)
+                following = covs[..., t + 1 if covs.shape[2] > self.nobs else 1]
+                values, vectors = np.linalg.eigh(following * units)
+                values[: len(values) - rank] = 0
+                following[:] = vectors * values @ vectors.T / units
+        np.asarray(kalman.loglikelihood)[0] += 0.5 * np.log(first[states, states]).sum()
+        return kalman
