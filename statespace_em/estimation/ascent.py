@@ -34,6 +34,7 @@ class Optimizer:
     maxiter: int | None = None
     callback: Callable[[np.ndarray], object] | None = None
     options: dict[str, Any] = field(default_factory=dict)
+    may_score: bool = True
 
     def __post_init__(self) -> None:
         if self.method not in _METHODS:
@@ -56,7 +57,7 @@ class Optimizer:
 
     def scores(self, problem: Problem, params: np.ndarray) -> bool:
         """Return whether a climb from `params` is by scoring: it is, where that suits, unless options were given."""
-        return self.method == "bfgs" and not self.options and problem.suits_scoring(params)
+        return self.may_score and self.method == "bfgs" and not self.options and problem.suits_scoring(params)
 
     def exhausted(self, ascent: "Ascent") -> "Ascent":
         """Return a climb that has used up its iterations, as a failure."""

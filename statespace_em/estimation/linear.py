@@ -33,6 +33,8 @@ from statespace_em.estimation.whittle import InputPower, Whittle, block_size, fr
 _BEYOND_BFGS = 1000
 # A diffuse state is hidden once the information about it has fallen to this share.
 _HIDDEN = 1e-7
+# A forecast is exact once the information about a channel has grown by this factor.
+_COLLAPSED = 1e11
 
 
 class LinearProblem(Problem):
@@ -81,6 +83,18 @@ class LinearProblem(Problem):
             free_design=bool((structure.patterns.design >= 0).any()),
         )
 
+    @property
+    def n_cells(self) -> int:  # type: ignore[override]
+        """Number of observed cells."""
+        return round(self.observed_rows * self.data.y.shape[1])
+
+    @property
+    def pass_cost(self) -> float:  # type: ignore[override]
+        """Roughly the cost of one score. On complete rows with constant matrices, their number hardly matters."""
+        data, size = self.data, self.structure.layout.k_states + self.data.y.shape[1]
+        is_steady = data.is_complete and not data.varying and isinstance(self.initial, str)
+        return 1 + (min(self.nobs, 200 * len(data.lengths)) if is_steady else self.nobs) * (size + 4) ** 2 * size / 2e6
+
     @cached_property
     def _closed_form(self) -> MStep:
         return MStep(self.structure, self.nobs, len(self.data.lengths), self.ridge)
@@ -115,6 +129,21 @@ class LinearProblem(Problem):
         return evaluation.llf - self.penalty(params), score - self.precision * params
 
     def degeneracy(self, params: np.ndarray, starts: Sequence[np.ndarray]) -> str | None:
+        """Return the reason why a climb from `starts` has ended where the likelihood is unbounded, if it has."""
+        if self._fits_first_rows(params, starts[0]):
+            return (
+                "the likelihood grows without bound as a variance vanishes and the estimated x[0] fits a first row "
+                "exactly. Choose another initial_state"
+            )
+        return self._hiding(params, starts)
+
+    def _fits_first_rows(self, params: np.ndarray, start: np.ndarray) -> bool:
+        if self.structure.patterns.initial_mean.max() < 0:
+            return False
+        now, before = (self.evaluate(at, GRADIENT).obs_information.diagonal() for at in (params, start))
+        return bool((now > _COLLAPSED * before).any())
+
+    def _hiding(self, params: np.ndarray, starts: Sequence[np.ndarray]) -> str | None:
         """Return a reason if the transition and design hide a diffuse state that those of a first start showed."""
         patterns = self.structure.patterns
         moving = np.setdiff1d(np.r_[patterns.transition.ravel(), patterns.design.ravel()], -1)

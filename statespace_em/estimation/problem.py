@@ -52,10 +52,16 @@ class Problem(EMProblem[Evaluation], Protocol):
         Unconstrained coordinates of the parameters.
     n_threads : int
         Threads that one evaluation may use.
+    n_cells : int
+        Number of observed cells.
+    pass_cost : float
+        Roughly the cost of one score, where that on a small table is 1.
     """
 
     coordinates: Coordinates
     n_threads: int
+    n_cells: int
+    pass_cost: float
 
     def loglike(self, params: np.ndarray) -> float:
         """Return the log-likelihood less the penalty."""

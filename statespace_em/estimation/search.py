@@ -8,6 +8,7 @@ from typing import Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from statespace_em.engine import serial_blas
+from statespace_em.estimation import survey
 from statespace_em.estimation.ascent import TOLERANCE, Ascent, Optimizer
 from statespace_em.estimation.confirm import confirm
 from statespace_em.estimation.em import EMRun, run_em
@@ -22,11 +23,24 @@ HANDOVER = 1e-4
 
 
 class Plan(NamedTuple):
-    """Feasible starts; a function that makes more, should those disagree; and whether the model chose their number."""
+    """The starts of a search.
+
+    Attributes
+    ----------
+    starts : sequence of ndarray
+        Feasible starts.
+    reserve : callable, optional
+        Makes the remaining data-driven starts, should the first disagree.
+    is_default : bool
+        Whether the model chose their number.
+    further : callable, optional
+        Makes a given number of random starts, for a survey.
+    """
 
     starts: Sequence[np.ndarray]
     reserve: Callable[[], Sequence[np.ndarray]] | None = None
     is_default: bool = False
+    further: Callable[[int], Sequence[np.ndarray]] | None = None
 
 
 class Trial(NamedTuple):
@@ -37,12 +51,12 @@ class Trial(NamedTuple):
 
 
 class Maximum(NamedTuple):
-    """The best trial, the height that each of its rivals reached, and any doubt about the choice."""
+    """The best trial, and the climbs from the other starts that did not run off to an unbounded likelihood."""
 
     em: EMRun
     ascent: Ascent
-    reached: list[float]
-    doubt: str | None = None
+    others: Sequence[Ascent] = ()
+    reached: Sequence[float] = ()
 
 
 @dataclass(frozen=True)
@@ -66,15 +80,17 @@ class Search(Generic[ProblemT]):
         with serial_blas():
             if not len(plan.starts[0]):
                 em = run_em(search.problem, plan.starts[0], 0, 0)
-                return Maximum(em, Ascent(em.params, em.objective, 0, True, "no parameter is free"), em.llf)
+                ascent = Ascent(em.params, em.objective, 0, True, "no parameter is free")
+                return Maximum(em, ascent, (), em.llf)
             trials = search.explore(plan)
             if plan.reserve is not None and not _agree(trials):
                 trials += search.explore(plan._replace(starts=plan.reserve()))
-            rivals = search.rivals(trials, plan)
-            em, ascent = search.finish(search.choose(rivals), plan)
-            if reason := search.problem.degeneracy(ascent.params, plan.starts):
-                ascent = ascent.failed(reason)
-        return Maximum(em, ascent, [trial.ascent.llf for trial in rivals])
+                plan = plan._replace(reserve=None)
+            best, rivals = search.choose(search.rivals(trials, plan), plan)
+            if further := search.survey(rivals, best.ascent, plan):
+                best, rivals = search.choose(search.rivals(rivals + further, plan), plan, best)
+        others = [trial.ascent for trial in rivals if trial is not best]
+        return Maximum(best.em, best.ascent, others, [trial.ascent.llf for trial in rivals])
 
     def explore(self, plan: Plan) -> list[Trial]:
         """Run EM and then the optimiser. If there is a reserve, starts that EM has brought together share a climb."""
@@ -89,14 +105,55 @@ class Search(Generic[ProblemT]):
         """Leave out the trials that ended where the likelihood is unbounded, unless all did."""
         return [one for one in trials if not self.problem.degeneracy(one.ascent.params, plan.starts)] or trials[:1]
 
-    def merit(self, ascent: Ascent) -> float:
-        """Return the height by which a climb is ranked."""
-        return ascent.llf
+    def survey(self, rivals: list[Trial], best: Ascent, plan: Plan) -> list[Trial]:
+        """Where higher maxima are likely, try rounds of further starts until they find nothing new."""
+        problem, size, ascents = self.problem, len(best.params), [trial.ascent for trial in rivals]
+        is_free = self.optimizer.maxiter is None and not self.optimizer.scores(problem, plan.starts[0])
+        if plan.further is None or not (is_free and survey.is_affordable(problem, size)):
+            return []
+        if not survey.is_doubtful(problem, best, ascents):
+            return []
+        brief = replace(self, optimizer=replace(self.optimizer, maxiter=survey.brief_limit(size), may_score=False))
+        ascents = [one for one in ascents if not problem.degeneracy(one.params, plan.starts)]
+        found: list[Trial] = []
+        count, spent = 0, 0.0
+        while spent < survey.BUDGET and not survey.is_complete(ascents, count):
+            starts = [*(plan.reserve() if plan.reserve and not count else ()), *plan.further(survey.ROUND)]
+            trials = brief.each(Search._try, starts)
+            proper = [trial for trial in trials if not problem.degeneracy(trial.ascent.params, plan.starts)]
+            spent += sum(survey.work(problem, size, em.iterations, one.iterations) for em, one in trials)
+            if proper:
+                top = max(one.llf for one in ascents + [trial.ascent for trial in proper])
+                proper, iterations = self._promote(proper, top, plan)
+                spent += survey.work(problem, 0, 0, iterations)
+            found, ascents, count = found + proper, ascents + [trial.ascent for trial in proper], count + survey.ROUND
+        return found
 
-    def choose(self, rivals: list[Trial]) -> Trial:
-        """Return the first of the trials that reach the best maximum, so that rounding does not choose among them."""
-        merits = np.array([self.merit(trial.ascent) for trial in rivals])
-        return rivals[np.argmax(merits >= merits.max() - TOLERANCE)]
+    def _promote(self, trials: list[Trial], top: float, plan: Plan) -> tuple[list[Trial], int]:
+        """Finish the two highest climbs that were cut short near `top`, and count the iterations that this took."""
+        close = [i for i, (_, one) in enumerate(trials) if not one.converged and one.llf > top - survey.NEAR]
+        chosen, trials = sorted(close, key=lambda i: -trials[i].ascent.llf)[:2], trials.copy()
+        steady = replace(self, optimizer=replace(self.optimizer, may_score=False))
+        iterations, lost = 0, []
+        for i, trial in zip(chosen, steady.each(Search._resume, [trials[i] for i in chosen]), strict=True):
+            iterations, trials[i] = iterations + trial.ascent.iterations - trials[i].ascent.iterations, trial
+            lost += [i] if self.problem.degeneracy(trial.ascent.params, plan.starts) else []
+        return [trial for i, trial in enumerate(trials) if i not in lost], iterations
+
+    def choose(self, rivals: list[Trial], plan: Plan, finished: Trial | None = None) -> tuple[Trial, list[Trial]]:
+        """Finish the highest trial, or the next if that one then runs off. Return it, and the rivals with it."""
+        while True:
+            heights = np.array([trial.ascent.llf for trial in rivals])
+            # Of those at the top take the first, so that rounding does not choose among them.
+            place = int(np.argmax(heights >= heights.max() - TOLERANCE))
+            if rivals[place] is finished:
+                return rivals[place], rivals
+            best, before, after = self.finish(rivals[place], plan), rivals[:place], rivals[place + 1 :]
+            reason = self.problem.degeneracy(best.ascent.params, plan.starts)
+            if reason is None or len(rivals) == 1:
+                best = Trial(best.em, best.ascent.failed(reason)) if reason else best
+                return best, [*before, best, *after]
+            rivals = before + after
 
     def finish(self, best: Trial, plan: Plan) -> Trial:
         """Check the chosen climb against the Hessian."""
@@ -128,6 +185,12 @@ class Search(Generic[ProblemT]):
 
     def _refine(self, em: EMRun) -> Trial:
         return Trial(em, climb(self.problem, Ascent(em.params, em.objective), self.optimizer))
+
+    def _try(self, start: np.ndarray) -> Trial:
+        return self._refine(self._approach(start))
+
+    def _resume(self, trial: Trial) -> Trial:
+        return Trial(trial.em, climb(self.problem, trial.ascent, self.optimizer))
 
 
 def _agree(trials: list[Trial]) -> bool:

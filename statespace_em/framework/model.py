@@ -18,6 +18,7 @@ from statespace_em.engine import Dataset, Initial, Layout, System, serial_blas, 
 from statespace_em.estimation.ascent import Optimizer
 from statespace_em.estimation.em import run_em
 from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.maxima import peaks
 from statespace_em.estimation.parallel import Seed, count_workers
 from statespace_em.estimation.progress import showing
 from statespace_em.estimation.search import Maximum, Plan, Search
@@ -70,7 +71,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
     _n_threads = 1
     # Whether the transition of `_as_linear` varies with time by the model's own doing.
     _is_drifting = False
-    # The default number of starts. With scouts, the default search ends early if that many agree.
+    # The default number of starts. With scouts, that many go first, and a survey may follow.
     _n_starts = 1
     _n_scouts: int | None = None
     # The default limit on EM before BFGS, and before a climb by scoring.
@@ -320,7 +321,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
         em_iter : int, optional
             Most accelerated EM iterations from each start. EM hands over sooner once it slows down.
         n_starts : int, optional
-            Number of starts: the model's data-driven ones, which are the default, then random ones.
+            Number of starts: the model's data-driven ones, then random ones. By default a small model goes on to
+            random ones where higher maxima are likely, unless `maxiter` is given.
         n_jobs : int, optional
             Workers for the starts, through joblib, and threads over panels. The result does not depend on it. Above
             2,000 free parameters it is the number of BLAS threads instead, which changes the rounding.
@@ -348,7 +350,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
             given = None if start_params is None else given_start(self, start_params, transformed)
             plan = self._plan(n_starts, rng) if given is None else self._plan_from(given, n_starts, rng)
             search = self._search(plan, em_iter, optimizer, 1 if threads > 1 else n_jobs, cov_type)
-            em, ascent, reached, doubt = self._maximize(search, plan)
+            em, ascent, others, reached = self._maximize(search, plan)
+            maxima = peaks(search.problem, ascent, others)
             params = self._complete(ascent.params)
             errors = None if return_params else covariance(self, params, fixed, cov_type, ascent)
         settings = {
@@ -358,9 +361,9 @@ class Model(ModelAdapter, Generic[ResultsT]):
         }
         verdict = {name: getattr(ascent, name) for name in ("converged", "reason", "iterations")}
         record = FitRecord.of(
-            em, any(em.penalty), settings, **verdict, fopt=-ascent.llf / self.nobs, start_llfs=reached
+            em, any(em.penalty), settings, **verdict, fopt=-ascent.llf / self.nobs, start_llfs=list(reached)
         )
-        record = record.noting(Note(doubt, "EstimationWarning")) if doubt else record
+        record = record.with_maxima([one._replace(params=self._complete(one.params)) for one in maxima], len(reached))
         return self._conclude(Estimate(params, fixed, cov_type, record, errors), return_params, muted)
 
     def _plan_from(self, given: np.ndarray, n_starts: int | None, rng: Seed) -> Plan:

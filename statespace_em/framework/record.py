@@ -13,6 +13,10 @@ from statespace_em.data.checks import clock_columns
 from statespace_em.data.labels import Labels
 from statespace_em.data.times import doubt_about
 from statespace_em.estimation.em import EMRun
+from statespace_em.estimation.maxima import Peak
+
+# A rival maximum this close would pass a likelihood ratio test of one parameter.
+_CLOSE = 2.0
 
 
 class Note(NamedTuple):
@@ -64,6 +68,7 @@ class FitRecord:
     retvals: dict[str, Any] = field(default_factory=lambda: {"converged": False, "reason": "not fitted"})
     settings: dict[str, Any] = field(default_factory=lambda: {"optimizer": None})
     notes: list[Note] = field(default_factory=list)
+    maxima: list[Peak] = field(default_factory=list)
 
     @classmethod
     def of(cls, run: EMRun, is_penalized: bool, settings: dict[str, Any], advice: str = "", **retvals: object) -> Self:
@@ -80,6 +85,23 @@ class FitRecord:
         """Whether the fit converged, as a summary says it."""
         return "not fitted" if self.settings["optimizer"] is None else "yes" if self.retvals["converged"] else "NO"
 
+    def with_maxima(self, maxima: list[Peak], n_starts: int) -> Self:
+        """Return the record with the `maxima` that `n_starts` starts met, and with any doubt that they raise."""
+        heights, best = np.array([peak.llf - peak.penalty for peak in maxima]), maxima[0].n_starts
+        close = heights[1:][heights[1:] > heights[0] - _CLOSE]
+        doubts = []
+        if len(close):
+            doubts.append(
+                f"{len(close)} other {'maxima lie' if len(close) > 1 else 'maximum lies'} within {_CLOSE:g} of this "
+                f"log-likelihood, the nearest {heights[0] - close[0]:.2f} below: the data hardly tell them apart."
+            )
+        if n_starts >= 3 and best <= min(max(2, 0.1 * n_starts), n_starts / 3):
+            doubts.append(
+                f"Only {best} of {n_starts} starts reached this maximum; more n_starts may find a higher one."
+            )
+        notes = [Note(" ".join([*doubts, "See results.maxima."]))] if doubts and self.retvals["converged"] else []
+        return replace(self.noting(*notes), maxima=maxima)
+
     def noting(self, *notes: Note) -> Self:
         """Return the record with those of `notes` that it lacks."""
         return replace(self, notes=list(dict.fromkeys([*self.notes, *notes])))
@@ -90,13 +112,15 @@ class FitRecord:
 
     def saved(self) -> dict[str, object]:
         """Return the record's entries in a saved file."""
-        return dict(zip(_SAVED, vars(self).values(), strict=True))
+        return dict(zip((*_SAVED, "maxima"), vars(self).values(), strict=True))
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> Self:
         """Invert `saved`."""
         history, retvals, settings, notes = (state[name] for name in _SAVED)
-        return cls(history, retvals, settings, [Note(*note) for note in notes])
+        return cls(
+            history, retvals, settings, [Note(*note) for note in notes], [Peak(*one) for one in state.get("maxima", ())]
+        )
 
 
 _SAVED = ("em_history", "mle_retvals", "mle_settings", "notes")

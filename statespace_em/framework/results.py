@@ -17,6 +17,8 @@ from statsmodels.tsa.statespace.news import NewsResults
 from statespace_em.data.arguments import check_count
 from statespace_em.data.observations import are_default_names
 from statespace_em.engine import System
+from statespace_em.estimation.ascent import Ascent
+from statespace_em.estimation.maxima import SAME, peak_at
 from statespace_em.estimation.parallel import Seed
 from statespace_em.estimation.progress import showing
 from statespace_em.framework import new_data, prediction, simulation, storage
@@ -161,6 +163,24 @@ class Results(ResultsAdapter):
         return [note.text for note in self._known_notes()]
 
     @property
+    def maxima(self) -> pd.DataFrame:
+        """The distinct maxima that the search met, highest first. Row 0 is this result.
+
+        The columns are ``llf``; ``n_starts``, how many starts led there; ``boundary``, whether a variance is zero or a
+        covariance singular; and ``params``, which can be passed as ``start_params``. Under a prior the order is that
+        of a further column, ``objective``. Results that no search led to have one row.
+        """
+        found = self._estimate.record.maxima
+        if not found:
+            problem, free = self.model._objective(self._estimate.fixed), self.params[self._free_params_index]
+            reached = np.array(self.mle_retvals.get("start_llfs", ()))
+            count = max(np.count_nonzero(np.abs(reached - (height := problem.loglike(free))) < SAME), 1)
+            found = [peak_at(problem, Ascent(free, height), count)._replace(params=self.params)]
+        table = pd.DataFrame([peak._replace(params=peak.params.copy()) for peak in found]).rename_axis("maximum")
+        penalty = table.pop("penalty")
+        return table.assign(objective=table["llf"] - penalty) if penalty.any() else table
+
+    @property
     def skipped_panels(self) -> list[Any]:
         """The labels of the panels that had no observations."""
         return list(self._labels.skipped)
@@ -248,7 +268,9 @@ class Results(ResultsAdapter):
         note = Note("Parameters and standard errors were estimated on other data and then applied to these.")
         source = None if estimate.covariance else estimate.source or self
         # The size of the fitted sample travels with the covariance that it gave.
-        record = replace(estimate.record.noting(note), settings={"nobs": self.nobs_effective} | self.mle_settings)
+        record = replace(
+            estimate.record.noting(note), maxima=[], settings={"nobs": self.nobs_effective} | self.mle_settings
+        )
         return model._wrap(replace(estimate, record=record, source=source))
 
     def apply(

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def plan_starts(model: "Model", count: int, rng: Seed, is_default: bool) -> Plan:
-    """Draw `count` starts. A default search takes the model's scouts first, and holds the rest in reserve."""
+    """Draw `count` starts. A default search takes the model's scouts first, and holds the others in reserve."""
     scouts = min(count, model._n_scouts or count) if is_default else count
     with serial_blas():
         source = model._starts(as_generator(rng))
@@ -26,7 +26,8 @@ def plan_starts(model: "Model", count: int, rng: Seed, is_default: bool) -> Plan
     if not starts:
         raise ValueError(f"the likelihood does not exist at the starting parameters: {reasons[0]}")
     reserve = (lambda: _feasible(model, islice(source, count - scouts))[0]) if count > scouts else None
-    return Plan(starts, reserve, is_default)
+    further = (lambda more: _feasible(model, islice(source, more))[0]) if is_default and model._n_scouts else None
+    return Plan(starts, reserve, is_default, further if count > 1 else None)
 
 
 def _feasible(model: "Model", starts: Iterable[np.ndarray]) -> tuple[list[np.ndarray], list[str]]:

@@ -220,7 +220,7 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         if floor is None or search.problem.loglike(floor) < found.ascent.llf + TOLERANCE:
             return found
         higher = search.run(Plan([floor]))
-        return higher._replace(reached=found.reached + higher.reached)
+        return higher._replace(others=[found.ascent, *found.others], reached=[*found.reached, *higher.reached])
 
     def _cautious_starts(self) -> list[np.ndarray]:
         variance = self._dataset.autocovariances(1)[0].diagonal()

@@ -4,6 +4,7 @@ White noise adds only to the lag-0 autocovariance. Least squares ignores it, and
 """
 
 from collections.abc import Iterator
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -113,6 +114,44 @@ def lags_needed(order: int, longest_panel: int) -> int:
     return max(min(max(32, 4 * order), longest_panel // 4), 2 * order + 4)
 
 
+def _shaken(
+    autocov: np.ndarray, order: int, room: np.ndarray, is_noisy: np.ndarray, rng: np.random.Generator
+) -> VARStart:
+    """Return the Yule-Walker estimate for random noise variances, a little displaced."""
+    start = yule_walker(autocov, order, np.where(is_noisy, 1 - rng.uniform(0.05, 1, len(room)) ** 2, 0.01) * room)
+    return start._replace(coefs=_stable(start.coefs + 0.2 * rng.standard_normal(start.coefs.shape) / order, 0.98))
+
+
+def _scrambled(
+    autocov: np.ndarray, order: int, room: np.ndarray, is_noisy: np.ndarray, rng: np.random.Generator
+) -> VARStart:
+    """Return coefficients far from least squares, driven by shocks of very unequal sizes in random directions."""
+    n, (coefs, residual, _) = len(room), yule_walker(autocov, order, 0 * room)
+    coefs = rng.uniform(0, 1.3) * coefs + 0.6 * rng.standard_normal(coefs.shape) / np.sqrt(n * order)
+    root = np.linalg.cholesky(residual) @ np.linalg.qr(rng.standard_normal((n, n)))[0] * 10 ** rng.uniform(-1, 0, n)
+    return VARStart(_stable(coefs, 0.98), root @ root.T, np.where(is_noisy, 0.7, 0.01) * residual.diagonal())
+
+
+def _resonant(
+    autocov: np.ndarray, order: int, room: np.ndarray, is_noisy: np.ndarray, rng: np.random.Generator
+) -> VARStart:
+    """Return a VAR of lower order, times a sharp root at a random frequency in each channel that is mostly noise."""
+    n, residual = len(room), yule_walker(autocov, order, 0 * room).state_cov
+    lower = order - 2 if order > 2 and rng.random() < 0.7 else order - 1
+    coefs = yule_walker(autocov, max(lower, 1), 0.5 * room * is_noisy).coefs
+    if lower:
+        radius, cosine = is_noisy * rng.uniform(0.8, 0.98, n), np.cos(rng.uniform(0, np.pi, n))
+        factor = [-2 * radius * cosine, radius**2] if order - lower == 2 else [radius * np.sign(cosine)]
+        polynomial, product = np.hstack([np.eye(n), -coefs]), np.zeros((n, n * (order + 1)))
+        for lag, weights in enumerate([np.ones(n), *factor]):
+            product[:, lag * n : (lag + lower + 1) * n] += weights[:, None] * polynomial
+        coefs = -product[:, n:]
+    else:
+        coefs = coefs + 0.5 * rng.standard_normal((n, n))
+    size, obs_var = np.where(is_noisy, 0.17, 1), np.where(is_noisy, 0.7, 0.01) * residual.diagonal()
+    return VARStart(_stable(coefs, 0.98), residual * np.outer(size, size), obs_var)
+
+
 def _standard_starts(
     autocov: np.ndarray, order: int, noisy: bool, large: bool, rng: np.random.Generator
 ) -> Iterator[VARStart]:
@@ -130,9 +169,11 @@ def _standard_starts(
         yield with_variances(autocov, forecasting, room, independent=False)
         yield with_variances(autocov, beyond_the_noise(autocov, order), room)
     yield yule_walker(autocov, order, 0.5 * noisy * np.minimum(floor, room))
-    while True:
-        start = yule_walker(autocov, order, (1 - rng.uniform(0.05, 1, n) ** 2) * room)
-        yield start._replace(coefs=_stable(start.coefs + 0.2 * rng.standard_normal(start.coefs.shape) / order, 0.98))
+    for kind in cycle((_shaken, _scrambled, _resonant, _scrambled, _resonant) if noisy and not large else [_shaken]):
+        # Maxima differ most in which channels have noise. The others start with next to none.
+        is_noisy = rng.random(n) < 0.6
+        is_noisy[rng.integers(n)] = True
+        yield kind(autocov, order, room, is_noisy, rng)
 
 
 def noise_aware_starts(

@@ -11,6 +11,7 @@ from statespace_em.estimation.ascent import TOLERANCE, Ascent, Optimizer
 from statespace_em.estimation.confirm import confirm
 from statespace_em.estimation.em import run_em
 from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.maxima import SAME
 from statespace_em.estimation.refine import climb
 from statespace_em.estimation.search import HANDOVER, Maximum, Plan, Search, Trial
 from statespace_em.models.iclss.blocks import spread
@@ -41,8 +42,12 @@ class SourceSearch(Search[LinearProblem]):
         refuge = self._stationary_maximum(plan) if self._is_diffuse and len(plan.starts) > 1 else None
         found = Search.run(replace(self, refuge=refuge), plan)
         # Points that are no maxima, or that gave way to an invertible one, are not in competition with the answer.
-        top = found.ascent.llf
-        return found._replace(reached=[llf for llf in found.reached if llf <= top + 0.01] or [top])
+        top, forms = found.ascent.llf + SAME, self.forms
+        others = [one for one in found.others if one.llf <= top]
+        others = (
+            others if forms.own is forms.pure else [replace(one, params=forms.as_own(one.params)) for one in others]
+        )
+        return found._replace(others=others, reached=[llf for llf in found.reached if llf <= top])
 
     def explore(self, plan: Plan) -> list[Trial]:
         """Climb from each start, if there are several only far enough to rank them, and from the refuge."""

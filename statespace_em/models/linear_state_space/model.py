@@ -170,11 +170,7 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
             "exog acts on the states through state_exog and, since obs_exog was left at its default, directly on every "
             'channel as well. Pass obs_exog="zero" for the states alone, or obs_exog="full" to keep both.'
         )
-        is_doubled = (
-            "obs_exog" not in self._options
-            and self.k_exog
-            and not _is(self._options["state_exog"], "zero")
-        )
+        is_doubled = "obs_exog" not in self._options and self.k_exog and not _is(self._options["state_exog"], "zero")
         return super()._input_notes + [Note(text, "SpecificationWarning")] * bool(is_doubled)
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:

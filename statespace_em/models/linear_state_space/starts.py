@@ -160,9 +160,28 @@ class StartMaker:
             size = np.linalg.norm(guess.design / self.spread[:, None], axis=0) / np.sqrt(len(self.spread))
             design = guess.design + self.spread[:, None] * size * rng.standard_normal(guess.design.shape)
             transition = self._random_transition(rng.uniform(-0.3, 0.95), 0.4)
-            transition = (transition + guess.transition) / 2 if number % 2 else transition
-            shares = (10 ** rng.uniform(-1.5, 0, len(variance)) for variance in (self.state_var, self.obs_var))
-            yield self._build(transition, design, *shares)
+            if number % 3 == 1:
+                transition = self._persistent(transition)
+            elif number % 3 == 2:
+                transition = (transition + guess.transition) / 2
+            # Maxima differ most in which variances are zero, so in every other start some are nearly so.
+            shares = 10 ** rng.uniform(-1.5, 0, len(self.state_var) + len(self.obs_var))
+            if number % 2:
+                shares *= np.where(rng.random(len(shares)) < 0.35, 10 ** rng.uniform(-4, -2, len(shares)), 1)
+            yield self._build(transition, design, *np.split(shares, [len(self.state_var)]))
+
+    def _persistent(self, transition: np.ndarray) -> np.ndarray:
+        """Return the transition with roots near the unit circle: a cycle where a state has a lag, else a real one."""
+        transition, rng = transition.copy(), self.rng
+        is_lag = (self.guess.transition == 1) & ~self.free.transition.any(axis=1)[:, None] & self.free.transition.T
+        for state, stretch in enumerate(self.stretch):
+            radius, lags = rng.uniform(0.8, 0.99), np.flatnonzero(is_lag[:, state])
+            transition[state] *= 0.2
+            transition[state, state] = radius * rng.choice([1, 1, 1, -1]) / stretch
+            if len(lags):
+                angle = np.pi * rng.random() ** 3
+                transition[state, [state, lags[0]]] = 2 * radius * np.cos(angle), -(radius**2)
+        return transition
 
     def cautious(self) -> list[np.ndarray]:
         """Return starts with damped dynamics, whose variances outweigh any fixed entries or yield to them."""

@@ -1,0 +1,56 @@
+"""How long a default search goes on once its data-driven starts are done. It counts work, never time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from statespace_em.engine import Infeasible
+from statespace_em.estimation.ascent import Ascent
+from statespace_em.estimation.curvature import Neighbourhood
+from statespace_em.estimation.maxima import by_height
+from statespace_em.estimation.problem import Problem
+
+# Starts in a round, and the fewest and most in a survey.
+ROUND, _FEWEST, _MOST = 8, 16, 80
+# The work after which no round begins, in passes over a small table.
+BUDGET = 12_000
+# Maxima this far below the best tell of a rough likelihood, and climbs cut short there may yet overtake it.
+NEAR = 3.0
+
+
+def brief_limit(size: int) -> int:
+    """Return the iterations after which a climb goes on only if it is among the highest."""
+    return 40 + size
+
+
+def work(problem: Problem, size: int, em_iterations: int, iterations: int) -> float:
+    """Return roughly what a start costs: EM, the Hessians that whiten the climb, and its iterations."""
+    return problem.pass_cost * (3 * em_iterations + size + 2 * iterations)
+
+
+def is_affordable(problem: Problem, size: int) -> bool:
+    """Return whether a round fits in the budget."""
+    return ROUND * work(problem, size, 10, brief_limit(size)) <= BUDGET
+
+
+def is_doubtful(problem: Problem, best: Ascent, ascents: Sequence[Ascent]) -> bool:
+    """Return whether higher maxima are likely: the climbs differ, or the best is on a boundary or hardly determined."""
+    if not best.converged or len(by_height([best, *ascents])) > 1 or problem.n_cells < 40 * len(best.params):
+        return True
+    try:
+        near = best.near or Neighbourhood(problem, best.params)
+        information = near.hessian_information(central=False) if best.information is None else best.information
+    except Infeasible:
+        return True
+    # Local coordinates are in units of one row's noise, so this bounds every standard error by a third of it.
+    return len(near.boundary) > 0 or problem.nobs * np.linalg.eigvalsh(information)[0] < 9
+
+
+def is_complete(ascents: Sequence[Ascent], count: int) -> bool:
+    """Return whether `count` further starts are enough: the best is met often, and few maxima near it only once."""
+    groups = by_height(ascents)
+    if count < _FEWEST or not groups:
+        return count >= _MOST
+    # The share of starts that found a maximum of their own estimates the chance that the next one will (Good 1953).
+    lone = sum(len(group) == 1 and group[0].converged and group[0].llf > groups[0][0].llf - NEAR for group in groups)
+    return count >= _MOST or (len(groups[0]) >= 4 and lone <= 0.04 * len(ascents))
