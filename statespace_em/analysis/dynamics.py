@@ -27,6 +27,15 @@ def largest_root(coefs: np.ndarray) -> Any:
     return spectral_radius(companion(np.swapaxes(coefs, -3, -2).reshape(*batch, n, order * n)))
 
 
+def moving_average(coefs: np.ndarray, periods: int) -> np.ndarray:
+    """Return the responses ``[horizon, target, source]`` of a VAR to unit shocks, from horizon 0 to `periods`."""
+    out = np.zeros((periods + 1, *coefs.shape[1:]))
+    out[0] = np.eye(coefs.shape[1])
+    for horizon in range(1, periods + 1):
+        out[horizon] = (coefs[:horizon] @ out[horizon - 1 :: -1][: len(coefs)]).sum(axis=0)
+    return out
+
+
 def stationary_cov(transition: np.ndarray, state_cov: np.ndarray) -> np.ndarray:
     """Solve the Lyapunov equation by doubling, which unlike SciPy's solvers is indifferent to units.
 

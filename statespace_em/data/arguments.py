@@ -1,6 +1,11 @@
 """Checks of single numbers that users pass."""
 
+from collections.abc import Hashable, Sequence
 from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 
 def is_number(value: object) -> bool:
@@ -28,3 +33,24 @@ def check_stopping(maxiter: int, tol: float) -> None:
     check_count("maxiter", maxiter)
     if not isinstance(tol, Real) or not tol >= 0:
         raise ValueError(f"tol must be a number that is not negative, not {tol!r}")
+
+
+def listing(names: Sequence[object], most: int = 8) -> str:
+    """Return the first few names, and how many more there are."""
+    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def read_channels(labels: pd.Index, given: Any, argument: str) -> list[int]:
+    """Return the positions of channels given by label or, failing that, by position."""
+    columns, found = labels.tolist(), []
+    several = np.iterable(given) and not isinstance(given, str) and not (isinstance(given, tuple) and given in columns)
+    for key in given if several else [given]:
+        if not isinstance(key, Hashable) or (isinstance(key, bool | np.bool_) and labels.dtype != bool):
+            raise TypeError(f"{argument} holds {key!r}; give the labels or positions of channels, not a mask or table")
+        if key in columns:
+            found.append(columns.index(key))
+        elif isinstance(key, int | np.integer) and 0 <= key < len(columns):
+            found.append(int(key))
+        else:
+            raise ValueError(f"{argument} holds {key!r}, which is not one of the channels {listing(columns)}")
+    return list(dict.fromkeys(found))

@@ -276,15 +276,15 @@ class Engine:
         *names : str
             From the filter: ``predicted_state``; ``forecast``; ``whitener``, its variance's inverse Cholesky factor;
             ``standardized`` errors, zero where missing; ``loglike``. Under a diffuse start these take the
-            first state at its estimate. From the smoother: ``signal``, ``state``, ``state_cov`` and
-            ``lag_cov``, which is Cov(x[t], x[t-1]). ``final`` gives ``final_state`` and ``final_cov``, with
-            one row per panel.
+            first state at its estimate. From the smoother: ``signal``, ``signal_var``, ``state``,
+            ``state_cov`` and ``lag_cov``, which is Cov(x[t], x[t-1]). ``final`` gives ``final_state`` and
+            ``final_cov``, with one row per panel.
         check : bool
             As in `evaluate`.
         """
         m, n, _ = self._sizes
         shapes = {"forecast": (n,), "standardized": (n,), "loglike": (), "whitener": (n, n), "signal": (n,)}
-        shapes |= {"predicted_state": (m,), "state": (m,), "state_cov": (m, m), "lag_cov": (m, m)}
+        shapes |= {"predicted_state": (m,), "state": (m,), "state_cov": (m, m), "lag_cov": (m, m), "signal_var": (n,)}
         arrays = {name: np.empty((len(self.data.y), *shapes[name])) for name in names if name != "final"}
         if "final" in names:
             panels = len(self.data.lengths)

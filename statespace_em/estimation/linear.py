@@ -31,6 +31,8 @@ from statespace_em.estimation.whittle import InputPower, Whittle, block_size, fr
 
 # With more parameters than this, the spectrum is used even where it is a rough guide.
 _BEYOND_BFGS = 1000
+# The stiffness up to which BFGS climbs a small model faster than scoring does.
+_STIFF = 100
 # A diffuse state is hidden once the information about it has fallen to this share.
 _HIDDEN = 1e-7
 # A forecast is exact once the information about a channel has grown by this factor.
@@ -334,7 +336,7 @@ class LinearProblem(Problem):
     def suits_scoring(self, params: np.ndarray) -> bool:
         """Return whether the model can be scored, and is too large or too ill-conditioned for BFGS."""
         is_large = len(params) > (LARGE if self._is_long else _BEYOND_BFGS)
-        return self.can_score and (is_large or self.stiffness(params) > 1)
+        return self.can_score and (is_large or self.stiffness(params) > (1 if len(params) > LARGE else _STIFF))
 
     def steps(self, params: np.ndarray, gradient: np.ndarray) -> Steps:
         """Return the quadratic model of the objective from the spectrum."""

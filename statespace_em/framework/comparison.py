@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools import sm_exceptions
 
+from statespace_em.data.arguments import listing
 from statespace_em.estimation.parallel import as_generator, run_all
 from statespace_em.estimation.progress import showing
 from statespace_em.framework.model import Model
-from statespace_em.framework.record import announce, listing
+from statespace_em.framework.record import announce
 
+_CRITERIA = ["aic", "bic", "hqic", "aicc_cells"]
 _COLUMNS = ("aic", "bic", "hqic", "llf", "df_model", "nobs")
+# With fewer observed cells for each parameter, a fit can follow the noise, and the criteria's penalties are too small.
+_FEWEST_CELLS = 3
 
 
 def check_comparable(model: Model) -> None:
@@ -29,6 +33,8 @@ def _fit(model: Model, options: dict[str, Any]) -> tuple[dict[str, Any], pd.Seri
     """Return the row of the table, the estimates, and minus the objective per row."""
     results = model.fit(n_jobs=1, **options, _muted=dir(sm_exceptions))
     row = {name: getattr(results, name) for name in _COLUMNS} | {"converged": results.mle_retvals["converged"]}
+    doubts = " ".join(note.text for note in results._known_notes()[len(model._input_notes) :])
+    row |= {"aicc_cells": results.aicc_cells, "doubts": doubts}
     return row, pd.Series(np.asarray(results.params), model.param_names), results.mle_retvals["fopt"]
 
 
@@ -54,4 +60,19 @@ def compare_fits(
         failed = listing(table.index[~table["converged"]].tolist())
         message = f"These fits did not converge, so their criteria may be too high: {failed}."
         warnings.warn(message, sm_exceptions.ConvergenceWarning, stacklevel=3)
+    _rule_out_saturated(table, models[0]._problem().n_cells)
+    if len(table) > 1 and (last := [name for name in _CRITERIA[:3] if table[name].argmin() == len(table) - 1]):
+        message = f"The best {labels.name} by {listing(last)} is the last one tried; a higher one may be better."
+        warnings.warn(message, sm_exceptions.EstimationWarning, stacklevel=3)
     return table
+
+
+def _rule_out_saturated(table: pd.DataFrame, cells: int) -> None:
+    """Give the nearly saturated fits, other than the smallest, infinite criteria."""
+    saturated = (_FEWEST_CELLS * table["df_model"] > cells) & (table.index != table.index[0])
+    text = f"Nearly saturated, with fewer than {_FEWEST_CELLS} of the {cells} observed cells for each parameter"
+    table.loc[saturated, _CRITERIA] = np.inf
+    table.loc[saturated, "doubts"] = (f"{text}. " + table["doubts"]).str.strip()
+    if saturated.any():
+        message = f"{text}, so their criteria are set to infinity: {listing(table.index[saturated].tolist())}."
+        warnings.warn(message, sm_exceptions.EstimationWarning, stacklevel=4)

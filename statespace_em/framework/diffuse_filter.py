@@ -45,7 +45,7 @@ class ScaledSmoother(SimulationSmoother):
         for t in range(self.nobs):
             next(kalman)
             if rank and t < kalman.nobs_diffuse:
-                rank -= min(np.count_nonzero(cells[..., t].diagonal() > kalman.tolerance_diffuse), rank)
+                rank -= min(int((cells[..., t].diagonal() > kalman.tolerance_diffuse).sum()), rank)
                 following = covs[..., t + 1 if covs.shape[2] > self.nobs else 1]
                 values, vectors = np.linalg.eigh(following * units)
                 values[: len(values) - rank] = 0

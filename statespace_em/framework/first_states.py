@@ -26,7 +26,11 @@ def plain_choice(choice: Any, k_states: int, links: np.ndarray) -> Any:
     if isinstance(choice, Initialization):
         if choice.k_states != k_states or not choice.initialized:
             raise ValueError(f"initial_state must initialize each of the {k_states} states, and no others")
-        found = {"words": [""] * k_states, "mean": np.zeros(k_states), "cov": np.zeros((k_states, k_states))}
+        found: dict[str, Any] = {
+            "words": [""] * k_states,
+            "mean": np.zeros(k_states),
+            "cov": np.zeros((k_states, k_states)),
+        }
         blocks = np.full(k_states, -1)
         _read_blocks(choice, np.arange(k_states), found, blocks)
         if (links & (blocks[:, None] != blocks) & np.outer(blocks >= 0, blocks >= 0)).any():

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from statespace_em.data.arguments import listing
 from statespace_em.data.checks import check_memory
 from statespace_em.engine import Infeasible, serial_blas
 from statespace_em.estimation.ascent import Ascent
@@ -17,7 +18,8 @@ from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.progress import stage, tick
 from statespace_em.estimation.spread import Spread
 from statespace_em.estimation.whittle_errors import whittle_uncertainty
-from statespace_em.framework.record import Note, listing
+from statespace_em.framework.noiseless import noiseless_notes, quiet_channels
+from statespace_em.framework.record import Note
 
 if TYPE_CHECKING:
     from statespace_em.framework.model import Model
@@ -42,17 +44,23 @@ class Covariance:
     """The covariance of all parameters, NaN for fixed ones, with its notes.
 
     Under a prior it is the posterior's, and `shrinkage` counts the degrees of freedom that the prior takes.
+    `boundary` holds the positions of the variances that are zero, or whose block is singular.
     """
 
     spread: Spread | None
     size: int
     notes: list[Note] = field(default_factory=list)
     shrinkage: float = 0.0
+    boundary: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
 
     @property
     def variances(self) -> np.ndarray:
         """The diagonal."""
         return np.full(self.size, np.nan) if self.spread is None else self.spread.variances
+
+    def zeros(self, params: np.ndarray) -> np.ndarray:
+        """Return the positions of the variances that are estimated as zero."""
+        return self.boundary[~(params[self.boundary] ** 2 > 0.01 * self.variances[self.boundary])]
 
     @property
     def matrix(self) -> np.ndarray:
@@ -77,6 +85,7 @@ class Covariance:
         if spread is None:
             return {}
         parts: dict[str, object] = {"matrix": spread.matrix, "extra": spread.extra, "shrinkage": self.shrinkage}
+        parts["boundary"] = self.boundary
         if (factors := spread.kronecker) is not None:
             parts |= {"index": spread.index, "kronecker": [list(factors.rows), list(factors.columns), factors.prior]}
         return parts
@@ -89,7 +98,7 @@ class Covariance:
         factors = parts.get("kronecker")
         kronecker = factors and Kronecker(Axes(*factors[0]), Axes(*factors[1]), factors[2])
         spread = Spread(parts["matrix"], parts.get("index"), kronecker, parts["extra"])
-        return cls(spread, size, notes, parts["shrinkage"])
+        return cls(spread, size, notes, parts["shrinkage"], parts.get("boundary", np.empty(0, dtype=int)))
 
 
 def choose_cov_type(model: "Model", given: str | None) -> str:
@@ -205,11 +214,14 @@ def covariance(
     spread = loosened if has_prior else found.cov
     shrinkage, variances = float(np.nansum(problem.precision * spread.variances)), np.full(size, np.nan)
     variances[free] = loosened.variances
+    whole = Covariance(spread.among(free, size), size, [], shrinkage, free[found.boundary])
+    quiet = quiet_channels(model, whole.zeros(params))
     matrix = "information" if cov_type == "whittle" else "Hessian"
     doubts = [
         (
             found.boundary[~np.isin(free[found.boundary], model._ordinary_zeros)],
-            "Variance on the boundary (zero, or a singular covariance matrix): {}. Wald tests and intervals do not "
+            quiet.replace("{", "{{").replace("}", "}}")
+            + "Variance on the boundary (zero, or a singular covariance matrix): {}. Wald tests and intervals do not "
             f"hold for it, and the other standard errors {'allow for its error' if has_prior else 'take it as known'}.",
             "EstimationWarning",
         ),
@@ -227,4 +239,7 @@ def covariance(
     ]
     names = np.array(model.param_names)[free]
     notes = [Note(text.format(listing(names[which].tolist(), 20)), kind) for which, text, kind in doubts if len(which)]
-    return Covariance(spread.among(free, size), size, notes + model._covariance_notes(params, variances), shrinkage)
+    if quiet and ascent is not None and not has_prior:
+        with serial_blas():
+            notes += noiseless_notes(model, [params, *model._noiseless_starts()], fixed)
+    return replace(whole, notes=notes + model._covariance_notes(params, variances))

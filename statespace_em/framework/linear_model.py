@@ -78,7 +78,7 @@ class LinearModel(Model[LinearResultsT]):
             is_still = not states.all() and (is_one or (name != "transition_scale" and (own == own[0]).all()))
             if name in ("transition", "transition_scale", "state_cov") and not is_still:
                 raise ValueError(f'initial_state="stationary" needs constant dynamics, but {name} varies with time')
-        if not states.all() or (self._transition.index < 0).any(axis=1)[0]:
+        if not states.all() or self._transition.index[0].min() < 0:
             check_stationary(states, self._transition, self.state_names)
 
     def _make_problem(self, fixed: dict[int, float]) -> LinearProblem:

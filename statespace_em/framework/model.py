@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
-from statespace_em.data.arguments import check_count
+from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_channels, check_independent, check_inputs, check_size
 from statespace_em.data.observations import Observations
 from statespace_em.data.times import lenient
@@ -29,7 +29,7 @@ from statespace_em.framework.inference import check_covariance, choose_cov_type,
 from statespace_em.framework.model_adapter import ModelAdapter
 from statespace_em.framework.options import refuse_unheeded
 from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern
-from statespace_em.framework.record import FitRecord, Note, announce, input_notes, listing
+from statespace_em.framework.record import FitRecord, Note, announce, input_notes
 from statespace_em.framework.representation import write_representation
 from statespace_em.framework.results import Estimate, FirstState, Results
 from statespace_em.framework.results_adapter import ResultsWrapper
@@ -126,6 +126,10 @@ class Model(ModelAdapter, Generic[ResultsT]):
 
     def _cautious_starts(self) -> list[np.ndarray]:
         """Return starts to try when fixed parameters make all the usual ones infeasible."""
+        return []
+
+    def _noiseless_starts(self) -> list[np.ndarray]:
+        """Return starts that suit the model without observation noise."""
         return []
 
     def _plan(self, n_starts: int | None, rng: Seed) -> Plan:

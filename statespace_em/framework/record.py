@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools import sm_exceptions
 
+from statespace_em.data.arguments import listing
 from statespace_em.data.checks import clock_columns
 from statespace_em.data.labels import Labels
 from statespace_em.data.times import doubt_about
@@ -31,11 +32,6 @@ def announce(notes: Iterable[Note], stacklevel: int, muted: Container[str] = ())
     for note in notes:
         if note.warning and note.warning not in muted:
             warnings.warn(note.text, getattr(sm_exceptions, note.warning), stacklevel=stacklevel + 1)
-
-
-def listing(names: Sequence[object], most: int = 8) -> str:
-    """Return the first few names, and how many more there are."""
-    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def counted(labels: Sequence[object], text: str) -> list[Note]:

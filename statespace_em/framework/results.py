@@ -14,19 +14,19 @@ from statsmodels.tsa.statespace.kalman_smoother import SmootherResults
 from statsmodels.tsa.statespace.mlemodel import PredictionResults
 from statsmodels.tsa.statespace.news import NewsResults
 
-from statespace_em.data.arguments import check_count
+from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.observations import are_default_names
-from statespace_em.engine import System
+from statespace_em.engine import Engine, System
 from statespace_em.estimation.ascent import Ascent
 from statespace_em.estimation.maxima import SAME, peak_at
 from statespace_em.estimation.parallel import Seed
 from statespace_em.estimation.progress import showing
-from statespace_em.framework import new_data, prediction, simulation, storage
+from statespace_em.framework import figures, new_data, prediction, simulation, storage
 from statespace_em.framework.bootstrap import BootstrapResults, bootstrap
 from statespace_em.framework.continuation import Context, Future, appended, covering, resumed
 from statespace_em.framework.inference import DESCRIPTIONS, Covariance, covariance
 from statespace_em.framework.prediction import PanelPrediction, each_panel, stack_panels
-from statespace_em.framework.record import FitRecord, Note, announce, counted, listing
+from statespace_em.framework.record import FitRecord, Note, announce, counted
 from statespace_em.framework.representation import panel_representations
 from statespace_em.framework.results_adapter import ResultsAdapter, floored, ignoring, unwrap
 from statespace_em.framework.summaries import summarize
@@ -134,6 +134,29 @@ class Results(ResultsAdapter):
         with np.errstate(invalid="ignore"):
             return np.sqrt(self._covariance.variances)
 
+    @property
+    def zvalues(self) -> np.ndarray:
+        """The estimates over their standard errors; NaN for a variance at zero, where no such test holds."""
+        with np.errstate(all="ignore"):
+            ratios = self.params / self.bse
+        ratios[self._covariance.zeros(self.params)] = np.nan
+        return ratios
+
+    tvalues = zvalues
+
+    def conf_int(self, alpha: float = 0.05, *args: Any, **kwargs: Any) -> np.ndarray:
+        """Return Wald intervals of level 1 - `alpha`. That of a variance at zero starts there."""
+        limits = np.array(super().conf_int(alpha, *args, **kwargs))
+        if len(limits) == len(self.params):
+            limits[self._covariance.zeros(self.params), 0] = 0
+        return limits
+
+    @property
+    def aicc_cells(self) -> float:
+        """AICc with the observed cells as the sample size, as MARSS counts; ``aicc`` counts rows."""
+        size, cells = self.df_model, np.count_nonzero(~np.isnan(self.model.endog))
+        return self.aic + 2 * size * (size + 1) / (cells - size - 1) if cells > size + 1 else np.inf
+
     cov_params_approx = _covariance_property("approx")
     cov_params_whittle = _covariance_property("whittle")
     cov_params_oim = _covariance_property("oim")
@@ -174,7 +197,7 @@ class Results(ResultsAdapter):
         if not found:
             problem, free = self.model._objective(self._estimate.fixed), self.params[self._free_params_index]
             reached = np.array(self.mle_retvals.get("start_llfs", ()))
-            count = max(np.count_nonzero(np.abs(reached - (height := problem.loglike(free))) < SAME), 1)
+            count = max(int((np.abs(reached - (height := problem.loglike(free))) < SAME).sum()), 1)
             found = [peak_at(problem, Ascent(free, height), count)._replace(params=self.params)]
         table = pd.DataFrame([peak._replace(params=peak.params.copy()) for peak in found]).rename_axis("maximum")
         penalty = table.pop("penalty")
@@ -233,6 +256,14 @@ class Results(ResultsAdapter):
         spread = obs_cov @ (np.linalg.pinv(obs_cov * both / units, hermitian=True) / units * both)
         signal_cov = design @ self.smoothed_state_cov.T @ np.swapaxes(design, -1, -2)
         return floored((obs_cov + spread @ (signal_cov - obs_cov) @ spread.swapaxes(1, 2)).T)
+
+    plot = figures.plot
+
+    def _signal_moments(self, channels: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        model, (system, data) = self.model, self.model._as_linear(self.params)
+        variance = Engine(data, model.k_states, model._initial).trace(system.pack(), "signal_var", check=False)
+        signal = np.asarray(self.signal).reshape(model.endog.shape)
+        return model.endog[:, channels], signal[:, channels], variance["signal_var"][:, channels]
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         """Return the model's name for `summary`, and further rows for its head."""

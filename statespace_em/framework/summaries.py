@@ -37,11 +37,19 @@ def summarize(
     grouped = len(results.params) > LARGE and "display_params" not in options
     defaults = {"model_name": name, "display_max_endog": 4, "display_params": not grouped}
     summary = results._plain_summary(alpha, start, title, **(defaults | options))
+    _blank_zeros(summary, {results.param_names[i] for i in results._covariance.zeros(results.params)})
     if grouped:
         summary.tables.insert(1, _by_family(results, alpha))
         lines.append("For each parameter see params, bse and pvalues, or summary(display_params=True).")
     summary.add_extra_txt(numbered(lines))
     return as_text(summary)
+
+
+def _blank_zeros(summary: Summary, names: set[str]) -> None:
+    """Print no test or interval for the variances `names`, which are zero."""
+    for row in (row for table in summary.tables[1:] for row in table if len(row) == 7 and row[0].data in names):
+        for cell in row[3:]:
+            cell.data = ""
 
 
 def _by_family(results: "Results", alpha: float) -> SimpleTable:

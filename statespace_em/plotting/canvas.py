@@ -48,6 +48,9 @@ def label_time(axes: "Axes", positions: np.ndarray, name: str) -> None:
     from matplotlib import dates
 
     axes.set_xlabel(name)
+    if positions.dtype.kind != "M" and (positions % 1 == 0).all():
+        axes.locator_params(axis="x", integer=True)
+        axes.ticklabel_format(axis="x", useOffset=False, style="plain")
     if positions.dtype.kind == "M":
         locator = dates.AutoDateLocator(minticks=2, maxticks=6)
         axes.xaxis.set_major_locator(locator)

@@ -1,7 +1,6 @@
 """Granger tests: of the hypothesis that some coefficients of a constant VAR are zero."""
 
 import warnings
-from collections.abc import Hashable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
-from statespace_em.data.arguments import check_level
+from statespace_em.data.arguments import check_level, listing, read_channels
 from statespace_em.engine import TOO_NARROW, Infeasible, serial_blas
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.problem import LARGE
@@ -19,7 +18,6 @@ from statespace_em.estimation.spread import Spread
 from statespace_em.estimation.whittle_errors import whittle_uncertainty
 from statespace_em.framework.inference import check_covariance
 from statespace_em.framework.markup import escaping
-from statespace_em.framework.record import listing
 
 if TYPE_CHECKING:
     from statespace_em.models.embedded_var.model import EmbeddedVAR
@@ -43,23 +41,6 @@ class _GrangerTest(HypothesisTestResults):
 def _doubt_links(cause: str, advice: str, stacklevel: int) -> None:
     message = f"{cause}, so links that this test finds may be false. {advice}"
     warnings.warn(message, EstimationWarning, stacklevel=stacklevel + 1)
-
-
-def _channels(model: "EmbeddedVAR", given: Any, argument: str) -> list[int]:
-    """Return the positions of channels given by label or, failing that, by position."""
-    labels = model._observations.labels
-    columns, found = labels.columns.tolist(), []
-    several = np.iterable(given) and not isinstance(given, str) and not (isinstance(given, tuple) and given in columns)
-    for key in given if several else [given]:
-        if not isinstance(key, Hashable) or (isinstance(key, bool | np.bool_) and labels.columns.dtype != bool):
-            raise TypeError(f"{argument} holds {key!r}; give the labels or positions of channels, not a mask or table")
-        if key in columns:
-            found.append(columns.index(key))
-        elif isinstance(key, int | np.integer) and 0 <= key < len(columns):
-            found.append(int(key))
-        else:
-            raise ValueError(f"{argument} holds {key!r}, which is not one of the channels {listing(columns)}")
-    return list(dict.fromkeys(found))
 
 
 def checked_spread(results: "EmbeddedVARResults", which: np.ndarray, stacklevel: int) -> Spread:
@@ -181,9 +162,9 @@ def test_causality(
         raise ValueError(f'kind must be "wald", "f" or "score", not {kind!r}')
     check_level(signif, "signif")
     model, fixed, names = results.model, results._estimate.fixed, results._labels.names
-    targets = _channels(model, caused, "caused")
+    targets = read_channels(results._labels.columns, caused, "caused")
     others = [i for i in range(model.k_endog) if i not in targets]
-    sources = others if causing is None else _channels(model, causing, "causing")
+    sources = others if causing is None else read_channels(results._labels.columns, causing, "causing")
     if not targets or not sources:
         raise ValueError("caused and causing must each hold at least one channel")
     index = results._coef_index[:, targets][:, :, sources].ravel()
@@ -205,3 +186,31 @@ def test_causality(
     hypothesis = f"H_0: {sides[0]} {'does' if len(sources) == 1 else 'do'} not Granger-cause {sides[1]}"
     title = f"Granger causality {kind.capitalize()}-test"
     return _GrangerTest(statistic, law.isf(signif), law.sf(statistic), df, signif, kind, title, hypothesis)
+
+
+def test_inst_causality(results: "EmbeddedVARResults", causing: Any, signif: float) -> HypothesisTestResults:
+    """Run the test that ``results.test_inst_causality`` describes."""
+    check_level(signif, "signif")
+    structure, names = results.model._structure, results._labels.names
+    sources = read_channels(results._labels.columns, causing, "causing")
+    others = [i for i in range(len(names)) if i not in sources]
+    if not sources or not others:
+        raise ValueError("causing must hold at least one channel, and leave out at least one")
+    index, values = (part[np.ix_(sources, others)] for part in (structure.patterns.state_cov, results.sigma_u))
+    tested = np.setdiff1d(index, [-1, *results._estimate.fixed])
+    if not len(tested) or values[~np.isin(index, tested)].any() or np.isin(tested, structure.summed).any():
+        raise ValueError('the pattern of state_cov already decides this hypothesis; fit with state_cov="full"')
+    spread = results._covariance.spread
+    if spread is None or np.isnan(spread.variances[tested]).any():
+        raise ValueError("this test needs standard errors of state_cov, and there are none. See summary()")
+    weights = 1.0 * (np.arange(len(results.params))[:, None] == tested)
+    root = inverse_root(spread.times(weights)[tested], drop_below=1e-10)
+    on_boundary = np.isin(structure.patterns.state_cov, results._covariance.boundary).any()
+    if on_boundary or results._estimate.record.verdict == "NO":
+        cause = "The driving covariance is singular" if on_boundary else "The fit did not converge"
+        _doubt_links(cause, "See summary().", 3)
+    statistic, law = float(np.sum((results.params[tested] @ root) ** 2)), stats.chi2(root.shape[1])
+    sides = [", ".join(names[i] for i in side) for side in (sources, others)]
+    hypothesis = f"H_0: {sides[0]} {'does' if len(sources) == 1 else 'do'} not instantaneously cause {sides[1]}"
+    title = "Instantaneous causality Wald-test"
+    return _GrangerTest(statistic, law.isf(signif), law.sf(statistic), root.shape[1], signif, "wald", title, hypothesis)

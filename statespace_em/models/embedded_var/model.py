@@ -222,6 +222,9 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         higher = search.run(Plan([floor]))
         return higher._replace(others=[found.ascent, *found.others], reached=[*found.reached, *higher.reached])
 
+    def _noiseless_starts(self) -> list[np.ndarray]:
+        return [] if self._least_squares_start is None else [self._least_squares_start]
+
     def _cautious_starts(self) -> list[np.ndarray]:
         variance = self._dataset.autocovariances(1)[0].diagonal()
         coefs = np.zeros((self.k_endog, self.k_states))
@@ -270,8 +273,9 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         Returns
         -------
         DataFrame
-            Indexed by order, with ``aic``, ``bic``, ``hqic``, ``llf``, ``df_model``, ``nobs`` and ``converged``.
-            ``table["bic"].idxmin()`` is the order that BIC chooses. Under a prior the degrees of freedom are effective.
+            Indexed by order, with ``aic``, ``bic``, ``hqic``, ``llf``, ``df_model``, ``nobs``, ``converged``,
+            ``aicc_cells`` and each fit's ``doubts``. ``table["bic"].idxmin()`` is the order that BIC chooses; a nearly
+            saturated fit has infinite criteria. Under a prior the degrees of freedom are effective.
         """
         orders = pd.RangeIndex(1, check_count("maxlags", maxlags, 1) + 1, name="order")
         check_comparable(self)

@@ -8,12 +8,15 @@ from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResu
 
 from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.analysis.measures import Process
-from statespace_em.engine import by_lag
+from statespace_em.data.arguments import check_count
+from statespace_em.engine import by_lag, interruptibly
 from statespace_em.framework.inference import covariance
 from statespace_em.framework.linear_results import LinearResults
 from statespace_em.framework.record import Note
+from statespace_em.framework.roots import circle_advice
 from statespace_em.framework.var_measures import coherence, pdc, rpdc, spectrum
 from statespace_em.models.embedded_var import granger
+from statespace_em.models.embedded_var.responses import ImpulseResponses, VarianceDecomposition
 
 if TYPE_CHECKING:
     from statespace_em.models.embedded_var.model import EmbeddedVAR
@@ -81,6 +84,40 @@ class EmbeddedVARResults(LinearResults):
         """
         return granger.test_causality(self, caused, causing, kind, signif)
 
+    def test_inst_causality(self, causing: Any, signif: float = 0.05) -> HypothesisTestResults:
+        """Test by Wald that the shocks to some channels are uncorrelated with the shocks to all the others.
+
+        Parameters
+        ----------
+        causing : label, position or list of them
+            One of the two groups. The test has no direction.
+        signif : float
+            The level of the test.
+
+        Returns
+        -------
+        statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
+        """
+        return granger.test_inst_causality(self, causing, signif)
+
+    @property
+    def roots(self) -> np.ndarray:
+        """The roots of the lag polynomial, largest first, as in statsmodels: stable ones are outside the circle."""
+        values = np.linalg.eigvals(self._system.transition)
+        return np.divide(1, values, out=np.full_like(values, np.inf), where=values != 0)[np.argsort(np.abs(values))]
+
+    def is_stable(self) -> bool:
+        """Return whether all the roots lie outside the unit circle."""
+        return bool(spectral_radius(self._system.transition) < 1)
+
+    def irf(self, periods: int = 10) -> ImpulseResponses:
+        """Return the signal's impulse responses up to horizon `periods`, with ``stderr`` and ``plot``."""
+        return ImpulseResponses(self, check_count("periods", periods, 1))
+
+    def fevd(self, periods: int = 10) -> VarianceDecomposition:
+        """Return the decomposition of the signal's forecast variance, 1 to `periods` rows ahead."""
+        return VarianceDecomposition(self, check_count("periods", periods, 1))
+
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         rows, prior_sd = super()._summary_rows()[1], self.model.prior_sd
         if prior_sd is not None:
@@ -100,11 +137,10 @@ class EmbeddedVARResults(LinearResults):
         return count - found.shrinkage
 
     def _model_notes(self) -> list[Note]:
-        notes, radius = super()._model_notes(), spectral_radius(self._system.transition)
-        if self.model._initial == "stationary" and (1 - radius) * self.nobs < 3:
-            text = (
-                f"The largest root, {radius:.6f}, cannot be told from 1 in so few rows: the data may trend or "
-                'explode. Difference them, use trend="ct", or choose initial_state="estimated".'
-            )
+        notes, values = super()._model_notes(), interruptibly(np.linalg.eigvals, self._system.transition)
+        near = values[((1 - np.abs(values)) * self.nobs < 3) & (self.model._initial == "stationary")]
+        # The largest root of each kind: the trend, and each period.
+        for advice, root in {circle_advice(root, self.nobs): root for root in sorted(near, key=abs)[-6:]}.items():
+            text = f"A root of modulus {abs(root):.6f} cannot be told from 1 in so few rows: {advice}"
             notes.append(Note(text, "EstimationWarning"))
         return notes

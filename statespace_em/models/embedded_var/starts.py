@@ -171,7 +171,7 @@ def _standard_starts(
     yield yule_walker(autocov, order, 0.5 * noisy * np.minimum(floor, room))
     for kind in cycle((_shaken, _scrambled, _resonant, _scrambled, _resonant) if noisy and not large else [_shaken]):
         # Maxima differ most in which channels have noise. The others start with next to none.
-        is_noisy = rng.random(n) < 0.6
+        is_noisy = np.asarray(rng.random(n) < 0.6)
         is_noisy[rng.integers(n)] = True
         yield kind(autocov, order, room, is_noisy, rng)
 

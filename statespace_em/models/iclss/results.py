@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from statespace_em.analysis import arma
 from statespace_em.analysis.measures import check_frequencies
+from statespace_em.data.arguments import listing
 from statespace_em.framework.bootstrap import BootstrapResults
 from statespace_em.framework.linear_results import LinearResults
-from statespace_em.framework.record import Note, listing
+from statespace_em.framework.record import Note
+from statespace_em.framework.roots import circle_advice
 from statespace_em.models.iclss.blocks import is_controllable, source_variance
 from statespace_em.plotting import sources as figures
 from statespace_em.plotting.canvas import Figure
@@ -252,12 +254,16 @@ class ICLSSResults(LinearResults):
 
     def _model_notes(self) -> list[Note]:
         table = self.source_summary()
+        is_near = (self.model._initial == "stationary") & ((1 - table["pole_radius"]) * self.nobs < 3)
+        advice = np.array([circle_advice(max(poles, key=abs), self.nobs) for poles in self.poles.values()])
         doubts = [
-            (
-                (self.model._initial == "stationary") & ((1 - table["pole_radius"]) * self.nobs < 3),
-                "A pole of {} cannot be told from the unit circle in so few rows: the data may trend, explode or hold "
-                'a pure tone. Difference them, use trend="ct" or exog, or choose initial_state="estimated".',
-                "EstimationWarning",
+            *(
+                (
+                    is_near & (advice == one),
+                    "A pole of {} cannot be told from the unit circle in so few rows: " + one,
+                    "EstimationWarning",
+                )
+                for one in dict.fromkeys(advice.tolist())
             ),
             (~table["stable"], "A pole of {} is on or outside the unit circle: it is not stationary.", None),
             (

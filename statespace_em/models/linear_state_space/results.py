@@ -1,12 +1,15 @@
 """The results of LinearStateSpace."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from statespace_em.framework.figures import critical_value, one_series
 from statespace_em.framework.first_states import as_argument, suggested_words
 from statespace_em.framework.linear_results import LinearResults
 from statespace_em.framework.record import Note
+from statespace_em.plotting.canvas import Figure, Size
+from statespace_em.plotting.series import Band, plot_bands
 
 if TYPE_CHECKING:
     from statespace_em.models.linear_state_space.model import LinearStateSpace
@@ -31,6 +34,13 @@ class LinearStateSpaceResults(LinearResults):
     obs_intercept = _term("obs_intercept")
     state_exog = _term("state_exog")
     obs_exog = _term("obs_exog")
+
+    def plot_states(self, alpha: float = 0.05, *, panel: Any = None, figsize: Size = None) -> Figure:
+        """Draw the smoothed states with bands of level 1 - `alpha`; `panel` and `figsize` are as in `plot`."""
+        (one, where), width = one_series(self, panel), critical_value(alpha)
+        band = Band(one.smoothed_state.T, width * np.sqrt(one.smoothed_state_cov.diagonal()))
+        title, names = f"{100 * (1 - alpha):g}% bands{where}", self.model.state_names
+        return plot_bands(one._labels.times[0], names, {"smoothed state": band}, None, title, figsize)
 
     def _model_notes(self) -> list[Note]:
         model, transition, choice = self.model, self.model._transition, self.model._options["initial_state"]

@@ -126,6 +126,10 @@ class Collapser:
         diffuse = Engine(self._data, len(params.transition), "diffuse", free_design=False, path="stream")
         return diffuse.trace(flat, "state", check=False)["state"][self.wide.starts[:-1]].mean(axis=0)
 
+    def state_covs(self, params: WideParams) -> np.ndarray:
+        """Return the smoothed covariances of the states, rows first."""
+        return self._engine.trace(self._load(params)[0], "state_cov", check=False)["state_cov"]
+
     def smooth(self, params: WideParams) -> SmoothedStates:
         """Return what the results need."""
         flat, rest = self._load(params)

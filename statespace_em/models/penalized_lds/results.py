@@ -10,14 +10,15 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.iolib.summary import Summary
 
-from statespace_em.data.arguments import check_count
+from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.labels import Labels
 from statespace_em.data.observations import TRENDS, Observations, concatenate, conform, read_following
 from statespace_em.data.panels import read_panels
 from statespace_em.data.times import lenient, regular_time
 from statespace_em.framework import storage
+from statespace_em.framework.figures import plot
 from statespace_em.framework.new_data import APPLIED, applied_notes, starts_alike
-from statespace_em.framework.record import FitRecord, Note, announce, counted, input_notes, listing
+from statespace_em.framework.record import FitRecord, Note, announce, counted, input_notes
 from statespace_em.framework.results import Matrices
 from statespace_em.models.penalized_lds.channels import Channels, departing, spans
 from statespace_em.models.penalized_lds.collapse import Collapser
@@ -237,6 +238,15 @@ class PenalizedLDSResults:
     def summary(self, title: str = "Penalized LDS Results") -> Summary:
         """Return a statsmodels summary of the fit and the leading states, with every note."""
         return summarize_wide(self, title)
+
+    plot = plot
+
+    def _signal_moments(self, channels: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        wide, loadings = self.model._wide, self.loadings.to_numpy()[channels]
+        with blas_threads(wide, self.model.k_states):
+            covs = Collapser(wide, self.model.k_states).state_covs(self._params)
+        variance = np.einsum("ja,tab,jb->tj", loadings, covs, loadings, optimize=True)
+        return wide.panels[0][:, channels], np.asarray(self.signal).reshape(self.nobs, -1)[:, channels], variance
 
     def get_forecast(self, steps: int = 1) -> PenalizedLDSForecast:
         """Return forecasts of the next `steps` rows of each panel, with ``se_mean`` and ``conf_int``."""

@@ -51,6 +51,7 @@ cdef class Record:
     cdef double* whitener
     cdef double* predicted_state
     cdef double* signal
+    cdef double* signal_var
     cdef double* state
     cdef double* state_cov
     cdef double* lag_cov
@@ -67,14 +68,14 @@ cdef class Record:
         self.standardized = address(arrays.get("standardized"))
         self.whitener, self.signal = address(arrays.get("whitener")), address(arrays.get("signal"))
         self.state, self.state_cov = address(arrays.get("state")), address(arrays.get("state_cov"))
-        self.lag_cov = address(arrays.get("lag_cov"))
+        self.lag_cov, self.signal_var = address(arrays.get("lag_cov")), address(arrays.get("signal_var"))
         self.predicted_state = address(arrays.get("predicted_state"))
         self.final_state = address(arrays.get("final_state"))
         self.final_cov = address(arrays.get("final_cov"))
         self.draws, self.sample = address(arrays.get("draws")), address(arrays.get("sample"))
         self.any_forward = self.forecast or self.standardized or self.loglike or self.whitener
         self.any_mean = self.signal or self.state
-        self.any_cov = self.state_cov or self.lag_cov
+        self.any_cov = self.state_cov or self.lag_cov or self.signal_var
 
 
 cdef Record NO_RECORD = Record({})

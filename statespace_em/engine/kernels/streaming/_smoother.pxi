@@ -139,7 +139,7 @@ cdef class Stream:
                 if self.data.is_varying:
                     self.filter.load_matrices(start + i - 1)
                 self.retreat_means(start + i - 1, i, i - 1 - bottom, level)
-                if record.any_mean or record.state_cov:
+                if record.any_mean or record.any_cov:
                     self.report(start + i - 1, i, record)
                 if repeats == 0:
                     # Once N has settled, one step stands for all the rows that share its slot.
@@ -288,17 +288,21 @@ cdef class Stream:
                 rows(self.filter.states(j), n_real, extra))
 
     cdef void report(self, Py_ssize_t t, Py_ssize_t i, Record record) noexcept nogil:
-        cdef Py_ssize_t m = self.system.m, n = self.system.n, series, at
+        cdef Py_ssize_t m = self.system.m, n = self.system.n, series, at, j
         cdef Mat states = self.filter.states(i), signal = rows(self.signal, 0, self.filter.n_series)
         if record.signal:
             product(signal, nothing(), 1, self.filter.inputs(i), self.system.Dt)
             product_nt(signal, signal, 1, states, self.filter.C.dense)
-        if record.state_cov:
+        if record.state_cov or record.signal_var:
             copy(self.left, self.V)
             self.add_diffuse_part(self.left, i, i)
             tidy(self.left)
+        if record.signal_var:
+            mul(self.pulled, self.filter.C.dense, self.left)
         for series in range(self.filter.n_real):
             at = self.filter.place(series, t)
+            for j in range(n if record.signal_var else 0):
+                record.signal_var[at * n + j] = inner(rows(self.pulled, j, 1), rows(self.filter.C.dense, j, 1))
             if record.signal:
                 write(record.signal + at * n, n, rows(signal, series, 1))
             if record.state:

@@ -1,0 +1,77 @@
+"""Estimates with bands: against time, or against the horizon of a response."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from statespace_em.plotting.canvas import Figure, Size, label_time, literal, subplots, time_axis
+
+
+class Band(NamedTuple):
+    """Means, rows first, and the half-widths of their intervals."""
+
+    mean: np.ndarray
+    margin: np.ndarray
+
+
+def plot_bands(
+    times: pd.Index,
+    names: Sequence[str],
+    bands: dict[str, Band],
+    data: np.ndarray | None,
+    title: str,
+    figsize: Size,
+) -> Figure:
+    """Draw a panel for each column: any `data`, and the `bands` one after another along `times`."""
+    figure, grid = subplots(len(names), 1, figsize or (9, 1.2 + 1.7 * len(names)), sharex=True)
+    positions, time_name = time_axis(times)
+    for j, (axes, name) in enumerate(zip(grid[:, 0], names, strict=True)):
+        if data is not None:
+            size = np.clip(60 / len(data) ** 0.5, 1, 6)
+            axes.plot(positions[: len(data)], data[:, j], ".", color="0.35", markersize=size, label="data")
+        first = 0
+        for label, (mean, margin) in bands.items():
+            own, first = positions[first : first + len(mean)], first + len(mean)
+            (line,) = axes.plot(own, mean[:, j], linewidth=1.3, marker="o" if len(own) == 1 else None, label=label)
+            shade = axes.vlines if len(own) == 1 else axes.fill_between
+            limits = mean[:, j] - margin[:, j], mean[:, j] + margin[:, j]
+            shade(own, *limits, color=line.get_color(), alpha=0.25, linewidth=4 * (len(own) == 1))
+        axes.set_ylabel(literal(name))
+    label_time(grid[-1, 0], positions, time_name)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, title=literal(title))
+    return figure
+
+
+def plot_responses(
+    band: Band, targets: Sequence[str], sources: Sequence[str], title: str, figsize: Size = None
+) -> Figure:
+    """Draw ``band[horizon, target, source]``, with targets in rows."""
+    size = figsize or (2.8 * len(sources) + 1.5, 2.1 * len(targets) + 1)
+    figure, grid = subplots(len(targets), len(sources), size, sharex=True)
+    for (i, j), axes in np.ndenumerate(grid):
+        mean, margin = band.mean[:, i, j], band.margin[:, i, j]
+        axes.axhline(0, color="0.6", linewidth=0.8)
+        axes.plot(mean)
+        axes.fill_between(range(len(mean)), mean - margin, mean + margin, alpha=0.25, linewidth=0)
+        axes.set_title(f"{literal(sources[j])} → {literal(targets[i])}")
+        axes.locator_params(axis="x", integer=True)
+    figure.supxlabel("rows after the shock")
+    figure.supylabel("response")
+    figure.suptitle(title)
+    return figure
+
+
+def plot_shares(shares: np.ndarray, names: Sequence[str], figsize: Size = None) -> Figure:
+    """Draw ``shares[target, horizon, source]`` as stacked bars."""
+    figure, grid = subplots(len(names), 1, figsize or (8, 1.2 + 1.7 * len(names)), sharex=True)
+    for axes, name, own in zip(grid[:, 0], names, shares, strict=True):
+        for source, share, top in zip(names, own.T, own.cumsum(axis=1).T, strict=True):
+            axes.bar(np.arange(len(own)) + 1, share, bottom=top - share, label=literal(source))
+        axes.set(ylabel=literal(name), ylim=(0, 1))
+        axes.locator_params(axis="x", integer=True)
+    figure.supxlabel("rows ahead")
+    figure.supylabel("share of the forecast variance")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right upper", title="shock to")
+    return figure
