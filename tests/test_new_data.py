@@ -147,3 +147,49 @@ def test_the_next_rows_must_have_the_same_channels(case):
     for carry in (case.fitted.append, case.fitted.extend):
         with pytest.raises(ValueError, match="lacks the columns"):
             carry(**rows | {"endog": rows["endog"].iloc[:, ::-1].rename(columns=str.upper)})
+
+
+@pytest.mark.usefixtures("any_doubts")
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda y: se.PenalizedLDS(y, 2),
+        lambda y: se.LinearStateSpace(y, 2),
+        lambda y: se.EmbeddedVAR(y, initial_state="estimated"),
+        lambda y: se.ICLSS(y, (1, 1), initial_state="estimated"),
+    ],
+)
+def test_a_first_state_that_the_data_hardly_tell_is_not_extrapolated(build):
+    frame = se.simulate.noisy_var([[[0.5, 0.1], [0.0, 0.3]]], 300, 0.3, rng=0)
+    fitted = build(frame[:200]).fit(n_starts=1)
+    for gap in (1, 3, 10, 40):
+        new = frame[200:].copy()
+        new.iloc[:gap] = np.nan
+        assert np.abs(fitted.apply(new).signal.to_numpy()).max() < 1.5 * np.abs(frame.to_numpy()).max()
+
+
+def test_a_level_that_never_moved_is_still_found_afresh():
+    model = se.LinearStateSpace(NOISE[0], 1, transition="identity")
+    other = np.r_[np.full(10, np.nan), 50 + NOISE[1]]
+    assert_allclose(model.smooth([0, 1, 0], cov_type="none").apply(other).signal, np.nanmean(other))
+
+
+@pytest.mark.usefixtures("any_doubts")
+@pytest.mark.parametrize("build", [se.EmbeddedVAR, lambda y, trend: se.PenalizedLDS(y, 1, trend=trend)])
+def test_a_trend_across_a_long_gap_draws_a_warning(build):
+    frame = first_order(100).set_axis(pd.date_range("2024-03-08", periods=100, freq="2s"))
+    fitted = build(frame, trend="ct").fit(maxiter=3)
+    for days in (7, -7):
+        with pytest.warns(ValueWarning, match=r"gap of 302,300 rows, from a sample of 100.*to_numpy"):
+            fitted.apply(frame.shift(days, "D"))
+    assert not any("gap" in note for note in fitted.apply(frame.shift(200, "2s")).notes)
+    assert fitted.apply(frame.shift(7, "D").to_numpy()).llf == pytest.approx(fitted.llf)
+
+
+def test_drifting_coefficients_resume_from_a_variance_that_rounded_below_zero():
+    model = se.TimeVaryingVAR(first_order(80))
+    params = model.start_params
+    mean, cov = (part.copy() for part in model._final_moments(params))
+    cov[-1], cov[:, -1], cov[-1, -1] = 0, 0, -1.7e-18
+    resumed = model._clone(np.full((2, 2), np.nan), None, {}, start=(mean, cov), offset=80)
+    assert np.isfinite(resumed.smooth(params, cov_type="none").simulate(2, anchor="start", rng=0)).all()

@@ -8,6 +8,7 @@ import numpy as np
 from statespace_em.data.checks import check_memory, transpose_hint
 from statespace_em.data.observations import Observations
 from statespace_em.estimation.coordinates import semidefinite_cholesky
+from statespace_em.estimation.first_state import informed_root, usual_states
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.regression import inverse_root
 from statespace_em.framework.first_states import WORDS, are_words, check_stationary, plain_choice
@@ -15,7 +16,7 @@ from statespace_em.framework.linear_results import LinearResults
 from statespace_em.framework.model import Model
 from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern, read_moments
 from statespace_em.framework.representation import diffuse_innovations, panel_representations
-from statespace_em.framework.results import FirstState
+from statespace_em.framework.results import FirstState, Results
 
 LinearResultsT = TypeVar("LinearResultsT", bound=LinearResults)
 _INNOVATIONS = {"forecast", "standardized", "whitener", "loglike"}
@@ -101,17 +102,27 @@ class LinearModel(Model[LinearResultsT]):
             return diffuse_innovations(panels, self.endog)
         return self._problem().engine.trace(self._structure.pack(params), *names, check=check)
 
-    def _first_state(self, params: np.ndarray, fixed: dict[int, float]) -> FirstState | None:
+    def _first_state(self, params: np.ndarray, fixed: dict[int, float], source: Results) -> FirstState | None:
         index, problem, params = self._structure.patterns.initial_mean[:, 0], self._problem(), params.copy()
         free = (index >= 0) & ~np.isin(index, list(fixed))
         if not free.any():
             return None
+        states = source.model._trace(source._estimate.params, "state")["state"]
+        seen = ~np.isnan(source.model.endog).all(axis=1)
+        mean, spread = usual_states(states[seen] if seen.any() else states, self._structure.system(params).state_cov)
+        params[index[free]] = mean[free]
+        information = problem.e_step(params).initial_information[np.ix_(free, free)]
+
+        def stepped(params: np.ndarray, root: np.ndarray) -> np.ndarray:
+            score = self._structure.pull(params, problem.e_step(params).gradient)[index[free]]
+            return params + np.bincount(index[free], root @ (score @ root), len(params))
+
+        # A level may hardly move within a series, yet differ between two. The last state shows by how much.
+        exact = stepped(params, inverse_root(information, drop_below=1e-10))
+        moved = (self._trace(exact, "final", check=False)["final_state"].mean(axis=0) - mean) / 3
+        root = informed_root(information, (spread + np.outer(moved, moved))[np.ix_(free, free)])
         # The likelihood is quadratic in x[0], so the second step only mends rounding.
-        for _ in range(2):
-            evaluation = problem.e_step(params)
-            information = evaluation.initial_information[np.ix_(free, free)]
-            root = inverse_root(information, drop_below=1e-10)
-            params[index[free]] += root @ (self._structure.pull(params, evaluation.gradient)[index[free]] @ root)
+        params = stepped(stepped(params, root), root)
         is_known = np.abs(np.sum(information * (root @ root.T), axis=0) - 1) < 1e-4
         return FirstState(params, index[free], np.where(np.outer(is_known, is_known), root @ root.T, np.nan))
 

@@ -161,7 +161,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
     def _write_ssm(self, ssm: SimulationSmoother, params: np.ndarray) -> None:
         write_representation(ssm, *self._as_linear(params), self._shocks(params), self._initial)
 
-    def _first_state(self, params: np.ndarray, fixed: dict[int, float]) -> FirstState | None:
+    def _first_state(self, params: np.ndarray, fixed: dict[int, float], source: Results) -> FirstState | None:
         """Estimate x[0] with the other parameters held, if the model has it among its parameters."""
         return None
 

@@ -6,12 +6,14 @@ log-likelihood differs from that of y by terms without the state (Jungbacker and
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from statespace_em.data.checks import memory_limit
 from statespace_em.engine import LOGLIKE, MOMENTS, Dataset, Engine, Evaluation, Infeasible
+from statespace_em.estimation.first_state import informed_root, usual_states
 from statespace_em.models.penalized_lds.channels import WideData, spans
 from statespace_em.models.penalized_lds.parameters import WideParams
 
@@ -120,11 +122,21 @@ class Collapser:
         sums = self._engine.evaluate(flat, MOMENTS, check=False, out=out)
         return WideMoments(sums.llf + rest, sums, out["state"], out.get("state_cov"))
 
-    def first_mean(self, params: WideParams) -> np.ndarray:
-        """Return the most likely mean of the first state, which is its smoothed value under a flat prior."""
-        flat, _ = self._load(params)
-        diffuse = Engine(self._data, len(params.transition), "diffuse", free_design=False, path="stream")
-        return diffuse.trace(flat, "state", check=False)["state"][self.wide.starts[:-1]].mean(axis=0)
+    def first_mean(self, params: WideParams, states: np.ndarray) -> np.ndarray:
+        """Return the most likely mean of the first state where the data tell it, and elsewhere the mean of `states`."""
+        m, data, carried = len(params.transition), self._data, params.transition @ params.initial_root
+        mean, spread = usual_states(states, np.eye(m))
+        flat, _ = self._load(params._replace(first_mean=mean))
+        precision, information, score = np.linalg.inv(np.eye(m) + carried @ carried.T), np.zeros((m, m)), np.zeros(m)
+        for start, stop in pairwise(self.wide.starts):
+            # Rows far on tell nothing more about the first, and each would need a covariance.
+            rows = slice(start, min(stop, start + np.argmax(self.wide.seen_rows[start:stop]) + 20 + 2**22 // m**2))
+            head = Dataset(data.y[rows], data.u[rows], varying={name: v[rows] for name, v in data.varying.items()})
+            found = Engine(head, m, free_design=False, path="stream").trace(flat, "state", "state_cov", check=False)
+            information += precision - precision @ found["state_cov"][0] @ precision
+            score += precision @ (found["state"][0] - mean)
+        root = informed_root(information, spread)
+        return mean + root @ (score @ root)
 
     def state_covs(self, params: WideParams) -> np.ndarray:
         """Return the smoothed covariances of the states, rows first."""

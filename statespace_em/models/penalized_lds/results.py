@@ -311,8 +311,9 @@ class PenalizedLDSResults:
         model = old._create(panels, labels, channels, old._options, old._has_initial_cov)
         is_kept = copy_initialization or self._labels.keys is not None
         if not (is_kept or (labels.keys is None and starts_alike(old._wide.panels[0], panels[0]))):
+            states = self._smoothed.state[old._wide.seen_rows if old._wide.seen_rows.any() else slice(None)]
             with blas_threads(model._wide, model.k_states):
-                params.first_mean[:] = Collapser(model._wide, model.k_states).first_mean(params)
+                params.first_mean[:] = Collapser(model._wide, model.k_states).first_mean(params, states)
         if refit:
             start = type(self)(model, params.flat, self._record)
             return partial(model.fit, start_params=start)(**(fit_kwargs or {}))

@@ -12,6 +12,7 @@ from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_memory, check_size, transpose_hint
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import Dataset, System, varying
+from statespace_em.estimation.coordinates import semidefinite_cholesky
 from statespace_em.estimation.structure import Ties
 from statespace_em.framework.model import Model
 from statespace_em.framework.patterns import Parameters, fixed_pattern, lag_names, regression_pattern, var_patterns
@@ -259,7 +260,10 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         transition[:, :n] = smoothed_paths(self._filter, params).coefs.swapaxes(1, 2).reshape(-1, n, m)
         resume = self._context.start
         system.initial_mean[:, 0] = 0 if resume is None else resume[0][-m:]
-        system.initial_cov[:] = self._prior.lags_cov if resume is None else resume[1][-m:, -m:]
+        system.initial_cov[:] = self._prior.lags_cov
+        if resume is not None:
+            root = semidefinite_cholesky(resume[1][-m:, -m:])  # a variance of zero may have rounded below it
+            system.initial_cov[:] = root @ root.T
         return system, Dataset(data.y, data.u, data.starts, {"transition": transition})
 
     def _for_resampling(self, params: np.ndarray) -> Self:
