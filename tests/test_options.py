@@ -36,7 +36,6 @@ def test_what_the_engine_would_ignore_is_refused(case):
         (lambda: model.fit(method="lbfgs", bounds=bounds), "bounds cannot be honoured"),
         (lambda: model.fit(method="minimize", min_method="TNC", bounds=bounds), "bounds cannot be honoured"),
         (lambda: model.fit(method="basinhopping", minimizer={"bounds": bounds}), "bounds cannot be honoured"),
-        (lambda: model.fit(n_start=30), "unexpected option 'n_start'"),
         (lambda: model.fit(flags={"loglikelihood_burn": 2}), "loglikelihood_burn"),
         (lambda: model.fit(cov_kwds={"maxlags": 3}), "unexpected option 'maxlags'"),
         (lambda: model.loglike(params, filter_method=FILTER_CONCENTRATED), "filter_concentrated"),
@@ -47,6 +46,16 @@ def test_what_the_engine_would_ignore_is_refused(case):
         with pytest.raises((NotImplementedError, TypeError, ValueError), match=message):
             call()
     assert model.loglike(params, loglikelihood_burn=0, filter_method=FILTER_UNIVARIATE) == case.fitted.llf
+
+
+def test_an_option_that_the_method_lacks_draws_a_warning():
+    model = se.EmbeddedVAR(first_order())
+    expected = model.fit().params
+    assert_array_equal(model.fit(retall=True, skip_hessian=True, bounds=None).params, expected)
+    for name, value in {"tol": 1e-6, "maxfun": 500, "n_start": 30}.items():
+        with pytest.warns(ValueWarning, match=f"Without effect: {name}.*'bfgs' are gtol") as caught:
+            assert_array_equal(model.fit(**{name: value}).params, expected)
+        assert [one.filename for one in caught] == [__file__]
 
 
 @every_model

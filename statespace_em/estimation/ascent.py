@@ -1,10 +1,12 @@
 """What a climb is asked to do, and what it returns."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statespace_em.data.arguments import check_count
 from statespace_em.estimation.curvature import Neighbourhood
@@ -24,6 +26,8 @@ _METHODS = {
     "basinhopping": "niter niter_success T stepsize interval minimizer seed",
     "minimize": None,
 }
+# These only choose what statsmodels keeps or computes beside the estimates.
+_IMMATERIAL = ("retall", "skip_hessian")
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,14 @@ class Optimizer:
                     f"{name} cannot be honoured, since the optimiser works in whitened coordinates. Variances stay "
                     "positive by themselves; to hold a parameter at a limit, use fix_params"
                 )
-            if known is not None and name not in [*known.split(), *inner] and value:
-                raise TypeError(f"unexpected option {name!r}; those of method={self.method!r} are: {known}")
+        given = {name: value for name, value in self.options.items() if name not in _IMMATERIAL}
+        kept = {name: value for name, value in given.items() if known is None or name in known.split()}
+        idle = [name for name, value in given.items() if name not in kept and value is not None]
+        if known and idle:
+            own = ", ".join(known.split())
+            text = f"Without effect: {', '.join(idle)}. The options of method={self.method!r} are {own}."
+            warnings.warn(text, ValueWarning, stacklevel=4)
+        object.__setattr__(self, "options", kept)
         if self.maxiter is not None:
             check_count("maxiter", self.maxiter)
 
