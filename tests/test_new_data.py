@@ -162,9 +162,8 @@ def test_the_next_rows_must_have_the_same_channels(case):
 def test_a_first_state_that_the_data_hardly_tell_is_not_extrapolated(build):
     frame = se.simulate.noisy_var([[[0.5, 0.1], [0.0, 0.3]]], 300, 0.3, rng=0)
     fitted = build(frame[:200]).fit(n_starts=1)
-    for gap in (1, 3, 10, 40):
-        new = frame[200:].copy()
-        new.iloc[:gap] = np.nan
+    for gap in (1, 3, 10, 40, 200, 300, 500, 1000):
+        new = frame[200:].reset_index(drop=True).reindex(range(-gap, 100))
         assert np.abs(fitted.apply(new).signal.to_numpy()).max() < 1.5 * np.abs(frame.to_numpy()).max()
 
 
@@ -193,3 +192,83 @@ def test_drifting_coefficients_resume_from_a_variance_that_rounded_below_zero():
     cov[-1], cov[:, -1], cov[-1, -1] = 0, 0, -1.7e-18
     resumed = model._clone(np.full((2, 2), np.nan), None, {}, start=(mean, cov), offset=80)
     assert np.isfinite(resumed.smooth(params, cov_type="none").simulate(2, anchor="start", rng=0)).all()
+
+
+TRENDING = [
+    lambda y: se.EmbeddedVAR(y, trend="ct").smooth([1, 1, 0.1, 0.1, 0.6, 0, 0, 0.6, 1, 0, 1, 1, 1], cov_type="none"),
+    lambda y: se.PenalizedLDS(y, 1, trend="ct").fit(maxiter=3),
+]
+MONTHS, LINES = pd.date_range("2000-01-01", periods=120, freq="MS"), pd.DataFrame(NOISE.T + LINE[:, None])[:120]
+SUMMER = pd.date_range("2019-08-01", periods=120, tz="Europe/Berlin")
+
+
+@pytest.mark.usefixtures("any_doubts")
+@pytest.mark.parametrize("fit", TRENDING)
+@pytest.mark.parametrize(
+    ("labels", "following"),
+    [
+        (MONTHS.strftime("%Y%m").astype(int), "2010-01"),
+        (MONTHS.strftime("%d/%m/%Y"), "2010-01-01"),
+        (pd.date_range("2000-01-07", periods=120).strftime("%d/%m/%Y"), "2000-05-06"),
+        (pd.bdate_range(end="2000-06-16", periods=120).astype(str), "2000-06-19"),
+        (SUMMER.astype(str), "2019-11-29 00:00"),
+        (SUMMER.strftime("%d.%m.%Y %H:%M %Z"), "2019-11-29 00:00"),
+        (pd.RangeIndex(199893, 200013), "200013"),
+    ],
+    ids=lambda value: str(value[0]),
+)
+def test_new_labels_are_read_as_the_old_ones_were(fit, labels, following, tmp_path):
+    frame = LINES.set_axis(labels)
+    old, plain = fit(frame[:80]), fit(LINES[:80])
+    for first in (108, 118, 119):
+        later = old.apply(frame.iloc[first:])
+        later.save(tmp_path / "fit")
+        for one in (later, se.load(tmp_path / "fit")):
+            assert_allclose(one.forecast(1), plain.apply(LINES[first:]).forecast(1))
+            assert str(one.forecast(1).index[0]).startswith(following)
+    extended = old.extend(frame.iloc[80:108]).extend(frame.iloc[108:119]).extend(frame.iloc[119:])
+    assert str(extended.forecast(1).index[0]).startswith(following)
+
+
+@pytest.mark.usefixtures("any_doubts")
+@pytest.mark.parametrize("fit", TRENDING)
+def test_days_without_a_year_extend_one_at_a_time(fit):
+    frame = LINES.set_axis(pd.date_range("2001-01-01", periods=120).strftime("%b %d"))
+    results = old = fit(frame[:87])
+    for row in range(87, 93):
+        results = results.extend(frame[row : row + 1])
+    assert_allclose(results.forecast(1), old.extend(frame[87:93]).forecast(1))
+    assert results.forecast(1).index.tolist() == [1]
+
+
+@pytest.mark.parametrize(
+    "labels", [pd.RangeIndex(1900, 2020), MONTHS.strftime("%Y%m").astype(int), MONTHS, MONTHS.strftime("%b %Y")]
+)
+def test_the_labels_of_future_regressors_and_of_single_rows_are_checked(labels):
+    y, u = LINES.set_axis(labels), pd.DataFrame({"u": NOISE[0, 200:320]}, labels)
+    results = se.EmbeddedVAR(y[:100], exog=u[:100]).smooth([0, 0, 1, 1, *[0.3] * 4, 1, 0, 1, 1, 1], cov_type="none")
+    expected = results.forecast(3, exog=u[100:103].to_numpy())
+    for exog in (u[100:103], u[100:103].reset_index(drop=True)):
+        assert_frame_equal(results.forecast(3, exog=exog), expected)
+    assert results.extend(y.iloc[100], u.iloc[100]).llf == results.extend(y[100:101], u[100:101]).llf
+    for call in (
+        lambda: results.forecast(3, exog=u[105:108]),
+        lambda: results.forecast(3, exog=u[100:103][::-1]),
+        lambda: results.forecast(1, exog=u.iloc[105]),
+        lambda: results.append(y.iloc[99], [1.0]),
+        lambda: results.extend(y.iloc[105], [1.0]),
+        lambda: results.extend(y.iloc[100], u.iloc[105]),
+    ):
+        with pytest.raises(ValueError, match=r"must continue|not in time order"):
+            call()
+    for steps, row in ((1, {"v": 1.0}), (2, {"u": 1.0, "v": 2.0})):
+        with pytest.raises(ValueError, match=r"unexpected columns \['v'\]"):
+            results.forecast(steps, exog=pd.Series(row))
+
+
+@pytest.mark.parametrize("freq", ["MS", "ME"])
+def test_regressors_may_name_the_months_of_a_model_on_dates(freq):
+    y = pd.Series(LINE[:120], pd.date_range("2000-01-01", periods=120, freq=freq))
+    results = se.EmbeddedVAR(y, exog=NOISE[0, :120]).smooth([0, 2, 0.5, 1, 1], cov_type="none")
+    exog = pd.Series([1.0, 2.0], ["Jan 2010", "Feb 2010"])
+    assert results.forecast(2, exog=exog).equals(results.forecast(2, exog=exog.to_numpy()))

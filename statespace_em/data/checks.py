@@ -79,17 +79,26 @@ def check_channels(y: np.ndarray, names: list[str]) -> None:
             raise ValueError(f"column {name!r} of endog spans {high - low:g}, too extreme a scale; rescale it")
 
 
+def _counts_up(values: np.ndarray) -> bool:
+    """Return whether `values` stand still or rise evenly, and fall only to start again, as months do."""
+    steps = np.diff(values)
+    rises, falls = steps[steps > 0], -steps[steps < 0]
+    if len(rises) <= 2 * len(falls) or np.isin(values, (0, 1)).all():
+        return False
+    usual = np.median(rises)
+    return bool(np.mean((steps == 0) | (np.abs(steps - usual) <= 0.25 * usual)) > 0.7 and (falls > 1.5 * usual).all())
+
+
 def clock_columns(panel: np.ndarray, names: list[str]) -> list[int]:
-    """Return the columns that count time: straight lines among other channels, or named so and mostly in even steps."""
+    """Return the columns that count time: straight lines among other channels, or named so and rising in even steps."""
     named = {j for j, name in enumerate(names) if _CLOCK_NAME.fullmatch(name.strip())}
     first, second, third = np.asarray(panel[:3], dtype=float) if len(panel) >= 10 else np.zeros((3, len(names)))
     lines = np.flatnonzero(np.abs(first - 2 * second + third) < 0.02 * np.abs(second - first) * (len(names) > 1))
     found = []
     for j in sorted(named.union(lines)) if len(panel) > 3 else ():
-        steps = np.diff(np.asarray(panel[:, j], dtype=float))
-        usual = np.median(steps[steps > 0]) if (steps > 0).any() else np.nan
-        is_clock = j in named and np.mean((steps == 0) | (np.abs(steps - usual) <= 0.25 * usual)) > 0.7 and usual > 0
-        if is_clock or np.abs(steps - steps.mean()).max() < 0.01 * abs(steps.mean()):
+        values = np.asarray(panel[:, j], dtype=float)
+        steps = np.diff(values)
+        if (j in named and _counts_up(values)) or np.abs(steps - steps.mean()).max() < 0.01 * abs(steps.mean()):
             found.append(int(j))
     return found
 

@@ -1,16 +1,15 @@
 """The labels of the user's data, and putting results back on them."""
 
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from statespace_em.data.spellings import readings
+from statespace_em.data.sequels import is_ruled, locate, matches, read_beside, row_before
 from statespace_em.data.time_faults import is_timed
-from statespace_em.data.times import following, has_calendar, steps_after
+from statespace_em.data.times import following, has_calendar
 
 
 def stack_index(keys: pd.Index, times: list[pd.Index]) -> pd.MultiIndex:
@@ -56,35 +55,72 @@ class Labels:
     def past(self, panel: int = 0) -> pd.Index:
         """Return the times to continue a panel from. A lone row needs the one before it to show the step."""
         time = self.times[panel]
-        has_step = len(time) > 1 or has_calendar(time) or isinstance(time, pd.RangeIndex)
-        return time if has_step or self.earlier is None else self.earlier.append(time)
+        return time if len(time) > 1 or is_ruled(time) or self.earlier is None else self.earlier.append(time)
+
+    def after(self, earlier: pd.Index | None) -> "Labels":
+        """Return the labels read as the sequel of the time `earlier`. A few labels alone may suggest other times."""
+        if earlier is None or self.keys is not None:
+            return self
+        time, index = self.times[0], self.index
+        if not is_timed(earlier) and not is_timed(index):
+            time = index.astype(object)
+        elif is_ruled(earlier) and (
+            index.dtype.kind in "iuO" or (index.dtype == earlier.dtype and not has_calendar(index))
+        ):
+            expected = following(earlier, len(index)).rename(index.name)
+            time = expected if any(matches(one, expected) for one in read_beside(earlier, index, "endog")) else time
+        return replace(self, times=[time], earlier=earlier)
+
+    def given(self, panel: int = 0) -> pd.Index:
+        """Return the times of a panel as the user spelled them."""
+        rows = slice(*self.starts[panel : panel + 2])
+        return self.index.get_level_values(-1)[rows if self.rows is None else self.rows[rows]]
+
+    def ahead(self, steps: int, panel: int = 0) -> pd.Index:
+        """Return the `steps` times after a panel; row numbers after plain labels."""
+        return following(self.past(panel) if is_timed(self.times[panel]) else self.times[panel], steps)
 
     def through(self, stop: int) -> pd.Index:
         """Return the times of the first panel, continued if they end before row `stop`."""
         time = self.times[0]
-        return time.append(following(self.past(), stop - len(time))) if stop > len(time) else time
+        return time.append(self.ahead(stop - len(time))) if stop > len(time) else time
 
     def row_of(self, key: Any) -> Any:
         """Return the row of a time that is spelled like the index, in the same reading; any other key as it is."""
-        time, index = self.times[0], self.index
-        if not isinstance(key, str) or self.keys is not None or not is_timed(time) or is_timed(index):
+        time, index = self.past(), self.index
+        if self.keys is not None or not is_timed(time):
             return key
-        if key in index:
+        # Numbers such as 200303 are dates if the index was given so. After `extend`, it holds their periods.
+        is_coded = isinstance(time, pd.PeriodIndex) or (isinstance(time, pd.DatetimeIndex) and index.dtype.kind in "iu")
+        is_code = is_coded and isinstance(key, int | np.integer) and key >= max(180001, len(index))
+        if not is_code and not (isinstance(key, str) and not is_timed(index)):
+            return key
+        if not isinstance(index, pd.PeriodIndex) and key in index:
             return int(index.get_loc(key))
-        with suppress(ValueError):
-            for one in readings(pd.Index([*index, key]), "endog"):
-                # An ISO date needs no help, and a part of one stands for a range of rows.
-                steps = steps_after(time, one.times[-1:]) if one.times[:-1].equals(time) and key[4:5] != "-" else None
-                if steps is not None and steps > 0:
-                    return len(time) - 1 + steps
+        # An ISO date needs no help, and a part of one stands for a range of rows.
+        found = None if str(key)[4:5] == "-" else locate(time, pd.Index([key]), index)
+        if found is not None and len(index) - 1 + found[0] >= 0:
+            return len(index) - 1 + found[0]
+        if is_code and index.dtype.kind in "iu" and len(str(key)) == len(str(index[0])):
+            raise KeyError(f"{key} is no date on the calendar of the index, which starts at {index[0]}")
         return key
+
+    def _locate(self, new: "Labels") -> tuple[int, pd.Index] | None:
+        if "array" in (self.kind, new.kind) or self.keys is not None or new.keys is not None:
+            return None
+        return locate(self.past(), new.index, self.index)
 
     def rows_before(self, new: "Labels") -> int | None:
         """Return how many rows after the first of one series the `new` one starts, if their labels tell."""
-        if "array" in (self.kind, new.kind) or self.keys is not None or new.keys is not None:
-            return None
-        steps = steps_after(self.past(), new.times[0])
-        return None if steps is None else len(self.times[0]) - 1 + steps
+        found = self._locate(new)
+        return None if found is None else len(self.times[0]) - 1 + found[0]
+
+    def time_before(self, new: "Labels") -> pd.Index | None:
+        """Return the time on this calendar before the `new` rows, if those need it to be read as these were."""
+        past, time = self.past(), new.times[0]
+        is_alike = type(time) is type(past) and getattr(time, "freq", None) == getattr(past, "freq", None)
+        found = None if has_calendar(new.index) or (is_alike and len(time) > 2) else self._locate(new)
+        return None if found is None else row_before(past, found[1])
 
     def relabelled(self, keys: pd.Index | None, times: list[pd.Index]) -> "Labels":
         """Return the labels of the same channels in other rows: the `times` of the panels `keys`."""

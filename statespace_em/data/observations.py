@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from statespace_em.data.labels import Labels, stack_index
-from statespace_em.data.panels import listed_panels, match_columns, read_panels, read_tables
-from statespace_em.data.times import continues, following
+from statespace_em.data.panels import are_names, listed_panels, match_columns, read_panels, read_tables
+from statespace_em.data.sequels import check_next, continues
+from statespace_em.data.time_faults import is_timed
+from statespace_em.data.times import following
 from statespace_em.data.values import as_numbers, as_table
 
 TRENDS = {"n": [], "c": ["const"], "ct": ["const", "trend"]}
@@ -191,34 +193,44 @@ def read_following(old: Observations, endog: Any, exog: Any, keeps_text: bool = 
     With `keeps_text`, dates that were given as text stay so where the old ones are text too.
     """
     labels = old.labels
-    if labels.keys is None and np.ndim(endog) < 2:
-        endog = _as_rows(endog, labels.columns, "endog")
-    if labels.keys is None and exog is not None and np.ndim(exog) < 2:
-        exog = _as_rows(exog, old.exog_columns, "exog")
+    if labels.keys is None:
+        endog = _as_rows(endog, labels.columns, "endog", labels.past())
+        exog = None if exog is None else _as_rows(exog, old.exog_columns, "exog", labels.past())
     new = read_observations(*old.conformed(endog, exog, is_sequel=True))
     check_widths(old, new)
     if (new.labels.keys is None) != (labels.keys is None):
         raise ValueError("the new endog must hold panels if, and only if, the model does")
+    if labels.keys is None and isinstance(exog, pd.DataFrame | pd.Series) and not _is_labelled(endog):
+        check_next(labels.past(), exog.index, "exog")
     times, dated = [], _is_labelled(endog) and labels.kind != "array"
     for number, time in enumerate(new.labels.times):
         key = None if new.labels.keys is None else new.labels.keys[number]
         if labels.keys is None or key in labels.keys:
             before = labels.past(0 if labels.keys is None else labels.panel_number(key))
-            given = new.labels.index if labels.keys is None else time
-            time = continues(before, given, "the new endog") if dated else following(before, len(time))
+            time = (
+                continues(before, new.labels.given(number), "the new endog") if dated else following(before, len(time))
+            )
         times.append(time)
     if keeps_text and dated and labels.keys is None and labels.index.dtype == new.labels.index.dtype != times[0].dtype:
         times = [new.labels.index]
     return replace(old, y=new.y, exog=new.exog, labels=labels.relabelled(new.labels.keys, times)).as_given()
 
 
-def _as_rows(data: Any, columns: pd.Index, name: str) -> Any:
-    """Read a flat sequence as one row if there are several columns, or if it is a Series on their names."""
+def _as_rows(data: Any, columns: pd.Index, name: str, past: pd.Index) -> Any:
+    """Read a flat sequence as one row if there are several columns, or if it is a Series on names rather than times."""
+    if np.ndim(data) > 1:
+        return data
     if not isinstance(data, pd.Series):
         return np.ma.atleast_1d(data) if len(columns) <= 1 else np.ma.atleast_2d(data)
-    if len(columns) <= 1 and (data.index.tolist() != columns.tolist() or not isinstance(data.index[0], str)):
+    if not len(columns):
         return data
+    if len(columns) == 1:
+        is_lone = len(data) == 1 and data.name not in columns and is_timed(past) and are_names(data.index)
+        if not (is_lone or (isinstance(columns[0], str) and columns[0] in data.index.tolist())):
+            return data
     row = conform(data.to_frame().T, columns, name, not are_default_names(columns, "y" if name == "endog" else "x"))
+    if data.name is not None:
+        check_next(past, pd.Index([data.name], tupleize_cols=False), name if name == "exog" else "the new endog")
     return as_numbers(row, name)
 
 

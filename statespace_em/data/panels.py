@@ -1,5 +1,7 @@
 """Any form of `endog` as a list of numeric panels with their labels."""
 
+import re
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import pairwise
@@ -7,11 +9,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statespace_em.data.labels import Labels, stack_index
-from statespace_em.data.spellings import readings
-from statespace_em.data.times import regular_time
+from statespace_em.data.readings import readings
+from statespace_em.data.times import is_lenient, regular_time
 from statespace_em.data.values import as_numbers, as_table, separator_hint
+
+# Fewer dates than this among the columns may well be names, such as those of contracts.
+_MANY_DATES = 12
+_TIME_OF_DAY = re.compile(r"morning|noon|evening|night|^[ap]m$", re.I)
 
 
 def listed_panels(data: Any) -> tuple[list[Any], pd.Index] | None:
@@ -55,13 +62,21 @@ def _first_reading(index: pd.Index) -> pd.Index | None:
     return None
 
 
-def are_dates(index: pd.Index) -> bool:
+def _are_dates(index: pd.Index) -> bool:
     """Return whether `index` starts with dates or periods, in any spelling."""
     return isinstance(_first_reading(index), pd.DatetimeIndex | pd.PeriodIndex)
 
 
-def _are_names(index: pd.Index) -> bool:
+def are_names(index: pd.Index) -> bool:
+    """Return whether `index` starts with text that is no time."""
     return index.nlevels == 1 and len(index) > 0 and isinstance(index[0], str) and _first_reading(index) is None
+
+
+def _suspect(fault: str, is_sure: bool) -> None:
+    """Refuse a layout that is surely at fault, and warn of one that may be meant. A saved one is never refused."""
+    if is_sure and not is_lenient():
+        raise ValueError(fault)
+    warnings.warn(f"Unless this is meant: {fault}.", ValueWarning, stacklevel=2)
 
 
 def _columns(table: pd.DataFrame | np.ndarray, original: Any, name: str, stem: str) -> pd.Index:
@@ -69,9 +84,11 @@ def _columns(table: pd.DataFrame | np.ndarray, original: Any, name: str, stem: s
         count = table.shape[1]
         return pd.Index([stem] if count == 1 and stem == "y" else [f"{stem}{j + 1}" for j in range(count)])
     check_unique(table.columns, name)
-    is_spelled = table.shape[1] > 2 and table.index.dtype.kind == "O" and are_dates(table.columns)
-    if isinstance(table.columns, pd.DatetimeIndex | pd.PeriodIndex) or (is_spelled and _are_names(table.index)):
-        raise ValueError(f"the columns of {name} are dates, but time must run down the rows; pass its transpose")
+    fault = f"the columns of {name} are dates, but time must run down the rows; pass its transpose"
+    if isinstance(table.columns, pd.DatetimeIndex | pd.PeriodIndex):
+        raise ValueError(fault)
+    if table.shape[1] >= _MANY_DATES and are_names(table.index) and _are_dates(table.columns):
+        _suspect(fault, table.shape[1] > len(table))
     return table.columns
 
 
@@ -134,11 +151,17 @@ def _group(index: pd.MultiIndex) -> tuple[pd.Index, list[np.ndarray]]:
         raise ValueError("a MultiIndex of endog needs rows, and one or more panel levels followed by time")
     if any((codes < 0).any() for codes in index.codes[:-1]):
         raise ValueError("a panel label in the index of endog is missing; fill it or drop the row")
-    if are_dates(index.levels[0]) and _are_names(index.levels[-1]):
-        raise ValueError("the MultiIndex of endog must end in time, but it starts with it; use swaplevel()")
     _, first, number = np.unique(np.column_stack(index.codes[:-1]), axis=0, return_index=True, return_inverse=True)
     number = np.argsort(np.argsort(first))[number.ravel()]
     rows = np.split(np.argsort(number, kind="stable"), np.cumsum(np.bincount(number))[:-1])
+    outer, inner = index.levels[0], index.levels[-1]
+    if are_names(inner) and _are_dates(outer):
+        # Days may be panels, but hardly if their rows are interleaved, or if they outnumber the rows in each.
+        is_sure = isinstance(outer, pd.DatetimeIndex | pd.PeriodIndex) or (
+            len(rows) > len(inner) and bool((np.diff(number) < 0).any())
+        )
+        if is_sure or (len(rows) > len(inner) and not any(_TIME_OF_DAY.search(str(name)) for name in inner)):
+            _suspect("the MultiIndex of endog must end in time, but it starts with it; use swaplevel()", is_sure)
     return index[np.sort(first)].droplevel(-1), rows
 
 

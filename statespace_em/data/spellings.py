@@ -1,16 +1,11 @@
-"""Row labels that are times in some spelling, such as text or 201912, and the ways to read them."""
+"""One label that is a time in some spelling, such as text or 201912, taken apart into its numbers."""
 
 import re
-from collections import Counter
 from functools import lru_cache
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?")
-_NUMBER = re.compile(r"[-+]?\d+(\.\d*)?(e[-+]?\d+)?")
 _CLOCK = re.compile(
     r"(?:^|[\s,_]+|(?<=\d)t)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
     r"\s*(?:utc|gmt|z)?\s*([+-]\d\d:?\d\d|[a-z]{3,4})?$"
@@ -33,28 +28,35 @@ _MONTHS = (
     "december dezember décembre diciembre dicembre dezembro",
 )
 _FILLERS = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(st|nd|rd|th|er)\b|\b(of|de)\b")
-_MARKS = {"q": "q", "k": "q", "t": "q", "m": "m", "w": "w", "h": "h", "s": "h", "day": "d", "days": "d"}
+_MARKS = {"q": "q", "k": "q", "t": "q", "m": "m", "w": "w", "h": "h", "s": "h", "day": "d", "days": "d", "fy": "f"}
 # From a label's shape (Y four digits, N one or two, M a month's name, and the marks) to what its numbers may mean:
-# year, month, day, quarter, half, week, the following year, elapsed days.
-_MEANINGS = {"YNN": "ymd", "YMN": "ymd", "NMY": "dmy", "MNY": "mdy", "MNN": "mdy", "NMN": "dmy ymd"}
-_MEANINGS |= {"NNY": "dmy mdy", "NNN": "dmy mdy ymd", "MN": "my md", "NM": "ym dm", "MY": "my", "YM": "ym"}
-_MEANINGS |= {"NY": "my", "YN": "yf ym yq yh", "YmN": "ym", "YwN": "yw", "YhN": "yh", "hNY": "hy", "Nd": "e", "": ""}
-_MEANINGS |= {"YqN": "yq", "qNY": "qy", "NqY": "qy", "qNN": "qy", "NqN": "qy yq"}
-_MONTHS_IN = {"m": 1, "q": 3, "h": 6}
+# year, month, day, quarter, half, the following year, elapsed days, and the week of ISO (w), of %W (v) or of %U (u).
+MEANINGS = {"YNN": "ymd", "YMN": "ymd", "NMY": "dmy", "MNY": "mdy", "MNN": "mdy", "NMN": "dmy ymd"}
+MEANINGS |= {"NNY": "dmy mdy", "NNN": "dmy mdy ymd", "MN": "my md", "NM": "ym dm", "MY": "my", "YM": "ym"}
+MEANINGS |= {"NY": "my", "YN": "yf ym yq yh yw yv yu", "YmN": "ym", "YwN": "yw yv yu", "YhN": "yh", "hNY": "hy"}
+MEANINGS |= {"YqN": "yq", "qNY": "qy", "NqY": "qy", "qNN": "qy", "NqN": "qy yq", "YY": "yf", "fY": "y"}
+MEANINGS |= {"Nd": "e", "": ""}
+# Rarer spellings, and how each becomes a day followed by a clock.
+_REWRITES = [
+    (re.compile(pattern), rewritten)
+    for pattern, rewritten in (
+        (r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", r"\1"),  # a week as pandas writes it
+        (r"^(\d{4})_(\d\d?)_", r"\1-\2-"),
+        (r"^(\d\d?)_(\d\d?)_(?=\d{4})", r"\1-\2-"),
+        (r"^((?:19|20)\d{6})[t _]?(\d\d)$", r"\1 \2:00"),
+        (r"^((?:19|20)\d{6})[t _]?(\d\d)(\d\d)(z?)$", r"\1 \2:\3\4"),
+        (r"^((?:19|20)\d{6})[t _]?(\d\d)(\d\d)(\d\d)(z?)$", r"\1 \2:\3:\4\5"),
+        (r"(?<= )(\d\d?) ?([ap]m)$", r"\1:00 \2"),
+        (r"( \d\d:\d\d:\d\d(?: \S+)?)( \d{4})$", r"\2\1"),  # ctime
+        (r"^(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? (\w.{4,}\d)$", r"\2 \1"),
+        (r"^[^\W\d]{2,}\.?,? +(?=\d+([/.-])\d\d?\1\d\d)", ""),  # a weekday in any language
+    )
+]
 
 
-class Reading(NamedTuple):
-    """The labels as times. Unless `is_whole`, as without a year, those serve only to check the order and the gaps.
+class Parts(NamedTuple):
+    """A label's shape, None if it is no time; the numbers of its day; its clock and its zone, in seconds."""
 
-    `is_dated` marks an order of day, month and year, to which another order may be a rival.
-    """
-
-    times: pd.Index
-    is_whole: bool = True
-    is_dated: bool = False
-
-
-class _Label(NamedTuple):
     shape: str | None
     numbers: tuple[int, ...] = ()
     seconds: float = 0.0
@@ -75,14 +77,17 @@ def _split_day(text: str) -> tuple[str | None, tuple[int, ...]]:
         numbers += [int(word)] if word.isdecimal() else months
     # "1.2.3" and "1:02.5" are no dates.
     is_other = shape == "NNN" and (":" in text or not re.search(r"^\d\d\D|\D\d\d$", text))
-    return shape if shape in _MEANINGS and not is_other else None, tuple(numbers)
+    return shape if shape in MEANINGS and not is_other else None, tuple(numbers)
 
 
-def _split(label: object) -> _Label:
+def split(label: object) -> Parts:
+    """Take a label apart."""
     text = str(label).strip().lower()
+    for pattern, rewritten in _REWRITES:
+        text = pattern.sub(rewritten, text)
     clock = _CLOCK.search(text)
     if clock is None:
-        return _Label(*_split_day(text)) if text else _Label(None)
+        return Parts(*_split_day(text)) if text else Parts(None)
     hour, minute, second, half, zone = clock.groups()
     hours = int(hour) if half is None else int(hour) % 12 + 12 * (half == "p")
     seconds = 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", "."))
@@ -90,118 +95,33 @@ def _split(label: object) -> _Label:
         offset = int(zone[0] + "1") * (int(zone[1:3]) + int(zone[-2:]) / 60)
     else:
         offset = _ZONES.get(zone, 0 if re.search("(utc|gmt|z)$", text) else np.nan)
-    return _Label(*_split_day(text[: clock.start()]), seconds, 3600 * offset)
+    return Parts(*_split_day(text[: clock.start()]), seconds, 3600 * offset)
 
 
-def _days(fields: dict[str, np.ndarray]) -> np.ndarray:
-    """Return the first day of what each label names, NaT where there is no such day."""
-    count = len(next(iter(fields.values())))
-    is_leap = "y" not in fields and ((fields["m"] == 2) & (fields["d"] == 29)).any()
-    year = fields.get("y", np.full(count, 2000 if is_leap else 2001))
-    if year.max() < 100:
-        # Two digits run on across a century, and the latest lies between 1950 and 2049.
-        year = np.unwrap(year, period=100).astype(int)
-        year = year - year.max() + (year.max() - 50) % 100 + 1950
-    unit = next((name for name in _MONTHS_IN if name in fields), None)
-    month = np.zeros(count, int) if unit is None else (fields[unit] - 1) * _MONTHS_IN[unit]
-    months = (12 * (year - 1970) + month).astype("M8[M]")
-    days = months.astype("M8[D]") + fields.get("d", 1) - 1
-    is_valid = (month >= 0) & (month < 12) & (days.astype("M8[M]") == months)
-    if "w" in fields:
-        days = np.busday_offset(days + 3, fields["w"] - 1, "backward", "Mon")
-        is_valid = (days + 3).astype("M8[Y]") == months.astype("M8[Y]")
-    if "f" in fields:
-        is_valid = fields["f"] == (year + 1) % 100
-    return np.where(is_valid, days, np.datetime64("NaT"))
+def split_all(labels: list[object]) -> list[Parts]:
+    """Take labels apart, with what only the others can tell: whether a word is a month, and a short year's century."""
+    texts = [str(label).strip().lower() for label in labels]
+    if _is_counter(texts):
+        return [Parts(None)] * len(texts)
+    parts = list(map(split, texts))
+    full = next((one for one in parts if one.shape in ("NNY", "NMY", "MNY", "YNN", "MY")), None)
+    if full is None or full.shape is None:
+        return parts
+    at, short = full.shape.index("Y"), full.shape.replace("Y", "N")
+    for i, one in enumerate(parts):
+        if one.shape == short:
+            year = full.numbers[at] + (one.numbers[at] - full.numbers[at] + 50) % 100 - 50
+            parts[i] = one._replace(shape=full.shape, numbers=(*one.numbers[:at], year, *one.numbers[at + 1 :]))
+    return parts
 
 
-def _read_as(meaning: str, labels: list[_Label]) -> Reading:
-    numbers, seconds, zones = (np.array([label[part] for label in labels]) for part in (1, 2, 3))
-    fields, clock = dict(zip(meaning, numbers.T, strict=True)), np.round(1e6 * seconds).astype("m8[us]")
-    if meaning == "e":
-        return Reading(pd.TimedeltaIndex(fields["e"].astype("m8[D]") + clock))
-    if not meaning:
-        return Reading(
-            pd.to_timedelta(np.unwrap(seconds, period=86400) if seconds.max() < 86400 else seconds, "s"), False
-        )
-    days = _days(fields)
-    if "y" not in fields:
-        dates = pd.DatetimeIndex(days)
-        elapsed = np.unwrap(np.nan_to_num(dates.day_of_year), period=365 + dates.is_leap_year.any()) + seconds / 86400
-        return Reading(pd.to_timedelta(elapsed, "D").where(dates.notna()), False)
-    times = pd.DatetimeIndex(days + clock)
-    if "d" not in fields:
-        freq = next((freq for name, freq in (("m", "M"), ("q", "Q"), ("w", "W"), ("f", "Y")) if name in fields), None)
-        return Reading(times if freq is None else times.to_period(freq))
-    if np.isnan(zones).any():
-        return Reading(times, is_dated=True)
-    # Across a clock change, days keep the local time and hours keep the universal one.
-    is_daily = len(set(zones)) > 1 and len(set(seconds)) == 1
-    return Reading(times if is_daily else (times - pd.to_timedelta(zones, "s")).tz_localize("UTC"), is_dated=True)
-
-
-def _is_time(label: object) -> bool:
-    return hasattr(label, "year") or isinstance(label, pd.Timedelta | Real)
-
-
-def _read_text(texts: list[object], n_others: int) -> tuple[list[Reading], object]:
-    """Return the readings of some labels, or the first stray one among times, of which there are `n_others` more."""
-    sample = texts[:: max(len(texts) // 25, 1)]
-    if not n_others and all(_split(one).shape is None and not _NUMBER.fullmatch(str(one).strip()) for one in sample):
-        return [], None
-    labels, total = [_split(text) for text in texts], len(texts) + n_others
-    is_number = [bool(_NUMBER.fullmatch(str(text).strip().lower())) for text in texts]
-    shapes = Counter(label.shape for label in labels if label.shape is not None)
-    shape, count = shapes.most_common(1)[0] if shapes else ("?", 0)
-    found = [Reading(pd.Index(pd.to_numeric(texts)))] if all(is_number) else []
-    fits = np.array(is_number if sum(is_number) > count else [label.shape == shape for label in labels])
-    if count == len(texts):
-        tried = [_read_as(meaning, labels) for meaning in _MEANINGS[shape].split(" ")]
-        found += [one for one in tried if not one.times.hasnans]
-        fits = max((one.times.notna() for one in tried), key=sum)
-        # Many impossible dates show that these are other numbers; a few are slips.
-        fits = fits & (fits.mean() > 0.9)
-    return found, texts[int(np.argmin(fits))] if not found and 2 * (fits.sum() + n_others) > total else None
-
-
-def readings(index: pd.Index, where: str) -> list[Reading]:
-    """Return each way to read `index` as times; none for other labels.
-
-    Raises
-    ------
-    ValueError
-        If most labels are times and one is not.
-    """
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) or not len(index):
-        return [Reading(index)]
-    if not isinstance(index.dtype, np.dtype) or index.dtype.kind == "O":
-        index = pd.Index(index.tolist(), name=index.name, tupleize_cols=False)
-        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
-            return [Reading(index)]
-    if index.dtype.kind in "iuf":
-        # Whole numbers may be dates such as 201912 or 20191231.
-        is_coded = index.dtype.kind != "f" and all(_split(end).shape in ("YN", "YNN") for end in index[[0, -1]])
-        coded = _read_text(index.tolist(), 0)[0][1:] if is_coded and (len(index) < 32 or np.ptp(np.diff(index))) else []
-        return [Reading(index), *(one._replace(times=one.times.rename(index.name), is_dated=False) for one in coded)]
-    labels = index.tolist()
-    if isinstance(labels[-1], int) and labels[-1] == len(labels) - 1 and not isinstance(labels[0], int):
-        return []  # labels that could only be continued with row numbers
-    is_iso = hasattr(labels[0], "year") or _ISO_DATE.fullmatch(str(labels[0]))
-    if is_iso and not any(isinstance(label, pd.Period | Real) for label in (labels[0], labels[-1])):
-        try:
-            return [Reading(pd.DatetimeIndex(pd.to_datetime(labels, format="ISO8601"), name=index.name))]
-        except (TypeError, ValueError):
-            labels = labels if any(isinstance(label, str) for label in labels) else list(map(str, labels))
-    places = [i for i, label in enumerate(labels) if not _is_time(label)]
-    found, stray = _read_text([labels[i] for i in places], len(labels) - len(places)) if places else ([], None)
-    if stray is not None:
-        other = next(label for label in labels if label != stray)
-        raise ValueError(
-            f"the index of {where} holds {stray!r}, which is no date or time among labels such as {other!r}. Drop that "
-            "row if it is a total, a note or a header; otherwise spell it like the others"
-        )
-    for number, one in enumerate(found if len(places) < len(labels) else ()):
-        merged = np.array(labels, dtype=object)
-        merged[places] = one.times.astype(object)
-        found[number] = one._replace(times=pd.Index(merged.tolist()))
-    return [one._replace(times=one.times.rename(index.name)) for one in found if one.times.dtype != object]
+def _is_counter(texts: list[str]) -> bool:
+    """Return whether one word is numbered throughout, as in gen1 or Set 2, and is not meant as a month."""
+    words = {text.rstrip("0123456789") for text in texts}
+    word = words.pop()
+    if words or len(texts) < 3 or not re.fullmatch(r"[^\W\d]+\W*", word):
+        return False
+    numbers = [int(text[len(word) :] or 0) for text in texts]
+    is_english = any(names.startswith(word.rstrip(" .-/'")) for names in _MONTHS)
+    is_day_or_year = max(numbers) <= 31 or {len(text) - len(word) for text in texts} == {2}
+    return min(numbers) < 1000 and not (is_english and is_day_or_year)

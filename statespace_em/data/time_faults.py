@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from statespace_em.data.spellings import Reading
+from statespace_em.data.readings import Reading
 
 # Steps may differ from the usual one by this share: rounded time stamps, or months of unequal length.
 JITTER = 0.25
@@ -54,11 +54,22 @@ def explain(index: pd.Index, found: list[Reading], where: str) -> str:
             f"If rows were dropped, {fill} so that they come back as NaN; if the rows are consecutive steps as they "
             "stand, use reset_index(drop=True)"
         )
-    if is_spelled and not is_timed(index):
-        remedy += ". pandas sorts and fills text as text, so first convert it with pandas.to_datetime and a format"
+    if is_spelled and (not is_timed(index) or fault.startswith(f"{where} is not evenly")):
+        remedy += f". pandas sorts and fills these labels as they stand, so first {_conversion(index, time)}"
     if len({tuple(one.times[[at, at + 1]]) for one in found if one.is_dated}) > 1:
         remedy += ". Day and month are ambiguous, and neither order is regular"
     return f"{fault}. {_misreading(time, at, is_spelled) or remedy}"
+
+
+def _conversion(index: pd.Index, time: pd.Index) -> str:
+    """Say how to turn labels into the times that they spell."""
+    if time.dtype.kind in "iuf":
+        return "convert them to numbers"
+    if not is_timed(index):
+        return "convert them with pandas.to_datetime and a format"
+    spelling = "%Y%m%d%H%M%S"[: len(str(index[0])) - 2]
+    periods = '.to_period("M")' * isinstance(time, pd.PeriodIndex)
+    return f'convert them with pandas.to_datetime(index.astype(str), format="{spelling}"){periods}'
 
 
 def _first_gap(time: pd.Index) -> tuple[int, str]:
@@ -95,7 +106,9 @@ def _misreading(time: pd.Index, at: int, is_spelled: bool) -> str | None:
     usual = np.median(np.abs(time[1:] - time[:-1]))
     is_jump = usual <= pd.Timedelta(hours=1) == abs(after - before - usual)
     if time.tz is None and is_jump and after.day_of_week == 6 and after.hour <= 4 and after.month in (3, 4, 9, 10, 11):
+        first = "Convert the text with pandas.to_datetime, a format and exact=False. " * is_spelled
         return (
-            'The clocks seem to have changed then. Give the dates their zone with tz_localize(zone, ambiguous="infer")'
+            f"The clocks seem to have changed then. {first}Give the dates their zone with tz_localize(zone, "
+            'ambiguous="infer")'
         )
     return None

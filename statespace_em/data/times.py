@@ -1,15 +1,17 @@
 """Time indexes: checking that rows are evenly spaced, and continuing them."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from statespace_em.data.spellings import Reading, readings
-from statespace_em.data.time_faults import JITTER, explain, faults, is_timed, steps_of
+from statespace_em.data.readings import Reading, readings
+from statespace_em.data.time_faults import explain, faults, is_timed, steps_of
 
 _is_lenient = ContextVar("statespace_em_lenient_times", default=False)
 
@@ -24,6 +26,11 @@ def lenient(is_on: bool = True) -> Iterator[None]:
         _is_lenient.reset(token)
 
 
+def is_lenient() -> bool:
+    """Return whether this runs within `lenient`."""
+    return _is_lenient.get()
+
+
 def regular_time(index: pd.Index, where: str) -> pd.Index:
     """Return `index` as times with their frequency, or as a range; labels that give no one time stay as they are.
 
@@ -32,12 +39,12 @@ def regular_time(index: pd.Index, where: str) -> pd.Index:
     ValueError
         If times are missing, repeated, out of order or unevenly spaced.
     """
-    if isinstance(index, pd.RangeIndex) and index.step > 0:
+    if isinstance(index, pd.RangeIndex) and index.step > 0 and (len(index) > 60 or index.start < 180001):
         return index
     try:
         regular = _regular_readings(index, where)
     except ValueError:
-        if not _is_lenient.get():
+        if not is_lenient():
             raise
         return index.astype(object)
     if not regular or not regular[0].is_whole or _rivals(regular):
@@ -77,7 +84,25 @@ def doubt_about(time: pd.Index) -> str | None:
             f"{other[at]:%Y-%m-%d}. The fit is the same, but forecasts get row numbers. Convert the index with "
             "pandas.to_datetime and a format."
         )
+    if not regular and not is_timed(time) and _years_fall(time):
+        return (
+            f"The index was not read as times, but runs from {time[0]!r} back to {time[-1]!r}. The rows are fitted in "
+            "that order: if they are newest first, use iloc[::-1]."
+        )
     return None
+
+
+def _years_fall(labels: pd.Index) -> bool:
+    """Return whether every label holds a year, and the years, or within one the numbers after it, fall."""
+    keys = []
+    for label in labels:
+        found = re.search(r"(?<!\d)(1[89]|20)\d\d(?!\d).*", str(label))
+        if found is None:
+            return False
+        keys.append([int(number) for number in re.findall(r"\d+", found[0])])
+    if len(keys) > 1 and keys[0][0] == keys[-1][0]:
+        return all(one > other for one, other in pairwise(keys))
+    return len(keys) > 1 and all(one[0] >= other[0] for one, other in pairwise(keys))
 
 
 def _with_calendar(time: pd.Index) -> pd.Index:
@@ -118,59 +143,12 @@ def following(time: pd.Index, steps: int) -> pd.Index:
     if len(time) < 2 or not is_timed(time):
         return pd.RangeIndex(len(time), len(time) + steps, name=time.name)
     if isinstance(time, pd.DatetimeIndex) and time[-1] - time[-2] >= pd.Timedelta(days=28):
-        months = _months(time[-1] - time[-2])
+        months = months_in(time[-1] - time[-2])
         return pd.DatetimeIndex([time[-1] + pd.DateOffset(months=months * k) for k in ahead.tolist()], name=time.name)
     step: Any = (time[-1] - time[0]) / (len(time) - 1)
     return pd.Index([time[-1] + k * step for k in ahead], name=time.name)
 
 
-def _months(span: pd.Timedelta) -> int:
+def months_in(span: pd.Timedelta) -> int:
+    """Return the nearest number of months."""
     return round(span.days / 30.436875)
-
-
-def continues(time: pd.Index, more: pd.Index, where: str) -> pd.Index:
-    """Return the labels of rows that come straight after `time`, or say why `more` does not."""
-    expected, given = following(time, len(more)), [more]
-    if is_timed(time):
-        given = [one.times for one in readings(more, where) if one.is_whole] or given
-        if isinstance(time, pd.DatetimeIndex) and time.tz is None and more.dtype.kind == "O":
-            given += [one.tz_localize(None) for one in given if getattr(one, "tz", None)]
-    if any(one.equals(expected) or one.tolist() == expected.tolist() for one in given):
-        return expected
-    if not has_calendar(time) and not isinstance(time, pd.RangeIndex):
-        more = next((one for one in given if is_timed(one) and not faults(time.append(one)).any()), given[0])
-        regular_time(time.append(more), where)
-        return more
-    at = next(i for i, (one, wanted) in enumerate(zip(given[0], expected, strict=True)) if one != wanted)
-    raise ValueError(
-        f"{where} must continue the model's index: expected {expected[at]} but found {more[at]}. Reindex it, "
-        "with NaN for rows that were not observed"
-    )
-
-
-def steps_after(time: pd.Index, other: pd.Index) -> int | None:
-    """Return how many steps after the last of `time` the rows `other` start; None if their calendar is another."""
-    kinds = [(one.dtype.kind in "iuf", getattr(one, "tz", None) is None) for one in (time, other)]
-    if kinds[0] != kinds[1] or not (kinds[0][0] or type(time) is type(other)) or not is_timed(time):
-        return None
-    if isinstance(time, pd.PeriodIndex) and time.dtype != other.dtype:
-        return None
-    steps = [_steps_to(time, label) for label in other[:2]]
-    is_on = all(step is not None and abs(step - round(step)) <= JITTER for step in steps)
-    return round(steps[0]) if is_on and (len(steps) < 2 or round(steps[1]) == round(steps[0]) + 1) else None
-
-
-def _steps_to(time: pd.Index, label: Any) -> Any:
-    last = time[-1]
-    if isinstance(time, pd.PeriodIndex):
-        return (label.ordinal - last.ordinal) / time.freq.n
-    if has_calendar(time) and (isinstance(time.freq, pd.offsets.Day) or not isinstance(time.freq, pd.offsets.Tick)):
-        label = label.tz_convert(last.tz) if last.tz else label
-        between = pd.date_range(min(last, label), max(last, label), freq=time.freq)
-        is_on = len(between) and (between[0], between[-1]) == (min(last, label), max(last, label))
-        return (len(between) - 1) * (1 if label > last else -1) if is_on else None
-    if len(time) < 2 and not (has_calendar(time) or isinstance(time, pd.RangeIndex)):
-        return None
-    step = following(time, 1)[0] - last
-    is_monthly = isinstance(time, pd.DatetimeIndex) and step >= pd.Timedelta(days=28)
-    return _months(label - last) / _months(step) if is_monthly else (label - last) / step

@@ -9,8 +9,6 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statespace_em.data.observations import concatenate, read_following
-from statespace_em.data.panels import are_dates
-from statespace_em.data.times import continues, has_calendar
 
 if TYPE_CHECKING:
     from statespace_em.framework.model import Model
@@ -100,10 +98,7 @@ def covering(model: ModelT, params: np.ndarray, first: int, stop: int, future: F
             message = "No row beyond the sample is asked for, so the new values of exog or of a matrix are not used."
             warnings.warn(message, ValueWarning, stacklevel=2)
         return model, 0
-    blank, past = np.full((stop - model.nobs, model.k_endog), np.nan), model._observations.labels.past()
-    index = future.exog.index if isinstance(future.exog, pd.DataFrame | pd.Series) else pd.RangeIndex(0)
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or (has_calendar(past) and are_dates(index)):
-        continues(past, index, "exog")
+    blank = np.full((stop - model.nobs, model.k_endog), np.nan)
     if first >= model.nobs:
         return resumed(model, params, blank, future), model.nobs
     return appended(model, blank, future), 0

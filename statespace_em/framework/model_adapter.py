@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
@@ -14,10 +15,11 @@ from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother, S
 
 from statespace_em.data.checks import check_memory
 from statespace_em.data.observations import Observations
-from statespace_em.data.times import has_calendar
+from statespace_em.data.sequels import is_ruled
 from statespace_em.engine import serial_blas
 from statespace_em.estimation.curvature import score_slopes
 from statespace_em.estimation.problem import Problem
+from statespace_em.framework.continuation import Context
 from statespace_em.framework.inference import harvey_information, row_scores
 from statespace_em.framework.options import read_flags, refuse_unheeded
 
@@ -53,6 +55,7 @@ class ModelAdapter(MLEModel):
     A subclass sets ``_param_names`` and implements `_problem`, `_trace` and `_write_ssm`.
     """
 
+    _context: Context
     # The parameters last used, if `ssm` does not hold them yet.
     _pending: np.ndarray | None = None
     # Whether a simulation smoother reads `ssm` without asking the model, so that nothing may be left pending.
@@ -61,11 +64,12 @@ class ModelAdapter(MLEModel):
     _held: dict[int, float] = {}
 
     def __init__(self, observations: Observations, k_states: int, k_posdef: int, options: dict[str, Any]) -> None:
-        self._observations, self._options, labels = observations, options, observations.labels
+        labels = observations.labels.after(self._context.earlier)
+        self._observations, self._options = replace(observations, labels=labels), options
         self._local = _PerThread()
         endog, time = observations.y, labels.times[0]
         # statsmodels can continue only ranges and calendars. It gets row numbers in place of other labels.
-        self._numbered = labels.keys is not None or not (has_calendar(time) or isinstance(time, pd.RangeIndex))
+        self._numbered = labels.keys is not None or not is_ruled(time)
         if labels.kind != "array":
             endog = pd.DataFrame(endog, None if self._numbered else time, labels.names, copy=False)
         super().__init__(endog, k_states, k_posdef=k_posdef, tolerance=0)

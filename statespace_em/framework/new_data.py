@@ -59,8 +59,11 @@ def apply(
     fit_kwargs: dict[str, Any] | None,
 ) -> ResultsT:
     """Do the work of ``results.apply``, where `data` holds ``endog`` and ``exog``."""
-    old, context = results.model, {} if copy_start else UNRELATED
+    old, context = results.model, {"earlier": None} if copy_start else UNRELATED
     model = old._clone(*data, options, **context)
+    if (earlier := results._labels.time_before(model._observations.labels)) is not None:
+        context = context | {"earlier": earlier}
+        model = old._clone(*data, options, **context)
     check_widths(old._observations, model._observations)
     labels, has_slope = model._observations.labels, model._options.get("trend") == "ct"
     before = results._labels.rows_before(labels) if has_slope else None

@@ -40,7 +40,8 @@ def read_request(
     if dynamic is None or isinstance(dynamic, bool | np.bool_):
         blind = first if dynamic else None
     else:
-        blind = first + int(dynamic) if isinstance(dynamic, int | np.integer) else model._position(dynamic)
+        is_offset = isinstance(dynamic, int | np.integer) and model._observations.labels.row_of(dynamic) == dynamic
+        blind = first + int(dynamic) if is_offset else model._position(dynamic)
         if blind < 0:
             raise ValueError(f"dynamic={dynamic!r} lies before the first row")
     return Request(first, stop, blind, model._row_labels(first, stop) if index is None else index, future)

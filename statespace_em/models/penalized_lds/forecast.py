@@ -12,7 +12,6 @@ from statespace_em.data.arguments import check_level
 from statespace_em.data.checks import check_memory
 from statespace_em.data.labels import Labels
 from statespace_em.data.observations import trend_columns
-from statespace_em.data.times import following
 from statespace_em.models.penalized_lds.channels import Channels, spans
 from statespace_em.models.penalized_lds.collapse import SmoothedStates
 from statespace_em.models.penalized_lds.parameters import WideParams, state_names
@@ -50,7 +49,7 @@ class PenalizedLDSForecast:
         self, params: WideParams, channels: Channels, smoothed: SmoothedStates, labels: Labels, trend: str, steps: int
     ) -> None:
         self._params, self._channels, self._final_cov, self._steps = params, channels, smoothed.final_cov, steps
-        times = [following(time, steps) for time in labels.times]
+        times = [labels.ahead(steps, panel) for panel in range(len(labels.times))]
         self._labels = labels.relabelled(labels.keys, times)
         states, current = np.empty((len(times), steps, len(params.transition))), smoothed.final_state
         with np.errstate(over="ignore", invalid="ignore"):

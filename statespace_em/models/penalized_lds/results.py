@@ -44,6 +44,11 @@ _IDLE = 1e-6
 _IGNORED = "channels that were set aside have other values in these data, which are ignored"
 
 
+def _checked(labels: Labels) -> Labels:
+    """Return saved labels with their times read as they are today."""
+    return replace(labels, times=[regular_time(time, "endog") for time in labels.times]).after(labels.earlier)
+
+
 class PenalizedLDSResults:
     """The results of `PenalizedLDS`. Tables of rows by channels are computed when first used.
 
@@ -307,6 +312,7 @@ class PenalizedLDSResults:
         if fit_kwargs and not refit:
             raise ValueError("fit_kwargs needs refit=True")
         old, (panels, labels) = self.model, self._read(endog)
+        labels = labels.after(self._labels.time_before(labels))
         params, channels = self._later(self._labels.rows_before(labels) or 0)
         model = old._create(panels, labels, channels, old._options, old._has_initial_cov)
         is_kept = copy_initialization or self._labels.keys is not None
@@ -329,7 +335,9 @@ class PenalizedLDSResults:
     ) -> "PenalizedLDSResults":
         """Return the results on a copy of the data followed by new rows, otherwise as `apply`."""
         old = self._labels.wrap(np.concatenate(self.model._wide.panels))
-        return self.apply(concatenate(old, self._following(endog, keeps_text=True)), refit, fit_kwargs, True)
+        whole = concatenate(old, self._following(endog, keeps_text=True))
+        with lenient():  # the new rows have been checked, and the old ones may come from a saved file
+            return self.apply(whole, refit, fit_kwargs, True)
 
     def extend(self, endog: Any) -> "PenalizedLDSResults":
         """Return the results on new rows alone, with the filter carrying on from the last row."""
@@ -337,15 +345,18 @@ class PenalizedLDSResults:
         params, channels = self._later(self.nobs)
         params.first_mean[:] = params.transition @ self._smoothed.final_state[0]
         params.initial_root[:] = symmetric_root(self._smoothed.final_cov[0])
-        model = self.model._create(*self._read(self._following(endog)), channels, self.model._options, True)
+        panels, labels = self._read(self._following(endog))
+        model = self.model._create(
+            panels, labels.after(self._labels.times[0][-1:]), channels, self.model._options, True
+        )
         return self._carried(model, params, [])
 
     def panel(self, label: Any) -> "PenalizedLDSResults":
         """Return the results on one panel, with the shared parameters."""
         number, labels, model = self._labels.panel_number(label), self._labels, self.model
-        own = pd.DataFrame(model._wide.panels[number], labels.times[number], labels.columns, copy=False)
+        panels, own = [model._wide.panels[number]], labels.relabelled(None, [labels.times[number]])
         return self._carried(
-            model._create(*self._read(own), self._channels, model._options, model._has_initial_cov), self._params, []
+            model._create(panels, own, self._channels, model._options, model._has_initial_cov), self._params, []
         )
 
     def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> Figure:
@@ -377,8 +388,12 @@ class PenalizedLDSResults:
     @classmethod
     def _restore(cls, model_class: type["PenalizedLDS"], state: dict[str, Any]) -> "PenalizedLDSResults":
         labels, channels = Labels(**state["labels"]), Channels(**state["channels"])
-        with lenient():
-            labels = replace(labels, times=[regular_time(time, "endog") for time in labels.times])
+        try:
+            labels = _checked(labels)
+        except ValueError:
+            with lenient():
+                labels = _checked(labels)
+            announce(input_notes(labels, state["panels"][0], ()), 5)
         model = model_class._create(state["panels"], labels, channels, state["options"], state["has_initial_cov"])
         params = model._shape.zeros()
         for name in WideParams._fields[1:]:
