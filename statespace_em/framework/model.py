@@ -227,9 +227,6 @@ class Model(ModelAdapter, Generic[ResultsT]):
         model._context = context
         with lenient(context.is_lenient):
             model.__init__(endog, **options, **({} if exog is None else {"exog": exog}))  # type: ignore[misc]
-        if context.earlier is not None:
-            labels = replace(model._observations.labels, earlier=context.earlier)
-            model._observations = replace(model._observations, labels=labels)
         return model
 
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
