@@ -33,14 +33,40 @@ def test_seals_as_five_populations(seals):
     model = se.LinearStateSpace(
         seals, 5, transition="identity", state_intercept="full", state_cov="diagonal", obs_cov="scalar"
     )
-    with pytest.warns(EstimationWarning, match="higher log-likelihood 19.794"):
-        results = model.fit()
-    assert_reaches(results, 19.13936, 5)
-    assert results.params["obs_var"] == pytest.approx(0.00849, abs=1e-5)
-    # The published maximum is the interior one. A higher point has no process noise in Puget Sound.
-    highest = model.fit(n_starts=8)
-    assert model.ssm.loglike() == pytest.approx(highest.llf) and highest.llf > results.llf + 0.6
-    assert highest.params["state_var.PSnd"] < 1e-10
+    results = model.fit()
+    # The highest point has no process noise in Puget Sound. The published maximum is the interior one.
+    assert_reaches(results, 19.794, 3)
+    assert model.ssm.loglike() == pytest.approx(results.llf) and results.params["state_var.PSnd"] < 1e-10
+    assert "results.maxima" in str(results.summary())
+    interior = model.fit(results.maxima.query("not boundary")["params"].iloc[0])
+    assert_reaches(interior, 19.13936, 5)
+    assert interior.params["obs_var"] == pytest.approx(0.00849, abs=1e-5)
+
+
+def test_aicc_by_cells_chooses_four_seal_regions(outside_data):
+    counts = outside_data("harborSeal.csv").iloc[:, [1, 2, 3, 4, 5, 6, 8, 9, 10, 11, 12]]
+    for regions, published in (("nniippssnsi", -96.01), ("NNNNNNSSNSN", -81.24)):
+        names = list(dict.fromkeys(regions))
+        results = se.LinearStateSpace(
+            counts,
+            len(names),
+            transition="identity",
+            design=[[int(region == name) for name in names] for region in regions],
+            state_intercept="full",
+            obs_intercept=[0 if regions.index(region) == j else f"a{j}" for j, region in enumerate(regions)],
+            state_cov="scalar",
+            obs_cov="scalar",
+        ).fit()
+        assert results.aicc_cells == pytest.approx(published, abs=0.01)
+
+
+def test_three_plankton_trends_have_the_best_aic(outside_data):
+    frame = z_scored(
+        plankton(outside_data, 1980, 1989)[["Cryptomonas", "Diatoms", "Greens", "Unicells", "Other.algae"]]
+    )
+    options = {"transition": "identity", "design": "lower", "state_cov": "identity", "initial_state": (0, 5)}
+    two, three = (se.LinearStateSpace(frame, k, obs_cov="full", **options).fit() for k in (2, 3))
+    assert three.llf == pytest.approx(-762.5, abs=0.05) and three.aic < two.aic
 
 
 def test_seals_as_one_population(seals):
@@ -107,6 +133,9 @@ def test_inflation_on_interest(outside_data):
         obs_cov=[["r"]],
         initial_state=([1.0], [[0.01]]),
     ).fit()
+    # The published maximum is the interior one. At a higher point the coefficient has no noise.
+    assert results.params["q"] < 1e-10
+    results = results.model.fit(results.maxima.query("not boundary")["params"].iloc[0])
     p = results.params
     found = [p["phi"], p["a"], p["c"] / (1 - p["phi"]), p["q"] ** 0.5, p["r"] ** 0.5]
     np.testing.assert_allclose(found, [0.866, -0.686, 0.788, 0.115, 1.135], atol=2e-3)

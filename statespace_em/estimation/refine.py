@@ -109,7 +109,7 @@ def _whitening(near: Neighbourhood, first: bool) -> tuple[np.ndarray, int]:
 
 def climb(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
     """Run the optimiser until its gradient vanishes, whitening afresh whenever progress is slow."""
-    size = len(ascent.params)
+    size, first = len(ascent.params), ascent.params
     budget = optimizer.budget(size)
     try:
         while ascent.iterations < budget:
@@ -120,6 +120,8 @@ def climb(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
             ascent = optimize(near, basis, optimizer, ascent, min(budget - ascent.iterations, patience))
             if ascent.converged or ascent.llf - before.llf < TOLERANCE or ascent.iterations == before.iterations:
                 return ascent
+            if reason := problem.degeneracy(ascent.params, [first]):
+                return ascent.failed(reason)
     except Infeasible as error:
         return ascent.failed(str(error))
     return optimizer.exhausted(ascent)

@@ -57,6 +57,7 @@ class Maximum(NamedTuple):
     ascent: Ascent
     others: Sequence[Ascent] = ()
     reached: Sequence[float] = ()
+    n_unbounded: int = 0
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,9 @@ class Search(Generic[ProblemT]):
             if further := search.survey(rivals, best.ascent, plan):
                 best, rivals = search.choose(search.rivals(rivals + further, plan), plan, best)
         others = [trial.ascent for trial in rivals if trial is not best]
-        return Maximum(best.em, best.ascent, others, [trial.ascent.llf for trial in rivals])
+        return Maximum(
+            best.em, best.ascent, others, [one.llf for _, one in rivals], len(trials + further) - len(rivals)
+        )
 
     def explore(self, plan: Plan) -> list[Trial]:
         """Run EM and then the optimiser. If there is a reserve, starts that EM has brought together share a climb."""
@@ -113,32 +116,25 @@ class Search(Generic[ProblemT]):
             return []
         if not survey.is_doubtful(problem, best, ascents):
             return []
-        brief = replace(self, optimizer=replace(self.optimizer, maxiter=survey.brief_limit(size), may_score=False))
+        steady = replace(self, optimizer=replace(self.optimizer, may_score=False))
+        brief = replace(self, optimizer=replace(steady.optimizer, maxiter=survey.brief_limit(size)))
         ascents = [one for one in ascents if not problem.degeneracy(one.params, plan.starts)]
         found: list[Trial] = []
         count, spent = 0, 0.0
         while spent < survey.BUDGET and not survey.is_complete(ascents, count):
             starts = [*(plan.reserve() if plan.reserve and not count else ()), *plan.further(survey.ROUND)]
             trials = brief.each(Search._try, starts)
-            proper = [trial for trial in trials if not problem.degeneracy(trial.ascent.params, plan.starts)]
+            proper = [i for i, (_, one) in enumerate(trials) if not problem.degeneracy(one.params, plan.starts)]
+            floor = max([one.llf for one in ascents] + [trials[i].ascent.llf for i in proper], default=0) - survey.NEAR
+            unfinished = [i for i in proper if not trials[i].ascent.converged and trials[i].ascent.llf > floor]
+            chosen = sorted(unfinished, key=lambda i: -trials[i].ascent.llf)[:2]
+            for i, trial in zip(chosen, steady.each(Search._resume, [trials[i] for i in chosen]), strict=True):
+                trials[i] = trial
+                if problem.degeneracy(trial.ascent.params, plan.starts):
+                    proper.remove(i)
             spent += sum(survey.work(problem, size, em.iterations, one.iterations) for em, one in trials)
-            if proper:
-                top = max(one.llf for one in ascents + [trial.ascent for trial in proper])
-                proper, iterations = self._promote(proper, top, plan)
-                spent += survey.work(problem, 0, 0, iterations)
-            found, ascents, count = found + proper, ascents + [trial.ascent for trial in proper], count + survey.ROUND
+            found, ascents, count = found + trials, ascents + [trials[i].ascent for i in proper], count + survey.ROUND
         return found
-
-    def _promote(self, trials: list[Trial], top: float, plan: Plan) -> tuple[list[Trial], int]:
-        """Finish the two highest climbs that were cut short near `top`, and count the iterations that this took."""
-        close = [i for i, (_, one) in enumerate(trials) if not one.converged and one.llf > top - survey.NEAR]
-        chosen, trials = sorted(close, key=lambda i: -trials[i].ascent.llf)[:2], trials.copy()
-        steady = replace(self, optimizer=replace(self.optimizer, may_score=False))
-        iterations, lost = 0, []
-        for i, trial in zip(chosen, steady.each(Search._resume, [trials[i] for i in chosen]), strict=True):
-            iterations, trials[i] = iterations + trial.ascent.iterations - trials[i].ascent.iterations, trial
-            lost += [i] if self.problem.degeneracy(trial.ascent.params, plan.starts) else []
-        return [trial for i, trial in enumerate(trials) if i not in lost], iterations
 
     def choose(self, rivals: list[Trial], plan: Plan, finished: Trial | None = None) -> tuple[Trial, list[Trial]]:
         """Finish the highest trial, or the next if that one then runs off. Return it, and the rivals with it."""

@@ -1,5 +1,6 @@
 """statsmodels' exact diffuse filter, made indifferent to the units and offsets of the states."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,15 @@ class ScaledSmoother(SimulationSmoother):
 
     statsmodels gives each such state the same infinite variance and ends the phase by an absolute threshold, which
     a regressor far from 1 never meets, or meets at once.
+
+    Attributes
+    ----------
+    exact_moments : callable, optional
+        Gives the predicted state of a row and its covariance. They replace the recursion's where the phase ends,
+        since that loses the fourth power of a regressor's offset in rounding errors.
     """
+
+    exact_moments: Callable[[int], tuple[np.ndarray, np.ndarray]] | None = None
 
     def _reach(self) -> np.ndarray:
         """Return how much a unit of each state moves the channels, directly or else through other states."""
@@ -46,9 +55,14 @@ class ScaledSmoother(SimulationSmoother):
             next(kalman)
             if rank and t < kalman.nobs_diffuse:
                 rank -= min(int((cells[..., t].diagonal() > kalman.tolerance_diffuse).sum()), rank)
-                following = covs[..., t + 1 if covs.shape[2] > self.nobs else 1]
+                place = t + 1 if covs.shape[2] > self.nobs else 1
+                following = covs[..., place]
                 values, vectors = np.linalg.eigh(following * units)
                 values[: len(values) - rank] = 0
                 following[:] = vectors * values @ vectors.T / units
+                if not rank and self.exact_moments and t + 1 < self.nobs:
+                    mean, cov = self.exact_moments(t + 1)
+                    np.asarray(kalman.predicted_state)[:, place] = mean
+                    np.asarray(kalman.predicted_state_cov)[..., place] = cov
         np.asarray(kalman.loglikelihood)[0] += 0.5 * np.log(first[states, states]).sum()
         return kalman

@@ -351,7 +351,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
             given = None if start_params is None else given_start(self, start_params, transformed)
             plan = self._plan(n_starts, rng) if given is None else self._plan_from(given, n_starts, rng)
             search = self._search(plan, em_iter, optimizer, 1 if threads > 1 else n_jobs, cov_type)
-            em, ascent, others, reached = self._maximize(search, plan)
+            em, ascent, others, reached, n_unbounded = self._maximize(search, plan)
             maxima = peaks(search.problem, ascent, others)
             params = self._complete(ascent.params)
             errors = None if return_params else covariance(self, params, fixed, cov_type, ascent)
@@ -362,9 +362,18 @@ class Model(ModelAdapter, Generic[ResultsT]):
         }
         verdict = {name: getattr(ascent, name) for name in ("converged", "reason", "iterations")}
         record = FitRecord.of(
-            em, any(em.penalty), settings, **verdict, fopt=-ascent.llf / self.nobs, start_llfs=list(reached)
+            em,
+            any(em.penalty),
+            settings,
+            **verdict,
+            fopt=-ascent.llf / self.nobs,
+            start_llfs=list(reached),
+            n_unbounded=n_unbounded,
         )
         record = record.with_maxima([one._replace(params=self._complete(one.params)) for one in maxima], len(reached))
+        if n_unbounded and ascent.converged:
+            text = f"From {n_unbounded} starts the likelihood rose without bound. This is the highest regular maximum."
+            record = record.noting(Note(text))
         return self._conclude(Estimate(params, fixed, cov_type, record, errors), return_params, muted)
 
     def _plan_from(self, given: np.ndarray, n_starts: int | None, rng: Seed) -> Plan:

@@ -1,5 +1,7 @@
 """A linear model as statsmodels represents it, where the state equation at t describes the step to t + 1."""
 
+from functools import partial
+
 import numpy as np
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.kalman_filter import (
@@ -11,7 +13,7 @@ from statsmodels.tsa.statespace.kalman_filter import (
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 from statespace_em.analysis.dynamics import stationary_cov
-from statespace_em.engine import KINDS, Dataset, Initial, System, states_of
+from statespace_em.engine import KINDS, Dataset, Engine, Initial, System, states_of
 from statespace_em.framework.diffuse_filter import ScaledSmoother
 
 # A representation can be exactly diffuse only in its first row; later panels restart with this variance.
@@ -39,7 +41,9 @@ def _initialization(mean: np.ndarray, cov: np.ndarray, diffuse: np.ndarray) -> I
         return Initialization(len(mean), "known", constant=mean, stationary_cov=cov)
     # statsmodels' blocks are ranges, but the other states may lie apart and be correlated. Later blocks overrule.
     mixed = Initialization(len(mean))
-    mixed.set((0, len(mean)), "known", constant=mean, stationary_cov=cov)
+    mixed.set(0, "diffuse")
+    mixed.set((1, len(mean)), "diffuse")
+    mixed.blocks = {tuple(range(len(mean))): Initialization(len(mean), "known", constant=mean, stationary_cov=cov)}
     mixed.blocks |= {(state,): Initialization(1, "diffuse") for state in np.flatnonzero(diffuse).tolist()}
     return mixed
 
@@ -99,6 +103,14 @@ def write_representation(
         setattr(ssm, name, np.array(np.moveaxis(values, 0, -1), order="F"))
 
 
+def state_before(system: System, data: Dataset, initial: Initial, row: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the engine's mean and covariance of the state at `row` of one series, given the rows before it."""
+    varying = {name: values[: row + 1] for name, values in data.varying.items()}
+    before = Dataset(np.vstack([data.y[:row], np.full(data.y.shape[1], np.nan)]), data.u[: row + 1], varying=varying)
+    final = Engine(before, len(system.state_cov), initial).trace(system.pack(), "final", check=False)
+    return final["final_state"][0], final["final_cov"][0]
+
+
 def panel_representations(
     system: System, data: Dataset, shocks: tuple[np.ndarray, np.ndarray], initial: Initial
 ) -> list[SimulationSmoother]:
@@ -109,6 +121,7 @@ def panel_representations(
         ssm = ScaledSmoother(data.y.shape[1], len(system.state_cov), k_posdef=len(shocks[1]), tolerance=0)
         ssm.bind(own.y)
         write_representation(ssm, system, own, shocks, initial)
+        ssm.exact_moments = partial(state_before, system, own, initial)
         out.append(ssm)
     return out
 

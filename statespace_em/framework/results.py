@@ -135,21 +135,8 @@ class Results(ResultsAdapter):
             return np.sqrt(self._covariance.variances)
 
     @property
-    def zvalues(self) -> np.ndarray:
-        """The estimates over their standard errors; NaN for a variance at zero, where no such test holds."""
-        with np.errstate(all="ignore"):
-            ratios = self.params / self.bse
-        ratios[self._covariance.zeros(self.params)] = np.nan
-        return ratios
-
-    tvalues = zvalues
-
-    def conf_int(self, alpha: float = 0.05, *args: Any, **kwargs: Any) -> np.ndarray:
-        """Return Wald intervals of level 1 - `alpha`. That of a variance at zero starts there."""
-        limits = np.array(super().conf_int(alpha, *args, **kwargs))
-        if len(limits) == len(self.params):
-            limits[self._covariance.zeros(self.params), 0] = 0
-        return limits
+    def _zeros(self) -> np.ndarray:
+        return self._covariance.zeros(self.params)
 
     @property
     def aicc_cells(self) -> float:

@@ -132,6 +132,28 @@ class ResultsAdapter(MLEResults):
         return self.nobs_effective - self.df_model
 
     @property
+    def _zeros(self) -> np.ndarray:
+        """The positions of the variances that are estimated as zero."""
+        raise NotImplementedError
+
+    @property
+    def zvalues(self) -> np.ndarray:
+        """The estimates over their standard errors; NaN for a variance at zero, where no such test holds."""
+        with np.errstate(all="ignore"):
+            ratios = self.params / self.bse
+        ratios[self._zeros] = np.nan
+        return ratios
+
+    tvalues = zvalues
+
+    def conf_int(self, alpha: float = 0.05, *args: Any, **kwargs: Any) -> np.ndarray:
+        """Return Wald intervals of level 1 - `alpha`. That of a variance at zero starts there."""
+        limits = np.array(super().conf_int(alpha, *args, **kwargs))
+        if len(limits) == len(self.params):
+            limits[self._zeros, 0] = 0
+        return limits
+
+    @property
     def filter_results(self) -> _Lazy:
         """Statsmodels' filter output, computed on first use."""
         return _Lazy(self)
@@ -312,6 +334,7 @@ class ResultsWrapper(MLEResultsWrapper):
 
 
 wrapper.populate_wrapper(ResultsWrapper, MLEResults)
+ResultsWrapper.conf_int = wrapper.make_wrapper(ResultsAdapter.conf_int, "columns")
 
 
 def unwrap(results: T) -> T:

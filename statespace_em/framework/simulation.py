@@ -6,9 +6,9 @@ import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from statespace_em.data.arguments import check_count
-from statespace_em.engine import Dataset, Engine
 from statespace_em.estimation.coordinates import semidefinite_cholesky
 from statespace_em.framework.continuation import Future, covering, take_future
+from statespace_em.framework.representation import state_before
 
 if TYPE_CHECKING:
     from statespace_em.framework.model import Model
@@ -41,11 +41,7 @@ def _state_before(model: "Model", params: np.ndarray, row: int) -> tuple[np.ndar
     """Return the moments of the state at `row` given the rows before it. A diffuse first state is taken as smoothed."""
     if row == 0 and model._n_diffuse:
         return model._trace(params, "state")["state"][0], np.zeros((model.k_states, model.k_states))
-    system, data = model._as_linear(params)
-    varying = {name: values[: row + 1] for name, values in data.varying.items()}
-    before = Dataset(np.vstack([data.y[:row], np.full(model.k_endog, np.nan)]), data.u[: row + 1], varying=varying)
-    final = Engine(before, model.k_states, model._initial).trace(system.pack(), "final")
-    return final["final_state"][0], final["final_cov"][0]
+    return state_before(*model._as_linear(params), model._initial, row)
 
 
 def impulse_responses(model: "Model", params: np.ndarray, steps: int, impulse: Any, kwargs: dict[str, Any]) -> Any:

@@ -37,7 +37,7 @@ def summarize(
     grouped = len(results.params) > LARGE and "display_params" not in options
     defaults = {"model_name": name, "display_max_endog": 4, "display_params": not grouped}
     summary = results._plain_summary(alpha, start, title, **(defaults | options))
-    _blank_zeros(summary, {results.param_names[i] for i in results._covariance.zeros(results.params)})
+    _blank_zeros(summary, {results.param_names[i] for i in results._zeros})
     if grouped:
         summary.tables.insert(1, _by_family(results, alpha))
         lines.append("For each parameter see params, bse and pvalues, or summary(display_params=True).")

@@ -52,7 +52,8 @@ class LinearStateSpaceResults(LinearResults):
             cycles = np.array(words) == "stationary"
             is_doubted, effect = (transition.index[np.ix_(cycles, cycles)] >= 0).any(), "pulls their roots towards zero"
         else:
-            is_doubted, effect = self._estimate.record.verdict == "NO", "can leave the likelihood without a maximum"
+            is_doubted = self._estimate.record.verdict == "NO" or self.mle_retvals.get("n_unbounded")
+            effect = "lets the likelihood grow without bound"
         text = (
             f'The model has both trends and stationary states, and initial_state="{choice}" '
             f"for the latter {effect}. Use {as_argument(words)}."
