@@ -7,7 +7,10 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statespace_em as se
 
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning"),
+    pytest.mark.usefixtures("whole_search"),
+]
 
 
 def z_scored(frame):

@@ -9,12 +9,12 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statespace_em as se
 
-pytestmark = pytest.mark.usefixtures("any_doubts")
+pytestmark = pytest.mark.usefixtures("any_doubts", "whole_search")
 GERMAN = 100 * sm.datasets.interest_inflation.load_pandas().data[["Dp", "R"]]
 
 
 @pytest.fixture(scope="module")
-def rough():
+def rough(whole_search):
     return se.EmbeddedVAR(GERMAN, 1).fit()
 
 

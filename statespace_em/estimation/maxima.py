@@ -51,4 +51,4 @@ def peaks(problem: Problem, best: Ascent, others: Sequence[Ascent]) -> list[Peak
     """Return the point that a search chose, and the lower maxima that its other climbs converged to."""
     lower = [one for one in others if one.llf < best.llf - SAME]
     found = [peak_at(problem, group[0], len(group)) for group in by_height([one for one in lower if one.converged])]
-    return [peak_at(problem, best, 1 + len(others) - len(lower)), *found]
+    return [peak_at(problem, best, 1 + sum(abs(one.llf - best.llf) <= SAME for one in others)), *found]

@@ -12,6 +12,7 @@ from statespace_em.estimation import survey
 from statespace_em.estimation.ascent import TOLERANCE, Ascent, Optimizer
 from statespace_em.estimation.confirm import confirm
 from statespace_em.estimation.em import EMRun, run_em
+from statespace_em.estimation.maxima import SAME
 from statespace_em.estimation.parallel import count_workers, run_all
 from statespace_em.estimation.problem import LARGE, Problem
 from statespace_em.estimation.refine import climb
@@ -20,6 +21,8 @@ T = TypeVar("T")
 ProblemT = TypeVar("ProblemT", bound=Problem)
 # EM hands over to BFGS once an iteration gains less than this per row.
 HANDOVER = 1e-4
+# How many of the highest points may fail the Hessian's check before the search gives up.
+_ATTEMPTS = 3
 
 
 class Plan(NamedTuple):
@@ -111,45 +114,53 @@ class Search(Generic[ProblemT]):
     def survey(self, rivals: list[Trial], best: Ascent, plan: Plan) -> list[Trial]:
         """Where higher maxima are likely, try rounds of further starts until they find nothing new."""
         problem, size, ascents = self.problem, len(best.params), [trial.ascent for trial in rivals]
-        is_free = self.optimizer.maxiter is None and not self.optimizer.scores(problem, plan.starts[0])
-        if plan.further is None or not (is_free and survey.is_affordable(problem, size)):
+        if plan.further is None or self.optimizer.maxiter is not None or not (budget := survey.budget(problem, size)):
             return []
-        if not survey.is_doubtful(problem, best, ascents):
+        if self.optimizer.scores(problem, plan.starts[0]) or not survey.is_doubtful(problem, best, ascents):
             return []
         steady = replace(self, optimizer=replace(self.optimizer, may_score=False))
         brief = replace(self, optimizer=replace(steady.optimizer, maxiter=survey.brief_limit(size)))
         ascents = [one for one in ascents if not problem.degeneracy(one.params, plan.starts)]
         found: list[Trial] = []
         count, spent = 0, 0.0
-        while spent < survey.BUDGET and not survey.is_complete(ascents, count):
+        while spent < budget and not survey.is_complete(ascents, count):
             starts = [*(plan.reserve() if plan.reserve and not count else ()), *plan.further(survey.ROUND)]
             trials = brief.each(Search._try, starts)
             proper = [i for i, (_, one) in enumerate(trials) if not problem.degeneracy(one.params, plan.starts)]
             floor = max([one.llf for one in ascents] + [trials[i].ascent.llf for i in proper], default=0) - survey.NEAR
             unfinished = [i for i in proper if not trials[i].ascent.converged and trials[i].ascent.llf > floor]
-            chosen = sorted(unfinished, key=lambda i: -trials[i].ascent.llf)[:2]
+            chosen = sorted(unfinished, key=lambda i: -trials[i].ascent.llf)[:1]
             for i, trial in zip(chosen, steady.each(Search._resume, [trials[i] for i in chosen]), strict=True):
                 trials[i] = trial
                 if problem.degeneracy(trial.ascent.params, plan.starts):
                     proper.remove(i)
-            spent += sum(survey.work(problem, size, em.iterations, one.iterations) for em, one in trials)
+            spent += sum(survey.work(problem, em.iterations, one) for em, one in trials)
             found, ascents, count = found + trials, ascents + [trials[i].ascent for i in proper], count + survey.ROUND
         return found
 
     def choose(self, rivals: list[Trial], plan: Plan, finished: Trial | None = None) -> tuple[Trial, list[Trial]]:
-        """Finish the highest trial, or the next if that one then runs off. Return it, and the rivals with it."""
-        while True:
-            heights = np.array([trial.ascent.llf for trial in rivals])
+        """Finish the highest trials in turn until one is a proper maximum. Return it, and the rivals as they now are.
+
+        If none is, or the user's limit cut the highest short, that is returned.
+        """
+        now, waiting = dict(enumerate(rivals)), list(range(len(rivals)))
+        failures: list[Trial] = []
+        while waiting and len(failures) < _ATTEMPTS:
+            top = max(now[i].ascent.llf for i in waiting)
             # Of those at the top take the first, so that rounding does not choose among them.
-            place = int(np.argmax(heights >= heights.max() - TOLERANCE))
-            if rivals[place] is finished:
-                return rivals[place], rivals
-            best, before, after = self.finish(rivals[place], plan), rivals[:place], rivals[place + 1 :]
-            reason = self.problem.degeneracy(best.ascent.params, plan.starts)
-            if reason is None or len(rivals) == 1:
-                best = Trial(best.em, best.ascent.failed(reason)) if reason else best
-                return best, [*before, best, *after]
-            rivals = before + after
+            waiting.remove(place := next(i for i in waiting if now[i].ascent.llf >= top - TOLERANCE))
+            best = now[place] = finished if now[place] is finished else self.finish(now[place], plan)
+            if reason := self.problem.degeneracy(best.ascent.params, plan.starts):
+                best = now[place] = Trial(best.em, best.ascent.failed(reason))
+                if len(now) > 1:
+                    del now[place]
+                    continue
+            if best.ascent.converged:
+                return best, list(now.values())
+            failures.append(best)
+            is_left = self.optimizer.maxiter is None
+            waiting = [i for i in waiting if is_left and now[i].ascent.converged and now[i].ascent.llf < top - SAME]
+        return failures[0], list(now.values())
 
     def finish(self, best: Trial, plan: Plan) -> Trial:
         """Check the chosen climb against the Hessian."""

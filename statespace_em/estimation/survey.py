@@ -11,31 +11,37 @@ from statespace_em.estimation.maxima import by_height
 from statespace_em.estimation.problem import Problem
 
 # Starts in a round, and the fewest and most in a survey.
-ROUND, _FEWEST, _MOST = 8, 16, 80
-# The work after which no round begins, in passes over a small table.
-BUDGET = 12_000
-# Maxima this far below the best tell of a rough likelihood, and climbs cut short there may yet overtake it.
+ROUND, _FEWEST, _MOST = 8, 16, 120
+# The work after which no round begins, in passes over a small table. A long sample gets a fifth of it.
+BUDGET = 60_000
+# A sample is short if it has fewer cells than this for each parameter.
+_SHORT = 40
+# A climb that was cut short this far below the best may yet overtake it.
 NEAR = 3.0
+# Maxima down to this far below the best tell how rough the likelihood is.
+_ROUGH = 10.0
 
 
 def brief_limit(size: int) -> int:
     """Return the iterations after which a climb goes on only if it is among the highest."""
-    return 40 + size
+    return 30 + 3 * size
 
 
-def work(problem: Problem, size: int, em_iterations: int, iterations: int) -> float:
-    """Return roughly what a start costs: EM, the Hessians that whiten the climb, and its iterations."""
-    return problem.pass_cost * (3 * em_iterations + size + 2 * iterations)
+def work(problem: Problem, em_iterations: int, ascent: Ascent) -> float:
+    """Return roughly what a start cost: EM, a Hessian and the iterations, which are dearer at a stiff point."""
+    passes = 3 * em_iterations + len(ascent.params) + 2 * ascent.iterations
+    return problem.pass_cost * passes * (3 if problem.stiffness(ascent.params) > 1 else 1)
 
 
-def is_affordable(problem: Problem, size: int) -> bool:
-    """Return whether a round fits in the budget."""
-    return ROUND * work(problem, size, 10, brief_limit(size)) <= BUDGET
+def budget(problem: Problem, size: int) -> float:
+    """Return the work that a survey may take: none, if two rounds would exceed it."""
+    most = BUDGET if problem.n_cells < _SHORT * size else BUDGET / 5
+    return most if 2 * ROUND * problem.pass_cost * (30 + size + 2 * brief_limit(size)) <= most else 0
 
 
 def is_doubtful(problem: Problem, best: Ascent, ascents: Sequence[Ascent]) -> bool:
     """Return whether higher maxima are likely: the climbs differ, or the best is on a boundary or hardly determined."""
-    if not best.converged or len(by_height([best, *ascents])) > 1 or problem.n_cells < 40 * len(best.params):
+    if not best.converged or len(by_height([best, *ascents])) > 1 or problem.n_cells < _SHORT * len(best.params):
         return True
     try:
         near = best.near or Neighbourhood(problem, best.params)
@@ -52,5 +58,5 @@ def is_complete(ascents: Sequence[Ascent], count: int) -> bool:
     if count < _FEWEST or not groups:
         return count >= _MOST
     # The share of starts that found a maximum of their own estimates the chance that the next one will (Good 1953).
-    lone = sum(len(group) == 1 and group[0].converged and group[0].llf > groups[0][0].llf - NEAR for group in groups)
+    lone = sum(len(group) == 1 and group[0].converged and group[0].llf > groups[0][0].llf - _ROUGH for group in groups)
     return count >= _MOST or (len(groups[0]) >= 4 and lone <= 0.04 * len(ascents))

@@ -370,10 +370,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
             start_llfs=list(reached),
             n_unbounded=n_unbounded,
         )
-        record = record.with_maxima([one._replace(params=self._complete(one.params)) for one in maxima], len(reached))
-        if n_unbounded and ascent.converged:
-            text = f"From {n_unbounded} starts the likelihood rose without bound. This is the highest regular maximum."
-            record = record.noting(Note(text))
+        record = record.with_maxima([one._replace(params=self._complete(one.params)) for one in maxima])
         return self._conclude(Estimate(params, fixed, cov_type, record, errors), return_params, muted)
 
     def _plan_from(self, given: np.ndarray, n_starts: int | None, rng: Seed) -> Plan:

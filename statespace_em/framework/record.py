@@ -14,7 +14,7 @@ from statespace_em.data.checks import clock_columns
 from statespace_em.data.labels import Labels
 from statespace_em.data.times import doubt_about
 from statespace_em.estimation.em import EMRun
-from statespace_em.estimation.maxima import Peak
+from statespace_em.estimation.maxima import SAME, Peak
 
 # A rival maximum this close would pass a likelihood ratio test of one parameter.
 _CLOSE = 2.0
@@ -50,6 +50,24 @@ def input_notes(labels: Labels, panel: np.ndarray, channels: Container[int] | No
     return [Note(doubt, "ValueWarning") for doubt in doubts if doubt]
 
 
+def _search_notes(maxima: list[Peak], reached: list[float], n_unbounded: int) -> list[Note]:
+    top, *others = (peak.llf - peak.penalty for peak in maxima)
+    close, best, notes = [top - one for one in others if one > top - _CLOSE], maxima[0].n_starts, []
+    if close:
+        count = f"{len(close)} other maxima lie" if len(close) > 1 else "Another maximum lies"
+        notes.append(f"{count} within {_CLOSE:g} of this log-likelihood, the nearest {close[0]:.2f} below it.")
+    if best <= min(max(2, 0.1 * len(reached)), len(reached) / 3):
+        notes.append(f"Only {best} of {len(reached)} starts reached this maximum; more n_starts may find a higher one.")
+    if n_unbounded:
+        notes.append(f"From {n_unbounded} of the starts the likelihood rose without bound; those are left out.")
+    text = (
+        f"A climb rose {max(reached, default=top) - top:.2f} above this log-likelihood without coming to a maximum, as "
+        "on an endless ridge. This is the highest proper one; likelihood ratios and criteria may be off by as much."
+    )
+    higher = [Note(text, "EstimationWarning")] if max(reached, default=top) > top + SAME else []
+    return ([Note(" ".join([*notes, "See results.maxima."]))] if notes else []) + higher
+
+
 def em_history(run: EMRun, is_penalized: bool) -> pd.DataFrame:
     """Return the log-likelihood at the start, row 0, and after each iteration, with any penalty."""
     table = pd.DataFrame({"llf": run.llf}, pd.RangeIndex(len(run.llf), name="iteration"))
@@ -81,22 +99,10 @@ class FitRecord:
         """Whether the fit converged, as a summary says it."""
         return "not fitted" if self.settings["optimizer"] is None else "yes" if self.retvals["converged"] else "NO"
 
-    def with_maxima(self, maxima: list[Peak], n_starts: int) -> Self:
-        """Return the record with the `maxima` that `n_starts` starts met, and with any doubt that they raise."""
-        heights, best = np.array([peak.llf - peak.penalty for peak in maxima]), maxima[0].n_starts
-        close = heights[1:][heights[1:] > heights[0] - _CLOSE]
-        doubts = []
-        if len(close):
-            doubts.append(
-                f"{len(close)} other {'maxima lie' if len(close) > 1 else 'maximum lies'} within {_CLOSE:g} of this "
-                f"log-likelihood, the nearest {heights[0] - close[0]:.2f} below: the data hardly tell them apart."
-            )
-        if n_starts >= 3 and best <= min(max(2, 0.1 * n_starts), n_starts / 3):
-            doubts.append(
-                f"Only {best} of {n_starts} starts reached this maximum; more n_starts may find a higher one."
-            )
-        notes = [Note(" ".join([*doubts, "See results.maxima."]))] if doubts and self.retvals["converged"] else []
-        return replace(self.noting(*notes), maxima=maxima)
+    def with_maxima(self, maxima: list[Peak]) -> Self:
+        """Return the record of a search with the `maxima` that it met, and with the doubts that they raise."""
+        notes = _search_notes(maxima, self.retvals["start_llfs"], self.retvals["n_unbounded"])
+        return replace(self.noting(*notes) if self.retvals["converged"] else self, maxima=maxima)
 
     def noting(self, *notes: Note) -> Self:
         """Return the record with those of `notes` that it lacks."""
