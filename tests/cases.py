@@ -77,7 +77,9 @@ def _wide(trend):
     return Case(f"PenalizedLDS-{trend}", build, wide, lambda results: results.states)
 
 
-_DRIVEN = partial(se.LinearStateSpace, k_states=2, state_exog="diagonal", obs_intercept="full", state_cov="diagonal")
+_DRIVEN = partial(
+    se.LinearStateSpace, k_states=2, state_exog="diagonal", obs_exog="full", obs_intercept="full", state_cov="diagonal"
+)
 CASES = [
     Case("EmbeddedVAR", partial(se.EmbeddedVAR, order=2, trend="ct"), partial(monthly, 300), has_exog=True),
     Case("LinearStateSpace", _DRIVEN, first_order, has_exog=True, slope=0),

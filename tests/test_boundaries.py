@@ -27,7 +27,7 @@ def test_every_boundary_is_stated_with_the_errors_of_the_final_point():
     on_boundary = [fit for fit in fits if fit.params["obs_var.y1"] < 1e-8]
     assert len(on_boundary) > 5
     for fit in on_boundary:
-        assert len(fit.notes) == 1 and "boundary" in fit.notes[0]
+        assert len(fit.notes) == 2 and "boundary" in fit.notes[0] and 'obs_cov="zero"' in fit.notes[1]
         assert_allclose(fit.bse, fit.model.smooth(fit.params).bse, rtol=0.01)
 
 

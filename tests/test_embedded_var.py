@@ -170,11 +170,12 @@ def test_invalid_options_are_named(options):
 
 def test_select_order():
     frame = with_gaps(monthly(1500), 0.002)
-    table = se.EmbeddedVAR(frame).select_order(4)
+    with pytest.warns(EstimationWarning, match="best order by aic is the last one"):
+        table = se.EmbeddedVAR(frame).select_order(4)
     assert table["bic"].idxmin() == table["hqic"].idxmin() == 2 and (table["nobs"] == 1500).all()
     assert table["llf"].is_monotonic_increasing
     assert table.loc[2, "aic"] == pytest.approx(se.EmbeddedVAR(frame, order=2).fit().aic)
-    with joblib.parallel_config(backend="threading"):
+    with joblib.parallel_config(backend="threading"), pytest.warns(EstimationWarning, match="last one tried"):
         assert se.select_order(frame, 2, n_jobs=2).equals(table[:2])
 
 

@@ -193,3 +193,34 @@ def test_a_variance_at_zero_is_no_degeneracy(any_doubts):
     results = se.LinearStateSpace(data["realcons"], 2, design=design, **options).fit()
     # Nelder-Mead on statsmodels' filter gives this value.
     assert results.mle_retvals["converged"] and results.llf == pytest.approx(-983.566015, abs=1e-5)
+
+
+def level_and_regressor(x):
+    design, options = np.c_[np.ones(80), x][:, None], {"transition": "identity", "state_cov": [["q", 0], [0, 0]]}
+    return se.LinearStateSpace(UNEMPLOYMENT[:80], 2, design=design, initial_state="diffuse", **options)
+
+
+def test_a_regressor_that_grows_over_many_orders():
+    results = level_and_regressor(np.exp(0.25 * np.arange(80))).smooth([0.5, 1.0], cov_type="none")
+    assert results.nobs_diffuse == 2 and results.llf_obs.sum() == pytest.approx(results.llf, abs=1e-7)
+
+
+@pytest.mark.parametrize("offset", [1e7, 1.7e9])
+def test_a_regressor_that_rounding_hides_is_named(offset):
+    with pytest.warns(EstimationWarning, match="drop or centre it"):
+        level_and_regressor(offset + np.arange(80)).fit(n_starts=1)
+
+
+def test_a_level_a_regressor_and_a_cycle_equal_unobserved_components():
+    x = np.random.default_rng(0).standard_normal(len(UNEMPLOYMENT))
+    options = {"autoregressive": 1, "exog": x, "mle_regression": False, "use_exact_diffuse": True}
+    peer = sm.tsa.UnobservedComponents(UNEMPLOYMENT, "llevel", **options)
+    model = se.LinearStateSpace(
+        UNEMPLOYMENT,
+        3,
+        transition=[[1, 0, 0], [0, "phi", 0], [0, 0, 1]],
+        design=np.c_[np.ones((len(x), 2)), x][:, None],
+        state_cov=[["q", 0, 0], [0, "s", 0], [0, 0, 0]],
+        initial_state=["diffuse", "stationary", "diffuse"],
+    )
+    assert model.loglike([0.8, 0.1, 0.2, 0.3]) == pytest.approx(peer.loglike([0.3, 0.1, 0.2, 0.8]), abs=1e-8)

@@ -177,7 +177,7 @@ def test_reports_on_roots(example):
 @tolerant
 def test_explosive_data_get_a_warning():
     frame = se.simulate.galka_arma(300, rng=0).observed + np.outer(1.03 ** np.arange(300), [1, 2])
-    with pytest.warns(EstimationWarning, match="may trend, explode"):
+    with pytest.warns(EstimationWarning, match="may trend or explode"):
         assert np.isfinite(se.ICLSS(frame, (1, 2)).fit().llf)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from examples import monthly
 from oracles import derivative
 from scipy import optimize
@@ -104,3 +105,11 @@ def test_state_exog_beside_the_default_obs_exog_warns(any_doubts, tmp_path):
     assert chosen.llf == results.llf and chosen.notes == results.notes[1:]
     results.save(tmp_path / "fit.zip")
     assert se.load(tmp_path / "fit.zip").notes == results.notes
+
+
+def test_sums_at_a_singular_covariance_do_not_pass_as_converged(any_doubts):
+    levels = sm.datasets.macrodata.load_pandas().data[["realgdp", "realcons"]]
+    options = {"transition": "diagonal", "state_cov": [["a + b", "a"], ["a", "a + c"]], "initial_state": "stationary"}
+    model = se.LinearStateSpace(100 * np.log(levels).diff()[1:101], 2, **options)
+    for results in (model.fit_em(), model.fit(n_starts=1)):
+        assert not results.mle_retvals["converged"] and "state_cov has become singular" in results.notes[0]

@@ -93,7 +93,7 @@ def test_a_simulation_smoother_follows_the_parameters_last_used(case):
     assert_allclose(draws[1:], [draws[0]] * 2)
 
 
-def test_a_callback_is_called_in_this_process_whatever_the_workers():
+def test_a_callback_is_called_in_this_process_whatever_the_workers(any_doubts):
     model, serial, spread, orders = se.EmbeddedVAR(monthly(), 2), [], [], []
     model.fit(n_starts=3, callback=serial.append)
     with joblib.parallel_config("loky"):

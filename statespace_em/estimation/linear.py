@@ -22,7 +22,7 @@ from statespace_em.engine import (
 )
 from statespace_em.estimation.kronecker import Axes, Kronecker
 from statespace_em.estimation.mstep import MStep
-from statespace_em.estimation.problem import LARGE, Problem
+from statespace_em.estimation.problem import LARGE, SHORT, Problem
 from statespace_em.estimation.regression import Entries, inverse_root
 from statespace_em.estimation.ridge import Ridge
 from statespace_em.estimation.steps import Steps, has_steps
@@ -31,7 +31,7 @@ from statespace_em.estimation.whittle import InputPower, Whittle, block_size, fr
 
 # With more parameters than this, the spectrum is used even where it is a rough guide.
 _BEYOND_BFGS = 1000
-# The stiffness up to which BFGS climbs a small model faster than scoring does.
+# The stiffness up to which BFGS climbs a small model on a short sample faster than scoring does.
 _STIFF = 100
 # A diffuse state is hidden once the information about it has fallen to this share.
 _HIDDEN = 1e-7
@@ -138,6 +138,20 @@ class LinearProblem(Problem):
                 "exactly. Choose another initial_state"
             )
         return self._hiding(params, starts)
+
+    def edge(self, params: np.ndarray, start: np.ndarray) -> str | None:
+        """Return a reason if a covariance block has become singular although its coordinates cannot follow it there."""
+        systems = [self.structure.system(at) for at in (params, start)]
+        for blocks, (_, name) in zip(self.structure.blocks, EQUATIONS, strict=True):
+            for rows in (block.rows for block in blocks if block.kind == "general" and len(block.rows) > 1):
+                rows = rows[getattr(systems[0], name).diagonal()[rows] > 0]
+                covs = [getattr(system, name)[np.ix_(rows, rows)] for system in systems]
+                if len(rows) > 1 and np.less(*(inverse_root(cov, drop_below=1e-5).shape[1] for cov in covs)):
+                    return (
+                        f"{name} has become singular, and with its sums or ties the climb cannot follow that edge. "
+                        'Write it as "full", or give the shared noise a state of its own'
+                    )
+        return None
 
     def _fits_first_rows(self, params: np.ndarray, start: np.ndarray) -> bool:
         if self.structure.patterns.initial_mean.max() < 0:
@@ -336,7 +350,8 @@ class LinearProblem(Problem):
     def suits_scoring(self, params: np.ndarray) -> bool:
         """Return whether the model can be scored, and is too large or too ill-conditioned for BFGS."""
         is_large = len(params) > (LARGE if self._is_long else _BEYOND_BFGS)
-        return self.can_score and (is_large or self.stiffness(params) > (1 if len(params) > LARGE else _STIFF))
+        is_short = len(params) <= LARGE and self.n_cells < SHORT * len(params)
+        return self.can_score and (is_large or self.stiffness(params) > (_STIFF if is_short else 1))
 
     def steps(self, params: np.ndarray, gradient: np.ndarray) -> Steps:
         """Return the quadratic model of the objective from the spectrum."""

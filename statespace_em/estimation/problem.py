@@ -11,6 +11,8 @@ from statespace_em.estimation.steps import Steps
 
 # With more parameters than this, a Hessian costs more than it saves, and so does BFGS's dense update.
 LARGE = 250
+# A sample is short if it has fewer cells than this for each parameter.
+SHORT = 40
 
 
 class Expectation(Protocol):

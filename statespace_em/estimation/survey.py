@@ -8,14 +8,12 @@ from statespace_em.engine import Infeasible
 from statespace_em.estimation.ascent import Ascent
 from statespace_em.estimation.curvature import Neighbourhood
 from statespace_em.estimation.maxima import by_height
-from statespace_em.estimation.problem import Problem
+from statespace_em.estimation.problem import SHORT, Problem
 
 # Starts in a round, and the fewest and most in a survey.
 ROUND, _FEWEST, _MOST = 8, 16, 120
 # The work after which no round begins, in passes over a small table. A long sample gets a fifth of it.
 BUDGET = 60_000
-# A sample is short if it has fewer cells than this for each parameter.
-_SHORT = 40
 # A climb that was cut short this far below the best may yet overtake it.
 NEAR = 3.0
 # Maxima down to this far below the best tell how rough the likelihood is.
@@ -35,13 +33,13 @@ def work(problem: Problem, em_iterations: int, ascent: Ascent) -> float:
 
 def budget(problem: Problem, size: int) -> float:
     """Return the work that a survey may take: none, if two rounds would exceed it."""
-    most = BUDGET if problem.n_cells < _SHORT * size else BUDGET / 5
+    most = BUDGET if problem.n_cells < SHORT * size else BUDGET / 5
     return most if 2 * ROUND * problem.pass_cost * (30 + size + 2 * brief_limit(size)) <= most else 0
 
 
 def is_doubtful(problem: Problem, best: Ascent, ascents: Sequence[Ascent]) -> bool:
     """Return whether higher maxima are likely: the climbs differ, or the best is on a boundary or hardly determined."""
-    if not best.converged or len(by_height([best, *ascents])) > 1 or problem.n_cells < _SHORT * len(best.params):
+    if not best.converged or len(by_height([best, *ascents])) > 1 or problem.n_cells < SHORT * len(best.params):
         return True
     try:
         near = best.near or Neighbourhood(problem, best.params)

@@ -27,7 +27,9 @@ class ScaledSmoother(SimulationSmoother):
 
     def _reach(self) -> np.ndarray:
         """Return how much a unit of each state moves the channels, directly or else through other states."""
-        reach = np.sqrt((np.abs(self.design) ** 2).mean(axis=2)).max(axis=0)
+        sizes = np.abs(self.design).max(axis=0)
+        # What counts is a regressor's size in the first rows in which it acts.
+        reach = np.array([own[own > 0][: self.k_states + 1].max(initial=0) for own in sizes])
         links = np.abs(self.transition).mean(axis=2)
         while (found := (reach == 0) & (reach @ links > 0)).any():
             reach[found] = (reach @ links)[found]

@@ -72,12 +72,12 @@ class LinearModel(Model[LinearResultsT]):
         return mean, cov
 
     def _check_stationary(self, states: np.ndarray) -> None:
-        for name, path in self._dataset.varying.items():
-            # Only the rows of these states matter, and for a scale or a covariance only their columns.
-            own = path[:, states] if name != "state_cov" else path[:, states][..., states]
-            is_one = name == "transition_scale" and (own == 1).all()
-            is_still = not states.all() and (is_one or (name != "transition_scale" and (own == own[0]).all()))
-            if name in ("transition", "transition_scale", "state_cov") and not is_still:
+        for name in ("transition", "transition_scale", "state_cov"):
+            if (path := self._dataset.varying.get(name)) is None:
+                continue
+            # Other states' dynamics may vary.
+            own = path[:, states][..., states] if name == "state_cov" else path[:, states]
+            if states.all() or (own != (1 if name == "transition_scale" else own[0])).any():
                 raise ValueError(f'initial_state="stationary" needs constant dynamics, but {name} varies with time')
         if not states.all() or self._transition.index[0].min() < 0:
             check_stationary(states, self._transition, self.state_names)

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from statespace_em.engine import LOGLIKE, states_of
+from statespace_em.estimation.regression import inverse_root
 from statespace_em.framework.record import Note
 from statespace_em.framework.results import Results
 from statespace_em.framework.results_adapter import floored
@@ -23,6 +24,21 @@ class LinearResults(Results):
         return type(self.model).__name__, [("Engine path:", self.engine_path)]
 
     def _model_notes(self) -> list[Note]:
+        return self._regressor_notes() + self._waiting_notes()
+
+    def _regressor_notes(self) -> list[Note]:
+        model = self.model
+        if not model._n_diffuse or "design" not in model._dataset.varying:
+            return []
+        information = model._problem().engine.diffuse_information(model._structure.pack(self.params))
+        text = (
+            "The data do not tell the diffuse states apart to within rounding, so the likelihood and those states are "
+            "unreliable. A regressor in design is zero, repeats others, or lies far from zero: drop or centre it."
+        )
+        is_lost = inverse_root(information, drop_below=1e-10).shape[1] < len(information)
+        return [Note(text, "EstimationWarning")] * is_lost
+
+    def _waiting_notes(self) -> list[Note]:
         model = self.model
         diffuse = states_of("diffuse", model._initial, model.k_states)
         if (model._structure.patterns.transition[np.ix_(diffuse, diffuse)] < 0).all():

@@ -352,6 +352,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
             plan = self._plan(n_starts, rng) if given is None else self._plan_from(given, n_starts, rng)
             search = self._search(plan, em_iter, optimizer, 1 if threads > 1 else n_jobs, cov_type)
             em, ascent, others, reached, n_unbounded = self._maximize(search, plan)
+            if not ascent.converged and (reason := search.problem.edge(ascent.params, plan.starts[0])):
+                ascent = ascent.failed(reason)
             maxima = peaks(search.problem, ascent, others)
             params = self._complete(ascent.params)
             errors = None if return_params else covariance(self, params, fixed, cov_type, ascent)
@@ -446,7 +448,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
                 self._check_square("EM with fixed values")
             problem.n_threads = max(count_workers(n_jobs), problem.n_threads)
             run = run_em(problem, start, maxiter, tol, criterion, acceleration)
-        if reason := problem.degeneracy(run.params, [start]):
+        if reason := problem.degeneracy(run.params, [start]) or problem.edge(run.params, start):
             run = replace(run, converged=False, reason=reason)
         settings = {"optimizer": "em", "maxiter": maxiter, "tol": tol, "criterion": criterion}
         record = FitRecord.of(run, any(run.penalty), settings, fopt=-run.objective / self.nobs)

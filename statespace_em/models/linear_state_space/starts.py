@@ -173,9 +173,11 @@ class StartMaker:
     def _persistent(self, transition: np.ndarray) -> np.ndarray:
         """Return the transition with roots near the unit circle: a cycle where a state has a lag, else a real one."""
         transition, rng = transition.copy(), self.rng
-        is_lag = (self.guess.transition == 1) & ~self.free.transition.any(axis=1)[:, None] & self.free.transition.T
+        is_lag = (
+            (self.guess.transition == 1) & ~self.free.transition.any(axis=1, keepdims=True) & self.free.transition.T
+        )
         for state, stretch in enumerate(self.stretch):
-            radius, lags = rng.uniform(0.8, 0.99), np.flatnonzero(np.asarray(is_lag)[:, state])
+            radius, lags = rng.uniform(0.8, 0.99), np.flatnonzero(is_lag[:, state])
             transition[state] *= 0.2
             transition[state, state] = radius * rng.choice([1, 1, 1, -1]) / stretch
             if len(lags):
