@@ -116,7 +116,9 @@ class Search(Generic[ProblemT]):
         problem, size, ascents = self.problem, len(best.params), [trial.ascent for trial in rivals]
         if plan.further is None or self.optimizer.maxiter is not None or not (budget := survey.budget(problem, size)):
             return []
-        if self.optimizer.scores(problem, plan.starts[0]) or not survey.is_doubtful(problem, best, ascents):
+        # Filtered or explosive data leave the fit at the edge of what float64 holds, from any start.
+        is_stiff = problem.stiffness(plan.starts[0] if best.converged else best.params) > 1
+        if is_stiff or not survey.is_doubtful(problem, best, ascents):
             return []
         steady = replace(self, optimizer=replace(self.optimizer, may_score=False))
         brief = replace(self, optimizer=replace(steady.optimizer, maxiter=survey.brief_limit(size)))
@@ -141,7 +143,7 @@ class Search(Generic[ProblemT]):
     def choose(self, rivals: list[Trial], plan: Plan, finished: Trial | None = None) -> tuple[Trial, list[Trial]]:
         """Finish the highest trials in turn until one is a proper maximum. Return it, and the rivals as they now are.
 
-        If none is, or the user's limit cut the highest short, that is returned.
+        If none near the highest is, or the user's limit cut that short, the highest is returned.
         """
         now, waiting = dict(enumerate(rivals)), list(range(len(rivals)))
         failures: list[Trial] = []
@@ -158,8 +160,8 @@ class Search(Generic[ProblemT]):
             if best.ascent.converged:
                 return best, list(now.values())
             failures.append(best)
-            is_left = self.optimizer.maxiter is None
-            waiting = [i for i in waiting if is_left and now[i].ascent.converged and now[i].ascent.llf < top - SAME]
+            floor = failures[0].ascent.llf - survey.NEAR if self.optimizer.maxiter is None else np.inf
+            waiting = [i for i in waiting if now[i].ascent.converged and floor < now[i].ascent.llf < top - SAME]
         return failures[0], list(now.values())
 
     def finish(self, best: Trial, plan: Plan) -> Trial:

@@ -14,7 +14,7 @@ from statespace_em.estimation.problem import SHORT, Problem
 ROUND, _FEWEST, _MOST = 8, 16, 120
 # The work after which no round begins, in passes over a small table. A long sample gets a fifth of it.
 BUDGET = 60_000
-# A climb that was cut short this far below the best may yet overtake it.
+# A climb that was cut short this far below the best may yet overtake it, and a maximum may stand in for it.
 NEAR = 3.0
 # Maxima down to this far below the best tell how rough the likelihood is.
 _ROUGH = 10.0
