@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.stats.multitest import multipletests
 
-from statespace_em.analysis import spectra
+from statespace_em.analysis import geweke, spectra
 from statespace_em.analysis.dynamics import largest_root
 from statespace_em.data.arguments import check_level, is_number
 from statespace_em.plotting import grids
@@ -19,6 +19,8 @@ from statespace_em.plotting.canvas import Figure
 
 CORRECTIONS = ("bonferroni", "holm", "fdr_bh", "fdr_by")
 _DEFAULT_FREQUENCIES = 129
+_UNDIRECTED = {"spectrum": "|cross-spectrum|", "coherence": "coherence", "partial_coherence": "partial coherence"}
+_LABELS = _UNDIRECTED | {"pdc": "PDC", "gpdc": "gPDC", "dtf": "DTF", "rpdc": "rPDC", "spectral_granger": "Granger"}
 # Time-resolved measures are computed this many values at a time, which bounds their temporary arrays.
 _CHUNK = 2**16
 
@@ -83,7 +85,7 @@ class Process:
 
 
 class FrequencyMeasure:
-    """A spectrum, coherence or PDC for every pair of channels. Fitted VAR results create these.
+    """A spectrum or a measure of connectivity for every pair of channels. Fitted VAR results create these.
 
     Attributes
     ----------
@@ -139,6 +141,77 @@ class FrequencyMeasure:
         columns = {name: values.ravel() for name, values in self._columns().items()}
         return pd.DataFrame(columns, index=pd.MultiIndex.from_arrays(labels, names=names))
 
+    def to_xarray(self) -> Any:
+        """Return an ``xarray.DataArray`` with the dimensions ``frequency``, ``target``, ``source`` and any ``time``."""
+        try:
+            import xarray
+        except ImportError as error:
+            raise ImportError("This needs xarray: run `pip install xarray`.") from error
+        channels = pd.Index(self.names, tupleize_cols=False)
+        axes = {"frequency": self.frequencies, "target": channels, "source": channels}
+        if self.times is not None:
+            axes = {"time": self.times.to_flat_index().rename("time")} | axes
+        return xarray.DataArray(self.value.copy(), axes, list(axes), self.name, {"fs": self.fs})
+
+    @property
+    def _unit(self) -> str:
+        return "cycles per sample" if self.fs == 1 else "Hz"
+
+    def _band(self, low: float | None, high: float | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the distinct frequencies within a band, and the mean over them."""
+        grid, places = np.unique(self.frequencies, return_index=True)
+        inside = (grid >= (0 if low is None else low)) & (grid <= (np.inf if high is None else high))
+        if not inside.any():
+            raise ValueError(
+                f"No frequency lies between {low} and {high}: they run from {grid[0]:g} to {grid[-1]:g} {self._unit}. "
+                "For a band in Hz, give the measure `fs`."
+            )
+        grid, values = grid[inside], self.value[..., places[inside], :, :]
+        return grid, np.trapezoid(values, grid, axis=-3) / np.ptp(grid) if len(grid) > 1 else values[..., 0, :, :]
+
+    def band_average(self, low: float | None = None, high: float | None = None) -> pd.DataFrame:
+        """Average over a band, by the trapezoid rule on the frequencies that lie in it.
+
+        Parameters
+        ----------
+        low, high : float, optional
+            Its ends, both included, in the units of `fs`; by default those of `frequencies`.
+
+        Returns
+        -------
+        DataFrame
+            Targets down the rows, after any time labels, and sources along the columns.
+        """
+        mean, channels = self._band(low, high)[1], pd.Index(self.names, tupleize_cols=False)
+        index = channels.rename("target")
+        if self.times is not None:
+            times = self.times.repeat(len(channels))
+            levels = [*(times.get_level_values(i) for i in range(times.nlevels)), np.tile(channels, len(self.times))]
+            index = pd.MultiIndex.from_arrays(levels, names=[*times.names[:-1], times.names[-1] or "time", "target"])
+        return pd.DataFrame(mean.reshape(-1, len(channels)), index, channels.rename("source"))
+
+    def plot_matrix(
+        self, low: float | None = None, high: float | None = None, *, figsize: tuple[float, float] | None = None
+    ) -> Figure:
+        """Draw `band_average` as one matrix, which stays legible with many channels; if it varies, its mean over time.
+
+        Parameters
+        ----------
+        low, high : float, optional
+            The band.
+        figsize : tuple of float, optional
+            Width and height in inches.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        grid, mean = self._band(low, high)
+        label = _LABELS[self.name] + " (evidence for a link, not its strength)" * (self.name == "rpdc")
+        title = f"{grid[0]:.4g} to {grid[-1]:.4g} {self._unit}" + ", mean over time" * (self.times is not None)
+        values = np.abs(mean if self.times is None else mean.mean(axis=0))
+        return grids.matrix(values, self.names, label, title, self.name not in _UNDIRECTED, figsize)
+
     def _power(self) -> np.ndarray:
         if self.name == "spectrum":
             return spectra.power(self.value)
@@ -150,9 +223,9 @@ class FrequencyMeasure:
             power=self._power(),
             frequencies=self.frequencies,
             names=[str(name) for name in self.names],
-            label={"spectrum": "|cross-spectrum|", "pdc": "PDC", "rpdc": "rPDC"}.get(self.name, self.name),
-            unit="cycles per sample" if self.fs == 1 else "Hz",
-            directed=self.name in ("pdc", "rpdc"),
+            label=_LABELS[self.name],
+            unit=self._unit,
+            directed=self.name not in _UNDIRECTED,
             logarithmic=self.name == "spectrum",
             threshold=threshold,
         )
@@ -178,8 +251,9 @@ class FrequencyMeasure:
 class RenormalizedPDC(FrequencyMeasure):
     """Renormalized partial directed coherence with its tests. Fitted VAR results create these.
 
-    It has the attributes of `FrequencyMeasure` and those below. The diagonal tests a channel's dependence on
-    its own past; it is no link, and takes no part in a correction.
+    It measures the evidence for a link, not its strength. It has the attributes of `FrequencyMeasure` and those
+    below. The diagonal tests a channel's dependence on its own past;
+    it is no link, and takes no part in a correction.
 
     Attributes
     ----------
@@ -285,9 +359,15 @@ def coherence(process: Process, frequencies: np.ndarray, fs: float, observed: bo
     return FrequencyMeasure("coherence", process, frequencies, fs, value)
 
 
-def pdc(process: Process, frequencies: np.ndarray, fs: float) -> FrequencyMeasure:
-    """Evaluate partial directed coherence."""
-    (value,) = process.evaluate(
-        lambda part: [spectra.pdc(process.coefs[part], frequencies / fs)], len(frequencies), float
-    )
-    return FrequencyMeasure("pdc", process, frequencies, fs, value)
+def of_coefs(name: str, process: Process, frequencies: np.ndarray, fs: float) -> FrequencyMeasure:
+    """Evaluate one of the measures that take no options."""
+    cycles, sigma_u = frequencies / fs, process.sigma_u
+    compute = {
+        "pdc": lambda coefs: spectra.pdc(coefs, cycles),
+        "dtf": lambda coefs: spectra.dtf(coefs, cycles),
+        "gpdc": lambda coefs: spectra.gpdc(coefs, sigma_u, cycles),
+        "partial_coherence": lambda coefs: spectra.partial_coherence(coefs, sigma_u, cycles),
+        "spectral_granger": lambda coefs: geweke.by_frequency(coefs, sigma_u, cycles),
+    }[name]
+    (value,) = process.evaluate(lambda part: [compute(process.coefs[part])], len(frequencies), float)
+    return FrequencyMeasure(name, process, frequencies, fs, value)

@@ -17,15 +17,19 @@ def lag_polynomial(coefs: np.ndarray, cycles: np.ndarray) -> np.ndarray:
     return np.eye(n) - (phases @ coefs.reshape(*batch, order, n * n)).reshape(*batch, len(cycles), n, n)
 
 
-def spectral_matrix(coefs: np.ndarray, sigma_u: np.ndarray, cycles: np.ndarray) -> np.ndarray:
-    """Compute H sigma_u H*, the two-sided spectral density per cycle per sample."""
+def _transfer(coefs: np.ndarray, cycles: np.ndarray) -> np.ndarray:
     try:
-        transfer = np.linalg.inv(lag_polynomial(coefs, cycles))
+        return np.linalg.inv(lag_polynomial(coefs, cycles))
     except np.linalg.LinAlgError:
         raise ValueError(
             "The VAR has a unit root at one of the frequencies, where its spectrum is infinite. Leave that "
             "frequency out of `frequencies`, or difference the data."
         ) from None
+
+
+def spectral_matrix(coefs: np.ndarray, sigma_u: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+    """Compute H sigma_u H*, the two-sided spectral density per cycle per sample."""
+    transfer = _transfer(coefs, cycles)
     density = transfer @ sigma_u @ transfer.conj().mT
     return (density + density.conj().mT) / 2
 
@@ -56,6 +60,40 @@ def pdc(coefs: np.ndarray, cycles: np.ndarray) -> np.ndarray:
             "frequency out of `frequencies`."
         )
     return size / outflow
+
+
+def _shock_sizes(sigma_u: np.ndarray, measure: str) -> np.ndarray:
+    if not (sigma_u.diagonal() > 0).all():
+        raise ValueError(
+            f"{measure} is undefined: the channel at position {sigma_u.diagonal().argmin()} has no driving noise. Fit "
+            "with prior_sd=0.5, or a lower order."
+        )
+    return np.sqrt(sigma_u.diagonal())
+
+
+def gpdc(coefs: np.ndarray, sigma_u: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+    """Compute PDC with each channel in units of its driving noise (Baccala et al. 2007)."""
+    scale = _shock_sizes(sigma_u, "gPDC")
+    return pdc(coefs * scale / scale[:, None], cycles)
+
+
+def dtf(coefs: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+    """Compute the directed transfer function, whose squares sum to one over the sources of each target."""
+    size = np.abs(_transfer(coefs, cycles))
+    return size / np.linalg.norm(size, axis=-1, keepdims=True)
+
+
+def partial_coherence(coefs: np.ndarray, sigma_u: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+    """Compute the magnitude-squared coherence of each pair given the other channels, from the inverse spectrum."""
+    scale = _shock_sizes(sigma_u, "Partial coherence")
+    values, vectors = np.linalg.eigh(sigma_u / np.outer(scale, scale))
+    if values[0] < 1e-10:
+        raise ValueError(
+            "Partial coherence is undefined: the driving covariance is singular, so some channels' signals determine "
+            "another's. Fit with prior_sd=0.5, or a lower order."
+        )
+    whitened = (vectors / np.sqrt(values)).T / scale @ lag_polynomial(coefs, cycles)
+    return coherence(whitened.conj().mT @ whitened)
 
 
 def _contrasts(order: int, cycles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

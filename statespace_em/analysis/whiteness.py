@@ -15,3 +15,23 @@ def portmanteau(errors: np.ndarray, ends: np.ndarray, n_lags: int, method: str |
     squares = np.array([centred[lag:] @ centred[:-lag] / (centred @ centred) for lag in lags]) ** 2
     pairs = np.maximum([np.count_nonzero(seen[lag:] & seen[:-lag]) for lag in lags], 1)
     return np.cumsum(count * (count - lags if method == "boxpierce" else count + 2) * squares / pairs)
+
+
+def cross_correlations(errors: np.ndarray, ends: np.ndarray, n_lags: int) -> np.ndarray:
+    """Return the lagged correlations of whitened `errors`, rows first, each over its standard error.
+
+    Their squares sum to Hosking's (1980) statistic. Only pairs observed in one panel count.
+    """
+    seen = ~np.isnan(errors)
+    centred = np.nan_to_num(errors - np.nansum(errors, axis=0) / np.maximum(seen.sum(axis=0), 1))
+    if (seen == seen[:, :1]).all():
+        values, vectors = np.linalg.eigh(centred.T @ centred / max(seen[:, 0].sum(), 1))
+    else:
+        # The channels cannot be mixed, so the filter's own whitening has to serve.
+        values, vectors = (centred**2).sum(axis=0) / np.maximum(seen.sum(axis=0), 1), np.eye(seen.shape[1])
+    root = vectors / np.sqrt(np.maximum(values, 1e-300)) @ vectors.T
+    weights, centred = (np.insert(part, ends.repeat(n_lags), 0, axis=0) for part in (1.0 * seen, centred @ root))
+    pairs, sums = (
+        np.array([part[lag:].T @ part[:-lag] for lag in range(1, n_lags + 1)]) for part in (weights, centred)
+    )
+    return sums[pairs > 0] / np.sqrt(pairs[pairs > 0])

@@ -116,9 +116,7 @@ class Search(Generic[ProblemT]):
         problem, size, ascents = self.problem, len(best.params), [trial.ascent for trial in rivals]
         if plan.further is None or self.optimizer.maxiter is not None or not (budget := survey.budget(problem, size)):
             return []
-        # Filtered or explosive data leave the fit at the edge of what float64 holds, from any start.
-        is_stiff = problem.stiffness(plan.starts[0] if best.converged else best.params) > 1
-        if is_stiff or not survey.is_doubtful(problem, best, ascents):
+        if problem.stiffness(plan.starts[0]) > 1 or not survey.is_doubtful(problem, best, ascents):
             return []
         steady = replace(self, optimizer=replace(self.optimizer, may_score=False))
         brief = replace(self, optimizer=replace(steady.optimizer, maxiter=survey.brief_limit(size)))

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
+from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
 T = TypeVar("T")
 _LATEX = {mark: "\\" + mark for mark in "#$%&_"} | {"\n": " ", "{": r"\textbraceleft{}", "}": r"\textbraceright{}"}
@@ -82,3 +83,9 @@ def as_text(item: T) -> T:
 def escaping(method: Callable[..., T]) -> Callable[..., T]:
     """Return a method of statsmodels whose summary or table has been through `as_text`."""
     return wraps(method)(lambda *args, **kwargs: as_text(method(*args, **kwargs)))
+
+
+class HypothesisTest(HypothesisTestResults):
+    """statsmodels' result of a test, with a summary in which names stay text."""
+
+    summary = escaping(HypothesisTestResults.summary)

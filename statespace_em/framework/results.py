@@ -21,7 +21,7 @@ from statespace_em.estimation.ascent import Ascent
 from statespace_em.estimation.maxima import SAME, peak_at
 from statespace_em.estimation.parallel import Seed
 from statespace_em.estimation.progress import showing
-from statespace_em.framework import figures, new_data, prediction, simulation, storage
+from statespace_em.framework import figures, new_data, prediction, simulation, storage, whiteness
 from statespace_em.framework.bootstrap import BootstrapResults, bootstrap
 from statespace_em.framework.continuation import Context, Future, appended, covering, resumed
 from statespace_em.framework.inference import DESCRIPTIONS, Covariance, covariance
@@ -155,6 +155,10 @@ class Results(ResultsAdapter):
         """Return the doubts that are particular to the model; it must not trigger the covariance."""
         return []
 
+    def _slow_notes(self) -> list[Note]:
+        """Return the doubts that take a pass over the rows, which only `summary` and `notes` pay for."""
+        return []
+
     def _known_notes(self) -> list[Note]:
         found, skipped = self._estimate.covariance, counted(self._labels.skipped, "empty panels were skipped")
         announced = [Note(note.text) for note in self.model._input_notes]
@@ -170,7 +174,7 @@ class Results(ResultsAdapter):
     def notes(self) -> list[str]:
         """Every doubt about the result, as `summary` states them."""
         _ = self._covariance
-        return [note.text for note in self._known_notes()]
+        return [note.text for note in (*self._known_notes(), *self._slow_notes())]
 
     @property
     def maxima(self) -> pd.DataFrame:
@@ -244,6 +248,7 @@ class Results(ResultsAdapter):
         signal_cov = design @ self.smoothed_state_cov.T @ np.swapaxes(design, -1, -2)
         return floored((obs_cov + spread @ (signal_cov - obs_cov) @ spread.swapaxes(1, 2)).T)
 
+    test_whiteness = whiteness.test_whiteness
     plot = figures.plot
 
     def _signal_moments(self, channels: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

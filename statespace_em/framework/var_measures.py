@@ -111,7 +111,75 @@ def pdc(
     -------
     FrequencyMeasure
     """
-    return _checked(measures.pdc(*_request(self, frequencies, fs, stride)))
+    return _checked(measures.of_coefs("pdc", *_request(self, frequencies, fs, stride)))
+
+
+def gpdc(
+    self: VARResults, frequencies: ArrayLike | None = None, fs: float = 1.0, *, stride: int = 1
+) -> FrequencyMeasure:
+    """Return generalized PDC, between 0 and 1: PDC in units of the driving noise, so free of the channels' units.
+
+    Parameters
+    ----------
+    frequencies, fs, stride
+        As in `spectrum`.
+
+    Returns
+    -------
+    FrequencyMeasure
+    """
+    return _checked(measures.of_coefs("gpdc", *_request(self, frequencies, fs, stride)))
+
+
+def dtf(
+    self: VARResults, frequencies: ArrayLike | None = None, fs: float = 1.0, *, stride: int = 1
+) -> FrequencyMeasure:
+    """Return the directed transfer function, between 0 and 1. It counts indirect paths, and depends on units.
+
+    Parameters
+    ----------
+    frequencies, fs, stride
+        As in `spectrum`.
+
+    Returns
+    -------
+    FrequencyMeasure
+    """
+    return _checked(measures.of_coefs("dtf", *_request(self, frequencies, fs, stride)))
+
+
+def partial_coherence(
+    self: VARResults, frequencies: ArrayLike | None = None, fs: float = 1.0, *, stride: int = 1
+) -> FrequencyMeasure:
+    """Return the magnitude-squared coherence of each pair given all other channels. It has no direction.
+
+    Parameters
+    ----------
+    frequencies, fs, stride
+        As in `spectrum`.
+
+    Returns
+    -------
+    FrequencyMeasure
+    """
+    return _checked(measures.of_coefs("partial_coherence", *_request(self, frequencies, fs, stride)))
+
+
+def spectral_granger(
+    self: VARResults, frequencies: ArrayLike | None = None, fs: float = 1.0, *, stride: int = 1
+) -> FrequencyMeasure:
+    """Return Geweke's Granger causality by frequency, given all other channels. It is free of units.
+
+    Parameters
+    ----------
+    frequencies, fs, stride
+        As in `spectrum`.
+
+    Returns
+    -------
+    FrequencyMeasure
+    """
+    return _checked(measures.of_coefs("spectral_granger", *_request(self, frequencies, fs, stride)))
 
 
 def rpdc(
@@ -123,6 +191,8 @@ def rpdc(
     stride: int = 1,
 ) -> RenormalizedPDC:
     """Return renormalized partial directed coherence, with p-values from the coefficients' own covariance.
+
+    It measures the evidence for a link. For its strength see `spectral_granger` or `gpdc`.
 
     Parameters
     ----------

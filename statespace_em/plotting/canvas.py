@@ -20,7 +20,8 @@ def subplots(n_rows: int, n_cols: int, figsize: tuple[float, float], **options: 
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Figures need matplotlib: run `pip install matplotlib`.") from error
-    return pyplot.subplots(n_rows, n_cols, figsize=figsize, squeeze=False, layout="constrained", **options)
+    options.setdefault("layout", "constrained")
+    return pyplot.subplots(n_rows, n_cols, figsize=figsize, squeeze=False, **options)
 
 
 def literal(name: object) -> str:

@@ -8,6 +8,9 @@ import pandas as pd
 
 from statespace_em.plotting.canvas import Figure, Size, label_time, literal, subplots, time_axis
 
+# The channels up to which a grid of curves is laid out by measuring its labels.
+_FEW = 3
+
 
 class Grid(NamedTuple):
     """What to draw: `values[..., frequency, target, source]`, and `power[..., frequency, channel]`."""
@@ -44,14 +47,46 @@ def _square(n: int, figsize: Size, margin: float = 0, sharey: bool = False) -> t
     return subplots(n, n, figsize or (2.8 * n + 1.5 + margin, 2.1 * n + 1), sharex=True, sharey=sharey)
 
 
+def _large_square(n: int, figsize: Size) -> tuple[Figure, np.ndarray]:
+    """Return a grid with fixed margins and few ticks, since measuring its labels would take most of the time."""
+    margins = {"left": 0.35 / n, "right": 1 - 0.05 / n, "bottom": 0.3 / n, "top": 1 - 0.2 / n}
+    spacing = margins | {"wspace": 0.45, "hspace": 0.3}
+    figure, axes = subplots(n, n, figsize or (2.8 * n + 1.5, 2.1 * n + 1), layout=None, gridspec_kw=spacing)
+    for (i, _), panel in np.ndenumerate(axes):
+        panel.locator_params(nbins=3)
+        panel.tick_params(labelbottom=i == n - 1)
+        panel.yaxis.set_label_coords(-0.28, 0.5)
+        panel.xaxis.set_label_coords(0.5, -0.2)
+    return figure, axes
+
+
+def matrix(
+    values: np.ndarray, names: Sequence[object], label: str, title: str, directed: bool, figsize: Size
+) -> Figure:
+    """Draw ``values[target, source]`` in colour. The diagonal is no link, and stays grey."""
+    n = len(names)
+    side = np.clip(2.5 + 0.2 * n, 4, 14)
+    figure, grid = subplots(1, 1, figsize or (side + 1.3, side))
+    axes, links = grid[0, 0], np.ma.masked_where(np.eye(n, dtype=bool) | ~np.isfinite(values), values)
+    image = axes.imshow(links, vmin=0, vmax=np.ma.filled(links, 0).max() or 1)
+    size, ticks = np.clip(45 * side / n, 4, 10), [literal(name) for name in names]
+    axes.set_xticks(range(n), ticks, rotation=90, fontsize=size)
+    axes.set_yticks(range(n), ticks, fontsize=size)
+    axes.set(xlabel="source" if directed else "channel", ylabel="target" if directed else "channel", title=title)
+    axes.set_facecolor("0.85")
+    figure.colorbar(image, ax=axes, label=label, shrink=0.85)
+    return figure
+
+
 def curves(grid: Grid, figsize: Size = None) -> Figure:
     """Draw a measure against frequency, on one scale for all links."""
     n, by_frequency = len(grid.names), np.argsort(grid.frequencies)
     frequencies = grid.frequencies[by_frequency]
     marker = "o" if len(frequencies) < 10 else None
-    figure, axes = _square(n, figsize)
+    figure, axes = _square(n, figsize) if n <= _FEW else _large_square(n, figsize)
     for (i, j), panel in np.ndenumerate(axes):
-        panel.set(title=grid.title(i, j), ylabel="power density" if i == j else grid.label)
+        panel.set_title(grid.title(i, j), y=1)
+        panel.set_ylabel("power density" if i == j else grid.label)
         if i == n - 1:
             panel.set_xlabel(f"frequency ({grid.unit})")
         if i == j:
@@ -71,6 +106,8 @@ def curves(grid: Grid, figsize: Size = None) -> Figure:
         axes[0, 1].set_yscale("log")
     elif n > 1:
         axes[0, 1].set_ylim(bottom=0)
+    for panel in axes.flat if n > _FEW else ():
+        panel.minorticks_off()
     return figure
 
 

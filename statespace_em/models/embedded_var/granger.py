@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
+from statespace_em.analysis.geweke import magnitudes
 from statespace_em.data.arguments import check_level, listing, read_channels
 from statespace_em.engine import TOO_NARROW, Infeasible, serial_blas
 from statespace_em.estimation.linear import LinearProblem
@@ -17,7 +19,7 @@ from statespace_em.estimation.regression import inverse_root
 from statespace_em.estimation.spread import Spread
 from statespace_em.estimation.whittle_errors import whittle_uncertainty
 from statespace_em.framework.inference import check_covariance
-from statespace_em.framework.markup import escaping
+from statespace_em.framework.markup import HypothesisTest
 
 if TYPE_CHECKING:
     from statespace_em.models.embedded_var.model import EmbeddedVAR
@@ -30,12 +32,6 @@ _ITERATIONS = 60
 WEAK = "Noise and dynamics are weakly identified"
 FILTERED = "The data seem to be low-pass filtered"
 _UNFILTER = "Fit before filtering, or downsample until the band fills the spectrum."
-
-
-class _GrangerTest(HypothesisTestResults):
-    """statsmodels' result of a test, with a summary in which names stay text."""
-
-    summary = escaping(HypothesisTestResults.summary)
 
 
 def _doubt_links(cause: str, advice: str, stacklevel: int) -> None:
@@ -185,7 +181,30 @@ def test_causality(
     sides = [", ".join(names[i] for i in side) for side in (sources, targets)]
     hypothesis = f"H_0: {sides[0]} {'does' if len(sources) == 1 else 'do'} not Granger-cause {sides[1]}"
     title = f"Granger causality {kind.capitalize()}-test"
-    return _GrangerTest(statistic, law.isf(signif), law.sf(statistic), df, signif, kind, title, hypothesis)
+    return HypothesisTest(statistic, law.isf(signif), law.sf(statistic), df, signif, kind, title, hypothesis)
+
+
+def every_link(results: "EmbeddedVARResults") -> pd.DataFrame:
+    """Return the table that ``results.granger`` describes."""
+    index, channels, fixed = results._coef_index, results._labels.columns.to_flat_index(), results._estimate.fixed
+    if len(channels) < 2:
+        raise ValueError("there are no links among fewer than two channels")
+    if not results.is_stable():
+        message = "The VAR is explosive, so the magnitudes are only those of the formula for a stable VAR."
+        warnings.warn(message, EstimationWarning, stacklevel=3)
+    targets, sources = np.nonzero(~np.eye(len(channels), dtype=bool))
+    links = index[:, targets, sources].T
+    free = [np.setdiff1d(link, list(fixed)) for link in links]
+    spread = checked_spread(results, np.concatenate(free), 4) if any(map(len, free)) else None
+    table = pd.DataFrame(
+        [wald_statistic(results.params[own], spread, own) if spread and len(own) else (0.0, 0) for own in free],
+        pd.MultiIndex.from_arrays([channels[targets], channels[sources]], names=["target", "source"]),
+        ["statistic", "df"],
+    )
+    # A coefficient that is fixed away from zero settles the matter.
+    table.loc[[any(fixed.get(i) for i in link) for link in links.tolist()], "statistic"] = np.inf
+    table.insert(0, "magnitude", magnitudes(results.coefs, results.sigma_u)[targets, sources])
+    return table.assign(pvalue=stats.chi2.sf(table["statistic"], table["df"].clip(lower=1)))
 
 
 def test_inst_causality(results: "EmbeddedVARResults", causing: Any, signif: float) -> HypothesisTestResults:
@@ -213,4 +232,6 @@ def test_inst_causality(results: "EmbeddedVARResults", causing: Any, signif: flo
     sides = [", ".join(names[i] for i in side) for side in (sources, others)]
     hypothesis = f"H_0: {sides[0]} {'does' if len(sources) == 1 else 'do'} not instantaneously cause {sides[1]}"
     title = "Instantaneous causality Wald-test"
-    return _GrangerTest(statistic, law.isf(signif), law.sf(statistic), root.shape[1], signif, "wald", title, hypothesis)
+    return HypothesisTest(
+        statistic, law.isf(signif), law.sf(statistic), root.shape[1], signif, "wald", title, hypothesis
+    )

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
 from statespace_em.analysis.dynamics import spectral_radius
@@ -14,7 +15,17 @@ from statespace_em.framework.inference import covariance
 from statespace_em.framework.linear_results import LinearResults
 from statespace_em.framework.record import Note
 from statespace_em.framework.roots import circle_advice
-from statespace_em.framework.var_measures import coherence, pdc, rpdc, spectrum
+from statespace_em.framework.var_measures import (
+    coherence,
+    dtf,
+    gpdc,
+    partial_coherence,
+    pdc,
+    rpdc,
+    spectral_granger,
+    spectrum,
+)
+from statespace_em.framework.whiteness import order_notes
 from statespace_em.models.embedded_var import granger
 from statespace_em.models.embedded_var.responses import ImpulseResponses, VarianceDecomposition
 
@@ -27,6 +38,7 @@ class EmbeddedVARResults(LinearResults):
 
     model: "EmbeddedVAR"
     spectrum, coherence, pdc, rpdc = spectrum, coherence, pdc, rpdc
+    gpdc, dtf, partial_coherence, spectral_granger = gpdc, dtf, partial_coherence, spectral_granger
 
     @property
     def coefs(self) -> np.ndarray:
@@ -83,6 +95,21 @@ class EmbeddedVARResults(LinearResults):
             With ``test_statistic``, ``pvalue``, ``df``, ``crit_value``, ``conclusion`` and ``summary()``.
         """
         return granger.test_causality(self, caused, causing, kind, signif)
+
+    def granger(self) -> pd.DataFrame:
+        """Measure and test every link, given all other channels.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``(target, source)``. ``magnitude`` is Geweke's log ratio of the variances with which the
+            target's signal is forecast without and with the source. ``statistic``, ``df`` and ``pvalue`` are those
+            of the Wald test of `test_causality`, uncorrected for their number.
+        """
+        return granger.every_link(self)
+
+    def _slow_notes(self) -> list[Note]:
+        return order_notes(self)
 
     def test_inst_causality(self, causing: Any, signif: float = 0.05) -> HypothesisTestResults:
         """Test by Wald that the shocks to some channels are uncorrelated with the shocks to all the others.

@@ -20,7 +20,16 @@ from statespace_em.framework.prediction import Request
 from statespace_em.framework.record import Note
 from statespace_em.framework.results import Estimate, Results
 from statespace_em.framework.results_adapter import floored
-from statespace_em.framework.var_measures import coherence, pdc, rpdc, spectrum
+from statespace_em.framework.var_measures import (
+    coherence,
+    dtf,
+    gpdc,
+    partial_coherence,
+    pdc,
+    rpdc,
+    spectral_granger,
+    spectrum,
+)
 from statespace_em.models.time_varying_var.paths import Paths, innovations, smoothed_paths
 from statespace_em.plotting import grids
 from statespace_em.plotting.canvas import Figure
@@ -43,6 +52,7 @@ class TimeVaryingVARResults(Results):
 
     model: "TimeVaryingVAR"
     spectrum, coherence, pdc, rpdc = spectrum, coherence, pdc, rpdc
+    gpdc, dtf, partial_coherence, spectral_granger = gpdc, dtf, partial_coherence, spectral_granger
 
     def __init__(self, model: "TimeVaryingVAR", estimate: Estimate) -> None:
         super().__init__(model, estimate)

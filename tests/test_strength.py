@@ -1,0 +1,122 @@
+"""Granger magnitudes, the other measures of strength, and the test of whiteness."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from examples import drifting, monthly, with_gaps
+from nitime.algorithms import granger_causality_xy
+from oracles import assert_close
+from scipy import linalg
+
+import statespace_em as se
+from statespace_em.analysis.whiteness import cross_correlations
+
+pytestmark = pytest.mark.usefixtures("any_doubts")
+CHAIN = np.array([[[0.9, 0, 0.1], [0.4, 0.6, 0], [0, 0.5, 0.3]], [[-0.5, 0, 0], [-0.1, -0.4, 0], [0, 0, -0.3]]])
+
+
+@pytest.fixture(scope="module")
+def chain():
+    frame = se.simulate.noisy_var(CHAIN, 2000, 0.1, rng=0)
+    return se.EmbeddedVAR(frame @ np.array([[1, 0.3, 0], [0, 1, 0.2], [0, 0, 5]]), 2).fit()
+
+
+def forecast_variances(results, kept, lags=150):
+    """Regress the signal's channels `kept` on their own past, by the Yule-Walker equations."""
+    A, design, selection, Q, _ = results.matrices
+    cov, design = linalg.solve_discrete_lyapunov(A, selection @ Q @ selection.T), design[kept]
+    acov = [design @ np.linalg.matrix_power(A, lag) @ cov @ design.T for lag in range(lags + 1)]
+    past = np.block([[acov[j - i] if j >= i else acov[i - j].T for j in range(lags)] for i in range(lags)])
+    cross = np.hstack(acov[1:])
+    return np.diag(acov[0] - cross @ np.linalg.solve(past, cross.T))
+
+
+def test_magnitudes_equal_a_long_regression_and_tests_equal_test_causality(chain):
+    table = chain.granger()
+    assert table.index.names == ["target", "source"] and len(table) == 6
+    for (target, source), row in table.iterrows():
+        kept = [j for j in range(3) if j != source]
+        ratio = forecast_variances(chain, kept)[kept.index(target)] / chain.sigma_u[target, target]
+        test = chain.test_causality(target, source)
+        assert row["magnitude"] == pytest.approx(np.log(ratio), abs=1e-8)
+        assert row[1:].tolist() == pytest.approx([test.test_statistic, test.df, test.pvalue])
+
+
+def test_the_spectral_form_integrates_to_the_magnitudes(chain):
+    mean = chain.spectral_granger(fs=200).band_average().stack()
+    assert_close(mean[chain.granger().index], chain.granger()["magnitude"].to_numpy(), 1e-8)
+
+
+def test_two_channels_equal_nitime():
+    results = se.EmbeddedVAR(monthly() @ np.array([[1, 0.4], [0, 1]]), 2, obs_cov="zero").fit()
+    angles, forward, backward, *_ = granger_causality_xy(-results.coefs, results.sigma_u, n_freqs=64)
+    value = results.spectral_granger(angles / (2 * np.pi)).value
+    assert_close(value[:, 1, 0], forward, 1e-9)
+    assert_close(value[:, 0, 1], backward, 1e-9)
+
+
+def test_the_other_measures_follow_from_the_spectrum_and_the_responses(chain):
+    cycles = np.linspace(0, 0.5, 9)
+    transfer = np.einsum("fh,hij->fij", np.exp(-2j * np.pi * np.outer(cycles, range(401))), chain.irf(400).irfs)
+    assert_close(chain.dtf(cycles).value ** 2, abs(transfer) ** 2 / (abs(transfer) ** 2).sum(2, keepdims=True), 1e-10)
+    weighted = abs(np.linalg.inv(transfer)) ** 2 / np.diag(chain.sigma_u)[:, None]
+    assert_close(chain.gpdc(cycles).value ** 2, weighted / weighted.sum(1, keepdims=True), 1e-10)
+    S = chain.spectrum(cycles).value
+    rest = S[:, :2, :2] - S[:, :2, 2:] @ S[:, 2:, :2] / S[:, 2:, 2:]
+    expected = abs(rest[:, 0, 1]) ** 2 / (rest[:, 0, 0] * rest[:, 1, 1]).real
+    assert_close(chain.partial_coherence(cycles).value[:, 0, 1], expected, 1e-10)
+
+
+def test_fixed_links(chain):
+    fixed = {"L1.2.1": 0, "L2.2.1": 0, "L1.0.1": 0.5, "L1.1.0": 0}
+    table = chain.model.fit_constrained(fixed, n_starts=1).granger()
+    assert table.loc[1, 2].tolist() == pytest.approx([0, 0, 0, 1], abs=1e-12)
+    assert table.loc[(1, 0), "pvalue"] == 0 and table.loc[(0, 1), "df"] == 1
+
+
+def test_bands_figures_and_xarray(chain):
+    measure = chain.gpdc([12, 8, 10, 40], fs=100)
+    assert_close(measure.band_average(8, 12).to_numpy(), np.average(measure.value[:3], 0, [1, 1, 2]), 1e-12)
+    drawn = measure.plot_matrix(8, 12).axes[0].images[0].get_array()
+    assert drawn[1, 0] == measure.band_average(8, 12).loc[1, 0] and drawn.mask.diagonal().all()
+    assert measure.to_xarray().sel(frequency=40, target=2, source=1) == measure.value[3, 2, 1]
+    with pytest.raises(ValueError, match="No frequency lies between"):
+        chain.gpdc().band_average(8, 12)
+
+
+def test_a_drifting_model_has_the_measures_at_each_time():
+    results = se.TimeVaryingVAR(drifting(), 1).fit()
+    for name in ("gpdc", "dtf", "partial_coherence", "spectral_granger"):
+        measure = getattr(results, name)([0.1, 0.2], stride=100)
+        assert measure.to_xarray().dims == ("time", "frequency", "target", "source")
+        assert_close(
+            measure.band_average().to_numpy(), measure.value.mean(axis=1).reshape(-1, len(measure.names)), 1e-12
+        )
+        assert "mean over time" in measure.plot_matrix().axes[0].get_title()
+
+
+def test_whiteness_equals_statsmodels_on_its_residuals():
+    peer = sm.tsa.VAR(monthly().to_numpy()).fit(2)
+    found = cross_correlations(peer.resid, np.empty(0, dtype=int), 12)
+    theirs, ours = peer.test_whiteness(12, adjusted=True), se.EmbeddedVAR(monthly(), 2, obs_cov="zero").fit()
+    assert found @ found == pytest.approx(theirs.test_statistic) and len(found) == 48
+    assert ours.test_whiteness(12).df == theirs.df
+    assert ours.test_whiteness(12).test_statistic == pytest.approx(theirs.test_statistic, rel=0.1)
+    with pytest.raises(ValueError, match="take more lags"):
+        ours.test_whiteness(2)
+
+
+def test_whiteness_has_its_mean_with_gaps_and_panels():
+    ratios = []
+    for seed in range(30):
+        panels = [with_gaps(monthly(60, 10 * seed + panel), 0.2, 10 * seed + panel) for panel in range(8)]
+        test = se.EmbeddedVAR(panels, 2).fit(n_starts=1).test_whiteness(10)
+        ratios.append((test.test_statistic - test.df) / np.sqrt(2 * test.df))
+    assert abs(np.mean(ratios)) < 3 / np.sqrt(30) and 0.6 < np.std(ratios) < 1.4
+
+
+def test_summary_says_when_the_order_is_too_low(eeg, chain):
+    results = se.EmbeddedVAR(pd.DataFrame(eeg[:8000, :24:6]), 5, prior_sd=0.5).fit()
+    assert results.test_whiteness(20).pvalue < 1e-20 and "order is probably too low" in str(results.summary())
+    assert not any("too low" in note for note in chain.notes)
