@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from statespace_em.data.rank import rank_advice
+
 if sys.platform != "win32":
     import resource
 
@@ -16,6 +18,10 @@ _CLOCK_NAME = re.compile(
     r"(t|times?|timestamp|date|year|quarter|month|week|day|hour|sample|epoch)([ _(\[]+\w{1,7}[)\]]?)?", re.I
 )
 _BLOCK_ROWS = 1 << 15
+SWAPPED = (
+    "endog seems to be (epoch, channel, time), as from MNE's get_data(), but time must run down each panel's rows; "
+    "pass the Epochs themselves, or endog.swapaxes(1, 2)"
+)
 
 
 def transpose_hint(n_rows: int, n_columns: int) -> str:
@@ -23,6 +29,15 @@ def transpose_hint(n_rows: int, n_columns: int) -> str:
     if n_columns <= n_rows:
         return ""
     return f" endog has {n_rows} rows and {n_columns} columns: if time runs along the columns, pass its transpose."
+
+
+def seems_swapped(panel: np.ndarray) -> bool:
+    """Return whether a panel is wider than long, and smoother along its rows than down its columns."""
+    if panel.ndim != 2 or panel.dtype.kind not in "fiu" or not 1 < len(panel) < panel.shape[1]:
+        return False
+    part = np.ma.masked_invalid(np.asarray(panel[:300, :2000], dtype=float))
+    down, along = (np.ma.filled((np.ma.diff(part, axis=axis) ** 2).mean(), 0.0) for axis in (0, 1))
+    return bool(along < 0.7 * down)
 
 
 def memory_limit() -> float:
@@ -149,5 +164,5 @@ def check_independent(y: np.ndarray, names: list[str], u: np.ndarray, input_name
     if involved and involved[0] < len(names):
         raise ValueError(
             f"the columns {[(names + input_names)[j] for j in involved]} are collinear: one is a duplicate or an "
-            "exact combination of the others, as after an average reference. Drop one"
+            f"exact combination of the others. {rank_advice(y, names) or 'Drop one'}"
         )

@@ -11,6 +11,16 @@ from statespace_em.data.sequels import is_ruled, locate, matches, read_beside, r
 from statespace_em.data.time_faults import is_timed
 from statespace_em.data.times import following, has_calendar
 
+# The key of a frame's ``attrs`` that holds a sampling rate.
+RATE = "statespace_em.fs"
+
+
+class _OwnRate(float):
+    """The default of ``fs``: the sampling rate that came with the data, or else 1."""
+
+
+OWN_RATE: float = _OwnRate(1.0)
+
 
 def stack_index(keys: pd.Index, times: list[pd.Index]) -> pd.MultiIndex:
     """Return the index of panels laid end to end: the levels of `keys`, then time."""
@@ -41,6 +51,8 @@ class Labels:
         Labels of the panels without any observation.
     earlier : Index or None
         The time before the first row, if that continues other data.
+    fs : float or None
+        The sampling rate, if one came with the data.
     """
 
     kind: str
@@ -51,6 +63,7 @@ class Labels:
     rows: np.ndarray | None = None
     skipped: list[Any] = field(default_factory=list)
     earlier: pd.Index | None = None
+    fs: float | None = None
 
     def past(self, panel: int = 0) -> pd.Index:
         """Return the times to continue a panel from. A lone row needs the one before it to show the step."""
@@ -125,7 +138,7 @@ class Labels:
     def relabelled(self, keys: pd.Index | None, times: list[pd.Index]) -> "Labels":
         """Return the labels of the same channels in other rows: the `times` of the panels `keys`."""
         index = times[0] if keys is None else stack_index(keys, times).set_names(self.index.names)
-        return Labels(self.kind, self.columns, index, times)
+        return Labels(self.kind, self.columns, index, times, fs=self.fs)
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -181,4 +194,13 @@ class Labels:
             return values[:, 0] if columns is None and values.shape[1] == 1 else values
         if self.kind == "series" and columns is None:
             return pd.Series(values[:, 0], self.index, name=self.columns[0])
-        return pd.DataFrame(values, self.index, self.columns if columns is None else columns)
+        return self.rated(pd.DataFrame(values, self.index, self.columns if columns is None else columns))
+
+    def rated(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Mark a frame with the sampling rate, so that a model made from it has that too."""
+        frame.attrs.update({} if self.fs is None else {RATE: self.fs})
+        return frame
+
+    def rate(self, fs: float) -> float:
+        """Return the argument `fs`, or in place of its default the data's own sampling rate."""
+        return self.fs if fs is OWN_RATE and self.fs is not None else fs

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statespace_em.data.adapters import adapted
 from statespace_em.data.labels import Labels, stack_index
 from statespace_em.data.panels import are_names, listed_panels, match_columns, read_panels, read_tables
 from statespace_em.data.sequels import check_next, continues
@@ -52,7 +53,9 @@ class Observations:
     def panel(self, number: int) -> tuple[pd.DataFrame, Any]:
         """Return `endog` and `exog` of one panel."""
         rows, time = slice(*self.labels.starts[number : number + 2]), self.labels.times[number]
-        return pd.DataFrame(self.y[rows], time, self.labels.columns), self._exog_on(self.exog[rows], time)
+        return self.labels.rated(pd.DataFrame(self.y[rows], time, self.labels.columns)), self._exog_on(
+            self.exog[rows], time
+        )
 
     def _exog_on(self, values: np.ndarray, index: pd.Index) -> Any:
         is_plain = not self.is_exog_named and are_default_names(self.exog_columns, "x")
@@ -176,7 +179,7 @@ def are_default_names(columns: pd.Index, stem: str) -> bool:
 
 def conform(data: Any, columns: pd.Index, name: str, is_strict: bool = False) -> Any:
     """Put the columns of new data in a model's order. Unless `is_strict`, wholly other names count by position."""
-    listed = listed_panels(data)
+    listed = listed_panels(data := adapted(data))
     if listed is not None and not isinstance(data, np.ndarray):
         items = [conform(item, columns, name, is_strict) for item in listed[0]]
         return dict(zip(data, items, strict=True)) if isinstance(data, dict) else items
@@ -192,7 +195,7 @@ def read_following(old: Observations, endog: Any, exog: Any, keeps_text: bool = 
 
     With `keeps_text`, dates that were given as text stay so where the old ones are text too.
     """
-    labels = old.labels
+    labels, endog = old.labels, adapted(endog)
     if labels.keys is None:
         endog = _as_rows(endog, labels.columns, "endog", labels.past())
         exog = None if exog is None else _as_rows(exog, old.exog_columns, "exog", labels.past())
@@ -236,6 +239,10 @@ def _as_rows(data: Any, columns: pd.Index, name: str, past: pd.Index) -> Any:
 
 def check_widths(old: Observations, new: Observations) -> None:
     """Refuse new data with another number of channels or regressors."""
+    if None not in (old.labels.fs, new.labels.fs) and old.labels.fs != new.labels.fs:
+        raise ValueError(
+            f"the new endog is sampled at {new.labels.fs:g}, but the model at {old.labels.fs:g}; resample it"
+        )
     if new.y.shape[1] != old.y.shape[1]:
         raise ValueError(f"the new endog has {new.y.shape[1]} columns, but the model has {old.y.shape[1]}")
     if new.exog.shape[1] and not old.exog.shape[1]:

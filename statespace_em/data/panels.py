@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -11,7 +12,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from statespace_em.data.labels import Labels, stack_index
+from statespace_em.data.adapters import adapted
+from statespace_em.data.checks import SWAPPED, seems_swapped
+from statespace_em.data.labels import RATE, Labels, stack_index
 from statespace_em.data.readings import readings
 from statespace_em.data.times import is_lenient, regular_time
 from statespace_em.data.values import as_numbers, as_table, separator_hint
@@ -113,7 +116,11 @@ def read_panels(endog: Any) -> tuple[list[np.ndarray], Labels]:
 
     Numeric arrays are neither copied nor converted, so they may be float32, read-only or memory-mapped.
     """
+    endog = adapted(endog)
     items, keys = listed_panels(endog) or ([endog], None)
+    if keys is not None and items and isinstance(items[0], np.ndarray) and seems_swapped(items[0]):
+        _suspect(SWAPPED, False)
+    fs = items[0].attrs.get(RATE) if items and isinstance(items[0], pd.DataFrame) else None
     tables, columns = read_tables(items, keys, "endog", "y")
     if not len(columns):
         raise ValueError("endog has no columns" + (separator_hint(tables[0]) if hasattr(tables[0], "index") else ""))
@@ -122,7 +129,9 @@ def read_panels(endog: Any) -> tuple[list[np.ndarray], Labels]:
         if not len(indexes[0]):
             raise ValueError("endog has no rows")
         kind = "array" if isinstance(tables[0], np.ndarray) else "series" if isinstance(endog, pd.Series) else "frame"
-        return [as_numbers(tables[0], "endog")], Labels(kind, columns, indexes[0], [regular_time(indexes[0], "endog")])
+        return [as_numbers(tables[0], "endog")], Labels(
+            kind, columns, indexes[0], [regular_time(indexes[0], "endog")], fs=fs
+        )
     if keys is None:
         index, values = indexes[0], as_numbers(tables[0], "endog")
         keys, rows = _group(index)
@@ -142,7 +151,7 @@ def read_panels(endog: Any) -> tuple[list[np.ndarray], Labels]:
     times = [regular_time(indexes[i], f"panel {key!r} of endog") for i, key in zip(kept, keys[used], strict=True)]
     unchanged = np.array_equal(order, np.arange(len(index)))
     labels = Labels("frame", columns, index, times, keys[used], None if unchanged else order, keys[~used].tolist())
-    return [panels[i] for i in kept], labels
+    return [panels[i] for i in kept], replace(labels, fs=fs)
 
 
 def _group(index: pd.MultiIndex) -> tuple[pd.Index, list[np.ndarray]]:

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from statespace_em.data.checks import check_memory, transpose_hint
+from statespace_em.data.checks import SWAPPED, check_memory, seems_swapped, transpose_hint
 from statespace_em.data.observations import Observations
 from statespace_em.estimation.coordinates import semidefinite_cholesky
 from statespace_em.estimation.first_state import informed_root, usual_states
@@ -27,6 +27,8 @@ def check_model_memory(observations: Observations, k_states: int, n_params: int)
     size = k_states + observations.y.shape[1]
     n_bytes = 8.0 * (200 * n_params + 250 * size**2 + 3 * observations.y.size)
     advice = "Use fewer channels, states or lags, or PenalizedLDS." + transpose_hint(*observations.y.shape)
+    if observations.labels.keys is not None and seems_swapped(observations.y[: observations.labels.starts[1]]):
+        advice = f"Unless this is meant: {SWAPPED}."
     check_memory(n_bytes, f"a model with {k_states:,} states and about {n_params:,} parameters", advice)
 
 

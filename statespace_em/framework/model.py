@@ -13,6 +13,7 @@ from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_channels, check_independent, check_inputs, check_size
 from statespace_em.data.observations import Observations
+from statespace_em.data.rank import rank_advice
 from statespace_em.data.times import lenient
 from statespace_em.engine import Dataset, Initial, Layout, System, serial_blas, states_of
 from statespace_em.estimation.ascent import Optimizer
@@ -203,6 +204,10 @@ class Model(ModelAdapter, Generic[ResultsT]):
             'Only linear forms are read, written as "2*a" or "a - b".'
         )
         notes = input_notes(self._observations.labels, self.endog[: self._dataset.lengths[0]])
+        if advice := rank_advice(self.endog, self._observations.labels.names, if_rounded=True):
+            notes.append(
+                Note(f"{advice} What is left beyond that rank is rounding, which spoils the fit.", "ValueWarning")
+            )
         return notes + [Note(text, "SpecificationWarning")] * bool(names)
 
     def _check_data(self, n_free: int) -> None:

@@ -15,6 +15,7 @@ from statsmodels.tsa.statespace.mlemodel import PredictionResults
 from statsmodels.tsa.statespace.news import NewsResults
 
 from statespace_em.data.arguments import check_count, listing
+from statespace_em.data.labels import RATE
 from statespace_em.data.observations import are_default_names
 from statespace_em.engine import Engine, System
 from statespace_em.estimation.ascent import Ascent
@@ -453,6 +454,7 @@ class Results(ResultsAdapter):
         state = {
             "endog": endog,
             "exog": exog,
+            "fs": self._labels.fs,
             "options": model._options | varying,
             "context": vars(model._context),
             "params": pd.Series(self.params, model.param_names, dtype=float),
@@ -468,6 +470,8 @@ class Results(ResultsAdapter):
         context, exog = Context(**state["context"]), state["exog"]
         if state["format_version"] < 3 and isinstance(exog, pd.DataFrame) and are_default_names(exog.columns, "x"):
             exog = exog.to_numpy()
+        if state.get("fs"):
+            state["endog"].attrs[RATE] = state["fs"]
         try:
             model = model_class._create(context, state["endog"], exog, state["options"])
         except ValueError:

@@ -11,6 +11,7 @@ from statespace_em.analysis import measures
 from statespace_em.analysis.measures import FrequencyMeasure, Process, RenormalizedPDC
 from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_memory
+from statespace_em.data.labels import OWN_RATE
 from statespace_em.framework.model import Model
 
 
@@ -30,6 +31,7 @@ class VARResults(Protocol):
 def _request(
     self: VARResults, frequencies: ArrayLike | None, fs: float, stride: int, with_cov: bool = False
 ) -> tuple[Process, np.ndarray, float]:
+    fs = self.model._observations.labels.rate(fs)
     grid, stride = measures.check_frequencies(frequencies, fs), check_count("stride", stride, 1)
     model = self.model
     n_times = -(-model.nobs // stride) if model._is_drifting else 1
@@ -57,7 +59,12 @@ def _checked(measure: FrequencyMeasure) -> FrequencyMeasure:
 
 
 def spectrum(
-    self: VARResults, frequencies: ArrayLike | None = None, fs: float = 1.0, *, observed: bool = False, stride: int = 1
+    self: VARResults,
+    frequencies: ArrayLike | None = None,
+    fs: float = OWN_RATE,
+    *,
+    observed: bool = False,
+    stride: int = 1,
 ) -> FrequencyMeasure:
     """Return the spectral matrix: a two-sided density, whose integral over +-fs/2 is the covariance.
 
@@ -66,7 +73,7 @@ def spectrum(
     frequencies : float or array_like, optional
         Between 0 and ``fs / 2``; by default 129 that span this range.
     fs : float
-        The sampling rate. With 1, frequencies are in cycles per row.
+        The sampling rate: by default the one that came with the data, or else 1, which gives cycles per row.
     observed : bool
         Whether to include the observation noise. By default this is the spectrum of the signal.
     stride : int
@@ -81,7 +88,12 @@ def spectrum(
 
 
 def coherence(
-    self: VARResults, frequencies: ArrayLike | None = None, fs: float = 1.0, *, observed: bool = False, stride: int = 1
+    self: VARResults,
+    frequencies: ArrayLike | None = None,
+    fs: float = OWN_RATE,
+    *,
+    observed: bool = False,
+    stride: int = 1,
 ) -> FrequencyMeasure:
     """Return the magnitude-squared coherence, which has no direction.
 
@@ -98,7 +110,7 @@ def coherence(
 
 
 def pdc(
-    self: VARResults, frequencies: ArrayLike | None = None, fs: float = 1.0, *, stride: int = 1
+    self: VARResults, frequencies: ArrayLike | None = None, fs: float = OWN_RATE, *, stride: int = 1
 ) -> FrequencyMeasure:
     """Return partial directed coherence, between 0 and 1. It depends on the channels' units; `rpdc` does not.
 
@@ -115,7 +127,7 @@ def pdc(
 
 
 def gpdc(
-    self: VARResults, frequencies: ArrayLike | None = None, fs: float = 1.0, *, stride: int = 1
+    self: VARResults, frequencies: ArrayLike | None = None, fs: float = OWN_RATE, *, stride: int = 1
 ) -> FrequencyMeasure:
     """Return generalized PDC, between 0 and 1: PDC in units of the driving noise, so free of the channels' units.
 
@@ -132,7 +144,7 @@ def gpdc(
 
 
 def dtf(
-    self: VARResults, frequencies: ArrayLike | None = None, fs: float = 1.0, *, stride: int = 1
+    self: VARResults, frequencies: ArrayLike | None = None, fs: float = OWN_RATE, *, stride: int = 1
 ) -> FrequencyMeasure:
     """Return the directed transfer function, between 0 and 1. It counts indirect paths, and depends on units.
 
@@ -149,7 +161,7 @@ def dtf(
 
 
 def partial_coherence(
-    self: VARResults, frequencies: ArrayLike | None = None, fs: float = 1.0, *, stride: int = 1
+    self: VARResults, frequencies: ArrayLike | None = None, fs: float = OWN_RATE, *, stride: int = 1
 ) -> FrequencyMeasure:
     """Return the magnitude-squared coherence of each pair given all other channels. It has no direction.
 
@@ -166,7 +178,7 @@ def partial_coherence(
 
 
 def spectral_granger(
-    self: VARResults, frequencies: ArrayLike | None = None, fs: float = 1.0, *, stride: int = 1
+    self: VARResults, frequencies: ArrayLike | None = None, fs: float = OWN_RATE, *, stride: int = 1
 ) -> FrequencyMeasure:
     """Return Geweke's Granger causality by frequency, given all other channels. It is free of units.
 
@@ -185,7 +197,7 @@ def spectral_granger(
 def rpdc(
     self: VARResults,
     frequencies: ArrayLike | None = None,
-    fs: float = 1.0,
+    fs: float = OWN_RATE,
     *,
     correction: str | None = None,
     stride: int = 1,

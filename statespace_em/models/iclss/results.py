@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from statespace_em.analysis import arma
 from statespace_em.analysis.measures import check_frequencies
 from statespace_em.data.arguments import listing
+from statespace_em.data.labels import OWN_RATE
 from statespace_em.framework.bootstrap import BootstrapResults
 from statespace_em.framework.linear_results import LinearResults
 from statespace_em.framework.record import Note
@@ -124,7 +125,7 @@ class ICLSSResults(LinearResults):
         """
         return self._labels.wrap(self.model.endog - self._contribution(sources))
 
-    def source_spectra(self, frequencies: ArrayLike | None = None, fs: float = 1.0) -> pd.DataFrame:
+    def source_spectra(self, frequencies: ArrayLike | None = None, fs: float = OWN_RATE) -> pd.DataFrame:
         """Return the sources' two-sided spectral densities, which integrate to their variances over +-fs/2.
 
         Parameters
@@ -132,13 +133,14 @@ class ICLSSResults(LinearResults):
         frequencies : array_like, optional
             Between 0 and ``fs / 2``; by default an even grid.
         fs : float
-            The sampling rate.
+            The sampling rate: by default the one that came with the data, or else 1.
 
         Returns
         -------
         DataFrame
             Frequencies down the rows and one column for each source.
         """
+        fs = self._labels.rate(fs)
         frequencies, shocks = check_frequencies(frequencies, fs), self._shock_vectors
         unstable = [name for name, poles in self.poles.items() if abs(poles[0]) >= 1]
         if unstable:
@@ -238,10 +240,10 @@ class ICLSSResults(LinearResults):
         return figures.plot_series(self.sources.iloc[rows or slice(None)], figsize)
 
     def plot_spectra(
-        self, frequencies: ArrayLike | None = None, fs: float = 1.0, *, figsize: tuple[float, float] | None = None
+        self, frequencies: ArrayLike | None = None, fs: float = OWN_RATE, *, figsize: tuple[float, float] | None = None
     ) -> Figure:
         """Draw `source_spectra`, which takes the same `frequencies` and `fs`, and return the figure."""
-        unit = "cycles per sample" if fs == 1 else "cycles per unit time"
+        unit = "cycles per sample" if self._labels.rate(fs) == 1 else "cycles per unit time"
         return figures.plot_spectra(self.source_spectra(frequencies, fs), unit, figsize)
 
     def plot_poles(self, *, figsize: tuple[float, float] | None = None) -> Figure:
