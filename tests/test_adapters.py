@@ -35,7 +35,7 @@ def test_raw_leaves_out_what_is_marked_bad_and_keeps_its_rate(raw, tmp_path):
     assert_array_equal(results.model.endog, expected)
     assert results.signal.columns.tolist() == ["Fz", "Pz"] and results.forecast(1).index[0] == pytest.approx(6)
     results.save(tmp_path / "fit.zip")
-    for one in (results, se.load(tmp_path / "fit.zip"), results.apply(raw), results.append(VOLTS[:5])):
+    for one in (results, se.load(tmp_path / "fit.zip"), results.apply(VOLTS), results.append(raw)):
         assert one.pdc().frequencies[-1] == 50 and one.pdc(fs=1.0).frequencies[-1] == 0.5
     assert se.EmbeddedVAR(expected, 2).smooth(results.params.to_numpy()).pdc().frequencies[-1] == 0.5
     with pytest.raises(ValueError, match="sampled at 50"):
@@ -78,9 +78,27 @@ def test_xarray_goes_by_the_names_of_its_dimensions(order):
     array = xr.DataArray(VOLTS.reshape(3, 200, 2), coords, list(coords), attrs={"sfreq": 250}).transpose(*order)
     model = se.EmbeddedVAR(array, 2)
     assert_array_equal(model.endog, VOLTS)
-    assert model.endog_names == ["Fz", "Pz"] and model.smooth(model.start_params).coherence().fs == 250
+    assert model.endog_names == ["Fz", "Pz"] and model.smooth(model.start_params).coherence().fs == 1
     for one in (array.sel(trial="b"), array.sel(trial="b").to_dataset("lead")):
         assert_array_equal(se.EmbeddedVAR(one).endog, VOLTS[200:400])
+
+
+def test_other_layouts_of_xarray():
+    array = xr.DataArray(VOLTS.reshape(3, 200, 2), dims=["epoch", "time", "lead"]).transpose("epoch", "lead", "time")
+    assert_array_equal(se.EmbeddedVAR(array.to_dataset(name="eeg")).endog, VOLTS)
+    assert_array_equal(se.EmbeddedVAR(array[:, :1], exog=array[:, 1:]).exog, VOLTS[:, 1:])
+    assert_array_equal(se.EmbeddedVAR(array[:, 0]).endog, VOLTS[:, :1])
+    results = se.EmbeddedVAR(array[0]).fit(n_starts=1)
+    assert_array_equal(results.append(array[1]).model.endog, VOLTS[:400])
+
+
+def test_a_second_run_of_epochs_is_not_taken_for_more_of_the_first(raw):
+    epochs = cut(raw, preload=True)
+    results = se.EmbeddedVAR(epochs[:2]).fit(n_starts=1)
+    assert results.append(epochs[2:]).nobs == 400
+    for call in (lambda: results.append(epochs), lambda: se.EmbeddedVAR([epochs, epochs])):
+        with pytest.raises(ValueError, match="concatenate_epochs"):
+            call()
 
 
 def test_unclear_dimensions_are_refused():

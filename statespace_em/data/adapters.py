@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace_em.data.arguments import is_number
 from statespace_em.data.labels import RATE
 
 _TIME = ("time", "times", "sample", "samples", "date", "t")
@@ -15,6 +14,23 @@ _CHANNEL = ("channel", "channels", "ch", "ch_name", "ch_names", "chan", "sensor"
 
 def _is_from(data: Any, package: str) -> bool:
     return any(kind.__module__.partition(".")[0] == package for kind in type(data).__mro__)
+
+
+def _is_epochs(data: Any) -> bool:
+    return _is_from(data, "mne") and any(kind.__name__ == "BaseEpochs" for kind in type(data).__mro__)
+
+
+def has_own_times(data: Any) -> bool:
+    """Return whether the times of an xarray object, or of epochs, say where its rows lie. Those of a Raw restart."""
+    return _is_epochs(data) or (_is_from(data, "xarray") and any(str(dim).lower() in _TIME for dim in data.indexes))
+
+
+def check_new_epochs(data: Any, keys: pd.Index | None) -> None:
+    """Refuse further epochs that have the numbers of fitted ones, whose continuation they would be taken for."""
+    if _is_epochs(data) and keys is not None and keys.isin(data.selection).any():
+        raise ValueError(
+            "the new epochs have the numbers of fitted ones; join the runs with mne.concatenate_epochs and use apply"
+        )
 
 
 def adapted(data: Any) -> Any:
@@ -27,7 +43,9 @@ def adapted(data: Any) -> Any:
     if not (items and (_is_from(items[0], "mne") or _is_from(items[0], "xarray"))):
         return data
     frames = [adapted(item) for item in items]
-    rates = {getattr(frame, "attrs", {}).get(RATE) for frame in frames} - {None}
+    if any(_is_epochs(item) for item in items):
+        raise ValueError("endog lists several Epochs; join them with mne.concatenate_epochs")
+    rates = {frame.attrs[RATE] for frame in frames if RATE in getattr(frame, "attrs", {})}
     if len(rates) > 1:
         raise ValueError(f"the panels of endog have different sampling rates, {sorted(rates)}; resample them to one")
     return dict(zip(data, frames, strict=True)) if isinstance(data, dict) else frames
@@ -50,7 +68,7 @@ def _from_mne(data: Any) -> pd.DataFrame:
     if not picks:
         raise ValueError("every channel of endog is marked bad or is a trigger")
     axes = [pd.Index(data.times, name="time"), pd.Index([names[j] for j in picks])]
-    if "BaseEpochs" in kinds:
+    if _is_epochs(data):
         # Reading epochs that are not loaded drops the bad ones from the object.
         data = data if data.preload else data.copy()
         values = data.get_data(picks, verbose="error")
@@ -63,16 +81,23 @@ def _from_mne(data: Any) -> pd.DataFrame:
 
 
 def _from_xarray(data: Any) -> Any:
-    array = data.to_dataarray("variable") if hasattr(data, "data_vars") else data
+    """Order the axes by their names. An attribute is not taken for the sampling rate: xarray has no such convention."""
+    array = data
+    if hasattr(data, "data_vars"):
+        array = data.to_dataarray("variable")
+        array = array.squeeze("variable", drop=True) if len(array) == 1 and array.ndim > 2 else array
     named = [[dim for dim in array.dims if str(dim).lower() in words] for words in (_TIME, _CHANNEL, _PANEL)]
     if not named[0] or array.ndim == 1:
         return data  # by position, as an array
-    time, others = named[0][0], [dim for dim in array.dims if dim != named[0][0]]
+    time = named[0][0]
+    if array.ndim == 2 and array.dims[0] in named[2]:
+        array, named[1] = array.expand_dims(channel=[array.name or "y"]), ["channel"]
+    others = [dim for dim in array.dims if dim != time]
     candidates = named[1] or [dim for dim in others if dim not in named[2]] or others
     if len(candidates) > 1 and array.dims[-2] != time:
         raise ValueError(
-            f'which of the dimensions {others} of endog holds the channels is unclear; rename it to "channel"'
+            f"which of the dimensions {others} of endog holds the channels is unclear; select from the others, or "
+            'rename it to "channel"'
         )
     order = [*(dim for dim in others if dim != candidates[-1]), time, candidates[-1]]
-    fs = next((data.attrs[key] for key in ("sfreq", "fs", "sampling_rate") if is_number(data.attrs.get(key))), None)
-    return _frame(array.transpose(*order).to_numpy(), [array.get_index(dim).rename(dim) for dim in order], fs)
+    return _frame(array.transpose(*order).to_numpy(), [array.get_index(dim).rename(dim) for dim in order], None)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace_em.data.adapters import adapted
+from statespace_em.data.adapters import adapted, check_new_epochs, has_own_times
 from statespace_em.data.labels import Labels, stack_index
 from statespace_em.data.panels import are_names, listed_panels, match_columns, read_panels, read_tables
 from statespace_em.data.sequels import check_next, continues
@@ -112,6 +112,7 @@ def refuse_infinite(block: np.ndarray, columns: pd.Index, labels: Labels) -> Non
 
 def read_aligned(table: Any, name: str, endog: Any, labels: Labels) -> tuple[np.ndarray, pd.Index]:
     """Return the stacked values and the columns of a table that must have the rows of `endog`."""
+    table = adapted(table)
     items, keys = (listed_panels(table) if labels.keys is not None else None) or ([table], None)
     if isinstance(table, dict) and labels.keys is not None:
         order = labels.index.droplevel(-1).unique()
@@ -195,17 +196,20 @@ def read_following(old: Observations, endog: Any, exog: Any, keeps_text: bool = 
 
     With `keeps_text`, dates that were given as text stay so where the old ones are text too.
     """
-    labels, endog = old.labels, adapted(endog)
+    check_new_epochs(endog, old.labels.keys)
+    labels, given, endog = old.labels, endog, adapted(endog)
+    has_times = endog is given or has_own_times(given)
     if labels.keys is None:
         endog = _as_rows(endog, labels.columns, "endog", labels.past())
         exog = None if exog is None else _as_rows(exog, old.exog_columns, "exog", labels.past())
     new = read_observations(*old.conformed(endog, exog, is_sequel=True))
+    is_labelled = has_times and _is_labelled(endog)
     check_widths(old, new)
     if (new.labels.keys is None) != (labels.keys is None):
         raise ValueError("the new endog must hold panels if, and only if, the model does")
-    if labels.keys is None and isinstance(exog, pd.DataFrame | pd.Series) and not _is_labelled(endog):
+    if labels.keys is None and isinstance(exog, pd.DataFrame | pd.Series) and not is_labelled:
         check_next(labels.past(), exog.index, "exog")
-    times, dated = [], _is_labelled(endog) and labels.kind != "array"
+    times, dated = [], is_labelled and labels.kind != "array"
     for number, time in enumerate(new.labels.times):
         key = None if new.labels.keys is None else new.labels.keys[number]
         if labels.keys is None or key in labels.keys:

@@ -243,7 +243,9 @@ class Model(ModelAdapter, Generic[ResultsT]):
             raise ValueError(f"the model has the regressors {self.exog_names}; pass their new values as exog")
         endog, exog = self._observations.conformed(endog, exog, is_sequel=False)
         model = self._create(replace(self._context, **context), endog, exog, self._options | options)
-        model._n_threads = self._n_threads
+        model._n_threads, labels = self._n_threads, model._observations.labels
+        if labels.fs is None and (fs := self._observations.labels.fs):
+            model._observations = replace(model._observations, labels=replace(labels, fs=fs))
         return model
 
     def clone(self, endog: Any, exog: Any = None, **kwargs: Any) -> Self:

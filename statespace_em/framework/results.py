@@ -471,6 +471,7 @@ class Results(ResultsAdapter):
         if state["format_version"] < 3 and isinstance(exog, pd.DataFrame) and are_default_names(exog.columns, "x"):
             exog = exog.to_numpy()
         if state.get("fs"):
+            state["endog"] = pd.DataFrame(state["endog"])
             state["endog"].attrs[RATE] = state["fs"]
         try:
             model = model_class._create(context, state["endog"], exog, state["options"])
