@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 
 def is_number(value: object) -> bool:
@@ -26,6 +27,12 @@ def check_level(level: float, name: str = "alpha") -> None:
     """Refuse a significance level that is not a probability."""
     if not is_number(level) or not 0 < level < 1:
         raise ValueError(f"{name} must lie between 0 and 1, such as 0.05, not {level!r}")
+
+
+def critical_value(alpha: float) -> float:
+    """Return the standard errors from the middle to the end of an interval of level 1 - `alpha`."""
+    check_level(alpha)
+    return float(stats.norm.isf(alpha / 2))
 
 
 def check_stopping(maxiter: int, tol: float) -> None:

@@ -18,6 +18,8 @@ def rank_advice(y: np.ndarray, names: list[str], if_rounded: bool = False) -> st
     steps = (steps - steps.mean(axis=0)) / scale
     values, vectors = np.linalg.eigh(steps.T @ steps / len(steps))
     values = np.maximum(values, 1e-13)
+    if values[0] >= 1e-2:
+        return ""
     # Values on a grid carry a rounding error of a twelfth of its step squared, and their differences twice that.
     grid = np.array([np.diff(np.unique(column[~np.isnan(column)])).min() for column in y[:_MOST_ROWS].T])
     rounding, lower, ratios = ((grid / scale) ** 2).max() / 6, values[:-1], values[1:] / values[:-1]

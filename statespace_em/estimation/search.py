@@ -129,11 +129,11 @@ class Search(Generic[ProblemT]):
             proper = [i for i, (_, one) in enumerate(trials) if not problem.degeneracy(one.params, plan.starts)]
             floor = max([one.llf for one in ascents] + [trials[i].ascent.llf for i in proper], default=0) - survey.NEAR
             unfinished = [i for i in proper if not trials[i].ascent.converged and trials[i].ascent.llf > floor]
-            chosen = sorted(unfinished, key=lambda i: -trials[i].ascent.llf)[:1]
-            for i, trial in zip(chosen, steady.each(Search._resume, [trials[i] for i in chosen]), strict=True):
-                trials[i] = trial
-                if problem.degeneracy(trial.ascent.params, plan.starts):
-                    proper.remove(i)
+            if unfinished:
+                highest = max(unfinished, key=lambda i: trials[i].ascent.llf)
+                trials[highest] = steady._resume(trials[highest])
+                if problem.degeneracy(trials[highest].ascent.params, plan.starts):
+                    proper.remove(highest)
             spent += sum(survey.work(problem, em.iterations, one) for em, one in trials)
             found, ascents, count = found + trials, ascents + [trials[i].ascent for i in proper], count + survey.ROUND
         return found

@@ -3,9 +3,8 @@
 from typing import Any, Protocol, Self
 
 import numpy as np
-from scipy import stats
 
-from statespace_em.data.arguments import check_count, check_level, read_channels
+from statespace_em.data.arguments import check_count, critical_value, read_channels
 from statespace_em.data.labels import Labels
 from statespace_em.plotting.canvas import Figure, Size
 from statespace_em.plotting.series import Band, plot_bands
@@ -25,12 +24,6 @@ class Drawable(Protocol):
     def panel(self, label: Any) -> Self: ...  # noqa: D102
 
     def get_forecast(self, steps: int) -> Any: ...  # noqa: D102
-
-
-def critical_value(alpha: float) -> float:
-    """Return the standard errors from the middle to the end of an interval of level 1 - `alpha`."""
-    check_level(alpha)
-    return float(stats.norm.isf(alpha / 2))
 
 
 def one_series(results: Any, panel: Any) -> tuple[Any, str]:

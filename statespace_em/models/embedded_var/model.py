@@ -19,8 +19,8 @@ from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.ridge import Ridge
 from statespace_em.estimation.search import Maximum, Plan, Search
 from statespace_em.framework.comparison import check_comparable, compare_fits
+from statespace_em.framework.fitting import VAST
 from statespace_em.framework.linear_model import LinearModel, check_model_memory
-from statespace_em.framework.model import VAST
 from statespace_em.framework.patterns import Parameters, lag_names, regression_pattern, var_patterns
 from statespace_em.framework.record import Note
 from statespace_em.framework.starts import plan_starts

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from statespace_em.framework.figures import critical_value, one_series
+from statespace_em.data.arguments import critical_value
+from statespace_em.framework.figures import one_series
 from statespace_em.framework.first_states import as_argument, suggested_words
 from statespace_em.framework.linear_results import LinearResults
 from statespace_em.framework.record import Note

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from statespace_em.data.arguments import check_level
+from statespace_em.data.arguments import critical_value
 from statespace_em.data.checks import check_memory
 from statespace_em.data.labels import Labels
 from statespace_em.data.observations import trend_columns
@@ -83,9 +82,8 @@ class PenalizedLDSForecast:
         return self._labels.wrap(self._se.copy())
 
     def _bounds(self, alpha: float, pick: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
-        check_level(alpha)
         mean, se = pick(np.asarray(self.predicted_mean).reshape(self._se.shape)), pick(self._se)
-        width = stats.norm.isf(alpha / 2) * se
+        width = critical_value(alpha) * se
         return [mean, se, mean - width, mean + width]
 
     def conf_int(self, alpha: float = 0.05) -> Any:

@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.tools.sm_exceptions import EstimationWarning
 from statsmodels.tsa.statespace.mlemodel import PredictionResults, PredictionResultsWrapper
 
 from statespace_em.analysis.dynamics import largest_root
 from statespace_em.analysis.measures import Process
-from statespace_em.data.arguments import check_count, check_level
+from statespace_em.data.arguments import check_count, critical_value
 from statespace_em.engine import LOGLIKE, Dataset, Engine, by_lag
 from statespace_em.framework.continuation import covering
 from statespace_em.framework.prediction import Request
@@ -117,17 +116,13 @@ class TimeVaryingVARResults(Results):
             On the index of `endog`. The columns' levels are the quantity (``coef``, ``se``, ``lower`` or
             ``upper``), ``lag``, ``target`` and ``source``.
         """
-        coefs, margin = self.coefs, self._margin(alpha)
+        coefs, margin = self.coefs, critical_value(alpha) * self.coefs_se
         channels = pd.Index(self._labels.columns.tolist(), tupleize_cols=False)
         levels = [["coef", "se", "lower", "upper"], range(1, self.model.order + 1), channels, channels]
         values = np.stack([coefs, self.coefs_se, coefs - margin, coefs + margin], axis=1)
         codes = np.indices(values.shape[1:]).reshape(4, -1)
         columns = pd.MultiIndex(levels, codes, names=["quantity", "lag", "target", "source"])
         return pd.DataFrame(values.reshape(len(values), -1), self._labels.index, columns)
-
-    def _margin(self, alpha: float) -> np.ndarray:
-        check_level(alpha)
-        return stats.norm.isf(alpha / 2) * self.coefs_se
 
     def plot_coefs(
         self, lags: Any = None, alpha: float = 0.05, *, figsize: tuple[float, float] | None = None
@@ -151,7 +146,9 @@ class TimeVaryingVARResults(Results):
         chosen = range(1, min(order, 3) + 1) if lags is None else np.atleast_1d(lags).tolist()
         if not chosen or max(check_count("lags", lag, 1) for lag in chosen) > order:
             raise ValueError(f"lags must lie between 1 and the order, {order}; got {lags!r}")
-        return grids.paths(self.coefs, self._margin(alpha), chosen, self._labels.index, self._labels.names, figsize)
+        return grids.paths(
+            self.coefs, critical_value(alpha) * self.coefs_se, chosen, self._labels.index, self._labels.names, figsize
+        )
 
     @property
     def _coef_nobs(self) -> int:
