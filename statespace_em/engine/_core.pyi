@@ -33,6 +33,7 @@ class Data:
         bounds: np.ndarray,
         chunks: np.ndarray,
         varying: Mapping[str, np.ndarray],
+        is_shared: bool,
     ) -> None: ...
 
 class Record:

@@ -26,6 +26,7 @@ class Dataset:
         First row of each panel, then the number of rows. One panel by default.
     varying : mapping, optional
         Any of ``transition``, ``design``, ``state_cov``, ``obs_cov`` and ``transition_scale``, rows first.
+        Equally long panels may share them: they then have one panel's rows, and `is_shared` is true.
     """
 
     def __init__(
@@ -40,7 +41,9 @@ class Dataset:
         self.starts = np.array([0, len(y)] if starts is None else starts, dtype=np.intp)
         self.varying = {name: np.ascontiguousarray(v, dtype=float) for name, v in (varying or {}).items()}
         self.lengths = np.diff(self.starts)
-        rows = {len(self.y), len(self.u), self.starts[-1], *map(len, self.varying.values())}
+        spans = set(map(len, self.varying.values()))
+        self.is_shared = len(self.lengths) > 1 and len(spans) == 1 and spans == set(self.lengths.tolist())
+        rows = {len(self.y), len(self.u), self.starts[-1], *(() if self.is_shared else spans)}
         if len(rows) > 1 or self.starts[0] != 0 or self.lengths.min() < 1:
             raise ValueError("the data, inputs, time-varying matrices and panels disagree on the rows")
         self._products = np.empty((0, self.width, self.width))
@@ -53,7 +56,8 @@ class Dataset:
     def panel(self, number: int) -> "Dataset":
         """Return one panel."""
         rows = slice(*self.starts[number : number + 2])
-        return Dataset(self.y[rows], self.u[rows], varying={name: v[rows] for name, v in self.varying.items()})
+        varying = {name: values if self.is_shared else values[rows] for name, values in self.varying.items()}
+        return Dataset(self.y[rows], self.u[rows], varying=varying)
 
     @cached_property
     def is_complete(self) -> bool:
@@ -130,9 +134,10 @@ class Dataset:
     @cached_property
     def batches(self) -> list[list[int]]:
         """Panels grouped by equal lengths and gaps."""
-        if self.varying or len(self.lengths) == 1:
+        if (self.varying and not self.is_shared) or len(self.lengths) == 1:
             return [[panel] for panel in range(len(self.lengths))]
         groups: dict[bytes, list[int]] = {}
         for panel, (start, stop) in enumerate(pairwise(self.starts)):
             groups.setdefault(np.isnan(self.y[start:stop]).tobytes(), []).append(panel)
-        return [group[i : i + _BATCH] for group in groups.values() for i in range(0, len(group), _BATCH)]
+        size = len(self.lengths) if self.is_shared else _BATCH
+        return [group[i : i + size] for group in groups.values() for i in range(0, len(group), size)]

@@ -142,11 +142,12 @@ class Engine:
         partial = np.maximum(_CHUNK_BYTES // row_bytes, np.sqrt(lengths).astype(int) + 1)
         chunks = np.where(lengths * row_bytes <= max(whole_bytes, _WHOLE_BYTES), lengths, partial)
         members, bounds = np.concatenate(data.batches), np.r_[0, np.cumsum(sizes)]
-        self._data = _core.Data(data.y, data.u, data.starts, members, bounds, chunks, data.varying)
+        self._data = _core.Data(data.y, data.u, data.starts, members, bounds, chunks, data.varying, data.is_shared)
         work = np.cumsum(lengths * (m + n + 4.0) ** 2 * (m + n + series))
         cuts = np.searchsorted(work, work[-1] * np.arange(1, _TASKS) / _TASKS, side="right")
         self._tasks = list(pairwise(np.unique(np.r_[0, cuts, len(work)]).tolist()))
-        self._worth_threads = work[-1] > _THREAD_WORK
+        # Panels that share their matrices add to the same rows of a gradient.
+        self._worth_threads = work[-1] > _THREAD_WORK and not data.is_shared
         self._sums = [_core.Sums(m, n, k) for _ in self._tasks]
         self._streams: list[_core.Stream] = []
 
@@ -232,7 +233,8 @@ class Engine:
             Whether to refuse covariances that are not positive semidefinite. Finite differences at a
             boundary need them.
         out : dict, optional
-            C-contiguous arrays, named and shaped as in `trace`, to fill in the same pass.
+            C-contiguous arrays, named and shaped as in `trace`, to fill in the same pass. If the transition varies,
+            the gradient of each of its rows' `active_rows` is added to ``transition_gradient``.
 
         Raises
         ------

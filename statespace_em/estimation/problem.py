@@ -58,12 +58,15 @@ class Problem(EMProblem[Evaluation], Protocol):
         Number of observed cells.
     pass_cost : float
         Roughly the cost of one score, where that on a small table is 1.
+    is_dear : bool
+        Whether a score costs so many passes that the expected information must stand in for any Hessian.
     """
 
     coordinates: Coordinates
     n_threads: int
     n_cells: int
     pass_cost: float
+    is_dear: bool = False
 
     def loglike(self, params: np.ndarray) -> float:
         """Return the log-likelihood less the penalty."""

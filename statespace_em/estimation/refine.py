@@ -96,7 +96,7 @@ def optimize(near: Neighbourhood, basis: np.ndarray, optimizer: Optimizer, ascen
 def _whitening(near: Neighbourhood, first: bool) -> tuple[np.ndarray, int]:
     """Return steps of about unit curvature, and the iterations after which it pays to find them again."""
     size = len(near.x)
-    cheap = size > LARGE or (first and size > _SMALL)
+    cheap = size > LARGE or near.problem.is_dear or (first and size > _SMALL)
     expected = near.problem.expected_information(near.params) if cheap else None
     if expected is not None:
         information, patience = near.directions.T @ expected @ near.directions, 40 if size <= LARGE else 100

@@ -206,3 +206,39 @@ class Steps:
         for part in self._covariances:
             params[part.index] = part.project(params[part.index])
         return params + 0.0
+
+
+class DenseSteps(Steps):
+    """Steps by an `information` that is held as a matrix. The variances `further` lie outside the structure."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        params: np.ndarray,
+        gradient: np.ndarray,
+        whittle: Whittle,
+        information: np.ndarray,
+        further: np.ndarray,
+    ) -> None:
+        super().__init__(structure, params, gradient, np.zeros(len(params)), whittle, {})
+        self._information, self._further, self.is_exact = information, further, False
+        self._roots: dict[float, np.ndarray] = {}
+        own = np.maximum(information.diagonal()[further], 1e-200)
+        self.variances, self.units = np.r_[self.variances, further], np.r_[self.units, own**-0.5]
+        self._parts.append(_Variances(further, params[further], gradient[further], own, np.ones(len(own))))
+        self._owners = np.r_[self._owners, further + 1]
+
+    def moved(self, params: np.ndarray, gradient: np.ndarray) -> "DenseSteps":
+        """Return the steps from a point so near that it has the same information."""
+        return DenseSteps(self._structure, params, gradient, self._whittle, self._information, self._further)
+
+    def curvature(self, step: np.ndarray) -> np.ndarray:
+        """Return the information times `step`."""
+        return self._information @ step
+
+    def solve(self, gradient: np.ndarray, damping: float) -> np.ndarray:
+        """Return the step whose `curvature` and `restraint` balance `gradient`."""
+        if damping not in self._roots:
+            matrix = self._information + self.restraint(np.eye(len(gradient)), damping)
+            self._roots[damping] = inverse_root(matrix, floor=1e-12)
+        return self._roots[damping] @ (gradient @ self._roots[damping])

@@ -32,6 +32,8 @@ class Context:
         The time of the last of the earlier rows.
     prior : tuple, optional
         A prior that the model found from its first data.
+    path : tuple, optional
+        What the model takes as known for each row, because it was found from other panels too.
     is_lenient : bool
         Whether the rows are those of a saved file, whose index would be refused today.
     """
@@ -42,6 +44,7 @@ class Context:
     earlier: pd.Index | None = None
     prior: tuple | None = None
     is_lenient: bool = False
+    path: tuple | None = None
 
 
 # The fields of a `Context` on data that do not continue the old rows.

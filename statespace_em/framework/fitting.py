@@ -16,7 +16,7 @@ from statespace_em.estimation.maxima import peaks
 from statespace_em.estimation.parallel import Seed, count_workers
 from statespace_em.estimation.progress import showing
 from statespace_em.estimation.search import Plan, Search
-from statespace_em.framework.inference import check_covariance, choose_cov_type, covariance
+from statespace_em.framework.inference import check_covariance, covariance
 from statespace_em.framework.options import refuse_unheeded
 from statespace_em.framework.record import FitRecord, announce
 from statespace_em.framework.results import Estimate, Results
@@ -109,7 +109,7 @@ def fit(
     self._check_data(len(self._free()))
     fixed, threads = self._fixed, _blas_threads(self, n_jobs)
     with serial_blas(threads), showing(disp):
-        cov_type = choose_cov_type(self, cov_type)
+        cov_type = self._cov_type(cov_type)
         if not return_params:
             check_covariance(self._objective(fixed), cov_type)
         given = None if start_params is None else given_start(self, start_params, transformed)
@@ -160,7 +160,7 @@ def _search(
     if not scored or (em_iter and model._fixed):
         model._check_square("this kind of fit")
     # Scoring judges convergence by its own information.
-    check = cov_type.endswith("approx") or not (scored or cov_type == "none")
+    check = cov_type.endswith("approx") or not (scored or problem.is_dear or cov_type == "none")
     return Search(problem, em_iter, optimizer, n_jobs, check)
 
 
@@ -209,7 +209,7 @@ def fit_em(
     announce(self._input_notes, 2)
     self._check_data(len(self._free()))
     with serial_blas(_blas_threads(self, n_jobs)), showing(disp):
-        cov_type, fixed = choose_cov_type(self, cov_type), self._fixed
+        cov_type, fixed = self._cov_type(cov_type), self._fixed
         start = self.start_params[self._free()] if start_params is None else given_start(self, start_params)
         problem = self._objective(fixed)
         if fixed:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -113,7 +113,7 @@ def choose_cov_type(model: "Model", given: str | None) -> str:
 def check_covariance(problem: LinearProblem, cov_type: str) -> None:
     """Refuse a `cov_type` that does not exist for this problem, or that would not fit in memory."""
     size, y = len(problem.precision), problem.data.y
-    if cov_type == "whittle":
+    if cov_type == "whittle" and not problem.is_dear:
         if not (problem.has_spectrum and problem.informative_rows):
             raise ValueError(
                 'cov_type="whittle" needs constant matrices that are linear in the parameters, a fixed initial '
@@ -164,10 +164,10 @@ def harvey_information(trace: Trace, params: np.ndarray, directions: np.ndarray)
     return features @ features.T
 
 
-def _by_differences(
+def _from_matrix(
     model: "Model", problem: LinearProblem, params: np.ndarray, free: np.ndarray, cov_type: str, ascent: Ascent | None
 ) -> Uncertainty:
-    """Invert an information that takes passes over the data for each parameter."""
+    """Invert an information that is held as a matrix. Most take passes over the data for each parameter."""
     near, hessian = (None, None) if ascent is None else (ascent.near, ascent.information)
     near = near or Neighbourhood(problem, params[free])
     directions = np.zeros((len(params), len(free)))
@@ -179,6 +179,8 @@ def _by_differences(
         variance = (scores.T @ scores + prior) / model.nobs
     if variance is not None and cov_type == "opg":
         information, variance = variance, None
+    elif cov_type == "whittle":
+        information = near.directions.T @ cast(np.ndarray, problem.expected_information(params[free])) @ near.directions
     elif cov_type.endswith("approx"):
         information = near.hessian_information() if hessian is None else hessian
     else:
@@ -203,10 +205,10 @@ def covariance(
     check_covariance(problem, cov_type)
     try:
         with serial_blas():
-            if cov_type == "whittle":
+            if cov_type == "whittle" and not problem.is_dear:
                 found = whittle_uncertainty(problem, params[free])
             else:
-                found = _by_differences(model, problem, params, free, cov_type, ascent)
+                found = _from_matrix(model, problem, params, free, cov_type, ascent)
     except Infeasible as error:
         return Covariance(None, size, [Note(f"There are no standard errors: {error}.", "HessianInversionWarning")])
     loosened, has_prior = replace(found.cov, extra=found.loose), problem.ridge is not None

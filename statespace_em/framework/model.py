@@ -135,6 +135,10 @@ class Model(ModelAdapter, Generic[ResultsT]):
         """Run the search, or the model's own variant of it."""
         return search.run(plan)
 
+    def _cov_type(self, given: str | None) -> str:
+        """Return the checked `cov_type`, or for None the default."""
+        return choose_cov_type(self, given)
+
     def _covariance_notes(self, params: np.ndarray, variances: np.ndarray) -> list[Note]:
         """Return the doubts that the estimates' variances raise. These take no variance at zero as known."""
         return []
@@ -243,7 +247,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
 
     def clone(self, endog: Any, exog: Any = None, **kwargs: Any) -> Self:
         """Return the same specification on other data; keywords replace the constructor's options."""
-        return self._clone(endog, exog, kwargs, **UNRELATED, prior=None)
+        return self._clone(endog, exog, kwargs, **UNRELATED, prior=None, path=None)
 
     def _like(self, **options: Any) -> Self:
         """Return the model with other options, sharing the data and what has been computed from them."""
@@ -251,11 +255,11 @@ class Model(ModelAdapter, Generic[ResultsT]):
         model._dataset = self._dataset
         return model
 
-    def _panel(self, number: int) -> Self:
-        """Return the model on one panel."""
+    def _panel(self, number: int, params: np.ndarray, **context: Any) -> Self:
+        """Return the model on one panel, for use at `params`."""
         rows = slice(*self._observations.labels.starts[number : number + 2])
         options = {name: values[rows] for name, values in self._varying_options().items()}
-        return self._clone(*self._observations.panel(number), options)
+        return self._clone(*self._observations.panel(number), options, **context)
 
     def _complete(self, free: np.ndarray) -> np.ndarray:
         return self.handle_params(free) if len(free) else np.array(list(self._fixed.values()), dtype=float)
@@ -288,7 +292,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
         if return_ssm:
             return MLEModel.smooth(self._scratch(params), params, True, True, complex_step, return_ssm=True, **kwargs)
         refuse_unheeded(kwargs | (cov_kwds or {}))
-        return self._wrap(Estimate(params, self._fixed, choose_cov_type(self, cov_type)))
+        return self._wrap(Estimate(params, self._fixed, self._cov_type(cov_type)))
 
     def filter(self, params: ArrayLike, *args: Any, **kwargs: Any) -> ResultsT:
         """Return the results at given parameters, as `smooth` does: smoothing costs nothing until it is used."""
@@ -298,7 +302,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
     def _one_series(self, params: ArrayLike, kwargs: dict[str, Any]) -> tuple[Self, np.ndarray]:
         """Return the model on its first panel, and all the parameters, whose flags are taken out of `kwargs`."""
         params = self._read_params(params, kwargs.pop("transformed", True), kwargs.pop("includes_fixed", False))
-        return self if self._observations.labels.keys is None else self._panel(0), params
+        return self if self._observations.labels.keys is None else self._panel(0, params), params
 
     def simulate(self, params: ArrayLike, nsimulations: int, *args: Any, **kwargs: Any) -> Any:
         """Simulate as statsmodels does. Rows beyond the sample need ``exog`` and any time-varying matrices.

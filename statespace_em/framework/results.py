@@ -336,7 +336,7 @@ class Results(ResultsAdapter):
 
     def panel(self, label: Any) -> Self:
         """Return the results on one panel, with the shared parameters."""
-        return self._carried(self.model._panel(self._labels.panel_number(label)))
+        return self._carried(self.model._panel(self._labels.panel_number(label), self.params))
 
     def _covering(self, first: int, stop: int, future: Future) -> tuple[Self, int]:
         """Return results whose rows include `first` to `stop` - 1, and the number of rows before theirs."""
@@ -346,7 +346,9 @@ class Results(ResultsAdapter):
     def _panel_calls(self, kwargs: dict[str, Any]) -> list[tuple[Self, dict[str, Any]]]:
         dimensions = {"exog": 2} | {name: values.ndim for name, values in self.model._varying_options().items()}
         per_panel = each_panel(kwargs, dimensions, self._labels)
-        return [(unwrap(self._carried(self.model._panel(number))), own) for number, own in enumerate(per_panel)]
+        return [
+            (unwrap(self._carried(self.model._panel(number, self.params))), own) for number, own in enumerate(per_panel)
+        ]
 
     def get_prediction(
         self,

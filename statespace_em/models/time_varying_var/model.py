@@ -8,14 +8,22 @@ from typing import Any, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from statespace_em.data.arguments import check_count
+from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_memory, check_size, transpose_hint
-from statespace_em.data.observations import check_trend, read_observations
+from statespace_em.data.observations import Observations, check_trend, read_observations
 from statespace_em.engine import Dataset, System, varying
 from statespace_em.estimation.coordinates import semidefinite_cholesky
+from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.structure import Ties
 from statespace_em.framework.model import Model
-from statespace_em.framework.patterns import Parameters, fixed_pattern, lag_names, regression_pattern, var_patterns
+from statespace_em.framework.patterns import (
+    Parameters,
+    fixed_pattern,
+    lag_names,
+    regression_pattern,
+    side_by_side,
+    var_patterns,
+)
 from statespace_em.framework.storage import saveable
 from statespace_em.models.time_varying_var.paths import innovations, smoothed_paths
 from statespace_em.models.time_varying_var.prior import (
@@ -25,8 +33,11 @@ from statespace_em.models.time_varying_var.prior import (
     read_initial_coefs,
     regression_on_lags,
 )
-from statespace_em.models.time_varying_var.problem import Prior, VaryingProblem, sweep
+from statespace_em.models.time_varying_var.problem import DriftProblem, Prior, VaryingProblem, sweep
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
+from statespace_em.models.time_varying_var.shared_problem import ROUGH, Guide, SharedProblem
+from statespace_em.models.time_varying_var.shared_results import SharedPathResults
+from statespace_em.models.time_varying_var.trials import Pilot, check_trials, evoked_mean, pilot_fit
 
 _COEF_WORDS = ("diagonal", "link", "scalar", "zero")
 
@@ -65,6 +76,12 @@ def _drift_pattern(parameters: Parameters, spec: Any, order: int, names: list[st
     return ties
 
 
+def _flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 @saveable
 class TimeVaryingVAR(Model[TimeVaryingVARResults]):
     """A vector autoregression with random-walk coefficients, seen through noise (Sommerlade et al. 2012).
@@ -80,7 +97,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
     Parameters
     ----------
     endog : DataFrame, Series, array or panels of them
-        Time down the rows, NaN for missing cells. Panels share the parameters, and each has its own paths.
+        Time down the rows, NaN for missing cells. Panels share the parameters.
     order : int
         Number of lags.
     trend : {"c", "n", "ct"}
@@ -97,12 +114,19 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
     initial_coefs : (mean, cov), optional
         The coefficients at row `order`: a mean and variances that broadcast to ``[lag, target, source]``, or
         the covariance of ``mean.ravel()``. By default a wide distribution around the constant-coefficient fit.
+    shared_paths : bool
+        Whether the panels are equally long trials that follow one path, on the time since their first row. Otherwise
+        each has its own. `filter_type` then has no effect, and `initial_coefs` describes the path's mean over time:
+        by default zero, with a standard deviation of 0.5 in units where each channel has variance 1.
+    remove_evoked : bool
+        With `shared_paths`, whether to take the mean over trials out of each row, and model what is left.
 
     Notes
     -----
     The likelihood is the filter's, given the first `order` rows. It is approximate, because the filter
     linearises the product of coefficients and signal, unless ``obs_cov="zero"``, no cell is missing and the
     filter is not ``"separated"``. `ssm` is the linear model of the signal with the smoothed paths taken as known.
+    A shared path needs no linearisation; it is integrated out by Laplace's method.
 
     Examples
     --------
@@ -111,7 +135,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
     """
 
     _results_class = TimeVaryingVARResults
-    _em_iter = 30
+    _em_iter, _em_iter_before_scoring = 30, 0
     _is_drifting = True
 
     def __init__(
@@ -125,15 +149,34 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         filter_type: str = "joint",
         coef_cov: Any = "diagonal",
         initial_coefs: Any = None,
+        shared_paths: bool = False,
+        remove_evoked: bool = False,
     ) -> None:
+        self.shared_paths, self.remove_evoked = (
+            _flag("shared_paths", shared_paths),
+            _flag("remove_evoked", remove_evoked),
+        )
+        if remove_evoked and not shared_paths:
+            raise ValueError("remove_evoked needs shared_paths=True, which puts the trials on one time axis")
         self.order, self.trend, self.filter_type = check_count("order", order, 1), check_trend(trend), filter_type
         if not isinstance(filter_type, str) or filter_type not in varying.FILTER_TYPES:
             raise ValueError(f'filter_type must be "joint", "dual" or "separated", not {filter_type!r}')
         observations = read_observations(endog)
         names, parameters = observations.labels.names, Parameters()
         n, m = len(names), len(names) * self.order
-        self._check_memory(len(observations.y), n, coef_cov)
+        self._check_memory(observations, coef_cov)
         regression, input_names = regression_pattern(parameters, observations, trend)
+        inputs, states = observations.inputs(trend, self._context.offset), lag_names(names, self.order)
+        if shared_paths:
+            self._results_class = SharedPathResults
+            if self._context.path is None:
+                check_trials(observations.labels, self.order)
+        if remove_evoked:
+            # The evoked mean is an input to its own channel, with a coefficient of one.
+            count, known = len(observations.labels.times), self._known(1, len(observations.y))
+            evoked = np.tile(evoked_mean(observations.y, count), (count, 1)) if known is None else known
+            inputs, input_names = np.hstack([inputs, evoked]), [*input_names, *(f"evoked.{name}" for name in names)]
+            regression = side_by_side(regression, fixed_pattern(np.eye(n)))
         patterns = var_patterns(parameters, fixed_pattern(np.zeros((n, m))), regression, state_cov, obs_cov, names)
         self._noisy = not patterns[3].is_zero
         self._drift = _drift_pattern(parameters, coef_cov, self.order, names)
@@ -141,12 +184,24 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         self._initial_coefs = None if initial_coefs is None else read_initial_coefs(initial_coefs, self.order, n)
         options = {"order": self.order, "trend": trend, "state_cov": state_cov, "obs_cov": obs_cov}
         options |= {"filter_type": filter_type, "coef_cov": coef_cov, "initial_coefs": initial_coefs}
-        inputs, states = observations.inputs(trend, self._context.offset), lag_names(names, self.order)
+        options |= {"shared_paths": self.shared_paths, "remove_evoked": self.remove_evoked}
         super().__init__(observations, options, parameters, patterns, inputs, input_names, states, k_shocks=n)
 
-    def _check_memory(self, nobs: int, n: int, coef_cov: object) -> None:
+    def _known(self, which: int, nobs: int) -> np.ndarray | None:
+        """Return the coefficients (0) or evoked mean (1) of one trial's rows, if known. The last value is held."""
+        if self._context.path is None:
+            return None
+        values = self._context.path[which]
+        return values[np.minimum(self._context.offset + np.arange(nobs), len(values) - 1)]
+
+    def _check_memory(self, observations: Observations, coef_cov: object) -> None:
+        (nobs, n), length = observations.y.shape, len(observations.labels.times[0])
         k = n * n * self.order
         n_variances = {"link": n * n, "scalar": 1, "zero": 0}.get(coef_cov, k) if isinstance(coef_cov, str) else k
+        if self.shared_paths:
+            m, trials = n * self.order, nobs // length
+            n_bytes = 8.0 * ((60 + 4 * length**0.5) * k * k + length * (80 * k + 3 * m * m + 2 * trials * (m + 4 * n)))
+            return check_memory(n_bytes, f"a shared path of {k:,} coefficients", "Use fewer channels or lags.")
         n_bytes = 8.0 * (8 * (n_variances + n * n) ** 2 + 4 * k * k + nobs * (4 * k + 4 * n * n))
         check_memory(
             n_bytes + varying.workspace_bytes(self.filter_type, nobs, n, self.order),
@@ -155,6 +210,8 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         )
 
     def _check_data(self, n_free: int) -> None:
+        if self.shared_paths and len(self._dataset.lengths) < 2:
+            raise ValueError("shared_paths needs at least two trials, given as panels; for one series leave it False")
         super()._check_data(n_free)
         check_size(self.endog, n_free + len(self._drift.base), 2 * self.order + 2)
         if self._dataset.lengths.max() <= self.order:
@@ -168,27 +225,68 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         fit = constant_fit(self._observations.as_given()[0], self.order, options)
         return fit.coefs, fit._system
 
+    @cached_property
+    def _pilot(self) -> Pilot:
+        """The first fit of a shared path."""
+        self._check_data(0)
+        options = {name: self._options[name] for name in ("trend", "state_cov", "obs_cov")}
+        return pilot_fit(self._structure, self._dataset, self._drift, self.order, options, self._initial_coefs)
+
     @property
     def _prior(self) -> Prior:
         """The start of the paths. It is found on first use and kept in the context, for clones and saved files."""
-        if self._context.prior is None:
+        if self._context.prior is None and self.shared_paths:
+            self._context = replace(self._context, prior=(*self._pilot.prior, *self._pilot.guide))
+        elif self._context.prior is None:
             if self._initial_coefs is None:
                 prior = default_prior(self._constant[0], self._dataset, self.order)
             else:
                 prior = Prior(*self._initial_coefs, 0.0, lag_moments(self._dataset, self.order - 1))
             self._context = replace(self._context, prior=tuple(prior))
-        return Prior(*self._context.prior)  # type: ignore[misc]
+        return Prior(*cast(tuple, self._context.prior)[:4])
 
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
         if exog is not None:
             raise ValueError("TimeVaryingVAR takes no exog; regress it out of the data first")
         if "prior" not in context:
-            context["prior"] = None if {"order", "initial_coefs"} & options.keys() else tuple(self._prior)
+            is_other = {"order", "initial_coefs", "shared_paths", "remove_evoked"} & options.keys()
+            context |= {"prior": None, "path": None} if is_other else {"prior": self._prior and self._context.prior}
         return super()._clone(endog, None, options, **context)
 
-    def _make_problem(self, fixed: dict[int, float]) -> VaryingProblem:
-        structure, drift = self._structure.fixing(fixed), self._drift.fixing(fixed)
-        return VaryingProblem(structure, self._dataset, drift, self.filter_type, self._prior, self._context.start)
+    def _panel(self, number: int, params: np.ndarray, **context: Any) -> Self:
+        if self.shared_paths and self._context.path is None:
+            context["path"] = self._shared.rows(params), self._evoked
+        return super()._panel(number, params, **context)
+
+    @property
+    def _evoked(self) -> np.ndarray:
+        """What is taken out of each row of a trial."""
+        rows, n = self._dataset.lengths[0], self.k_endog
+        return self._dataset.u[:rows, -n:] if self.remove_evoked else np.zeros((rows, n))
+
+    def _make_problem(self, fixed: dict[int, float]) -> DriftProblem:
+        structure, drift, prior = self._structure.fixing(fixed), self._drift.fixing(fixed), self._prior
+        if not self.shared_paths:
+            return VaryingProblem(structure, self._dataset, drift, self.filter_type, prior, self._context.start)
+        guide, known = Guide(*cast(tuple, self._context.prior)[4:]), self._known(0, self._dataset.lengths[0])
+        return SharedProblem(structure, self._dataset, drift, prior, guide, self._context.start, known)
+
+    def _objective(self, fixed: dict[int, float]) -> LinearProblem:
+        if not self.shared_paths:
+            return self._problem(fixed)
+        problem = cast(SharedProblem, self._kept("climb", fixed, self._make_problem))
+        problem.tolerance = ROUGH
+        return problem
+
+    def _cov_type(self, given: str | None) -> str:
+        if not self.shared_paths:
+            return super()._cov_type(given)
+        allowed = ("approx", "none") if self._structure.has_sums else ("whittle", "approx", "none")
+        if given is not None and given not in allowed:
+            raise ValueError(
+                f"with shared_paths, cov_type must be one of {listing([*map(repr, allowed)])}, not {given!r}"
+            )
+        return given or allowed[0]
 
     def _start(self, state_cov: np.ndarray, obs_cov: np.ndarray, drift: np.ndarray) -> np.ndarray:
         """Return the parameters nearest to these variances, with the constant fit's trend."""
@@ -208,7 +306,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
 
     @property
     def _n_starts(self) -> int:  # type: ignore[override]
-        return 1 if self._has_surplus_lags else 2
+        return 1 if self.shared_paths or self._has_surplus_lags else 2
 
     def _start_from_fewer_lags(self) -> np.ndarray:
         n, lags = self.k_endog, len(self._constant[0])
@@ -221,6 +319,13 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         return self._start(system.state_cov[:n, :n], system.obs_cov, drift.ravel())
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        if self.shared_paths:
+            yield (start := self._pilot.params).copy()
+            roots = self._shared.coordinates.roots
+            while True:
+                x = self.untransform_params(start)
+                x[roots] *= 2 ** rng.uniform(-1, 1, len(roots))
+                yield self.transform_params(x)
         if self._has_surplus_lags:
             yield self._start_from_fewer_lags()
         n, (coefs, constant) = self.k_endog, self._constant
@@ -242,10 +347,19 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
     def _filter(self) -> VaryingProblem:
         return cast(VaryingProblem, self._problem())
 
+    @property
+    def _shared(self) -> SharedProblem:
+        return cast(SharedProblem, self._problem())
+
     def _trace(self, params: np.ndarray, *names: str, check: bool = True) -> dict[str, np.ndarray]:
+        if self.shared_paths:
+            return self._shared.trace(params, *names, check=check)
         return innovations(self._filter, params, check)
 
     def _final_moments(self, params: np.ndarray) -> tuple[np.ndarray, ...]:
+        if self.shared_paths:
+            last = self._trace(params, "final")
+            return last["final_state"][0], last["final_cov"][0]
         (run,) = self._filter.runs(params)
         final = sweep(varying.run_filter, run) if len(run.y) else run.system
         return final.mean, final.cov
@@ -257,6 +371,9 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         n, m, data, system = self.k_endog, self.k_states, self._dataset, self._structure.system(params)
         check_memory(8.0 * self.nobs * m * m, "a transition matrix for every row", "Use coefs instead.")
         transition = np.tile(system.transition, (self.nobs, 1, 1))
+        if self.shared_paths:
+            transition[:, :n] = np.tile(self._shared.rows(params), (len(data.lengths), 1, 1))
+            return self._shared.system(params), Dataset(data.y, data.u, data.starts, {"transition": transition})
         transition[:, :n] = smoothed_paths(self._filter, params).coefs.swapaxes(1, 2).reshape(-1, n, m)
         resume = self._context.start
         system.initial_mean[:, 0] = 0 if resume is None else resume[0][-m:]

@@ -43,8 +43,8 @@ class DriftExpectation(Evaluation):
     drift_weight: np.ndarray
 
 
-class VaryingProblem(LinearProblem):
-    """The filter's likelihood, its exact score and the EM step.
+class DriftProblem(LinearProblem):
+    """What the likelihoods with step variances share: their coordinates, and the EM step.
 
     Parameters
     ----------
@@ -54,13 +54,69 @@ class VaryingProblem(LinearProblem):
         The data.
     drift : Ties
         The step variances.
-    filter_type : str
-        One of `varying.FILTER_TYPES`.
     prior : Prior
-        Where the coefficients start. The first `order` rows of each panel then give the first lags.
+        Where the coefficients start.
     resume : tuple of ndarray, optional
         The filter's mean and covariance, to carry on from instead.
     """
+
+    def __init__(
+        self, structure: Structure, data: Dataset, drift: Ties, prior: Prior, resume: tuple[np.ndarray, ...] | None
+    ) -> None:
+        super().__init__(structure, data, "known")
+        self.drift, self.prior, self.resume = drift, prior, resume
+        self.variances = np.setdiff1d(drift.index, -1)
+        alone = [Block("full", np.zeros(1, int), np.array([[i]]), np.zeros((1, 1))) for i in self.variances]
+        self.coordinates = Coordinates(structure.size, [*(b for own in structure.blocks for b in own), *alone])
+
+    def _check(self, matrices: System, drift: np.ndarray) -> None:
+        if not (drift.min() >= 0 and is_semidefinite(matrices.state_cov) and is_semidefinite(matrices.obs_cov)):
+            raise Infeasible("a variance is negative, or a covariance matrix is not positive semidefinite")
+
+    def e_step(self, params: np.ndarray) -> DriftExpectation:
+        """Return what `m_step` needs."""
+        raise NotImplementedError
+
+    def m_step(self, params: np.ndarray, expectation: DriftExpectation) -> np.ndarray:  # type: ignore[override]
+        """Take EM's step for the trend and the noise, and a longer one in EM's direction for the step variances.
+
+        For a variance q with score g, EM's own step 2 q^2 g / T is far too short, because each row says so
+        little about q. With W the summed variance of its scaled disturbance, the information about q is near
+        W / 4q, and W^2 / 5 at zero. Half a scoring step has EM's fixed points, and can reach and leave zero.
+        """
+        new = super().m_step(params, expectation) if len(params) > len(self.variances) else params.copy()
+        old, weight = params[self.variances], expectation.drift_weight
+        step = expectation.drift_score * (2 * old + 2.5 / weight) / weight
+        new[self.variances] = np.clip(old + step, 0, 10 * old + 1e3 / weight)
+        return new
+
+    def scale(self, params: np.ndarray, expectation: DriftExpectation) -> np.ndarray:  # type: ignore[override]
+        """Return for each parameter a change that matters about as much as one row's noise."""
+        scale, weight = super().scale(params, expectation), expectation.drift_weight
+        scale[self.variances] = np.sqrt(self.nobs * (4 * params[self.variances] + 5 / weight) / weight)
+        return scale
+
+    @property
+    def has_spectrum(self) -> bool:
+        """False: the spectrum of this process drifts."""
+        return False
+
+    def metric(self, params: np.ndarray) -> np.ndarray:
+        """Return steps of roughly unit information."""
+        expectation = self.e_step(params)
+        steps = self._entry_information(expectation, of_roots=True) ** -0.5
+        steps[self.variances] = np.sqrt(self.nobs / expectation.drift_weight)
+        # A constant and a slope are strongly correlated, and each is known about as well as a channel's mean.
+        root, spread = np.diag(steps), np.sqrt(self.prior.lags_cov.diagonal())
+        inputs = self.data.u.T @ self.data.u / self.nobs
+        for own, size in zip(self.structure.patterns.obs_input, spread, strict=False):
+            free = own >= 0
+            root[np.ix_(own[free], own[free])] = size * inverse_root(inputs[np.ix_(free, free)], floor=1e-9)
+        return root
+
+
+class VaryingProblem(DriftProblem):
+    """The likelihood of a filter of `varying.FILTER_TYPES`, and its exact score. A panel's first rows give its lags."""
 
     _own = (*LinearProblem._own, "_scores")
 
@@ -73,11 +129,8 @@ class VaryingProblem(LinearProblem):
         prior: Prior,
         resume: tuple[np.ndarray, ...] | None = None,
     ) -> None:
-        super().__init__(structure, data, "known")
-        self.drift, self.filter_type, self.prior, self.resume = drift, filter_type, prior, resume
-        self.variances = np.setdiff1d(drift.index, -1)
-        alone = [Block("full", np.zeros(1, int), np.array([[i]]), np.zeros((1, 1))) for i in self.variances]
-        self.coordinates = Coordinates(structure.size, [*(b for own in structure.blocks for b in own), *alone])
+        super().__init__(structure, data, drift, prior, resume)
+        self.filter_type = filter_type
 
     @cached_property
     def _scores(self) -> dict[bytes, tuple[float, np.ndarray]]:
@@ -88,8 +141,8 @@ class VaryingProblem(LinearProblem):
         matrices, drift, prior = self.structure.system(params), self.drift.pack(params), self.prior
         n, m, k = len(matrices.obs_cov), len(matrices.state_cov), len(drift)
         noise = matrices.state_cov[:n, :n], matrices.obs_cov
-        if check and not (drift.min() >= 0 and all(map(is_semidefinite, noise))):
-            raise Infeasible("a variance is negative, or a covariance matrix is not positive semidefinite")
+        if check:
+            self._check(matrices, drift)
         centred = self.data.y - self.data.u @ matrices.obs_input.T
         for start, stop in pairwise(self.data.starts):
             first = start if self.resume else min(start + m // n, stop)
@@ -180,43 +233,6 @@ class VaryingProblem(LinearProblem):
         found.drift_score, weight = (self.drift.total(part)[self.variances] for part in (drift, weight))
         found.drift_weight = np.where(weight > 1e-140, weight, 1.0)
         return found
-
-    def m_step(self, params: np.ndarray, expectation: DriftExpectation) -> np.ndarray:  # type: ignore[override]
-        """Take EM's step for the trend and the noise, and a longer one in EM's direction for the step variances.
-
-        For a variance q with score g, EM's own step 2 q^2 g / T is far too short, because each row says so
-        little about q. With W the summed variance of its scaled disturbance, the information about q is near
-        W / 4q, and W^2 / 5 at zero. Half a scoring step has EM's fixed points, and can reach and leave zero.
-        """
-        new = super().m_step(params, expectation) if len(params) > len(self.variances) else params.copy()
-        old, weight = params[self.variances], expectation.drift_weight
-        step = expectation.drift_score * (2 * old + 2.5 / weight) / weight
-        new[self.variances] = np.clip(old + step, 0, 10 * old + 1e3 / weight)
-        return new
-
-    def scale(self, params: np.ndarray, expectation: DriftExpectation) -> np.ndarray:  # type: ignore[override]
-        """Return for each parameter a change that matters about as much as one row's noise."""
-        scale, weight = super().scale(params, expectation), expectation.drift_weight
-        scale[self.variances] = np.sqrt(self.nobs * (4 * params[self.variances] + 5 / weight) / weight)
-        return scale
-
-    @property
-    def has_spectrum(self) -> bool:
-        """False: the spectrum of this process drifts."""
-        return False
-
-    def metric(self, params: np.ndarray) -> np.ndarray:
-        """Return steps of roughly unit information."""
-        expectation = self.e_step(params)
-        steps = self._entry_information(expectation, of_roots=True) ** -0.5
-        steps[self.variances] = np.sqrt(self.nobs / expectation.drift_weight)
-        # A constant and a slope are strongly correlated, and each is known about as well as a channel's mean.
-        root, spread = np.diag(steps), np.sqrt(self.prior.lags_cov.diagonal())
-        inputs = self.data.u.T @ self.data.u / self.nobs
-        for own, size in zip(self.structure.patterns.obs_input, spread, strict=False):
-            free = own >= 0
-            root[np.ix_(own[free], own[free])] = size * inverse_root(inputs[np.ix_(free, free)], floor=1e-9)
-        return root
 
 
 def sweep(function: Callable[..., T], run: Run, *args: object) -> T:

@@ -55,7 +55,7 @@ class TimeVaryingVARResults(Results):
 
     def __init__(self, model: "TimeVaryingVAR", estimate: Estimate) -> None:
         super().__init__(model, estimate)
-        if model._context.start is None:
+        if model._context.start is None and not model.shared_paths:
             burn = np.minimum(model._dataset.lengths, model.order)
             self.loglikelihood_burn, self.nobs_effective = int(burn[0]), self.nobs - int(burn.sum())
 
@@ -86,6 +86,11 @@ class TimeVaryingVARResults(Results):
         return self._labels.to_input(np.sqrt(self._paths.coefs_var))
 
     @property
+    def _path_index(self) -> pd.Index:
+        """The labels of the rows of `coefs`."""
+        return self._labels.index
+
+    @property
     def coef_var(self) -> np.ndarray:
         """The variance of each coefficient's step, ``[lag, target, source]``."""
         return by_lag(self.model._drift.pack(self.params).reshape(self.model.k_endog, -1))
@@ -113,7 +118,7 @@ class TimeVaryingVARResults(Results):
         Returns
         -------
         DataFrame
-            On the index of `endog`. The columns' levels are the quantity (``coef``, ``se``, ``lower`` or
+            On the rows of `coefs`. The columns' levels are the quantity (``coef``, ``se``, ``lower`` or
             ``upper``), ``lag``, ``target`` and ``source``.
         """
         coefs, margin = self.coefs, critical_value(alpha) * self.coefs_se
@@ -122,7 +127,7 @@ class TimeVaryingVARResults(Results):
         values = np.stack([coefs, self.coefs_se, coefs - margin, coefs + margin], axis=1)
         codes = np.indices(values.shape[1:]).reshape(4, -1)
         columns = pd.MultiIndex(levels, codes, names=["quantity", "lag", "target", "source"])
-        return pd.DataFrame(values.reshape(len(values), -1), self._labels.index, columns)
+        return pd.DataFrame(values.reshape(len(values), -1), self._path_index, columns)
 
     def plot_coefs(
         self, lags: Any = None, alpha: float = 0.05, *, figsize: tuple[float, float] | None = None
@@ -147,7 +152,7 @@ class TimeVaryingVARResults(Results):
         if not chosen or max(check_count("lags", lag, 1) for lag in chosen) > order:
             raise ValueError(f"lags must lie between 1 and the order, {order}; got {lags!r}")
         return grids.paths(
-            self.coefs, critical_value(alpha) * self.coefs_se, chosen, self._labels.index, self._labels.names, figsize
+            self.coefs, critical_value(alpha) * self.coefs_se, chosen, self._path_index, self._labels.names, figsize
         )
 
     @property
@@ -166,14 +171,24 @@ class TimeVaryingVARResults(Results):
 
     @cached_property
     def _explosive_rows(self) -> tuple[np.ndarray, int]:
-        rows = np.unique(np.linspace(0, self.nobs - 1, _CHECKED_ROWS).astype(int))
-        return rows[largest_root(self._paths.coefs[rows]) >= 1], len(rows)
+        rows = np.unique(np.linspace(0, len(self._stacked_coefs) - 1, _CHECKED_ROWS).astype(int))
+        return rows[largest_root(self._stacked_coefs[rows]) >= 1], len(rows)
+
+    @property
+    def _stacked_coefs(self) -> np.ndarray:
+        return self._paths.coefs
+
+    def _row_name(self, row: int) -> Any:
+        return self._labels.row_name(row)
+
+    def _likelihood_notes(self) -> list[Note]:
+        model = self.model
+        noisy = self._system.obs_cov.any() or not model._dataset.is_complete
+        is_rough = noisy or (model.filter_type == "separated" and model.k_endog > 1)
+        return [Note(f"The likelihood is the {model.filter_type} filter's approximation.")] * bool(is_rough)
 
     def _model_notes(self) -> list[Note]:
-        model, notes = self.model, []
-        noisy = self._system.obs_cov.any() or not model._dataset.is_complete
-        if noisy or (model.filter_type == "separated" and model.k_endog > 1):
-            notes.append(Note(f"The likelihood is the {model.filter_type} filter's approximation."))
+        model, notes = self.model, self._likelihood_notes()
         if np.setdiff1d(model._ordinary_zeros, list(self._estimate.fixed)).size:
             text = "A coefficient whose step variance is zero is constant. Wald tests do not hold at or near zero."
             notes.append(Note(text))
@@ -181,7 +196,7 @@ class TimeVaryingVARResults(Results):
         if len(rows):
             text = (
                 f"The local VAR is explosive in {len(rows) / checked:.1%} of the rows checked, first at "
-                f"{self._labels.row_name(rows[0])}. It has no spectrum there, and its forecasts grow without bound."
+                f"{self._row_name(rows[0])}. It has no spectrum there, and its forecasts grow without bound."
             )
             notes.append(Note(text, "EstimationWarning"))
         return notes

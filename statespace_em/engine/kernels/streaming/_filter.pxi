@@ -74,6 +74,10 @@ cdef class Filter:
         """The row of the stacked data that holds time t of a real series."""
         return self.data.starts[self.panels[series]] + t
 
+    cdef inline Py_ssize_t matrix_row(self, Py_ssize_t t) noexcept nogil:
+        """The row of the time-varying matrices that holds time t of the batch."""
+        return t if self.data.is_shared else self.place(0, t)
+
     cdef void select(self, Py_ssize_t batch) noexcept nogil:
         self.panels = &self.data.members[self.data.bounds[batch]]
         self.n_series = self.n_real = self.data.bounds[batch + 1] - self.data.bounds[batch]
@@ -82,7 +86,7 @@ cdef class Filter:
         clear(self.offsets)
 
     cdef void load_matrices(self, Py_ssize_t t) noexcept nogil:
-        cdef Py_ssize_t m = self.system.m, n = self.system.n, at = self.place(0, t), i, j
+        cdef Py_ssize_t m = self.system.m, n = self.system.n, at = self.matrix_row(t), i, j
         if self.data.transition:
             read(self.own_A.dense, self.data.transition + at * m * m, m)
         elif self.data.transition_scale:

@@ -13,7 +13,8 @@ cdef class Data:
     """Stacked panels, grouped into batches whose members have equal lengths and gaps.
 
     `members[bounds[b]:bounds[b + 1]]` are the panels of batch b, which is stored `chunks[b]` rows at a time.
-    `varying` holds the time-varying matrices, each C-contiguous with the stacked rows first.
+    `varying` holds the time-varying matrices, each C-contiguous with the stacked rows first, or if
+    `is_shared` with the rows of one panel.
     """
 
     cdef const double[:, ::1] y
@@ -24,13 +25,13 @@ cdef class Data:
     cdef double* state_cov
     cdef double* obs_cov
     cdef double* transition_scale
-    cdef bint is_varying
+    cdef bint is_varying, is_shared
     cdef object varying
 
-    def __init__(self, y, u, starts, members, bounds, chunks, varying):
+    def __init__(self, y, u, starts, members, bounds, chunks, varying, is_shared):
         self.y, self.u, self.starts = y, u, starts
         self.members, self.bounds, self.chunks = members, bounds, chunks
-        self.varying, self.is_varying = varying, len(varying) > 0
+        self.varying, self.is_varying, self.is_shared = varying, len(varying) > 0, is_shared
         self.transition, self.design = address(varying.get("transition")), address(varying.get("design"))
         self.state_cov, self.obs_cov = address(varying.get("state_cov")), address(varying.get("obs_cov"))
         self.transition_scale = address(varying.get("transition_scale"))
@@ -55,6 +56,7 @@ cdef class Record:
     cdef double* state
     cdef double* state_cov
     cdef double* lag_cov
+    cdef double* transition_gradient
     cdef double* final_state
     cdef double* final_cov
     cdef double* draws
@@ -70,6 +72,7 @@ cdef class Record:
         self.state, self.state_cov = address(arrays.get("state")), address(arrays.get("state_cov"))
         self.lag_cov, self.signal_var = address(arrays.get("lag_cov")), address(arrays.get("signal_var"))
         self.predicted_state = address(arrays.get("predicted_state"))
+        self.transition_gradient = address(arrays.get("transition_gradient"))
         self.final_state = address(arrays.get("final_state"))
         self.final_cov = address(arrays.get("final_cov"))
         self.draws, self.sample = address(arrays.get("draws")), address(arrays.get("sample"))

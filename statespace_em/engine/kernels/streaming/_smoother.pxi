@@ -153,6 +153,8 @@ cdef class Stream:
                     )
                     if record.lag_cov:
                         self.report_lag(start + i - 1, i, record)
+                    if record.transition_gradient:
+                        self.report_gradient(start + i - 1, i, i - 1 - bottom, record)
                 repeats -= 1
                 poll(&self.filter.done, self.filter.row_work)
             if level != LOGLIKE:
@@ -271,7 +273,7 @@ cdef class Stream:
                 add(sums.v_scaled, -weight, self.V)
 
     cdef void scale_columns(self, Mat a, Py_ssize_t t) noexcept nogil:
-        cdef const double* scale = self.data.transition_scale + self.filter.place(0, t) * self.system.m
+        cdef const double* scale = self.data.transition_scale + self.filter.matrix_row(t) * self.system.m
         cdef Py_ssize_t i, j
         for i in range(a.rows):
             for j in range(a.cols):
@@ -319,6 +321,15 @@ cdef class Stream:
         self.add_diffuse_part(self.left, i, i - 1)
         for series in range(self.filter.n_real):
             write(record.lag_cov + self.filter.place(series, t) * m * m, m, self.left)
+
+    cdef void report_gradient(self, Py_ssize_t t, Py_ssize_t i, Py_ssize_t place, Record record) noexcept nogil:
+        """Add the batch's term to the gradient of the active rows of row t's transition."""
+        cdef Py_ssize_t m = self.system.m, active = self.system.active_rows, series = self.filter.n_series, j
+        cdef Mat term = rows(self.left, 0, active)
+        mul(term, tr(block(self.gathered_r, place * series, series, 0, active)), self.filter.states(i - 1))
+        mul_add(term, -self.filter.n_real, rows(self.n_transition, 0, active), self.filter.filtered(i - 1))
+        for j in range(active):
+            axpy_exact(m, row(term, j), record.transition_gradient + (self.filter.matrix_row(t) * active + j) * m)
 
     cdef void report_final(self, Record record) noexcept nogil:
         cdef Py_ssize_t m = self.system.m, i = (self.filter.length - 1) % self.filter.chunk + 1, series, at

@@ -1,0 +1,269 @@
+"""One coefficient path for many trials, as a problem for the search.
+
+Given the path, the trials are one linear model, and the engine has its likelihood. The path is integrated out by
+Laplace's method: the most probable one is found, and its volume is taken from a fixed information in each row. That
+keeps the score exact.
+"""
+
+from collections import deque
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from statespace_em.analysis.dynamics import companion, spectral_radius
+from statespace_em.engine import GRADIENT, MOMENTS, Dataset, Engine, Evaluation, Infeasible, System
+from statespace_em.estimation.coordinates import semidefinite_cholesky
+from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.regression import inverse_root
+from statespace_em.estimation.steps import DenseSteps, has_steps
+from statespace_em.estimation.structure import Structure, Ties
+from statespace_em.estimation.whittle import Whittle
+from statespace_em.models.time_varying_var.problem import DriftExpectation, DriftProblem, Prior
+from statespace_em.models.time_varying_var.walk import Level, Walk, root_of, to_rows, to_terms
+
+# The path is sought until a step would gain less than this: within a climb, and for results and differences.
+ROUGH, FINE = 1e-6, 1e-15
+_MOST_STEPS, _PAIRS = 500, 15
+# The information in a row is found for at most this many stretches of a trial.
+_STRETCHES = 16
+
+
+class Guide(NamedTuple):
+    """What a first fit found: constant coefficients side by side, and the information in one row of one trial."""
+
+    coefs: np.ndarray
+    information: np.ndarray
+
+
+class _Path(NamedTuple):
+    """A path, as its terms stacked on the prior's pull, with its log density and the likelihood's slopes there."""
+
+    terms: np.ndarray
+    height: float
+    slopes: np.ndarray
+    gradient: np.ndarray
+
+
+class SharedProblem(DriftProblem):
+    """The likelihood of trials that share their path. `prior` describes its mean over time.
+
+    The first `order` rows of a trial follow the guide's constant VAR from ``prior.lags_cov``. Given `known`
+    coefficients for every row, nothing is integrated out.
+    """
+
+    _own = (*LinearProblem._own, "_trials", "_mode")
+    _mode: tuple[bytes, float, _Path, Walk] | None = None
+    is_dear, tolerance = True, FINE
+
+    def __init__(
+        self,
+        structure: Structure,
+        data: Dataset,
+        drift: Ties,
+        prior: Prior,
+        guide: Guide,
+        resume: tuple[np.ndarray, ...] | None = None,
+        known: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(structure, data, drift, prior, resume)
+        self.guide, self.known, (n, m) = guide, known, guide.coefs.shape
+        self.order, self.length = m // n, max(int(data.lengths[0]) - m // n, 0)
+        # The pull of the data on the terms of the last path, from which the search for the next one starts.
+        self.pull: np.ndarray | None = None
+
+    @cached_property
+    def coverage(self) -> np.ndarray:
+        """For each row of the path and each coefficient, the number of trials that observe both target and source."""
+        seen = 1.0 * ~np.isnan(self.data.y).reshape(len(self.data.lengths), -1, self.data.y.shape[1]).swapaxes(0, 1)
+        lags = np.concatenate([seen[self.order - lag : -lag] for lag in range(1, self.order + 1)], axis=2)
+        return (seen[self.order :].mT @ lags).reshape(self.length, -1)
+
+    @cached_property
+    def level(self) -> Level:
+        """The algebra of paths with the average information in each row."""
+        root = np.sqrt(self.coverage)
+        return Level(self.guide.information * (root.T @ root) / self.length, self.prior.cov, self.length)
+
+    @cached_property
+    def _trials(self) -> Engine:
+        """The engine, whose transitions are rewritten in place."""
+        data, (n, m) = self.data, self.guide.coefs.shape
+        transitions = np.tile(companion(self.guide.coefs), (data.lengths[0], 1, 1))
+        trials = Dataset(data.y, data.u, data.starts, {"transition": transitions})
+        return Engine(trials, m, active_rows=n, free_design=False, whole_bytes=1 << 28)
+
+    def system(self, params: np.ndarray) -> System:
+        """Return the matrices with the distribution of x[0]. The transition is a placeholder."""
+        system = self.structure.system(params)
+        system.initial_mean[:, 0], cov = self.resume or (0, self.prior.lags_cov)
+        root = semidefinite_cholesky(cov)
+        system.initial_cov[:] = root @ root.T
+        return system
+
+    def _rows(self, terms: np.ndarray) -> np.ndarray:
+        path = (self.prior.mean + to_rows(terms)).reshape(-1, *self.guide.coefs.shape)
+        return np.concatenate([np.tile(self.guide.coefs, (self.order, 1, 1)), path])
+
+    def _along(self, rows: np.ndarray) -> Engine:
+        self._trials.data.varying["transition"][:, : rows.shape[1]] = rows
+        return self._trials
+
+    def _point(self, flat: np.ndarray, terms: np.ndarray) -> _Path:
+        rows = self._rows(terms[0])
+        slopes = np.zeros(rows.shape)
+        found = self._along(rows).evaluate(flat, GRADIENT, False, {"transition_gradient": slopes})
+        slopes = to_terms(slopes[self.order :].reshape(self.length, -1))
+        return _Path(terms, found.llf - np.vdot(*terms) / 2, slopes, found.gradient)
+
+    def _first_point(self, flat: np.ndarray, walk: Walk) -> _Path:
+        """Start where the last path's data pull under these variances, or failing that at constant coefficients."""
+        constant = np.zeros((self.length, len(walk.drift)))
+        constant[0] = np.sqrt(self.length) * (self.guide.coefs.ravel() - self.prior.mean) @ self.level.information
+        try:
+            return self._point(flat, walk.solve(constant if self.pull is None else self.pull))
+        except Infeasible:
+            return self._point(flat, walk.solve(constant))
+
+    def _advance(self, flat: np.ndarray, point: _Path, step: np.ndarray, gain: float) -> _Path:
+        rounding = 1e-12 * (abs(point.height) + self.nobs)
+        for length in 0.3 ** np.arange(20):
+            with suppress(Infeasible):
+                if (after := self._point(flat, point.terms + length * step)).height > point.height - rounding:
+                    return after
+        raise Infeasible(f"the search for the shared path stopped {gain:.2g} short of the most probable one")
+
+    def _most_probable(self, params: np.ndarray, check: bool = True) -> tuple[_Path, Walk]:
+        """Find the path by limited-memory BFGS, with the walk's own solution as the first guess at each step."""
+        key, tolerance = params.tobytes(), self.tolerance if check else FINE
+        if self._mode is not None and self._mode[0] == key and self._mode[1] <= tolerance:
+            return self._mode[2:]
+        system, drift = self.system(params), self.drift.pack(params)
+        if check:
+            self._check(system, drift)
+        flat, walk = system.pack(), Walk(self.level, drift)
+        point, pairs = self._first_point(flat, walk), deque[tuple[np.ndarray, np.ndarray]](maxlen=_PAIRS)
+        gains: list[float] = []
+        for _ in range(_MOST_STEPS):
+            slope = point.slopes - point.terms[1]
+            step = _direction(walk, slope, pairs)
+            gains.append(gain := float(np.vdot(slope, step[0])) / 2)
+            # Rounding may keep the finest tolerance out of reach.
+            if gain < tolerance or (gain < 1e-3 * ROUGH and min(gains[-8:]) > min(gains)):
+                break
+            before, point = point, self._advance(flat, point, step, gain)
+            step, fall = point.terms - before.terms, slope - point.slopes + point.terms[1]
+            if np.vdot(step[0], fall) > 0:
+                pairs.append((step, fall))
+        if gain > max(tolerance, ROUGH):
+            raise Infeasible(f"the shared path was not found in {_MOST_STEPS} steps")
+        self.pull = point.terms[0] @ self.level.information + point.slopes
+        self._mode = key, tolerance, point._replace(height=point.height + gain - walk.complexity), walk
+        return self._mode[2:]
+
+    def rows(self, params: np.ndarray, check: bool = True) -> np.ndarray:
+        """Return the coefficients side by side for every row of a trial."""
+        return self._rows(self._most_probable(params, check)[0].terms[0]) if self.known is None else self.known
+
+    def evaluate(self, params: np.ndarray, level: int, check: bool = True) -> Evaluation:
+        """Run the engine along the path."""
+        return self._along(self.rows(params, check)).evaluate(self.system(params).pack(), level, check)
+
+    def trace(self, params: np.ndarray, *names: str, check: bool = True) -> dict[str, np.ndarray]:
+        """Return the engine's arrays along the path."""
+        return self._along(self.rows(params, check)).trace(self.system(params).pack(), *names, check=check)
+
+    def loglike(self, params: np.ndarray) -> float:
+        """Return the log-likelihood."""
+        return self.score(params)[0]
+
+    def score(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
+        """Return the log-likelihood and its gradient."""
+        if self.known is not None:
+            return super().score(params, check)
+        point, walk = self._most_probable(params, check)
+        return point.height, self.structure.total(point.gradient) + self.drift.total(walk.score(point.slopes))
+
+    def _drift_information(self, params: np.ndarray) -> np.ndarray:
+        owners = 1.0 * (self.drift.index[:, None] == self.variances)
+        if self.known is not None or not len(self.variances):
+            return np.zeros((len(self.variances),) * 2)
+        return owners.T @ self._most_probable(params)[1].information() @ owners
+
+    def e_step(self, params: np.ndarray) -> DriftExpectation:
+        """Return the smoothed moments along the path, with the weights that give the step variances' information."""
+        llf, score = self.score(params)
+        found = DriftExpectation(*self.evaluate(params, MOMENTS)._replace(llf=llf))
+        own, drift = np.maximum(self._drift_information(params).diagonal(), 1e-200), params[self.variances]
+        found.drift_score = score[self.variances]
+        found.drift_weight = 2 * drift * own + np.sqrt((2 * drift * own) ** 2 + 5 * own)
+        return found
+
+    @cached_property
+    def _with_coefs(self) -> Structure:
+        """The structure with constant coefficients as further parameters."""
+        structure, (n, m) = self.structure, self.guide.coefs.shape
+        index = structure.index.copy()
+        structure.layout.unpack(index).transition[:n] = structure.size + np.arange(n * m).reshape(n, m)
+        return Structure(structure.layout, Ties(structure.base, index, structure.size + n * m))
+
+    def local(self, params: np.ndarray, coefs: np.ndarray) -> Whittle:
+        """Return the information about the parameters and then `coefs`, had the path been constant there.
+
+        A VAR whose memory outlasts a trial is damped first.
+        """
+        system, (n, m) = self.structure.system(params), coefs.shape
+        excess = max(spectral_radius(companion(coefs)) / (1 - 1 / (self.length + 1)), 1)
+        system.transition[:n] = coefs / excess ** (np.arange(m) // n + 1)
+        try:
+            return Whittle(self._with_coefs, system, self.data, self._input_power, self.observed_rows, None, 32)
+        except np.linalg.LinAlgError:
+            raise Infeasible("the model's spectrum is singular at some frequency") from None
+
+    def stretches(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the middle rows of stretches of the path, and in each the matrix of `local` for an average row."""
+        path = self.rows(params)[self.order :]
+        parts = np.array_split(np.arange(len(path)), min(len(path), _STRETCHES))
+        matrices = [self.local(params, path[rows].mean(axis=0)).matrix() for rows in parts]
+        return np.array([rows.mean() for rows in parts]), np.array(matrices) / self.observed_rows
+
+    def marginal(self, params: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From a `matrix` of `local`, return the parameters' information and how the path's mean moves with them."""
+        size, root = len(params), root_of(self.prior.cov)
+        root = root @ inverse_root(np.eye(root.shape[1]) + root.T @ matrix[size:, size:] @ root)
+        cross = root.T @ matrix[size:, :size]
+        information = matrix[:size, :size] - cross.T @ cross
+        information[np.ix_(self.variances, self.variances)] = self._drift_information(params)
+        return information, -root @ cross
+
+    def expected_information(self, params: np.ndarray) -> np.ndarray:
+        """Return the information per row."""
+        return self.marginal(params, self.observed_rows * self.stretches(params)[1].mean(axis=0))[0] / self.nobs
+
+    @cached_property
+    def can_score(self) -> bool:
+        """Whether `steps` exist."""
+        return not self.structure.has_sums and has_steps(self.structure)
+
+    def suits_scoring(self, params: np.ndarray) -> bool:
+        """Return whether `steps` exist."""
+        return self.can_score
+
+    def steps(self, params: np.ndarray, gradient: np.ndarray) -> DenseSteps:
+        """Return the quadratic model of the likelihood."""
+        whittle = self.local(params, self.rows(params)[self.order :].mean(axis=0))
+        information = self.marginal(params, whittle.matrix())[0]
+        return DenseSteps(self.structure, params, gradient, whittle, information, self.variances)
+
+
+def _direction(walk: Walk, slope: np.ndarray, pairs: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Return the walk's answer to `slope`, corrected by the `pairs` of a step and the fall in the slope."""
+    shares = []
+    for step, fall in reversed(pairs):
+        shares.append(np.vdot(step[0], slope) / np.vdot(step[0], fall))
+        slope = slope - shares[-1] * fall
+    out = walk.solve(slope)
+    for (step, fall), share in zip(pairs, reversed(shares), strict=True):
+        out += (share - np.vdot(fall, out[0]) / np.vdot(step[0], fall)) * step
+    return out

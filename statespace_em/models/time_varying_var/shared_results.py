@@ -1,0 +1,93 @@
+"""The results of TimeVaryingVAR with one path for all trials."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tsa.statespace.mlemodel import PredictionResults
+
+from statespace_em.analysis.measures import Process
+from statespace_em.engine import by_lag, serial_blas
+from statespace_em.estimation.progress import showing
+from statespace_em.framework.prediction import Request
+from statespace_em.framework.record import Note
+from statespace_em.framework.results import Results
+from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
+from statespace_em.models.time_varying_var.trials import link_covariances
+
+
+class SharedPathResults(TimeVaryingVARResults):
+    """The results of ``TimeVaryingVAR(..., shared_paths=True)``: `coefs` and the measures have one trial's rows.
+
+    ``llf`` allows for the uncertainty of the path. The signal, residuals, `llf_obs`, forecasts and ``panel`` take the
+    path as known, and hold its last value beyond the end of a trial.
+    """
+
+    def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
+        evoked = "removed" if self.model.remove_evoked else "kept"
+        return f"TimeVaryingVAR({self.model.order})", [("Paths:", "shared"), ("Evoked mean:", evoked)]
+
+    def _likelihood_notes(self) -> list[Note]:
+        is_known = self.model._context.path is not None
+        how = "takes the shared path as known" if is_known else "integrates the shared path out by Laplace's method"
+        return [Note(f"The likelihood {how}.")]
+
+    @cached_property
+    def _path_index(self) -> pd.Index:  # type: ignore[override]
+        """The trials' own times if they agree, and otherwise the rows since their start."""
+        first, *others = self._labels.times
+        return first if all(first.equals(time) for time in others) else pd.RangeIndex(len(first), name="time")
+
+    def _row_name(self, row: int) -> Any:
+        return self._path_index[row]
+
+    def _held(self, values: np.ndarray) -> np.ndarray:
+        """Give the rows that only supply lags the values of the first row after them."""
+        return np.concatenate([np.repeat(values[:1], len(self._path_index) - len(values), axis=0), values])
+
+    @cached_property
+    def _stacked_coefs(self) -> np.ndarray:  # type: ignore[override]
+        model = self.model
+        rows, before = model._shared.rows(self.params), 0 if model._context.path is None else model._context.offset
+        return by_lag(self._held(rows[min(max(model.order - before, 0), len(rows) - 1) :]))
+
+    @cached_property
+    def coefs(self) -> np.ndarray:
+        """The most probable path ``[time, lag, target, source]``, on the rows of one trial."""
+        return self._stacked_coefs.copy()
+
+    @cached_property
+    def _link_cov(self) -> np.ndarray:
+        if self.model._context.path is not None:
+            raise ValueError("the errors of a shared path belong to all the trials; ask the results of the whole fit")
+        with serial_blas(), showing(None):
+            return self._held(link_covariances(self.model._shared, self.params, list(self._estimate.fixed)))
+
+    @cached_property
+    def coefs_se(self) -> np.ndarray:
+        """The standard errors of `coefs`, with the step variances taken as known."""
+        return np.sqrt(np.einsum("tijll->tlij", self._link_cov))
+
+    @cached_property
+    def signal(self) -> Any:
+        """The smoothed series without observation noise, trend and evoked mean included, labelled like `endog`."""
+        return self._labels.wrap(self._traced("signal"))
+
+    @property
+    def evoked(self) -> pd.DataFrame:
+        """What ``remove_evoked`` took out of each row of a trial; zeros without it."""
+        return pd.DataFrame(self.model._evoked.copy(), self._path_index, self._labels.columns)
+
+    def _process(self, stride: int, with_cov: bool = False) -> Process:
+        names, times = self._labels.columns.tolist(), self._path_index[::stride]
+        link_cov = self._link_cov[::stride] if with_cov else None
+        return Process(self._stacked_coefs[::stride], self.sigma_u, self._system.obs_cov, names, times, link_cov)
+
+    @cached_property
+    def forecasts_error_cov(self) -> np.ndarray:
+        """Covariances of the one-step forecast errors, with time last."""
+        return Results.forecasts_error_cov.func(self)
+
+    def _predict(self, request: Request, information_set: str, signal_only: bool) -> PredictionResults:
+        return Results._predict(self, request, information_set, signal_only)

@@ -1,0 +1,178 @@
+"""One coefficient path for many trials."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy import stats
+
+import statespace_em as se
+from statespace_em.engine import GRADIENT, LOGLIKE, Dataset, Engine, Layout
+from statespace_em.models.time_varying_var.walk import Level, Walk, covariances, to_rows, to_terms
+
+pytestmark = pytest.mark.filterwarnings("error")
+ROWS = 60
+PATH = np.tile([np.diag([0.9, 1.2]), -0.6 * np.eye(2)], (ROWS, 1, 1, 1))
+PATH[:, 0, 0, 1] = 0.5 * np.sin(np.linspace(0, np.pi, ROWS)) ** 2
+
+
+def trials(count=30, obs_var=0.5, path=PATH):
+    rng = np.random.default_rng(0)
+    return np.array([se.simulate.time_varying_var(path, obs_var=obs_var, rng=rng) for _ in range(count)])
+
+
+def labelled(y):
+    time = pd.Index(np.arange(y.shape[1]) / 100 - 0.2, name="time")
+    return {f"t{i}": pd.DataFrame(one, time, ["a", "b"]) for i, one in enumerate(y)}
+
+
+@cache
+def fitted():
+    """A fit to trials with an evoked response, scattered gaps in one and a gap in all."""
+    y = trials() + 3 * np.sin(np.arange(ROWS) / 4)[:, None]
+    y[0, ::7, 1] = y[:, 40:46] = np.nan
+    return se.TimeVaryingVAR(labelled(y), 2, shared_paths=True, remove_evoked=True).fit()
+
+
+def test_the_engine_gives_each_rows_gradient_of_a_shared_transition():
+    rng, system = np.random.default_rng(0), Layout(3, 2, 0).zeros()
+    y, transitions = rng.standard_normal((4, 9, 2)), 0.4 * rng.standard_normal((9, 3, 3))
+    y[1, 3, 0] = np.nan
+    system.design[:], system.obs_cov[:], system.initial_cov[:] = rng.standard_normal((2, 3)), np.eye(2), np.eye(3)
+    system.state_cov[:2, :2] = [[1, 0.3], [0.3, 2]]
+
+    def data(transitions):
+        return Dataset(y.reshape(-1, 2), starts=9 * np.arange(5), varying={"transition": transitions})
+
+    def unshared(transitions):
+        return Engine(data(np.tile(transitions, (4, 1, 1))), 3).evaluate(system.pack(), LOGLIKE).llf
+
+    slopes, step = np.zeros((9, 2, 3)), np.zeros((9, 3, 3))
+    step[:, :2] = 1e-6 * rng.standard_normal(slopes.shape)
+    engine = Engine(data(transitions), 3, active_rows=2)
+    found = engine.evaluate(system.pack(), GRADIENT, out={"transition_gradient": slopes})
+    assert engine.data.batches == [[0, 2, 3], [1]] and found.llf == pytest.approx(unshared(transitions), rel=1e-13)
+    change = (unshared(transitions + step) - unshared(transitions - step)) / 2
+    assert np.vdot(slopes, step[:, :2]) == pytest.approx(change, rel=1e-7)
+
+
+def test_the_walks_algebra_is_that_of_the_joint_gaussian():
+    rng, length, drift = np.random.default_rng(0), 30, np.array([0.1, 0, 0.02])
+    information, cov = (np.cov(rng.standard_normal((3, 9))) for _ in range(2))
+    walk, pull = Walk(Level(information, cov, length), drift), rng.standard_normal((length, 3))
+    steps, centring = np.minimum.outer(*[np.arange(length)] * 2), np.eye(length) - 1 / length
+    prior = np.kron(np.ones((length, length)), cov) + np.kron(centring @ steps @ centring, np.diag(drift))
+    system = np.eye(3 * length) + prior @ np.kron(np.eye(length), information)
+    assert_allclose(to_rows(walk.solve(to_terms(pull))[0]).ravel(), np.linalg.solve(system, prior @ pull.ravel()))
+    assert walk.complexity == pytest.approx(np.linalg.slogdet(system)[1] / 2)
+
+    inverse = np.kron(np.eye(length), information) @ np.linalg.inv(system)
+    slopes = [inverse @ np.kron(centring @ steps @ centring, np.diag(unit)) for unit in np.eye(3)]
+    assert_allclose(walk.information(), [[np.trace(a @ b) / 2 for a in slopes] for b in slopes], rtol=0.01)
+
+    weights = rng.uniform(0, 2, length)
+    prior = np.kron(np.ones((length, length)), cov) + np.kron(steps + 1, np.diag(drift))
+    exact = np.linalg.solve(np.eye(3 * length) + prior @ np.kron(np.diag(weights), information), prior)
+    for row, found in covariances(lambda row: weights[row] * information, cov, drift, length):
+        assert_allclose(found, exact[3 * row : 3 * row + 3, 3 * row : 3 * row + 3], rtol=1e-8)
+
+
+def test_without_noise_it_is_a_regression_with_random_walk_coefficients():
+    path = 0.6 * np.cos(np.linspace(0, 3, 40)).reshape(-1, 1, 1, 1)
+    y, options = trials(25, 0, path)[..., 0], {"trend": "n", "obs_cov": "zero", "initial_coefs": (0, 1)}
+    results = se.TimeVaryingVAR(list(y), shared_paths=True, **options).fit()
+    (variance, drift), model = results.params, results.model
+    steps, centring = np.minimum.outer(*[np.arange(39)] * 2), np.eye(39) - 1 / 39
+    prior, design = 1 + drift * centring @ steps @ centring, np.vstack([np.diag(one[:-1]) for one in y])
+    posterior = np.linalg.inv(np.linalg.inv(prior) + design.T @ design / variance)
+    assert_allclose(results.coefs[1:, 0, 0, 0], posterior @ design.T @ y[:, 1:].ravel() / variance, atol=1e-7)
+    # The bands and the path's volume rest on the expected information, where the exact ones have the observed.
+    assert np.median(results.coefs_se[1:, 0, 0, 0] / np.sqrt(posterior.diagonal())) == pytest.approx(1, abs=0.05)
+    first = stats.norm.logpdf(y[:, 0], scale=np.sqrt(model._shared.guide.coefs**2 * model._prior.lags_cov + variance))
+    rest = stats.multivariate_normal.logpdf(y[:, 1:].ravel(), cov=design @ prior @ design.T + variance * np.eye(975))
+    assert results.llf == pytest.approx(first.sum() + rest, abs=0.3)
+
+
+def test_the_score_is_the_likelihoods_slope():
+    model, params = fitted().model, fitted().params.to_numpy() + 1e-4
+    step = 1e-6 * np.random.default_rng(0).uniform(size=len(params)) * params
+    change = (model.loglike(params + 100 * step) - model.loglike(params - 100 * step)) / 200
+    assert model.score(params) @ step == pytest.approx(change, rel=1e-4)
+
+
+def test_the_path_is_found_and_its_bands_widen_in_a_gap():
+    results = fitted()
+    assert results.mle_retvals["converged"] and results.coefs.shape == results.coefs_se.shape == PATH.shape
+    assert np.mean(np.abs(results.coefs - PATH) < 2 * results.coefs_se) > 0.85
+    assert results.coef_var.argmax() == 1 and results.coefs_se[43, 0, 0, 1] > 1.2 * results.coefs_se[20, 0, 0, 1]
+    rpdc = results.rpdc([10], fs=100, stride=10)
+    assert_allclose(rpdc.times, np.arange(-0.2, 0.35, 0.1), atol=1e-12)
+    assert rpdc.pvalue[3, 0, 0, 1] < 1e-6 and rpdc.pvalue[0, 0, 0, 1] > 0.01
+    assert results.coefs_frame().index.equals(results.evoked.index) and len(results.plot_coefs().axes) == 4
+    assert "shared" in str(results.summary()) and results.test_whiteness(10).pvalue > 0.01
+
+
+def test_removing_the_evoked_mean_is_fitting_what_is_left():
+    y = trials(12)
+    whole = se.TimeVaryingVAR(y + np.arange(ROWS)[:, None], 2, shared_paths=True, remove_evoked=True, coef_cov="link")
+    rest = se.TimeVaryingVAR(y - y.mean(axis=0), 2, shared_paths=True, coef_cov="link")
+    whole, rest = whole.fit(), rest.fit()
+    assert_allclose(whole.evoked, y.mean(axis=0) + np.arange(ROWS)[:, None])
+    assert_allclose(whole.coefs, rest.coefs, atol=1e-3)
+    assert_allclose(whole.signal - rest.signal, np.tile(whole.evoked, (12, 1)), atol=1e-2)
+
+
+def test_a_trial_follows_the_shared_path_as_statsmodels_smoother_does():
+    results, one = fitted(), fitted().panel("t0")
+    assert_allclose(one.coefs, results.coefs)
+    assert_allclose(one.signal, results.signal.loc["t0"])
+    assert_allclose(one.states.smoothed[["a", "b"]] + results.evoked + results.params[:2].to_numpy(), one.signal)
+    assert one.llf == pytest.approx(results.llf_obs[:ROWS].sum()) == one.smoother_results.llf
+    longer = one.append(np.full((3, 2), np.nan))
+    assert_allclose(one.get_forecast(3).var_pred_mean, longer.forecasts_error_cov.T[-3:])
+    assert_allclose(results.forecast(3).loc["t0"], longer.fittedvalues[-3:])
+    assert_allclose(one.extend(np.ones((2, 2))).coefs, results.coefs[[-1, -1]])
+    assert results.plot(2, panel="t3").axes and results.simulate(4, rng=0).shape == (120, 2)
+    with pytest.raises(ValueError, match="belong to all the trials"):
+        one.rpdc()
+
+
+def test_saving_and_pickling(tmp_path):
+    for results in (fitted(), fitted().panel("t1")):
+        results.save(tmp_path / "fit.zip")
+        for copy in (se.load(tmp_path / "fit.zip"), pickle.loads(pickle.dumps(results))):
+            assert copy.llf == pytest.approx(results.llf, rel=1e-12)
+            assert_allclose(copy.coefs, results.coefs, atol=1e-7)
+            assert_frame_equal(copy.signal, results.signal, atol=1e-6)
+
+
+@pytest.mark.usefixtures("any_doubts")
+def test_other_ways_to_fit_agree():
+    model = se.TimeVaryingVAR(trials(12), 2, shared_paths=True, coef_cov="scalar")
+    results, by_hessian = model.fit(), model.fit(method="lbfgs", cov_type="approx")
+    assert by_hessian.llf == pytest.approx(results.llf, abs=1e-3)
+    assert_allclose(results.bse, by_hessian.bse, rtol=0.3)
+    history = model.fit_em(1.3 * results.params, maxiter=15).em_history["llf"]
+    assert history.is_monotonic_increasing and history.iloc[-1] == pytest.approx(results.llf, abs=0.05)
+    assert model.fit_constrained({"obs_var.y1": 0.2}).llf < results.llf
+    assert results.bootstrap(3).params.shape == (3, model.k_params)
+
+
+def test_what_is_refused():
+    y = trials(3)
+    for endog, options, message in [
+        ([y[0], y[1, 1:]], {}, "equally long panels, but 1 has 59 rows"),
+        (y[0], {}, "at least two trials"),
+        (y[:, :3], {}, "too few rows"),
+        (y, {"shared_paths": False, "remove_evoked": True}, "needs shared_paths=True"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            se.TimeVaryingVAR(endog, 2, **{"shared_paths": True} | options).fit()
+    with pytest.raises(TypeError, match="shared_paths must be True or False"):
+        se.TimeVaryingVAR(y, shared_paths="yes")
+    with pytest.raises(ValueError, match="cov_type must be one of 'whittle'"):
+        fitted().model.fit(cov_type="opg")
