@@ -15,3 +15,4 @@ from statespace_em.engine.engine import (
 )
 from statespace_em.engine.layout import Layout, System, by_lag
 from statespace_em.engine.threads import interruptibly, serial_blas
+from statespace_em.engine.wide import WideEngine, collapsing_pays

@@ -19,17 +19,17 @@ PATHS = ("auto", "stream", "full")
 # The kind of start of all the states, or of each.
 Initial = str | tuple[str, ...]
 KINDS = ("known", "stationary", "diffuse", "first")
-_NOT_STATIONARY, _NOT_FINITE, _NEEDS_LAGS, _ILL_CONDITIONED = 2, 4, 6, 7
+_NOT_STATIONARY, NOT_FINITE, _NEEDS_LAGS, _ILL_CONDITIONED = 2, 4, 6, 7
 TOO_NARROW = (
     "the data are filtered too narrowly: their lags are collinear to within rounding, so float64 cannot hold the "
     "answer. Fit before filtering, downsample until the band fills most of the spectrum, or lower the order"
 )
-_FAILURES = {
+FAILURES = {
     1: "a covariance matrix is not positive semidefinite",
     _NOT_STATIONARY: "the transition has an eigenvalue on or outside the unit circle, so there is no stationary "
     "distribution; difference or detrend the data, or choose another initial_state",
     3: "a forecast has zero variance: some combination of channels gets neither state nor observation noise",
-    _NOT_FINITE: "the matrices or the filter's moments are not finite",
+    NOT_FINITE: "the matrices or the filter's moments are not finite",
     _ILL_CONDITIONED: TOO_NARROW,
 }
 # A batch is stored whole up to the first size. Beyond it, chunks of the second are filtered twice.
@@ -133,7 +133,9 @@ class Engine:
         kinds = np.array([KINDS.index(kind) for kind in np.broadcast_to(initial, m)], dtype=np.intp)
         self._system = _core.System(m, n, k, kinds, active_rows, free_design)
         self._is_mixed, self._diffuse = initial not in KINDS[:3], states_of("diffuse", initial, m)
-        self._system.steady, self._system.most_growth = steady, np.inf if self._is_mixed else MOST_GROWTH
+        # Time-varying matrices would not follow a change of basis.
+        self._keeps_basis = self._is_mixed or bool(data.varying.keys() - {"obs_cov"})
+        self._system.steady, self._system.most_growth = steady, np.inf if self._keeps_basis else MOST_GROWTH
         self._active_rows, self._free_design = active_rows, free_design
         sizes = np.array([len(batch) for batch in data.batches])
         lengths = data.lengths[[batch[0] for batch in data.batches]]
@@ -184,7 +186,7 @@ class Engine:
     def _load(self, flat: np.ndarray, check: bool) -> Basis | None:
         """Hand the matrices to the kernels, or return the basis that they need first."""
         status = self._system.load(flat, check)
-        if status in (_NOT_STATIONARY, _ILL_CONDITIONED) and not (self._system.rebased or self._is_mixed):
+        if status in (_NOT_STATIONARY, _ILL_CONDITIONED) and not (self._system.rebased or self._keeps_basis):
             system = self.layout.unpack(flat)
             # Squaring an ill-conditioned matrix can overflow although it is stable.
             if status == _ILL_CONDITIONED or np.abs(interruptibly(np.linalg.eigvals, system.transition)).max() < 1:
@@ -254,7 +256,7 @@ class Engine:
         if level != LOGLIKE:
             self._system.finish(sums, level, gradient, moments)
             if not np.isfinite(output).all():
-                self._require(_NOT_FINITE)
+                self._require(NOT_FINITE)
         return Evaluation(sums.loglike, path, gradient, *self.layout.unpack_moments(moments))
 
     def diffuse_information(self, flat: np.ndarray) -> np.ndarray:
@@ -276,7 +278,8 @@ class Engine:
         flat : ndarray
             The packed matrices.
         *names : str
-            From the filter: ``predicted_state``; ``forecast``; ``whitener``, its variance's inverse Cholesky factor;
+            From the filter: ``predicted_state`` and ``predicted_cov``; ``forecast``; ``whitener``, its variance's
+            inverse Cholesky factor;
             ``standardized`` errors, zero where missing; ``loglike``. Under a diffuse start these take the
             first state at its estimate. From the smoother: ``signal``, ``signal_var``, ``state``,
             ``state_cov`` and ``lag_cov``, which is Cov(x[t], x[t-1]). ``final`` gives ``final_state`` and
@@ -287,6 +290,7 @@ class Engine:
         m, n, _ = self._sizes
         shapes = {"forecast": (n,), "standardized": (n,), "loglike": (), "whitener": (n, n), "signal": (n,)}
         shapes |= {"predicted_state": (m,), "state": (m,), "state_cov": (m, m), "lag_cov": (m, m), "signal_var": (n,)}
+        shapes["predicted_cov"] = (m, m)
         arrays = {name: np.empty((len(self.data.y), *shapes[name])) for name in names if name != "final"}
         if "final" in names:
             panels = len(self.data.lengths)
@@ -346,9 +350,9 @@ class Engine:
         return None
 
     def _require(self, status: int) -> None:
-        if status == _NOT_FINITE:
+        if status == NOT_FINITE:
             for arena in (self._system.arena, *(stream.arena for stream in self._streams)):
                 arena.wipe()
             self.__dict__.pop("_constant", None)
         if status:
-            raise Infeasible(_FAILURES[status])
+            raise Infeasible(FAILURES[status])

@@ -18,6 +18,8 @@ from statespace_em.engine import (
     Infeasible,
     Initial,
     System,
+    WideEngine,
+    collapsing_pays,
     states_of,
 )
 from statespace_em.estimation.kronecker import Axes, Kronecker
@@ -25,7 +27,7 @@ from statespace_em.estimation.mstep import MStep
 from statespace_em.estimation.problem import LARGE, SHORT, Problem
 from statespace_em.estimation.regression import Entries, inverse_root
 from statespace_em.estimation.ridge import Ridge
-from statespace_em.estimation.steps import Steps, has_steps
+from statespace_em.estimation.steps import SpectralSteps, Steps, has_steps
 from statespace_em.estimation.structure import EQUATIONS, Structure
 from statespace_em.estimation.whittle import InputPower, Whittle, block_size, free_lags, is_plain
 
@@ -37,6 +39,11 @@ _STIFF = 100
 _HIDDEN = 1e-7
 # A forecast is exact once the information about a channel has grown by this factor.
 _COLLAPSED = 1e11
+
+
+def is_wide(structure: Structure, data: Dataset) -> bool:
+    """Return whether the channels are collapsed."""
+    return structure.has_independent_noise and collapsing_pays(data, structure.layout.k_states, len(structure.loaded))
 
 
 class LinearProblem(Problem):
@@ -57,6 +64,7 @@ class LinearProblem(Problem):
     # What belongs to one copy of a problem: all that holds workspaces, and remembered results.
     _own: tuple[str, ...] = ("engine", "_closed_form", "_last")
     _last: tuple[bytes, int, Evaluation] | None = None
+    has_channel_hessian = False
 
     def __init__(self, structure: Structure, data: Dataset, initial: Initial, ridge: Ridge | None = None) -> None:
         self.structure, self.data, self.initial, self.ridge = structure, data, initial, ridge
@@ -74,16 +82,13 @@ class LinearProblem(Problem):
         return other
 
     @cached_property
-    def engine(self) -> Engine:
+    def engine(self) -> Engine | WideEngine:
         """The engine, asked only for the gradients that the parameters need."""
-        structure = self.structure
-        return Engine(
-            self.data,
-            structure.layout.k_states,
-            self.initial,
-            active_rows=structure.active_rows,
-            free_design=bool((structure.patterns.design >= 0).any()),
-        )
+        structure, m = self.structure, self.structure.layout.k_states
+        if is_wide(structure, self.data):
+            return WideEngine(self.data, m, self.initial, structure.active_rows)
+        free_design = bool((structure.patterns.design >= 0).any())
+        return Engine(self.data, m, self.initial, active_rows=structure.active_rows, free_design=free_design)
 
     @property
     def n_cells(self) -> int:  # type: ignore[override]
@@ -94,6 +99,8 @@ class LinearProblem(Problem):
     def pass_cost(self) -> float:  # type: ignore[override]
         """Roughly the cost of one score. On complete rows with constant matrices, their number hardly matters."""
         data, size = self.data, self.structure.layout.k_states + self.data.y.shape[1]
+        if is_wide(self.structure, data):
+            return 3 + self.nobs * (data.y.shape[1] / 5e4 + (self.structure.layout.k_states + 8) ** 3 / 3e5)
         is_steady = data.is_complete and not data.varying and isinstance(self.initial, str)
         return 1 + (min(self.nobs, 200 * len(data.lengths)) if is_steady else self.nobs) * (size + 4) ** 2 * size / 2e6
 
@@ -213,6 +220,11 @@ class LinearProblem(Problem):
             found += [getattr(patterns, coef)[silent].ravel(), np.intersect1d(variances[silent], growing)]
         return np.unique(np.concatenate(found))[1:]
 
+    @property
+    def _settled_means(self) -> np.ndarray:
+        """Means for which least squares is start enough."""
+        return np.empty(0, dtype=int)
+
     def solve_means(self, params: np.ndarray) -> np.ndarray:
         """Maximise over the coefficients of the inputs and the initial mean, in which the likelihood is quadratic."""
         patterns = self.structure.patterns
@@ -220,6 +232,7 @@ class LinearProblem(Problem):
             [part.ravel() for part in (patterns.state_input, patterns.obs_input, patterns.initial_mean)]
         )
         free = np.flatnonzero(np.bincount(linear[linear >= 0], minlength=len(params)) == self.structure.uses)
+        free = np.setdiff1d(free, self._settled_means)
         return self._newton_step(params, free, self.scale(params, self.e_step(params))) if len(free) else params
 
     def _mean_information(self, params: np.ndarray, free: np.ndarray) -> np.ndarray | None:
@@ -359,7 +372,7 @@ class LinearProblem(Problem):
         kroneckers: dict[str, Kronecker] = {
             name: self.kronecker(whittle, name) for name in ("transition", "design") if name in whittle.effects
         }
-        return Steps(self.structure, params, gradient, self.precision, whittle, kroneckers)
+        return SpectralSteps(self.structure, params, gradient, self.precision, whittle, kroneckers)
 
     def metric(self, params: np.ndarray) -> np.ndarray:
         """Return steps of roughly unit information, allowing for correlated regressors."""

@@ -63,7 +63,7 @@ class MStep:
         self.structure, self.counts, self._ridge = structure, (n_rows, n_rows, n_panels), ridge
         self._prior = np.zeros(structure.size) if ridge is None else ridge.precision(structure)
         patterns = [getattr(structure.patterns, coef) for coef, _ in EQUATIONS]
-        blocks = structure.blocks
+        blocks, self._is_wide = structure.blocks, structure.has_independent_noise and structure.layout.k_endog > 32
         self._known_start = all(block.kind == "fixed" and not block.base.any() for block in blocks[_INITIAL])
         in_covs = np.concatenate([getattr(structure.patterns, cov).ravel() for _, cov in EQUATIONS])
         stuck = set(np.intersect1d(structure.coefficients, in_covs).tolist()) | set(structure.summed.tolist())
@@ -142,8 +142,14 @@ class MStep:
         for equation in self._free_covs:
             coef, cov = _FIELDS[equation]
             step, old = change[coef], system[cov]
-            half = old.dot(gradient[cov]).dot(old) + step.dot((0.5 * step.dot(moments[equation]) - cross[equation]).T)
-            change[cov][:] = self.counts[equation] * old + half + half.T
+            pull = 0.5 * step.dot(moments[equation]) - cross[equation]
+            if equation == 1 and self._is_wide:
+                own = old.diagonal()
+                sums = self.counts[1] * own + 2 * (own**2 * gradient[cov].diagonal() + np.sum(step * pull, axis=1))
+                np.fill_diagonal(change[cov], sums)
+            else:
+                half = old.dot(gradient[cov]).dot(old) + step.dot(pull.T)
+                change[cov][:] = self.counts[equation] * old + half + half.T
         if self._anchored or self._general:
             new = self._update_blocks(new, [change[cov] for _, cov in _FIELDS])
         new[self._averaged] = structure.total(flat)[self._averaged] / self._weights

@@ -99,14 +99,16 @@ def climb_by_scoring(
     best = point = _Point(ascent.params, *problem.score(ascent.params))
     steps, iterations, failures = problem.steps(point.params, point.gradient), ascent.iterations, 0
     pairs: deque = deque(maxlen=_PAIRS)
-    travelled = 0.0
+    travelled, renewed = 0.0, iterations
     recent, damping = deque([point.llf], maxlen=_RECENT), _SLIGHT / 2 if steps.is_exact else 0.1
     with stage("Scoring"):
         while iterations < budget:
             step = _direction(steps, point, _corrected(steps, pairs, damping))
             gain = point.gradient @ step / 2
             if abs(gain) < 0.3 * TOLERANCE and point.llf > best.llf - TOLERANCE and not failures:
-                if damping < _SLIGHT:
+                if travelled >= _NEAR:
+                    steps, travelled, renewed = problem.steps(point.params, point.gradient), 0.0, iterations
+                elif damping < _SLIGHT:
                     return Ascent(point.params, point.llf, iterations, True, "the gradient vanished")
                 damping = _SLIGHT / 2
                 continue
@@ -133,8 +135,8 @@ def climb_by_scoring(
             if callback is not None:
                 callback(problem.coordinates.unconstrain(point.params))
             travelled += np.sqrt(gain)
-            if travelled < _NEAR:
+            if travelled < _NEAR or iterations < renewed + steps.patience:
                 steps = steps.moved(point.params, point.gradient)
             else:
-                steps, travelled = problem.steps(point.params, point.gradient), 0.0
+                steps, travelled, renewed = problem.steps(point.params, point.gradient), 0.0, iterations
     return Ascent(best.params, best.llf, iterations, False, f"scoring reached maxiter={budget}")

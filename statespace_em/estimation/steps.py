@@ -4,6 +4,7 @@ Covariances move in their own entries, so that zero is reached and left in one s
 negative gets the further curvature -g / v (Coleman and Li 1996), which alone would take it exactly to zero.
 """
 
+from collections.abc import Mapping
 from typing import Protocol
 
 import numpy as np
@@ -108,61 +109,69 @@ def has_steps(structure: Structure) -> bool:
 
 
 class Steps:
-    """Steps from `params`, where the objective has `gradient`.
+    """Steps from `params`, where the objective has `gradient`. A subclass holds the information.
 
     Parameters
     ----------
     structure : Structure
         One for which `has_steps` holds.
-    params, gradient, precision : ndarray
-        The point, the gradient there, and the precision of any prior.
-    whittle : Whittle
-        The information there.
-    kroneckers : dict
-        For the ``transition`` and the ``design``, if they have parameters, a likeness of their curvature.
+    params, gradient : ndarray
+        The point, and the gradient there.
+    weights : dict
+        For ``state_cov`` and ``obs_cov``, if they have parameters, the information in one row about a shock.
+    rows : float
+        The number of rows.
+    *parts
+        Those of any further parameters.
 
     Attributes
     ----------
     variances, units : ndarray
         The lone variances, and the standard error that each would have if all else were known.
     is_exact : bool
-        Whether the likenesses are the information itself, as they are for a VAR without noise.
+        Whether the information is the Hessian itself, as it nearly is for a VAR without noise.
+    patience : int
+        The fewest iterations after which it pays to find the information afresh.
     """
+
+    is_exact, patience = False, 0
 
     def __init__(
         self,
         structure: Structure,
         params: np.ndarray,
         gradient: np.ndarray,
-        precision: np.ndarray,
-        whittle: Whittle,
-        kroneckers: dict[str, Kronecker],
+        weights: Mapping[str, np.ndarray],
+        rows: float,
+        *parts: _Part,
     ) -> None:
-        self._structure, self._whittle, self._kroneckers = structure, whittle, kroneckers
-        self._precision, self._uses, self.is_exact = precision, structure.uses, whittle.is_plain
-        rows, lone, self._covariances = whittle.weights.sum(), np.zeros(len(params)), []
-        for name, blocks in zip(("state_cov", "obs_cov"), structure.blocks, strict=False):
-            weight = whittle.row_information.get(name, np.empty(0))
-            for block in (block for block in blocks if block.kind != "fixed"):
-                own, index = weight[np.ix_(block.rows, block.rows)], block.index
-                if len(own) == 1:
-                    lone[index[0, 0]] += max(rows * own[0, 0] ** 2 / 2, 1e-200)
-                else:
-                    slopes = gradient[index] / self._uses[index]
-                    self._covariances.append(_Covariance(index, params[index], slopes, own, rows))
-        self.variances = index = np.flatnonzero(lone)
-        self.units = lone[index] ** -0.5
-        self._parts: list[_Part] = [
-            *(_Coefficients(np.hstack(list(whittle.effects[name].index)), one) for name, one in kroneckers.items()),
-            *self._covariances,
-            _Variances(index, params[index], gradient[index], lone[index], self._uses[index]),
-            _Means(whittle.linear, whittle.linear_information),
-        ]
+        self._structure, self._uses, self._covariances = structure, structure.uses, []
+        lone = np.zeros(len(params))
+        for name, (places, index, blocks) in structure.free_blocks.items():
+            weight = weights.get(name, np.empty((0, 0)))
+            lone += np.bincount(index, np.maximum(rows * weight[places, places] ** 2 / 2, 1e-200), len(lone))
+            for block in blocks:
+                slopes, own = gradient[block.index] / self._uses[block.index], weight[np.ix_(block.rows, block.rows)]
+                self._covariances.append(_Covariance(block.index, params[block.index], slopes, own, rows))
+        index = np.flatnonzero(lone)
+        alone = _Variances(index, params[index], gradient[index], lone[index], self._uses[index])
+        self._parts: list[_Part] = [*self._covariances, alone, *parts]
         self._owners = np.concatenate([part.index.ravel() for part in self._parts]) + 1
+        every = [part for part in self._parts if isinstance(part, _Variances)]
+        self.variances = np.concatenate([part.index for part in every])
+        self.units = np.concatenate([part.information for part in every]) ** -0.5
 
     def moved(self, params: np.ndarray, gradient: np.ndarray) -> "Steps":
         """Return the steps from a point so near that it has the same information."""
-        return Steps(self._structure, params, gradient, self._precision, self._whittle, self._kroneckers)
+        raise NotImplementedError
+
+    def curvature(self, step: np.ndarray) -> np.ndarray:
+        """Return the information, with any prior's, times `step`."""
+        raise NotImplementedError
+
+    def solve(self, gradient: np.ndarray, damping: float) -> np.ndarray:
+        """Return the step whose `curvature` and `restraint` balance `gradient`."""
+        raise NotImplementedError
 
     def _by_parts(self, method: str, vectors: np.ndarray, damping: float) -> np.ndarray:
         """Apply a method of the parts to a vector, or to each row of a matrix."""
@@ -174,13 +183,50 @@ class Steps:
             vectors.shape
         )
 
-    def curvature(self, step: np.ndarray) -> np.ndarray:
-        """Return the information, with the prior's, times `step`."""
-        return self._whittle.times(step) + self._precision * step
-
     def restraint(self, step: np.ndarray, damping: float) -> np.ndarray:
         """Return what damping and the brakes add to `curvature`, for a step or each row of several."""
         return self._by_parts("restraint", step, damping)
+
+    def project(self, params: np.ndarray) -> np.ndarray:
+        """Move, in place, to the nearest parameters whose covariances are positive semidefinite."""
+        params[self.variances] *= params[self.variances] > 1e-9 * self.units
+        for part in self._covariances:
+            params[part.index] = part.project(params[part.index])
+        return params + 0.0
+
+
+class SpectralSteps(Steps):
+    """Steps by the information of `whittle` and a prior's `precision`.
+
+    `kroneckers` holds a likeness of the curvature in the ``transition`` and the ``design``, if they have parameters.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        params: np.ndarray,
+        gradient: np.ndarray,
+        precision: np.ndarray,
+        whittle: Whittle,
+        kroneckers: dict[str, Kronecker],
+    ) -> None:
+        self._whittle, self._kroneckers, self._precision, self.is_exact = (
+            whittle,
+            kroneckers,
+            precision,
+            whittle.is_plain,
+        )
+        coefs = (_Coefficients(np.hstack(list(whittle.effects[name].index)), one) for name, one in kroneckers.items())
+        means = _Means(whittle.linear, whittle.linear_information)
+        super().__init__(structure, params, gradient, whittle.row_information, whittle.weights.sum(), *coefs, means)
+
+    def moved(self, params: np.ndarray, gradient: np.ndarray) -> "SpectralSteps":
+        """Return the steps from a point so near that it has the same information."""
+        return SpectralSteps(self._structure, params, gradient, self._precision, self._whittle, self._kroneckers)
+
+    def curvature(self, step: np.ndarray) -> np.ndarray:
+        """Return the information, with the prior's, times `step`."""
+        return self._whittle.times(step) + self._precision * step
 
     def solve(self, gradient: np.ndarray, damping: float) -> np.ndarray:
         """Return roughly the step whose `curvature` and `restraint` balance `gradient`, by conjugate gradients."""
@@ -200,13 +246,6 @@ class Steps:
                 break
         return step
 
-    def project(self, params: np.ndarray) -> np.ndarray:
-        """Move, in place, to the nearest parameters whose covariances are positive semidefinite."""
-        params[self.variances] *= params[self.variances] > 1e-9 * self.units
-        for part in self._covariances:
-            params[part.index] = part.project(params[part.index])
-        return params + 0.0
-
 
 class DenseSteps(Steps):
     """Steps by an `information` that is held as a matrix. The variances `further` lie outside the structure."""
@@ -220,13 +259,12 @@ class DenseSteps(Steps):
         information: np.ndarray,
         further: np.ndarray,
     ) -> None:
-        super().__init__(structure, params, gradient, np.zeros(len(params)), whittle, {})
-        self._information, self._further, self.is_exact = information, further, False
+        self._whittle, self._information, self._further = whittle, information, further
         self._roots: dict[float, np.ndarray] = {}
         own = np.maximum(information.diagonal()[further], 1e-200)
-        self.variances, self.units = np.r_[self.variances, further], np.r_[self.units, own**-0.5]
-        self._parts.append(_Variances(further, params[further], gradient[further], own, np.ones(len(own))))
-        self._owners = np.r_[self._owners, further + 1]
+        others = _Variances(further, params[further], gradient[further], own, np.ones(len(own)))
+        means = _Means(whittle.linear, whittle.linear_information)
+        super().__init__(structure, params, gradient, whittle.row_information, whittle.weights.sum(), others, means)
 
     def moved(self, params: np.ndarray, gradient: np.ndarray) -> "DenseSteps":
         """Return the steps from a point so near that it has the same information."""

@@ -12,6 +12,10 @@ from statespace_em.estimation.coordinates import Block, Coordinates, find_blocks
 EQUATIONS = (("state_coef", "state_cov"), ("obs_coef", "obs_cov"), ("initial_mean", "initial_cov"))
 
 
+# In a vector this long, the zeros beside a diagonal are left untouched, and so take neither time nor memory.
+_SPARSE_FROM = 1 << 14
+
+
 class Terms(NamedTuple):
     """The terms of the entries that are sums: each adds a weight times a parameter, its owner, at a position."""
 
@@ -36,13 +40,17 @@ class Ties:
         self.index, self.size = index.copy(), size
         self.index[terms.positions] = -1
         self.base, self.positions = np.where(self.index < 0, base, 0.0), np.flatnonzero(self.index >= 0)
-        self.owners = index[self.positions]
+        self.owners, self._given = index[self.positions], np.flatnonzero(self.base)
         self.index[terms.positions], self.has_sums = terms.owners, bool(len(terms.owners))
         self.uses = np.bincount(np.r_[self.owners, terms.owners, terms.owners], minlength=self.size)
 
     def pack(self, params: np.ndarray) -> np.ndarray:
         """Return the vector at `params`."""
-        flat = self.base.astype(params.dtype)
+        if len(self.base) < _SPARSE_FROM:
+            flat = self.base.astype(params.dtype)
+        else:
+            flat = np.zeros(len(self.base), params.dtype)
+            flat[self._given] = self.base[self._given]
         flat[self.positions] = params[self.owners]
         if self.has_sums:
             np.add.at(flat, self.terms.positions, self.terms.weights * params[self.terms.owners])
@@ -148,6 +156,26 @@ class Structure(Ties):
             [b if shared.isdisjoint(b.index.ravel().tolist()) else general(b, cov) for b in blocks]
             for blocks, (_, cov) in zip(found, EQUATIONS, strict=True)
         ]
+
+    @cached_property
+    def free_blocks(self) -> dict[str, tuple[np.ndarray, np.ndarray, list[Block]]]:
+        """For each of the two noises: the rows of its free lone variances, their parameters, and its larger blocks."""
+        out = {}
+        for name, blocks in zip(("state_cov", "obs_cov"), self.blocks, strict=False):
+            free = [block for block in blocks if block.kind != "fixed"]
+            lone = np.array([(b.rows[0], b.index[0, 0]) for b in free if len(b.rows) == 1], dtype=int).reshape(-1, 2)
+            out[name] = (lone[:, 0], lone[:, 1], [block for block in free if len(block.rows) > 1])
+        return out
+
+    @cached_property
+    def has_independent_noise(self) -> bool:
+        """Whether the observation covariance is diagonal."""
+        return len(self.blocks[1]) == self.layout.k_endog
+
+    @cached_property
+    def loaded(self) -> np.ndarray:
+        """The states that the design may show."""
+        return np.flatnonzero(((self.patterns.design >= 0) | (self.layout.unpack(self.base).design != 0)).any(axis=0))
 
     @cached_property
     def coefficients(self) -> np.ndarray:

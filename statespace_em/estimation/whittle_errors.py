@@ -1,5 +1,7 @@
 """The covariance of the estimates from the expected information of the spectrum."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from statespace_em.engine import Infeasible
@@ -17,22 +19,26 @@ _COUNT = 128
 _LIFTS = (1e-15, 1e-13, 1e-10)
 
 
-def _boundary(problem: LinearProblem, params: np.ndarray, score: np.ndarray, whittle: Whittle) -> list[np.ndarray]:
-    """Return the lone variances that are zero, with their standard errors, and a variance of each singular block."""
-    rows, zeros, errors, singular = whittle.weights.sum(), [], [], []
-    for name, blocks in zip(("state_cov", "obs_cov"), problem.structure.blocks, strict=False):
-        weight = whittle.row_information.get(name, np.empty(0))
-        for block in (block for block in blocks if block.kind != "fixed"):
-            scale, param = np.sqrt(weight.diagonal()[block.rows]), block.index[-1, -1]
-            cov = np.where(block.index >= 0, params[block.index], block.base) * np.outer(scale, scale)
-            if len(cov) > 1 and param >= 0 and np.linalg.eigvalsh(cov)[0] < 1e-9:
-                singular.append(param)
-            elif len(cov) == 1 and cov[0, 0] < 1e-5 and param not in zeros:
+def on_boundary(
+    structure: Structure, params: np.ndarray, score: np.ndarray, weights: Mapping[str, np.ndarray], rows: float
+) -> list[np.ndarray]:
+    """Return the lone variances that are zero, with their standard errors, and a variance of each singular block.
+
+    `weights` and `rows` are as in `Steps`.
+    """
+    errors, singular = {}, []
+    for name, (places, index, blocks) in structure.free_blocks.items():
+        weight = weights.get(name, np.empty((0, 0))).diagonal()
+        for param, own in zip(index.tolist(), weight[places], strict=True):
+            if params[param] * own < 1e-5 and param not in errors:
                 # The distance over which the log-likelihood falls by 1/2.
-                slope, information = max(-score[param], 0), rows * scale[0] ** 4 / 2
-                zeros.append(param)
-                errors.append(1 / (slope + np.sqrt(slope**2 + information)))
-    return [np.array(zeros, dtype=int), np.array(errors), np.array(singular, dtype=int)]
+                slope = max(-score[param], 0)
+                errors[param] = 1 / (slope + np.sqrt(slope**2 + rows * own**2 / 2))
+        for block in blocks:
+            scale = np.sqrt(weight[block.rows])
+            cov = np.where(block.index >= 0, params[block.index], block.base) * np.outer(scale, scale)
+            singular += [block.index[-1, -1]] * bool(block.index[-1, -1] >= 0 and np.linalg.eigvalsh(cov)[0] < 1e-9)
+    return [np.array(list(errors), dtype=int), np.array(list(errors.values())), np.array(singular, dtype=int)]
 
 
 def _inverse(whittle: Whittle, chosen: np.ndarray, precision: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -89,7 +95,7 @@ def whittle_uncertainty(problem: LinearProblem, params: np.ndarray) -> Uncertain
     if not whittle.radius < 1:
         raise Infeasible('the transition is not stable, so the model has no spectrum; choose cov_type="approx"')
     score = problem.score(params)[1]
-    zeros, errors, singular = _boundary(problem, params, score, whittle)
+    zeros, errors, singular = on_boundary(structure, params, score, whittle.row_information, whittle.weights.sum())
     if np.ptp(problem.data.u, axis=0).any():
         # The spectrum says too little of a trend or a regressor. The score is linear in the means, so a step is exact.
         steps = np.zeros((structure.size, len(whittle.linear)))

@@ -18,6 +18,7 @@ from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.progress import stage, tick
 from statespace_em.estimation.spread import Spread
 from statespace_em.estimation.whittle_errors import whittle_uncertainty
+from statespace_em.estimation.wide import WideProblem
 from statespace_em.framework.noiseless import noiseless_notes, quiet_channels
 from statespace_em.framework.record import Note
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 DESCRIPTIONS = {
     "approx": "Covariance matrix from the Hessian, by differences of the analytic score.",
     "whittle": "Covariance matrix from the expected information of the spectrum (Whittle).",
+    "channels": "Covariance matrix from the Hessian, taken as block diagonal in the channels but for a low rank.",
     "oim": "Covariance matrix from the observed information matrix of Harvey (1989).",
     "opg": "Covariance matrix from the outer product of gradients.",
     "robust": "Sandwich covariance matrix, from the observed information matrix of Harvey (1989).",
@@ -102,9 +104,12 @@ class Covariance:
 
 
 def choose_cov_type(model: "Model", given: str | None) -> str:
-    """Return `given`, or for None the Hessian unless the model is large and its spectrum tells as much."""
+    """Return `given`, or for None the Hessian unless the model is large and its channels or spectrum tell as much."""
     if given is None:
-        return "whittle" if len(model._free()) > LARGE and model._objective(model._fixed).is_spectral else "approx"
+        if len(model._free()) <= LARGE:
+            return "approx"
+        problem = model._objective(model._fixed)
+        return "channels" if problem.has_channel_hessian else "whittle" if problem.is_spectral else "approx"
     if given not in DESCRIPTIONS:
         raise ValueError(f"cov_type must be one of {', '.join(map(repr, DESCRIPTIONS))}, not {given!r}")
     return given
@@ -120,6 +125,13 @@ def check_covariance(problem: LinearProblem, cov_type: str) -> None:
                 'covariance, and runs of complete rows; choose "approx"'
             )
         n_bytes, advice = problem.whittle_bytes, 'Choose cov_type="none", or a smaller model.'
+    elif cov_type == "channels":
+        if not problem.has_channel_hessian:
+            raise ValueError(
+                'cov_type="channels" needs many channels with independent noise and parameters of their own, and few '
+                'states; choose "approx"'
+            )
+        n_bytes, advice = 8.0 * size * (1.2 * size + 2000), 'Choose cov_type="none", or a smaller model.'
     else:
         cells = y.size * (y.shape[1] + 3) / 2 if cov_type in ("oim", "robust", "robust_oim") else 0
         n_bytes = 8.0 * size * (8 * size + cells + len(y) * (cov_type != "approx"))
@@ -207,6 +219,8 @@ def covariance(
         with serial_blas():
             if cov_type == "whittle" and not problem.is_dear:
                 found = whittle_uncertainty(problem, params[free])
+            elif cov_type == "channels":
+                found = cast(WideProblem, problem).channel_uncertainty(params[free])
             else:
                 found = _from_matrix(model, problem, params, free, cov_type, ascent)
     except Infeasible as error:

@@ -9,8 +9,9 @@ from statespace_em.data.checks import SWAPPED, check_memory, seems_swapped, tran
 from statespace_em.data.observations import Observations
 from statespace_em.estimation.coordinates import semidefinite_cholesky
 from statespace_em.estimation.first_state import informed_root, usual_states
-from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.linear import LinearProblem, is_wide
 from statespace_em.estimation.regression import inverse_root
+from statespace_em.estimation.wide import WideProblem
 from statespace_em.framework.first_states import WORDS, are_words, check_stationary, plain_choice
 from statespace_em.framework.linear_results import LinearResults
 from statespace_em.framework.model import Model
@@ -86,7 +87,9 @@ class LinearModel(Model[LinearResultsT]):
 
     def _make_problem(self, fixed: dict[int, float]) -> LinearProblem:
         self._validate_fixed(fixed)
-        return LinearProblem(self._structure.fixing(fixed) if fixed else self._structure, self._dataset, self._initial)
+        structure = self._structure.fixing(fixed) if fixed else self._structure
+        kind = WideProblem if is_wide(structure, self._dataset) else LinearProblem
+        return kind(structure, self._dataset, self._initial)
 
     def _validate_fixed(self, fixed: dict[int, float]) -> None:
         patterns, names = self._structure.multiples, self.param_names

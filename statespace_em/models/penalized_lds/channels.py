@@ -9,6 +9,7 @@ import numpy as np
 from statespace_em.data.checks import check_channels
 from statespace_em.data.labels import Labels
 from statespace_em.data.observations import refuse_infinite, trend_columns
+from statespace_em.engine.collapse import group_rows
 from statespace_em.engine.products import regress_on_inputs
 from statespace_em.framework.storage import without_cache
 
@@ -207,13 +208,15 @@ class WideData:
         packed = self._gaps[:, span.start // 8 : -(-span.stop // 8)]
         return np.unpackbits(packed, axis=1, count=span.stop - span.start).view(bool)
 
+    def missing_in(self, row: int) -> np.ndarray:
+        """Return the gaps of one row, if there are any in the data."""
+        assert self._gaps is not None
+        return np.unpackbits(self._gaps[row], count=self.n_channels).view(bool)
+
     @cached_property
-    def row_patterns(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each pattern of gaps across the channels: its packed bits, and the rows that have it."""
-        groups: dict[bytes, list[int]] = {}
-        for row, packed in enumerate(() if self._gaps is None else self._gaps):
-            groups.setdefault(packed.tobytes(), []).append(row)
-        return [(np.frombuffer(packed, np.uint8), np.array(rows)) for packed, rows in groups.items()]
+    def row_patterns(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first row with each pattern of gaps across the channels, and each row's pattern."""
+        return group_rows(np.empty((self.n_rows, 0)) if self._gaps is None else self._gaps, self.seen_rows)
 
     @cached_property
     def later_rows(self) -> np.ndarray:

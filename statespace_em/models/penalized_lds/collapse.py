@@ -1,11 +1,5 @@
-"""The E-step: the channels are collapsed to as many series as there are states, and the engine smooths those.
+"""The E-step: the channels are read in blocks and collapsed, and the engine smooths the few series that result."""
 
-A row y tells about the state only through ``J = C' R^-1 C`` and ``h = C' R^-1 y``, summed over its observed
-channels. Any Z and z with ``Z'Z = J`` and ``Z'z = h`` make ``z = Z x + N(0, I)`` an equivalent observation, whose
-log-likelihood differs from that of y by terms without the state (Jungbacker and Koopman 2015).
-"""
-
-import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,11 +7,11 @@ import numpy as np
 
 from statespace_em.data.checks import memory_limit
 from statespace_em.engine import LOGLIKE, MOMENTS, Dataset, Engine, Evaluation, Infeasible
+from statespace_em.engine.collapse import LOG_2PI, Collapsed
 from statespace_em.estimation.first_state import informed_root, usual_states
 from statespace_em.models.penalized_lds.channels import WideData, spans
 from statespace_em.models.penalized_lds.parameters import WideParams
 
-_LOG_2PI = math.log(2 * math.pi)
 # Beyond this, filtering in chunks costs about as much as the products with the data.
 _MANY_STATES = 128
 
@@ -41,14 +35,6 @@ class SmoothedStates(NamedTuple):
     final_cov: np.ndarray
 
 
-def _factor(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return Z, and the matrix that takes a row h to z. Directions without information get zeros."""
-    values, vectors = np.linalg.eigh(information)
-    informed = values > max(1e-15 * values[-1], 1e-200)
-    root = np.sqrt(np.where(informed, values, 1.0))
-    return (vectors * (informed * root)).T, vectors * (informed / root)
-
-
 class Collapser:
     """Smooths wide data. It owns one engine, whose data it overwrites at every call."""
 
@@ -56,17 +42,15 @@ class Collapser:
         self.wide, n, m = wide, wide.n_rows, k_states
         first_rows = np.zeros((n, 1))
         first_rows[wide.starts[:-1]] = 1.0
-        series = np.where(wide.seen_rows[:, None], np.zeros(m), np.nan)
-        varying = {"design": np.zeros((n, m, m))} if wide.gappy.any() else None
-        self._data = Dataset(series, first_rows, wide.starts, varying)
         # Without gaps the gains settle within a few rows, so storage that is set aside for the rest is not touched.
         room = memory_limit() / 2 if wide.is_complete and m > _MANY_STATES else 0
-        self._engine = Engine(self._data, m, free_design=False, path="stream", whole_bytes=room, steady=4e-15 * m)
-        self.layout = self._engine.layout
-        self._system = self.layout.zeros()
-        self._system.state_cov[:] = self._system.obs_cov[:] = np.eye(m)
+        rows = Dataset(np.empty((n, 0)), first_rows, wide.starts)
+        options = {"whole_bytes": room, "steady": 4e-15 * m}
+        self._small = Collapsed(rows, m, np.arange(m), wide.seen_rows, wide.row_patterns[1], "known", **options)
+        self._data, self._engine, self._system = self._small.data, self._small.engine, self._small.system
+        self._system.state_cov[:], self.layout = np.eye(m), self._engine.layout
         cells, spread = wide.counts.sum(), wide.channels.spread
-        self._constant = 0.5 * _LOG_2PI * (m * wide.seen_rows.sum() - cells) - wide.counts @ np.log(spread)
+        self._constant = 0.5 * LOG_2PI * (m * wide.seen_rows.sum() - cells) - wide.counts @ np.log(spread)
 
     def _load(self, params: WideParams) -> tuple[np.ndarray, float]:
         """Collapse the data. Return the engine's matrices, and what to add to its log-likelihood."""
@@ -86,23 +70,18 @@ class Collapser:
             rows = whitened(span)
             total += rows.T @ rows
             scores += block @ (rows[:, :m] * weight[span, None])
-        if not self._data.varying:
-            system.design[:], to_series = _factor(total[:m, :m])
-            series = (scores - wide.u @ total[m:, :m]) @ to_series
-        else:
-            series = np.empty((n, m))
-            for packed, own in wide.row_patterns:
-                missing = np.unpackbits(packed, count=wide.n_channels).view(bool)
-                few = 2 * np.count_nonzero(missing) < len(missing)
-                chosen, part = np.flatnonzero(missing if few else ~missing), np.zeros_like(total)
-                for span in spans(len(chosen), m):
-                    rows = whitened(chosen[span])
-                    part += rows.T @ rows
-                part = total - part if few else part
-                self._data.varying["design"][own], to_series = _factor(part[:m, :m])
-                series[own] = (scores[own] - wide.u[own] @ part[m:, :m]) @ to_series
-        series = series[wide.seen_rows]
-        self._data.y[wide.seen_rows] = series
+        firsts, patterns = wide.row_patterns
+        parts = np.tile(total, (len(firsts), 1, 1))
+        for part, first in zip(parts, firsts, strict=True) if wide.gappy.any() else ():
+            missing = wide.missing_in(first)
+            few = 2 * np.count_nonzero(missing) < len(missing)
+            chosen = np.flatnonzero(missing if few else ~missing)
+            part *= few
+            for span in spans(len(chosen), m):
+                rows = whitened(chosen[span])
+                part += (-1 if few else 1) * rows.T @ rows
+        scores -= np.einsum("tk,tkm->tm", wide.u, parts[:, m:, :m][patterns])
+        series = self._small.load(parts[:, :m, :m], scores)[0]
         system.transition[:], system.state_input[:, 0] = params.transition, params.first_mean
         system.initial_cov[:] = params.initial_cov
         pull = np.einsum("jab,jb->ja", wide.input_moments, params.trend) - 2 * wide.cross

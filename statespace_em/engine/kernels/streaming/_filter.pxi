@@ -191,7 +191,7 @@ cdef class Filter:
         return is_close(self.filtered(i), self.filtered(i - 1), self.variance.p, self.system.steady)
 
     cdef inline void advance_means(self, Py_ssize_t t, Py_ssize_t i, double log_norm, Record record) noexcept nogil:
-        cdef Py_ssize_t n = self.system.n, series, j, at
+        cdef Py_ssize_t m = self.system.m, n = self.system.n, series, j, at
         cdef Mat state = self.states(i), inputs = self.inputs(i), whitened = self.whitened(i)
         cdef Mat forecast = rows(self.forecast, 0, self.n_series)
         cdef double total = log_norm * self.n_real, value
@@ -213,7 +213,9 @@ cdef class Filter:
                 if record.forecast and series < self.n_real:
                     write(record.forecast + at * n, n, rows(forecast, series, 1))
                 if record.predicted_state and series < self.n_real:
-                    write(record.predicted_state + at * self.system.m, self.system.m, rows(state, series, 1))
+                    write(record.predicted_state + at * m, m, rows(state, series, 1))
+                if record.predicted_cov and series < self.n_real:
+                    write(record.predicted_cov + at * m * m, m, self.step.predicted)
                 for j in range(n):
                     value = self.data.y[at, j] if series < self.n_real else 0
                     row(forecast, series)[j] = value - row(forecast, series)[j] if value == value else 0

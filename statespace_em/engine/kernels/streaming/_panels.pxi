@@ -51,6 +51,7 @@ cdef class Record:
     cdef double* loglike
     cdef double* whitener
     cdef double* predicted_state
+    cdef double* predicted_cov
     cdef double* signal
     cdef double* signal_var
     cdef double* state
@@ -72,6 +73,7 @@ cdef class Record:
         self.state, self.state_cov = address(arrays.get("state")), address(arrays.get("state_cov"))
         self.lag_cov, self.signal_var = address(arrays.get("lag_cov")), address(arrays.get("signal_var"))
         self.predicted_state = address(arrays.get("predicted_state"))
+        self.predicted_cov = address(arrays.get("predicted_cov"))
         self.transition_gradient = address(arrays.get("transition_gradient"))
         self.final_state = address(arrays.get("final_state"))
         self.final_cov = address(arrays.get("final_cov"))
