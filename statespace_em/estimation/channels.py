@@ -107,17 +107,17 @@ class ChannelHessian:
         basis[self.shared, np.arange(len(self.shared))] = 1
         basis = np.hstack([basis, _orthonormal(mimics / (np.linalg.norm(mimics, axis=0) + 1e-300), 1e-10)])
 
-        def measured(basis: np.ndarray) -> np.ndarray:
+        def measured(basis: np.ndarray, central: bool) -> np.ndarray:
             # As elsewhere, a unit step is one that matters as much as one row's noise.
             steps = whitening.times(basis) * np.sqrt(problem.nobs)
-            slopes = score_slopes(problem, params, steps, None if precise else score)
+            slopes = score_slopes(problem, params, steps, None if central else score)
             slopes[self.held] = 0
             return -whitening.times(slopes, transposed=True) / np.sqrt(problem.nobs)
 
-        products = measured(basis)
+        products = measured(basis, precise)
         if precise:
             more = _orthonormal(products - basis @ (basis.T @ products), 1e-8)
-            basis, products = np.hstack([basis, more]), np.hstack([products, measured(more)])
+            basis, products = np.hstack([basis, more]), np.hstack([products, measured(more, False)])
         inner = basis.T @ products
         self.basis, self.inner, self.cross = basis, (inner + inner.T) / 2, products - basis @ inner
 

@@ -80,7 +80,7 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
     _results_class = LinearStateSpaceResults
     _n_starts = 8
     _n_scouts = 3
-    _em_iter = 4
+    _em_iter = _em_iter_before_scoring = 4
 
     def __init__(
         self,
