@@ -29,7 +29,7 @@ def test_agrees_with_the_hessian_on_a_long_series(method):
 def test_replicates_keep_gaps_and_panels(small):
     problem, errors = small.model._problem(), small.standardized_forecasts_error.T
     rng = np.random.default_rng(0)
-    for data in resample.replicate(problem, small.params.to_numpy(), errors, 3, rng, statistic=lambda p, _: p.data):
+    for data in (resample.generated(problem, small.params.to_numpy(), errors, rng).data for _ in range(3)):
         assert np.array_equal(np.isnan(data.y), np.isnan(small.model.endog)) and data.starts.tolist() == [0, 150, 250]
         drawn = problem.on(data).engine.trace(problem.structure.pack(small.params.to_numpy()), "standardized")
         distance = np.abs(drawn["standardized"][~np.isnan(data.y)][:, None] - errors[~np.isnan(errors)])

@@ -1,19 +1,24 @@
-"""Bootstrap replicates of a linear model, generated through its innovations form."""
+"""Refits to many random data sets, and the bootstrap's data, generated through a model's innovations form."""
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
 
 from statespace_em.engine import Dataset
-from statespace_em.estimation.ascent import Optimizer
+from statespace_em.estimation.ascent import Ascent, Optimizer
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.parallel import count_workers, run_all
 from statespace_em.estimation.problem import LARGE
+from statespace_em.estimation.scoring import climb_by_scoring
 from statespace_em.estimation.search import Plan, Search
 
 T = TypeVar("T")
+D = TypeVar("D")
+# The iterations after which scoring leaves a small model to BFGS and its Hessians.
+_BRIEF = 100
 
 
 def resample_errors(errors: np.ndarray, missing: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -32,8 +37,23 @@ def resample_errors(errors: np.ndarray, missing: np.ndarray, rng: np.random.Gene
     return np.nan_to_num(draws)
 
 
-def refit(problem: LinearProblem, start: np.ndarray) -> np.ndarray:
-    """Return the maximum near `start`, or NaN if the fit fails."""
+def generated(
+    problem: LinearProblem, params: np.ndarray, errors: np.ndarray | None, rng: np.random.Generator
+) -> LinearProblem:
+    """Return the problem on data drawn at `params`: from resampled `errors`, or from Gaussian ones if that is None."""
+    data = problem.data
+    draws = rng.standard_normal(data.y.shape) if errors is None else resample_errors(errors, np.isnan(data.y), rng)
+    # The copy has an engine of its own, so threads can share the problem.
+    sample = copy.copy(problem).engine.generate(problem.structure.pack(params), draws)
+    return problem.on(Dataset(sample, data.u, data.starts, data.varying))
+
+
+def refit(problem: LinearProblem, start: np.ndarray, score_first: bool = False) -> np.ndarray:
+    """Return the maximum near `start`, or NaN if the fit fails. With `score_first` a small model too tries scoring."""
+    if score_first and 0 < len(start) <= LARGE and problem.can_score and problem.is_spectral:
+        with suppress(ValueError, np.linalg.LinAlgError):
+            if (ascent := climb_by_scoring(problem, Ascent(start, -np.inf), _BRIEF)).converged:
+                return ascent.params
     # A variance at exactly zero is a saddle in its root, so BFGS needs the Hessian check to leave it.
     try:
         check = len(start) <= LARGE or not problem.suits_scoring(start)
@@ -44,36 +64,24 @@ def refit(problem: LinearProblem, start: np.ndarray) -> np.ndarray:
 
 
 def _run_batch(
-    problem: LinearProblem,
-    params: np.ndarray,
-    errors: np.ndarray | None,
-    statistic: Callable[[LinearProblem, np.ndarray], T],
-    seeds: list[np.random.SeedSequence],
+    draw: Callable[[np.random.Generator], D], statistic: Callable[[D], T], seeds: list[np.random.SeedSequence]
 ) -> list[T]:
-    problem, data, out = copy.copy(problem), problem.data, []
-    for seed in seeds:
-        rng = np.random.default_rng(seed)
-        draws = rng.standard_normal(data.y.shape) if errors is None else resample_errors(errors, np.isnan(data.y), rng)
-        sample = problem.engine.generate(problem.structure.pack(params), draws)
-        out.append(statistic(problem.on(Dataset(sample, data.u, data.starts, data.varying)), params))
-    return out
+    return [statistic(draw(np.random.default_rng(seed))) for seed in seeds]
 
 
 def replicate(
-    problem: LinearProblem,
-    params: np.ndarray,
-    errors: np.ndarray | None,
-    n_boot: int,
+    draw: Callable[[np.random.Generator], D],
+    statistic: Callable[[D], T],
+    count: int,
     rng: np.random.Generator,
-    n_jobs: int | None = None,
-    statistic: Callable[[LinearProblem, np.ndarray], T] = refit,  # type: ignore[assignment]
+    n_jobs: int | None,
+    label: str,
 ) -> list[T]:
-    """Return ``statistic(problem on new data, params)`` for `n_boot` data sets drawn at `params`.
+    """Return ``statistic(draw(generator))`` `count` times, as a stage named `label`. Both functions must pickle.
 
-    The data come from resampled `errors`, or from Gaussian ones if that is None. Each replicate has a seed of
-    its own, so the split into batches does not matter.
+    Each replicate has a seed of its own, so the split into batches does not matter.
     """
-    seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(n_boot)
-    size = max(min(n_boot // (4 * count_workers(n_jobs)), 16), 1)
-    tasks = [(problem, params, errors, statistic, seeds[i : i + size]) for i in range(0, n_boot, size)]
-    return [one for batch in run_all(_run_batch, tasks, n_jobs, "Bootstrap") for one in batch]
+    seeds, workers = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(count), count_workers(n_jobs)
+    size = max(min(count // (4 * workers), 16), 1) if workers > 1 else 1
+    tasks = [(draw, statistic, seeds[i : i + size]) for i in range(0, count, size)]
+    return [one for batch in run_all(_run_batch, tasks, n_jobs, label) for one in batch]

@@ -1,6 +1,7 @@
 """The bootstrap of a fitted model, and its results."""
 
 import warnings
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from statespace_em.data.arguments import check_count, check_level
 from statespace_em.estimation.parallel import Seed, as_generator
 from statespace_em.estimation.progress import showing
-from statespace_em.estimation.resample import replicate
+from statespace_em.estimation.resample import generated, refit, replicate
 
 if TYPE_CHECKING:
     from statespace_em.framework.results import Results
@@ -70,7 +71,9 @@ def bootstrap(
         errors = ((own - own.mean(axis=0)) / own.std(axis=0)).filled(np.nan)
     with showing(disp):
         problem = model._for_resampling(results.params)._objective(fixed)
-        values[:, free] = replicate(problem, results.params[free], errors, n_boot, as_generator(rng), n_jobs)
+        start = results.params[free]
+        draw, fit = partial(generated, problem, start, errors), partial(refit, start=start)
+        values[:, free] = replicate(draw, fit, n_boot, as_generator(rng), n_jobs, "Bootstrap")
     params = pd.DataFrame(values, pd.RangeIndex(n_boot, name="replicate"), model.param_names).dropna()
     if len(params) < 2:
         raise ValueError(f"only {len(params)} of {n_boot} bootstrap fits converged; check the fit's own summary()")
