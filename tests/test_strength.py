@@ -56,6 +56,15 @@ def test_two_channels_equal_nitime():
     assert_close(value[:, 0, 1], backward, 1e-9)
 
 
+def test_the_other_measures_equal_scot_without_noise(chain):
+    scot = pytest.importorskip("scot.connectivity")
+    results = chain.model.clone(chain.model.endog, obs_cov="zero").fit()
+    theirs = scot.Connectivity(results.coefs.transpose(1, 2, 0).reshape(3, -1), results.sigma_u, 16)
+    expected = {"dtf": theirs.DTF(), "gpdc": theirs.GPDC(), "pdc": theirs.PDC()}
+    for name, value in (expected | {"partial_coherence": abs(theirs.pCOH()) ** 2}).items():
+        assert_close(getattr(results, name)(np.arange(16) / 31).value, value.transpose(2, 0, 1), 1e-12)
+
+
 def test_the_other_measures_follow_from_the_spectrum_and_the_responses(chain):
     cycles = np.linspace(0, 0.5, 9)
     transfer = np.einsum("fh,hij->fij", np.exp(-2j * np.pi * np.outer(cycles, range(401))), chain.irf(400).irfs)
