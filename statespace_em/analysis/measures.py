@@ -19,8 +19,8 @@ from statespace_em.plotting.canvas import Figure
 
 CORRECTIONS = ("bonferroni", "holm", "fdr_bh", "fdr_by")
 _DEFAULT_FREQUENCIES = 129
-_UNDIRECTED = {"spectrum": "|cross-spectrum|", "coherence": "coherence", "partial_coherence": "partial coherence"}
-_LABELS = _UNDIRECTED | {"pdc": "PDC", "gpdc": "gPDC", "dtf": "DTF", "rpdc": "rPDC", "spectral_granger": "Granger"}
+UNDIRECTED = {"spectrum": "|cross-spectrum|", "coherence": "coherence", "partial_coherence": "partial coherence"}
+LABELS = UNDIRECTED | {"pdc": "PDC", "gpdc": "gPDC", "dtf": "DTF", "rpdc": "rPDC", "spectral_granger": "Granger"}
 # Time-resolved measures are computed this many values at a time, which bounds their temporary arrays.
 _CHUNK = 2**16
 
@@ -51,6 +51,51 @@ def check_frequencies(frequencies: ArrayLike | None, fs: float) -> np.ndarray:
             f"{out[outside][0]:g}. For frequencies in Hz, pass the sampling rate as `fs`."
         )
     return out
+
+
+def frequency_unit(fs: float) -> str:
+    """Name the unit of frequencies at the sampling rate `fs`."""
+    return "cycles per sample" if fs == 1 else "Hz"
+
+
+def _axes(names: Sequence[Hashable], frequencies: np.ndarray | None) -> dict[str, pd.Index]:
+    channels = pd.Index(names, tupleize_cols=False)
+    return ({} if frequencies is None else {"frequency": pd.Index(frequencies)}) | {
+        "target": channels,
+        "source": channels,
+    }
+
+
+def long_frame(
+    columns: dict[str, np.ndarray], names: Sequence[Hashable], frequencies: np.ndarray | None, times: pd.Index | None
+) -> pd.DataFrame:
+    """Return a table of arrays whose axes are any time, any frequency, target and source."""
+    axes, shape = _axes(names, frequencies), next(iter(columns.values())).shape
+    positions = np.indices(shape, dtype=np.int32).reshape(len(shape), -1)
+    labels, titles = [axis[at] for axis, at in zip(axes.values(), positions[-len(axes) :], strict=True)], list(axes)
+    if times is not None:
+        labels = [times.get_level_values(i)[positions[0]] for i in range(times.nlevels)] + labels
+        titles = [*times.names[:-1], times.names[-1] or "time", *titles]
+    index = pd.MultiIndex.from_arrays(labels, names=titles)
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+
+def as_xarray(
+    columns: dict[str, np.ndarray],
+    names: Sequence[Hashable],
+    frequencies: np.ndarray | None,
+    times: pd.Index | None,
+    fs: float,
+) -> Any:
+    """Return the arrays of `long_frame` as an ``xarray.Dataset``."""
+    try:
+        import xarray
+    except ImportError as error:
+        raise ImportError("This needs xarray: run `pip install xarray`.") from error
+    axes = ({} if times is None else {"time": times.to_flat_index().rename("time")}) | _axes(names, frequencies)
+    return xarray.Dataset(
+        {name: xarray.DataArray(values.copy(), axes, list(axes), attrs={"fs": fs}) for name, values in columns.items()}
+    )
 
 
 @dataclass(frozen=True)
@@ -129,33 +174,15 @@ class FrequencyMeasure:
         DataFrame
             Indexed by the time labels, if any, and then ``frequency``, ``target`` and ``source``.
         """
-        channels = pd.Index(self.names, tupleize_cols=False)
-        axes = [pd.Index(self.frequencies), channels, channels]
-        positions = np.indices(self.value.shape, dtype=np.int32).reshape(self.value.ndim, -1)
-        labels = [axis[at] for axis, at in zip(axes, positions[-3:], strict=True)]
-        names = ["frequency", "target", "source"]
-        if self.times is not None:
-            levels = [self.times.get_level_values(i) for i in range(self.times.nlevels)]
-            labels = [level[positions[0]] for level in levels] + labels
-            names = [*self.times.names[:-1], self.times.names[-1] or "time", *names]
-        columns = {name: values.ravel() for name, values in self._columns().items()}
-        return pd.DataFrame(columns, index=pd.MultiIndex.from_arrays(labels, names=names))
+        return long_frame(self._columns(), self.names, self.frequencies, self.times)
 
     def to_xarray(self) -> Any:
         """Return an ``xarray.DataArray`` with the dimensions ``frequency``, ``target``, ``source`` and any ``time``."""
-        try:
-            import xarray
-        except ImportError as error:
-            raise ImportError("This needs xarray: run `pip install xarray`.") from error
-        channels = pd.Index(self.names, tupleize_cols=False)
-        axes = {"frequency": self.frequencies, "target": channels, "source": channels}
-        if self.times is not None:
-            axes = {"time": self.times.to_flat_index().rename("time")} | axes
-        return xarray.DataArray(self.value.copy(), axes, list(axes), self.name, {"fs": self.fs})
+        return as_xarray({self.name: self.value}, self.names, self.frequencies, self.times, self.fs)[self.name]
 
     @property
     def _unit(self) -> str:
-        return "cycles per sample" if self.fs == 1 else "Hz"
+        return frequency_unit(self.fs)
 
     def _band(self, low: float | None, high: float | None) -> tuple[np.ndarray, np.ndarray]:
         """Return the distinct frequencies within a band, and the mean over them."""
@@ -207,10 +234,10 @@ class FrequencyMeasure:
         matplotlib.figure.Figure
         """
         grid, mean = self._band(low, high)
-        label = _LABELS[self.name] + " (evidence for a link, not its strength)" * (self.name == "rpdc")
+        label = LABELS[self.name] + " (evidence for a link, not its strength)" * (self.name == "rpdc")
         title = f"{grid[0]:.4g} to {grid[-1]:.4g} {self._unit}" + ", mean over time" * (self.times is not None)
         values = np.abs(mean if self.times is None else mean.mean(axis=0))
-        return grids.matrix(values, self.names, label, title, self.name not in _UNDIRECTED, figsize)
+        return grids.matrix(values, self.names, label, title, self.name not in UNDIRECTED, figsize)
 
     def _power(self) -> np.ndarray:
         if self.name == "spectrum":
@@ -223,9 +250,9 @@ class FrequencyMeasure:
             power=self._power(),
             frequencies=self.frequencies,
             names=[str(name) for name in self.names],
-            label=_LABELS[self.name],
+            label=LABELS[self.name],
             unit=self._unit,
-            directed=self.name not in _UNDIRECTED,
+            directed=self.name not in UNDIRECTED,
             logarithmic=self.name == "spectrum",
             threshold=threshold,
         )

@@ -61,14 +61,21 @@ def _large_square(n: int, figsize: Size) -> tuple[Figure, np.ndarray]:
 
 
 def matrix(
-    values: np.ndarray, names: Sequence[object], label: str, title: str, directed: bool, figsize: Size
+    values: np.ndarray,
+    names: Sequence[object],
+    label: str,
+    title: str,
+    directed: bool,
+    figsize: Size,
+    signed: bool = False,
 ) -> Figure:
-    """Draw ``values[target, source]`` in colour. The diagonal is no link, and stays grey."""
+    """Draw ``values[target, source]`` in colour. NaN stays grey, and so does the diagonal, which is no link."""
     n = len(names)
     side = np.clip(2.5 + 0.2 * n, 4, 14)
     figure, grid = subplots(1, 1, figsize or (side + 1.3, side))
     axes, links = grid[0, 0], np.ma.masked_where(np.eye(n, dtype=bool) | ~np.isfinite(values), values)
-    image = axes.imshow(links, vmin=0, vmax=np.ma.filled(links, 0).max() or 1)
+    top = np.abs(np.ma.filled(links, 0)).max() or 1
+    image = axes.imshow(links, "RdBu_r" if signed else None, vmin=-top * signed, vmax=top)
     size, ticks = np.clip(45 * side / n, 4, 10), [literal(name) for name in names]
     axes.set_xticks(range(n), ticks, rotation=90, fontsize=size)
     axes.set_yticks(range(n), ticks, fontsize=size)

@@ -10,9 +10,10 @@ from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResu
 from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.analysis.measures import Process
 from statespace_em.data.arguments import check_count
-from statespace_em.engine import by_lag, interruptibly
+from statespace_em.engine import Dataset, by_lag, interruptibly
 from statespace_em.framework.inference import covariance
 from statespace_em.framework.linear_results import LinearResults
+from statespace_em.framework.link_tests import compare_conditions, resample_trials, surrogate_test
 from statespace_em.framework.record import Note
 from statespace_em.framework.roots import circle_advice
 from statespace_em.framework.var_measures import (
@@ -27,6 +28,7 @@ from statespace_em.framework.var_measures import (
 )
 from statespace_em.framework.whiteness import order_notes
 from statespace_em.models.embedded_var import granger
+from statespace_em.models.embedded_var.refits import Refit, refitter
 from statespace_em.models.embedded_var.responses import ImpulseResponses, VarianceDecomposition
 
 if TYPE_CHECKING:
@@ -39,6 +41,7 @@ class EmbeddedVARResults(LinearResults):
     model: "EmbeddedVAR"
     spectrum, coherence, pdc, rpdc = spectrum, coherence, pdc, rpdc
     gpdc, dtf, partial_coherence, spectral_granger = gpdc, dtf, partial_coherence, spectral_granger
+    surrogate_test, resample_trials, compare_conditions = surrogate_test, resample_trials, compare_conditions
 
     @property
     def coefs(self) -> np.ndarray:
@@ -70,6 +73,9 @@ class EmbeddedVARResults(LinearResults):
                 link_cov[link][np.ix_(own, own)] = granger.resolved(spread.block(index[link][own]))
         names = self._labels.columns.tolist()
         return Process(self.coefs, self.sigma_u, self.matrices.obs_cov, names, link_cov=link_cov)
+
+    def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> Refit:
+        return refitter(self.model, self.params, self._estimate.fixed, anchor, is_surrogate)
 
     def test_causality(
         self, caused: Any, causing: Any = None, kind: str = "wald", signif: float = 0.05
