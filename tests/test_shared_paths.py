@@ -176,3 +176,11 @@ def test_what_is_refused():
         se.TimeVaryingVAR(y, shared_paths="yes")
     with pytest.raises(ValueError, match="cov_type must be one of 'whittle'"):
         fitted().model.fit(cov_type="opg")
+
+
+@pytest.mark.usefixtures("any_doubts")
+def test_surrogates_find_when_the_link_is_there():
+    results = se.TimeVaryingVAR(trials(15), 2, shared_paths=True, remove_evoked=True, coef_cov="link").fit()
+    test = results.surrogate_test("gpdc", (0.05, 0.15), n_surrogates=19)
+    assert test.pvalue_corrected[30, 0, 1] == 0.05 and test.value[30, 0, 1] > test.value[0, 0, 1] and not test.n_failed
+    assert results.resample_trials("gpdc", (0.05, 0.15), n_boot=3).bse.shape == (ROWS, 2, 2)

@@ -24,7 +24,7 @@ def example(gaps, noise, seed=0):
     return system, Dataset(y, u, [0, 25, ROWS])
 
 
-@pytest.mark.parametrize("initial", ["known", "stationary", ("diffuse", "diffuse", "known", "known")])
+@pytest.mark.parametrize("initial", ["known", "stationary", "diffuse"])
 @pytest.mark.parametrize("noise", [[], [0, 0], [1e-13, 1e-5], [2e-3]])
 @pytest.mark.parametrize("gaps", [None, "rows", "scattered"])
 def test_agrees_with_the_dense_engine(gaps, noise, initial):
@@ -35,7 +35,7 @@ def test_agrees_with_the_dense_engine(gaps, noise, initial):
     dense.layout.unpack(expected.gradient).obs_cov[:] *= np.eye(N)
     expected.obs_information[:] *= np.eye(N)
     # The dense engine's information about the noise takes a diffuse state as known.
-    for name in [name for name in found._fields[2:-1] if name != "obs_information" or isinstance(initial, str)]:
+    for name in [name for name in found._fields[2:-1] if name != "obs_information" or initial != "diffuse"]:
         assert_allclose(getattr(found, name), want := getattr(expected, name), rtol=0, atol=1e-9 * np.abs(want).max())
     traced = wide.trace(flat, *NAMES)
     for name, want in dense.trace(flat, *NAMES).items():

@@ -33,6 +33,8 @@ from statespace_em.estimation.whittle import InputPower, Whittle, block_size, fr
 
 # With more parameters than this, the spectrum is used even where it is a rough guide.
 _BEYOND_BFGS = 1000
+# Bytes beyond which the spectrum is no cheap guess at a small Hessian.
+_MOST_FOR_A_GUESS = 1.5e8
 # The stiffness up to which BFGS climbs a small model on a short sample faster than scoring does.
 _STIFF = 100
 # A diffuse state is hidden once the information about it has fallen to this share.
@@ -315,14 +317,23 @@ class LinearProblem(Problem):
         return self.has_spectrum and suits and self.informative_rows > 0.8 * self.observed_rows
 
     @property
+    def spectrum_bytes(self) -> float:
+        """Roughly the memory that the spectrum's factors need for the standard errors; a climb needs half."""
+        n = self.structure.layout.k_endog
+        return 16.0 * 160 * (12 * n * n + 8 * block_size(self.structure) ** 2)
+
+    @property
     def whittle_bytes(self) -> float:
-        """Roughly the memory that the covariance from the spectrum needs."""
+        """Roughly the memory that the information from the spectrum needs as a matrix."""
         structure, size = self.structure, block_size(self.structure)
         free, lags = structure.patterns.transition[:, :size] >= 0, structure.layout.k_states // size
         # The matrices at parameters of one show the noise that any estimate may have.
         in_factors = free.sum() * lags if is_plain(structure, structure.system(np.ones(structure.size))) else 0
         blocks = 0 if in_factors else (3 * lags + 3) * free.sum() ** 2
-        return 8.0 * ((3 if in_factors else 1.1) * (structure.size - in_factors) ** 2 + blocks)
+        # Tied entries are summed only once their block is whole.
+        entries = max(int(np.sum(part >= 0)) for part in (structure.patterns.design, structure.patterns.obs_cov))
+        blocks += 4 * entries**2 + min(1000 * entries**2, 1.4e7)
+        return 8.0 * ((3 if in_factors else 1.1) * (structure.size - in_factors) ** 2 + blocks) + self.spectrum_bytes
 
     def whittle(self, params: np.ndarray, count: int = 48, rows: float | None = None) -> Whittle:
         """Return the expected information in `rows` rows, on `count` frequencies and those that sharp peaks need."""
@@ -345,11 +356,22 @@ class LinearProblem(Problem):
         return Kronecker(rows, whittle.column_axes(name, self.ridge.columns), 1.0)
 
     def expected_information(self, params: np.ndarray) -> np.ndarray | None:
-        """Return the information from the spectrum."""
+        """Return the information from the spectrum, unless ties make that far larger than the result."""
+        if (
+            not self.has_spectrum
+            or self.whittle_bytes > self.spectrum_bytes + 100 * len(params) ** 2 + _MOST_FOR_A_GUESS
+        ):
+            return None
         try:
-            return (self.whittle(params).matrix() + np.diag(self.precision)) / self.nobs if self.has_spectrum else None
+            return (self.whittle(params).matrix() + np.diag(self.precision)) / self.nobs
         except Infeasible:
             return None
+
+    @property
+    def climb_bytes(self) -> float:
+        """Roughly the memory that a climb needs for the spectrum."""
+        guess = min(self.whittle_bytes, self.spectrum_bytes + _MOST_FOR_A_GUESS) if self.has_spectrum else 0
+        return guess if self.structure.size <= _BEYOND_BFGS or not self.can_score else self.spectrum_bytes
 
     def stiffness(self, params: np.ndarray) -> float:
         """Return about how many rounding errors the score carries."""

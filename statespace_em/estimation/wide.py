@@ -89,6 +89,16 @@ class WideProblem(LinearProblem):
     def _settled_means(self) -> np.ndarray:
         return own_parameters(self).ravel()
 
+    @property
+    def climb_bytes(self) -> float:
+        """Roughly the memory that a climb needs for its information."""
+        if not self.has_channel_hessian:
+            return super().climb_bytes
+        structure, own = self.structure, own_parameters(self) >= 0
+        # A few channels may join the shared parameters.
+        count = structure.size - own.sum() + (len(structure.loaded) + 10) * own.sum(axis=1).max()
+        return 8.0 * structure.size * (12 * count + 400)
+
     def _row_weights(self, found: Evaluation) -> dict[str, np.ndarray]:
         return {"state_cov": found.state_information / self.nobs, "obs_cov": found.obs_information / self.nobs}
 

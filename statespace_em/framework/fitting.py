@@ -16,7 +16,7 @@ from statespace_em.estimation.maxima import peaks
 from statespace_em.estimation.parallel import Seed, count_workers
 from statespace_em.estimation.progress import showing
 from statespace_em.estimation.search import Plan, Search
-from statespace_em.framework.inference import check_covariance, covariance
+from statespace_em.framework.inference import covariance
 from statespace_em.framework.options import refuse_unheeded
 from statespace_em.framework.record import FitRecord, announce
 from statespace_em.framework.results import Estimate, Results
@@ -58,7 +58,8 @@ def fit(
     """Maximise the likelihood: EM and then BFGS from each start, and a Hessian at the best.
 
     Above 250 free parameters (1,000 in a short or non-stationary model), the climb is by scoring with the expected
-    information from the spectrum. In a stationary model that also gives the standard errors.
+    information from the spectrum. In a stationary model that also gives the standard errors. A factor model with
+    many channels is scored with a Hessian that is nearly block diagonal in them.
 
     Parameters
     ----------
@@ -66,10 +67,10 @@ def fit(
         Start here alone, or first if `n_starts` is given. Fixed parameters may be included or left out.
     transformed : bool
         Whether `start_params` is constrained already.
-    cov_type : {"approx", "whittle", "oim", "opg", "robust", "robust_oim", "robust_approx", "none"}, optional
+    cov_type : {"approx", "whittle", "channels", "oim", "opg", "robust", "robust_oim", "robust_approx", "none"}
         The covariance of the estimates. The default is ``"approx"``, the inverse Hessian, but ``"whittle"`` for
-        a large stationary model on nearly complete data. ``"none"`` also skips the check that the Hessian is that
-        of a maximum.
+        a large stationary model on nearly complete data, and ``"channels"`` for a large factor model. ``"none"`` also
+        skips the check that the Hessian is that of a maximum.
     method : str
         Any optimiser of statsmodels.
     maxiter : int, optional
@@ -110,8 +111,7 @@ def fit(
     fixed, threads = self._fixed, _blas_threads(self, n_jobs)
     with serial_blas(threads), showing(disp):
         cov_type = self._cov_type(cov_type)
-        if not return_params:
-            check_covariance(self._objective(fixed), cov_type)
+        self._check_stages("none" if return_params else cov_type)
         given = None if start_params is None else given_start(self, start_params, transformed)
         plan = self._plan(n_starts, rng) if given is None else _plan_from(self, given, n_starts, rng)
         search = _search(self, plan, em_iter, optimizer, 1 if threads > 1 else n_jobs, cov_type)

@@ -115,29 +115,33 @@ def choose_cov_type(model: "Model", given: str | None) -> str:
     return given
 
 
+def covariance_bytes(problem: LinearProblem, cov_type: str) -> float:
+    """Return roughly the memory that a covariance of this type needs."""
+    size, y = len(problem.precision), problem.data.y
+    if cov_type == "channels":
+        return 10.0 * size**2 + 2 * problem.climb_bytes
+    if cov_type == "none" or (cov_type == "whittle" and not problem.is_dear):
+        return 0.0 if cov_type == "none" else problem.whittle_bytes
+    cells = y.size * (y.shape[1] + 3) / 2 if cov_type in ("oim", "robust", "robust_oim") else 0
+    return 8.0 * (size * (14 * size + cells + 2 * len(y) * (cov_type != "approx")) + 16 * cells)
+
+
 def check_covariance(problem: LinearProblem, cov_type: str) -> None:
     """Refuse a `cov_type` that does not exist for this problem, or that would not fit in memory."""
-    size, y = len(problem.precision), problem.data.y
-    if cov_type == "whittle" and not problem.is_dear:
-        if not (problem.has_spectrum and problem.informative_rows):
-            raise ValueError(
-                'cov_type="whittle" needs constant matrices that are linear in the parameters, a fixed initial '
-                'covariance, and runs of complete rows; choose "approx"'
-            )
-        n_bytes, advice = problem.whittle_bytes, 'Choose cov_type="none", or a smaller model.'
-    elif cov_type == "channels":
-        if not problem.has_channel_hessian:
-            raise ValueError(
-                'cov_type="channels" needs many channels with independent noise and parameters of their own, and few '
-                'states; choose "approx"'
-            )
-        n_bytes, advice = 8.0 * size * (1.2 * size + 2000), 'Choose cov_type="none", or a smaller model.'
-    else:
-        cells = y.size * (y.shape[1] + 3) / 2 if cov_type in ("oim", "robust", "robust_oim") else 0
-        n_bytes = 8.0 * size * (8 * size + cells + len(y) * (cov_type != "approx"))
-        advice = 'Choose cov_type="whittle" or "none", or a smaller model.'
-    if cov_type != "none" and size > LARGE:
-        check_memory(n_bytes, f"cov_type={cov_type!r} for {size:,} parameters", advice)
+    if cov_type == "whittle" and not problem.is_dear and not (problem.has_spectrum and problem.informative_rows):
+        raise ValueError(
+            'cov_type="whittle" needs constant matrices that are linear in the parameters, a fixed initial '
+            'covariance, and runs of complete rows; choose "approx"'
+        )
+    if cov_type == "channels" and not problem.has_channel_hessian:
+        raise ValueError(
+            'cov_type="channels" needs many channels with independent noise and parameters of their own, and few '
+            'states; choose "approx"'
+        )
+    cheaper = '"channels" or ' if problem.has_channel_hessian else '"whittle" or '
+    advice = f'Choose cov_type={cheaper * (cov_type not in cheaper)}"none", or a smaller model.'
+    size = len(problem.precision)
+    check_memory(covariance_bytes(problem, cov_type), f"cov_type={cov_type!r} for {size:,} parameters", advice)
 
 
 def _differences(trace: Trace, params: np.ndarray, direction: np.ndarray, *names: str) -> np.ndarray:

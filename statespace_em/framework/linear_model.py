@@ -13,6 +13,7 @@ from statespace_em.estimation.linear import LinearProblem, is_wide
 from statespace_em.estimation.regression import inverse_root
 from statespace_em.estimation.wide import WideProblem
 from statespace_em.framework.first_states import WORDS, are_words, check_stationary, plain_choice
+from statespace_em.framework.inference import covariance_bytes
 from statespace_em.framework.linear_results import LinearResults
 from statespace_em.framework.model import Model
 from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern, read_moments
@@ -23,10 +24,17 @@ LinearResultsT = TypeVar("LinearResultsT", bound=LinearResults)
 _INNOVATIONS = {"forecast", "standardized", "whitener", "loglike"}
 
 
+def _model_bytes(shape: tuple[int, ...], k_states: int, n_params: int) -> float:
+    """Return roughly the memory of the patterns, the engine and the arrays of a summary."""
+    (rows, n), size = shape, k_states + shape[1]
+    # Collapsing keeps copies of the channels, and the states' covariance in every row.
+    per_row = 14 * n + 6 * min(k_states**2, 4e7 / rows) if n >= 10 else 5 * n
+    return 8.0 * (200 * n_params + 250 * size**2 + rows * per_row + min(3 * rows * (size + 4) ** 2, 1e7))
+
+
 def check_model_memory(observations: Observations, k_states: int, n_params: int) -> None:
     """Refuse a model whose workspaces would not fit, before any of it is built."""
-    size = k_states + observations.y.shape[1]
-    n_bytes = 8.0 * (200 * n_params + 250 * size**2 + 3 * observations.y.size)
+    n_bytes = _model_bytes(observations.y.shape, k_states, n_params)
     advice = "Use fewer channels, states or lags, or PenalizedLDS." + transpose_hint(*observations.y.shape)
     if observations.labels.keys is not None and seems_swapped(observations.y[: observations.labels.starts[1]]):
         advice = f"Unless this is meant: {SWAPPED}."
@@ -90,6 +98,12 @@ class LinearModel(Model[LinearResultsT]):
         structure = self._structure.fixing(fixed) if fixed else self._structure
         kind = WideProblem if is_wide(structure, self._dataset) else LinearProblem
         return kind(structure, self._dataset, self._initial)
+
+    def _check_stages(self, cov_type: str) -> None:
+        super()._check_stages(cov_type)
+        problem, own = self._objective(self._fixed), _model_bytes(self.endog.shape, self.k_states, self.k_params)
+        n_bytes = own + max(problem.climb_bytes, covariance_bytes(problem, cov_type))
+        check_memory(n_bytes, f"a fit of {self.k_params:,} parameters", "Use fewer channels, states or lags.")
 
     def _validate_fixed(self, fixed: dict[int, float]) -> None:
         patterns, names = self._structure.multiples, self.param_names

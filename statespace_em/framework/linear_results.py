@@ -20,6 +20,10 @@ class LinearResults(Results):
         self.engine_path = self.mle_retvals["engine_path"] = evaluation.path
         return evaluation.llf
 
+    @property
+    def _signal_var(self) -> np.ndarray:
+        return self.model._trace(self.params, "signal_var", check=False)["signal_var"]
+
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         return type(self.model).__name__, [("Engine path:", self.engine_path)]
 

@@ -23,7 +23,7 @@ from statespace_em.estimation.structure import Structure
 from statespace_em.framework import fitting, simulation
 from statespace_em.framework.continuation import UNRELATED, Context
 from statespace_em.framework.fitting import ResultsT
-from statespace_em.framework.inference import choose_cov_type
+from statespace_em.framework.inference import check_covariance, choose_cov_type
 from statespace_em.framework.model_adapter import ModelAdapter
 from statespace_em.framework.options import refuse_unheeded
 from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern
@@ -138,6 +138,10 @@ class Model(ModelAdapter, Generic[ResultsT]):
     def _cov_type(self, given: str | None) -> str:
         """Return the checked `cov_type`, or for None the default."""
         return choose_cov_type(self, given)
+
+    def _check_stages(self, cov_type: str) -> None:
+        """Refuse a fit that would fail late: for its `cov_type`, or for lack of memory."""
+        check_covariance(self._objective(self._fixed), cov_type)
 
     def _covariance_notes(self, params: np.ndarray, variances: np.ndarray) -> list[Note]:
         """Return the doubts that the estimates' variances raise. These take no variance at zero as known."""

@@ -88,9 +88,9 @@ class Results(ResultsAdapter):
     mle_retvals : dict
         ``converged``, the ``reason`` for stopping, the counts ``iterations`` and ``em_iterations``, and after
         `fit` the log-likelihood reached from each start, ``start_llfs``.
-    engine_path : {"lagged", "steady", "full"}
+    engine_path : {"lagged", "steady", "full", "collapsed"}
         How the engine evaluates these parameters: from lagged products, by streaming with steady gains on some
-        rows, or by the full recursion.
+        rows, by the full recursion, or on many channels collapsed to a few series.
     """
 
     model: "Model"
@@ -253,10 +253,19 @@ class Results(ResultsAdapter):
     plot = figures.plot
 
     def _signal_moments(self, channels: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        endog = self.model.endog
+        return (
+            endog[:, channels],
+            np.asarray(self.signal).reshape(endog.shape)[:, channels],
+            self._signal_var[:, channels],
+        )
+
+    @property
+    def _signal_var(self) -> np.ndarray:
         model, (system, data) = self.model, self.model._as_linear(self.params)
-        variance = Engine(data, model.k_states, model._initial).trace(system.pack(), "signal_var", check=False)
-        signal = np.asarray(self.signal).reshape(model.endog.shape)
-        return model.endog[:, channels], signal[:, channels], variance["signal_var"][:, channels]
+        return Engine(data, model.k_states, model._initial).trace(system.pack(), "signal_var", check=False)[
+            "signal_var"
+        ]
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         """Return the model's name for `summary`, and further rows for its head."""

@@ -3,12 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from statespace_em.data.arguments import critical_value
 from statespace_em.framework.figures import one_series
 from statespace_em.framework.first_states import as_argument, suggested_words
 from statespace_em.framework.linear_results import LinearResults
 from statespace_em.framework.record import Note
+from statespace_em.models.linear_state_space import factors
 from statespace_em.plotting.canvas import Figure, Size
 from statespace_em.plotting.series import Band, plot_bands
 
@@ -42,6 +44,27 @@ class LinearStateSpaceResults(LinearResults):
         band = Band(one.smoothed_state.T, width * np.sqrt(one.smoothed_state_cov.diagonal()))
         title, names = f"{100 * (1 - alpha):g}% bands{where}", self.model.state_names
         return plot_bands(one._labels.times[0], names, {"smoothed state": band}, None, title, figsize)
+
+    @property
+    def r_squared(self) -> pd.Series:
+        """For each channel, the share of its variance, net of its own regressors, that the states explain."""
+        return factors.r_squared(self)
+
+    def rotate_factors(self, method: str | None = "varimax") -> factors.RotatedFactors:
+        """Rotate the states that the channels load on, so that each channel loads on few of them.
+
+        Parameters
+        ----------
+        method : {"varimax", "biquartimax", "quartimax", "quartimin", None}
+            A criterion of statsmodels' ``factor_rotation``. ``"quartimin"`` lets the factors correlate, and None gives
+            principal axes.
+
+        Returns
+        -------
+        RotatedFactors
+            With ``loadings``, ``standardized``, ``factors``, ``correlation`` and ``rotation``.
+        """
+        return factors.rotate(self, method)
 
     def _model_notes(self) -> list[Note]:
         model, transition, choice = self.model, self.model._transition, self.model._options["initial_state"]

@@ -1,20 +1,46 @@
 """The results of TimeVaryingVAR with one path for all trials."""
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools import sm_exceptions
 from statsmodels.tsa.statespace.mlemodel import PredictionResults
 
 from statespace_em.analysis.measures import Process
-from statespace_em.engine import by_lag, serial_blas
+from statespace_em.engine import Dataset, by_lag, serial_blas
 from statespace_em.estimation.progress import showing
+from statespace_em.framework.link_tests import compare_conditions, resample_trials, surrogate_test
 from statespace_em.framework.prediction import Request
 from statespace_em.framework.record import Note
 from statespace_em.framework.results import Results
+from statespace_em.framework.results_adapter import unwrap
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
 from statespace_em.models.time_varying_var.trials import link_covariances
+
+if TYPE_CHECKING:
+    from statespace_em.models.time_varying_var.model import TimeVaryingVAR
+
+
+@dataclass(frozen=True)
+class _PathRefit:
+    """Fits any trials with the prior of `model`, from `start`."""
+
+    model: "TimeVaryingVAR"
+    fixed: dict[str, float]
+    start: np.ndarray | None
+
+    def fit(self, data: Dataset, **context: Any) -> "SharedPathResults":
+        model = self.model._clone(np.split(data.y, data.starts[1:-1]), None, {}, **context)
+        return unwrap(model.fit_constrained(self.fixed, self.start, cov_type="none", _muted=dir(sm_exceptions)))
+
+    def __call__(self, data: Dataset) -> Process:
+        results = self.fit(data)
+        if not results.mle_retvals["converged"]:
+            raise ValueError("the fit did not converge")
+        return results._process(1)
 
 
 class SharedPathResults(TimeVaryingVARResults):
@@ -23,6 +49,12 @@ class SharedPathResults(TimeVaryingVARResults):
     ``llf`` allows for the uncertainty of the path. The signal, residuals, `llf_obs`, forecasts and ``panel`` take the
     path as known, and hold its last value beyond the end of a trial.
     """
+
+    surrogate_test, resample_trials, compare_conditions = surrogate_test, resample_trials, compare_conditions
+
+    def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> _PathRefit:
+        first = self if anchor is None else _PathRefit(self.model, self._fixed_params, None).fit(anchor, prior=None)
+        return _PathRefit(first.model, self._fixed_params, first.params)
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         evoked = "removed" if self.model.remove_evoked else "kept"

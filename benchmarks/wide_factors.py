@@ -1,0 +1,84 @@
+"""Factor models with many channels and gaps.
+
+python benchmarks/wide_factors.py scaling | euro | large
+"""
+
+import os
+import resource
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import race, require_equal
+from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
+
+import statespace_em as se
+from statespace_em.engine import GRADIENT, Engine
+
+
+def simulated(channels: int, rows: int = 500, factors: int = 5) -> np.ndarray:
+    """Return a panel with 10% of its cells missing."""
+    rng = np.random.default_rng(0)
+    states = se.simulate.noisy_var([np.diag(np.linspace(0.85, 0.3, factors))], rows, 0.0, rng=rng).to_numpy()
+    y = states @ rng.standard_normal((factors, channels))
+    y += rng.uniform(0.5, 2, channels) * rng.standard_normal(y.shape)
+    return np.where(rng.random(y.shape) < 0.1, np.nan, y)
+
+
+def factor_model(y: np.ndarray | pd.DataFrame, factors: int) -> se.LinearStateSpace:
+    return se.LinearStateSpace(y, factors, design="lower", state_cov="identity", initial_state="stationary")
+
+
+def scaling() -> None:
+    counts = (32, 64, 125, 250, 500, 1000)
+    models = [factor_model(simulated(count), 5) for count in counts]
+    points = [(model._problem(), model.start_params) for model in models]
+    for problem, params in points[:3]:
+        dense = Engine(problem.data, 5, "stationary").evaluate(problem.structure.pack(params), GRADIENT)
+        llf, score = problem.score(params)
+        require_equal(llf, dense.llf, "the dense filter", 1e-11)
+        print(
+            f"score against the dense filter's: {np.abs(score - problem.structure.total(dense.gradient)).max() / np.abs(score).max():.0e}"
+        )
+    # Without the check, no earlier answer is remembered.
+    times = race(*(lambda one=one: one[0].score(one[1] * (1 + 1e-9), check=False) for one in points))
+    print(
+        pd.DataFrame({"ms": 1e3 * times, "over half the channels": times / np.r_[np.nan, times[:-1]]}, counts).round(2)
+    )
+
+
+def euro() -> None:
+    folder = Path(os.environ["STATESPACE_EM_DATA"])
+    y, logged = pd.read_csv(folder / "BM14_M.csv", index_col=0), pd.read_csv(folder / "BM14_Models.csv", index_col=0)
+    y = y.apply(lambda column: np.log(column) if logged["log_trans"][column.name] else column).diff()[1:]
+    y, found = ((y - y.mean()) / y.std()).reset_index(drop=True), {}
+
+    def ours() -> None:
+        found["ours"] = factor_model(y, 3).fit().llf
+
+    def theirs() -> None:
+        model = DynamicFactorMQ(y, factors=1, factor_multiplicities=3, idiosyncratic_ar1=False, standardize=False)
+        found["theirs"] = model.loglike(model.fit(disp=False).params)
+
+    times = race(ours, theirs)
+    print(f"{y.shape}: {times[0]:.2f} s with standard errors, DynamicFactorMQ {times[1]:.1f} s without")
+    print(f"{times[1] / times[0]:.1f} times faster; log-likelihoods {found['ours']:.3f} and {found['theirs']:.3f}")
+
+
+def large() -> None:
+    y, start = simulated(500), time.perf_counter()
+    results = factor_model(y, 5).fit()
+    seconds = time.perf_counter() - start
+    results.summary()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(
+        f"{len(results.params)} parameters: {seconds:.1f} s, {peak:.0f} MB, converged {results.mle_retvals['converged']}"
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    {"scaling": scaling, "euro": euro, "large": large}[sys.argv[1]]()

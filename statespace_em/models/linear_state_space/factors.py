@@ -1,0 +1,104 @@
+"""What is reported of a factor model: each series' R-squared, and rotated loadings."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.multivariate.factor_rotation import rotate_factors
+
+from statespace_em.data.arguments import listing
+from statespace_em.estimation.regression import inverse_root
+
+if TYPE_CHECKING:
+    from statespace_em.models.linear_state_space.results import LinearStateSpaceResults
+
+# For each orthogonal rotation, the weight of the columns' sums in its criterion. The oblique one has none.
+_ROTATIONS = {"varimax": 1.0, "biquartimax": 0.5, "quartimax": 0.0, "quartimin": None}
+_STARTS = 10
+
+
+class RotatedFactors(NamedTuple):
+    """Factors of unit variance, largest first, and loadings with which they give the same signal as the states.
+
+    Attributes
+    ----------
+    loadings : DataFrame
+        Channels by factors, in the channels' units.
+    standardized : DataFrame
+        The same in units of each channel's standard deviation. These are what is rotated.
+    factors : DataFrame or ndarray
+        The smoothed factors, labelled like `endog`.
+    correlation : DataFrame
+        The factors' correlations: the identity, unless the rotation is oblique.
+    rotation : DataFrame
+        States by factors: ``factors = states @ rotation``.
+    """
+
+    loadings: pd.DataFrame
+    standardized: pd.DataFrame
+    factors: Any
+    correlation: pd.DataFrame
+    rotation: pd.DataFrame
+
+
+def _net_of_inputs(results: "LinearStateSpaceResults") -> tuple[np.ndarray, np.ndarray]:
+    """Return the data and the signal, less the intercepts and regressors of the observation equation."""
+    level = results.model._dataset.u @ results._system.obs_input.T
+    return results.model.endog - level, results._traced("signal") - level
+
+
+def r_squared(results: "LinearStateSpaceResults") -> pd.Series:
+    """Return the share of each channel's variance, net of its regressors, that is not its own noise."""
+    y, signal = _net_of_inputs(results)
+    noise = np.ma.masked_invalid((y - signal) ** 2 + results._signal_var).mean(axis=0)
+    shares = 1 - noise / np.ma.masked_invalid(y).var(axis=0)
+    return pd.Series(np.ma.filled(shares, np.nan), results._labels.columns, name="r_squared")
+
+
+def _turned(loadings: np.ndarray, method: str) -> np.ndarray:
+    """Return the matrix that rotates the loadings. The criteria have local optima, so several starts compete."""
+    rng, size, found = np.random.default_rng(0), loadings.shape[1], []
+    for number in range(_STARTS if size > 1 else 0):
+        start = np.linalg.qr(rng.standard_normal((size, size)))[0] if number else np.eye(size)
+        found.append(rotate_factors(loadings @ start, method, tol=1e-6, max_tries=500)[0])
+
+    def criterion(rotated: np.ndarray) -> float:
+        squares = rotated**2
+        if (weight := _ROTATIONS[method]) is None:
+            return float(np.sum(squares.sum(axis=1) ** 2) - np.sum(squares**2))
+        return float(weight * np.sum(squares.sum(axis=0) ** 2) / len(squares) - np.sum(squares**2))
+
+    return np.linalg.lstsq(loadings, min(found, key=criterion, default=loadings), rcond=None)[0]
+
+
+def rotate(results: "LinearStateSpaceResults", method: str | None) -> RotatedFactors:
+    """Do the work of ``results.rotate_factors``."""
+    model, labels = results.model, results._labels
+    if method is not None and method not in _ROTATIONS:
+        raise ValueError(f"method must be None or one of {listing([*map(repr, _ROTATIONS)])}, not {method!r}")
+    if "design" in model._dataset.varying:
+        raise ValueError("design varies with time, so there are no constant loadings to rotate")
+    loaded = np.flatnonzero(results._system.design.any(axis=0))
+    design, states = results._system.design[:, loaded], results.smoothed_state[loaded].T
+    cov = np.atleast_2d(np.cov(states.T, ddof=0)) + results.smoothed_state_cov.mean(axis=2)[np.ix_(loaded, loaded)]
+    spread = np.ma.filled(np.ma.masked_invalid(_net_of_inputs(results)[0]).std(axis=0), np.nan)[:, None]
+    if not (spread > 0).all():
+        raise ValueError("every channel must vary in these data, since the loadings are standardized first")
+    whitener = inverse_root(cov, drop_below=1e-12)
+    standardized = design @ cov @ whitener / spread
+    # Principal axes make the start, and so the result, independent of how the states were identified.
+    values, axes = np.linalg.svd(standardized, full_matrices=False)[1:]
+    if not len(loaded) or len(values) < len(loaded) or values[-1] < 1e-8 * values[0]:
+        raise ValueError("the loadings have less than full rank, so they cannot be rotated; fit fewer factors")
+    turn = axes.T if method is None else axes.T @ _turned(standardized @ axes.T, method)
+    rotated = standardized @ turn
+    turn = (turn * np.where(rotated.sum(axis=0) < 0, -1, 1))[:, np.argsort(-np.sum(rotated**2, axis=0))]
+    names, rotation = [f"factor{j + 1}" for j in range(len(turn))], whitener @ np.linalg.inv(turn).T
+    standardized = pd.DataFrame(standardized @ turn, labels.columns, names)
+    return RotatedFactors(
+        standardized * spread,
+        standardized,
+        labels.wrap(states @ rotation, names),
+        pd.DataFrame(rotation.T @ cov @ rotation, names, names),
+        pd.DataFrame(rotation, [model.state_names[j] for j in loaded], names),
+    )
