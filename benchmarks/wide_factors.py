@@ -40,9 +40,8 @@ def scaling() -> None:
         dense = Engine(problem.data, 5, "stationary").evaluate(problem.structure.pack(params), GRADIENT)
         llf, score = problem.score(params)
         require_equal(llf, dense.llf, "the dense filter", 1e-11)
-        print(
-            f"score against the dense filter's: {np.abs(score - problem.structure.total(dense.gradient)).max() / np.abs(score).max():.0e}"
-        )
+        miss = np.abs(score - problem.structure.total(dense.gradient)).max() / np.abs(score).max()
+        print(f"score against the dense filter's: {miss:.0e}")
     # Without the check, no earlier answer is remembered.
     times = race(*(lambda one=one: one[0].score(one[1] * (1 + 1e-9), check=False) for one in points))
     print(
@@ -75,7 +74,7 @@ def large() -> None:
     results.summary()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(
-        f"{len(results.params)} parameters: {seconds:.1f} s, {peak:.0f} MB, converged {results.mle_retvals['converged']}"
+        f"{len(results.params)} parameters: {seconds:.1f} s, {peak:.0f} MB, {results.mle_retvals['reason']}"
     )
 
 

@@ -141,7 +141,7 @@ class Engine:
         lengths = data.lengths[[batch[0] for batch in data.batches]]
         series = sizes + self._diffuse.sum()
         row_bytes = 8 * ((m + n + series) * (m + 3) + (n + series) * (n + 3) + series * (k + 3))
-        partial = np.maximum(_CHUNK_BYTES // row_bytes, np.sqrt(lengths).astype(int) + 1)
+        partial = np.maximum(_CHUNK_BYTES // row_bytes, np.sqrt(lengths).astype(int) // 4 + 1)
         chunks = np.where(lengths * row_bytes <= max(whole_bytes, _WHOLE_BYTES), lengths, partial)
         members, bounds = np.concatenate(data.batches), np.r_[0, np.cumsum(sizes)]
         self._data = _core.Data(data.y, data.u, data.starts, members, bounds, chunks, data.varying, data.is_shared)

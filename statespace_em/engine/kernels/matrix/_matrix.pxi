@@ -33,6 +33,7 @@ cdef extern from "_kernels.h" nogil:
     void product_sparse(Mat out, Mat base, double alpha, Sparse a, Mat b)
     void transpose_add(Mat out, Mat base, double alpha, Mat a)
     void combine(Mat out, Mat base, double alpha, Mat a)
+    void prefetch(Mat a)
     void axpy(Py_ssize_t n, double alpha, const double* x, double* y)
     void scaled(Py_ssize_t n, double alpha, const double* x, double* y)
 

@@ -70,6 +70,13 @@ cdef class Filter:
     cdef inline Mat whitener(self, Py_ssize_t i) noexcept nogil:
         return rows(self.whitener_store, self.slot[i] * self.system.n, self.system.n)
 
+    cdef inline void prefetch(self, Py_ssize_t i) noexcept nogil:
+        prefetch(self.states(i))
+        prefetch(self.whitened(i))
+        prefetch(self.filtered(i))
+        prefetch(self.gain(i))
+        prefetch(self.whitener(i))
+
     cdef inline Py_ssize_t place(self, Py_ssize_t series, Py_ssize_t t) noexcept nogil:
         """The row of the stacked data that holds time t of a real series."""
         return self.data.starts[self.panels[series]] + t

@@ -4,6 +4,8 @@ from statespace_em.engine._diffuse import diffuse_posterior
 
 # Rows of smoothed means gathered before one matrix product adds them to the sums.
 cdef Py_ssize_t GATHER = 128
+# Rows by which the backward sweep asks for the filter's output ahead of its use.
+cdef Py_ssize_t AHEAD = 6
 
 
 @cython.final
@@ -136,6 +138,8 @@ cdef class Stream:
         while top > 0 and not self.filter.cancelled:
             bottom = max(top - per_block, 0)
             for i in range(top, bottom, -1):
+                if i > AHEAD:
+                    self.filter.prefetch(i - AHEAD)
                 if self.data.is_varying:
                     self.filter.load_matrices(start + i - 1)
                 self.retreat_means(start + i - 1, i, i - 1 - bottom, level)
