@@ -73,9 +73,7 @@ def large() -> None:
     seconds = time.perf_counter() - start
     results.summary()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(
-        f"{len(results.params)} parameters: {seconds:.1f} s, {peak:.0f} MB, {results.mle_retvals['reason']}"
-    )
+    print(f"{len(results.params)} parameters: {seconds:.1f} s, {peak:.0f} MB, {results.mle_retvals['reason']}")
 
 
 if __name__ == "__main__":

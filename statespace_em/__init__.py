@@ -7,6 +7,7 @@ from statespace_em.analysis.matrices import amari_error, matrix_distance
 from statespace_em.analysis.separation import match_sources, separation_error
 from statespace_em.framework.storage import load
 from statespace_em.models.embedded_var import EmbeddedVAR
+from statespace_em.models.foreign import fit
 from statespace_em.models.iclss import ICLSS
 from statespace_em.models.linear_state_space import LinearStateSpace
 from statespace_em.models.penalized_lds import PenalizedLDS
@@ -22,6 +23,7 @@ __all__ = [
     "PenalizedLDS",
     "TimeVaryingVAR",
     "amari_error",
+    "fit",
     "load",
     "match_sources",
     "matrix_distance",

@@ -99,7 +99,7 @@ class Problem(EMProblem[Evaluation], Protocol):
 
     def steps(self, params: np.ndarray, gradient: np.ndarray) -> Steps:
         """Return the quadratic model of the objective from its expected information."""
-        raise NotImplementedError
+        raise Infeasible("this model has no expected information")
 
     def metric(self, params: np.ndarray) -> np.ndarray:
         """Return a matrix whose columns, as steps in `coordinates`, have roughly unit information per row."""

@@ -104,7 +104,7 @@ class Search(Generic[ProblemT]):
         is_shared = plan.reserve is not None and ems and self._runs_em(ems[0].params)
         leaders = _leaders(self.problem, ems) if is_shared else range(len(ems))
         distinct = list(dict.fromkeys(leaders))
-        trials = dict(zip(distinct, self.each(Search._refine, [ems[i] for i in distinct]), strict=True))
+        trials = dict(zip(distinct, self.each(type(self)._refine, [ems[i] for i in distinct]), strict=True))
         return [trials[i] for i in leaders]
 
     def rivals(self, trials: list[Trial], plan: Plan) -> list[Trial]:
@@ -116,7 +116,7 @@ class Search(Generic[ProblemT]):
         problem, size, ascents = self.problem, len(best.params), [trial.ascent for trial in rivals]
         if plan.further is None or self.optimizer.maxiter is not None or not (budget := survey.budget(problem, size)):
             return []
-        if problem.stiffness(plan.starts[0]) > 1 or not survey.is_doubtful(problem, best, ascents):
+        if not self._is_doubtful(best, ascents, plan):
             return []
         steady = replace(self, optimizer=replace(self.optimizer, may_score=False))
         brief = replace(self, optimizer=replace(steady.optimizer, maxiter=survey.brief_limit(size)))
@@ -179,6 +179,9 @@ class Search(Generic[ProblemT]):
         is_spread = count_workers(self.n_jobs) > 1 and len(items) > 1 and self.optimizer.callback is None
         tasks = [(self.detached(1) if is_spread else self, item) for item in items]
         return run_all(step, tasks, self.n_jobs if is_spread else 1, "Starts")
+
+    def _is_doubtful(self, best: Ascent, ascents: list[Ascent], plan: Plan) -> bool:
+        return self.problem.stiffness(plan.starts[0]) <= 1 and survey.is_doubtful(self.problem, best, ascents)
 
     def _runs_em(self, start: np.ndarray) -> bool:
         """Whether to take the smoothed moments, which a large model is spared if EM has no iterations."""

@@ -209,6 +209,17 @@ def _from_matrix(
     return found
 
 
+def identification_notes(flat: np.ndarray, rising: np.ndarray, matrix: str) -> list[Note]:
+    """Return the doubts about the named parameters, along which the `matrix` is flat or curves up."""
+    texts = (
+        f"The {matrix} is singular: the data do not identify {listing(flat.tolist(), 20)}. Their standard errors are "
+        "NaN. Fix or tie some of them, or fit a smaller model.",
+        f"The Hessian is not negative definite, so this is not a maximum in {listing(rising.tolist(), 20)}. Their "
+        "standard errors are NaN.",
+    )
+    return [Note(text, "HessianInversionWarning") for text, own in zip(texts, (flat, rising), strict=True) if len(own)]
+
+
 def covariance(
     model: "Model", params: np.ndarray, fixed: dict[int, float], cov_type: str, ascent: Ascent | None = None
 ) -> Covariance:
@@ -236,29 +247,17 @@ def covariance(
     variances[free] = loosened.variances
     whole = Covariance(spread.among(free, size), size, [], shrinkage, free[found.boundary])
     quiet = quiet_channels(model, whole.zeros(params))
-    matrix = "information" if cov_type == "whittle" else "Hessian"
-    doubts = [
-        (
-            found.boundary[~np.isin(free[found.boundary], model._ordinary_zeros)],
-            quiet.replace("{", "{{").replace("}", "}}")
-            + "Variance on the boundary (zero, or a singular covariance matrix): {}. Wald tests and intervals do not "
-            f"hold for it, and the other standard errors {'allow for its error' if has_prior else 'take it as known'}.",
-            "EstimationWarning",
-        ),
-        (
-            found.flat,
-            f"The {matrix} is singular: the data do not identify {{}}. Their "
-            "standard errors are NaN. Fix or tie some of them, or fit a smaller model.",
-            "HessianInversionWarning",
-        ),
-        (
-            found.rising,
-            "The Hessian is not negative definite, so this is not a maximum in {}. Their standard errors are NaN.",
-            "HessianInversionWarning",
-        ),
-    ]
     names = np.array(model.param_names)[free]
-    notes = [Note(text.format(listing(names[which].tolist(), 20)), kind) for which, text, kind in doubts if len(which)]
+    unusual = names[found.boundary[~np.isin(free[found.boundary], model._ordinary_zeros)]].tolist()
+    text = (
+        f"{quiet}Variance on the boundary (zero, or a singular covariance matrix): {listing(unusual, 20)}. "
+        "Wald tests and intervals do not hold for it, and the other standard errors "
+        f"{'allow for its error' if has_prior else 'take it as known'}."
+    )
+    notes = [Note(text, "EstimationWarning")] * bool(unusual)
+    notes += identification_notes(
+        names[found.flat], names[found.rising], "information" if cov_type == "whittle" else "Hessian"
+    )
     if quiet and ascent is not None and not has_prior:
         with serial_blas():
             notes += noiseless_notes(model, [params, *model._noiseless_starts()], fixed)

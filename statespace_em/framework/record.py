@@ -50,7 +50,7 @@ def input_notes(labels: Labels, panel: np.ndarray, channels: Container[int] | No
     return [Note(doubt, "ValueWarning") for doubt in doubts if doubt]
 
 
-def _search_notes(maxima: list[Peak], reached: list[float], n_unbounded: int) -> list[Note]:
+def _search_notes(maxima: list[Peak], reached: list[float], n_unbounded: int, table: str) -> list[Note]:
     top, *others = (peak.llf - peak.penalty for peak in maxima)
     close, best, notes = [top - one for one in others if one > top - _CLOSE], maxima[0].n_starts, []
     if close:
@@ -65,7 +65,7 @@ def _search_notes(maxima: list[Peak], reached: list[float], n_unbounded: int) ->
         "on an endless ridge. This is the highest proper one; likelihood ratios and criteria may be off by as much."
     )
     higher = [Note(text, "EstimationWarning")] if max(reached, default=top) > top + SAME else []
-    return ([Note(" ".join([*notes, "See results.maxima."]))] if notes else []) + higher
+    return ([Note(" ".join([*notes, f"See results.{table}."]))] if notes else []) + higher
 
 
 def em_history(run: EMRun, is_penalized: bool) -> pd.DataFrame:
@@ -99,9 +99,9 @@ class FitRecord:
         """Whether the fit converged, as a summary says it."""
         return "not fitted" if self.settings["optimizer"] is None else "yes" if self.retvals["converged"] else "NO"
 
-    def with_maxima(self, maxima: list[Peak]) -> Self:
+    def with_maxima(self, maxima: list[Peak], table: str = "maxima") -> Self:
         """Return the record of a search with the `maxima` that it met, and with the doubts that they raise."""
-        notes = _search_notes(maxima, self.retvals["start_llfs"], self.retvals["n_unbounded"])
+        notes = _search_notes(maxima, self.retvals["start_llfs"], self.retvals["n_unbounded"], table)
         return replace(self.noting(*notes) if self.retvals["converged"] else self, maxima=maxima)
 
     def noting(self, *notes: Note) -> Self:
