@@ -97,7 +97,10 @@ def test_a_users_own_model_and_its_results():
     assert se.fit(Level(NILE), cov_type="opg").cov_type == "opg"
 
 
-def test_workers_do_not_change_the_result():
+def test_neither_workers_nor_an_earlier_fit_change_the_result():
+    used = Level(NILE)
+    used.fit(disp=False)
+    assert se.fit(used).params.equals(se.fit(Level(NILE)).params)
     with joblib.parallel_config("threading"):
         assert se.fit(Level(NILE), n_jobs=2).params.equals(se.fit(Level(NILE)).params)
 

@@ -104,7 +104,7 @@ class Search(Generic[ProblemT]):
         is_shared = plan.reserve is not None and ems and self._runs_em(ems[0].params)
         leaders = _leaders(self.problem, ems) if is_shared else range(len(ems))
         distinct = list(dict.fromkeys(leaders))
-        trials = dict(zip(distinct, self.each(type(self)._refine, [ems[i] for i in distinct]), strict=True))
+        trials = dict(zip(distinct, self.each(Search._refine, [ems[i] for i in distinct]), strict=True))
         return [trials[i] for i in leaders]
 
     def rivals(self, trials: list[Trial], plan: Plan) -> list[Trial]:

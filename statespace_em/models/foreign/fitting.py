@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.tools.tools import Bunch
+from statsmodels.tsa.statespace.kalman_filter import INVERT_UNIVARIATE, SOLVE_CHOLESKY
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.engine import Infeasible, serial_blas
 from statespace_em.estimation.ascent import Ascent, Optimizer
 from statespace_em.estimation.curvature import Neighbourhood, uncertainty
-from statespace_em.estimation.em import EMRun
-from statespace_em.estimation.maxima import by_height, peaks
+from statespace_em.estimation.maxima import SAME, by_height, peaks
 from statespace_em.estimation.parallel import Seed, as_generator
 from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.progress import showing
@@ -36,11 +36,11 @@ _SCOUTS, _RESERVE = 3, 5
 class _ForeignSearch(Search[ForeignProblem]):
     """The search for a model whose own code makes a score too dear for a survey on mere suspicion."""
 
-    def _refine(self, em: EMRun) -> Trial:
-        """Climb again after a long way: no EM has come first, and the start's curvature misjudges the end."""
-        trial = super()._refine(em)
-        is_far = trial.ascent.converged and trial.ascent.llf - em.objective > self.problem.nobs
-        return self._resume(trial) if is_far else trial
+    def explore(self, plan: Plan) -> list[Trial]:
+        """Climb again from the lower ends: no EM has come first, and a far start's curvature misjudges them."""
+        trials = super().explore(plan)
+        top = max(one.llf for _, one in trials)
+        return [self._resume(one) if one.ascent.converged and one.ascent.llf < top - SAME else one for one in trials]
 
     def _is_doubtful(self, best: Ascent, ascents: list[Ascent], plan: Plan) -> bool:
         return not best.converged or len(by_height([best, *ascents])) > 1
@@ -207,7 +207,9 @@ def fit(
         maxima = peaks(problem, ascent, others)
         cov, doubts = _covariance(problem, ascent) if cov_type == "approx" else (None, [])
     params = translation.constrain(ascent.params)
-    results = model.smooth(params[:size], includes_fixed=True, cov_type=cov_type if cov is None else "none")
+    # With any other inversion, statsmodels standardizes the residuals in a Python loop over the rows.
+    options = {"cov_type": cov_type if cov is None else "none", "inversion_method": INVERT_UNIVARIATE | SOLVE_CHOLESKY}
+    results = model.smooth(params[:size], includes_fixed=True, **options)
     if reason := _disagreement(problem, ascent.params, results.llf):
         raise refusal(model, f"at the maximum {reason}")
     system = translation.layout.unpack(translation.vector(params)[:-1])

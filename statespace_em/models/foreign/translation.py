@@ -33,6 +33,13 @@ def _feasibly() -> Iterator[None]:
         raise Infeasible(str(error)) from None
 
 
+def _detach(model: MLEModel) -> MLEModel:
+    """Drop a copy's compiled filters, which no longer read the arrays that its updates write."""
+    for name in ("_representations", "_statespaces", "_kalman_filters", "_kalman_smoothers", "_simulators"):
+        setattr(model.ssm, name, {})
+    return model
+
+
 def _is_stationary(start: Any) -> bool:
     blocks = start.blocks.values() if start.initialization_type is None else ()
     return start.initialization_type == "stationary" or (bool(blocks) and all(map(_is_stationary, blocks)))
@@ -52,10 +59,14 @@ class Translation:
     """
 
     def __init__(self, model: MLEModel) -> None:
-        self.model, self.has_scale = copy.deepcopy(model), bool(model.ssm.filter_concentrated)
+        self.model, self.has_scale = _detach(copy.deepcopy(model)), bool(model.ssm.filter_concentrated)
         free = model._free_params_index if model._has_fixed_params else range(len(model.param_names))
         self.head, self.free = 0, np.array(free, dtype=int)
         self._filter: kalman_filter.KalmanFilter | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state | {"_filter": None})
+        _detach(self.model)
 
     def constrain(self, x: np.ndarray) -> np.ndarray:
         """Return all the parameters, from the unconstrained values of those that are free."""
@@ -150,7 +161,7 @@ class Translation:
     def _coefs(self, name: str) -> np.ndarray:
         values, count = self._read(name), self._basis.shape[1]
         if len(values) == 1:
-            return values.T * (np.arange(count) == 0)
+            return values.T if count == 1 else values.T * (np.arange(count) == 0)
         parts = [
             part.T @ self._basis / len(values) for part in (values.real, values.imag)[: 1 + np.iscomplexobj(values)]
         ]
@@ -169,16 +180,17 @@ class Translation:
                 if self.has_scale:
                     cells = np.count_nonzero(~np.isnan(ssm.endog[:, counted]))
                     llf -= (np.asarray(done.scale)[counted].sum() / scale + cells * np.log(scale)) / 2
-            found = {name: values[0] for name, values in self._matrices().items()}
-            flat = System(
-                np.hstack([found["transition"], self._coefs("state_intercept")]),
-                np.hstack([found["design"], self._coefs("obs_intercept")]),
-                scale * found["state_cov"],
-                scale * found["obs_cov"],
+            # The engine reads a matrix that varies from the data, and ignores its place here.
+            selection = ssm._selection[..., 0]
+            matrices = System(
+                np.concatenate([ssm._transition[..., 0], self._coefs("state_intercept")], axis=1),
+                np.concatenate([ssm._design[..., 0], self._coefs("obs_intercept")], axis=1),
+                scale * selection.dot(ssm._state_cov[..., 0]).dot(selection.T),
+                scale * ssm._obs_cov[..., 0],
                 mean,
-                scale * (cov + cov.T) / 2,
-            ).pack()
-        flat = np.append(flat, llf)
+                scale / 2 * (cov + cov.T),
+            )
+            flat = np.concatenate([*matrices, llf], axis=None)
         if not np.isfinite(flat).all():
             raise Infeasible("the model's matrices are not finite")
         return flat if is_complex else flat.real
