@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import best_time, example, race
+from common import best_time, race
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.varmax import VARMAX
+from var_recovery import oscillators
 
 import statespace_em as se
 
@@ -46,7 +47,7 @@ class Factors(MLEModel):
         self["obs_cov"] = np.diag(params[self.split :])
 
 
-def compare(label: str, ours: Callable[[], Any], theirs: Callable[[], Any], repeat_peer: bool) -> None:
+def compare(label: str, ours: Callable[[], Any], theirs: Callable[[], Any], repeat_peer: bool) -> list[float]:
     start = time.perf_counter()
     peer = theirs()
     once = time.perf_counter() - start
@@ -58,17 +59,25 @@ def compare(label: str, ours: Callable[[], Any], theirs: Callable[[], Any], repe
         f"{label}: {1e3 * fast:.0f} ms against {slow:.2f} s, {slow / fast:.0f}x. Log-likelihood higher by "
         f"{results.llf - peer.llf:.4f}; the peer reports converged={peer.mle_retvals['converged']}"
     )
+    return [fast, slow, slow / fast, results.llf - peer.llf]
 
 
-def varmax() -> None:
-    for channels in (2, 3):
-        y = example(5000, channels)
-        compare(
-            f"VAR[2] with noise, {channels} channels, 5,000 rows",
-            lambda y=y: se.EmbeddedVAR(y, order=2).fit(),
-            lambda y=y: VARMAX(y, order=(2, 0), measurement_error=True).fit(maxiter=5000, disp=False),
-            repeat_peer=False,
+def varmax(problems: int = 11) -> None:
+    """Draw coupled oscillators of 2 to 4 channels and 2,000 rows, at noise ratio 0.5."""
+    rows = []
+    for seed in range(problems):
+        rng = np.random.default_rng(seed)
+        y = se.simulate.noisy_var(oscillators(rng), 2000, 0.5, rng=rng).to_numpy()
+        label = f"VAR[2] with noise, {y.shape[1]} channels"
+        rows.append(
+            compare(
+                label,
+                lambda y=y: se.EmbeddedVAR(y, order=2).fit(),
+                lambda y=y: VARMAX(y, order=(2, 0), measurement_error=True).fit(maxiter=5000, disp=False),
+                repeat_peer=False,
+            )
         )
+    print(pd.DataFrame(rows, columns=["ours, s", "theirs, s", "times faster", "llf higher by"]).describe().round(3))
 
 
 def plankton() -> None:
