@@ -16,6 +16,7 @@ from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import System
 from statespace_em.estimation.ascent import Optimizer
 from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.search import Maximum, Plan, Search
 from statespace_em.framework.comparison import check_comparable, compare_fits
 from statespace_em.framework.linear_model import LinearModel, check_model_memory
@@ -212,7 +213,7 @@ class ICLSS(LinearModel[ICLSSResults]):
     def _free_starts(self, rng: np.random.Generator) -> Iterator[System]:
         autocov = self._dataset.autocovariances(lags_needed(self.orders, self._dataset.lengths.max()))
         spreads = np.sqrt(autocov[0].diagonal())
-        for start in data_driven_starts(autocov, self.orders, rng):
+        for start in data_driven_starts(autocov, self.orders, rng, self.k_params > LARGE):
             yield canonical(self._system_of(start), self._blocks, spreads, self._structure)
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:

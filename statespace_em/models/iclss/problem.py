@@ -12,8 +12,10 @@ from scipy.linalg import lapack
 from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.engine import MOMENTS, Evaluation
 from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.regression import inverse_root
 from statespace_em.estimation.structure import Structure
+from statespace_em.models.iclss.information import spectral_information
 
 # Below this order the canonical form costs no digits that matter, and a change of basis only costs time.
 _HIGH_ORDER = 4
@@ -90,6 +92,19 @@ class PureProblem(LinearProblem):
         gradient.state_cov[:] = 0
         gradient.state_cov[:, firsts] = of_shocks
         return evaluation
+
+    def expected_information(self, params: np.ndarray) -> np.ndarray | None:
+        """Return the information from the spectrum, for a model too large to be whitened by its Hessian."""
+        structure, system = self.structure, self.structure.system(params)
+        if len(params) <= LARGE or structure.patterns.initial_mean.max() >= 0:
+            return None
+        maps = (np.eye(len(system.design)),) * 2
+        try:
+            return spectral_information(
+                system, structure.patterns, structure.slices, maps, self._input_power, len(params), self.nobs
+            )
+        except np.linalg.LinAlgError:
+            return None
 
     def metric(self, params: np.ndarray) -> np.ndarray:
         """Lengthen the usual steps where MA terms and the scale of a source can stand in for each other."""

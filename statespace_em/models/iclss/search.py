@@ -12,6 +12,7 @@ from statespace_em.estimation.confirm import confirm
 from statespace_em.estimation.em import run_em
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.maxima import SAME
+from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.refine import climb
 from statespace_em.estimation.search import HANDOVER, Maximum, Plan, Search, Trial
 from statespace_em.models.iclss.blocks import spread
@@ -30,8 +31,9 @@ _UNBOUNDED = (
 class SourceSearch(Search[LinearProblem]):
     """The shared search with steps for a mixture; its ``problem`` is ``forms.own``.
 
-    A lone start gets no passes. No start is held in reserve: here they often agree on a wrong maximum. Under a
-    diffuse start, `refuge` is the maximum under a stationary one, which bounds the likelihood.
+    A lone start gets no passes, nor does a large model, where each would cost as much as a start. No start is held in
+    reserve: here they often agree on a wrong maximum. Under a diffuse start, `refuge` is the maximum under a stationary
+    one, which bounds the likelihood.
     """
 
     forms: Forms
@@ -65,7 +67,8 @@ class SourceSearch(Search[LinearProblem]):
         """Pass over the sources, settle on the canonical form, and return that as parameters of ``problem``."""
         (em, ascent), forms = best, self.forms
         if not self._runs_away(ascent):
-            if len(plan.starts) > 1 and ascent.iterations < self.optimizer.budget(len(ascent.params)):
+            size = len(ascent.params)
+            if len(plan.starts) > 1 and size <= LARGE and ascent.iterations < self.optimizer.budget(size):
                 noise = forms.own.structure.system(plan.starts[0]).obs_cov
                 found = Zigzag(forms.pure, forms.blocks, self.optimizer, forms.spreads, noise).improve(ascent)
                 ascent = found if self._comparable(found) else ascent

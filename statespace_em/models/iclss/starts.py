@@ -168,8 +168,13 @@ def _random_poles(order: int, rng: np.random.Generator) -> np.ndarray:
     return np.r_[upper, upper.conj(), rng.uniform(-0.7, 0.95, order - 2 * pairs)]
 
 
-def data_driven_starts(autocov: np.ndarray, orders: Sequence[int], rng: np.random.Generator) -> Iterator[MixtureStart]:
-    """Yield stationary starts without end, in rounds of several kinds. Later rounds are more and more random."""
+def data_driven_starts(
+    autocov: np.ndarray, orders: Sequence[int], rng: np.random.Generator, is_large: bool = False
+) -> Iterator[MixtureStart]:
+    """Yield stationary starts without end, in rounds of several kinds. Later rounds are more and more random.
+
+    A large model does without the modes if it can: many sources come out of them nearly alike, and slow the filter.
+    """
     scale = np.sqrt(autocov[0].diagonal())
     autocov, n, k = autocov / np.outer(scale, scale), len(scale), len(orders)
     longest = len(autocov) // 2 - 1
@@ -191,8 +196,9 @@ def data_driven_starts(autocov: np.ndarray, orders: Sequence[int], rng: np.rando
             mixing, series = sobi(autocov[: max(len(autocov) >> number % 3, horizon + 1)], k, obs_var)
             sources = [fit_arma(*parts, horizon) for parts in zip(series, own, mixing.T, strict=True)]
             yield start(sources, places, obs_var)
-        modes = find_modes(autocov, sum(orders) + number % 3, horizon if number % 2 == 0 else max(horizon // 2, 1))
-        yield start(with_loadings(autocov, group_modes(modes, own, 0.3 * number, rng), obs_var), places, obs_var)
+        if k > n or not is_large:
+            modes = find_modes(autocov, sum(orders) + number % 3, horizon if number % 2 == 0 else max(horizon // 2, 1))
+            yield start(with_loadings(autocov, group_modes(modes, own, 0.3 * number, rng), obs_var), places, obs_var)
         if k <= n:
             sources = [fit_arma(*parts, parts[1]) for parts in zip(series, own, mixing.T, strict=True)]
             yield start(sources, places, obs_var)

@@ -15,6 +15,7 @@ from statespace_em.engine import System
 from statespace_em.engine.products import lagged_products
 from statespace_em.estimation.ascent import Ascent, Optimizer
 from statespace_em.estimation.linear import LinearProblem
+from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.refine import climb
 from statespace_em.models.iclss.blocks import Source, read_source, write_source
 
@@ -27,6 +28,8 @@ _IDLE = 0.5
 # A source may be idle if it explains less than this share of a channel's variance.
 _FAINT = 0.01
 _PASSES = 3
+# The iterations that rank the climbs of a large model, which are whitened by the spectrum.
+_BRIEF = 100
 _RADII = (0.6, 0.8, 0.9, 0.95, 0.98)
 _GRID = np.linspace(0, 0.5, 257)
 
@@ -76,7 +79,7 @@ def _autoregression(poles: np.ndarray, loading: np.ndarray, variance: float) -> 
 
 def briefly(optimizer: Optimizer, size: int) -> Optimizer:
     """Limit the iterations to enough to rank a trial. One that needs more is creeping along a ridge."""
-    return replace(optimizer, maxiter=min(optimizer.budget(size), 2 * (30 + size)))
+    return replace(optimizer, maxiter=min(optimizer.budget(size), 2 * (30 + size) if size <= LARGE else _BRIEF))
 
 
 @dataclass(frozen=True)
