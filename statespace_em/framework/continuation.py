@@ -34,6 +34,8 @@ class Context:
         A prior that the model found from its first data.
     path : tuple, optional
         What the model takes as known for each row, because it was found from other panels too.
+    subspace : tuple, optional
+        The subspace that the model's first data filled; empty if their rank was full.
     is_lenient : bool
         Whether the rows are those of a saved file, whose index would be refused today.
     """
@@ -45,6 +47,7 @@ class Context:
     prior: tuple | None = None
     is_lenient: bool = False
     path: tuple | None = None
+    subspace: tuple | None = None
 
 
 # The fields of a `Context` on data that do not continue the old rows.

@@ -196,6 +196,10 @@ class Model(ModelAdapter, Generic[ResultsT]):
     def n_threads(self, value: int) -> None:
         self._n_threads = check_count("n_threads", value, 1)
 
+    def _independent_channels(self) -> tuple[np.ndarray, list[str]]:
+        """Return the data and the names of the channels that must not be combinations of one another."""
+        return self.endog, self._observations.labels.names
+
     @cached_property
     def _input_notes(self) -> list[Note]:
         """Doubts about the data and the specification, which a fit announces before it starts."""
@@ -205,7 +209,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
             'Only linear forms are read, written as "2*a" or "a - b".'
         )
         notes = input_notes(self._observations.labels, self.endog[: self._dataset.lengths[0]])
-        if advice := rank_advice(self.endog, self._observations.labels.names, if_rounded=True):
+        if advice := rank_advice(*self._independent_channels(), if_rounded=True):
             notes.append(
                 Note(f"{advice} What is left beyond that rank is rounding, which spoils the fit.", "ValueWarning")
             )
@@ -225,7 +229,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
                 check_inputs(u if len(used) == u.shape[1] else u[:, used], [self._input_names[j] for j in used])
         used = tuple(np.flatnonzero((patterns.obs_input >= 0).all(axis=0)))
         regressors = u if len(used) == u.shape[1] else u[:, used]
-        check_independent(self.endog, self._observations.labels.names, regressors, [self._input_names[j] for j in used])
+        check_independent(*self._independent_channels(), regressors, [self._input_names[j] for j in used])
 
     @classmethod
     def _create(cls, context: Context, endog: Any, exog: Any, options: dict[str, Any]) -> Self:
@@ -251,7 +255,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
 
     def clone(self, endog: Any, exog: Any = None, **kwargs: Any) -> Self:
         """Return the same specification on other data; keywords replace the constructor's options."""
-        return self._clone(endog, exog, kwargs, **UNRELATED, prior=None, path=None)
+        return self._clone(endog, exog, kwargs, **UNRELATED, prior=None, path=None, subspace=None)
 
     def _like(self, **options: Any) -> Self:
         """Return the model with other options, sharing the data and what has been computed from them."""

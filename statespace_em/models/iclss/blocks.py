@@ -10,6 +10,7 @@ from statespace_em.analysis import arma
 from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.engine import System
 from statespace_em.estimation.structure import Structure
+from statespace_em.models.iclss.subspace import ProjectedStructure
 
 
 class Source(NamedTuple):
@@ -51,6 +52,21 @@ def source_variance(system: System, block: slice) -> float:
     if abs(arma.poles(system.transition[block, block.start])[0]) >= 1 - 1e-12:
         return np.inf
     return float(stationary_cov(system.transition[block, block], system.state_cov[block, block])[0, 0])
+
+
+def leading_pole(ar: np.ndarray, ma: np.ndarray) -> complex:
+    """Return the pole that, with its conjugate, carries most of a source's variance; if unstable, the largest.
+
+    The autocovariance is a sum of one term ``c p^lag`` for each pole p, and c is that pole's part of the variance.
+    """
+    poles, shock = arma.poles(ar), np.append(1.0, ma)
+    if abs(poles[0]) >= 1:
+        return poles[0]
+    gaps = (poles[:, None] - poles + np.eye(len(poles))) * (1 - np.outer(poles, poles))
+    with np.errstate(all="ignore"):
+        parts = np.polyval(shock, poles) * np.polyval(shock[::-1], poles) / gaps.prod(axis=1)
+    # A repeated pole has no finite part of its own; the largest pole then stands for the source.
+    return poles[(parts.real * (1 + (poles.imag != 0))).argmax() if np.isfinite(parts).all() else 0]
 
 
 def is_controllable(system: System, block: slice) -> bool:
@@ -106,7 +122,11 @@ def swapped(system: System, first: slice, second: slice) -> System:
 
 
 def _obeys(system: System, structure: Structure) -> bool:
-    return np.allclose(structure.pack(structure.nearest(system)), system.pack(), rtol=1e-12, atol=0)
+    """Return whether the sources are as `structure` allows. What a projection adds to them holds only to rounding."""
+    kept = structure.kept if isinstance(structure, ProjectedStructure) else slice(None)
+    pair = structure.system(structure.nearest(system)), system
+    first, second = (one._replace(obs_coef=one.obs_coef[kept], obs_cov=np.empty(0)).pack() for one in pair)
+    return np.allclose(first, second, rtol=1e-12, atol=0)
 
 
 def invertible(system: System, blocks: Sequence[slice], structure: Structure) -> System:

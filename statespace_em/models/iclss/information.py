@@ -48,7 +48,7 @@ def spectral_information(
 ) -> np.ndarray:
     """Return the information per row about the `size` parameters of `patterns`, in a sample of `rows`.
 
-    The two `maps` carry the loadings and the noise of `patterns` to the channels of `system`.
+    The two `maps` carry the coefficients and the noise of `patterns` to the channels of `system`.
     """
     firsts, n, k = [block.start for block in blocks], len(system.design), len(blocks)
     poles = np.concatenate([arma.poles(system.transition[block, block.start]) for block in blocks])
@@ -73,11 +73,11 @@ def spectral_information(
         others += (left[:, u] * right[:, v] + left[:, v] * right[:, u]) * factor
         for a, b in ((left, right), (right, left)):
             between += a[:, :n, None] * (b[:, n : n + k] * spectrum)[:, None]
-    between = between.reshape(len(u), n * k)
-    means = np.tensordot(inverse, inputs.at(angles), (0, 0)).transpose(0, 2, 1, 3)
+    means = np.tensordot(channels, inputs.at(angles), (0, 0)).transpose(0, 2, 1, 3)
     dynamics = [np.r_[patterns.transition[b, b.start], patterns.state_cov[b.start, b][1:]] for b in blocks]
     index = np.concatenate([patterns.design[:, firsts].ravel(), *dynamics, patterns.obs_cov[i, j]])
-    information = _by_parameter(np.block([[loadings, between.T], [between, others]]), index, size)
+    corner = between.reshape(len(u), n * k)
+    information = _by_parameter(np.block([[loadings, corner.T], [corner, others]]), index, size)
     index = patterns.obs_input.ravel()
     return information + _by_parameter(means.reshape(len(index), len(index)), index, size)
 

@@ -1,6 +1,7 @@
 """The ICLSS model."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain, islice, product
 from typing import Any
@@ -21,6 +22,7 @@ from statespace_em.estimation.search import Maximum, Plan, Search
 from statespace_em.framework.comparison import check_comparable, compare_fits
 from statespace_em.framework.linear_model import LinearModel, check_model_memory
 from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern, regression_pattern, side_by_side
+from statespace_em.framework.record import Note
 from statespace_em.framework.storage import saveable
 from statespace_em.models.iclss.blocks import Source, block_slices, canonical, purified, spread, write_source
 from statespace_em.models.iclss.forms import Forms
@@ -28,6 +30,7 @@ from statespace_em.models.iclss.problem import PureProblem, PureStructure
 from statespace_em.models.iclss.results import ICLSSResults
 from statespace_em.models.iclss.search import SourceSearch
 from statespace_em.models.iclss.starts import MixtureStart, data_driven_starts, default_count, lags_needed, paper_poles
+from statespace_em.models.iclss.subspace import ProjectedProblem, ProjectedStructure, Subspace, find_subspace
 
 
 def _check_orders(orders: Any) -> tuple[int, ...]:
@@ -40,9 +43,9 @@ def _check_orders(orders: Any) -> tuple[int, ...]:
 
 
 def _block_patterns(
-    parameters: Parameters, blocks: dict[str, slice], channels: list[str], generalized: bool
+    parameters: Parameters, blocks: dict[str, slice], channels: list[str], kept: np.ndarray, generalized: bool
 ) -> tuple[Pattern, Pattern, Pattern]:
-    """Return the patterns of the transition, the design and the state noise."""
+    """Return the patterns of the transition, the design and the state noise. Only `kept` channels have loadings."""
     m = max(block.stop for block in blocks.values())
     transition, design, noise = (fixed_pattern(np.zeros((rows, m))) for rows in (m, len(channels), m))
     for name, block in blocks.items():
@@ -55,7 +58,8 @@ def _block_patterns(
                 own[i, j] = own[j, i] = parameters.new(f"state_cov.L{j}.L{i}.{name}")
             own[i, i] = parameters.new(f"state_var.L{i}.{name}")
     firsts = [block.start for block in blocks.values()]
-    design.index[:, firsts] = parameters.free([[f"mixing.{row}.{name}" for name in blocks] for row in channels]).index
+    loadings = parameters.free([[f"mixing.{channels[row]}.{name}" for name in blocks] for row in kept])
+    design.index[np.ix_(kept, firsts)] = loadings.index
     return transition, design, noise
 
 
@@ -90,6 +94,9 @@ class ICLSS(LinearModel[ICLSSResults]):
         numbers are fixed and equal strings are one parameter.
     initial_state : {"stationary", "diffuse", "estimated"} or (mean, cov)
         The start of the ``sum(orders)`` states, which are in observer canonical form, source by source.
+    rank : int, optional
+        The rank of the channels. By default it is found, as after an average reference or the removal of ICA
+        components. If it is short, the sources and the noise are fitted within the subspace that the channels fill.
 
     Attributes
     ----------
@@ -120,6 +127,7 @@ class ICLSS(LinearModel[ICLSSResults]):
         generalized: bool = False,
         obs_cov: Any = "diagonal",
         initial_state: Any = "stationary",
+        rank: int | None = None,
     ) -> None:
         if not isinstance(generalized, bool | np.bool_):
             raise TypeError(f"generalized must be True or False, not {generalized!r}")
@@ -130,13 +138,18 @@ class ICLSS(LinearModel[ICLSSResults]):
         in_noise = n * (n + 1) // 2 if isinstance(obs_cov, str) and obs_cov == "full" else n
         check_model_memory(observations, m, in_blocks + in_noise + n * (k + 1 + observations.exog.shape[1]))
         self.source_names, self._blocks = [f"s{j + 1}" for j in range(k)], block_slices(self.orders)
+        subspace = self._subspace = self._find_subspace(observations.y, rank)
+        self._kept_channels = kept = np.arange(n) if subspace is None else subspace.kept
         parameters, blocks = Parameters(), dict(zip(self.source_names, self._blocks, strict=True))
         regression, input_names = regression_pattern(parameters, observations, trend)
-        transition, design, driving = _block_patterns(parameters, blocks, channels, self.generalized)
-        noise = parameters.covariance(obs_cov, "obs_cov", channels)
+        transition, design, driving = _block_patterns(parameters, blocks, channels, kept, self.generalized)
+        if subspace is None:
+            noise, is_projected = parameters.covariance(obs_cov, "obs_cov", channels), False
+        else:
+            noise, is_projected = subspace.noise_pattern(parameters, obs_cov, channels)
         if noise.varying is not None:
             raise ValueError("obs_cov of ICLSS is constant; LinearStateSpace lets it vary")
-        noiseless = np.count_nonzero((noise.index.diagonal() < 0) & (noise.base.diagonal() == 0))
+        noiseless = np.count_nonzero((noise.index.diagonal() < 0) & (noise.base.diagonal() == 0)) - (n - len(kept))
         if noiseless > k:
             raise ValueError(
                 f"obs_cov leaves {noiseless} channels without noise, but orders gives only {k} sources to explain "
@@ -147,18 +160,52 @@ class ICLSS(LinearModel[ICLSSResults]):
         patterns = state_coef, side_by_side(design, regression), driving, noise
         states = [name + f".{i}" * (i > 0) for name, p in zip(blocks, self.orders, strict=True) for i in range(p)]
         options["initial_state"], inputs = initial_state, observations.inputs(trend, self._context.offset)
+        options |= {} if rank is None else {"rank": rank}
         super().__init__(
             observations, options, parameters, patterns, inputs, input_names, states, m if generalized else k
         )
-        self._n_starts, self._firsts = default_count(self.orders, n), [block.start for block in self._blocks]
+        self._n_starts, self._firsts = default_count(self.orders, len(kept)), [block.start for block in self._blocks]
+        projected = ProjectedStructure(self._structure, subspace, is_projected)
         if generalized:
             self._ordinary_zeros = driving.index.diagonal()
+            self._structure = self._structure if subspace is None else projected
         else:
-            self._structure, self._shock_names = PureStructure(self._structure, self._blocks), self.source_names
+            self._structure, self._shock_names = PureStructure(projected, self._blocks), self.source_names
+
+    def _find_subspace(self, y: np.ndarray, rank: int | None) -> Subspace | None:
+        """Return the subspace that the channels fill, or that the first data did if this model is their sequel."""
+        n, found = y.shape[1], self._context.subspace
+        if rank is not None and check_count("rank", rank, 1) > n:
+            raise ValueError(f"rank is {rank}, but endog has only {n} channels")
+        if found is None or (found and len(found[0]) != n):
+            found = find_subspace(y, rank, len(self.orders), self.trend != "n")
+            self._context = replace(self._context, subspace=found)
+            if rank is not None and rank < n and not found:
+                raise ValueError(
+                    f"rank={rank} needs {5 * n} pairs of successive complete rows, and no constant channel"
+                )
+        elif rank not in (None, n - len(found[2]) if found else n):
+            raise ValueError("the rank decides which parameters exist, so it cannot change; fit a new model")
+        return Subspace(*found) if found else None
+
+    def _independent_channels(self) -> tuple[np.ndarray, list[str]]:
+        y, names = super()._independent_channels()
+        return (
+            (y, names)
+            if self._subspace is None
+            else (y[:, self._kept_channels], [names[i] for i in self._kept_channels])
+        )
+
+    @cached_property
+    def _input_notes(self) -> list[Note]:
+        own = [] if self._subspace is None else self._subspace.notes(self.endog, self._observations.labels.names)
+        return super()._input_notes + own
 
     def _make_problem(self, fixed: dict[int, float]) -> LinearProblem:
         problem = super()._make_problem(fixed)
-        return problem if self.generalized else PureProblem(problem.structure, problem.data, problem.initial)
+        if self.generalized and self._subspace is None:
+            return problem
+        return (ProjectedProblem if self.generalized else PureProblem)(problem.structure, problem.data, problem.initial)
 
     def _shocks(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.generalized:
@@ -212,8 +259,12 @@ class ICLSS(LinearModel[ICLSSResults]):
 
     def _free_starts(self, rng: np.random.Generator) -> Iterator[System]:
         autocov = self._dataset.autocovariances(lags_needed(self.orders, self._dataset.lengths.max()))
-        spreads = np.sqrt(autocov[0].diagonal())
-        for start in data_driven_starts(autocov, self.orders, rng, self.k_params > LARGE):
+        spreads, kept = np.sqrt(autocov[0].diagonal()), self._kept_channels
+        for start in data_driven_starts(autocov[:, kept][:, :, kept], self.orders, rng, self.k_params > LARGE):
+            if self._subspace is not None:
+                lift = self._subspace.lift[:, kept]
+                sources = [source._replace(loading=lift @ source.loading) for source in start.sources]
+                start = MixtureStart(sources, lift**2 @ start.obs_var / np.sum(lift**2, axis=1))
             yield canonical(self._system_of(start), self._blocks, spreads, self._structure)
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:

@@ -11,24 +11,24 @@ from scipy.linalg import lapack
 
 from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.engine import MOMENTS, Evaluation
-from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.regression import inverse_root
-from statespace_em.estimation.structure import Structure
+from statespace_em.estimation.structure import Ties
 from statespace_em.models.iclss.information import spectral_information
+from statespace_em.models.iclss.subspace import ProjectedProblem, ProjectedStructure
 
 # Below this order the canonical form costs no digits that matter, and a change of basis only costs time.
 _HIGH_ORDER = 4
 
 
-class PureStructure(Structure):
+class PureStructure(ProjectedStructure):
     """A structure in which each block's noise is ``b b'``, with b the first row of the block: 1, then the MA terms.
 
     The patterns hold only that row and its mirror image. The rest of the block follows from it.
     """
 
-    def __init__(self, linear: Structure, blocks: Sequence[slice]) -> None:
-        super().__init__(linear.layout, linear)
+    def __init__(self, linear: ProjectedStructure, blocks: Sequence[slice]) -> None:
+        super().__init__(linear, linear.subspace, linear.is_projected)
         self.slices, self.highest_order = blocks, max(block.stop - block.start for block in blocks)
         places = self.layout.unpack(np.arange(self.layout.size)).state_cov
         triples = [
@@ -47,15 +47,15 @@ class PureStructure(Structure):
 
     def pull(self, params: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Turn a gradient with respect to the packed matrices, which is symmetric in the noise, into the score."""
-        through_products = 2 * gradient[self._products] * super().pack(params)[self._right]
-        return self.total(gradient + np.bincount(self._left, through_products, len(gradient)))
+        through_products = 2 * gradient[self._products] * Ties.pack(self, params)[self._right]
+        return super().pull(params, gradient + np.bincount(self._left, through_products, len(gradient)))
 
     def fixing(self, fixed: dict[int, float]) -> "PureStructure":
         """Return the structure of the remaining parameters when some are held at given values."""
         return PureStructure(super().fixing(fixed), self.slices)
 
 
-class PureProblem(LinearProblem):
+class PureProblem(ProjectedProblem):
     """The likelihood of pure blocks. Its EM step moves the AR and MA terms by a Newton step, as EM cannot."""
 
     structure: PureStructure
@@ -98,10 +98,9 @@ class PureProblem(LinearProblem):
         structure, system = self.structure, self.structure.system(params)
         if len(params) <= LARGE or structure.patterns.initial_mean.max() >= 0:
             return None
-        maps = (np.eye(len(system.design)),) * 2
         try:
             return spectral_information(
-                system, structure.patterns, structure.slices, maps, self._input_power, len(params), self.nobs
+                system, structure.patterns, structure.slices, structure.maps, self._input_power, len(params), self.nobs
             )
         except np.linalg.LinAlgError:
             return None
@@ -114,7 +113,7 @@ class PureProblem(LinearProblem):
         system, patterns = structure.system(params), structure.patterns
         information = self.e_step(params).state_information / self.nobs
         for block in structure.slices:
-            ma, loading = patterns.state_cov[block.start, block][1:], patterns.design[:, block.start]
+            ma, loading = patterns.state_cov[block.start, block][1:], patterns.design[structure.kept, block.start]
             own = np.append(ma, loading)
             if not len(ma) or own.min() < 0:
                 continue
@@ -122,6 +121,6 @@ class PureProblem(LinearProblem):
             change = inverse_root(information[block, block], floor=1e-10)
             steps = np.zeros((len(params), len(change)))
             steps[ma] = change[1:] - np.outer(params[ma], change[0])
-            steps[loading] = np.outer(system.design[:, block.start], change[0])
+            steps[loading] = np.outer(system.design[structure.kept, block.start], change[0])
             root = np.hstack([root, steps])
         return np.linalg.qr(root.T).R.T

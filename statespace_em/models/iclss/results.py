@@ -16,12 +16,14 @@ from statespace_em.data.labels import OWN_RATE
 from statespace_em.framework.bootstrap import BootstrapResults
 from statespace_em.framework.linear_results import LinearResults
 from statespace_em.framework.record import Note
+from statespace_em.framework.results import Results
 from statespace_em.framework.roots import circle_advice
-from statespace_em.models.iclss.blocks import is_controllable, source_variance
+from statespace_em.models.iclss.blocks import is_controllable, leading_pole, source_variance
 from statespace_em.plotting import sources as figures
 from statespace_em.plotting.canvas import Figure
 
 if TYPE_CHECKING:
+    from statespace_em.framework.model import Model
     from statespace_em.models.iclss.model import ICLSS
 
 # A pole and a zero closer than this change the spectrum by less than a quarter from peak to trough.
@@ -151,8 +153,13 @@ class ICLSSResults(LinearResults):
         }
         return pd.DataFrame(spectra, pd.Index(frequencies, name="frequency"))
 
-    def source_summary(self) -> pd.DataFrame:
+    def source_summary(self, fs: float = OWN_RATE) -> pd.DataFrame:
         """Report on each source's size and dynamics.
+
+        Parameters
+        ----------
+        fs : float
+            The sampling rate: by default the one that came with the data, or else 1.
 
         Returns
         -------
@@ -167,6 +174,9 @@ class ICLSSResults(LinearResults):
             - ``stable``, ``invertible``: no pole on or outside the unit circle, no zero outside it.
             - ``controllable``: the noise reaches every mode of the block, so that no state is superfluous.
             - ``near_cancellation``: the distance is below 0.05, so a lower order fits about as well.
+            - ``frequency``, ``damping``: those of the pole p, or pair, that carries most of the source's variance:
+              ``|angle(p)| fs / (2 pi)`` and ``-log|p| fs``. With `fs` in Hz, the source rings at that many Hz, and
+              its amplitude falls by a factor e in ``1 / damping`` seconds. A positive real pole has frequency 0.
         """
         system, blocks = self._system, self.model._blocks
         roots = zip(self.poles.values(), self.zeros.values(), strict=True)
@@ -179,11 +189,18 @@ class ICLSSResults(LinearResults):
         parts = self.mixing.to_numpy() ** 2 * np.where(np.isfinite(variances), variances, np.nan)
         table.insert(0, "order", self.model.orders)
         table.insert(1, "variance_share", (parts.T / (parts.sum(axis=1) + system.obs_cov.diagonal())).mean(axis=1))
+        leading = np.array([leading_pole(ar, self.ma_coefs[name]) for name, ar in self.ar_coefs.items()])
+        fs = self._labels.rate(fs)
+        check_frequencies(None, fs)
+        with np.errstate(divide="ignore"):
+            damping = -np.log(np.abs(leading)) * fs
         return table.assign(
             stable=table["pole_radius"] < 1,
             invertible=table["zero_radius"] <= 1 + _ON_CIRCLE,
             controllable=[is_controllable(system, block) for block in blocks],
             near_cancellation=table["pole_zero_distance"] < _CANCELLING,
+            frequency=np.abs(np.angle(leading)) * fs / (2 * np.pi),
+            damping=damping,
         )
 
     def to_pure(self) -> "ICLSSResults":
@@ -249,6 +266,11 @@ class ICLSSResults(LinearResults):
     def plot_poles(self, *, figsize: tuple[float, float] | None = None) -> Figure:
         """Draw the sources' poles and zeros in the complex plane, and return the figure."""
         return figures.plot_roots(self.poles, self.zeros, figsize)
+
+    @staticmethod
+    def _restore(model_class: type["Model"], state: dict[str, Any]) -> Results:
+        """Take the channels of a file that names no subspace as it was fitted: at full rank."""
+        return Results._restore(model_class, state | {"context": {"subspace": ()} | state["context"]})
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         rows = [("Blocks:", "generalized" if self.model.generalized else "pure"), *super()._summary_rows()[1]]

@@ -148,11 +148,16 @@ class SourceSearch(Search[LinearProblem]):
                 onward = self._climb(Ascent(params, llf, ascent.iterations), self.optimizer)
                 if ascent.converged and (self._runs_away(onward) or not onward.converged):
                     onward = replace(ascent, params=self.forms.canonical(ascent.params, mirror=False))
-                ascent, params = onward, onward.params
+                # The climb may have reordered the sources, and a Hessian in the wrong order would be taken again.
+                is_free = self.problem.initial == "stationary"
+                ascent, params = onward, self.forms.canonical(onward.params) if is_free else onward.params
             if self._runs_away(ascent):
                 break
             ascent = replace(ascent, params=params)
-            ascent = confirm(self.forms.pure, ascent, self.optimizer) if self.check else ascent
+            # In a large model rounding often ends the line search first, and only the Hessian can judge the point.
+            size = len(params)
+            is_stalled = size > LARGE and not ascent.converged and ascent.iterations < self.optimizer.budget(size)
+            ascent = confirm(self.forms.pure, ascent, self.optimizer) if self.check or is_stalled else ascent
             # A zero on the unit circle is common at a maximum, and rounding decides on which side it ends.
             params = self.forms.canonical(ascent.params)
             if np.abs(params - ascent.params).max() == 0:
