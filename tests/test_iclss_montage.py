@@ -83,6 +83,12 @@ def test_a_large_model_ends_at_a_maximum_near_the_truth():
     assert_allclose(np.sort(results.source_summary()["frequency"]), np.linspace(0.03, 0.42, 8), atol=0.005)
 
 
+def test_a_large_model_warns_of_a_low_pass():
+    y = signal.sosfilt(signal.butter(8, 0.5, output="sos"), mixture(2000, 26, (0.05, 0.2))[0], axis=0)
+    with pytest.warns(ValueWarning, match="low-pass"):
+        se.ICLSS(y, (2,) * 8).fit(maxiter=0, em_iter=0, n_starts=1, cov_type="none", warn_convergence=False)
+
+
 def test_an_average_reference_is_fitted_on_all_channels(fitted):
     assert fitted.mle_retvals["converged"] and np.isfinite(fitted.bse).all()
     assert any("6 channels have rank 5" in note and "llf" in note for note in fitted.notes)

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from scipy import signal
 
 from statespace_em.data.rank import rank_advice
 
@@ -118,6 +119,15 @@ def clock_columns(panel: np.ndarray, names: list[str]) -> list[int]:
     return found
 
 
+def has_stopband(y: np.ndarray, runs: np.ndarray) -> bool:
+    """Return whether most channels' spectra fall to 50 dB below their mean, in the longest of the complete `runs`."""
+    first, length = max(runs.tolist(), key=lambda run: run[1], default=(0, 0))
+    if length < 128:
+        return False
+    power = signal.welch(y[first : first + min(length, _BLOCK_ROWS)], nperseg=64, axis=0)[1][1:-1]
+    return bool(np.mean(power.min(axis=0) < 1e-5 * power.mean(axis=0)) > 0.5)
+
+
 def _dependent(columns: list[np.ndarray], centred: bool) -> list[int]:
     """Return columns that are linearly dependent on the rows where all are observed, or none."""
     width = sum(part.shape[1] for part in columns)
@@ -153,13 +163,18 @@ def check_inputs(u: np.ndarray, names: list[str]) -> None:
         )
 
 
-def check_independent(y: np.ndarray, names: list[str], u: np.ndarray, input_names: list[str]) -> None:
-    """Refuse channels that repeat one another or the regressors: their likelihood has no maximum."""
+def check_distinct(y: np.ndarray, names: list[str]) -> None:
+    """Refuse a channel that is a copy of another."""
     seen: dict[bytes, int] = {}
     for j in range(y.shape[1]):
         twin = seen.setdefault(y[:1000, j].tobytes(), j)
         if twin != j and np.array_equal(y[:, j], y[:, twin], equal_nan=True):
             raise ValueError(f"columns {names[twin]!r} and {names[j]!r} of endog are duplicates; drop one")
+
+
+def check_independent(y: np.ndarray, names: list[str], u: np.ndarray, input_names: list[str]) -> None:
+    """Refuse channels that repeat one another or the regressors: their likelihood has no maximum."""
+    check_distinct(y, names)
     involved = _dependent([y, u], centred=True)
     if involved and involved[0] < len(names):
         raise ValueError(

@@ -12,7 +12,7 @@ import pandas as pd
 from statespace_em.analysis import arma
 from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.data.arguments import check_count
-from statespace_em.data.checks import check_size
+from statespace_em.data.checks import check_distinct, check_size, has_stopband
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import System
 from statespace_em.estimation.ascent import Optimizer
@@ -22,7 +22,7 @@ from statespace_em.estimation.search import Maximum, Plan, Search
 from statespace_em.framework.comparison import check_comparable, compare_fits
 from statespace_em.framework.linear_model import LinearModel, check_model_memory
 from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern, regression_pattern, side_by_side
-from statespace_em.framework.record import Note
+from statespace_em.framework.record import Note, announce
 from statespace_em.framework.storage import saveable
 from statespace_em.models.iclss.blocks import Source, block_slices, canonical, purified, spread, write_source
 from statespace_em.models.iclss.forms import Forms
@@ -31,6 +31,11 @@ from statespace_em.models.iclss.results import ICLSSResults
 from statespace_em.models.iclss.search import SourceSearch
 from statespace_em.models.iclss.starts import MixtureStart, data_driven_starts, default_count, lags_needed, paper_poles
 from statespace_em.models.iclss.subspace import ProjectedProblem, ProjectedStructure, Subspace, find_subspace
+
+_STOPBAND = (
+    "The channels have a band with almost no power, as after a low-pass filter. White sensor noise cannot describe "
+    "that, so the fit may take many minutes and be shaped by the filter. Fit the data before the low-pass."
+)
 
 
 def _check_orders(orders: Any) -> tuple[int, ...]:
@@ -214,6 +219,7 @@ class ICLSS(LinearModel[ICLSSResults]):
 
     def _check_data(self, n_free: int) -> None:
         super()._check_data(n_free)
+        check_distinct(self.endog, self._observations.labels.names)
         check_size(self.endog, n_free, 2 * max(self.orders) + 2)
         if self._dataset.lengths.max() <= max(self.orders):
             raise ValueError(f"too few rows: no panel is longer than the highest order, {max(self.orders)}")
@@ -238,6 +244,8 @@ class ICLSS(LinearModel[ICLSSResults]):
         return Forms(own, other, own, self._blocks) if self.generalized else Forms(own, own, other, self._blocks)
 
     def _maximize(self, search: Search[LinearProblem], plan: Plan) -> Maximum:
+        if self.k_params > LARGE and has_stopband(self.endog, self._dataset.runs):
+            announce([Note(_STOPBAND, "ValueWarning")], 3)
         forms = self._forms(self._fixed)
         optimizer = forms.reporting(search.optimizer)
         return SourceSearch(forms.own, search.em_iter, optimizer, search.n_jobs, search.check, forms=forms).run(plan)
