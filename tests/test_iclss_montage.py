@@ -211,3 +211,16 @@ def test_frequency_and_damping(fitted):
 def test_a_pole_that_a_zero_cancels_does_not_lead(zero, cycles):
     ar = -np.convolve(resonance(0.9, 0.1), [1, -0.99])[1:]
     assert_allclose(abs(np.angle(leading_pole(ar, np.array([-zero, 0])))), 2 * np.pi * cycles, atol=1e-9)
+
+
+@pytest.mark.parametrize("is_referenced", [False, True])
+def test_many_channels_with_gaps_have_statsmodels_likelihood(is_referenced):
+    """Independent noise is collapsed, but noise that a reference has mixed must not be."""
+    rng = np.random.default_rng(0)
+    y = se.simulate.noisy_var([np.diag([0.9, -0.5])], 400, 0.0, rng=rng).to_numpy() @ rng.standard_normal((2, 16))
+    y += rng.standard_normal(y.shape)
+    y -= is_referenced * y.mean(axis=1, keepdims=True)
+    y[rng.integers(400, size=30), rng.integers(16, size=30)] = np.nan
+    results = se.ICLSS(y, (1, 1)).fit(n_starts=1)
+    assert results.mle_retvals["converged"] and (results.engine_path == "collapsed") != is_referenced
+    assert results.llf == pytest.approx(results.smoother_results.llf, rel=1e-9)

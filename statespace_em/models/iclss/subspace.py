@@ -117,6 +117,11 @@ class ProjectedStructure(Structure):
             return np.eye(self.layout.k_endog), np.eye(self.layout.k_endog)
         return subspace.lift, subspace.projector if self.is_projected else subspace.lift
 
+    @cached_property
+    def has_independent_noise(self) -> bool:
+        """Whether the observation covariance is diagonal, which in a subspace it is not."""
+        return self.subspace is None and super().has_independent_noise
+
     @property
     def kept(self) -> np.ndarray | slice:
         """The channels whose loadings are their own."""
