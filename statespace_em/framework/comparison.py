@@ -62,7 +62,7 @@ def compare_fits(
         warnings.warn(message, sm_exceptions.ConvergenceWarning, stacklevel=3)
     _rule_out_saturated(table, models[0]._problem().n_cells)
     if len(table) > 1 and (last := [name for name in _CRITERIA[:3] if table[name].argmin() == len(table) - 1]):
-        message = f"The best {labels.name} by {listing(last)} is the last one tried; a higher one may be better."
+        message = f"The best {labels.names[-1]} by {listing(last)} is the last one tried; a higher one may be better."
         warnings.warn(message, sm_exceptions.EstimationWarning, stacklevel=3)
     return table
 
