@@ -195,9 +195,10 @@ SSEM_INLINE void combine(Mat out, Mat base, double alpha, Mat a) {
         for (ptrdiff_t j = 0; j < out.cols; j += 4) STORE(out, base, i, j, alpha * VEC(a.p + i * a.rs + j));
 }
 
-/* Ask for a small matrix ahead of its use. Processors foresee a backward sweep over several arrays poorly. */
+/* Ask for a small matrix ahead of its use. Processors foresee a sweep over several arrays poorly. */
 SSEM_INLINE void prefetch(Mat a) {
     for (ptrdiff_t at = 0; at < a.rows * a.rs && at < 64; at += 8) __builtin_prefetch(a.p + at);
+    __asm__ volatile(""); /* or GCC drops the call as one without effect */
 }
 
 /* y += alpha x over n doubles, rounded up to whole vectors. */

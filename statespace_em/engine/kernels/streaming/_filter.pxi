@@ -1,6 +1,9 @@
 # The streaming Kalman filter. The series of a batch are the rows of its mean matrices and share one
 # covariance recursion, which pauses while it repeats itself to rounding and resumes at the next gap.
 
+# Rows by which a sweep asks for the stored arrays ahead of their use.
+cdef Py_ssize_t AHEAD = 12
+
 
 @cython.final
 cdef class Filter:
@@ -70,12 +73,12 @@ cdef class Filter:
     cdef inline Mat whitener(self, Py_ssize_t i) noexcept nogil:
         return rows(self.whitener_store, self.slot[i] * self.system.n, self.system.n)
 
-    cdef inline void prefetch(self, Py_ssize_t i) noexcept nogil:
+    cdef inline void prefetch(self, Py_ssize_t i, Py_ssize_t slot) noexcept nogil:
         prefetch(self.states(i))
         prefetch(self.whitened(i))
-        prefetch(self.filtered(i))
-        prefetch(self.gain(i))
-        prefetch(self.whitener(i))
+        prefetch(rows(self.filtered_store, slot * self.system.m, self.system.m))
+        prefetch(rows(self.gain_store, slot * self.system.n, self.system.n))
+        prefetch(rows(self.whitener_store, slot * self.system.n, self.system.n))
 
     cdef inline Py_ssize_t place(self, Py_ssize_t series, Py_ssize_t t) noexcept nogil:
         """The row of the stacked data that holds time t of a real series."""
@@ -166,6 +169,8 @@ cdef class Filter:
                 if status != OK:
                     return status
                 steady = self.allow_steady and t > 0 and not self.data.is_varying and self.has_settled(i)
+            if i + AHEAD < stop - start and self.system.m <= 8:
+                self.prefetch(i + AHEAD, self.slot[i] + AHEAD)
             self.advance_means(t, i, log_norm, record)
             poll(&self.done, self.row_work)
             if self.cancelled:
@@ -193,6 +198,10 @@ cdef class Filter:
 
     cdef inline bint has_settled(self, Py_ssize_t i) noexcept nogil:
         cdef Py_ssize_t j
+        # The first variance alone rules out most rows between scattered gaps.
+        cdef double change = row(self.filtered(i), 0)[0] - row(self.filtered(i - 1), 0)[0]
+        if fabs(change) > self.system.steady * (row(self.step.predicted, 0)[0] + row(self.system.floor, 0)[0]):
+            return False
         for j in range(self.system.m):
             row(self.variance, 0)[j] = row(self.step.predicted, j)[j] + row(self.system.floor, 0)[j]
         return is_close(self.filtered(i), self.filtered(i - 1), self.variance.p, self.system.steady)

@@ -4,8 +4,6 @@ from statespace_em.engine._diffuse import diffuse_posterior
 
 # Rows of smoothed means gathered before one matrix product adds them to the sums.
 cdef Py_ssize_t GATHER = 128
-# Rows by which the backward sweep asks for the filter's output ahead of its use.
-cdef Py_ssize_t AHEAD = 6
 
 
 @cython.final
@@ -138,8 +136,8 @@ cdef class Stream:
         while top > 0 and not self.filter.cancelled:
             bottom = max(top - per_block, 0)
             for i in range(top, bottom, -1):
-                if i > AHEAD:
-                    self.filter.prefetch(i - AHEAD)
+                if i > AHEAD and self.system.m <= 8:
+                    self.filter.prefetch(i - AHEAD, slot[i - AHEAD])
                 if self.data.is_varying:
                     self.filter.load_matrices(start + i - 1)
                 self.retreat_means(start + i - 1, i, i - 1 - bottom, level)
@@ -192,8 +190,12 @@ cdef class Stream:
         cdef Mat r = rows(self.gathered_r, 0, count), e = rows(self.gathered_e, 0, count)
         cdef Mat before = rows(self.gathered_z, 0, count)
         cdef Mat now = rows(self.filter.means, (bottom + 1) * self.filter.n_series, count)
-        mul_add(sums.rr, 1, tr(r), r)
-        mul_add(sums.rz, 1, tr(r), before)
+        # Below the active rows only the inputs' coefficients have a gradient.
+        cdef Py_ssize_t m = self.system.m, k = self.system.k, active = self.system.active_rows
+        mul_add(rows(sums.rr, 0, active), 1, rows(tr(r), 0, active), r)
+        mul_add(rows(sums.rz, 0, active), 1, rows(tr(r), 0, active), before)
+        mul_add(block(sums.rz, active, m - active, padded(m), k), 1, rows(tr(r), active, m - active),
+                columns(before, padded(m), k))
         mul_add(sums.ee, 1, tr(e), e)
         mul_add(sums.ez, 1, tr(e), now)
         if level == MOMENTS:
