@@ -1,6 +1,5 @@
 """Wide data, left where they are and read a block of channels at a time as standardised float64."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -119,6 +118,8 @@ class WideData:
 
     Attributes
     ----------
+    spans : list of slice
+        The ranges of channels that are read together.
     u : ndarray
         The trend's columns.
     starts : ndarray
@@ -136,9 +137,9 @@ class WideData:
         self.starts = np.cumsum([0, *map(len, panels)])
         (self.n_rows, k), self.n_channels = self.u.shape, len(channels.used)
         # Whole bytes of the packed gaps belong to one block.
-        self._spans = [
+        self.spans = [
             slice(8 * span.start, min(8 * span.stop, self.n_channels))
-            for span in spans(-(-self.n_channels // 8), 8 * self.n_rows, 2)
+            for span in spans(-(-self.n_channels // 8), 4 * self.n_rows, 2)
         ]
         self._baseline = np.ascontiguousarray(channels.baseline[channels.used].T)
         self.counts, self.squares = np.full(self.n_channels, self.n_rows), np.empty(self.n_channels)
@@ -146,7 +147,7 @@ class WideData:
         self.input_moments[:] = self.u.T @ self.u
         self._gaps: np.ndarray | None = None
         self.seen_rows = np.zeros(self.n_rows, dtype=bool)
-        for span in self._spans:
+        for span in self.spans:
             self._summarise(span, labels)
         self.gappy = self.counts < self.seen_rows.sum()
 
@@ -192,17 +193,21 @@ class WideData:
 
     @cached_property
     def _only(self) -> np.ndarray:
-        block = self.read(self._spans[0])
+        block = self.read(self.spans[0])
         block.flags.writeable = False
         return block
 
-    def __iter__(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield each range of channels with its rows, which must not be changed."""
-        for span in self._spans:
-            yield span, self._only if len(self._spans) == 1 else self.read(span)
+    def block(self, span: slice) -> np.ndarray:
+        """Return one of `spans`, which must not be changed."""
+        return self._only if len(self.spans) == 1 else self.read(span)
+
+    @property
+    def cells(self) -> int:
+        """Rows times channels."""
+        return self.n_rows * self.n_channels
 
     def missing(self, span: slice) -> np.ndarray:
-        """Return the gaps, rows by channels, of a range that iteration gave."""
+        """Return the gaps, rows by channels, of one of `spans`."""
         if self._gaps is None:
             return np.zeros((self.n_rows, span.stop - span.start), dtype=bool)
         packed = self._gaps[:, span.start // 8 : -(-span.stop // 8)]

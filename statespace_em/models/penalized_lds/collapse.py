@@ -11,18 +11,26 @@ from statespace_em.engine.collapse import LOG_2PI, Collapsed
 from statespace_em.estimation.first_state import informed_root, usual_states
 from statespace_em.models.penalized_lds.channels import WideData, spans
 from statespace_em.models.penalized_lds.parameters import WideParams
+from statespace_em.models.penalized_lds.products import Products
+from statespace_em.models.penalized_lds.threads import each_block
 
-# Beyond this, filtering in chunks costs about as much as the products with the data.
-_MANY_STATES = 128
+# Beyond this, filtering in chunks is a large part of an iteration.
+_MANY_STATES = 64
+# The typical error of a sum over a block of channels, in roundings of its result.
+_ACCUMULATED = 4.0
 
 
 class WideMoments(NamedTuple):
-    """The log-likelihood, the engine's sums, and the smoothed states; with gaps also their covariances."""
+    """The log-likelihood, the engine's sums, and the smoothed states; with gaps also their covariances.
+
+    `rounding` is the typical error of `llf` if the products were in float32, and otherwise zero.
+    """
 
     llf: float
     sums: Evaluation
     state: np.ndarray
     state_cov: np.ndarray | None
+    rounding: float
 
 
 class SmoothedStates(NamedTuple):
@@ -35,17 +43,25 @@ class SmoothedStates(NamedTuple):
     final_cov: np.ndarray
 
 
+def filter_storage(n_rows: int, k_states: int, has_gaps: bool) -> float:
+    """Return the bytes that are set aside to filter all rows in one pass, or zero to filter in chunks.
+
+    Without gaps the gains usually settle within a few rows, and the storage for the rest is not touched.
+    """
+    whole = 24.0 * n_rows * (k_states + 4) ** 2
+    return whole if not has_gaps and k_states > _MANY_STATES and whole <= memory_limit() / 2 else 0.0
+
+
 class Collapser:
     """Smooths wide data. It owns one engine, whose data it overwrites at every call."""
 
-    def __init__(self, wide: WideData, k_states: int) -> None:
+    def __init__(self, wide: WideData, k_states: int, dtype: type = np.float64) -> None:
+        self.products, self._is_rough, self._rounding = Products(wide, dtype), dtype is np.float32, 0.0
         self.wide, n, m = wide, wide.n_rows, k_states
         first_rows = np.zeros((n, 1))
         first_rows[wide.starts[:-1]] = 1.0
-        # Without gaps the gains settle within a few rows, so storage that is set aside for the rest is not touched.
-        room = memory_limit() / 2 if wide.is_complete and m > _MANY_STATES else 0
         rows = Dataset(np.empty((n, 0)), first_rows, wide.starts)
-        options = {"whole_bytes": room, "steady": 4e-15 * m}
+        options = {"whole_bytes": filter_storage(n, m, not wide.is_complete), "steady": 4e-15 * m}
         self._small = Collapsed(rows, m, np.arange(m), wide.seen_rows, wide.row_patterns[1], "known", **options)
         self._data, self._engine, self._system = self._small.data, self._small.engine, self._small.system
         self._system.state_cov[:], self.layout = np.eye(m), self._engine.layout
@@ -55,7 +71,7 @@ class Collapser:
     def _load(self, params: WideParams) -> tuple[np.ndarray, float]:
         """Collapse the data. Return the engine's matrices, and what to add to its log-likelihood."""
         wide, system, (n, m), noise = self.wide, self._system, self._data.y.shape, params.noise
-        if not max(params.flat.max(), -params.flat.min()) < 1e100:
+        if not max(params.flat.max(), -params.flat.min()) < (1e8 if self._is_rough else 1e100):
             raise Infeasible("the parameters are not finite")
         weight = 1 / np.sqrt(noise)
 
@@ -64,12 +80,23 @@ class Collapser:
             rows *= weight[chosen, None]
             return rows
 
-        # The trend's coefficients ride along as further columns, to take the trend out of h afterwards.
-        scores, total = np.zeros((n, m)), np.zeros((m + wide.u.shape[1],) * 2)
-        for span, block in wide:
+        def multiply(span: slice) -> tuple[np.ndarray, ...]:
             rows = whitened(span)
-            total += rows.T @ rows
-            scores += block @ (rows[:, :m] * weight[span, None])
+            return rows.T @ rows, *self.products.over_channels(span, rows[:, :m], weight[span])
+
+        # The trend's coefficients ride along as further columns, to take the trend out of h afterwards.
+        k, errors = wide.u.shape[1], np.zeros(m)
+        scores, total, baseline = np.zeros((n, m)), np.zeros((m + k, m + k)), np.zeros((k, m))
+        for span, (gram, product, rest) in zip(wide.spans, each_block(multiply, wide.spans), strict=True):
+            total += gram
+            scores += product
+            baseline += rest
+            if self._is_rough:
+                # The errors of h's sums are independent from row to row. Those of the rounded weights are the same in
+                # all rows, and independent from channel to channel.
+                errors += _ACCUMULATED**2 / n * np.einsum("ta,ta->a", product, product)
+                errors += (wide.squares[span] / noise[span]).max() * gram.diagonal()[:m]
+        scores -= wide.u @ baseline
         firsts, patterns = wide.row_patterns
         parts = np.tile(total, (len(firsts), 1, 1))
         for part, first in zip(parts, firsts, strict=True) if wide.gappy.any() else ():
@@ -81,12 +108,15 @@ class Collapser:
                 rows = whitened(chosen[span])
                 part += (-1 if few else 1) * rows.T @ rows
         scores -= np.einsum("tk,tkm->tm", wide.u, parts[:, m:, :m][patterns])
-        series = self._small.load(parts[:, :m, :m], scores)[0]
+        series, states = self._small.load(parts[:, :m, :m], scores)
         system.transition[:], system.state_input[:, 0] = params.transition, params.first_mean
         system.initial_cov[:] = params.initial_cov
         pull = np.einsum("jab,jb->ja", wide.input_moments, params.trend) - 2 * wide.cross
         squares = wide.squares + np.einsum("ja,ja->j", pull, params.trend)
         deviance = (squares / noise).sum() - np.vdot(series, series) + wide.counts @ np.log(noise)
+        if self._is_rough:
+            # An error in h moves llf by its product with the states.
+            self._rounding = float(2.0**-24 * np.sqrt(errors @ np.einsum("ta,ta->a", states, states)))
         return system.pack(), float(self._constant - 0.5 * deviance)
 
     def loglike(self, params: WideParams) -> float:
@@ -99,7 +129,7 @@ class Collapser:
         (flat, rest), (n, m) = self._load(params), self._data.y.shape
         out = {"state": np.empty((n, m))} | ({} if self.wide.is_complete else {"state_cov": np.empty((n, m, m))})
         sums = self._engine.evaluate(flat, MOMENTS, check=False, out=out)
-        return WideMoments(sums.llf + rest, sums, out["state"], out.get("state_cov"))
+        return WideMoments(sums.llf + rest, sums, out["state"], out.get("state_cov"), self._rounding)
 
     def first_mean(self, params: WideParams, states: np.ndarray) -> np.ndarray:
         """Return the most likely mean of the first state where the data tell it, and elsewhere the mean of `states`."""

@@ -23,6 +23,7 @@ from statespace_em.models.penalized_lds.collapse import Collapser
 from statespace_em.models.penalized_lds.parameters import Shape, WideParams
 from statespace_em.models.penalized_lds.results import PenalizedLDSResults
 from statespace_em.models.penalized_lds.runs import Settings
+from statespace_em.models.penalized_lds.threads import count_threads, using_threads
 from statespace_em.plotting.canvas import Figure
 from statespace_em.plotting.states import plot_scree
 
@@ -132,15 +133,15 @@ class PenalizedLDS:
     def _shape(self) -> Shape:
         return Shape(self.k_states, self._wide.n_channels, len(TRENDS[self.trend]))
 
-    def _check_workspace(self, vectors: int = 4) -> None:
+    def _check_workspace(self, vectors: int = 5, threads: int = 1) -> None:
         wide = self._wide
-        runs.check_workspace(wide.n_rows, wide.n_channels, self.k_states, not wide.is_complete, vectors)
+        runs.check_workspace(wide.n_rows, wide.n_channels, self.k_states, not wide.is_complete, vectors, threads)
 
     @cached_property
     def scree(self) -> pd.DataFrame:
         """Each principal component's ``eigenvalue``, and the ``profile_llf`` of stopping there (NaN for the last)."""
         wide = self._estimable()._wide
-        with runs.blas_threads(wide, min(wide.n_rows, wide.n_channels)):
+        with using_threads(wide.cells):
             values = starts.scree(wide)
         table = {"eigenvalue": values, "profile_llf": np.r_[starts.profile_likelihood(values), np.nan]}
         return pd.DataFrame(table, pd.RangeIndex(1, len(values) + 1, name="component"))
@@ -167,7 +168,7 @@ class PenalizedLDS:
         if isinstance(given, WideParams):
             return given
         if given is None:
-            with runs.blas_threads(wide, min(wide.n_rows, wide.n_channels)):
+            with using_threads(wide.cells):
                 return starts.svd_start(wide, m)
         if isinstance(given, PenalizedLDSResults):
             start = self._adopted(given.model, given._flat)
@@ -199,7 +200,7 @@ class PenalizedLDS:
     def loglike(self, params: ArrayLike) -> float:
         """Return the log-likelihood, without the penalties, of the channels that were not set aside."""
         own = self._read_params(params, "params")
-        with runs.blas_threads(self._wide, self.k_states):
+        with using_threads(self._wide.cells):
             return Collapser(self._wide, self.k_states).loglike(own)
 
     def smooth(self, params: ArrayLike) -> PenalizedLDSResults:
@@ -245,7 +246,8 @@ class PenalizedLDS:
             Number of starts, one by default. Further ones rotate the states of the first at random, which
             matters under a transition penalty alone.
         n_jobs : int, optional
-            Workers for the starts, through joblib.
+            Threads that share the channels, which do not change the result; by default as many as BLAS has.
+            Several starts go to as many joblib workers instead.
         rng : int or numpy.random.Generator, optional
             Seed of the rotations; 0 by default.
 
@@ -263,7 +265,9 @@ class PenalizedLDS:
         settings = runs.fit_settings(model._shape, maxiter, tol)
         count = 1 if n_starts is None else check_count("n_starts", n_starts, 1)
         count = count if self.transition_penalty else 1
-        return model._conclude(model._run(start_params, settings, disp, count, n_jobs, rng), settings, return_params)
+        with using_threads(model._wide.cells, n_jobs):
+            found = model._run(start_params, settings, disp, count, n_jobs, rng)
+            return model._conclude(found, settings, return_params)
 
     def fit_em(
         self,
@@ -274,12 +278,13 @@ class PenalizedLDS:
         acceleration: str | None = None,
         return_params: bool = False,
         disp: bool | None = None,
+        n_jobs: int | None = None,
     ) -> PenalizedLDSResults:
         """Maximise the penalised likelihood by plain EM, with two products with the data in each iteration.
 
         Parameters
         ----------
-        start_params, maxiter, tol, return_params, disp
+        start_params, maxiter, tol, return_params, disp, n_jobs
             As in `fit`.
         criterion : {"loglike", "params"}
             The gain in the objective for each observed cell, or the largest change in a parameter of the
@@ -294,13 +299,15 @@ class PenalizedLDS:
         """
         model = self._estimable()
         settings = Settings(maxiter, tol, criterion, acceleration, runs.quick_steps(model._wide, self.k_states))
-        return model._conclude(model._run(start_params, settings, disp), settings, return_params)
+        with using_threads(model._wide.cells, n_jobs):
+            return model._conclude(model._run(start_params, settings, disp), settings, return_params)
 
     def _check_run(self, settings: Settings, n_tasks: int, n_jobs: int | None) -> None:
         """Refuse bad settings, and too much memory, before the start is paid for."""
         check_stopping(settings.maxiter, settings.tol)
         at_once = min(count_workers(n_jobs), n_tasks)
-        self._check_workspace(at_once * (12 if settings.acceleration else 4) + 2 * (n_tasks - 1))
+        vectors = at_once * (12 if settings.acceleration else 5) + 2 * (n_tasks - 1)
+        self._check_workspace(vectors, max(at_once, count_threads(self._wide.cells, n_jobs)))
 
     def _run(
         self,
@@ -310,7 +317,7 @@ class PenalizedLDS:
         count: int = 1,
         n_jobs: int | None = 1,
         rng: Seed = None,
-    ) -> list[EMRun]:
+    ) -> list[tuple[EMRun, int]]:
         """Run EM from `start`, and from `count` - 1 rotations of it."""
         self._check_run(settings, count, n_jobs)
         first, generator = self._start(start), as_generator(rng)
@@ -322,17 +329,17 @@ class PenalizedLDS:
             return run_all(runs.run, tasks, n_jobs, "Starts") if count > 1 else [runs.run(*tasks[0])]
 
     def _conclude(
-        self, outcomes: list[EMRun], settings: Settings, return_params: bool, *notes: Note
+        self, outcomes: list[tuple[EMRun, int]], settings: Settings, return_params: bool, *notes: Note
     ) -> PenalizedLDSResults:
-        reached = [run.objective for run in outcomes]
-        best, advice = outcomes[int(np.argmax(reached))], ""
+        reached = [run.objective for run, _ in outcomes]
+        (best, n_rough), advice = outcomes[int(np.argmax(reached))], ""
         params = self._shape.view(best.params)
         parameters.put_in_order(params, self._wide.channels.spread, free_rotation=not self.transition_penalty)
         if not best.converged and np.abs(np.linalg.eigvals(params.transition) - 1).min() < _NEAR_UNIT_ROOT:
             remedy = "Difference the data" + ("" if self.trend == "ct" else ' or use trend="ct"')
             advice = f" A state is close to a unit root, as when the data drift. {remedy}."
         options = {"optimizer": "em"} | {name: getattr(settings, name) for name in Settings._fields[:4]}
-        record = FitRecord.of(best, True, options, advice, start_objectives=reached)
+        record = FitRecord.of(best, True, options, advice, start_objectives=reached, float32_iterations=n_rough)
         results = PenalizedLDSResults(self, params.flat, replace(record, notes=[*notes, *record.notes]))
         announce(results._notes(), 3)
         return results.params if return_params else results
@@ -362,7 +369,8 @@ class PenalizedLDS:
         maxiter, tol
             As in `fit`, for each fit on a path. The fit to all rows is at least as exact as `fit` by default.
         n_jobs : int, optional
-            Workers through joblib, of which each design penalty can use one.
+            Workers through joblib, of which each design penalty can use one. The start, the last fit and the
+            path of a single design penalty use as many threads, as in `fit`.
         disp : bool, optional
             Whether to show progress. By default a terminal or notebook shows it after three seconds.
 
@@ -382,22 +390,24 @@ class PenalizedLDS:
         held = np.concatenate([np.arange(len(panel)) >= rows for panel, rows in zip(panels, kept, strict=True)])
         if not whole.seen_rows[held].any():
             raise ValueError("the held-out rows have no observations; raise holdout")
-        start = training._start(None)
+        with using_threads(whole.cells, n_jobs):
+            start = training._start(None)
         defaults = penalties.default_grids(training._wide, start)
         l1_grid, l2_grid = defaults[0] if l1_grid is None else l1_grid, defaults[1] if l2_grid is None else l2_grid
         shared = training._wide, whole, held, training._shape, start.flat, l1_grid
         tasks = [(*shared, l2, settings) for l2 in l2_grid]
-        with showing(disp):
-            paths = run_all(penalties.follow_path, tasks, n_jobs, "Paths")
+        with showing(disp), using_threads(whole.cells, n_jobs):
+            paths = run_all(penalties.follow_path, tasks, n_jobs if len(tasks) > 1 else 1, "Paths")
         index = pd.MultiIndex.from_product([l2_grid, l1_grid], names=["design_penalty", "transition_penalty"])
         table = pd.DataFrame([row for rows, _ in paths for row in rows], index)
         path, step = divmod(int(table["mse"].argmin()), len(l1_grid))
         chosen = {"transition_penalty": float(l1_grid[step]), "design_penalty": float(l2_grid[path])}
         model = self._create(panels, self._labels, None, self._options | chosen, len(panels) > 1)
         settings = settings._replace(tol=min(tol, _TOL))
-        found = model._run(model._adopted(training, paths[path][1]), settings, disp)
         failed = int((~table["converged"]).sum())
         text = f"{failed} of the {len(table)} fits that chose the penalties did not converge; see the table."
         notes = [Note(text, "ConvergenceWarning" if tol else None)] if failed else []
-        results = model._conclude(found, settings, False, *notes)
+        with using_threads(whole.cells, n_jobs):
+            found = model._run(model._adopted(training, paths[path][1]), settings, disp)
+            results = model._conclude(found, settings, False, *notes)
         return penalties.PenaltySelection(table=table, results=results, **chosen)

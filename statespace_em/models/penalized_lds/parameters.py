@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from statespace_em.models.penalized_lds.channels import Channels, spans
+from statespace_em.models.penalized_lds.threads import add_blocks
 
 # Least noise variance, as a share of the channel's variance. Without it a duplicated channel has no maximum.
 NOISE_FLOOR = 1e-8
@@ -68,17 +69,19 @@ def symmetric_root(cov: np.ndarray) -> np.ndarray:
 
 
 def design_gram(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return C'C for the rows of `design` times `weights`."""
-    gram = np.zeros((design.shape[1],) * 2)
-    for span in spans(*design.shape):
-        rows = design[span] * weights[span, None]
-        gram += rows.T @ rows
-    return gram
+    """Return C'C for the rows of `design` times `weights`, multiplied in the type of `design`."""
+    unit = weights.max()
+
+    def gram(span: slice) -> np.ndarray:
+        rows = design[span] * (weights[span, None] / unit).astype(design.dtype)
+        return rows.T @ rows
+
+    return unit**2 * add_blocks(gram, spans(*design.shape), np.zeros((design.shape[1],) * 2))
 
 
 def penalty(params: WideParams, spread: np.ndarray, l1: float, l2: float) -> float:
     """Return the sum of the two penalties."""
-    squares = np.einsum("ja,ja->j", params.design, params.design) @ spread**2 if l2 else 0.0
+    squares = np.vecdot(params.design, params.design) @ spread**2 if l2 else 0.0
     return float(l1 * np.abs(params.transition).sum() + l2 * squares)
 
 

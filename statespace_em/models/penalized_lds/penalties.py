@@ -95,8 +95,8 @@ def held_out_error(wide: WideData, params: WideParams, held: np.ndarray) -> floa
     """Return the mean squared one-step forecast error of the observed cells in the rows `held`."""
     predicted = Collapser(wide, len(params.transition)).smooth(params).predicted[held]
     total, cells = 0.0, 0
-    for span, block in wide:
-        error = block[held] - predicted @ params.design[span].T - wide.u[held] @ params.trend[span].T
+    for span in wide.spans:
+        error = wide.block(span)[held] - predicted @ params.design[span].T - wide.u[held] @ params.trend[span].T
         seen = ~wide.missing(span)[held]
         total += (seen * error**2).sum(axis=0) @ wide.channels.spread[span] ** 2
         cells += int(seen.sum())
@@ -116,7 +116,7 @@ def follow_path(
     """Fit each transition penalty from the fit before. Return a row of the table for each, and the best fit."""
     rows, best, least = [], start, np.inf
     for l1 in l1_grid:
-        found = run(training, shape.k_states, l1, l2, start, settings)
+        found = run(training, shape.k_states, l1, l2, start, settings)[0]
         start, params = found.params, shape.view(found.params)
         error = held_out_error(whole, params, held)
         rows.append({"mse": error, "nonzero": np.count_nonzero(params.transition), "converged": found.converged})

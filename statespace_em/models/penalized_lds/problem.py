@@ -14,6 +14,7 @@ from statespace_em.models.penalized_lds.parameters import (
     penalty,
     symmetric_root,
 )
+from statespace_em.models.penalized_lds.threads import each_block
 from statespace_em.models.penalized_lds.transition import StateRegression
 
 
@@ -34,13 +35,15 @@ class PenalizedProblem:
         A gain for each observed cell that is too small to go on for.
     """
 
+    dtype: type = np.float64
+
     def __init__(self, wide: WideData, k_states: int, l1: float, l2: float, basis_steps: int, tol: float) -> None:
         self.wide, self.l1, self.l2, self._basis_steps = wide, l1, l2, basis_steps
         self.shape = Shape(k_states, wide.n_channels, wide.u.shape[1])
         # The loop's tolerances are per `nobs`, and this likelihood grows with the channels as with the rows.
         self.nobs = int(wide.counts.sum())
         self._enough = tol * self.nobs / basis_steps
-        self._collapser = Collapser(wide, k_states)
+        self._collapser = Collapser(wide, k_states, self.dtype)
         self._projector = np.linalg.pinv(wide.u * wide.seen_rows[:, None])
 
     def e_step(self, params: np.ndarray) -> WideMoments:
@@ -59,20 +62,26 @@ class PenalizedProblem:
         """Update in turn the design and trend, the noise, the states' origin, their basis and the transition."""
         old, new = self.shape.view(params), self.shape.zeros()
         m, wide = self.shape.k_states, self.wide
-        explained, axes = self._regress_channels(old, expectation, new)
+        # Until their basis is known, the coefficients wait in the design's own rows, in the type of the products.
+        coefs = new.design.view(self.dtype)[:, :m]
+        explained, axes = self._regress_channels(old, expectation, new._replace(design=coefs))
         origin = self._origin(old.transition, expectation.state)
         ridge = np.zeros((m, m))
         if self.l2:
-            ridge = self.l2 * axes @ design_gram(new.design, wide.channels.spread) @ axes.T
+            ridge = self.l2 * axes @ design_gram(coefs, wide.channels.spread) @ axes.T
         regression, initial_cov = self._state_regression(old, expectation, origin, ridge)
         basis, new.transition[:] = regression.solve(old.transition, self._basis_steps, self._enough)
         new.first_mean[:] = basis @ (expectation.state[wide.starts[:-1]].mean(axis=0) - wide.u[0] @ origin)
         if old.initial_root.any():
             new.initial_root[:] = symmetric_root(basis @ initial_cov @ basis.T)
-        new.trend[:] += new.design @ ((origin - explained) @ axes).T
-        back = np.linalg.solve(basis.T, axes).T
-        for span in spans(*new.design.shape):
-            new.design[span] = new.design[span] @ back
+        shift = ((origin - explained) @ axes).T.astype(self.dtype)
+        back = np.linalg.solve(basis.T, axes).T.astype(self.dtype)
+
+        def turn(span: slice) -> None:
+            new.trend[span] += coefs[span] @ shift
+            new.design[span] = coefs[span] @ back
+
+        list(each_block(turn, spans(*new.design.shape)))
         return new.flat
 
     def _regress_channels(self, old: WideParams, found: WideMoments, new: WideParams) -> tuple[np.ndarray, np.ndarray]:
@@ -98,16 +107,21 @@ class PenalizedProblem:
             joint = np.hstack([regressors, wide.u])
             row_moments = joint[:, :, None] * joint[:, None, :]
             row_moments[:, :m, :m] += axes.T @ found.state_cov @ axes
-        fitted = np.empty(wide.n_channels)
-        for span, block in wide:
-            cross = block.T @ regressors
+        factor, sizes = regressors.astype(self.dtype), sizes.astype(self.dtype)
+        ridge = np.minimum(ridge, np.finfo(self.dtype).max / 2).astype(self.dtype)
+
+        def regress(span: slice) -> np.ndarray:
+            cross = self._collapser.products.over_rows(span, factor)
             coef = np.divide(cross, sizes + ridge[span, None] if self.l2 else sizes, out=new.design[span])
             own = np.flatnonzero(wide.gappy[span])
             if row_moments is not None and len(own):
                 solved = _regress_gappy(row_moments, wide.missing(span)[:, own], cross[own], ridge[span][own])
                 coef[own], new.trend[span][own] = solved[:, :m], solved[:, m:]
             # By the normal equations, this is the fall in the expected squared residual.
-            fitted[span] = np.einsum("ja,ja->j", coef, cross + ridge[span, None] * coef if self.l2 else cross)
+            fall = np.vecdot(coef, cross)
+            return fall + ridge[span] * np.vecdot(coef, coef) if self.l2 else fall
+
+        fitted = np.concatenate(list(each_block(regress, wide.spans)))
         new.log_noise[:] = np.log(np.maximum((wide.squares - fitted) / wide.counts, NOISE_FLOOR))
         return explained, axes
 

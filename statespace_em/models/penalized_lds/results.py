@@ -31,8 +31,8 @@ from statespace_em.models.penalized_lds.parameters import (
     symmetric_root,
     to_public,
 )
-from statespace_em.models.penalized_lds.runs import blas_threads
 from statespace_em.models.penalized_lds.summary import summarize_wide
+from statespace_em.models.penalized_lds.threads import using_threads
 from statespace_em.plotting import states as figures
 from statespace_em.plotting.canvas import Figure
 
@@ -63,7 +63,8 @@ class PenalizedLDSResults:
     em_history : DataFrame
         ``llf``, ``penalty`` and ``objective`` at the start, row 0, and after each iteration.
     mle_retvals : dict
-        ``converged``, the ``reason`` for stopping, ``iterations``, and ``start_objectives``, reached from each start.
+        ``converged``, the ``reason`` for stopping, ``iterations``, how many of them were ``float32_iterations``, and
+        ``start_objectives``, reached from each start.
     mle_settings : dict
         The options of the fit.
     """
@@ -71,7 +72,7 @@ class PenalizedLDSResults:
     def __init__(self, model: "PenalizedLDS", flat: np.ndarray, record: FitRecord) -> None:
         self.model, self._flat, self._record, self.nobs = model, flat, record, model.nobs
         self.em_history, self.mle_retvals, self.mle_settings = record.history, dict(record.retvals), record.settings
-        with blas_threads(model._wide, model.k_states):
+        with using_threads(model._wide.cells):
             self._smoothed = Collapser(model._wide, model.k_states).smooth(self._params)
         self.llf = self._smoothed.llf
         weights = model.transition_penalty, model.design_penalty
@@ -248,7 +249,7 @@ class PenalizedLDSResults:
 
     def _signal_moments(self, channels: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         wide, loadings = self.model._wide, self.loadings.to_numpy()[channels]
-        with blas_threads(wide, self.model.k_states):
+        with using_threads(wide.cells):
             covs = Collapser(wide, self.model.k_states).state_covs(self._params)
         variance = np.einsum("ja,tab,jb->tj", loadings, covs, loadings, optimize=True)
         return wide.panels[0][:, channels], np.asarray(self.signal).reshape(self.nobs, -1)[:, channels], variance
@@ -318,7 +319,7 @@ class PenalizedLDSResults:
         is_kept = copy_initialization or self._labels.keys is not None
         if not (is_kept or (labels.keys is None and starts_alike(old._wide.panels[0], panels[0]))):
             states = self._smoothed.state[old._wide.seen_rows if old._wide.seen_rows.any() else slice(None)]
-            with blas_threads(model._wide, model.k_states):
+            with using_threads(model._wide.cells):
                 params.first_mean[:] = Collapser(model._wide, model.k_states).first_mean(params, states)
         if refit:
             start = type(self)(model, params.flat, self._record)

@@ -1,20 +1,22 @@
 """One run of EM on wide data, and the limits on what can be run."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from statespace_em.data.checks import check_memory
-from statespace_em.engine import Infeasible, serial_blas
+from statespace_em.engine import Infeasible
 from statespace_em.estimation.em import EMRun, run_em
 from statespace_em.models.penalized_lds.channels import BLOCK_CELLS, WideData
+from statespace_em.models.penalized_lds.collapse import filter_storage
 from statespace_em.models.penalized_lds.parameters import Shape
+from statespace_em.models.penalized_lds.precision import RoughProblem, joined
 from statespace_em.models.penalized_lds.problem import PenalizedProblem
-from statespace_em.models.penalized_lds.starts import EXACT_UP_TO
+from statespace_em.models.penalized_lds.products import suits_float32
+from statespace_em.models.penalized_lds.starts import EXACT_UP_TO, SCREE_LENGTH
+from statespace_em.models.penalized_lds.threads import using_threads
 
-# Multiplications in a product with the data below which BLAS threads cost more than they save.
-_THREAD_WORK = 1e8
 # SQUAREM holds about ten parameter vectors. `fit` goes without it when they are longer than this.
 _LONGEST_ACCELERATED = 1 << 21
 # Most steps on the basis of the states in one M-step of `fit`, which aims at few iterations.
@@ -41,18 +43,29 @@ def quick_steps(wide: WideData, k_states: int) -> int:
     return int(np.clip((wide.n_rows * wide.n_channels + 1e6) / (100 * k_states**2), 3, 20))
 
 
-def blas_threads(wide: WideData, k_states: int) -> AbstractContextManager[None]:
-    """Return a context in which BLAS has one thread, unless the data are large."""
-    return serial_blas() if wide.n_rows * wide.n_channels * k_states < _THREAD_WORK else nullcontext()
-
-
-def run(wide: WideData, k_states: int, l1: float, l2: float, start: np.ndarray, settings: Settings) -> EMRun:
-    """Run EM from `start`."""
+def run(
+    wide: WideData, k_states: int, l1: float, l2: float, start: np.ndarray, settings: Settings
+) -> tuple[EMRun, int]:
+    """Run EM from `start`. Return the run, which float64 always ends, and its number of iterations in float32."""
     maxiter, tol, criterion, acceleration, basis_steps = settings
-    with blas_threads(wide, k_states):
-        problem = PenalizedProblem(wide, k_states, l1, l2, basis_steps, tol if criterion == "loglike" else 0.0)
+
+    def climb(kind: type[PenalizedProblem], params: np.ndarray, most: int) -> EMRun:
+        problem = kind(wide, k_states, l1, l2, basis_steps, tol if criterion == "loglike" else 0.0)
+        return run_em(problem, params, most, tol, criterion, acceleration)
+
+    def mixed() -> tuple[EMRun, int] | None:
+        rough = climb(RoughProblem, start, maxiter)
+        if not rough.iterations:
+            return None
+        whole = joined(rough, climb(PenalizedProblem, rough.params, maxiter - rough.iterations), maxiter)
+        return None if whole is None else (whole, rough.iterations)
+
+    with using_threads(wide.cells):
+        with suppress(Infeasible):
+            if maxiter and suits_float32(wide) and (found := mixed()):
+                return found
         try:
-            return run_em(problem, start, maxiter, tol, criterion, acceleration)
+            return climb(PenalizedProblem, start, maxiter), 0
         except Infeasible as error:
             raise ValueError(f"the likelihood does not exist at the start: {error}") from None
 
@@ -79,12 +92,23 @@ def check_capacity(wide: WideData, k_states: int, what: str = "endog") -> None:
         )
 
 
-def check_workspace(n_rows: int, n_channels: int, k_states: int, has_gaps: bool, vectors: int = 4) -> None:
-    """Refuse a fit that would not fit in memory beside the data, holding so many parameter `vectors`."""
-    m = k_states
-    cells = vectors * Shape(m, n_channels, 2).size + 12 * n_channels + 4 * max(BLOCK_CELLS, 16 * n_rows)
-    cells += 3 * min(n_rows, n_channels, EXACT_UP_TO) ** 2 + 20 * n_rows * m + (300 + 4 * n_rows**0.5) * m * m
+def workspace(n_rows: int, n_channels: int, k_states: int, has_gaps: bool, vectors: int = 5, threads: int = 1) -> float:
+    """Return the most bytes that a fit needs beside the data, holding so many parameter `vectors`."""
+    m, side = k_states, min(n_rows, n_channels)
+    svd = side**2 if side <= EXACT_UP_TO else n_rows * (max(m, SCREE_LENGTH) + 20)
+    cells = vectors * Shape(m, n_channels, 2).size + 40 * n_channels + 3 * svd
+    cells += 20 * n_rows * m + (300 + 4 * n_rows**0.5) * m * m
+    cells += threads * (6 * max(BLOCK_CELLS, 16 * n_rows) + 2 * svd + 2 * n_rows * m)
     if has_gaps:
         cells += (vectors + 3) * n_rows * m * m + n_rows * n_channels / 32
-    what = f"PenalizedLDS with {n_channels:,} channels, {n_rows:,} rows and {m:,} states"
-    check_memory(8 * cells, what + " and gaps" * has_gaps, "Use fewer states, channels or rows.")
+    return 8 * cells + filter_storage(n_rows, m, has_gaps)
+
+
+def check_workspace(
+    n_rows: int, n_channels: int, k_states: int, has_gaps: bool, vectors: int = 5, threads: int = 1
+) -> None:
+    """Refuse a fit whose `workspace` would not fit in memory."""
+    needed = workspace(n_rows, n_channels, k_states, has_gaps, vectors, threads)
+    what = f"PenalizedLDS with {n_channels:,} channels, {n_rows:,} rows and {k_states:,} states"
+    advice = "Use fewer states, channels or rows" + (", or a lower n_jobs." if threads > 1 else ".")
+    check_memory(needed, what + " and gaps" * has_gaps, advice)

@@ -1,11 +1,14 @@
 """Principal components of wide data, and the start that they give."""
 
+from functools import partial
+
 import numpy as np
 from scipy import linalg
 
 from statespace_em.estimation.regression import solve_normal
 from statespace_em.models.penalized_lds.channels import WideData, spans
 from statespace_em.models.penalized_lds.parameters import NOISE_FLOOR, Shape, WideParams, rotate
+from statespace_em.models.penalized_lds.threads import add_blocks, each_block
 
 # Up to this many rows or channels, whichever are fewer, the decomposition is exact.
 EXACT_UP_TO = 3000
@@ -28,27 +31,27 @@ def _components(wide: WideData, count: int, weights: np.ndarray | None, vectors:
     def weighted(block: np.ndarray, span: slice) -> np.ndarray:
         return block if weights is None else block * weights[span]
 
+    def outer(span: slice, basis: np.ndarray | None = None) -> np.ndarray:
+        block = weighted(wide.block(span), span)
+        return block @ (block.T if basis is None else block.T @ basis)
+
+    def inner(rows: slice) -> np.ndarray:
+        block = weighted(wide.read(every, rows), every)
+        return block.T @ block
+
     if min(n, p) > EXACT_UP_TO:
         # Subspace iteration (Halko, Martinsson and Tropp 2011). Its draw lies in time, so the order of the
         # channels does not matter.
         image = np.random.default_rng(0).standard_normal((n, min(count + 20, n, p)))
         for _ in range(6):
-            basis, image = np.linalg.qr(image)[0], np.zeros_like(image)
-            for span, block in wide:
-                block = weighted(block, span)
-                image += block @ (block.T @ basis)
+            basis = np.linalg.qr(image)[0]
+            image = add_blocks(partial(outer, basis=basis), wide.spans, np.zeros_like(image))
         values, axes = _leading(basis.T @ image, count, vectors)
         return values, basis @ axes
     gram, every = np.zeros((min(n, p),) * 2), slice(0, p)
     if n <= p:
-        for span, block in wide:
-            block = weighted(block, span)
-            gram += block @ block.T
-        return _leading(gram, count, vectors)
-    for rows in spans(n, p):
-        block = weighted(wide.read(every, rows), every)
-        gram += block.T @ block
-    values, axes = _leading(gram, count, vectors)
+        return _leading(add_blocks(outer, wide.spans, gram), count, vectors)
+    values, axes = _leading(add_blocks(inner, spans(n, p), gram), count, vectors)
     return values, np.vstack([weighted(wide.read(every, rows), every) @ axes for rows in spans(n, p)])
 
 
@@ -81,8 +84,8 @@ def profile_likelihood(values: np.ndarray) -> np.ndarray:
 def _regress(wide: WideData, courses: np.ndarray, design: np.ndarray) -> np.ndarray:
     """Write each channel's coefficients on orthonormal courses into `design`, and return its residual variance."""
     share = wide.counts / wide.seen_rows.sum()
-    for span, block in wide:
-        design[span] = block.T @ courses / share[span, None]
+    for span, cross in zip(wide.spans, each_block(lambda s: wide.block(s).T @ courses, wide.spans), strict=True):
+        design[span] = cross / share[span, None]
     left = 1 - np.einsum("ja,ja->j", design, design) * share / wide.counts
     # A component can capture a channel whole, and EM is slow to raise a variance from near zero.
     typical = float(np.median(left))
