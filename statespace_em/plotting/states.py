@@ -9,14 +9,19 @@ from statespace_em.plotting.canvas import Figure, subplots
 _MOST_NAMES = 20
 
 
-def plot_scree(eigenvalues: np.ndarray, profile: np.ndarray, chosen: int, figsize: tuple[float, float]) -> Figure:
-    """Draw the eigenvalues beside their profile likelihood, and mark the number of states."""
+def plot_scree(
+    eigenvalues: np.ndarray, profile: np.ndarray, chosen: int, elbows: Sequence[int], figsize: tuple[float, float]
+) -> Figure:
+    """Draw the eigenvalues beside their profile likelihood, and mark the number of states and the `elbows`."""
     figure, grid = subplots(1, 2, figsize, sharex=True)
     for axes, values, name in zip(grid[0], (eigenvalues, profile), ("variance", "profile log-likelihood"), strict=True):
         axes.plot(np.arange(1, len(values) + 1), values, ".-")
         axes.axvline(chosen, color="0.4", linestyle="--", label=f"k_states = {chosen}")
         axes.set(xlabel="principal component", ylabel=name)
         axes.locator_params(axis="x", integer=True)
+    shown = np.array([elbow for elbow in elbows if elbow <= len(eigenvalues)], dtype=int)
+    label = "elbows: " + (", ".join(map(str, elbows)) or "none")
+    grid[0, 0].plot(shown, eigenvalues[shown - 1], "o", fillstyle="none", markersize=10, label=label)
     grid[0, 0].legend()
     return figure
 
