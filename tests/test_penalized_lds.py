@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 from sklearn.linear_model import Lasso
 from statsmodels.tools.numdiff import approx_fprime
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import statespace_em as se
@@ -195,6 +196,35 @@ def test_auto_finds_the_number_of_states_from_the_scree(shape):
     values = np.linalg.svd(y - y.mean(axis=0), compute_uv=False) ** 2 / (len(y) - 1)
     np.testing.assert_allclose(model.scree["eigenvalue"], values[: len(y) - 1])
     assert model.k_states == 4
+
+
+def test_auto_says_when_one_component_hides_the_later_elbows(tmp_path):
+    rng = np.random.default_rng(0)
+    design, states = (np.linalg.qr(rng.standard_normal((size, 9)))[0] * size**0.5 for size in (200, 100))
+    noise = rng.standard_normal((100, 200))
+    model = se.PenalizedLDS(states * np.repeat([20, 3, 1], [1, 3, 5]) @ design.T + noise)
+    assert model.scree.query("elbow > 0")["elbow"].to_dict() == {1: 1, 4: 2, 9: 3}
+    assert "elbows: 1, 4, 9" in model.plot_scree().axes[0].get_legend_handles_labels()[1]
+    for fit in (model.fit, lambda: model.select_penalty([0], [0]).results):
+        with pytest.warns(SpecificationWarning, match="one component dominates, with 92%.*k_states=4 or 9"):
+            fit().save(tmp_path / "fit")
+        assert sum("dominates" in note for note in se.load(tmp_path / "fit").notes) == 1
+    lone = se.PenalizedLDS(20 * states[:, :1] @ design[:, :1].T + noise)
+    assert (lone.k_states, lone.fit().notes) == (1, [])
+
+
+def test_the_elbows_of_real_fmri(outside_folder):
+    bold = pd.read_csv(outside_folder / "nitime_fmri.csv")
+    values, found = np.linalg.eigvalsh(bold.cov())[::-1], [0]
+    for _ in range(3):
+        rest = values[found[-1] :]
+        within = [q * rest[:q].var() + (len(rest) - q) * rest[q:].var() for q in range(1, len(rest))]
+        found.append(found[-1] + 1 + np.argmin(within))
+    model = se.PenalizedLDS(bold)
+    assert list(model.scree.query("elbow > 0").index) == found[1:] == [1, 4, 9]
+    with pytest.warns(SpecificationWarning, match="65% of the variance.*k_states=4 or 9"):
+        model.fit()
+    assert not any("dominates" in note for note in se.PenalizedLDS(bold, 1).fit().notes)
 
 
 def test_profile_likelihood_is_that_of_two_normal_samples():

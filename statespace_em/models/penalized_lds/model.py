@@ -50,7 +50,8 @@ class PenalizedLDS:
         Time down the rows, NaN for missing. An array of any real type, memory-mapped or not, is read in blocks
         and not copied, so leave it unchanged while the model is in use. Constant channels are set aside.
     k_states : int or "auto"
-        Number of states. ``"auto"`` maximises the profile likelihood of `scree`.
+        Number of states. ``"auto"`` takes the first elbow of `scree`, and a fit warns if one dominant component
+        decided that.
     transition_penalty : float
         Weight of the L1 penalty, which sets entries of the transition to exactly zero.
     design_penalty : float
@@ -73,6 +74,7 @@ class PenalizedLDS:
     """
 
     _results_class = PenalizedLDSResults
+    _choice_notes: tuple[Note, ...] = ()
 
     def __init__(
         self,
@@ -95,10 +97,22 @@ class PenalizedLDS:
         self._attach(panels, labels, None, len(panels) > 1)
         runs.check_capacity(self._wide, count)
         if isinstance(k_states, str):
-            profile = self.scree["profile_llf"].iloc[: min(runs.capacity(self._wide), len(self.scree) - 1)]
-            count = int(profile.idxmax()) if len(profile) else 1
+            count, self._choice_notes = self._choose_states()
         self.k_states = count
         self._check_workspace()
+
+    def _choose_states(self) -> tuple[int, tuple[Note, ...]]:
+        """Return the first elbow, with a note if it only parts one dominant component from others."""
+        first, *later = self._elbows or [1]
+        if first > 1 or not later:
+            return first, ()
+        share, is_hiding = starts.first_hides_others(self._wide, self.scree["eigenvalue"].to_numpy())
+        text = (
+            f'k_states="auto" chose one state because one component dominates, with {share:.0%} of the variance. The '
+            f"scree has later elbows: try k_states={' or '.join(map(str, later))}, and see plot_scree(). A global "
+            "signal or channels in larger units can cause this."
+        )
+        return 1, (Note(text, "SpecificationWarning"),) * is_hiding
 
     def _attach(self, panels: list[np.ndarray], labels: Labels, channels: Channels | None, with_cov: bool) -> None:
         self._labels, self._has_initial_cov, self._is_carried = labels, with_cov, channels is not None
@@ -139,17 +153,28 @@ class PenalizedLDS:
 
     @cached_property
     def scree(self) -> pd.DataFrame:
-        """Each principal component's ``eigenvalue``, and the ``profile_llf`` of stopping there (NaN for the last)."""
+        """The principal components, from which ``k_states="auto"`` chooses.
+
+        The columns are each one's ``eigenvalue``, the ``profile_llf`` of stopping there (NaN for the last), and
+        ``elbow``: 1 at the best stop, 2 and 3 at the best among the components after the one before, otherwise 0.
+        """
         wide = self._estimable()._wide
         with using_threads(wide.cells):
             values = starts.scree(wide)
         table = {"eigenvalue": values, "profile_llf": np.r_[starts.profile_likelihood(values), np.nan]}
-        return pd.DataFrame(table, pd.RangeIndex(1, len(values) + 1, name="component"))
+        frame = pd.DataFrame(table | {"elbow": 0}, pd.RangeIndex(1, len(values) + 1, name="component"))
+        for number, component in enumerate(starts.elbows(values, runs.capacity(wide)), 1):
+            frame.loc[component, "elbow"] = number
+        return frame
+
+    @property
+    def _elbows(self) -> list[int]:
+        return self.scree.index[self.scree["elbow"] > 0].tolist()
 
     def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> Figure:
-        """Draw the leading part of `scree`, and mark the number of states."""
-        shown = self.scree.iloc[: max(40, 3 * self.k_states)]
-        return plot_scree(shown["eigenvalue"].to_numpy(), shown["profile_llf"].to_numpy(), self.k_states, figsize)
+        """Draw the leading part of `scree`, and mark the number of states and the elbows."""
+        values, profile = self.scree[["eigenvalue", "profile_llf"]].to_numpy()[: max(40, 3 * self.k_states)].T
+        return plot_scree(values, profile, self.k_states, self._elbows, figsize)
 
     @property
     def param_names(self) -> list[str]:
@@ -340,7 +365,9 @@ class PenalizedLDS:
             advice = f" A state is close to a unit root, as when the data drift. {remedy}."
         options = {"optimizer": "em"} | {name: getattr(settings, name) for name in Settings._fields[:4]}
         record = FitRecord.of(best, True, options, advice, start_objectives=reached, float32_iterations=n_rough)
-        results = PenalizedLDSResults(self, params.flat, replace(record, notes=[*notes, *record.notes]))
+        results = PenalizedLDSResults(
+            self, params.flat, replace(record, notes=[*self._choice_notes, *notes, *record.notes])
+        )
         announce(results._notes(), 3)
         return results.params if return_params else results
 
@@ -409,5 +436,5 @@ class PenalizedLDS:
         notes = [Note(text, "ConvergenceWarning" if tol else None)] if failed else []
         with using_threads(whole.cells, n_jobs):
             found = model._run(model._adopted(training, paths[path][1]), settings, disp)
-            results = model._conclude(found, settings, False, *notes)
+            results = model._conclude(found, settings, False, *self._choice_notes, *notes)
         return penalties.PenaltySelection(table=table, results=results, **chosen)

@@ -14,22 +14,20 @@ _CLEAR = 4.0
 
 
 class RoughProblem(PenalizedProblem):
-    """Multiplies in float32, and ends the run rather than take an EM step whose gain could be rounding."""
+    """Multiplies in float32, and ends the run at a point that rounding could not tell from the last M-step's start."""
 
     dtype = np.float32
-    _proposed: np.ndarray | None = None
+    _height, _blur = -np.inf, 0.0
 
     def m_step(self, params: np.ndarray, expectation: WideMoments) -> np.ndarray:
-        """Take the step, and remember the objective that it must beat."""
-        self._proposed, self._to_beat = None, expectation.llf - self.penalty(params) + _CLEAR * expectation.rounding
-        self._proposed = super().m_step(params, expectation)
-        return self._proposed
+        """Take the step, and remember where it began."""
+        self._height, self._blur = expectation.llf - self.penalty(params), _CLEAR * expectation.rounding
+        return super().m_step(params, expectation)
 
     def e_step(self, params: np.ndarray) -> WideMoments:
-        """Smooth the states, and judge the step if `params` came from `m_step`."""
-        is_step, self._proposed = params is self._proposed, None
+        """Smooth the states."""
         found = super().e_step(params)
-        if is_step and not found.llf - self.penalty(params) > self._to_beat:
+        if abs(found.llf - self.penalty(params) - self._height) <= self._blur:
             raise Stalled("the gain is near the rounding of float32")
         return found
 

@@ -361,7 +361,7 @@ class PenalizedLDSResults:
         )
 
     def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> Figure:
-        """Draw ``model.scree``, and mark the number of states."""
+        """Draw ``model.scree``, and mark the number of states and the elbows."""
         return self.model.plot_scree(figsize)
 
     def plot_connectivity(self, figsize: tuple[float, float] = (6.0, 5.0)) -> Figure:

@@ -15,6 +15,7 @@ EXACT_UP_TO = 3000
 # Beyond that, the number of eigenvalues in a scree.
 SCREE_LENGTH = 200
 _RANK_TOLERANCE = 1e-12
+_ELBOWS = 3
 
 
 def _leading(gram: np.ndarray, count: int, vectors: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -79,6 +80,29 @@ def profile_likelihood(values: np.ndarray) -> np.ndarray:
     freedom = max(n - 2, 1)
     variance = np.maximum(within, max(1e-15 * total, 1e-30)) / freedom
     return -0.5 * (n * np.log(2 * np.pi * variance) + freedom) - n * np.log(unit)
+
+
+def elbows(values: np.ndarray, most: int) -> list[int]:
+    """Return the best split of the falling `values`, then that of the values after it, and so on up to `most`."""
+    found = [0]
+    while len(found) <= _ELBOWS and values[found[-1]] > _RANK_TOLERANCE * values[0]:
+        profile = profile_likelihood(values[found[-1] :])[: max(most - found[-1], 0)]
+        if not len(profile):
+            break
+        found.append(found[-1] + 1 + int(profile.argmax()))
+    return found[1:]
+
+
+def first_hides_others(wide: WideData, values: np.ndarray) -> tuple[float, bool]:
+    """Return the first component's share of the variance, and whether the second is too large for white noise.
+
+    The limit is three scales above the centre of the law of the largest eigenvalue (Johnstone 2001).
+    """
+    freedom = int(wide.seen_rows.sum()) - wide.u.shape[1]
+    total = wide.squares @ wide.channels.spread**2 / freedom
+    roots = np.sqrt([freedom - 1, wide.n_channels - 1])
+    limit = roots.sum() ** 2 + 3 * roots.sum() * (1 / roots).sum() ** (1 / 3)
+    return float(values[0] / total), bool(values[1] > limit * (total - values[0]) / roots.prod() ** 2)
 
 
 def _regress(wide: WideData, courses: np.ndarray, design: np.ndarray) -> np.ndarray:
