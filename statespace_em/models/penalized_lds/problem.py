@@ -63,7 +63,7 @@ class PenalizedProblem:
         old, new = self.shape.view(params), self.shape.zeros()
         m, wide = self.shape.k_states, self.wide
         # Until their basis is known, the coefficients wait in the design's own rows, in the type of the products.
-        coefs = new.design.view(self.dtype)[:, :m]
+        coefs: np.ndarray = new.design.view(self.dtype)[:, :m]
         explained, axes = self._regress_channels(old, expectation, new._replace(design=coefs))
         origin = self._origin(old.transition, expectation.state)
         ridge = np.zeros((m, m))
@@ -75,7 +75,7 @@ class PenalizedProblem:
         if old.initial_root.any():
             new.initial_root[:] = symmetric_root(basis @ initial_cov @ basis.T)
         shift = ((origin - explained) @ axes).T.astype(self.dtype)
-        back = np.linalg.solve(basis.T, axes).T.astype(self.dtype)
+        back: np.ndarray = np.linalg.solve(basis.T, axes).T.astype(self.dtype)
 
         def turn(span: slice) -> None:
             new.trend[span] += coefs[span] @ shift

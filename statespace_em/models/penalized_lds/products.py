@@ -36,10 +36,13 @@ class Products:
 
     def __init__(self, wide: WideData, dtype: type = np.float64) -> None:
         self.wide, self.dtype = wide, np.dtype(dtype)
+        first, *others = wide.panels
+        is_plain = first.dtype == dtype and min(first.strides) == first.itemsize and first.flags.aligned
+        self._is_readable = is_plain and not others
         self._readings = {span.start: self._plan(span) for span in wide.spans}
 
     def _plan(self, span: slice) -> _Reading:
-        wide, u, first = self.wide, self.wide.u, self.wide.panels[0]
+        wide, u = self.wide, self.wide.u
         used, spread = wide.channels.used[span], wide.channels.spread[span]
         rest = wide.channels.baseline[used].T / spread
         is_steep = len(rest) > 1 and np.abs(rest[1]).max() * u[:, 1].max() > 2 * _NEAR
@@ -47,8 +50,7 @@ class Products:
         if len(wide.spans) == 1 or is_steep or is_extreme or wide.counts[span].min() < wide.n_rows:
             return _Reading(None, None, np.zeros_like(rest), np.ones(len(used)))
         columns, middle = slice(used[0], used[-1] + 1) if used[-1] - used[0] < len(used) else used, u.mean(0) @ rest
-        is_readable = first.dtype == self.dtype and min(first.strides) == first.itemsize and first.flags.aligned
-        if len(wide.panels) == 1 and is_readable and np.abs(middle).max() <= _NEAR:
+        if np.abs(middle).max() <= _NEAR:
             return _Reading(columns, None, rest, 1 / spread)
         level = (middle * spread).astype(self.dtype)
         rest[:1] -= level / spread
@@ -59,11 +61,13 @@ class Products:
         if columns is None:
             return wide.block(span).astype(self.dtype, copy=False)
         parts = (_select(panel, columns) for panel in wide.panels)
-        if level is None:
+        if level is None and self._is_readable:
             return next(parts)
-        block = np.empty_like(wide.panels[0], self.dtype, shape=(wide.n_rows, len(level)), subok=False)
+        block = np.empty_like(wide.panels[0], self.dtype, shape=(wide.n_rows, span.stop - span.start), subok=False)
         for part, (start, stop) in zip(parts, pairwise(wide.starts), strict=True):
-            np.subtract(part, level, out=block[start:stop])
+            block[start:stop] = part
+        if level is not None:
+            block -= level
         return block
 
     def over_channels(self, span: slice, rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
