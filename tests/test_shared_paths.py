@@ -184,3 +184,10 @@ def test_surrogates_find_when_the_link_is_there():
     test = results.surrogate_test("gpdc", (0.05, 0.15), n_surrogates=19)
     assert test.pvalue_corrected[30, 0, 1] == 0.05 and test.value[30, 0, 1] > test.value[0, 0, 1] and not test.n_failed
     assert results.resample_trials("gpdc", (0.05, 0.15), n_boot=3).bse.shape == (ROWS, 2, 2)
+
+
+@pytest.mark.usefixtures("any_doubts")
+def test_a_path_that_takes_over_the_noise_is_no_converged_fit():
+    """Copies of a trial share their noise, so a path can explain all of it."""
+    results = se.TimeVaryingVAR(np.tile(trials(2), (6, 1, 1)), 2, shared_paths=True).fit(cov_type="none")
+    assert not results.mle_retvals["converged"] and "path" in results.mle_retvals["reason"]

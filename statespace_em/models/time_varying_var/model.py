@@ -275,7 +275,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         if not self.shared_paths:
             return self._problem(fixed)
         problem = cast(SharedProblem, self._kept("climb", fixed, self._make_problem))
-        problem.tolerance = ROUGH
+        problem.tolerance, problem.misses = ROUGH, 0
         return problem
 
     def _cov_type(self, given: str | None) -> str:

@@ -25,7 +25,14 @@ from statespace_em.models.time_varying_var.walk import Level, Walk, root_of, to_
 
 # The path is sought until a step would gain less than this: within a climb, and for results and differences.
 ROUGH, FINE = 1e-6, 1e-15
-_MOST_STEPS, _PAIRS = 500, 15
+# Steps of that search, and how often it may fail before a climb is given no more.
+_MOST_STEPS, _PAIRS, _MOST_MISSES = 150, 15, 3
+_TOO_ROUGH = (
+    "the path takes over a channel's noise, as it can with few distinct trials. Use more trials, or fewer step "
+    'variances, as with coef_cov="scalar"'
+)
+# The path's volume is no longer right once an equation has this many times the information that it was taken from.
+_OUTGROWN = 5.0
 # The information in a row is found for at most this many stretches of a trial.
 _STRETCHES = 16
 
@@ -55,7 +62,7 @@ class SharedProblem(DriftProblem):
 
     _own = (*LinearProblem._own, "_trials", "_mode")
     _mode: tuple[bytes, float, _Path, Walk] | None = None
-    is_dear, tolerance = True, FINE
+    is_dear, tolerance, misses = True, FINE, 0
 
     def __init__(
         self,
@@ -139,6 +146,8 @@ class SharedProblem(DriftProblem):
         key, tolerance = params.tobytes(), self.tolerance if check else FINE
         if self._mode is not None and self._mode[0] == key and self._mode[1] <= tolerance:
             return self._mode[2:]
+        if self.misses >= _MOST_MISSES and tolerance > FINE:
+            raise Infeasible(_TOO_ROUGH)
         system, drift = self.system(params), self.drift.pack(params)
         if check:
             self._check(system, drift)
@@ -157,7 +166,8 @@ class SharedProblem(DriftProblem):
             if np.vdot(step[0], fall) > 0:
                 pairs.append((step, fall))
         if gain > max(tolerance, ROUGH):
-            raise Infeasible(f"the shared path was not found in {_MOST_STEPS} steps")
+            self.misses += 1
+            raise Infeasible(f"no most probable path was found: {_TOO_ROUGH}")
         self.pull = point.terms[0] @ self.level.information + point.slopes
         self._mode = key, tolerance, point._replace(height=point.height + gain - walk.complexity), walk
         return self._mode[2:]
@@ -253,8 +263,11 @@ class SharedProblem(DriftProblem):
     def steps(self, params: np.ndarray, gradient: np.ndarray) -> DenseSteps:
         """Return the quadratic model of the likelihood."""
         whittle = self.local(params, self.rows(params)[self.order :].mean(axis=0))
-        information = self.marginal(params, whittle.matrix())[0]
-        return DenseSteps(self.structure, params, gradient, whittle, information, self.variances)
+        matrix = whittle.matrix()
+        growth = matrix.diagonal()[len(params) :] / self.observed_rows / self.guide.information.diagonal()
+        if np.median(growth.reshape(self.guide.coefs.shape), axis=1).max() > _OUTGROWN:
+            raise Infeasible(_TOO_ROUGH)
+        return DenseSteps(self.structure, params, gradient, whittle, self.marginal(params, matrix)[0], self.variances)
 
 
 def _direction(walk: Walk, slope: np.ndarray, pairs: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

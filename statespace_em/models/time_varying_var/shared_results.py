@@ -53,7 +53,11 @@ class SharedPathResults(TimeVaryingVARResults):
     surrogate_test, resample_trials, compare_conditions = surrogate_test, resample_trials, compare_conditions
 
     def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> _PathRefit:
-        first = self if anchor is None else _PathRefit(self.model, self._fixed_params, None).fit(anchor, prior=None)
+        if anchor is None:
+            # Trials that are drawn twice would pass their noise for a rough path, so the step variances are held.
+            held = {self.model.param_names[i]: self.params[i] for i in self.model._ordinary_zeros}
+            return _PathRefit(self.model, self._fixed_params | held, self.params)
+        first = _PathRefit(self.model, self._fixed_params, None).fit(anchor, prior=None)
         return _PathRefit(first.model, self._fixed_params, first.params)
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:

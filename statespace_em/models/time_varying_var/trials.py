@@ -1,5 +1,6 @@
 """What a shared path needs of the trials: their check, their evoked mean, a first fit, and the path's errors."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from statsmodels.tools import sm_exceptions
 
 from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.data.labels import Labels
-from statespace_em.engine import Dataset, System
+from statespace_em.engine import Dataset, Infeasible, System
 from statespace_em.estimation.ascent import Ascent, Optimizer
 from statespace_em.estimation.progress import stage
 from statespace_em.estimation.refine import climb
@@ -78,12 +79,14 @@ def pilot_fit(
     information = problem.local(params, guide.coefs).matrix()[coefs] / problem.observed_rows
     # With these variances, a path that moved alone would keep about its first three cosine terms.
     params += drift.mean((3 * np.pi / problem.length) ** 2 / len(y) / information.diagonal()) * (drift.uses > 0)
-    with stage("First fit"):
+    # A round that fails leaves the one before; the fit itself then meets the failure, and reports it.
+    with stage("First fit"), suppress(Infeasible):
         for _ in range(_ROUNDS):
             problem = SharedProblem(structure, data, drift, prior, guide._replace(information=information))
             problem.tolerance = 1e-3
-            params = climb(problem, Ascent(params, -np.inf), Optimizer(maxiter=_BRIEF)).params
-            root, information = inverse_root(information), problem.stretches(params)[1][coefs].mean(axis=0)
+            found = climb(problem, Ascent(params, -np.inf), Optimizer(maxiter=_BRIEF)).params
+            root, information = inverse_root(information), problem.stretches(found)[1][coefs].mean(axis=0)
+            params = found
             if np.abs(np.log(np.abs(np.linalg.eigvalsh(root.T @ information @ root)) + 1e-9)).mean() < 0.1:
                 break
     return Pilot(prior, guide._replace(information=information), params)
