@@ -132,3 +132,11 @@ def test_the_memory_estimate_covers_the_peak_of_every_stage(shape, options, cov_
         study()
     monkeypatch.setenv("STATESPACE_EM_MEMORY_GB", str((10 * peak + 2e8) / 1e9))
     model(y, *shape[2:3], **options)._check_stages(cov_type)
+
+
+def test_a_channel_with_few_rows_does_not_turn_the_factors():
+    y = panel(70, 120)
+    y.loc[4:, "s9"] = np.nan
+    found = fitted().apply(y).rotate_factors()
+    assert (found.standardized**2).sum(axis=1).max() < 1
+    assert_allclose(found.standardized, fitted().rotate_factors().standardized, atol=0.01)

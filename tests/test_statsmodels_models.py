@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from published_models import MODELS
 from statsmodels.datasets import macrodata, nile
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, PrecisionWarning
 from statsmodels.tsa.api import SARIMAX, VARMAX, DynamicFactorMQ, UnobservedComponents
 from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.statespace.exponential_smoothing import ExponentialSmoothing
@@ -171,3 +171,14 @@ def test_what_the_engine_cannot_reproduce_is_refused():
     for wrong in (NILE, se.EmbeddedVAR(NILE)):
         with pytest.raises(TypeError, match=r"MLEModel|its own fit"):
             se.fit(wrong)
+
+
+def test_small_units_change_nothing_or_warn():
+    def level(endog):
+        return se.fit(UnobservedComponents(endog, "llevel", use_exact_diffuse=True))
+
+    with pytest.warns(PrecisionWarning, match="stops its covariance recursion too soon"):
+        small = level(1e-6 * NILE)
+    assert_allclose(1e6 * small.get_forecast(2).conf_int(), level(NILE).get_forecast(2).conf_int(), rtol=1e-5)
+    with pytest.raises(ValueError, match="use_exact_diffuse=True"):
+        se.fit(SARIMAX(1e-8 * NILE, order=(0, 1, 1)))

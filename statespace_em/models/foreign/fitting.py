@@ -31,6 +31,12 @@ from statespace_em.models.foreign.translation import Translation, refusal
 
 # The starts that go first, and those that follow if they disagree.
 _SCOUTS, _RESERVE = 3, 5
+# Beyond this, the rounding that a vague start causes nears the tolerance of a climb.
+_MOST_STIFFNESS = 1e7
+_VAGUE = (
+    "The initial state's variance is so much larger than the data's that rounding blurs the model's likelihood. "
+    "Pass use_exact_diffuse=True, or rescale the data."
+)
 
 
 class _ForeignSearch(Search[ForeignProblem]):
@@ -99,7 +105,8 @@ def _checked_problem(translation: Translation, start: np.ndarray) -> ForeignProb
             return problem
         if translation.head:
             break
-    raise refusal(translation.model, str(reason))
+    is_vague = translation.head and translation.cancellation(translation.constrain(start)) > 1e4 * _MOST_STIFFNESS
+    raise refusal(translation.model, f"{reason}. {_VAGUE[:-1]}" if is_vague else str(reason))
 
 
 def _plan(problem: ForeignProblem, source: Iterator[np.ndarray], n_starts: int | None) -> Plan:
@@ -134,6 +141,27 @@ def _covariance(problem: ForeignProblem, ascent: Ascent) -> tuple[np.ndarray, li
     )
     text = f"On the boundary, as a variance of zero is: {listing(names[edge].tolist(), 20)}. Wald tests do not hold."
     return cov, [Note(text, "EstimationWarning")] * bool(edge.any()) + identification_notes(flat, rising, "Hessian")
+
+
+def _smoothed(model: MLEModel, problem: ForeignProblem, x: np.ndarray, cov_type: str) -> tuple[Any, list[Note]]:
+    """Return the model's own results, whose log-likelihood must be the engine's."""
+    params, exact = problem.translation.constrain(x)[: len(model.param_names)], problem.loglike(x)
+    # With any other inversion, statsmodels standardizes the residuals in a Python loop over the rows.
+    options = {"includes_fixed": True, "cov_type": cov_type, "inversion_method": INVERT_UNIVARIATE | SOLVE_CHOLESKY}
+    results = model.smooth(params, **options)
+    if (shortcut := abs(results.llf - exact)) > 1e-8 * (abs(exact) + problem.n_cells):
+        usual, model.ssm.tolerance = model.ssm.tolerance, 0
+        try:
+            results = model.smooth(params, **options)
+        finally:
+            model.ssm.tolerance = usual
+    if reason := _disagreement(problem, x, results.llf):
+        raise refusal(model, f"at the maximum {reason}")
+    text = (
+        "In these small units statsmodels' filter stops its covariance recursion too soon. These results are exact, "
+        "but for append, apply and the model's own methods, rescale the data or set model.ssm.tolerance = 0."
+    )
+    return results, [Note(text, "PrecisionWarning")] * bool(shortcut - abs(results.llf - exact) > 0.01)
 
 
 def fit(
@@ -207,11 +235,8 @@ def fit(
         maxima = peaks(problem, ascent, others)
         cov, doubts = _covariance(problem, ascent) if cov_type == "approx" else (None, [])
     params = translation.constrain(ascent.params)
-    # With any other inversion, statsmodels standardizes the residuals in a Python loop over the rows.
-    options = {"cov_type": cov_type if cov is None else "none", "inversion_method": INVERT_UNIVARIATE | SOLVE_CHOLESKY}
-    results = model.smooth(params[:size], includes_fixed=True, **options)
-    if reason := _disagreement(problem, ascent.params, results.llf):
-        raise refusal(model, f"at the maximum {reason}")
+    results, more = _smoothed(model, problem, ascent.params, cov_type if cov is None else "none")
+    doubts += more + [Note(_VAGUE, "PrecisionWarning")] * (problem.stiffness(start) > _MOST_STIFFNESS)
     system = translation.layout.unpack(translation.vector(params)[:-1])
     if not (is_semidefinite(system.state_cov) and is_semidefinite(system.obs_cov)):
         text = "A variance is negative, or a covariance matrix indefinite: the model's transform does not prevent it."

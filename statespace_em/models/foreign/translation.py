@@ -6,7 +6,7 @@ with their burn-in or diffuse phase, and the state that it reaches is the engine
 
 import copy
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -109,13 +109,15 @@ class Translation:
         return self._filter._filter(inversion_method=inversion, complex_step=is_complex)
 
     def cancellation(self, params: np.ndarray) -> float:
-        """Return the factor by which the head shrinks the states' variance, as under a vague start."""
+        """Return the first state's variance over the noise's. Under a vague start, that many errors cancel."""
         if not self.head:
             return 1.0
-        self._update(params)
-        done = self._run_head()
-        first, last = (np.abs(np.asarray(done.predicted_state_cov)[..., t]).max() for t in (0, -1))
-        return float(first / last) if last else 1.0
+        with suppress(Infeasible), _feasibly():
+            self._update(params)
+            first = np.abs(np.asarray(self._run_head().predicted_state_cov)[..., 0]).max()
+            noise = max(np.abs(self._matrices()[name][0]).max() for name in ("state_cov", "obs_cov"))
+            return float(first / noise) if noise else 1.0
+        return 1.0
 
     def prepare(self, points: Sequence[np.ndarray], may_be_stationary: bool) -> None:
         """Find the model's form from generic parameters, the start first: two more than there are parameters."""

@@ -25,7 +25,7 @@ class RotatedFactors(NamedTuple):
     loadings : DataFrame
         Channels by factors, in the channels' units.
     standardized : DataFrame
-        The same in units of each channel's standard deviation. These are what is rotated.
+        The same in units of each channel's standard deviation under the model. These are what is rotated.
     factors : DataFrame or ndarray
         The smoothed factors, labelled like `endog`.
     correlation : DataFrame
@@ -81,9 +81,9 @@ def rotate(results: "LinearStateSpaceResults", method: str | None) -> RotatedFac
     loaded = np.flatnonzero(results._system.design.any(axis=0))
     design, states = results._system.design[:, loaded], results.smoothed_state[loaded].T
     cov = np.atleast_2d(np.cov(states.T, ddof=0)) + results.smoothed_state_cov.mean(axis=2)[np.ix_(loaded, loaded)]
-    spread = np.ma.filled(np.ma.masked_invalid(_net_of_inputs(results)[0]).std(axis=0), np.nan)[:, None]
-    if not (spread > 0).all():
-        raise ValueError("every channel must vary in these data, since the loadings are standardized first")
+    # The model's own standard deviations, since a channel's few observed rows may be untypical of the states.
+    noise = results.matrices.obs_cov.diagonal(axis1=-2, axis2=-1).reshape(-1, len(design)).mean(axis=0)
+    spread = np.sqrt(np.sum(design @ cov * design, axis=1) + noise)[:, None]
     whitener = inverse_root(cov, drop_below=1e-12)
     standardized = design @ cov @ whitener / spread
     # Principal axes make the start, and so the result, independent of how the states were identified.
