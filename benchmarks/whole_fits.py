@@ -62,7 +62,7 @@ def compare(label: str, ours: Callable[[], Any], theirs: Callable[[], Any], repe
     return [fast, slow, slow / fast, results.llf - peer.llf]
 
 
-def varmax(problems: int = 11) -> None:
+def varmax(problems: int = 9) -> None:
     """Draw coupled oscillators of 2 to 4 channels and 2,000 rows, at noise ratio 0.5."""
     rows = []
     for seed in range(problems):

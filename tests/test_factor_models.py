@@ -140,3 +140,7 @@ def test_a_channel_with_few_rows_does_not_turn_the_factors():
     found = fitted().apply(y).rotate_factors()
     assert (found.standardized**2).sum(axis=1).max() < 1
     assert_allclose(found.standardized, fitted().rotate_factors().standardized, atol=0.01)
+
+
+def test_one_noise_variance_for_all_keeps_the_whole_hessian():
+    assert model(panel(90, 120), obs_cov="scalar").smooth(np.full(274, 0.3)).cov_type == "approx"

@@ -182,3 +182,15 @@ def test_small_units_change_nothing_or_warn():
     assert_allclose(1e6 * small.get_forecast(2).conf_int(), level(NILE).get_forecast(2).conf_int(), rtol=1e-5)
     with pytest.raises(ValueError, match="use_exact_diffuse=True"):
         se.fit(SARIMAX(1e-8 * NILE, order=(0, 1, 1)))
+
+
+def test_a_kink_between_the_start_and_the_maximum():
+    class Kinked(Level):
+        def update(self, params, **kwargs):
+            super().update(params, **kwargs)
+            self["obs_cov", 0, 0] = params[0] if params[0].real < 14e3 else 14e3 + (params[0] - 14e3) / 2
+
+    results, plain = se.fit(Kinked(NILE), [1e3, 1e3]), se.fit(Level(NILE))
+    assert results.llf == pytest.approx(plain.llf) and results.bse["noise"] == pytest.approx(
+        2 * plain.bse["noise"], 1e-2
+    )

@@ -34,6 +34,15 @@ class Jacobian:
         self._columns, self._size = np.repeat(np.arange(len(rows)), list(map(len, rows))), len(first)
         self._entries = [np.flatnonzero(np.isin(self._columns, group)) for group in self.groups]
 
+    @property
+    def moving(self) -> set[int]:
+        """The columns that are not constant."""
+        return {column for group in self.groups for column in group}
+
+    def at_points(self, function: Function, points: Sequence[np.ndarray]) -> "Jacobian":
+        """Return the Jacobian as it is learnt at other `points`."""
+        return Jacobian(function, points, self._typical, self.is_complex)
+
     def _steps(self, at: np.ndarray) -> np.ndarray:
         # Not the usual tiny step: a Schur decomposition mixes rounding errors into the imaginary part.
         return 1e-6 * np.maximum(np.abs(at), 0.01 * self._typical)

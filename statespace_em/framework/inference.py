@@ -11,6 +11,7 @@ from statespace_em.data.arguments import listing
 from statespace_em.data.checks import check_memory
 from statespace_em.engine import Infeasible, serial_blas
 from statespace_em.estimation.ascent import Ascent
+from statespace_em.estimation.channels import own_parameters
 from statespace_em.estimation.curvature import Neighbourhood, Uncertainty, differentiate, uncertainty
 from statespace_em.estimation.kronecker import Axes, Kronecker
 from statespace_em.estimation.linear import LinearProblem
@@ -109,7 +110,11 @@ def choose_cov_type(model: "Model", given: str | None) -> str:
         if len(model._free()) <= LARGE:
             return "approx"
         problem = model._objective(model._fixed)
-        return "channels" if problem.has_channel_hessian else "whittle" if problem.is_spectral else "approx"
+        if problem.has_channel_hessian:
+            # A variance that is tied or fixed misstates single channels' noise, and so their blocks of the Hessian.
+            has_own_noise = np.mean(own_parameters(problem)[:, -1] >= 0) > 0.9
+            return "channels" if has_own_noise or problem.structure.size > 4 * LARGE else "approx"
+        return "whittle" if problem.is_spectral else "approx"
     if given not in DESCRIPTIONS:
         raise ValueError(f"cov_type must be one of {', '.join(map(repr, DESCRIPTIONS))}, not {given!r}")
     return given
@@ -136,7 +141,7 @@ def check_covariance(problem: LinearProblem, cov_type: str) -> None:
     if cov_type == "channels" and not problem.has_channel_hessian:
         raise ValueError(
             'cov_type="channels" needs many channels with independent noise and parameters of their own, and few '
-            'states; choose "approx"'
+            'states, on data that have gaps or are short; choose "approx"'
         )
     cheaper = '"channels" or ' if problem.has_channel_hessian else '"whittle" or '
     advice = f'Choose cov_type={cheaper * (cov_type not in cheaper)}"none", or a smaller model.'

@@ -106,6 +106,11 @@ class Model(ModelAdapter, Generic[ResultsT]):
         """The number of diffuse states in one panel."""
         return int(states_of("diffuse", self._initial, self.k_states).sum())
 
+    @property
+    def _n_times(self) -> int:
+        """The number of times at which the dynamics are estimated."""
+        return 1
+
     def _make_problem(self, fixed: dict[int, float]) -> LinearProblem:
         """Return the estimation problem of the parameters that are not in `fixed`."""
         raise NotImplementedError

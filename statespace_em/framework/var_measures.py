@@ -34,8 +34,7 @@ def _request(
     fs = self.model._observations.labels.rate(fs)
     grid, stride = measures.check_frequencies(frequencies, fs), check_count("stride", stride, 1)
     model = self.model
-    rows = model._dataset.lengths[0] if model._options.get("shared_paths") else model.nobs
-    n_times = -(-rows // stride) if model._is_drifting else 1
+    n_times = -(-model._n_times // stride)
     check_memory(
         n_times * model.k_endog**2 * (32.0 * len(grid) + 16 * with_cov * model.order**2),
         f"a result of {n_times:,} times and {len(grid):,} frequencies",

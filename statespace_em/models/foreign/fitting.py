@@ -58,7 +58,7 @@ def _disagreement(problem: ForeignProblem, x: np.ndarray, theirs: float | None =
     model = translation.model
     params = translation.constrain(x)[: len(model.param_names)]
     theirs = model.loglike(params, includes_fixed=True) if theirs is None else theirs
-    allowed = 1e-7 * (abs(theirs) + problem.n_cells)
+    allowed = 1e-7 * (abs(ours) + problem.n_cells) if np.isfinite(ours) else 0.0
     if not abs(ours - theirs) <= allowed:
         # statsmodels stops its covariance recursion at an absolute tolerance, too soon for data in small units.
         model.ssm.tolerance = 0
@@ -146,15 +146,20 @@ def _covariance(problem: ForeignProblem, ascent: Ascent) -> tuple[np.ndarray, li
 def _smoothed(model: MLEModel, problem: ForeignProblem, x: np.ndarray, cov_type: str) -> tuple[Any, list[Note]]:
     """Return the model's own results, whose log-likelihood must be the engine's."""
     params, exact = problem.translation.constrain(x)[: len(model.param_names)], problem.loglike(x)
-    # With any other inversion, statsmodels standardizes the residuals in a Python loop over the rows.
-    options = {"includes_fixed": True, "cov_type": cov_type, "inversion_method": INVERT_UNIVARIATE | SOLVE_CHOLESKY}
-    results = model.smooth(params, **options)
-    if (shortcut := abs(results.llf - exact)) > 1e-8 * (abs(exact) + problem.n_cells):
-        usual, model.ssm.tolerance = model.ssm.tolerance, 0
-        try:
-            results = model.smooth(params, **options)
-        finally:
-            model.ssm.tolerance = usual
+    ssm = model.ssm
+    usual = ssm.inversion_method, ssm.tolerance
+    try:
+        # With any other inversion, statsmodels standardizes the residuals in a Python loop over the rows.
+        ssm.inversion_method = INVERT_UNIVARIATE | SOLVE_CHOLESKY
+        results = model.smooth(params, includes_fixed=True, cov_type="none")
+        if (shortcut := abs(results.llf - exact)) > 1e-8 * (abs(exact) + problem.n_cells):
+            ssm.tolerance, results = 0, None
+        if cov_type != "none":
+            # statsmodels' complex steps need the model's own inversion.
+            ssm.inversion_method, results = usual[0], None
+        results = results or model.smooth(params, includes_fixed=True, cov_type=cov_type)
+    finally:
+        ssm.inversion_method, ssm.tolerance = usual
     if reason := _disagreement(problem, x, results.llf):
         raise refusal(model, f"at the maximum {reason}")
     text = (
@@ -195,7 +200,7 @@ def fit(
     maxiter : int, optional
         Most iterations from each start.
     n_starts : int, optional
-        Number of starts. By default three, and more where they disagree or higher maxima are likely.
+        Number of starts. By default three, and more where they disagree.
     n_jobs : int, optional
         Workers for the starts, through joblib. The result does not depend on it.
     rng : int or numpy.random.Generator, optional
@@ -228,10 +233,12 @@ def fit(
         raise ValueError("no parameter of the model is free; for its results call model.smooth(params)")
     with serial_blas(), showing(disp):
         problem = _checked_problem(translation, start)
-        plan = _plan(
-            problem, problem.starts(generator), 1 if start_params is not None and n_starts is None else n_starts
-        )
-        em, ascent, others, reached, n_unbounded = _ForeignSearch(problem, 0, optimizer, n_jobs).run(plan)
+        count = 1 if start_params is not None and n_starts is None else n_starts
+        plan = _plan(problem, problem.starts(generator), count)
+        search = _ForeignSearch(problem, 0, optimizer, n_jobs)
+        em, ascent, others, reached, n_unbounded = search.run(plan)
+        if problem.relearn(ascent.params):
+            em, ascent, others, reached, n_unbounded = search.run(Plan([ascent.params, *plan.starts]))
         maxima = peaks(problem, ascent, others)
         cov, doubts = _covariance(problem, ascent) if cov_type == "approx" else (None, [])
     params = translation.constrain(ascent.params)

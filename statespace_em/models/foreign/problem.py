@@ -60,7 +60,7 @@ class ForeignProblem(Problem):
             # A model without transforms may have no likelihood at the first choice.
             nearer = (self.start + (x - self.start) * 0.3**i for i in range(12))
             points.append(next((one for one in nearer if self._exists(one)), self.start))
-        params = [translation.constrain(x) for x in points]
+        self._probe, params = points[0], [translation.constrain(x) for x in points]
         typical = np.abs(params).max(axis=0) + (np.abs(params).max(axis=0) == 0)
         self.transform = Jacobian(translation.constrain, points, self._typical, False)
         # Code that drops or conjugates an imaginary part gives no error, only wrong slopes.
@@ -78,13 +78,23 @@ class ForeignProblem(Problem):
         self.matrices = Jacobian(translation.vector, params, typical, False)
         vars(self).pop("engine", None)
 
+    def relearn(self, x: np.ndarray) -> bool:
+        """Check at `x` the slopes that were taken as constant, as a kink would belie. Return whether any was not."""
+        translation, points = self.translation, [self._probe, x]
+        with suppress(Infeasible):
+            transform = self.transform.at_points(translation.constrain, points)
+            matrices = self.matrices.at_points(translation.vector, list(map(translation.constrain, points)))
+            if transform.moving - self.transform.moving or matrices.moving - self.matrices.moving:
+                self.transform, self.matrices = transform, matrices
+                vars(self).pop("engine", None)
+                return True
+        return False
+
     def _exists(self, x: np.ndarray) -> bool:
-        try:
-            return np.isfinite(
-                Engine(self.translation.data, self._m, self._initial).evaluate(self._vector(x)[:-1], LOGLIKE, False).llf
-            )
-        except Infeasible:
-            return False
+        with suppress(Infeasible):
+            Engine(self.translation.data, self._m, self._initial).evaluate(self._vector(x)[:-1], LOGLIKE, False)
+            return True
+        return False
 
     def _has_right_slopes(self, x: np.ndarray) -> bool:
         step = self.metric(x) @ np.random.default_rng(0).uniform(0.5, 1, len(x)) * 1e-3 / np.sqrt(len(x))
@@ -119,10 +129,8 @@ class ForeignProblem(Problem):
     def pass_cost(self) -> float:  # type: ignore[override]
         """Roughly the cost of one score, most of which is the model's own code."""
         data, head = self.translation.data, self.translation.head
-        rows, size = (
-            min(len(data.y), 200) if data.is_complete and not data.varying else len(data.y),
-            self._m + data.y.shape[1],
-        )
+        rows = min(len(data.y), 200) if data.is_complete and not data.varying else len(data.y)
+        size = self._m + data.y.shape[1]
         calls = 1 + len(self.transform.groups) + (1 + len(self.matrices.groups)) * (2 if head else 1)
         return 3 * calls + (rows + calls * head) * (size + 4) ** 2 * size / 2e6
 

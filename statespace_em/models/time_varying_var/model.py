@@ -152,10 +152,8 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         shared_paths: bool = False,
         remove_evoked: bool = False,
     ) -> None:
-        self.shared_paths, self.remove_evoked = (
-            _flag("shared_paths", shared_paths),
-            _flag("remove_evoked", remove_evoked),
-        )
+        self.shared_paths = _flag("shared_paths", shared_paths)
+        self.remove_evoked = _flag("remove_evoked", remove_evoked)
         if remove_evoked and not shared_paths:
             raise ValueError("remove_evoked needs shared_paths=True, which puts the trials on one time axis")
         self.order, self.trend, self.filter_type = check_count("order", order, 1), check_trend(trend), filter_type
@@ -233,24 +231,34 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         return pilot_fit(self._structure, self._dataset, self._drift, self.order, options, self._initial_coefs)
 
     @property
-    def _prior(self) -> Prior:
-        """The start of the paths. It is found on first use and kept in the context, for clones and saved files."""
-        if self._context.prior is None and self.shared_paths:
-            self._context = replace(self._context, prior=(*self._pilot.prior, *self._pilot.guide))
-        elif self._context.prior is None:
-            if self._initial_coefs is None:
-                prior = default_prior(self._constant[0], self._dataset, self.order)
+    def _found(self) -> tuple:
+        """The fields of the `Prior`, then those of any `Guide`. The context keeps them, for clones and saved files."""
+        if self._context.prior is None:
+            found: tuple
+            if self.shared_paths:
+                found = (*self._pilot.prior, *self._pilot.guide)
+            elif self._initial_coefs is None:
+                found = default_prior(self._constant[0], self._dataset, self.order)
             else:
-                prior = Prior(*self._initial_coefs, 0.0, lag_moments(self._dataset, self.order - 1))
-            self._context = replace(self._context, prior=tuple(prior))
-        return Prior(*cast(tuple, self._context.prior)[:4])
+                found = (*self._initial_coefs, 0.0, lag_moments(self._dataset, self.order - 1))
+            self._context = replace(self._context, prior=tuple(found))
+        return cast(tuple, self._context.prior)
+
+    @property
+    def _prior(self) -> Prior:
+        """The start of the paths."""
+        return Prior(*self._found[:4])
+
+    @property
+    def _n_times(self) -> int:
+        return int(self._dataset.lengths[0]) if self.shared_paths else self.nobs
 
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
         if exog is not None:
             raise ValueError("TimeVaryingVAR takes no exog; regress it out of the data first")
         if "prior" not in context:
             is_other = {"order", "initial_coefs", "shared_paths", "remove_evoked"} & options.keys()
-            context |= {"prior": None, "path": None} if is_other else {"prior": self._prior and self._context.prior}
+            context |= {"prior": None, "path": None} if is_other else {"prior": self._found}
         return super()._clone(endog, None, options, **context)
 
     def _panel(self, number: int, params: np.ndarray, **context: Any) -> Self:
@@ -268,7 +276,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         structure, drift, prior = self._structure.fixing(fixed), self._drift.fixing(fixed), self._prior
         if not self.shared_paths:
             return VaryingProblem(structure, self._dataset, drift, self.filter_type, prior, self._context.start)
-        guide, known = Guide(*cast(tuple, self._context.prior)[4:]), self._known(0, self._dataset.lengths[0])
+        guide, known = Guide(*self._found[4:]), self._known(0, self._dataset.lengths[0])
         return SharedProblem(structure, self._dataset, drift, prior, guide, self._context.start, known)
 
     def _objective(self, fixed: dict[int, float]) -> LinearProblem:

@@ -96,7 +96,7 @@ class SharedPathResults(TimeVaryingVARResults):
     @cached_property
     def _link_cov(self) -> np.ndarray:
         if self.model._context.path is not None:
-            raise ValueError("the errors of a shared path belong to all the trials; ask the results of the whole fit")
+            raise ValueError("bands and rPDC of a shared path belong to all the trials; ask the whole fit's results")
         with serial_blas(), showing(None):
             return self._held(link_covariances(self.model._shared, self.params, list(self._estimate.fixed)))
 
