@@ -1,5 +1,6 @@
 """Faults that users report against similar libraries."""
 
+import re
 import warnings
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from examples import monthly, with_gaps
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 import statespace_em as se
 
@@ -117,6 +119,13 @@ def test_trending_and_explosive_data(build, kind):
     assert np.isfinite(results.llf) and np.isfinite(results.signal).all()
     assert not [warning for warning in caught if warning.category is RuntimeWarning]
     assert "may trend or explode" in text or isinstance(results.model, se.LinearStateSpace)
+
+
+def test_a_failed_fit_of_explosive_data_names_the_cause_wherever_it_stopped():
+    y = np.random.default_rng(0).standard_normal(100) + 1.1 ** np.arange(100)
+    with pytest.warns(ModelWarning):
+        results = se.EmbeddedVAR(y, trend="n").fit([0.2, 1e6, 1e6], maxiter=0, em_iter=0, cov_type="none")
+    assert any(re.match(r"Least squares finds a root of modulus 1\.(09|10).*explode", note) for note in results.notes)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
-from statespace_em.analysis.dynamics import spectral_radius
+from statespace_em.analysis.dynamics import companion, spectral_radius
 from statespace_em.analysis.measures import Process
 from statespace_em.data.arguments import check_count
 from statespace_em.engine import Dataset, by_lag, interruptibly
@@ -170,10 +170,20 @@ class EmbeddedVARResults(LinearResults):
         return count - found.shrinkage
 
     def _model_notes(self) -> list[Note]:
-        notes, values = super()._model_notes(), interruptibly(np.linalg.eigvals, self._system.transition)
-        near = values[((1 - np.abs(values)) * self.nobs < 3) & (self.model._initial == "stationary")]
+        if self.model._initial != "stationary":
+            return super()._model_notes()
+        values = interruptibly(np.linalg.eigvals, self._system.transition)
         # The largest root of each kind: the trend, and each period.
-        for advice, root in {circle_advice(root, self.nobs): root for root in sorted(near, key=abs)[-6:]}.items():
-            text = f"A root of modulus {abs(root):.6f} cannot be told from 1 in so few rows: {advice}"
-            notes.append(Note(text, "EstimationWarning"))
-        return notes
+        doubts = {
+            circle_advice(root, self.nobs): f"A root of modulus {abs(root):.6f} cannot be told from 1 in so few rows"
+            for root in sorted(values[(1 - np.abs(values)) * self.nobs < 3], key=abs)[-6:]
+        }
+        # Where a fit has failed, its own roots may be anywhere.
+        if self._estimate.record.verdict == "NO" and (found := self.model._regression) is not None:
+            root = max(interruptibly(np.linalg.eigvals, companion(found.coefs)), key=abs)
+            if abs(root) > 1:
+                text = f"Least squares finds a root of modulus {abs(root):.6f}"
+                doubts.setdefault(circle_advice(root, self.nobs), text)
+        return super()._model_notes() + [
+            Note(f"{text}: {advice}", "EstimationWarning") for advice, text in doubts.items()
+        ]
