@@ -59,7 +59,8 @@ def test_a_memory_mapped_float32_file_is_never_copied_whole(tmp_path, gaps):
     mapped = np.load(tmp_path / "y.npy", mmap_mode="r")
     tracemalloc.start()
     try:
-        results = se.PenalizedLDS(mapped, 2).fit_em(maxiter=2, tol=0)
+        # Each thread holds a block, and by default there is one for each core.
+        results = se.PenalizedLDS(mapped, 2).fit_em(maxiter=2, tol=0, n_jobs=2)
         bands, text = results.get_forecast(2).conf_int(), str(results.summary())
         peak = tracemalloc.get_traced_memory()[1]
     finally:

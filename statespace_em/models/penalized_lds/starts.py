@@ -29,15 +29,16 @@ def _components(wide: WideData, count: int, weights: np.ndarray | None, vectors:
     """Return the leading squared singular values of the weighted channels, and their courses over time."""
     n, p = wide.n_rows, wide.n_channels
 
-    def weighted(block: np.ndarray, span: slice) -> np.ndarray:
-        return block if weights is None else block * weights[span]
+    def weighted(span: slice, rows: slice | None = None) -> np.ndarray:
+        block = wide.read(span, rows)
+        return block if weights is None else np.multiply(block, weights[span], out=block)
 
     def outer(span: slice, basis: np.ndarray | None = None) -> np.ndarray:
-        block = weighted(wide.block(span), span)
+        block = weighted(span)
         return block @ (block.T if basis is None else block.T @ basis)
 
     def inner(rows: slice) -> np.ndarray:
-        block = weighted(wide.read(every, rows), every)
+        block = weighted(every, rows)
         return block.T @ block
 
     if min(n, p) > EXACT_UP_TO:
@@ -53,7 +54,7 @@ def _components(wide: WideData, count: int, weights: np.ndarray | None, vectors:
     if n <= p:
         return _leading(add_blocks(outer, wide.spans, gram), count, vectors)
     values, axes = _leading(add_blocks(inner, spans(n, p), gram), count, vectors)
-    return values, np.vstack([weighted(wide.read(every, rows), every) @ axes for rows in spans(n, p)])
+    return values, np.vstack([weighted(every, rows) @ axes for rows in spans(n, p)])
 
 
 def scree(wide: WideData) -> np.ndarray:
