@@ -1,6 +1,7 @@
 """The likelihood of a noisy stationary VAR by the textbook filter, in 60 decimal digits."""
 
 from decimal import Decimal, localcontext
+from operator import sub
 
 import numpy as np
 
@@ -30,6 +31,7 @@ def _loglike(y, coefs, state_cov, obs_cov):
         return np.concatenate([coefs @ x, x[:-n]])
 
     state, deviance, settled, before = _decimal(np.zeros(m)), Decimal(0), False, None
+    least = state_cov[0, 0] / 10**32
     for row in y:
         seen = np.flatnonzero(~np.isnan(row))
         if not (settled and np.array_equal(seen, before)):
@@ -37,9 +39,10 @@ def _loglike(y, coefs, state_cov, obs_cov):
             predicted[:n, :n] += state_cov
             precision, logdet = _inverse((predicted[:n, :n] + obs_cov)[np.ix_(seen, seen)])
             gain = predicted[:, seen] @ precision
-            old, cov = cov, predicted - gain @ predicted[seen]
-            cov = (cov + cov.T) / 2
-            settled, before = abs(cov - old).max() < state_cov[0, 0] / 10**32, seen
+            old, cov = cov, predicted.copy()
+            for i in range(m):
+                cov[i, i:] = cov[i:, i] = predicted[i, i:] - gain[i] @ predicted[seen, i:]
+            settled, before = all(abs(change) < least for change in map(sub, cov.flat, old.flat)), seen
         state = shifted(state)
         error = _decimal(row[seen]) - state[seen]
         state = state + gain @ error
@@ -47,19 +50,22 @@ def _loglike(y, coefs, state_cov, obs_cov):
     return -deviance / 2
 
 
+def _constant(y):
+    return -np.count_nonzero(~np.isnan(y)) * np.log(2 * np.pi) / 2
+
+
 def precise_loglike(y, coefs, state_cov, obs_cov):
     """`y` has mean zero and NaN where missing, and `coefs` holds the lags side by side."""
     with localcontext(prec=60):
-        value = _loglike(y, *map(_decimal, (coefs, state_cov, obs_cov)))
-    return float(value) - np.count_nonzero(~np.isnan(y)) * np.log(2 * np.pi) / 2
+        return float(_loglike(y, *map(_decimal, (coefs, state_cov, obs_cov)))) + _constant(y)
 
 
-def precise_slope(y, matrices, direction):
-    """The derivative of `precise_loglike` at the three `matrices` along three others."""
+def precise_tangent(y, matrices, direction):
+    """`precise_loglike` at the three `matrices`, and its derivative along three others."""
     with localcontext(prec=60):
         step = Decimal("1e-12")
         ahead, behind = (
             _loglike(y, *(_decimal(a) + sign * step * _decimal(b) for a, b in zip(matrices, direction, strict=True)))
             for sign in (1, -1)
         )
-        return float((ahead - behind) / (2 * step))
+        return float((ahead + behind) / 2) + _constant(y), float((ahead - behind) / (2 * step))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from examples import EQ_42
 from numpy.testing import assert_allclose
-from precise import precise_loglike, precise_slope
+from precise import precise_loglike, precise_tangent
 from scipy import signal
 from statsmodels.tools.sm_exceptions import EstimationWarning
 from statsmodels.tsa.api import VAR
@@ -70,13 +70,11 @@ def test_likelihood_and_score_keep_their_digits(seed, rows):
         y[40:70, 0] = y[100, 1] = np.nan
     model, params = se.EmbeddedVAR(y, order, trend="n"), params_of(*matrices)
     # The row-by-row covariances, which odd cells need, lose twice the digits that constant gains do.
-    assert model.loglike(params) == pytest.approx(
-        precise_loglike(y, *matrices), abs=1e-4 if rows == "odd cells" else 1e-5
-    )
+    rounding = np.finfo(float).eps * model._objective({}).stiffness(params) ** 2
+    llf, slope = precise_tangent(y, matrices, step)
+    assert model.loglike(params) == pytest.approx(llf, abs=1e-9 + 10 * rounding if rows == "odd cells" else 1e-5)
     natural_size = np.sqrt(len(y) * coefs.size)
-    assert model.score(params) @ params_of(*step) == pytest.approx(
-        precise_slope(y, matrices, step), abs=1e-5 * natural_size
-    )
+    assert model.score(params) @ params_of(*step) == pytest.approx(slope, abs=1e-5 * natural_size)
 
 
 def test_stationary_covariance_is_the_sum_of_the_impulse_responses():
