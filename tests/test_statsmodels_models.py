@@ -52,7 +52,12 @@ def test_published_maxima_are_reached(name):
     build, published = MODELS[name]
     results = se.fit(build(), n_starts=2)
     # Stata holds its data in single precision.
-    assert results.llf > published - 1e-3 and results.mle_retvals.converged
+    assert results.llf > published - 1e-3
+    if name == "DynamicFactor-dfm2":
+        # It has no maximum: the likelihood levels off as the transition grows without bound.
+        assert np.isnan(results.bse.filter(like="L1.")).any() and "do not identify" in str(results.summary())
+    else:
+        assert results.mle_retvals.converged
 
 
 @pytest.mark.filterwarnings("ignore")
