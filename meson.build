@@ -20,7 +20,7 @@ cython_args = [
 ]
 # The kernels are vectorised and unrolled by hand, so -O3 would only lengthen the build.
 c_args = cc.get_supported_arguments(
-  '-O2', '-ffp-contract=fast', '-fno-math-errno', '-Wno-psabi', '-Wno-unused-function',
+  '-O2', '-fpeel-loops', '-ffp-contract=fast', '-fno-math-errno', '-Wno-psabi', '-Wno-unused-function',
 )
 if get_option('check_bounds')
   c_args += '-DSSEM_CHECK_BOUNDS'

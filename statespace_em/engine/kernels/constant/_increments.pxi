@@ -106,7 +106,7 @@ cdef class Increments:
         cdef Mat Y = rows(self.Y, 0, rank), pushed = rows(self.pushed, 0, rank), seen = rows(self.seen, 0, rank)
         cdef Mat weighted = rows(self.weighted, 0, rank), gram = block(self.gram, 0, rank, 0, rank)
         cdef double factor
-        push_rows(pushed, &self.system.A, Y)
+        push_rows(<AnyBatch*>NULL, pushed, &self.system.A, Y)
         for i in range(rank):
             memcpy(row(seen, i), row(pushed, i), n * sizeof(double))
         product(weighted, nothing(), 1, seen, self.precision)

@@ -84,7 +84,7 @@ cdef class Means:
             for t in range(pieces[k].first - pieces[k].gap, pieces[k].first):
                 poll(&self.done, self.system.m * self.system.m)
                 copy(before, out)
-                push_rows(out, &self.system.A, before)
+                push_rows(<AnyBatch*>NULL, out, &self.system.A, before)
                 mul_add(out, 1, self.inputs_at(self.first, t), self.system.Bt)
         return 0
 
@@ -146,12 +146,12 @@ cdef class Means:
         cdef Mat states = columns(self.gap_z, 0, m), inputs = columns(before, padded(m), self.system.k), state
         copy(rows(r, gap - 1, 1), rows(self.score, k + 1, 1))
         for t in range(gap - 1, 0, -1):
-            pull_rows(rows(r, t - 1, 1), &self.system.A, rows(r, t, 1))
+            pull_rows(<AnyBatch*>NULL, rows(r, t - 1, 1), &self.system.A, rows(r, t, 1))
         product(rows(states, 0, 1), rows(self.end, k, 1), 1, last, self.steady.filtered)
         for t in range(gap):
             poll(&self.done, 4 * m * m)
             state = rows(states, t + 1, 1)
-            push_rows(state, &self.system.A, rows(states, t, 1))
+            push_rows(<AnyBatch*>NULL, state, &self.system.A, rows(states, t, 1))
             product_hot(state, state, 1, block(r, t, 1, 0, active), rows(self.system.Q, 0, active))
             self.inputs_at(rows(before, t, 1), piece.first - gap + t)
             if self.system.has_state_input:

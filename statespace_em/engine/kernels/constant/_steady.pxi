@@ -75,9 +75,9 @@ cdef class SteadyState:
         """One step of the recursion from `filtered`, with its gains and its term of N."""
         cdef Py_ssize_t i
         cdef double variance
-        predict(&self.step, &self.system.A, self.system.Q, self.filtered)
+        predict(<AnyBatch*>NULL, &self.step, &self.system.A, self.system.Q, self.filtered)
         symmetrize(self.step.predicted)
-        if update(&self.step, &self.system.C, self.system.R, self.complete.p, self.following,
+        if update(<AnyBatch*>NULL, &self.step, &self.system.C, self.system.R, self.complete.p, self.following,
                   self.whitened_gain, self.whitener, &self.log_norm) != OK:
             return False
         mul(self.step.cross, self.system.C.dense, self.system.A.dense)

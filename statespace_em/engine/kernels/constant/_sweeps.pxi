@@ -51,7 +51,7 @@ cdef class Sweeps(Runs):
                 row(inputs, 0)[j] = self.data.u[first + i, j]
             for j in range(n):
                 error[j] = self.data.y[first + i, j]
-            push_rows(state, &self.system.A, self.state(i))
+            push_rows(<AnyBatch*>NULL, state, &self.system.A, self.state(i))
             if self.system.has_state_input:
                 product(state, state, 1, inputs, self.system.Bt)
             product_hot(self.error, self.error, -1, inputs, self.system.Dt)
@@ -108,7 +108,7 @@ cdef class Sweeps(Runs):
             add_sparse(row(r, 0), C.compressed, self.system.n, row(e, 0))
         else:
             product_hot(r, self.carried, 1, e, C.dense)
-        pull_rows(self.carried, &self.system.A, r)
+        pull_rows(<AnyBatch*>NULL, self.carried, &self.system.A, r)
 
     cdef void accumulate(self, Py_ssize_t bottom, Py_ssize_t count, Sums sums, Level level) noexcept nogil:
         cdef Py_ssize_t m = self.system.m, n = self.system.n, k = self.system.k, active = self.system.active_rows

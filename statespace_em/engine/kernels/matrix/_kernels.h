@@ -28,6 +28,7 @@
 #endif
 
 typedef double vec __attribute__((vector_size(32), aligned(8), may_alias));
+typedef long long lanes __attribute__((vector_size(32)));
 typedef struct { double *p; ptrdiff_t rows, cols, rs, cs; } Mat;
 typedef struct { int *start, *column; double *value; } Sparse;
 
@@ -43,7 +44,6 @@ typedef struct { int *start, *column; double *value; } Sparse;
 #if defined(__clang__) || __GNUC__ >= 12
 #define PICK(a, b, i, j, k, l) __builtin_shufflevector(a, b, i, j, k, l)
 #else
-typedef long long lanes __attribute__((vector_size(32)));
 #define PICK(a, b, i, j, k, l) __builtin_shuffle(a, b, (lanes){i, j, k, l})
 #endif
 
@@ -69,6 +69,12 @@ SSEM_INLINE double *row(Mat a, ptrdiff_t i) {
 SSEM_INLINE Mat rows(Mat a, ptrdiff_t first, ptrdiff_t count) {
     SSEM_REQUIRE(0 <= first && 0 <= count && first + count <= a.rows);
     return (Mat){a.p + first * a.rs, count, a.cols, a.rs, a.cs};
+}
+
+/* A matrix that is stored on its own, restated so that the compiler sees whichever sizes are constants. */
+SSEM_INLINE Mat shaped(Mat a, ptrdiff_t n_rows, ptrdiff_t n_cols) {
+    SSEM_REQUIRE(a.rows == n_rows && a.cols == n_cols && a.rs == padded(n_cols) && a.cs == 1);
+    return (Mat){a.p, n_rows, n_cols, padded(n_cols), 1};
 }
 
 /* Unless it is a left factor, the block must start on a multiple of four and end at padding. */
@@ -134,12 +140,56 @@ SSEM_INLINE void product(Mat out, Mat base, double alpha, Mat a, Mat b) {
     product_wide(out, base, alpha, a, b);
 }
 
-/* As product, inlined for results at most two vectors wide: for the bodies of time loops. */
+/* NV vectors of each row of out = base + alpha a b, where b's DEPTH rows stay in registers. */
+SSEM_INLINE void thin_strip(const int DEPTH, const int NV, ptrdiff_t j, Mat out, Mat base, double alpha, Mat a, Mat b) {
+    vec held[8][4], sum[4];
+    EACH(k, DEPTH)
+        EACH(v, NV) held[k][v] = alpha * VEC(b.p + k * b.rs + j + 4 * v);
+    for (ptrdiff_t i = 0; i < out.rows; i++) {
+        EACH(v, NV) sum[v] = base.p ? VEC(base.p + i * base.rs + j + 4 * v) : ZERO;
+        EACH(k, DEPTH)
+            EACH(v, NV) sum[v] += a.p[i * a.rs + k * a.cs] * held[k][v];
+        EACH(v, NV) VEC(out.p + i * out.rs + j + 4 * v) = sum[v];
+    }
+}
+
+SSEM_INLINE void thin(const int DEPTH, Mat out, Mat base, double alpha, Mat a, Mat b) {
+    const ptrdiff_t width = padded(out.cols);
+    ptrdiff_t j = 0;
+    for (; DEPTH <= 3 && j + 16 <= width; j += 16) thin_strip(DEPTH, 4, j, out, base, alpha, a, b);
+    for (; j + 8 <= width; j += 8) thin_strip(DEPTH, 2, j, out, base, alpha, a, b);
+    if (j < width) thin_strip(DEPTH, 1, j, out, base, alpha, a, b);
+}
+
+/* Whether a size is small and known at compile time. */
+#define IS_FEW(size) (__builtin_constant_p(size) && (size) <= 8)
+
+/* As product, inlined where a size is few or the result at most two vectors wide: for the bodies of time loops. */
 SSEM_HOT void product_hot(Mat out, Mat base, double alpha, Mat a, Mat b) {
     SSEM_REQUIRE(out.rows == a.rows && a.cols == b.rows && out.cols == b.cols && out.cs == 1 && b.cs == 1);
-    if (out.cols > 8 || out.cols == 0) product(out, base, alpha, a, b);
-    else if (out.cols > 4) STRIP(2, 0);
-    else STRIP(1, 0);
+    if (IS_FEW(a.cols)) thin(a.cols, out, base, alpha, a, b);
+    else if (out.cols > 4 && out.cols <= 8) STRIP(2, 0);
+    else if (out.cols > 0 && out.cols <= 4) STRIP(1, 0);
+    else if (IS_FEW(out.rows) && out.rows <= 3) {
+        const ptrdiff_t width = padded(out.cols);
+        ptrdiff_t j = 0;
+        for (; j + 16 <= width; j += 16) STRIP(4, j);
+        for (; j + 8 <= width; j += 8) STRIP(2, j);
+        if (j < width) STRIP(1, j);
+    } else product(out, base, alpha, a, b);
+}
+
+SSEM_INLINE void square(const int M, double *product, double *left, double *right) {
+    const Mat out = {product, M, M, padded(M), 1}, a = {left, M, M, padded(M), 1}, b = {right, M, M, padded(M), 1};
+    thin(M, out, nothing(), 1, a, b);
+}
+
+/* half = x b and out = a half, for square matrices of at most 8 rows that are stored on their own. */
+static __attribute__((noinline)) void sandwich_few(ptrdiff_t m, double *out, double *half, double *a, double *x,
+                                                   double *b) {
+#define CASE(M) case M: square(M, half, x, b); square(M, out, a, half); break
+    switch (m) { CASE(1); CASE(2); CASE(3); CASE(4); CASE(5); CASE(6); CASE(7); CASE(8); }
+#undef CASE
 }
 
 SSEM_INLINE void transpose4(vec v[4]) {
@@ -187,12 +237,57 @@ SSEM_HOT void transpose_add(Mat out, Mat base, double alpha, Mat a) {
         }
 }
 
+/* a = (a + a') / 2 */
+static __attribute__((noinline)) void symmetrize(Mat a) {
+    SSEM_REQUIRE(a.rows == a.cols && a.cs == 1);
+    const ptrdiff_t whole = a.rows & ~(ptrdiff_t)3;
+    for (ptrdiff_t i = 0; i < whole; i += 4)
+        for (ptrdiff_t j = 0; j <= i; j += 4) {
+            vec v[4];
+            EACH(k, 4) v[k] = VEC(a.p + (j + k) * a.rs + i);
+            transpose4(v);
+            EACH(k, 4) v[k] = 0.5 * (v[k] + VEC(a.p + (i + k) * a.rs + j));
+            EACH(k, 4) VEC(a.p + (i + k) * a.rs + j) = v[k];
+            transpose4(v);
+            EACH(k, 4) VEC(a.p + (j + k) * a.rs + i) = v[k];
+        }
+    for (ptrdiff_t i = whole; i < a.rows; i++)
+        for (ptrdiff_t j = 0; j < i; j++)
+            a.p[i * a.rs + j] = a.p[j * a.rs + i] = 0.5 * (a.p[i * a.rs + j] + a.p[j * a.rs + i]);
+}
+
+/* Zero the columns from `first` on, and the padding. */
+SSEM_INLINE void clear_from(Mat a, ptrdiff_t first) {
+    const ptrdiff_t start = first & ~(ptrdiff_t)3, width = padded(a.cols);
+    const lanes kept = (lanes){0, 1, 2, 3} < first - start;
+    if (start < first)
+        for (ptrdiff_t i = 0; i < a.rows; i++)
+            VEC(a.p + i * a.rs + start) = (vec)((lanes)VEC(a.p + i * a.rs + start) & kept);
+    for (ptrdiff_t j = padded(first); j < width; j += 4)
+        for (ptrdiff_t i = 0; i < a.rows; i++) VEC(a.p + i * a.rs + j) = ZERO;
+}
+
 /* out = base + alpha a */
 SSEM_INLINE void combine(Mat out, Mat base, double alpha, Mat a) {
     SSEM_REQUIRE(out.rows == a.rows && out.cols == a.cols && out.cs == 1 && a.cs == 1);
     SSEM_REQUIRE(!base.p || (base.rows == out.rows && base.cols == out.cols && base.cs == 1));
     for (ptrdiff_t i = 0; i < out.rows; i++)
         for (ptrdiff_t j = 0; j < out.cols; j += 4) STORE(out, base, i, j, alpha * VEC(a.p + i * a.rs + j));
+}
+
+/* out += alpha a, for the bodies of time loops. */
+SSEM_HOT void add_hot(Mat out, double alpha, Mat a) {
+    SSEM_REQUIRE(out.rows == a.rows && out.cols == a.cols && out.cs == 1 && a.cs == 1);
+    const ptrdiff_t width = padded(out.cols);
+    ptrdiff_t j = 0;
+#define ADD(NV) \
+    for (; j + 4 * NV <= width; j += 4 * NV) \
+        for (ptrdiff_t i = 0; i < out.rows; i++) \
+            EACH(v, NV) VEC(out.p + i * out.rs + j + 4 * v) += alpha * VEC(a.p + i * a.rs + j + 4 * v)
+    ADD(8);
+    ADD(2);
+    ADD(1);
+#undef ADD
 }
 
 /* Ask for a small matrix ahead of its use. Processors foresee a sweep over several arrays poorly. */

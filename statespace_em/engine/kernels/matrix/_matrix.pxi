@@ -3,7 +3,7 @@
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport fabs, log, sqrt
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy, memmove, memset
 from scipy.linalg.cython_blas cimport dgemm, dtrsm
 from scipy.linalg.cython_lapack cimport dgeqrf, dgetrf, dorgqr, dsyev
 
@@ -26,6 +26,7 @@ cdef extern from "_kernels.h" nogil:
     Mat tr(Mat a)
     double* row(Mat a, Py_ssize_t i)
     Mat rows(Mat a, Py_ssize_t first, Py_ssize_t count)
+    Mat shaped(Mat a, Py_ssize_t n_rows, Py_ssize_t n_cols)
     Mat columns(Mat a, Py_ssize_t first, Py_ssize_t count)
     void product(Mat out, Mat base, double alpha, Mat a, Mat b)
     void product_hot(Mat out, Mat base, double alpha, Mat a, Mat b)
@@ -33,6 +34,10 @@ cdef extern from "_kernels.h" nogil:
     void product_sparse(Mat out, Mat base, double alpha, Sparse a, Mat b)
     void transpose_add(Mat out, Mat base, double alpha, Mat a)
     void combine(Mat out, Mat base, double alpha, Mat a)
+    void sandwich_few(Py_ssize_t m, double* out, double* half, double* a, double* x, double* b)
+    void symmetrize(Mat a)
+    void clear_from(Mat a, Py_ssize_t first)
+    void add_hot(Mat out, double alpha, Mat a)
     void prefetch(Mat a)
     void axpy(Py_ssize_t n, double alpha, const double* x, double* y)
     void scaled(Py_ssize_t n, double alpha, const double* x, double* y)
@@ -151,14 +156,6 @@ cdef void add_identity(Mat out, double value) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(min(out.rows, out.cols)):
         row(out, i)[i] += value
-
-
-cdef void symmetrize(Mat a) noexcept nogil:
-    cdef Py_ssize_t i, j
-    for i in range(a.rows):
-        for j in range(i):
-            row(a, i)[j] = 0.5 * (row(a, i)[j] + row(a, j)[i])
-            row(a, j)[i] = row(a, i)[j]
 
 
 cdef double inner(Mat a, Mat b) noexcept nogil:
@@ -351,26 +348,3 @@ cdef inline void add_sparse(double* out, Sparse a, Py_ssize_t n_rows, const doub
     for i in range(n_rows):
         for k in range(a.start[i], a.start[i + 1]):
             out[a.column[k]] += a.value[k] * x[i]
-
-
-cdef inline void push_rows(Mat out, Operator* op, Mat x) noexcept nogil:
-    """Apply a square operator to each row of x."""
-    cdef Py_ssize_t i
-    if not op.lead:
-        product_hot(out, nothing(), 1, x, op.transposed)
-        return
-    product_nt(columns(out, 0, op.lead), nothing(), 1, x, rows(op.dense, 0, op.lead))
-    for i in range(x.rows):
-        memcpy(row(out, i) + op.lead, row(x, i), (x.cols - op.lead) * sizeof(double))
-
-
-cdef inline void pull_rows(Mat out, Operator* op, Mat x) noexcept nogil:
-    """Apply the transpose of a square operator to each row of x."""
-    cdef Py_ssize_t kept = x.cols - op.lead, i
-    if not op.lead:
-        product_hot(out, nothing(), 1, x, op.dense)
-        return
-    for i in range(x.rows):
-        memcpy(row(out, i), row(x, i) + op.lead, kept * sizeof(double))
-        memset(row(out, i) + kept, 0, op.lead * sizeof(double))
-    product(out, out, 1, columns(x, 0, op.lead), rows(op.dense, 0, op.lead))

@@ -73,12 +73,18 @@ cdef class Filter:
     cdef inline Mat whitener(self, Py_ssize_t i) noexcept nogil:
         return rows(self.whitener_store, self.slot[i] * self.system.n, self.system.n)
 
-    cdef inline void prefetch(self, Py_ssize_t i, Py_ssize_t slot) noexcept nogil:
-        prefetch(self.states(i))
-        prefetch(self.whitened(i))
-        prefetch(rows(self.filtered_store, slot * self.system.m, self.system.m))
-        prefetch(rows(self.gain_store, slot * self.system.n, self.system.n))
-        prefetch(rows(self.whitener_store, slot * self.system.n, self.system.n))
+    cdef inline void prefetch(self, Batch* kind, Py_ssize_t i, Py_ssize_t slot) noexcept nogil:
+        cdef Py_ssize_t m = self.system.m, n = channels(kind, self.system.n), series = members(kind, self.n_series)
+        prefetch(rows(self.means, i * series, series))
+        prefetch(shaped(rows(self.innovations, i * series, series), series, n))
+        prefetch(rows(self.filtered_store, slot * m, m))
+        prefetch(rows(self.gain_store, slot * n, n))
+        prefetch(shaped(rows(self.whitener_store, slot * n, n), n, n))
+
+    cdef Py_ssize_t few_channels(self) noexcept nogil:
+        """The number of channels if a kind of batch may fix it, or else 0."""
+        cdef bint is_plain = self.A != &self.own_A and self.A.lead in (0, self.system.n)
+        return self.system.n if is_plain and self.n_series == 1 else 0
 
     cdef inline Py_ssize_t place(self, Py_ssize_t series, Py_ssize_t t) noexcept nogil:
         """The row of the stacked data that holds time t of a real series."""
@@ -121,7 +127,7 @@ cdef class Filter:
     cdef inline Mat saved_cov(self, Py_ssize_t start) noexcept nogil:
         return rows(self.saved_covs, start // self.chunk * self.system.m, self.system.m)
 
-    cdef int forward(self, Record record) except -1 nogil:
+    cdef int forward(self, Record record, bint keeps_last) except -1 nogil:
         """Filter the whole batch, saving the moments at the start of each chunk. Returns a status."""
         cdef Py_ssize_t start = 0, stop, series, j
         cdef int status
@@ -138,16 +144,30 @@ cdef class Filter:
         self.n_steady = 0
         while True:
             stop = min(start + self.chunk, self.length)
-            status = self.advance(start, stop, record)
+            status = self.advance(start, stop, record, keeps_last and stop == self.length)
             if status != OK or stop == self.length:
                 return status
             copy(self.saved_states(stop), self.states(stop - start))
             copy(self.saved_cov(stop), self.filtered(stop - start))
             start = stop
 
-    cdef int advance(self, Py_ssize_t start, Py_ssize_t stop, Record record) except -1 nogil:
-        """Filter one chunk from its saved moments."""
-        cdef Py_ssize_t n = self.system.n, t, i, j
+    cdef int advance(self, Py_ssize_t start, Py_ssize_t stop, Record record, bint keeps) except -1 nogil:
+        """Filter one chunk from its saved moments. Unless it `keeps` the covariances, two slots take turns."""
+        cdef Py_ssize_t count = self.few_channels()
+        if count == 1:
+            return self.advance_as(<OneChannel*>NULL, start, stop, record, keeps)
+        if count == 2:
+            return self.advance_as(<TwoChannels*>NULL, start, stop, record, keeps)
+        if count == 3:
+            return self.advance_as(<ThreeChannels*>NULL, start, stop, record, keeps)
+        if count == 4:
+            return self.advance_as(<FourChannels*>NULL, start, stop, record, keeps)
+        return self.advance_as(<AnyBatch*>NULL, start, stop, record, keeps)
+
+    cdef int advance_as(
+        self, Batch* kind, Py_ssize_t start, Py_ssize_t stop, Record record, bint keeps
+    ) except -1 nogil:
+        cdef Py_ssize_t n = channels(kind, self.system.n), t, i, j
         cdef const double* y
         cdef double log_norm = 0
         cdef bint steady = False
@@ -161,29 +181,29 @@ cdef class Filter:
                 for j in range(n):
                     if (y[j] != y[j]) != (y[j - n] != y[j - n]):
                         steady = False
-            self.slot[i] = self.slot[i - 1] + (not steady)
+            self.slot[i] = self.slot[i - 1] + (not steady) if keeps else self.slot[i - 1] ^ (not steady)
             if steady:
                 self.n_steady += self.n_real
             else:
-                status = self.advance_covariance(t, i, y, &log_norm)
+                status = self.advance_covariance(kind, t, i, y, &log_norm)
                 if status != OK:
                     return status
                 steady = self.allow_steady and t > 0 and not self.data.is_varying and self.has_settled(i)
-            if i + AHEAD < stop - start and self.system.m <= 8:
-                self.prefetch(i + AHEAD, self.slot[i] + AHEAD)
-            self.advance_means(t, i, log_norm, record)
+            if keeps and i + AHEAD < stop - start and self.system.m <= 8:
+                self.prefetch(kind, i + AHEAD, self.slot[i] + AHEAD)
+            self.advance_means(kind, t, i, log_norm, record)
             poll(&self.done, self.row_work)
             if self.cancelled:
                 return NOT_FINITE
         return OK if fabs(self.deviance) < 1e300 else NOT_FINITE
 
     cdef inline Status advance_covariance(
-        self, Py_ssize_t t, Py_ssize_t i, const double* y, double* log_norm
+        self, Batch* kind, Py_ssize_t t, Py_ssize_t i, const double* y, double* log_norm
     ) noexcept nogil:
         cdef Py_ssize_t j
         if self.data.is_varying:
             self.load_matrices(t)
-        predict(&self.step, self.A, rows(self.Q, 0, self.system.active_rows), self.filtered(i - 1))
+        predict(kind, &self.step, self.A, rows(self.Q, 0, self.system.active_rows), self.filtered(i - 1))
         if t == 0 and self.system.has_first:
             self.system.select_block(self.step.predicted, FIRST, False)
             add(self.step.predicted, 1, self.system.cov1)
@@ -194,7 +214,9 @@ cdef class Filter:
                     row(self.step.predicted, j)[j] += row(self.system.floor, 0)[j]
         if self.system.needs_symmetry(t):
             symmetrize(self.step.predicted)
-        return update(&self.step, self.C, self.R, y, self.filtered(i), self.gain(i), self.whitener(i), log_norm)
+        return update(
+            kind, &self.step, self.C, self.R, y, self.filtered(i), self.gain(i), self.whitener(i), log_norm
+        )
 
     cdef inline bint has_settled(self, Py_ssize_t i) noexcept nogil:
         cdef Py_ssize_t j
@@ -206,39 +228,38 @@ cdef class Filter:
             row(self.variance, 0)[j] = row(self.step.predicted, j)[j] + row(self.system.floor, 0)[j]
         return is_close(self.filtered(i), self.filtered(i - 1), self.variance.p, self.system.steady)
 
-    cdef inline void advance_means(self, Py_ssize_t t, Py_ssize_t i, double log_norm, Record record) noexcept nogil:
-        cdef Py_ssize_t m = self.system.m, n = self.system.n, series, j, at
-        cdef Mat state = self.states(i), inputs = self.inputs(i), whitened = self.whitened(i)
-        cdef Mat forecast = rows(self.forecast, 0, self.n_series)
-        cdef double total = log_norm * self.n_real, value
-        for series in range(self.n_series):
+    cdef inline void advance_means(
+        self, Batch* kind, Py_ssize_t t, Py_ssize_t i, double log_norm, Record record
+    ) noexcept nogil:
+        cdef Py_ssize_t m = self.system.m, n = channels(kind, self.system.n), series, j, at
+        cdef Py_ssize_t count = members(kind, self.n_series), n_real = members(kind, self.n_real)
+        cdef Mat state = rows(self.states(i), 0, count), inputs = rows(self.inputs(i), 0, count)
+        cdef Mat whitened = shaped(self.whitened(i), count, n), whitener = shaped(self.whitener(i), n, n)
+        cdef Mat forecast = shaped(rows(self.forecast, 0, count), count, n)
+        cdef double total = log_norm * n_real, value
+        for series in range(count):
             for j in range(self.system.k):
-                row(inputs, series)[j] = self.data.u[self.place(series, t), j] if series < self.n_real else 0
-        push_rows(state, self.A, self.states(i - 1))
+                row(inputs, series)[j] = self.data.u[self.place(series, t), j] if series < n_real else 0
+        push_rows(kind, state, self.A, self.states(i - 1))
         if self.system.has_state_input:
             product(state, state, 1, inputs, self.system.Bt)
         if t == 0:
             self.place_first(state)
-        product_hot(forecast, nothing(), 1, inputs, self.system.Dt)
-        product_nt(forecast, forecast, 1, state, self.C.dense)
+        product_hot(forecast, nothing(), 1, inputs, shaped(self.system.Dt, self.system.k, n))
+        product_nt(forecast, forecast, 1, state, shaped(self.C.dense, n, m))
         if record.draws:
             self.generate(t, i, record)
         else:
-            for series in range(self.n_series):
-                at = self.place(series if series < self.n_real else 0, t)
-                if record.forecast and series < self.n_real:
-                    write(record.forecast + at * n, n, rows(forecast, series, 1))
-                if record.predicted_state and series < self.n_real:
-                    write(record.predicted_state + at * m, m, rows(state, series, 1))
-                if record.predicted_cov and series < self.n_real:
-                    write(record.predicted_cov + at * m * m, m, self.step.predicted)
+            if record.forecast or record.predicted_state or record.predicted_cov:
+                self.report_prediction(t, i, record)
+            for series in range(count):
+                at = self.place(series if series < n_real else 0, t)
                 for j in range(n):
-                    value = self.data.y[at, j] if series < self.n_real else 0
+                    value = self.data.y[at, j] if series < n_real else 0
                     row(forecast, series)[j] = value - row(forecast, series)[j] if value == value else 0
-            for series in range(self.n_series):
-                whiten(row(whitened, series), self.whitener(i), row(forecast, series))
-        product_hot(state, state, 1, whitened, self.gain(i))
-        for series in range(self.n_real):
+                whiten(kind, row(whitened, series), whitener, row(forecast, series))
+        product_hot(state, state, 1, whitened, shaped(self.gain(i), n, m))
+        for series in range(n_real):
             for j in range(n):
                 total += row(whitened, series)[j] * row(whitened, series)[j]
         # Compensated summation keeps the likelihood smooth enough for line searches on long series.
@@ -256,6 +277,17 @@ cdef class Filter:
             if self.system.kinds[j] == FIRST:
                 for series in range(self.n_real):
                     row(state, series)[j] = row(self.system.mean1, 0)[j]
+
+    cdef void report_prediction(self, Py_ssize_t t, Py_ssize_t i, Record record) noexcept nogil:
+        cdef Py_ssize_t m = self.system.m, n = self.system.n, series, at
+        for series in range(self.n_real):
+            at = self.place(series, t)
+            if record.forecast:
+                write(record.forecast + at * n, n, rows(self.forecast, series, 1))
+            if record.predicted_state:
+                write(record.predicted_state + at * m, m, rows(self.states(i), series, 1))
+            if record.predicted_cov:
+                write(record.predicted_cov + at * m * m, m, self.step.predicted)
 
     cdef void report(self, Py_ssize_t t, Py_ssize_t i, double log_norm, Record record) noexcept nogil:
         cdef Py_ssize_t n = self.system.n, series, at
@@ -288,10 +320,10 @@ cdef class Filter:
             axpy_exact(n, row(self.forecast, series), error)
 
 
-cdef inline void whiten(double* out, Mat whitener, const double* error) noexcept nogil:
+cdef inline void whiten(Batch* kind, double* out, Mat whitener, const double* error) noexcept nogil:
     cdef Py_ssize_t i, j
     cdef double total
-    for i in range(whitener.rows):
+    for i in range(channels(kind, whitener.rows)):
         total = 0
         for j in range(i + 1):
             total += row(whitener, i)[j] * error[j]

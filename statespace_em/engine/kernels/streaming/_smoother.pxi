@@ -60,9 +60,10 @@ cdef class Stream:
 
     cdef int run_batch(self, Sums sums, Py_ssize_t batch, Level level, Record record) except -1 nogil:
         cdef int status
+        cdef bint smooths = level != LOGLIKE or record.any_mean or record.any_cov
         self.filter.select(batch)
         if self.system.n_diffuse:
-            status = self.filter.forward(NO_RECORD)
+            status = self.filter.forward(NO_RECORD, True)
             if status != OK:
                 return status
             self.backward(sums, LOGLIKE, NO_RECORD)
@@ -70,7 +71,7 @@ cdef class Stream:
                 return NOT_FINITE
             with gil:
                 self.resolve_diffuse(sums)
-        status = self.filter.forward(record)
+        status = self.filter.forward(record, smooths)
         if status != OK:
             return status
         sums.loglike -= 0.5 * self.filter.deviance
@@ -78,7 +79,7 @@ cdef class Stream:
         sums.n_steady += self.filter.n_steady
         if record.final_state:
             self.report_final(record)
-        if level != LOGLIKE or record.any_mean or record.any_cov:
+        if smooths:
             self.backward(sums, level, record)
         return OK
 
@@ -111,7 +112,7 @@ cdef class Stream:
         self.retreat(start, self.filter.length, sums, level, record)
         while start > 0:
             start -= self.filter.chunk
-            self.filter.advance(start, start + self.filter.chunk, NO_RECORD)
+            self.filter.advance(start, start + self.filter.chunk, NO_RECORD, True)
             self.retreat(start, start + self.filter.chunk, sums, level, record)
         if level != LOGLIKE:
             for j in range(n_real):
@@ -127,6 +128,21 @@ cdef class Stream:
     cdef int retreat(
         self, Py_ssize_t start, Py_ssize_t stop, Sums sums, Level level, Record record
     ) except -1 nogil:
+        """Smooth one chunk."""
+        cdef Py_ssize_t count = self.filter.few_channels()
+        if count == 1:
+            return self.retreat_as(<OneChannel*>NULL, start, stop, sums, level, record)
+        if count == 2:
+            return self.retreat_as(<TwoChannels*>NULL, start, stop, sums, level, record)
+        if count == 3:
+            return self.retreat_as(<ThreeChannels*>NULL, start, stop, sums, level, record)
+        if count == 4:
+            return self.retreat_as(<FourChannels*>NULL, start, stop, sums, level, record)
+        return self.retreat_as(<AnyBatch*>NULL, start, stop, sums, level, record)
+
+    cdef int retreat_as(
+        self, Batch* kind, Py_ssize_t start, Py_ssize_t stop, Sums sums, Level level, Record record
+    ) except -1 nogil:
         cdef Py_ssize_t series = self.filter.n_series, per_block = max(GATHER // series, 1)
         cdef Py_ssize_t top = stop - start, bottom, i, repeats = 0
         cdef Py_ssize_t* slot = self.filter.slot
@@ -137,10 +153,10 @@ cdef class Stream:
             bottom = max(top - per_block, 0)
             for i in range(top, bottom, -1):
                 if i > AHEAD and self.system.m <= 8:
-                    self.filter.prefetch(i - AHEAD, slot[i - AHEAD])
+                    self.filter.prefetch(kind, i - AHEAD, slot[i - AHEAD])
                 if self.data.is_varying:
                     self.filter.load_matrices(start + i - 1)
-                self.retreat_means(start + i - 1, i, i - 1 - bottom, level)
+                self.retreat_means(kind, start + i - 1, i, i - 1 - bottom, level)
                 if record.any_mean or record.any_cov:
                     self.report(start + i - 1, i, record)
                 if repeats == 0:
@@ -150,7 +166,7 @@ cdef class Stream:
                         while i > repeats and slot[i - repeats - 1] == slot[i]:
                             repeats += 1
                     settled = self.retreat_covariance(
-                        start + i - 1, i, repeats * self.filter.n_real, sums, level,
+                        kind, start + i - 1, i, repeats * self.filter.n_real, sums, level,
                         may_settle and slot[i] == slot[i - 1],
                     )
                     if record.lag_cov:
@@ -164,21 +180,25 @@ cdef class Stream:
             top = bottom
         return 0
 
-    cdef inline void retreat_means(self, Py_ssize_t t, Py_ssize_t i, Py_ssize_t place, Level level) noexcept nogil:
+    cdef inline void retreat_means(
+        self, Batch* kind, Py_ssize_t t, Py_ssize_t i, Py_ssize_t place, Level level
+    ) noexcept nogil:
         """Carry r from row t to row t - 1, and smooth the state there in place."""
-        cdef Py_ssize_t series = self.filter.n_series, m = self.system.m, j
-        cdef Mat carried = rows(self.r, 0, series), whitened = self.filter.whitened(i)
-        cdef Mat r = rows(self.gathered_r, place * series, series)
-        cdef Mat e = rows(self.gathered_e, place * series, series)
-        cdef Mat z = rows(self.gathered_z, place * series, series), before = self.filter.states(i - 1)
-        product_nt(whitened, whitened, -1, carried, self.filter.gain(i))
-        product_hot(e, nothing(), 1, whitened, self.filter.whitener(i))
-        product_hot(r, carried, 1, e, self.filter.C.dense)
+        cdef Py_ssize_t series = members(kind, self.filter.n_series), m = self.system.m
+        cdef Py_ssize_t n = channels(kind, self.system.n)
+        cdef Mat carried = shaped(rows(self.r, 0, series), series, m)
+        cdef Mat whitened = shaped(self.filter.whitened(i), series, n)
+        cdef Mat r = shaped(rows(self.gathered_r, place * series, series), series, m)
+        cdef Mat e = shaped(rows(self.gathered_e, place * series, series), series, n)
+        cdef Mat z = rows(self.gathered_z, place * series, series), before = rows(self.filter.states(i - 1), 0, series)
+        product_nt(whitened, whitened, -1, carried, shaped(self.filter.gain(i), n, m))
+        product_hot(e, nothing(), 1, whitened, shaped(self.filter.whitener(i), n, n))
+        product_hot(r, carried, 1, e, shaped(self.filter.C.dense, n, m))
         if t == 0 and self.system.has_first:
             # No step of the state equation leads to these states.
             self.system.select(r, FIRST, False)
-        pull_rows(carried, self.filter.A, r)
-        product_hot(before, before, 1, carried, self.filter.filtered(i - 1))
+        pull_rows(kind, carried, self.filter.A, r)
+        product_hot(before, before, 1, carried, shaped(self.filter.filtered(i - 1), m, m))
         if level != LOGLIKE:
             combine(columns(z, 0, m), nothing(), 1, before)
             combine(columns(z, padded(m), self.system.k), nothing(), 1, self.filter.inputs(i))
@@ -203,46 +223,46 @@ cdef class Stream:
             mul_add(sums.zz_obs, 1, tr(now), now)
 
     cdef inline bint retreat_covariance(
-        self, Py_ssize_t t, Py_ssize_t i, double weight, Sums sums, Level level, bint compare
+        self, Batch* kind, Py_ssize_t t, Py_ssize_t i, double weight, Sums sums, Level level, bint compare
     ) noexcept nogil:
         """Carry N from row t to row t - 1 and add the row's terms. Returns whether N stayed as it was."""
         cdef Operator* A = self.filter.A
-        cdef Operator* C = self.filter.C
-        cdef Mat whitener = self.filter.whitener(i)
-        cdef Py_ssize_t j
-        product_hot(self.gain, nothing(), 1, tr(whitener), self.filter.gain(i))
-        product_hot(self.n_gain, nothing(), 1, self.gain, self.N)
-        product_hot(self.D, nothing(), 1, tr(whitener), whitener)
-        product_nt(self.D, self.D, 1, self.n_gain, self.gain)
+        cdef Py_ssize_t m = self.system.m, n = channels(kind, self.system.n), j
+        cdef Mat whitener = shaped(self.filter.whitener(i), n, n), D = shaped(self.D, n, n), N = shaped(self.N, m, m)
+        cdef Mat gain = shaped(self.gain, n, m), n_gain = shaped(self.n_gain, n, m)
+        cdef Mat pulled = shaped(self.pulled, n, m), C = shaped(self.filter.C.dense, n, m)
+        product_hot(gain, nothing(), 1, tr(whitener), shaped(self.filter.gain(i), n, m))
+        product_hot(n_gain, nothing(), 1, gain, N)
+        product_hot(D, nothing(), 1, tr(whitener), whitener)
+        product_nt(D, D, 1, n_gain, gain)
         if compare:
-            copy(self.right, self.N)
+            copy(self.right, N)
         # N becomes N - C' Y - Y' C, with Y = K' N - D C / 2.
-        product_hot(self.pulled, self.n_gain, -0.5, self.D, C.dense)
-        if C.is_sparse:
-            subtract_both_ways(self.N, C.compressed, self.pulled)
+        product_hot(pulled, n_gain, -0.5, D, C)
+        if self.filter.C.is_sparse:
+            subtract_both_ways(N, self.filter.C.compressed, pulled)
+        elif Batch is AnyBatch:
+            product_hot(self.left, nothing(), 1, self.filter.C.transposed, pulled)
+            combine(N, N, -1, self.left)
+            transpose_add(N, N, -1, self.left)
         else:
-            product_hot(self.left, nothing(), 1, C.transposed, self.pulled)
-            combine(self.N, self.N, -1, self.left)
-            transpose_add(self.N, self.N, -1, self.left)
+            product_hot(N, N, -1, tr(C), pulled)
+            product_hot(N, N, -1, tr(pulled), C)
         if self.system.needs_symmetry(t):
             symmetrize(self.N)
         if t == 0:
             copy(self.n_first, self.N)
             self.system.select_block(self.N, FIRST, False)
         if level != LOGLIKE:
-            combine(sums.n_sum, sums.n_sum, weight, self.N)
+            add_hot(sums.n_sum, weight, N)
         if A.lead and self.needed_rows <= A.lead:
-            pull_companion(self.N, rows(self.n_transition, 0, A.lead), rows(A.dense, 0, A.lead), self.left)
+            pull_companion(kind, N, rows(self.n_transition, 0, A.lead), rows(A.dense, 0, A.lead), self.left)
         elif A.is_sparse:
             product_sparse(self.left, nothing(), 1, A.compressed_transposed, self.N)
             transpose(self.n_transition, self.left)
             product_sparse(self.N, nothing(), 1, A.compressed_transposed, self.n_transition)
-        elif self.N.rows < BLAS_FROM:
-            product_hot(self.n_transition, nothing(), 1, self.N, A.dense)
-            product_hot(self.N, nothing(), 1, A.transposed, self.n_transition)
         else:
-            mul(self.n_transition, self.N, A.dense)
-            mul(self.N, A.transposed, self.n_transition)
+            sandwich(N, self.n_transition, A.transposed, N, A.dense)
         if compare:
             for j in range(self.system.m):
                 row(self.variance, 0)[j] = fabs(row(self.N, j)[j])
@@ -250,22 +270,26 @@ cdef class Stream:
         if self.direct:
             self.smoothed_variance(i - 1)
         if level != LOGLIKE:
-            self.add_covariance_terms(t, i, weight, sums, level)
+            self.add_covariance_terms(kind, t, i, weight, sums, level)
         return compare
 
     cdef inline void add_covariance_terms(
-        self, Py_ssize_t t, Py_ssize_t i, double weight, Sums sums, Level level
+        self, Batch* kind, Py_ssize_t t, Py_ssize_t i, double weight, Sums sums, Level level
     ) noexcept nogil:
-        cdef Py_ssize_t active = self.system.active_rows
+        cdef Py_ssize_t active = self.system.active_rows, m = self.system.m, n = channels(kind, self.system.n)
         cdef Mat nap = rows(sums.nap, 0, active), scratch = rows(self.left, 0, active)
-        combine(sums.d_sum, sums.d_sum, weight, self.D)
+        cdef Mat d_sum = block(sums.d_sum, 0, n, 0, n), pulled = shaped(self.pulled, n, m)
+        combine(d_sum, d_sum, weight, shaped(self.D, n, n))
         if self.system.free_design:
-            product(self.pulled, self.gain, -1, self.n_gain, self.filter.filtered(i))
-            add(sums.design_cov, weight, self.pulled)
+            product_hot(pulled, self.gain, -1, shaped(self.n_gain, n, m), self.filter.filtered(i))
+            add(sums.design_cov, weight, pulled)
         if self.data.transition_scale:
             mul(scratch, rows(self.n_transition, 0, active), self.filter.filtered(i - 1))
             self.scale_columns(scratch, t)
             add(nap, weight, scratch)
+        elif Batch is not AnyBatch and active == n:
+            product_hot(rows(nap, 0, n), nap, weight, shaped(rows(self.n_transition, 0, n), n, m),
+                        shaped(self.filter.filtered(i - 1), m, m))
         else:
             product_hot(nap, nap, weight, rows(self.n_transition, 0, active), self.filter.filtered(i - 1))
         if level == MOMENTS and not sums.deferred:
@@ -362,10 +386,13 @@ cdef inline void subtract_both_ways(Mat out, Sparse a, Mat b) noexcept nogil:
     """out -= a' b + b' a, touching only the rows and columns in which a has entries."""
     cdef Py_ssize_t i, j
     cdef int k
+    cdef double value
+    cdef double* column
     for i in range(b.rows):
         for k in range(a.start[i], a.start[i + 1]):
             axpy(out.cols, -a.value[k], row(b, i), row(out, a.column[k]))
     for i in range(b.rows):
         for k in range(a.start[i], a.start[i + 1]):
+            column, value = out.p + a.column[k], a.value[k]
             for j in range(out.rows):
-                row(out, j)[a.column[k]] -= a.value[k] * row(b, i)[j]
+                column[j * out.rs] -= value * row(b, i)[j]
