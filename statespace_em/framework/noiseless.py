@@ -41,6 +41,6 @@ def noiseless_notes(model: "Model", starts: list[np.ndarray], fixed: dict[int, f
                 return []
         except Infeasible:
             return []
-    gain = len(noise) * np.log(model.nobs) - 2 * (model._problem().loglike(starts[0]) - best.llf)
+    gain = len(noise) * np.log(model.nobs) - 2 * (model._problem().height(starts[0]) - best.llf)
     text = f'With obs_cov="zero" the BIC is better by {"at least " * (not best.converged)}{gain:.1f}.'
-    return [Note(text)] if gain > 0 else []
+    return [Note(text)] if 0 < gain < np.inf else []
