@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from published_models import MODELS
 from statsmodels.datasets import macrodata, nile
+from statsmodels.tools.numdiff import approx_hess
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, PrecisionWarning
 from statsmodels.tsa.api import SARIMAX, VARMAX, DynamicFactorMQ, UnobservedComponents
 from statsmodels.tsa.arima.model import ARIMA
@@ -199,3 +200,20 @@ def test_a_kink_between_the_start_and_the_maximum():
     assert results.llf == pytest.approx(plain.llf) and results.bse["noise"] == pytest.approx(
         2 * plain.bse["noise"], 1e-2
     )
+
+
+def test_errors_at_a_unit_root_are_the_hessians():
+    model = SARIMAX(np.random.default_rng(0).standard_normal(100), order=(0, 1, 1))
+    with pytest.warns(EstimationWarning, match="unit root is: ma.L1"):
+        results = se.fit(model)
+    hessian = approx_hess(results.params, model.loglike)
+    assert_allclose(results.bse, np.sqrt(np.linalg.inv(-hessian).diagonal()), rtol=1e-2)
+
+
+def test_a_start_that_is_not_vague_in_large_units_warns():
+    build = partial(SARIMAX, order=(1, 1, 0), trend="c")
+    with pytest.warns(EstimationWarning, match="not vague.*use_exact_diffuse"):
+        se.fit(build(100 * US["realgdp"]))
+    plain, exact = se.fit(build(US["realgdp"])), se.fit(build(100 * US["realgdp"], use_exact_diffuse=True))
+    assert plain.params["ar.L1"] == pytest.approx(exact.params["ar.L1"], abs=0.1 * exact.bse["ar.L1"])
+    assert plain.mle_retvals.notes == exact.mle_retvals.notes == []

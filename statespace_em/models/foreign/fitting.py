@@ -15,7 +15,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.engine import Infeasible, serial_blas
 from statespace_em.estimation.ascent import Ascent, Optimizer
-from statespace_em.estimation.curvature import Neighbourhood, uncertainty
+from statespace_em.estimation.curvature import Neighbourhood, Uncertainty, uncertainty
 from statespace_em.estimation.maxima import SAME, by_height, peaks
 from statespace_em.estimation.parallel import Seed, as_generator
 from statespace_em.estimation.problem import LARGE
@@ -33,10 +33,9 @@ from statespace_em.models.foreign.translation import Translation, refusal
 _SCOUTS, _RESERVE = 3, 5
 # Beyond this, the rounding that a vague start causes nears the tolerance of a climb.
 _MOST_STIFFNESS = 1e7
-_VAGUE = (
-    "The initial state's variance is so much larger than the data's that rounding blurs the model's likelihood. "
-    "Pass use_exact_diffuse=True, or rescale the data."
-)
+_REMEDY = "Pass use_exact_diffuse=True (for ARIMA, to a SARIMAX), or rescale the data."
+_VAGUE = f"The initial state's variance is so much larger than the data's that rounding blurs the likelihood. {_REMEDY}"
+_TIGHT = f"In these large units the model's start is not vague: it pulls the first states towards zero. {_REMEDY}"
 
 
 class _ForeignSearch(Search[ForeignProblem]):
@@ -74,6 +73,8 @@ def _first_point(translation: Translation, start_params: ArrayLike | None, trans
     given = np.array(model.start_params if start_params is None else start_params, dtype=float, ndmin=1)
     size, free = len(model.param_names), translation.free
     if given.shape not in ((size,), free.shape):
+        if start_params is None:
+            raise refusal(model, "its start_params do not match its param_names")
         raise ValueError(f"start_params has shape {given.shape}, but the model has {size} parameters; see param_names")
     params = model.handle_params(given, transformed or start_params is None, includes_fixed=len(given) == size)
     params = model.handle_params(params[free])
@@ -116,31 +117,53 @@ def _plan(problem: ForeignProblem, source: Iterator[np.ndarray], n_starts: int |
     return Plan(scouts, lambda: list(islice(source, _RESERVE)), True, lambda count: list(islice(source, count)))
 
 
+def _sides(translation: Translation, x: np.ndarray, found: Uncertainty) -> np.ndarray:
+    """Return how far each free parameter moves, a tenth of its coordinate's standard error ahead and behind."""
+    centre, moves = translation.constrain(x), np.zeros((2, len(translation.free)))
+    steps = np.diag(np.nan_to_num(np.sqrt(found.cov.variances))) / 10
+    for j, own in enumerate(translation.free):
+        with suppress(Infeasible):
+            moves[:, j] = [translation.constrain(x + sign * steps[j])[own] - centre[own] for sign in (1, -1)]
+    return np.where(np.isfinite(moves).all(axis=0), moves, 0.0)
+
+
 def _covariance(problem: ForeignProblem, ascent: Ascent) -> tuple[np.ndarray, list[Note]]:
     """Carry the inverse Hessian through the model's transform."""
-    translation, x = problem.translation, ascent.params
-    names, constrain = np.array(translation.model.param_names), translation.constrain
+    translation = problem.translation
+    names, free = np.array(translation.model.param_names), translation.free
     try:
-        near = ascent.near or Neighbourhood(problem, x)
-        found = uncertainty(near, near.hessian_information() if ascent.information is None else ascent.information)
+        # The last Newton steps leave the Hessian behind, by far where a transform is flat.
+        near = ascent.near or Neighbourhood(problem, ascent.params)
+        x = near.params
+        information = near.hessian_information() if ascent.information is None else ascent.information
+        found = uncertainty(near, information)
+        # At its end a transform turns back, as a square does, or levels off, as that of an MA root does.
+        ahead, behind = _sides(translation, x, found)
+        turns = ahead * behind > 0
+        levels = ~turns & (abs(ahead + behind) > abs(ahead - behind) / 2)
+        if levels.any():
+            # What is left of the slope there passes for curvature.
+            bend = problem.transform_bend(x, np.flatnonzero(levels))
+            straight = uncertainty(near, information + near.root.T @ bend @ near.root / problem.nobs)
+            found = found if len(straight.rising) > len(found.rising) else straight
     except Infeasible as error:
         note = Note(f"There are no standard errors: {error}.", "HessianInversionWarning")
         return np.full((len(names),) * 2, np.nan), [note]
-    jacobian, centre = problem.transform.matrix(constrain, x)[: len(names)], constrain(x)
-    cov, edge = jacobian @ (jacobian @ found.cov.matrix).T, np.zeros(len(names), bool)
-    # Where a tenth of a standard error bends a parameter more than it moves it, the transform has come to its end.
-    for own, step in zip(translation.free, np.diag(np.nan_to_num(np.sqrt(found.cov.variances))) / 10, strict=False):
-        with suppress(Infeasible):
-            ahead, behind = (constrain(x + sign * step)[own] - centre[own] for sign in (1, -1))
-            if abs(ahead + behind) > abs(ahead - behind) and cov[own, own] < (bend := (50 * (ahead + behind)) ** 2):
-                cov[own, own], edge[own] = cov[own, own] + bend, True
+    jacobian = problem.transform.matrix(translation.constrain, x)[: len(names)]
+    cov, spread = jacobian @ (jacobian @ found.cov.matrix).T, (50 * (ahead + behind)) ** 2
+    turns &= cov[free, free] < spread
+    cov[free, free] += np.where(turns, spread, 0.0)
+    edge = free[turns | levels]
     fixed = np.delete(np.arange(len(names)), translation.free)
     cov[fixed, :] = cov[:, fixed] = np.nan
     flat, rising = (
         names[abs(jacobian) @ np.isin(np.arange(len(x)), which) > 0] for which in (found.flat, found.rising)
     )
-    text = f"On the boundary, as a variance of zero is: {listing(names[edge].tolist(), 20)}. Wald tests do not hold."
-    return cov, [Note(text, "EstimationWarning")] * bool(edge.any()) + identification_notes(flat, rising, "Hessian")
+    text = (
+        f"On the boundary, as a variance of zero or a unit root is: {listing(names[edge].tolist(), 20)}. Wald tests do "
+        "not hold."
+    )
+    return cov, [Note(text, "EstimationWarning")] * bool(len(edge)) + identification_notes(flat, rising, "Hessian")
 
 
 def _smoothed(model: MLEModel, problem: ForeignProblem, x: np.ndarray, cov_type: str) -> tuple[Any, list[Note]]:
@@ -163,8 +186,8 @@ def _smoothed(model: MLEModel, problem: ForeignProblem, x: np.ndarray, cov_type:
     if reason := _disagreement(problem, x, results.llf):
         raise refusal(model, f"at the maximum {reason}")
     text = (
-        "In these small units statsmodels' filter stops its covariance recursion too soon. These results are exact, "
-        "but for append, apply and the model's own methods, rescale the data or set model.ssm.tolerance = 0."
+        "In these small units statsmodels' filter stops its covariance recursion too soon. This likelihood and these "
+        "states are exact, but rescale the data for append, apply, the model's own methods and any other cov_type."
     )
     return results, [Note(text, "PrecisionWarning")] * bool(shortcut - abs(results.llf - exact) > 0.01)
 
@@ -244,6 +267,7 @@ def fit(
     params = translation.constrain(ascent.params)
     results, more = _smoothed(model, problem, ascent.params, cov_type if cov is None else "none")
     doubts += more + [Note(_VAGUE, "PrecisionWarning")] * (problem.stiffness(start) > _MOST_STIFFNESS)
+    doubts += [Note(_TIGHT, "EstimationWarning")] * (translation.start_pull(params) > 1)
     system = translation.layout.unpack(translation.vector(params)[:-1])
     if not (is_semidefinite(system.state_cov) and is_semidefinite(system.obs_cov)):
         text = "A variance is negative, or a covariance matrix indefinite: the model's transform does not prevent it."

@@ -143,17 +143,32 @@ class ForeignProblem(Problem):
         vector = self._vector(params)
         return self.engine.evaluate(vector[:-1], LOGLIKE, check=False).llf + vector[-1]
 
+    def _slopes(self, constrained: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log-likelihood and its gradient in the model's own parameters."""
+        vector = self.translation.vector(constrained)
+        found = self.engine.evaluate(vector[:-1], GRADIENT, check=False)
+        slopes = self.matrices.pull(self.translation.vector, constrained, np.append(found.gradient, 1.0))
+        return found.llf + vector[-1], slopes
+
     def score(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
         """Return the log-likelihood and its gradient. As in statsmodels, covariances are not checked."""
         translation = self.translation
-        vector = translation.vector(constrained := translation.constrain(params))
-        found = self.engine.evaluate(vector[:-1], GRADIENT, check=False)
-        slopes = self.matrices.pull(translation.vector, constrained, np.append(found.gradient, 1.0))
+        llf, slopes = self._slopes(translation.constrain(params))
         with np.errstate(all="ignore"):
             score = self.transform.pull(translation.constrain, params, slopes)
         if not np.isfinite(score).all():
             raise Infeasible("the model's transform has no derivative here")
-        return found.llf + vector[-1], score
+        return llf, score
+
+    def transform_bend(self, x: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """Return what the curvature of the transform adds to the Hessian, in the rows and columns `which`."""
+        translation, bend = self.translation, np.zeros((len(x),) * 2)
+        slopes = self._slopes(translation.constrain(x))[1]
+        for j in which:
+            step = 1e-4 * max(abs(x[j]), self._typical[j]) * (np.arange(len(x)) == j)
+            ahead, behind = (self.transform.pull(translation.constrain, x + sign * step, slopes) for sign in (1, -1))
+            bend[j] = bend[:, j] = (ahead - behind) / (2 * step[j])
+        return bend
 
     def e_step(self, params: np.ndarray) -> Evaluation:
         """Return the engine's moments, with the whole log-likelihood."""

@@ -40,9 +40,11 @@ def _detach(model: MLEModel) -> MLEModel:
     return model
 
 
-def _is_stationary(start: Any) -> bool:
-    blocks = start.blocks.values() if start.initialization_type is None else ()
-    return start.initialization_type == "stationary" or (bool(blocks) and all(map(_is_stationary, blocks)))
+def _kinds(start: Any) -> set[str]:
+    """Return the kinds of an initial state's blocks."""
+    return (
+        {start.initialization_type} if start.initialization_type else set().union(*map(_kinds, start.blocks.values()))
+    )
 
 
 class Translation:
@@ -119,6 +121,15 @@ class Translation:
             return float(first / noise) if noise else 1.0
         return 1.0
 
+    def start_pull(self, params: np.ndarray) -> float:
+        """Return about how many forecast errors an approximately diffuse start draws the first states towards zero."""
+        if self.has_scale or "approximate_diffuse" not in _kinds(self.model.ssm.initialization):
+            return 0.0
+        ratio, first = self.cancellation(params), np.abs(np.asarray(self._run_head().predicted_state_cov)[..., 0]).max()
+        y = self.model.endog
+        level = np.abs(y[np.isnan(y).argmin(axis=0), np.arange(y.shape[1])])
+        return float(np.nanmax(level) / np.sqrt(ratio * first))
+
     def prepare(self, points: Sequence[np.ndarray], may_be_stationary: bool) -> None:
         """Find the model's form from generic parameters, the start first: two more than there are parameters."""
         model, ssm = self.model, self.model.ssm
@@ -126,7 +137,7 @@ class Translation:
         if ssm.initialization is None:
             raise ValueError("the model has no initial state; call one of its initialize methods")
         is_steady = all(getattr(ssm, "_" + name).shape[-1] == 1 for name in (*_MATRICES[2:], "state_intercept"))
-        is_plain = may_be_stationary and is_steady and _is_stationary(ssm.initialization)
+        is_plain = may_be_stationary and is_steady and _kinds(ssm.initialization) == {"stationary"}
         self.head = 0 if is_plain and not ssm.loglikelihood_burn else max(ssm.loglikelihood_burn, 1)
         while self.head and (self.head >= model.nobs - 1 or self._run_head().nobs_diffuse >= self.head):
             if self.head >= model.nobs - 1:
