@@ -1,5 +1,7 @@
 """Granger magnitudes, the other measures of strength, and the test of whiteness."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -129,3 +131,12 @@ def test_summary_says_when_the_order_is_too_low(eeg, chain):
     results = se.EmbeddedVAR(pd.DataFrame(eeg[:8000, :24:6]), 5, prior_sd=0.5).fit()
     assert results.test_whiteness(20).pvalue < 1e-20 and "order is probably too low" in str(results.summary())
     assert not any("too low" in note for note in chain.notes)
+
+
+def test_the_correlations_of_a_long_series_need_no_copy_of_it():
+    errors = np.random.default_rng(0).standard_normal((1_000_000, 3))
+    tracemalloc.start()
+    found = cross_correlations(errors, np.array([400_000]), 20)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < errors.nbytes and len(found) == 180 and found.std() == pytest.approx(1, abs=0.2)

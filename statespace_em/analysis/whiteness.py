@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from statespace_em.engine.products import lagged_products
+
 
 def portmanteau(errors: np.ndarray, ends: np.ndarray, n_lags: int, method: str | None) -> np.ndarray:
     """Return one channel's Ljung-Box or Box-Pierce statistics up to each lag, from the pairs observed in one panel.
@@ -23,15 +25,12 @@ def cross_correlations(errors: np.ndarray, ends: np.ndarray, n_lags: int) -> np.
     Their squares sum to Hosking's (1980) statistic. Only pairs observed in one panel count.
     """
     seen = ~np.isnan(errors)
-    centred = np.nan_to_num(errors - np.nansum(errors, axis=0) / np.maximum(seen.sum(axis=0), 1))
-    if (seen == seen[:, :1]).all():
-        values, vectors = np.linalg.eigh(centred.T @ centred / max(seen[:, 0].sum(), 1))
-    else:
-        # The channels cannot be mixed, so the filter's own whitening has to serve.
-        values, vectors = (centred**2).sum(axis=0) / np.maximum(seen.sum(axis=0), 1), np.eye(seen.shape[1])
+    mean, starts = errors.sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1), np.r_[0, ends]
+    sizes = np.column_stack([starts, np.diff(starts, append=len(errors))]), errors.shape[1], n_lags + 1
+    sums = lagged_products(lambda a, b: np.where(seen[a:b], errors[a:b] - mean, 0.0), *sizes)
+    pairs = lagged_products(lambda a, b: seen[a:b], *sizes).round()
+    cov = sums[0] / np.maximum(pairs[0], 1)
+    # Under scattered gaps the channels cannot be mixed, so the filter's own whitening has to serve.
+    values, vectors = np.linalg.eigh(cov if (seen == seen[:, :1]).all() else np.diag(cov.diagonal()))
     root = vectors / np.sqrt(np.maximum(values, 1e-300)) @ vectors.T
-    weights, centred = (np.insert(part, ends.repeat(n_lags), 0, axis=0) for part in (1.0 * seen, centred @ root))
-    pairs, sums = (
-        np.array([part[lag:].T @ part[:-lag] for lag in range(1, n_lags + 1)]) for part in (weights, centred)
-    )
-    return sums[pairs > 0] / np.sqrt(pairs[pairs > 0])
+    return (root @ sums[1:] @ root)[pairs[1:] > 0] / np.sqrt(pairs[1:][pairs[1:] > 0])

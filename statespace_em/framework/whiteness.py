@@ -34,7 +34,6 @@ def _default_lags(results: "Results") -> int:
 
 
 def _correlations(results: "Results", errors: np.ndarray, lags: int) -> np.ndarray:
-    errors = np.where(np.isnan(results.model.endog), np.nan, errors)
     return cross_correlations(errors, results._labels.starts[1:-1], min(lags, results.model._dataset.lengths.max()))
 
 
@@ -49,7 +48,8 @@ def _absorbed(results: "Results", correlations: np.ndarray, lags: int) -> float:
         return count
 
     def at(params: np.ndarray) -> np.ndarray:
-        return _correlations(results, model._trace(params, "standardized", check=False)["standardized"], lags)
+        errors = model._trace(params, "standardized", check=False)["standardized"]
+        return _correlations(results, np.where(np.isnan(model.endog), np.nan, errors), lags)
 
     if len(results.params) <= LARGE and results._covariance.spread is not None:
         root = semidefinite_cholesky(np.nan_to_num(results.cov_params_default))
