@@ -16,6 +16,12 @@ matplotlib.use("Agg")
 SURVEY_BUDGET, survey.BUDGET = survey.BUDGET, 0
 
 
+def pytest_configure(config):
+    # The workers fill the cores already; with BLAS threads of their own, some tests take several times as long.
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 @pytest.fixture(scope="module")
 def whole_search():
     """Give default fits their survey, as users have it."""
