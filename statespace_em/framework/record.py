@@ -95,9 +95,14 @@ class FitRecord:
         return cls(em_history(run, is_penalized), retvals, settings, notes)
 
     @property
+    def has_failed(self) -> bool:
+        """Whether there was a fit, and it did not converge."""
+        return self.settings["optimizer"] is not None and not self.retvals["converged"]
+
+    @property
     def verdict(self) -> str:
         """Whether the fit converged, as a summary says it."""
-        return "not fitted" if self.settings["optimizer"] is None else "yes" if self.retvals["converged"] else "NO"
+        return "NO" if self.has_failed else "not fitted" if self.settings["optimizer"] is None else "yes"
 
     def with_maxima(self, maxima: list[Peak], table: str = "maxima") -> Self:
         """Return the record of a search with the `maxima` that it met, and with the doubts that they raise."""

@@ -51,7 +51,7 @@ def checked_spread(results: "EmbeddedVARResults", which: np.ndarray, stacklevel:
             f"this test needs standard errors, and there are none for {names}. {remedy}, or use "
             'test_causality(..., kind="score")'
         )
-    stopped = results._estimate.record.verdict == "NO"
+    stopped = results._estimate.record.has_failed
     if stopped or any(note.text.startswith(WEAK) for note in found.notes):
         cause = "The fit did not converge" if stopped else WEAK
         advice = (
@@ -225,7 +225,7 @@ def test_inst_causality(results: "EmbeddedVARResults", causing: Any, signif: flo
     weights = 1.0 * (np.arange(len(results.params))[:, None] == tested)
     root = inverse_root(spread.times(weights)[tested], drop_below=1e-10)
     on_boundary = np.isin(structure.patterns.state_cov, results._covariance.boundary).any()
-    if on_boundary or results._estimate.record.verdict == "NO":
+    if on_boundary or results._estimate.record.has_failed:
         cause = "The driving covariance is singular" if on_boundary else "The fit did not converge"
         _doubt_links(cause, "See summary().", 3)
     statistic, law = float(np.sum((results.params[tested] @ root) ** 2)), stats.chi2(root.shape[1])

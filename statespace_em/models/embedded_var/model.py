@@ -11,7 +11,7 @@ from statespace_em.analysis.dynamics import companion, spectral_radius, stationa
 from statespace_em.data.arguments import check_count, is_number
 from statespace_em.data.checks import check_size
 from statespace_em.data.observations import check_trend, read_observations
-from statespace_em.engine import TOO_NARROW, Infeasible
+from statespace_em.engine import TOO_NARROW, Infeasible, interruptibly
 from statespace_em.estimation.ascent import TOLERANCE
 from statespace_em.estimation.linear import LinearProblem
 from statespace_em.estimation.parallel import Seed
@@ -157,6 +157,12 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
     @cached_property
     def _regression(self) -> Regression | None:
         return least_squares(self._dataset, self.order, self._ridge)
+
+    @cached_property
+    def _regression_root(self) -> complex:
+        """The largest root of the least-squares VAR, or 0 if there are too few rows for one."""
+        found = self._regression
+        return 0 if found is None else max(interruptibly(np.linalg.eigvals, companion(found.coefs)), key=abs)
 
     def _outdoes_autocovariances(self, found: Regression | None) -> bool:
         """Return whether a regression forecasts so much better than the autocovariances can that they make no start."""

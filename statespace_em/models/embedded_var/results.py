@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
-from statespace_em.analysis.dynamics import companion, spectral_radius
+from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.analysis.measures import Process
 from statespace_em.data.arguments import check_count
 from statespace_em.engine import Dataset, by_lag, interruptibly
@@ -179,11 +179,8 @@ class EmbeddedVARResults(LinearResults):
             for root in sorted(values[(1 - np.abs(values)) * self.nobs < 3], key=abs)[-6:]
         }
         # Where a fit has failed, its own roots may be anywhere.
-        if self._estimate.record.verdict == "NO" and (found := self.model._regression) is not None:
-            root = max(interruptibly(np.linalg.eigvals, companion(found.coefs)), key=abs)
-            if abs(root) > 1:
-                text = f"Least squares finds a root of modulus {abs(root):.6f}"
-                doubts.setdefault(circle_advice(root, self.nobs), text)
+        if self._estimate.record.has_failed and abs(root := self.model._regression_root) > 1:
+            doubts.setdefault(circle_advice(root, self.nobs), f"Least squares finds a root of modulus {abs(root):.6f}")
         return super()._model_notes() + [
             Note(f"{text}: {advice}", "EstimationWarning") for advice, text in doubts.items()
         ]

@@ -76,7 +76,7 @@ class LinearStateSpaceResults(LinearResults):
             cycles = np.array(words) == "stationary"
             is_doubted, effect = (transition.index[np.ix_(cycles, cycles)] >= 0).any(), "pulls their roots towards zero"
         else:
-            is_doubted = self._estimate.record.verdict == "NO" or self.mle_retvals.get("n_unbounded")
+            is_doubted = self._estimate.record.has_failed or self.mle_retvals.get("n_unbounded")
             effect = "lets the likelihood grow without bound"
         text = (
             f'The model has both trends and stationary states, and initial_state="{choice}" '
