@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from statespace_em.engine.products import lagged_products
+from statespace_em.engine.products import observed_products
 
 
 def portmanteau(errors: np.ndarray, ends: np.ndarray, n_lags: int, method: str | None) -> np.ndarray:
@@ -26,9 +26,8 @@ def cross_correlations(errors: np.ndarray, ends: np.ndarray, n_lags: int) -> np.
     """
     seen = ~np.isnan(errors)
     mean, starts = errors.sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1), np.r_[0, ends]
-    sizes = np.column_stack([starts, np.diff(starts, append=len(errors))]), errors.shape[1], n_lags + 1
-    sums = lagged_products(lambda a, b: np.where(seen[a:b], errors[a:b] - mean, 0.0), *sizes)
-    pairs = lagged_products(lambda a, b: seen[a:b], *sizes).round()
+    runs = np.column_stack([starts, np.diff(starts, append=len(errors))])
+    sums, pairs = observed_products(lambda a, b: errors[a:b] - mean, runs, errors.shape[1], n_lags + 1)
     cov = sums[0] / np.maximum(pairs[0], 1)
     # Under scattered gaps the channels cannot be mixed, so the filter's own whitening has to serve.
     values, vectors = np.linalg.eigh(cov if (seen == seen[:, :1]).all() else np.diag(cov.diagonal()))

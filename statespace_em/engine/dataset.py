@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from statespace_em.engine.products import lagged_products, regress_on_inputs
+from statespace_em.engine.products import lagged_products, observed_products, regress_on_inputs
 
 # Panels that share one covariance pass. A larger group is split, so that threads can share it.
 _BATCH = 32
@@ -126,8 +126,7 @@ class Dataset:
         n = self.y.shape[1]
         if self.is_complete or (self.has_whole_rows and self.runs[:, 1].mean() > 8 * n_lags):
             return self.products(n_lags - 1)[:n_lags, :n, :n].transpose(0, 2, 1) / self.runs[:, 1].sum()
-        sums = lagged_products(lambda a, b: np.nan_to_num(self.centred(a, b)), self.panels, n, n_lags)
-        pairs = lagged_products(lambda a, b: 1.0 * ~np.isnan(self.y[a:b]), self.panels, n, n_lags).round()
+        sums, pairs = observed_products(self.centred, self.panels, n, n_lags)
         taper = np.maximum(self.lengths - np.arange(n_lags)[:, None], 0).sum(axis=1) / len(self.y)
         return (sums / np.maximum(pairs, 1) * taper[:, None, None]).transpose(0, 2, 1)
 

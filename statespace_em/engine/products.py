@@ -37,6 +37,14 @@ def lagged_products(read: Callable[[int, int], np.ndarray], runs: np.ndarray, wi
     return np.ascontiguousarray(fft.irfft(spectrum, size, axis=0)[:n_lags])
 
 
+def observed_products(
+    read: Callable[[int, int], np.ndarray], runs: np.ndarray, width: int, n_lags: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `lagged_products` over the pairs of cells that are not NaN, and the numbers of those pairs."""
+    sums = lagged_products(lambda a, b: np.nan_to_num(read(a, b)), runs, width, n_lags)
+    return sums, lagged_products(lambda a, b: ~np.isnan(read(a, b)), runs, width, n_lags).round()
+
+
 def regress_on_inputs(y: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Least-squares coefficients, channels by inputs, of each channel's observed cells on the inputs."""
     n, k = y.shape[1], u.shape[1]
