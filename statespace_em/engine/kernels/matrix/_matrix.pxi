@@ -139,7 +139,7 @@ cdef void copy(Mat out, Mat a) noexcept nogil:
 
 
 cdef void add(Mat out, double alpha, Mat a) noexcept nogil:
-    combine(out, out, alpha, a)
+    add_hot(out, alpha, a)
 
 
 cdef void transpose(Mat out, Mat a) noexcept nogil:
