@@ -76,7 +76,11 @@ class Optimizer:
 
 @dataclass(frozen=True)
 class Ascent:
-    """How far refinement got. `information` is the Hessian's, in the coordinates of `near`, if computed."""
+    """How far refinement got. `information` is the Hessian's, in the coordinates of `near`, if computed.
+
+    The last Newton steps take no new Hessian, so `near` may lie short of `params`: within the tolerance in likelihood,
+    but far in a coordinate that levels off. Whatever is combined with `information` is to be taken at ``near.params``.
+    """
 
     params: np.ndarray
     llf: float

@@ -15,17 +15,17 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.engine import Infeasible, serial_blas
 from statespace_em.estimation.ascent import Ascent, Optimizer
-from statespace_em.estimation.curvature import Neighbourhood, Uncertainty, uncertainty
 from statespace_em.estimation.maxima import SAME, by_height, peaks
 from statespace_em.estimation.parallel import Seed, as_generator
 from statespace_em.estimation.problem import LARGE
 from statespace_em.estimation.progress import showing
 from statespace_em.estimation.search import Plan, Search, Trial
-from statespace_em.framework.inference import DESCRIPTIONS, identification_notes
+from statespace_em.framework.inference import DESCRIPTIONS
 from statespace_em.framework.model import Model
 from statespace_em.framework.patterns import is_semidefinite
 from statespace_em.framework.record import FitRecord, Note, announce
 from statespace_em.framework.results_adapter import unwrap
+from statespace_em.models.foreign.inference import covariance
 from statespace_em.models.foreign.problem import ForeignProblem
 from statespace_em.models.foreign.translation import Translation, refusal
 
@@ -115,55 +115,6 @@ def _plan(problem: ForeignProblem, source: Iterator[np.ndarray], n_starts: int |
         return Plan(list(islice(source, 2 if n_starts is None else check_count("n_starts", n_starts, 1))))
     scouts = list(islice(source, _SCOUTS))
     return Plan(scouts, lambda: list(islice(source, _RESERVE)), True, lambda count: list(islice(source, count)))
-
-
-def _sides(translation: Translation, x: np.ndarray, found: Uncertainty) -> np.ndarray:
-    """Return how far each free parameter moves, a tenth of its coordinate's standard error ahead and behind."""
-    centre, moves = translation.constrain(x), np.zeros((2, len(translation.free)))
-    steps = np.diag(np.nan_to_num(np.sqrt(found.cov.variances))) / 10
-    for j, own in enumerate(translation.free):
-        with suppress(Infeasible):
-            moves[:, j] = [translation.constrain(x + sign * steps[j])[own] - centre[own] for sign in (1, -1)]
-    return np.where(np.isfinite(moves).all(axis=0), moves, 0.0)
-
-
-def _covariance(problem: ForeignProblem, ascent: Ascent) -> tuple[np.ndarray, list[Note]]:
-    """Carry the inverse Hessian through the model's transform."""
-    translation = problem.translation
-    names, free = np.array(translation.model.param_names), translation.free
-    try:
-        # The last Newton steps leave the Hessian behind, by far where a transform is flat.
-        near = ascent.near or Neighbourhood(problem, ascent.params)
-        x = near.params
-        information = near.hessian_information() if ascent.information is None else ascent.information
-        found = uncertainty(near, information)
-        # At its end a transform turns back, as a square does, or levels off, as that of an MA root does.
-        ahead, behind = _sides(translation, x, found)
-        turns = ahead * behind > 0
-        levels = ~turns & (abs(ahead + behind) > abs(ahead - behind) / 2)
-        if levels.any():
-            # What is left of the slope there passes for curvature.
-            bend = problem.transform_bend(x, np.flatnonzero(levels))
-            straight = uncertainty(near, information + near.root.T @ bend @ near.root / problem.nobs)
-            found = found if len(straight.rising) > len(found.rising) else straight
-    except Infeasible as error:
-        note = Note(f"There are no standard errors: {error}.", "HessianInversionWarning")
-        return np.full((len(names),) * 2, np.nan), [note]
-    jacobian = problem.transform.matrix(translation.constrain, x)[: len(names)]
-    cov, spread = jacobian @ (jacobian @ found.cov.matrix).T, (50 * (ahead + behind)) ** 2
-    turns &= cov[free, free] < spread
-    cov[free, free] += np.where(turns, spread, 0.0)
-    edge = free[turns | levels]
-    fixed = np.delete(np.arange(len(names)), translation.free)
-    cov[fixed, :] = cov[:, fixed] = np.nan
-    flat, rising = (
-        names[abs(jacobian) @ np.isin(np.arange(len(x)), which) > 0] for which in (found.flat, found.rising)
-    )
-    text = (
-        f"On the boundary, as a variance of zero or a unit root is: {listing(names[edge].tolist(), 20)}. Wald tests do "
-        "not hold."
-    )
-    return cov, [Note(text, "EstimationWarning")] * bool(len(edge)) + identification_notes(flat, rising, "Hessian")
 
 
 def _smoothed(model: MLEModel, problem: ForeignProblem, x: np.ndarray, cov_type: str) -> tuple[Any, list[Note]]:
@@ -263,7 +214,7 @@ def fit(
         if problem.relearn(ascent.params):
             em, ascent, others, reached, n_unbounded = search.run(Plan([ascent.params, *plan.starts]))
         maxima = peaks(problem, ascent, others)
-        cov, doubts = _covariance(problem, ascent) if cov_type == "approx" else (None, [])
+        cov, doubts = covariance(problem, ascent) if cov_type == "approx" else (None, [])
     params = translation.constrain(ascent.params)
     results, more = _smoothed(model, problem, ascent.params, cov_type if cov is None else "none")
     doubts += more + [Note(_VAGUE, "PrecisionWarning")] * (problem.stiffness(start) > _MOST_STIFFNESS)

@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count
 from typing import Any, Self
 
@@ -23,6 +23,7 @@ from statespace_em.engine import (
     collapsing_pays,
 )
 from statespace_em.estimation.coordinates import Coordinates
+from statespace_em.estimation.curvature import differentiate
 from statespace_em.estimation.jacobian import Jacobian
 from statespace_em.estimation.problem import Problem
 from statespace_em.models.foreign.translation import Translation
@@ -164,10 +165,10 @@ class ForeignProblem(Problem):
         """Return what the curvature of the transform adds to the Hessian, in the rows and columns `which`."""
         translation, bend = self.translation, np.zeros((len(x),) * 2)
         slopes = self._slopes(translation.constrain(x))[1]
+        pull = partial(self.transform.pull, translation.constrain, gradient=slopes)
         for j in which:
-            step = 1e-4 * max(abs(x[j]), self._typical[j]) * (np.arange(len(x)) == j)
-            ahead, behind = (self.transform.pull(translation.constrain, x + sign * step, slopes) for sign in (1, -1))
-            bend[j] = bend[:, j] = (ahead - behind) / (2 * step[j])
+            step = 1e-4 * float(max(abs(x[j]), self._typical[j]))
+            bend[j] = bend[:, j] = differentiate(pull, x, np.eye(len(x))[j], [step])
         return bend
 
     def e_step(self, params: np.ndarray) -> Evaluation:

@@ -110,25 +110,29 @@ class Translation:
         inversion = kalman_filter.INVERT_UNIVARIATE | kalman_filter.SOLVE_LU if is_complex else None
         return self._filter._filter(inversion_method=inversion, complex_step=is_complex)
 
-    def cancellation(self, params: np.ndarray) -> float:
-        """Return the first state's variance over the noise's. Under a vague start, that many errors cancel."""
-        if not self.head:
-            return 1.0
-        with suppress(Infeasible), _feasibly():
+    def _variances(self, params: np.ndarray) -> tuple[float, float]:
+        """Return the largest variance of the first state, and that of the noise."""
+        with _feasibly():
             self._update(params)
             first = np.abs(np.asarray(self._run_head().predicted_state_cov)[..., 0]).max()
             noise = max(np.abs(self._matrices()[name][0]).max() for name in ("state_cov", "obs_cov"))
-            return float(first / noise) if noise else 1.0
+        return float(first), float(noise or first or 1.0)
+
+    def cancellation(self, params: np.ndarray) -> float:
+        """Return the first state's variance over the noise's. Under a vague start, that many errors cancel."""
+        if self.head:
+            with suppress(Infeasible):
+                first, noise = self._variances(params)
+                return first / noise
         return 1.0
 
     def start_pull(self, params: np.ndarray) -> float:
         """Return about how many forecast errors an approximately diffuse start draws the first states towards zero."""
         if self.has_scale or "approximate_diffuse" not in _kinds(self.model.ssm.initialization):
             return 0.0
-        ratio, first = self.cancellation(params), np.abs(np.asarray(self._run_head().predicted_state_cov)[..., 0]).max()
-        y = self.model.endog
+        (first, noise), y = self._variances(params), self.model.endog
         level = np.abs(y[np.isnan(y).argmin(axis=0), np.arange(y.shape[1])])
-        return float(np.nanmax(level) / np.sqrt(ratio * first))
+        return float(np.nanmax(level) * np.sqrt(noise) / first)
 
     def prepare(self, points: Sequence[np.ndarray], may_be_stationary: bool) -> None:
         """Find the model's form from generic parameters, the start first: two more than there are parameters."""
