@@ -89,3 +89,6 @@ class HypothesisTest(HypothesisTestResults):
     """statsmodels' result of a test, with a summary in which names stay text."""
 
     summary = escaping(HypothesisTestResults.summary)
+
+    def __repr__(self) -> str:
+        return f"<{self.title}. {self.h0}. Statistic {self.test_statistic:.4g}, p-value {self.pvalue:.3g}>"

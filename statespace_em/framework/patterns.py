@@ -155,9 +155,10 @@ class Parameters:
         if entries.shape != shape and not (
             entries.size == np.prod(shape) and np.squeeze(entries).ndim <= 1 >= np.sum(np.array(shape) > 1)
         ):
+            hint = ". For a diagonal, give the whole matrix, as np.diag does for numbers"
             raise ValueError(
                 f"{argument} must be a word, have shape {shape}, or be numeric with time as a further first axis; "
-                f"it has shape {entries.shape}"
+                f"it has shape {entries.shape}{hint * (entries.shape * 2 == shape)}"
             )
         pattern = fixed_pattern(np.zeros(shape))
         for place, entry in np.ndenumerate(entries.reshape(shape)):
