@@ -10,6 +10,7 @@ from examples import drifting, monthly, with_gaps
 from nitime.algorithms import granger_causality_xy
 from oracles import assert_close
 from scipy import linalg
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statespace_em as se
 from statespace_em.analysis.whiteness import cross_correlations
@@ -84,6 +85,22 @@ def test_fixed_links(chain):
     table = chain.model.fit_constrained(fixed, n_starts=1).granger()
     assert table.loc[1, 2].tolist() == pytest.approx([0, 0, 0, 1], abs=1e-12)
     assert table.loc[(1, 0), "pvalue"] == 0 and table.loc[(0, 1), "df"] == 1
+
+
+def test_magnitudes_warn_where_one_shock_drives_both_channels():
+    y = se.simulate.noisy_var([[[0.5, 0.4], [0, 0.5]]], 500, 0.5, rng=0)
+    results = se.EmbeddedVAR(y, 1, state_cov=np.ones((2, 2))).fit()
+    for measure in (results.granger, results.spectral_granger, lambda: results.surrogate_test(n_surrogates=3)):
+        with pytest.warns(EstimationWarning, match="magnitude of a strong link can be zero") as caught:
+            measure()
+        assert {one.filename for one in caught if "strong link" in str(one.message)} == {__file__}
+
+
+def test_a_test_shows_its_result_and_a_flat_list_is_told_the_remedy(chain):
+    test = chain.test_whiteness()
+    assert "uncorrelated up to lag" in repr(test) and f"p-value {test.pvalue:.3g}" in repr(test)
+    with pytest.raises(ValueError, match=r"np\.diag"):
+        se.EmbeddedVAR(monthly(), 1, obs_cov=[0.1, 0.2])
 
 
 def test_bands_figures_and_xarray(chain):

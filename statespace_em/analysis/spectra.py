@@ -71,6 +71,12 @@ def _shock_sizes(sigma_u: np.ndarray, measure: str) -> np.ndarray:
     return np.sqrt(sigma_u.diagonal())
 
 
+def is_singular(sigma_u: np.ndarray) -> bool:
+    """Return whether the shocks to some channels determine those to another."""
+    scale = np.sqrt(np.maximum(sigma_u.diagonal(), 1e-300))
+    return bool(np.linalg.eigvalsh(sigma_u / np.outer(scale, scale))[0] < 1e-10)
+
+
 def gpdc(coefs: np.ndarray, sigma_u: np.ndarray, cycles: np.ndarray) -> np.ndarray:
     """Compute PDC with each channel in units of its driving noise (Baccala et al. 2007)."""
     scale = _shock_sizes(sigma_u, "gPDC")
@@ -86,12 +92,12 @@ def dtf(coefs: np.ndarray, cycles: np.ndarray) -> np.ndarray:
 def partial_coherence(coefs: np.ndarray, sigma_u: np.ndarray, cycles: np.ndarray) -> np.ndarray:
     """Compute the magnitude-squared coherence of each pair given the other channels, from the inverse spectrum."""
     scale = _shock_sizes(sigma_u, "Partial coherence")
-    values, vectors = np.linalg.eigh(sigma_u / np.outer(scale, scale))
-    if values[0] < 1e-10:
+    if is_singular(sigma_u):
         raise ValueError(
             "Partial coherence is undefined: the driving covariance is singular, so some channels' signals determine "
             "another's. Fit with prior_sd=0.5, or a lower order."
         )
+    values, vectors = np.linalg.eigh(sigma_u / np.outer(scale, scale))
     whitened = (vectors / np.sqrt(values)).T / scale @ lag_polynomial(coefs, cycles)
     return coherence(whitened.conj().mT @ whitened)
 

@@ -23,7 +23,7 @@ from statespace_em.estimation.progress import showing
 from statespace_em.estimation.resample import replicate
 from statespace_em.framework.results import Estimate
 from statespace_em.framework.results_adapter import unwrap
-from statespace_em.framework.var_measures import VARResults
+from statespace_em.framework.var_measures import VARResults, doubt_magnitudes
 
 Draw = Callable[[np.random.Generator], list[Dataset]]
 # With fewer distinct arrangements than this, no p-value reaches 0.05.
@@ -97,7 +97,10 @@ def _run(
     label: str,
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Return the statistic of the data behind `fits`, that of the replicates that converged, and how many did not."""
-    own = np.array([measurement.statistic(one._process(1)) for one in fits])
+    processes = [one._process(1) for one in fits]
+    own = np.array([measurement.statistic(one) for one in processes])
+    for process in processes if measurement.statistic.measure == "spectral_granger" else ():
+        doubt_magnitudes(process.sigma_u, 3)
     with serial_blas(), showing(False):
         value = measurement([one.model._dataset for one in fits])
     if value is None:

@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from statespace_em.analysis import measures
 from statespace_em.analysis.measures import FrequencyMeasure, Process, RenormalizedPDC
+from statespace_em.analysis.spectra import is_singular
 from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_memory
 from statespace_em.data.labels import OWN_RATE
@@ -56,6 +57,17 @@ def _checked(measure: FrequencyMeasure) -> FrequencyMeasure:
             stacklevel=3,
         )
     return measure
+
+
+def doubt_magnitudes(sigma_u: np.ndarray, stacklevel: int) -> None:
+    """Warn if Geweke's measures can miss links, with `stacklevel` counted from the caller."""
+    if is_singular(sigma_u):
+        warnings.warn(
+            "The driving covariance is singular, so other channels can stand in for a source, and the Granger "
+            'magnitude of a strong link can be zero. Read the coefficients, or fit with state_cov="diagonal".',
+            EstimationWarning,
+            stacklevel=stacklevel + 1,
+        )
 
 
 def spectrum(
@@ -191,7 +203,10 @@ def spectral_granger(
     -------
     FrequencyMeasure
     """
-    return _checked(measures.of_coefs("spectral_granger", *_request(self, frequencies, fs, stride)))
+    process, grid, fs = _request(self, frequencies, fs, stride)
+    measure = measures.of_coefs("spectral_granger", process, grid, fs)
+    doubt_magnitudes(process.sigma_u, 2)
+    return _checked(measure)
 
 
 def rpdc(

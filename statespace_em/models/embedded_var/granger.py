@@ -20,6 +20,7 @@ from statespace_em.estimation.spread import Spread
 from statespace_em.estimation.whittle_errors import whittle_uncertainty
 from statespace_em.framework.inference import check_covariance
 from statespace_em.framework.markup import HypothesisTest
+from statespace_em.framework.var_measures import doubt_magnitudes
 
 if TYPE_CHECKING:
     from statespace_em.models.embedded_var.model import EmbeddedVAR
@@ -204,6 +205,7 @@ def every_link(results: "EmbeddedVARResults") -> pd.DataFrame:
     # A coefficient that is fixed away from zero settles the matter.
     table.loc[[any(fixed.get(i) for i in link) for link in links.tolist()], "statistic"] = np.inf
     table.insert(0, "magnitude", magnitudes(results.coefs, results.sigma_u)[targets, sources])
+    doubt_magnitudes(results.sigma_u, 3)
     return table.assign(pvalue=stats.chi2.sf(table["statistic"], table["df"].clip(lower=1)))
 
 
