@@ -1,6 +1,6 @@
 """fit() plus rpdc() on real EEG over statsmodels' VAR.fit, on one thread; each case in a process of its own.
 
-Usage: python benchmarks/eeg_speed.py [prior] [plain] [no_noise] [gaps] [filtered] [interrupt]
+Usage: python benchmarks/eeg_speed.py [prior] [options] [plain] [no_noise] [gaps] [filtered] [interrupt]
 (needs STATESPACE_EM_DATA; about half an hour in all)
 """
 
@@ -27,12 +27,13 @@ import statespace_em as se
 BANDS = ((1, 40), (1, 30), (4, 25))
 
 
-def measure(y: np.ndarray, order: int, options: dict[str, Any]) -> str:
+def measure(y: np.ndarray, order: int, options: dict[str, Any], fitting: dict[str, Any]) -> str:
     warnings.simplefilter("ignore")
     threadpool_limits(1)
     start = time.perf_counter()
-    results = se.EmbeddedVAR(y, order, **options).fit(disp=False)
-    pvalues, ours = results.rpdc().pvalue, time.perf_counter() - start
+    results = se.EmbeddedVAR(y, order, **options).fit(disp=False, **fitting)
+    pvalues = 0.0 if results.cov_type == "none" else results.rpdc().pvalue
+    ours = time.perf_counter() - start
     peak = int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1e6
     peer, found = best_time(lambda: VAR(y).fit(order)), results.mle_retvals
     return (
@@ -41,11 +42,11 @@ def measure(y: np.ndarray, order: int, options: dict[str, Any]) -> str:
     )
 
 
-def report(label: str, y: np.ndarray, order: int, **options: Any) -> None:
+def report(label: str, y: np.ndarray, order: int, fitting: dict[str, Any] | None = None, **options: Any) -> None:
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
         print(
-            f"{label}, {y.shape[1]} channels, order {order}, {options}:",
-            pool.submit(measure, y, order, options).result(),
+            f"{label}, {y.shape[1]} channels, order {order}, {options | (fitting or {})}:",
+            pool.submit(measure, y, order, options, fitting or {}).result(),
         )
 
 
@@ -53,6 +54,12 @@ def prior() -> None:
     for channels in (8, 19, 32):
         for name in RECORDINGS:
             report(name, montage(name, channels), 10, prior_sd=0.5)
+
+
+def options() -> None:
+    """Show, beside `prior`, what the standard errors cost and what more starts find."""
+    report("EEGLAB", montage("EEGLAB", 32), 10, {"cov_type": "none"}, prior_sd=0.5)
+    report("BCI2000", montage("BCI2000", 8), 10, {"n_starts": 6}, prior_sd=0.5)
 
 
 def plain() -> None:
@@ -139,5 +146,5 @@ def interrupt() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     threadpool_limits(1)
-    for study in sys.argv[1:] or ("prior", "plain", "no_noise", "gaps", "filtered", "interrupt"):
+    for study in sys.argv[1:] or ("prior", "options", "plain", "no_noise", "gaps", "filtered", "interrupt"):
         globals()[study]()

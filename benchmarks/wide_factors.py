@@ -65,6 +65,9 @@ def euro() -> None:
     times = race(ours, theirs)
     print(f"{y.shape}: {times[0]:.2f} s with standard errors, DynamicFactorMQ {times[1]:.1f} s without")
     print(f"{times[1] / times[0]:.1f} times faster; log-likelihoods {found['ours']:.3f} and {found['theirs']:.3f}")
+    start = time.perf_counter()
+    heights = factor_model(y, 6).fit().maxima["llf"]
+    print(f"six factors: {time.perf_counter() - start:.0f} s, {len(heights)} maxima up to {np.ptp(heights):.0f} apart")
 
 
 def large() -> None:
