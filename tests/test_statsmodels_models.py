@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from published_models import MODELS
-from statsmodels.datasets import macrodata, nile
+from statsmodels.datasets import elnino, macrodata, nile
 from statsmodels.tools.numdiff import approx_hess
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, PrecisionWarning
 from statsmodels.tsa.api import SARIMAX, VARMAX, DynamicFactorMQ, UnobservedComponents
@@ -18,6 +18,7 @@ from statsmodels.tsa.statespace.exponential_smoothing import ExponentialSmoothin
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import statespace_em as se
+from statespace_em.models.foreign.inference import start_pull
 
 US = macrodata.load_pandas().data.set_index(pd.period_range("1959", periods=203, freq="Q"))
 GROWTH = 100 * np.log(US[["realgdp", "realcons", "realinv", "realdpi"]]).diff()[1:]
@@ -212,8 +213,29 @@ def test_errors_at_a_unit_root_are_the_hessians():
 
 def test_a_start_that_is_not_vague_in_large_units_warns():
     build = partial(SARIMAX, order=(1, 1, 0), trend="c")
-    with pytest.warns(EstimationWarning, match="not vague.*use_exact_diffuse"):
+    with pytest.warns(EstimationWarning, match="to be vague.*use_exact_diffuse"):
         se.fit(build(100 * US["realgdp"]))
     plain, exact = se.fit(build(US["realgdp"])), se.fit(build(100 * US["realgdp"], use_exact_diffuse=True))
     assert plain.params["ar.L1"] == pytest.approx(exact.params["ar.L1"], abs=0.1 * exact.bse["ar.L1"])
     assert plain.mle_retvals.notes == exact.mle_retvals.notes == []
+
+
+def test_large_seasonal_and_regression_states_warn_too():
+    sea = elnino.load_pandas().data.iloc[:12, 1:].to_numpy().ravel()
+    for model in (
+        UnobservedComponents(1e4 * (sea - sea[0]), "llevel", seasonal=12),
+        UnobservedComponents(US["realgdp"], "llevel", exog=US["unemp"] / 100, mle_regression=False),
+    ):
+        with pytest.warns(EstimationWarning) as caught:
+            se.fit(model, n_starts=1)
+        assert any("to be vague" in str(one.message) for one in caught)
+
+
+def test_the_pull_of_a_start_is_its_distance_from_the_exact_diffuse_one():
+    vague, exact = (
+        UnobservedComponents(30 * NILE, "lltrend", use_exact_diffuse=is_exact).smooth([1e7, 1e6, 1e4], return_ssm=True)
+        for is_exact in (False, True)
+    )
+    apart = vague.smoothed_state[:, 0] - exact.smoothed_state[:, 0]
+    expected = np.sqrt(apart @ np.linalg.solve(exact.smoothed_state_cov[..., 0], apart))
+    assert start_pull(vague, vague.initialization) == pytest.approx(expected, rel=1e-6)

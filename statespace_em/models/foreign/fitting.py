@@ -25,7 +25,7 @@ from statespace_em.framework.model import Model
 from statespace_em.framework.patterns import is_semidefinite
 from statespace_em.framework.record import FitRecord, Note, announce
 from statespace_em.framework.results_adapter import unwrap
-from statespace_em.models.foreign.inference import covariance
+from statespace_em.models.foreign.inference import covariance, start_pull
 from statespace_em.models.foreign.problem import ForeignProblem
 from statespace_em.models.foreign.translation import Translation, refusal
 
@@ -35,7 +35,7 @@ _SCOUTS, _RESERVE = 3, 5
 _MOST_STIFFNESS = 1e7
 _REMEDY = "Pass use_exact_diffuse=True (for ARIMA, to a SARIMAX), or rescale the data."
 _VAGUE = f"The initial state's variance is so much larger than the data's that rounding blurs the likelihood. {_REMEDY}"
-_TIGHT = f"In these large units the model's start is not vague: it pulls the first states towards zero. {_REMEDY}"
+_TIGHT = f"The first states are too large for the model's start to be vague: it pulls them towards zero. {_REMEDY}"
 
 
 class _ForeignSearch(Search[ForeignProblem]):
@@ -218,7 +218,7 @@ def fit(
     params = translation.constrain(ascent.params)
     results, more = _smoothed(model, problem, ascent.params, cov_type if cov is None else "none")
     doubts += more + [Note(_VAGUE, "PrecisionWarning")] * (problem.stiffness(start) > _MOST_STIFFNESS)
-    doubts += [Note(_TIGHT, "EstimationWarning")] * (translation.start_pull(params) > 1)
+    doubts += [Note(_TIGHT, "EstimationWarning")] * (start_pull(results.smoother_results, model.ssm.initialization) > 1)
     system = translation.layout.unpack(translation.vector(params)[:-1])
     if not (is_semidefinite(system.state_cov) and is_semidefinite(system.obs_cov)):
         text = "A variance is negative, or a covariance matrix indefinite: the model's transform does not prevent it."

@@ -1,7 +1,7 @@
-"""The covariance of a statsmodels model's estimates, from the Hessian in its unconstrained parameters."""
+"""The errors of a statsmodels model's estimates: their covariance, and the bias from a start that is not vague."""
 
 from contextlib import suppress
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from statespace_em.estimation.curvature import Neighbourhood, Uncertainty, uncer
 from statespace_em.framework.inference import identification_notes
 from statespace_em.framework.record import Note
 from statespace_em.models.foreign.problem import ForeignProblem
-from statespace_em.models.foreign.translation import Translation
+from statespace_em.models.foreign.translation import Translation, start_kinds
 
 
 class _Ends(NamedTuple):
@@ -80,3 +80,19 @@ def covariance(problem: ForeignProblem, ascent: Ascent) -> tuple[np.ndarray, lis
         "not hold."
     )
     return cov, [Note(text, "EstimationWarning")] * bool(len(edge)) + identification_notes(flat, rising, "Hessian")
+
+
+def start_pull(smoothed: Any, start: Any) -> float:
+    """Return by how many standard errors an approximately diffuse `start` has moved the first `smoothed` states.
+
+    Where a share s of the start's variance is left after smoothing, the data alone would move the state 1 / (1 - s)
+    times as far from the start's mean, and leave it a variance of s / (1 - s).
+    """
+    vague = np.flatnonzero(start_kinds(start) == "approximate_diffuse")
+    if not len(vague) or smoothed.smoothed_state is None or smoothed.smoothed_state_cov is None:
+        return 0.0
+    scale = np.sqrt(smoothed.predicted_state_cov[vague, vague, 0]) + 1e-150
+    shares, directions = np.linalg.eigh(smoothed.smoothed_state_cov[vague[:, None], vague, 0] / np.outer(scale, scale))
+    moves = (smoothed.smoothed_state[vague, 0] - smoothed.predicted_state[vague, 0]) / scale @ directions
+    shares = shares.clip(0, 1 - 1e-14)
+    return float(np.sqrt(moves**2 @ (shares / (1 - shares))))

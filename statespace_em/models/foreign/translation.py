@@ -40,11 +40,12 @@ def _detach(model: MLEModel) -> MLEModel:
     return model
 
 
-def _kinds(start: Any) -> set[str]:
-    """Return the kinds of an initial state's blocks."""
-    return (
-        {start.initialization_type} if start.initialization_type else set().union(*map(_kinds, start.blocks.values()))
-    )
+def start_kinds(start: Any) -> np.ndarray:
+    """Return the kind of start of each state, as a statsmodels ``Initialization`` gives it."""
+    kinds = np.full(start.k_states, start.initialization_type, dtype=object)
+    for states, block in start.blocks.items() if start.initialization_type is None else ():
+        kinds[list(states)] = start_kinds(block)
+    return kinds
 
 
 class Translation:
@@ -110,29 +111,16 @@ class Translation:
         inversion = kalman_filter.INVERT_UNIVARIATE | kalman_filter.SOLVE_LU if is_complex else None
         return self._filter._filter(inversion_method=inversion, complex_step=is_complex)
 
-    def _variances(self, params: np.ndarray) -> tuple[float, float]:
-        """Return the largest variance of the first state, and that of the noise."""
-        with _feasibly():
+    def cancellation(self, params: np.ndarray) -> float:
+        """Return the first state's variance over the noise's. Under a vague start, that many errors cancel."""
+        if not self.head:
+            return 1.0
+        with suppress(Infeasible), _feasibly():
             self._update(params)
             first = np.abs(np.asarray(self._run_head().predicted_state_cov)[..., 0]).max()
             noise = max(np.abs(self._matrices()[name][0]).max() for name in ("state_cov", "obs_cov"))
-        return float(first), float(noise or first or 1.0)
-
-    def cancellation(self, params: np.ndarray) -> float:
-        """Return the first state's variance over the noise's. Under a vague start, that many errors cancel."""
-        if self.head:
-            with suppress(Infeasible):
-                first, noise = self._variances(params)
-                return first / noise
+            return float(first / noise) if noise else 1.0
         return 1.0
-
-    def start_pull(self, params: np.ndarray) -> float:
-        """Return about how many forecast errors an approximately diffuse start draws the first states towards zero."""
-        if self.has_scale or "approximate_diffuse" not in _kinds(self.model.ssm.initialization):
-            return 0.0
-        (first, noise), y = self._variances(params), self.model.endog
-        level = np.abs(y[np.isnan(y).argmin(axis=0), np.arange(y.shape[1])])
-        return float(np.nanmax(level) * np.sqrt(noise) / first)
 
     def prepare(self, points: Sequence[np.ndarray], may_be_stationary: bool) -> None:
         """Find the model's form from generic parameters, the start first: two more than there are parameters."""
@@ -141,7 +129,7 @@ class Translation:
         if ssm.initialization is None:
             raise ValueError("the model has no initial state; call one of its initialize methods")
         is_steady = all(getattr(ssm, "_" + name).shape[-1] == 1 for name in (*_MATRICES[2:], "state_intercept"))
-        is_plain = may_be_stationary and is_steady and _kinds(ssm.initialization) == {"stationary"}
+        is_plain = may_be_stationary and is_steady and (start_kinds(ssm.initialization) == "stationary").all()
         self.head = 0 if is_plain and not ssm.loglikelihood_burn else max(ssm.loglikelihood_burn, 1)
         while self.head and (self.head >= model.nobs - 1 or self._run_head().nobs_diffuse >= self.head):
             if self.head >= model.nobs - 1:
