@@ -60,11 +60,11 @@ def _checked(measure: FrequencyMeasure) -> FrequencyMeasure:
 
 
 def doubt_magnitudes(sigma_u: np.ndarray, stacklevel: int) -> None:
-    """Warn if Geweke's measures can miss links, with `stacklevel` counted from the caller."""
+    """Warn if Geweke's measures can mislead, with `stacklevel` counted from the caller."""
     if is_singular(sigma_u):
         warnings.warn(
-            "The driving covariance is singular, so other channels can stand in for a source, and the Granger "
-            'magnitude of a strong link can be zero. Read the coefficients, or fit with state_cov="diagonal".',
+            "The driving covariance is singular, so the Granger magnitude of a strong link can be zero, and that of a "
+            "weak one large. Read the coefficients instead, or try another order.",
             EstimationWarning,
             stacklevel=stacklevel + 1,
         )
