@@ -1,4 +1,4 @@
-"""The subclass in the manual of 0.1.0, as it stood there."""
+"""The subclass in the manual of release e291eea, as it stood there."""
 
 import numpy as np
 
