@@ -5,14 +5,14 @@ from importlib.metadata import version
 from statespace_em import simulate
 from statespace_em.analysis.matrices import amari_error, matrix_distance
 from statespace_em.analysis.separation import match_sources, separation_error
-from statespace_em.framework.storage import load
 from statespace_em.models.embedded_var import EmbeddedVAR
-from statespace_em.models.foreign import fit
 from statespace_em.models.iclss import ICLSS
 from statespace_em.models.linear_state_space import LinearStateSpace
 from statespace_em.models.penalized_lds import PenalizedLDS
 from statespace_em.models.time_varying_var import TimeVaryingVAR
+from statespace_em.reporting.storage import load
 from statespace_em.selection import select_order
+from statespace_em.statsmodels_fit import fit
 
 __version__ = version("statespace_em")
 

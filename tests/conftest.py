@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from statsmodels.tools.sm_exceptions import ModelWarning
 
-from statespace_em.estimation import survey
+from statespace_em.optimize import random_starts as survey
 
 matplotlib.use("Agg")
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statespace_em as se
-from statespace_em.estimation import resample
+from statespace_em.resampling import replicates as resample
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +68,8 @@ def test_seed_alone_decides(small):
 
 def count_fits_on_this_worker():
     """Run on a Dask worker: count the runs of EM there, one for each start, and return the count so far."""
-    from statespace_em.estimation import em, search
+    from statespace_em.optimize import em
+    from statespace_em.optimize import multistart as search
 
     if not hasattr(search, "calls"):
         run_em, search.calls = em.run_em, []

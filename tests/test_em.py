@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import statespace_em as se
 from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.engine import Infeasible
-from statespace_em.estimation.em import run_em
+from statespace_em.optimize.em import run_em
 
 ACCELERATIONS = [None, "squarem", "overrelaxed"]
 

@@ -11,7 +11,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import statespace_em as se
 from statespace_em.analysis import arma
-from statespace_em.estimation.covariance import anchored_root_update
+from statespace_em.likelihood.covariance_update import anchored_root_update
 
 pytestmark = pytest.mark.filterwarnings("error")
 

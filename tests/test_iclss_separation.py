@@ -9,8 +9,8 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from statsmodels.tsa.arima_process import arma_acovf
 
 import statespace_em as se
-from statespace_em.estimation.search import Plan
 from statespace_em.models.iclss.starts import sobi
+from statespace_em.optimize.multistart import Plan
 
 TRUTH = [0, 0, 1.4, -0.5, 0.9, 1.7, -0.75, 0.7, 0.25, 0.75, 0.5, 0.9, 0.16, 0.36]
 tolerant = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")

@@ -9,8 +9,8 @@ from statsmodels.tsa.api import VAR
 from threadpoolctl import threadpool_info
 
 import statespace_em as se
-from statespace_em.estimation.inverse import invert
-from statespace_em.estimation.quadrature import nodes
+from statespace_em.numerics.inverse import invert
+from statespace_em.numerics.quadrature import nodes
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 

@@ -15,8 +15,8 @@ import statespace_em as se
 from statespace_em.analysis import links
 from statespace_em.analysis.measures import Process
 from statespace_em.engine import Dataset
-from statespace_em.estimation import rearrange
 from statespace_em.models.embedded_var import refits
+from statespace_em.resampling import rearrange
 
 pytestmark = pytest.mark.usefixtures("any_doubts")
 BAND = (0.1, 0.2)

@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 import statespace_em as se
 from statespace_em.engine import threads
-from statespace_em.estimation.parallel import run_all
+from statespace_em.runtime.parallel import run_all
 
 pytestmark = pytest.mark.filterwarnings("error")
 one_of_each = cases(lambda case: case.is_statsmodels and not case.name.endswith(("dual", "separated", "generalized")))

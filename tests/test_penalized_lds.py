@@ -88,7 +88,7 @@ def test_the_objective_never_worsens_even_without_the_loops_guard(gaps, penaltie
     for acceleration in ("squarem", "overrelaxed"):
         history = model.fit_em(maxiter=8, tol=0, acceleration=acceleration).em_history
         assert (np.diff(history["objective"]) >= 0).all()
-    monkeypatch.setattr("statespace_em.estimation.acceleration.Plain.approach", lambda self, _, new: self.attempt(new))
+    monkeypatch.setattr("statespace_em.optimize.acceleration.Plain.approach", lambda self, _, new: self.attempt(new))
     results = model.fit_em(maxiter=25, tol=0)
     assert np.diff(results.em_history["objective"]).min() > -1e-9
     stated = results.llf - l1 * np.abs(results.matrices.transition).sum() - l2 * (results.matrices.design**2).sum()

@@ -11,7 +11,7 @@ from examples import monthly, with_gaps
 
 import statespace_em as se
 from statespace_em.engine import interruptibly
-from statespace_em.estimation import progress
+from statespace_em.runtime import progress
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 

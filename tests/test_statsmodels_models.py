@@ -18,7 +18,7 @@ from statsmodels.tsa.statespace.exponential_smoothing import ExponentialSmoothin
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import statespace_em as se
-from statespace_em.models.foreign.inference import start_pull
+from statespace_em.statsmodels_fit.inference import start_pull
 
 US = macrodata.load_pandas().data.set_index(pd.period_range("1959", periods=203, freq="Q"))
 GROWTH = 100 * np.log(US[["realgdp", "realcons", "realinv", "realdpi"]]).diff()[1:]

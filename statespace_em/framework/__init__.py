@@ -1,1 +1,1 @@
-"""What the models share: one model class and one results class over statsmodels', and what those call."""
+"""Import paths that the second release's manual taught for subclassing. The code is elsewhere."""

@@ -1,3 +1,3 @@
-"""The import path under which the manual of 0.1.0 taught users to subclass `LinearModel`."""
+"""A path under which a released manual imports `LinearModel`."""
 
-from statespace_em.framework.linear_model import LinearModel as LinearModel
+from statespace_em.base.linear_model import LinearModel as LinearModel

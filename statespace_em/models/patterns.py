@@ -1,3 +1,3 @@
-"""The import path under which the manual of 0.1.0 taught users to build patterns."""
+"""A path under which a released manual imports `Parameters`."""
 
-from statespace_em.framework.patterns import Parameters as Parameters
+from statespace_em.parameters.patterns import Parameters as Parameters

@@ -7,8 +7,8 @@ import pandas as pd
 
 from statespace_em.analysis.dynamics import companion, stationary_cov
 from statespace_em.data.arguments import check_count
-from statespace_em.estimation.coordinates import semidefinite_cholesky
-from statespace_em.framework.patterns import check_covariances
+from statespace_em.parameters.coordinates import semidefinite_cholesky
+from statespace_em.parameters.patterns import check_covariances
 
 
 def _driving_cov(sigma_u: Any, n: int) -> np.ndarray:

@@ -11,16 +11,16 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarnin
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
 from statespace_em.analysis.geweke import magnitudes
+from statespace_em.base.var_measures import doubt_magnitudes
 from statespace_em.data.arguments import check_level, listing, read_channels
 from statespace_em.engine import TOO_NARROW, Infeasible, serial_blas
-from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.problem import LARGE
-from statespace_em.estimation.regression import inverse_root
-from statespace_em.estimation.spread import Spread
-from statespace_em.estimation.whittle_errors import whittle_uncertainty
-from statespace_em.framework.inference import check_covariance
-from statespace_em.framework.markup import HypothesisTest
-from statespace_em.framework.var_measures import doubt_magnitudes
+from statespace_em.information.covariance import Spread
+from statespace_em.information.estimators import check_covariance
+from statespace_em.information.whittle_covariance import whittle_uncertainty
+from statespace_em.likelihood.linear import LinearProblem
+from statespace_em.numerics.linalg import inverse_root
+from statespace_em.optimize.objective import LARGE
+from statespace_em.reporting.markup import HypothesisTest
 
 if TYPE_CHECKING:
     from statespace_em.models.embedded_var.model import EmbeddedVAR

@@ -11,7 +11,7 @@ from scipy import linalg
 
 from statespace_em.engine import Dataset, interruptibly
 from statespace_em.engine.basis import triangle_of
-from statespace_em.estimation.ridge import Ridge
+from statespace_em.parameters.prior import Ridge
 
 # Cells of the lags that are factored at a time.
 _BLOCK_CELLS = 1 << 21

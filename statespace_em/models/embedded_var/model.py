@@ -8,23 +8,14 @@ import numpy as np
 import pandas as pd
 
 from statespace_em.analysis.dynamics import companion, spectral_radius, stationary_cov
+from statespace_em.base.comparison import check_comparable, compare_fits
+from statespace_em.base.fitting import VAST
+from statespace_em.base.linear_model import LinearModel, check_model_memory
 from statespace_em.data.arguments import check_count, is_number
 from statespace_em.data.checks import check_size
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import TOO_NARROW, Infeasible, interruptibly
-from statespace_em.estimation.ascent import TOLERANCE
-from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.parallel import Seed
-from statespace_em.estimation.problem import LARGE
-from statespace_em.estimation.ridge import Ridge
-from statespace_em.estimation.search import Maximum, Plan, Search
-from statespace_em.framework.comparison import check_comparable, compare_fits
-from statespace_em.framework.fitting import VAST
-from statespace_em.framework.linear_model import LinearModel, check_model_memory
-from statespace_em.framework.patterns import Parameters, lag_names, regression_pattern, var_patterns
-from statespace_em.framework.record import Note
-from statespace_em.framework.starts import plan_starts
-from statespace_em.framework.storage import saveable
+from statespace_em.likelihood.linear import LinearProblem
 from statespace_em.models.embedded_var.granger import FILTERED, WEAK
 from statespace_em.models.embedded_var.least_squares import Regression, least_squares
 from statespace_em.models.embedded_var.results import EmbeddedVARResults
@@ -37,6 +28,15 @@ from statespace_em.models.embedded_var.starts import (
     noise_aware_starts,
     yule_walker,
 )
+from statespace_em.optimize.multistart import Maximum, Plan, Search
+from statespace_em.optimize.objective import LARGE
+from statespace_em.optimize.optimizer import TOLERANCE
+from statespace_em.optimize.starts import plan_starts
+from statespace_em.parameters.patterns import Parameters, lag_names, regression_pattern, var_patterns
+from statespace_em.parameters.prior import Ridge
+from statespace_em.reporting.record import Note
+from statespace_em.reporting.storage import saveable
+from statespace_em.runtime.parallel import Seed
 
 
 def _check_prior(prior_sd: float | None) -> float | None:

@@ -9,9 +9,9 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 
 from statespace_em.analysis.measures import Process
 from statespace_em.engine import Dataset, by_lag
-from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.problem import LARGE
-from statespace_em.estimation.resample import refit
+from statespace_em.likelihood.linear import LinearProblem
+from statespace_em.optimize.objective import LARGE
+from statespace_em.resampling.replicates import refit
 
 if TYPE_CHECKING:
     from statespace_em.models.embedded_var.model import EmbeddedVAR

@@ -8,7 +8,7 @@ import pandas as pd
 
 from statespace_em.analysis.dynamics import moving_average
 from statespace_em.data.arguments import critical_value, listing, read_channels
-from statespace_em.estimation.coordinates import semidefinite_cholesky
+from statespace_em.parameters.coordinates import semidefinite_cholesky
 from statespace_em.plotting.canvas import Figure, Size
 from statespace_em.plotting.series import Band, plot_responses, plot_shares
 

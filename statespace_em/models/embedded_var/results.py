@@ -9,14 +9,8 @@ from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResu
 
 from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.analysis.measures import Process
-from statespace_em.data.arguments import check_count
-from statespace_em.engine import Dataset, by_lag, interruptibly
-from statespace_em.framework.inference import covariance
-from statespace_em.framework.linear_results import LinearResults
-from statespace_em.framework.link_tests import compare_conditions, resample_trials, surrogate_test
-from statespace_em.framework.record import Note
-from statespace_em.framework.roots import circle_advice
-from statespace_em.framework.var_measures import (
+from statespace_em.base.linear_results import LinearResults
+from statespace_em.base.var_measures import (
     coherence,
     dtf,
     gpdc,
@@ -26,10 +20,16 @@ from statespace_em.framework.var_measures import (
     spectral_granger,
     spectrum,
 )
-from statespace_em.framework.whiteness import order_notes
+from statespace_em.base.whiteness import order_notes
+from statespace_em.data.arguments import check_count
+from statespace_em.engine import Dataset, by_lag, interruptibly
+from statespace_em.information.estimators import covariance
 from statespace_em.models.embedded_var import granger
 from statespace_em.models.embedded_var.refits import Refit, refitter
 from statespace_em.models.embedded_var.responses import ImpulseResponses, VarianceDecomposition
+from statespace_em.reporting.notes import circle_advice
+from statespace_em.reporting.record import Note
+from statespace_em.resampling.link_tests import compare_conditions, resample_trials, surrogate_test
 
 if TYPE_CHECKING:
     from statespace_em.models.embedded_var.model import EmbeddedVAR

@@ -9,8 +9,8 @@ import numpy as np
 from statespace_em.analysis import arma
 from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.engine import System
-from statespace_em.estimation.structure import Structure
 from statespace_em.models.iclss.subspace import ProjectedStructure
+from statespace_em.parameters.structure import Structure
 
 
 class Source(NamedTuple):

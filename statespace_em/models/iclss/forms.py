@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from statespace_em.engine import System
-from statespace_em.estimation.ascent import TOLERANCE, Optimizer
-from statespace_em.estimation.linear import LinearProblem
+from statespace_em.likelihood.linear import LinearProblem
 from statespace_em.models.iclss.blocks import canonical, flipped, invertible, peers, purified, swapped
+from statespace_em.optimize.optimizer import TOLERANCE, Optimizer
 
 
 @dataclass(frozen=True)

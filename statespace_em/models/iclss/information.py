@@ -12,8 +12,8 @@ from scipy import sparse
 
 from statespace_em.analysis import arma
 from statespace_em.engine import System
-from statespace_em.estimation.quadrature import nodes
-from statespace_em.estimation.whittle import InputPower
+from statespace_em.information.whittle import InputPower
+from statespace_em.numerics.quadrature import nodes
 
 # Frequencies, before those that sharp peaks need.
 _COUNT = 48

@@ -11,19 +11,13 @@ import pandas as pd
 
 from statespace_em.analysis import arma
 from statespace_em.analysis.dynamics import stationary_cov
+from statespace_em.base.comparison import check_comparable, compare_fits
+from statespace_em.base.linear_model import LinearModel, check_model_memory
 from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_distinct, check_size, has_stopband
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import System
-from statespace_em.estimation.ascent import Optimizer
-from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.problem import LARGE
-from statespace_em.estimation.search import Maximum, Plan, Search
-from statespace_em.framework.comparison import check_comparable, compare_fits
-from statespace_em.framework.linear_model import LinearModel, check_model_memory
-from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern, regression_pattern, side_by_side
-from statespace_em.framework.record import Note, announce
-from statespace_em.framework.storage import saveable
+from statespace_em.likelihood.linear import LinearProblem
 from statespace_em.models.iclss.blocks import Source, block_slices, canonical, purified, spread, write_source
 from statespace_em.models.iclss.forms import Forms
 from statespace_em.models.iclss.problem import PureProblem, PureStructure
@@ -31,6 +25,12 @@ from statespace_em.models.iclss.results import ICLSSResults
 from statespace_em.models.iclss.search import SourceSearch
 from statespace_em.models.iclss.starts import MixtureStart, data_driven_starts, default_count, lags_needed, paper_poles
 from statespace_em.models.iclss.subspace import ProjectedProblem, ProjectedStructure, Subspace, find_subspace
+from statespace_em.optimize.multistart import Maximum, Plan, Search
+from statespace_em.optimize.objective import LARGE
+from statespace_em.optimize.optimizer import Optimizer
+from statespace_em.parameters.patterns import Parameters, Pattern, fixed_pattern, regression_pattern, side_by_side
+from statespace_em.reporting.record import Note, announce
+from statespace_em.reporting.storage import saveable
 
 _STOPBAND = (
     "The channels have a band with almost no power, as after a low-pass filter. White sensor noise cannot describe "

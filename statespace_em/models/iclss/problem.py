@@ -11,11 +11,11 @@ from scipy.linalg import lapack
 
 from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.engine import MOMENTS, Evaluation
-from statespace_em.estimation.problem import LARGE
-from statespace_em.estimation.regression import inverse_root
-from statespace_em.estimation.structure import Ties
 from statespace_em.models.iclss.information import spectral_information
 from statespace_em.models.iclss.subspace import ProjectedProblem, ProjectedStructure
+from statespace_em.numerics.linalg import inverse_root
+from statespace_em.optimize.objective import LARGE
+from statespace_em.parameters.structure import Ties
 
 # Below this order the canonical form costs no digits that matter, and a change of basis only costs time.
 _HIGH_ORDER = 4

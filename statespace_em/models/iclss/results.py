@@ -11,19 +11,19 @@ from numpy.typing import ArrayLike
 
 from statespace_em.analysis import arma
 from statespace_em.analysis.measures import check_frequencies
+from statespace_em.base.linear_results import LinearResults
+from statespace_em.base.results import Results
 from statespace_em.data.arguments import listing
 from statespace_em.data.labels import OWN_RATE
-from statespace_em.framework.bootstrap import BootstrapResults
-from statespace_em.framework.linear_results import LinearResults
-from statespace_em.framework.record import Note
-from statespace_em.framework.results import Results
-from statespace_em.framework.roots import circle_advice
 from statespace_em.models.iclss.blocks import is_controllable, leading_pole, source_variance
 from statespace_em.plotting import sources as figures
 from statespace_em.plotting.canvas import Figure
+from statespace_em.reporting.notes import circle_advice
+from statespace_em.reporting.record import Note
+from statespace_em.resampling.bootstrap import BootstrapResults
 
 if TYPE_CHECKING:
-    from statespace_em.framework.model import Model
+    from statespace_em.base.model import Model
     from statespace_em.models.iclss.model import ICLSS
 
 # A pole and a zero closer than this change the spectrum by less than a quarter from peak to trough.

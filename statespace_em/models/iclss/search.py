@@ -7,17 +7,17 @@ from typing import Self
 
 import numpy as np
 
-from statespace_em.estimation.ascent import TOLERANCE, Ascent, Optimizer
-from statespace_em.estimation.confirm import confirm
-from statespace_em.estimation.em import run_em
-from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.maxima import SAME
-from statespace_em.estimation.problem import LARGE
-from statespace_em.estimation.refine import climb
-from statespace_em.estimation.search import HANDOVER, Maximum, Plan, Search, Trial
+from statespace_em.likelihood.linear import LinearProblem
 from statespace_em.models.iclss.blocks import spread
 from statespace_em.models.iclss.forms import Forms
 from statespace_em.models.iclss.zigzag import Zigzag, briefly
+from statespace_em.optimize.convergence import confirm
+from statespace_em.optimize.em import run_em
+from statespace_em.optimize.multistart import HANDOVER, Maximum, Plan, Search, Trial
+from statespace_em.optimize.objective import LARGE
+from statespace_em.optimize.optimizer import TOLERANCE, Ascent, Optimizer
+from statespace_em.optimize.outcomes import SAME
+from statespace_em.optimize.quasi_newton import climb
 
 # A source has vanished if its shock moves no channel by more than this share of all that is new in the channel.
 _VANISHED = 1e-6

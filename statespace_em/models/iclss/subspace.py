@@ -14,11 +14,11 @@ import numpy as np
 from statespace_em.data.arguments import listing
 from statespace_em.data.rank import null_space
 from statespace_em.engine import Evaluation, System
-from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.mstep import MStep
-from statespace_em.estimation.structure import Structure
-from statespace_em.framework.patterns import Parameters, Pattern, fixed_pattern
-from statespace_em.framework.record import Note
+from statespace_em.likelihood.linear import LinearProblem
+from statespace_em.likelihood.mstep import MStep
+from statespace_em.parameters.patterns import Parameters, Pattern, fixed_pattern
+from statespace_em.parameters.structure import Structure
+from statespace_em.reporting.record import Note
 
 # The least variance of an empty direction, as a share of its channels' if all directions were empty. With less, the
 # terms of the engine's lagged products would cancel.

@@ -13,11 +13,11 @@ import numpy as np
 from statespace_em.analysis import arma
 from statespace_em.engine import System
 from statespace_em.engine.products import lagged_products
-from statespace_em.estimation.ascent import Ascent, Optimizer
-from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.problem import LARGE
-from statespace_em.estimation.refine import climb
+from statespace_em.likelihood.linear import LinearProblem
 from statespace_em.models.iclss.blocks import Source, read_source, write_source
+from statespace_em.optimize.objective import LARGE
+from statespace_em.optimize.optimizer import Ascent, Optimizer
+from statespace_em.optimize.quasi_newton import climb
 
 # A move counts if it gains more log-likelihood than this.
 _GAIN = 1e-2

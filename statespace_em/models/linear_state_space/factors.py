@@ -7,7 +7,7 @@ import pandas as pd
 from statsmodels.multivariate.factor_rotation import rotate_factors
 
 from statespace_em.data.arguments import listing
-from statespace_em.estimation.regression import inverse_root
+from statespace_em.numerics.linalg import inverse_root
 
 if TYPE_CHECKING:
     from statespace_em.models.linear_state_space.results import LinearStateSpaceResults

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from statespace_em.base.linear_model import LinearModel, check_model_memory
 from statespace_em.data.arguments import check_count
 from statespace_em.data.observations import Observations, per_row, read_aligned, read_observations
-from statespace_em.framework.linear_model import LinearModel, check_model_memory
-from statespace_em.framework.patterns import (
+from statespace_em.models.linear_state_space.results import LinearStateSpaceResults
+from statespace_em.models.linear_state_space.starts import StartMaker
+from statespace_em.parameters.patterns import (
     MATRIX_WORDS,
     Parameters,
     Pattern,
@@ -17,10 +19,8 @@ from statespace_em.framework.patterns import (
     fixed_pattern,
     side_by_side,
 )
-from statespace_em.framework.record import Note
-from statespace_em.framework.storage import saveable
-from statespace_em.models.linear_state_space.results import LinearStateSpaceResults
-from statespace_em.models.linear_state_space.starts import StartMaker
+from statespace_em.reporting.record import Note
+from statespace_em.reporting.storage import saveable
 
 _MATRICES = ("transition", "design", "state_cov", "obs_cov")
 

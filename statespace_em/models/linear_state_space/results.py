@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from statespace_em.base.linear_results import LinearResults
 from statespace_em.data.arguments import critical_value
-from statespace_em.framework.figures import one_series
-from statespace_em.framework.first_states import as_argument, suggested_words
-from statespace_em.framework.linear_results import LinearResults
-from statespace_em.framework.record import Note
 from statespace_em.models.linear_state_space import factors
+from statespace_em.parameters.initial_states import as_argument, suggested_words
 from statespace_em.plotting.canvas import Figure, Size
 from statespace_em.plotting.series import Band, plot_bands
+from statespace_em.reporting.figures import one_series
+from statespace_em.reporting.record import Note
 
 if TYPE_CHECKING:
     from statespace_em.models.linear_state_space.model import LinearStateSpace

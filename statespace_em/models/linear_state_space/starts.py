@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.engine import Infeasible, System, states_of
-from statespace_em.estimation.linear import LinearProblem
+from statespace_em.likelihood.linear import LinearProblem
 
 # Free transition entries (None keeps the regression's), and the shares of state and of observation noise.
 _RECIPES = ((None, 0.5, 0.5), (0.9, 0.05, 0.9), (0.3, 1.0, 0.05))

@@ -10,7 +10,7 @@ from statespace_em.data.labels import Labels
 from statespace_em.data.observations import refuse_infinite, trend_columns
 from statespace_em.engine.collapse import group_rows
 from statespace_em.engine.products import regress_on_inputs
-from statespace_em.framework.storage import without_cache
+from statespace_em.reporting.storage import without_cache
 
 BLOCK_CELLS = 1 << 18
 # A channel whose spread is below this share of its level varies by rounding alone.

@@ -8,7 +8,7 @@ import numpy as np
 from statespace_em.data.checks import memory_limit
 from statespace_em.engine import LOGLIKE, MOMENTS, Dataset, Engine, Evaluation, Infeasible
 from statespace_em.engine.collapse import LOG_2PI, Collapsed
-from statespace_em.estimation.first_state import informed_root, usual_states
+from statespace_em.likelihood.first_state import informed_root, usual_states
 from statespace_em.models.penalized_lds.channels import WideData, spans
 from statespace_em.models.penalized_lds.parameters import WideParams
 from statespace_em.models.penalized_lds.products import Products

@@ -12,11 +12,6 @@ from statespace_em.data.arguments import check_count, check_stopping
 from statespace_em.data.labels import Labels
 from statespace_em.data.observations import TRENDS, check_trend
 from statespace_em.data.panels import read_panels
-from statespace_em.estimation.em import EMRun
-from statespace_em.estimation.parallel import Seed, as_generator, count_workers, run_all
-from statespace_em.estimation.progress import showing
-from statespace_em.framework.record import FitRecord, Note, announce
-from statespace_em.framework.storage import saveable
 from statespace_em.models.penalized_lds import parameters, penalties, runs, starts
 from statespace_em.models.penalized_lds.channels import Channels, WideData, survey
 from statespace_em.models.penalized_lds.collapse import Collapser
@@ -24,8 +19,13 @@ from statespace_em.models.penalized_lds.parameters import Shape, WideParams
 from statespace_em.models.penalized_lds.results import PenalizedLDSResults
 from statespace_em.models.penalized_lds.runs import Settings
 from statespace_em.models.penalized_lds.threads import count_threads, using_threads
+from statespace_em.optimize.em import EMRun
 from statespace_em.plotting.canvas import Figure
 from statespace_em.plotting.states import plot_scree
+from statespace_em.reporting.record import FitRecord, Note, announce
+from statespace_em.reporting.storage import saveable
+from statespace_em.runtime.parallel import Seed, as_generator, count_workers, run_all
+from statespace_em.runtime.progress import showing
 
 StartParams = ArrayLike | PenalizedLDSResults | WideParams | None
 _MAXITER, _TOL = 500, 1e-8

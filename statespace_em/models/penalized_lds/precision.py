@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from statespace_em.estimation.acceleration import Stalled
-from statespace_em.estimation.em import EMRun
 from statespace_em.models.penalized_lds.collapse import WideMoments
 from statespace_em.models.penalized_lds.problem import PenalizedProblem
+from statespace_em.optimize.acceleration import Stalled
+from statespace_em.optimize.em import EMRun
 
 # A gain counts if it is this many times the typical rounding error of the log-likelihood.
 _CLEAR = 4.0

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import sparse
 
-from statespace_em.estimation.regression import solve_normal
 from statespace_em.models.penalized_lds.channels import WideData, spans
 from statespace_em.models.penalized_lds.collapse import Collapser, WideMoments
 from statespace_em.models.penalized_lds.parameters import (
@@ -16,6 +15,7 @@ from statespace_em.models.penalized_lds.parameters import (
 )
 from statespace_em.models.penalized_lds.threads import each_block
 from statespace_em.models.penalized_lds.transition import StateRegression
+from statespace_em.numerics.linalg import solve_normal
 
 
 class PenalizedProblem:

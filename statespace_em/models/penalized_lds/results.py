@@ -10,16 +10,13 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.iolib.summary import Summary
 
+from statespace_em.base.new_data import APPLIED, applied_notes, starts_alike
+from statespace_em.base.results import Matrices
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.labels import Labels
 from statespace_em.data.observations import TRENDS, Observations, concatenate, conform, read_following
 from statespace_em.data.panels import read_panels
 from statespace_em.data.times import lenient, regular_time
-from statespace_em.framework import storage
-from statespace_em.framework.figures import plot
-from statespace_em.framework.new_data import APPLIED, applied_notes, starts_alike
-from statespace_em.framework.record import FitRecord, Note, announce, counted, input_notes
-from statespace_em.framework.results import Matrices
 from statespace_em.models.penalized_lds.channels import Channels, departing, spans
 from statespace_em.models.penalized_lds.collapse import Collapser
 from statespace_em.models.penalized_lds.forecast import PenalizedLDSForecast, channel_means
@@ -35,6 +32,9 @@ from statespace_em.models.penalized_lds.summary import summarize_wide
 from statespace_em.models.penalized_lds.threads import using_threads
 from statespace_em.plotting import states as figures
 from statespace_em.plotting.canvas import Figure
+from statespace_em.reporting import storage
+from statespace_em.reporting.figures import plot
+from statespace_em.reporting.record import FitRecord, Note, announce, counted, input_notes
 
 if TYPE_CHECKING:
     from statespace_em.models.penalized_lds.model import PenalizedLDS

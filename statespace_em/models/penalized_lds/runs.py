@@ -7,7 +7,6 @@ import numpy as np
 
 from statespace_em.data.checks import check_memory
 from statespace_em.engine import Infeasible
-from statespace_em.estimation.em import EMRun, run_em
 from statespace_em.models.penalized_lds.channels import BLOCK_CELLS, WideData
 from statespace_em.models.penalized_lds.collapse import filter_storage
 from statespace_em.models.penalized_lds.parameters import Shape
@@ -16,6 +15,7 @@ from statespace_em.models.penalized_lds.problem import PenalizedProblem
 from statespace_em.models.penalized_lds.products import suits_float32
 from statespace_em.models.penalized_lds.starts import EXACT_UP_TO, SCREE_LENGTH
 from statespace_em.models.penalized_lds.threads import using_threads
+from statespace_em.optimize.em import EMRun, run_em
 
 # SQUAREM holds about ten parameter vectors. `fit` goes without it when they are longer than this.
 _LONGEST_ACCELERATED = 1 << 21

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from statespace_em.estimation.regression import solve_normal
 from statespace_em.models.penalized_lds.channels import WideData, spans
 from statespace_em.models.penalized_lds.parameters import NOISE_FLOOR, Shape, WideParams, rotate
 from statespace_em.models.penalized_lds.threads import add_blocks, each_block
+from statespace_em.numerics.linalg import solve_normal
 
 # Up to this many rows or channels, whichever are fewer, the decomposition is exact.
 EXACT_UP_TO = 3000

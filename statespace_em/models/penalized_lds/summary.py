@@ -6,8 +6,8 @@ import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from statespace_em.framework.markup import as_text
-from statespace_em.framework.summaries import numbered
+from statespace_em.reporting.markup import as_text
+from statespace_em.reporting.summaries import numbered
 
 if TYPE_CHECKING:
     from statespace_em.models.penalized_lds.results import PenalizedLDSResults

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info
 
 from statespace_em.engine import serial_blas
 from statespace_em.engine.threads import worker_blas
-from statespace_em.estimation.parallel import count_workers
+from statespace_em.runtime.parallel import count_workers
 
 T = TypeVar("T")
 # Cells of data below which threads cost more than they save.

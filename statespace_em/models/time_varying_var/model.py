@@ -8,23 +8,12 @@ from typing import Any, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from statespace_em.base.model import Model
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_memory, check_size, transpose_hint
 from statespace_em.data.observations import Observations, check_trend, read_observations
 from statespace_em.engine import Dataset, System, varying
-from statespace_em.estimation.coordinates import semidefinite_cholesky
-from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.structure import Ties
-from statespace_em.framework.model import Model
-from statespace_em.framework.patterns import (
-    Parameters,
-    fixed_pattern,
-    lag_names,
-    regression_pattern,
-    side_by_side,
-    var_patterns,
-)
-from statespace_em.framework.storage import saveable
+from statespace_em.likelihood.linear import LinearProblem
 from statespace_em.models.time_varying_var.paths import innovations, smoothed_paths
 from statespace_em.models.time_varying_var.prior import (
     constant_fit,
@@ -38,6 +27,17 @@ from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
 from statespace_em.models.time_varying_var.shared_problem import ROUGH, Guide, SharedProblem
 from statespace_em.models.time_varying_var.shared_results import SharedPathResults
 from statespace_em.models.time_varying_var.trials import Pilot, check_trials, evoked_mean, pilot_fit
+from statespace_em.parameters.coordinates import semidefinite_cholesky
+from statespace_em.parameters.patterns import (
+    Parameters,
+    fixed_pattern,
+    lag_names,
+    regression_pattern,
+    side_by_side,
+    var_patterns,
+)
+from statespace_em.parameters.structure import Ties
+from statespace_em.reporting.storage import saveable
 
 _COEF_WORDS = ("diagonal", "link", "scalar", "zero")
 

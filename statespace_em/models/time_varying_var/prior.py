@@ -7,9 +7,9 @@ from statsmodels.tools import sm_exceptions
 
 from statespace_em.analysis.autocovariance import block_toeplitz
 from statespace_em.engine import Dataset
-from statespace_em.framework.patterns import read_moments
 from statespace_em.models.embedded_var import EmbeddedVAR, EmbeddedVARResults
 from statespace_em.models.time_varying_var.problem import Prior
+from statespace_em.parameters.patterns import read_moments
 
 # The prior is worth this share of a panel's rows, and at most this many. More would count the data twice. With
 # much less, the first rows move the coefficients too far for the filter's linearisation, and it recovers slowly.

@@ -8,11 +8,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from statespace_em.engine import Dataset, Evaluation, Infeasible, System, varying
-from statespace_em.estimation.coordinates import Block, Coordinates
-from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.regression import inverse_root
-from statespace_em.estimation.structure import Structure, Ties
-from statespace_em.framework.patterns import is_semidefinite
+from statespace_em.likelihood.linear import LinearProblem
+from statespace_em.numerics.linalg import inverse_root
+from statespace_em.parameters.coordinates import Block, Coordinates
+from statespace_em.parameters.patterns import is_semidefinite
+from statespace_em.parameters.structure import Structure, Ties
 
 T = TypeVar("T")
 _REMEMBERED = 512

@@ -12,14 +12,11 @@ from statsmodels.tsa.statespace.mlemodel import PredictionResults, PredictionRes
 
 from statespace_em.analysis.dynamics import largest_root
 from statespace_em.analysis.measures import Process
-from statespace_em.data.arguments import check_count, critical_value
-from statespace_em.engine import LOGLIKE, Dataset, Engine, by_lag
-from statespace_em.framework.continuation import covering
-from statespace_em.framework.prediction import Request
-from statespace_em.framework.record import Note
-from statespace_em.framework.results import Estimate, Results
-from statespace_em.framework.results_adapter import floored
-from statespace_em.framework.var_measures import (
+from statespace_em.base.prediction import Request
+from statespace_em.base.results import Estimate, Results
+from statespace_em.base.results_adapter import floored
+from statespace_em.base.specification import covering
+from statespace_em.base.var_measures import (
     coherence,
     dtf,
     gpdc,
@@ -29,9 +26,12 @@ from statespace_em.framework.var_measures import (
     spectral_granger,
     spectrum,
 )
+from statespace_em.data.arguments import check_count, critical_value
+from statespace_em.engine import LOGLIKE, Dataset, Engine, by_lag
 from statespace_em.models.time_varying_var.paths import Paths, innovations, smoothed_paths
 from statespace_em.plotting import grids
 from statespace_em.plotting.canvas import Figure
+from statespace_em.reporting.record import Note
 
 if TYPE_CHECKING:
     from statespace_em.models.time_varying_var.model import TimeVaryingVAR

@@ -14,14 +14,14 @@ import numpy as np
 
 from statespace_em.analysis.dynamics import companion, spectral_radius
 from statespace_em.engine import GRADIENT, MOMENTS, Dataset, Engine, Evaluation, Infeasible, System
-from statespace_em.estimation.coordinates import semidefinite_cholesky
-from statespace_em.estimation.linear import LinearProblem
-from statespace_em.estimation.regression import inverse_root
-from statespace_em.estimation.steps import DenseSteps, has_steps
-from statespace_em.estimation.structure import Structure, Ties
-from statespace_em.estimation.whittle import Whittle
+from statespace_em.information.quadratic import DenseSteps, has_steps
+from statespace_em.information.whittle import Whittle
+from statespace_em.likelihood.linear import LinearProblem
 from statespace_em.models.time_varying_var.problem import DriftExpectation, DriftProblem, Prior
 from statespace_em.models.time_varying_var.walk import Level, Walk, root_of, to_rows, to_terms
+from statespace_em.numerics.linalg import inverse_root
+from statespace_em.parameters.coordinates import semidefinite_cholesky
+from statespace_em.parameters.structure import Structure, Ties
 
 # The path is sought until a step would gain less than this: within a climb, and for results and differences.
 ROUGH, FINE = 1e-6, 1e-15

@@ -10,15 +10,15 @@ from statsmodels.tools import sm_exceptions
 from statsmodels.tsa.statespace.mlemodel import PredictionResults
 
 from statespace_em.analysis.measures import Process
+from statespace_em.base.prediction import Request
+from statespace_em.base.results import Results
+from statespace_em.base.results_adapter import unwrap
 from statespace_em.engine import Dataset, by_lag, serial_blas
-from statespace_em.estimation.progress import showing
-from statespace_em.framework.link_tests import compare_conditions, resample_trials, surrogate_test
-from statespace_em.framework.prediction import Request
-from statespace_em.framework.record import Note
-from statespace_em.framework.results import Results
-from statespace_em.framework.results_adapter import unwrap
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
 from statespace_em.models.time_varying_var.trials import link_covariances
+from statespace_em.reporting.record import Note
+from statespace_em.resampling.link_tests import compare_conditions, resample_trials, surrogate_test
+from statespace_em.runtime.progress import showing
 
 if TYPE_CHECKING:
     from statespace_em.models.time_varying_var.model import TimeVaryingVAR

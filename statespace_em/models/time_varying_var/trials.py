@@ -9,15 +9,15 @@ from statsmodels.tools import sm_exceptions
 from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.data.labels import Labels
 from statespace_em.engine import Dataset, Infeasible, System
-from statespace_em.estimation.ascent import Ascent, Optimizer
-from statespace_em.estimation.progress import stage
-from statespace_em.estimation.refine import climb
-from statespace_em.estimation.regression import inverse_root
-from statespace_em.estimation.structure import Structure, Ties
 from statespace_em.models.embedded_var import EmbeddedVAR
 from statespace_em.models.time_varying_var.problem import Prior
 from statespace_em.models.time_varying_var.shared_problem import Guide, SharedProblem
 from statespace_em.models.time_varying_var.walk import covariances
+from statespace_em.numerics.linalg import inverse_root
+from statespace_em.optimize.optimizer import Ascent, Optimizer
+from statespace_em.optimize.quasi_newton import climb
+from statespace_em.parameters.structure import Structure, Ties
+from statespace_em.runtime.progress import stage
 
 # The default standard deviation of a path's mean over time, in units where each channel has variance 1.
 PRIOR_SD = 0.5

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import fft, linalg
 
 from statespace_em.engine import Infeasible, interruptibly
-from statespace_em.estimation.inverse import invert
-from statespace_em.estimation.progress import stage, tick
+from statespace_em.numerics.inverse import invert
+from statespace_em.runtime.progress import stage, tick
 
 
 def to_terms(rows: np.ndarray) -> np.ndarray:

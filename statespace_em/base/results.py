@@ -1,0 +1,497 @@
+"""The one class that the results of every model with a likelihood derive from."""
+
+import os
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.tools.sm_exceptions import OutputWarning, PrecisionWarning
+from statsmodels.tsa.statespace.kalman_smoother import SmootherResults
+from statsmodels.tsa.statespace.mlemodel import PredictionResults
+from statsmodels.tsa.statespace.news import NewsResults
+
+from statespace_em.base import new_data, prediction, simulation, whiteness
+from statespace_em.base.prediction import PanelPrediction, each_panel, stack_panels
+from statespace_em.base.results_adapter import ResultsAdapter, floored, ignoring, unwrap
+from statespace_em.base.specification import Context, Future, appended, covering, resumed
+from statespace_em.data.arguments import check_count, listing
+from statespace_em.data.labels import RATE
+from statespace_em.data.observations import are_default_names
+from statespace_em.engine import Engine, System
+from statespace_em.information.estimators import DESCRIPTIONS, Covariance, covariance
+from statespace_em.likelihood.representation import panel_representations
+from statespace_em.optimize.optimizer import Ascent
+from statespace_em.optimize.outcomes import SAME, peak_at
+from statespace_em.reporting import figures, storage
+from statespace_em.reporting.record import FitRecord, Note, announce, counted
+from statespace_em.reporting.summaries import summarize
+from statespace_em.resampling.bootstrap import BootstrapResults, bootstrap
+from statespace_em.runtime.parallel import Seed
+from statespace_em.runtime.progress import showing
+
+if TYPE_CHECKING:
+    from statespace_em.base.model import Model
+
+
+class Matrices(NamedTuple):
+    """The system matrices, with time first in any that vary.
+
+    The state noise is ``selection @ w`` with ``w ~ N(0, state_cov)``.
+    """
+
+    transition: np.ndarray
+    design: np.ndarray
+    selection: np.ndarray
+    state_cov: np.ndarray
+    obs_cov: np.ndarray
+
+
+class FirstState(NamedTuple):
+    """All the parameters with x[0] estimated afresh; its positions among them; and its covariance given the others."""
+
+    params: np.ndarray
+    positions: np.ndarray
+    cov: np.ndarray
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Parameters and how they came about. `source` is the result they were carried over from, if any."""
+
+    params: np.ndarray
+    fixed: dict[int, float]
+    cov_type: str
+    record: FitRecord = field(default_factory=FitRecord)
+    covariance: Covariance | None = None
+    source: "Results | None" = None
+    first_state: FirstState | None = None
+
+
+def _covariance_property(cov_type: str) -> cached_property:
+    def compute(self: "Results") -> np.ndarray:
+        return self.cov_params_default if cov_type == self.cov_type else self._find_covariance(cov_type).matrix
+
+    compute.__doc__ = DESCRIPTIONS[cov_type]
+    return cached_property(compute)
+
+
+class Results(ResultsAdapter):
+    """The results of a fit: everything of statsmodels' ``MLEResults``, with large arrays computed on use.
+
+    Attributes
+    ----------
+    em_history : DataFrame
+        The column ``llf`` at the start, row 0, and after each EM iteration of the start that won.
+    mle_retvals : dict
+        ``converged``, the ``reason`` for stopping, the counts ``iterations`` and ``em_iterations``, and after
+        `fit` the log-likelihood reached from each start, ``start_llfs``.
+    engine_path : {"lagged", "steady", "full", "collapsed"}
+        How the engine evaluates these parameters: from lagged products, by streaming with steady gains on some
+        rows, by the full recursion, or on many channels collapsed to a few series.
+    """
+
+    model: "Model"
+    engine_path = "full"
+    llf = 0.0
+
+    def __init__(self, model: "Model", estimate: Estimate) -> None:
+        n_diffuse = model._n_diffuse * len(model._dataset.lengths)
+        record = estimate.record
+        super().__init__(model, estimate.params.copy(), estimate.fixed, n_diffuse)
+        self.em_history, self.mle_retvals, self.mle_settings = record.history, dict(record.retvals), record.settings
+        self.cov_type, self.cov_kwds = estimate.cov_type, {"description": DESCRIPTIONS[estimate.cov_type]}
+        self._estimate, self.llf = estimate, self._loglike()
+
+    def _loglike(self) -> float:
+        return self.model._problem().loglike(self.params)
+
+    def _find_covariance(self, cov_type: str) -> Covariance:
+        with showing(None):
+            found = covariance(self.model, self.params, self._estimate.fixed, cov_type)
+        announce(found.notes, 5)
+        return found
+
+    @property
+    def _covariance(self) -> Covariance:
+        estimate = self._estimate
+        found, source = estimate.covariance, estimate.source
+        if found is None:
+            found = self._find_covariance(self.cov_type) if source is None else source._covariance
+            found = found if estimate.first_state is None else found.with_block(*estimate.first_state[1:])
+            self._estimate = replace(estimate, covariance=found, source=None, first_state=None)
+        return found
+
+    @property
+    def cov_params_default(self) -> np.ndarray:
+        """The covariance of the parameters that `cov_type` names."""
+        return self._covariance.matrix
+
+    @property
+    def bse(self) -> np.ndarray:
+        """The standard errors of the estimates."""
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(self._covariance.variances)
+
+    @property
+    def _zeros(self) -> np.ndarray:
+        return self._covariance.zeros(self.params)
+
+    @property
+    def aicc_cells(self) -> float:
+        """AICc with the observed cells as the sample size, as MARSS counts; ``aicc`` counts rows."""
+        size, cells = self.df_model, np.count_nonzero(~np.isnan(self.model.endog))
+        return self.aic + 2 * size * (size + 1) / (cells - size - 1) if cells > size + 1 else np.inf
+
+    cov_params_approx = _covariance_property("approx")
+    cov_params_whittle = _covariance_property("whittle")
+    cov_params_oim = _covariance_property("oim")
+    cov_params_opg = _covariance_property("opg")
+    cov_params_robust_oim = _covariance_property("robust_oim")
+    cov_params_robust_approx = _covariance_property("robust_approx")
+
+    def _model_notes(self) -> list[Note]:
+        """Return the doubts that are particular to the model; it must not trigger the covariance."""
+        return []
+
+    def _slow_notes(self) -> list[Note]:
+        """Return the doubts that take a pass over the rows, which only `summary` and `notes` pay for."""
+        return []
+
+    def _known_notes(self) -> list[Note]:
+        found, skipped = self._estimate.covariance, counted(self._labels.skipped, "empty panels were skipped")
+        announced = [Note(note.text) for note in self.model._input_notes]
+        return [
+            *announced,
+            *self._estimate.record.notes,
+            *(found.notes if found else ()),
+            *self._model_notes(),
+            *skipped,
+        ]
+
+    @property
+    def notes(self) -> list[str]:
+        """Every doubt about the result, as `summary` states them."""
+        _ = self._covariance
+        return [note.text for note in (*self._known_notes(), *self._slow_notes())]
+
+    @property
+    def maxima(self) -> pd.DataFrame:
+        """The distinct maxima that the search met, highest first. Row 0 is this result.
+
+        The columns are ``llf``; ``n_starts``, how many starts led there; ``boundary``, whether a variance is zero or a
+        covariance singular; and ``params``, which can be passed as ``start_params``. Under a prior the order is that
+        of a further column, ``objective``. Results that no search led to have one row.
+        """
+        found = self._estimate.record.maxima
+        if not found:
+            problem, free = self.model._objective(self._estimate.fixed), self.params[self._free_params_index]
+            reached = np.array(self.mle_retvals.get("start_llfs", ()))
+            count = max(int((np.abs(reached - (height := problem.loglike(free))) < SAME).sum()), 1)
+            found = [peak_at(problem, Ascent(free, height), count)._replace(params=self.params)]
+        table = pd.DataFrame([peak._replace(params=peak.params.copy()) for peak in found]).rename_axis("maximum")
+        penalty = table.pop("penalty")
+        return table.assign(objective=table["llf"] - penalty) if penalty.any() else table
+
+    @property
+    def skipped_panels(self) -> list[Any]:
+        """The labels of the panels that had no observations."""
+        return list(self._labels.skipped)
+
+    @cached_property
+    def signal(self) -> Any:
+        """The smoothed series without observation noise, trend and regressors included, labelled like `endog`."""
+        return self._labels.wrap(self._traced("signal"))
+
+    @property
+    def _system(self) -> System:
+        return self.model._structure.system(self.params)
+
+    @property
+    def matrices(self) -> Matrices:
+        """Copies of ``transition``, ``design``, ``selection``, ``state_cov`` and ``obs_cov`` at the estimates."""
+        (system, data), (selection, state_cov) = self.model._as_linear(self.params), self.model._shocks(self.params)
+        constant = Matrices(system.transition, system.design, selection, state_cov, system.obs_cov)
+        return Matrices(*(np.array(data.varying.get(name, value)) for name, value in constant._asdict().items()))
+
+    def _smooth(self) -> list[SmootherResults]:
+        model = self.model
+        panels = panel_representations(*model._as_linear(self.params), model._shocks(self.params), model._initial)
+        # The warning concerns smoothed_measurement_disturbance_cov, which is computed without statsmodels here.
+        with ignoring(OutputWarning):
+            passes = [ssm.smooth() for ssm in panels]
+        llf = self._linear_llf()
+        if not abs(sum(one.llf for one in passes) - llf) <= 1e-5 * (abs(llf) + self.nobs):
+            warnings.warn(
+                "statsmodels' smoother does not reproduce the likelihood, so its arrays are unreliable here. It has "
+                "absolute thresholds, so rescale the data to a variance near 1; and it loses digits on filtered data.",
+                PrecisionWarning,
+                stacklevel=6,
+            )
+        return passes
+
+    def _linear_llf(self) -> float:
+        """Return the engine's log-likelihood of the model that statsmodels is given."""
+        return self.llf
+
+    @cached_property
+    def smoothed_measurement_disturbance_cov(self) -> np.ndarray:
+        """Covariances of the smoothed observation noise, with time last and panels end to end."""
+        _, design, _, _, obs_cov = self.matrices
+        seen = ~np.isnan(self.model.endog)
+        both = seen[:, :, None] & seen[:, None, :]
+        # An observed cell's noise is as uncertain as its signal; a missing cell's follows by regression.
+        scale = np.sqrt(np.diagonal(obs_cov, axis1=-2, axis2=-1)) + 1e-150
+        units = scale[..., :, None] * scale[..., None, :]
+        spread = obs_cov @ (np.linalg.pinv(obs_cov * both / units, hermitian=True) / units * both)
+        signal_cov = design @ self.smoothed_state_cov.T @ np.swapaxes(design, -1, -2)
+        return floored((obs_cov + spread @ (signal_cov - obs_cov) @ spread.swapaxes(1, 2)).T)
+
+    test_whiteness = whiteness.test_whiteness
+    plot = figures.plot
+
+    def _signal_moments(self, channels: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        endog = self.model.endog
+        return (
+            endog[:, channels],
+            np.asarray(self.signal).reshape(endog.shape)[:, channels],
+            self._signal_var[:, channels],
+        )
+
+    @property
+    def _signal_var(self) -> np.ndarray:
+        model, (system, data) = self.model, self.model._as_linear(self.params)
+        return Engine(data, model.k_states, model._initial).trace(system.pack(), "signal_var", check=False)[
+            "signal_var"
+        ]
+
+    def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
+        """Return the model's name for `summary`, and further rows for its head."""
+        return type(self.model).__name__, []
+
+    def summary(
+        self, alpha: float = 0.05, start: int | None = None, title: str | None = None, **kwargs: Any
+    ) -> Summary:
+        """Return statsmodels' summary, with the convergence and every note; keywords are as there.
+
+        More than 250 parameters are described by family, unless ``display_params=True`` asks for each.
+        """
+        return summarize(self, alpha, start, title, kwargs)
+
+    def _carried(
+        self,
+        model: "Model",
+        refit: bool = False,
+        fit_kwargs: dict[str, Any] | None = None,
+        estimate: Estimate | None = None,
+    ) -> Self:
+        """Return these parameters' results for another model of the same form, or fit it from them."""
+        if model.k_params != len(self.params):
+            raise ValueError(
+                f"the new model has {model.k_params} parameters, but these results have {len(self.params)}"
+            )
+        estimate = estimate or self._estimate
+        if refit:
+            with model.fix_params({model.param_names[i]: value for i, value in estimate.fixed.items()}):
+                return partial(model.fit, start_params=estimate.params)(**(fit_kwargs or {}))
+        if fit_kwargs:
+            raise ValueError(f"{listing(list(fit_kwargs))} in fit_kwargs would need refit=True")
+        note = Note("Parameters and standard errors were estimated on other data and then applied to these.")
+        source = None if estimate.covariance else estimate.source or self
+        # The size of the fitted sample travels with the covariance that it gave.
+        record = replace(
+            estimate.record.noting(note), maxima=[], settings={"nobs": self.nobs_effective} | self.mle_settings
+        )
+        return model._wrap(replace(estimate, record=record, source=source))
+
+    def apply(
+        self,
+        endog: Any,
+        exog: Any = None,
+        refit: bool = False,
+        fit_kwargs: dict[str, Any] | None = None,
+        copy_initialization: bool = False,
+        **kwargs: Any,
+    ) -> Self:
+        """Return the results of these parameters on other data, or with `refit` of a fit started there.
+
+        Columns are matched by name. Where the labels lie on the old calendar, the trend carries on. An estimated
+        x[0] is found afresh, unless the data start as the old ones did or `copy_initialization` is set. Keywords
+        replace options of the model, and must give new values for any that vary with time.
+        """
+        return new_data.apply(self, (endog, exog), kwargs, copy_initialization, refit, fit_kwargs)
+
+    def append(
+        self,
+        endog: Any,
+        exog: Any = None,
+        refit: bool = False,
+        fit_kwargs: dict[str, Any] | None = None,
+        copy_initialization: bool = False,
+        **kwargs: Any,
+    ) -> Self:
+        """Return the results on the data followed by new rows, otherwise as `apply`.
+
+        With panels, rows continue the panel of the same label, and a new label adds a panel.
+        """
+        return self._carried(appended(self.model, endog, Future(exog, kwargs)), refit, fit_kwargs)
+
+    def extend(self, endog: Any, exog: Any = None, fit_kwargs: dict[str, Any] | None = None, **kwargs: Any) -> Self:
+        """Return the results on new rows alone, with the filter carrying on from the last row."""
+        self._labels.require_single("extend")
+        return self._carried(resumed(self.model, self.params, endog, Future(exog, kwargs)), False, fit_kwargs)
+
+    def panel(self, label: Any) -> Self:
+        """Return the results on one panel, with the shared parameters."""
+        return self._carried(self.model._panel(self._labels.panel_number(label), self.params))
+
+    def _covering(self, first: int, stop: int, future: Future) -> tuple[Self, int]:
+        """Return results whose rows include `first` to `stop` - 1, and the number of rows before theirs."""
+        model, before = covering(self.model, self.params, first, stop, future)
+        return self if model is self.model else unwrap(self._carried(model)), before
+
+    def _panel_calls(self, kwargs: dict[str, Any]) -> list[tuple[Self, dict[str, Any]]]:
+        dimensions = {"exog": 2} | {name: values.ndim for name, values in self.model._varying_options().items()}
+        per_panel = each_panel(kwargs, dimensions, self._labels)
+        return [
+            (unwrap(self._carried(self.model._panel(number, self.params))), own) for number, own in enumerate(per_panel)
+        ]
+
+    def get_prediction(
+        self,
+        start: Any = None,
+        end: Any = None,
+        dynamic: Any = False,
+        information_set: str = "predicted",
+        signal_only: bool = False,
+        index: pd.Index | None = None,
+        exog: Any = None,
+        **kwargs: Any,
+    ) -> PredictionResults | PanelPrediction:
+        """Predict in and beyond the sample, with variances, as statsmodels does.
+
+        Rows beyond the sample need `exog`, and any time-varying matrix as a keyword with time first. With
+        panels, `start` and `end` count within each; `exog` is shared by them, or a list or MultiIndex frame.
+        """
+        kwargs["exog"] = exog
+        if self._labels.keys is not None:
+            options = (start, end, dynamic, information_set, signal_only, index)
+            parts = [one.get_prediction(*options, **own) for one, own in self._panel_calls(kwargs)]
+            return PanelPrediction(parts, self._labels)
+        request = prediction.read_request(self.model, start, end, dynamic, index, kwargs)
+        return self._predict(request, information_set, signal_only)
+
+    def _predict(self, request: prediction.Request, information_set: str, signal_only: bool) -> PredictionResults:
+        first, stop, blind, index, future = request
+        results, before = self._covering(first if blind is None else min(first, blind), stop, future)
+        dynamic = False if before or blind is None else blind - first
+        options = (first - before, stop - before - 1, dynamic, information_set, signal_only, index)
+        return results._plain_prediction(*options)
+
+    def get_forecast(
+        self, steps: Any = 1, signal_only: bool = False, **kwargs: Any
+    ) -> PredictionResults | PanelPrediction:
+        """Forecast `steps` rows, or up to a date, with variances; with panels, from the end of each."""
+        if self._labels.keys is not None:
+            parts = [one.get_forecast(steps, signal_only, **own) for one, own in self._panel_calls(kwargs)]
+            return PanelPrediction(parts, self._labels)
+        if isinstance(steps, int | float | np.number):
+            steps = self.nobs + check_count("steps", steps, 1) - 1
+        return self.get_prediction(self.nobs, steps, signal_only=signal_only, **kwargs)
+
+    def forecast(self, steps: Any = 1, signal_only: bool = False, **kwargs: Any) -> Any:
+        """Return the mean of `get_forecast`."""
+        return self.get_forecast(steps, signal_only, **kwargs).predicted_mean
+
+    def simulate(self, nsimulations: int, *args: Any, **kwargs: Any) -> Any:
+        """Simulate from the fitted model as statsmodels does; with panels, one series for each."""
+        kwargs = dict(zip(simulation.SIMULATE_ARGUMENTS, args, strict=False)) | kwargs
+        seed = kwargs.pop("random_state", kwargs.pop("rng", None))
+        kwargs["rng"] = seed if isinstance(seed, np.random.RandomState) else np.random.default_rng(seed)
+        if self._labels.keys is None:
+            return simulation.simulate(self.model, self.params, nsimulations, kwargs, given_past=True)
+        return stack_panels([one.simulate(nsimulations, **own) for one, own in self._panel_calls(kwargs)], self._labels)
+
+    def impulse_responses(
+        self, steps: int = 1, impulse: Any = 0, orthogonalized: bool = False, cumulative: bool = False, **kwargs: Any
+    ) -> np.ndarray:
+        """Return the channels' responses to a state shock, given by position or name."""
+        options = (steps, impulse, orthogonalized, cumulative)
+        return np.asarray(self.model.impulse_responses(self.params, *options, includes_fixed=True, **kwargs))
+
+    def news(self, comparison: Any, *args: Any, **kwargs: Any) -> NewsResults:
+        """Split the change in forecasts between two data sets by updates and revisions, with statsmodels' arguments."""
+        return prediction.news(self, comparison, args, kwargs)
+
+    def bootstrap(
+        self,
+        n_boot: int = 200,
+        n_jobs: int | None = None,
+        rng: Seed = None,
+        *,
+        method: str = "innovations",
+        disp: bool | None = None,
+    ) -> BootstrapResults:
+        """Refit the model to resampled data with the same gaps, panels and regressors.
+
+        Parameters
+        ----------
+        n_boot : int
+            Number of replicates.
+        n_jobs : int, optional
+            Workers, through joblib. The result depends on `rng` alone.
+        rng : int or numpy.random.Generator, optional
+            Seed; 0 by default.
+        method : {"innovations", "parametric"}
+            Resample the standardized forecast errors (Stoffer and Wall 1991), or draw Gaussian ones.
+        disp : bool, optional
+            Whether to show progress. By default a terminal or notebook shows it after three seconds.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        return bootstrap(self, n_boot, n_jobs, rng, method, disp)
+
+    def save(self, fname: str | os.PathLike[str], remove_data: bool = False) -> None:
+        """Write the results and their data to a file that `statespace_em.load` opens without running code."""
+        storage.note_data_stay(remove_data)
+        model, estimate = self.model, self._estimate
+        found = self._covariance if estimate.source else estimate.covariance
+        endog, exog = model._observations.as_given()
+        varying = {name: self._labels.to_input(values) for name, values in model._varying_options().items()}
+        state = {
+            "endog": endog,
+            "exog": exog,
+            "fs": self._labels.fs,
+            "options": model._options | varying,
+            "context": vars(model._context),
+            "params": pd.Series(self.params, model.param_names, dtype=float),
+            "fixed": list(estimate.fixed.items()),
+            "cov_type": estimate.cov_type,
+            "cov": None if found is None else found.saved(),
+            "cov_notes": [] if found is None else found.notes,
+        }
+        storage.write(fname, type(model), state | estimate.record.saved())
+
+    @staticmethod
+    def _restore(model_class: type["Model"], state: dict[str, Any]) -> "Results":
+        context, exog = Context(**state["context"]), state["exog"]
+        if state["format_version"] < 3 and isinstance(exog, pd.DataFrame) and are_default_names(exog.columns, "x"):
+            exog = exog.to_numpy()
+        if state.get("fs"):
+            state["endog"] = pd.DataFrame(state["endog"])
+            state["endog"].attrs[RATE] = state["fs"]
+        try:
+            model = model_class._create(context, state["endog"], exog, state["options"])
+        except ValueError:
+            model = model_class._create(replace(context, is_lenient=True), state["endog"], exog, state["options"])
+            announce(model._input_notes, 5)
+        notes, params = [Note(*note) for note in state["cov_notes"]], model._read_params(state["params"].to_numpy())
+        found = None if state["cov"] is None else Covariance.restored(state["cov"], model.k_params, notes)
+        return model._wrap(Estimate(params, dict(state["fixed"]), state["cov_type"], FitRecord.restored(state), found))
+
+    load = staticmethod(storage.load)

@@ -1,1 +1,0 @@
-"""EM, its acceleration, M-steps under constraints, BFGS and multi-start."""

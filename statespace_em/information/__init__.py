@@ -1,0 +1,1 @@
+"""Information matrices, and the covariance of the estimates."""

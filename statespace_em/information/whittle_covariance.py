@@ -1,0 +1,123 @@
+"""The covariance of the estimates from the expected information of the spectrum."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from statespace_em.engine import Infeasible
+from statespace_em.information.covariance import Spread
+from statespace_em.information.whittle import Whittle
+from statespace_em.likelihood.linear import LinearProblem
+from statespace_em.numerics.inverse import invert
+from statespace_em.numerics.linalg import inverse_root
+from statespace_em.optimize.curvature import Uncertainty, score_slopes
+from statespace_em.parameters.structure import Structure
+
+# Frequencies, before those that sharp peaks need.
+_COUNT = 128
+# What is added in turn to a unit diagonal until the information can be inverted.
+_LIFTS = (1e-15, 1e-13, 1e-10)
+
+
+def on_boundary(
+    structure: Structure, params: np.ndarray, score: np.ndarray, weights: Mapping[str, np.ndarray], rows: float
+) -> list[np.ndarray]:
+    """Return the lone variances that are zero, with their standard errors, and a variance of each singular block.
+
+    `weights` and `rows` are as in `Steps`.
+    """
+    errors, singular = {}, []
+    for name, (places, index, blocks) in structure.free_blocks.items():
+        weight = weights.get(name, np.empty((0, 0))).diagonal()
+        for param, own in zip(index.tolist(), weight[places], strict=True):
+            if params[param] * own < 1e-5 and param not in errors:
+                # The distance over which the log-likelihood falls by 1/2.
+                slope = max(-score[param], 0)
+                errors[param] = 1 / (slope + np.sqrt(slope**2 + rows * own**2 / 2))
+        for block in blocks:
+            scale = np.sqrt(weight[block.rows])
+            cov = np.where(block.index >= 0, params[block.index], block.base) * np.outer(scale, scale)
+            singular += [block.index[-1, -1]] * bool(block.index[-1, -1] >= 0 and np.linalg.eigvalsh(cov)[0] < 1e-9)
+    return [np.array(list(errors), dtype=int), np.array(list(errors.values())), np.array(singular, dtype=int)]
+
+
+def _inverse(whittle: Whittle, chosen: np.ndarray, precision: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the covariance of the `chosen` parameters, given those at the places `known`, and where it is lost."""
+    for lift in _LIFTS:
+        matrix = whittle.matrix(chosen)
+        diagonal = np.einsum("ii->i", matrix)
+        diagonal += precision[chosen]
+        matrix[known, :] = matrix[:, known] = 0
+        scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        matrix /= scale
+        matrix /= scale[:, None]
+        diagonal += lift
+        try:
+            invert(matrix)
+        except np.linalg.LinAlgError:
+            del matrix, diagonal
+            continue
+        # A variance is lost if an error of ten times the lift in the information would decide it.
+        lost = np.setdiff1d(np.flatnonzero(100 * lift * np.einsum("ij,ij->i", matrix, matrix) > diagonal), known)
+        matrix /= scale
+        matrix /= scale[:, None]
+        return matrix, lost
+    raise Infeasible("the expected information is not positive definite")
+
+
+def _whole_block(structure: Structure) -> np.ndarray:
+    """Return the parameters of the driving noise if it is one full block, and otherwise none."""
+    free = [block for block in structure.blocks[0] if block.kind != "fixed"]
+    is_whole = len(free) == 1 and free[0].kind == "full" and len(free[0].rows) == structure.active_rows
+    return free[0].index if is_whole and structure.uses[free[0].index].max() <= 2 else np.empty(0, dtype=int)
+
+
+def _wishart(cov: np.ndarray, rows: float) -> np.ndarray:
+    """Return the covariance of the lower triangle of a sample covariance."""
+    i, j = np.tril_indices(len(cov))
+    return (cov[i][:, i] * cov[j][:, j] + cov[i][:, j] * cov[j][:, i]) / rows
+
+
+def _loosened(whittle: Whittle, spread: Spread, zeros: np.ndarray) -> np.ndarray | None:
+    """Return columns whose outer products the covariance gains if the variances at zero are not taken as known."""
+    if not len(zeros):
+        return None
+    columns = np.column_stack([whittle.times(1.0 * (np.arange(spread.size) == param)) for param in zeros])
+    own, columns[zeros] = columns[zeros], 0
+    directions = -spread.times(columns)
+    remaining, directions[zeros] = own + columns.T @ directions, np.eye(len(zeros))
+    return directions @ inverse_root((remaining + remaining.T) / 2, floor=1e-12)
+
+
+def whittle_uncertainty(problem: LinearProblem, params: np.ndarray) -> Uncertainty:
+    """Invert the expected information at `params`. Without noise, that of a VAR's coefficients stays in factors."""
+    whittle, structure = problem.whittle(params, _COUNT, problem.informative_rows), problem.structure
+    if not whittle.radius < 1:
+        raise Infeasible('the transition is not stable, so the model has no spectrum; choose cov_type="approx"')
+    score = problem.score(params)[1]
+    zeros, errors, singular = on_boundary(structure, params, score, whittle.row_information, whittle.weights.sum())
+    if np.ptp(problem.data.u, axis=0).any():
+        # The spectrum says too little of a trend or a regressor. The score is linear in the means, so a step is exact.
+        steps = np.zeros((structure.size, len(whittle.linear)))
+        sizes = 1e6 * np.sqrt(1 / np.maximum(whittle.linear_information.diagonal(), 1e-200))
+        steps[whittle.linear] = np.diag(sizes)
+        slopes = score_slopes(problem, params, steps, score)[whittle.linear] / sizes
+        whittle.linear_information = -(slopes + slopes.T) / 2
+    index, kronecker, apart = None, None, np.empty(0, dtype=int)
+    if whittle.is_plain:
+        index = np.hstack(list(whittle.effects["transition"].index))
+        kronecker, apart = problem.kronecker(whittle, "transition"), _whole_block(structure)
+    others = np.setdiff1d(np.arange(structure.size), [] if index is None else index)
+    chosen = np.setdiff1d(others, apart)
+    matrix, lost = _inverse(whittle, chosen, problem.precision, np.searchsorted(chosen, zeros))
+    if apart.size:
+        inner, matrix = matrix, np.zeros((len(others), len(others)))
+        places, own = np.searchsorted(others, chosen), np.searchsorted(others, apart[np.tril_indices(len(apart))])
+        matrix[np.ix_(places, places)] = inner
+        matrix[np.ix_(own, own)] = _wishart(params[apart], whittle.weights.sum())
+    known, lost = np.searchsorted(others, zeros), np.searchsorted(others, chosen[lost])
+    matrix[known, known] = errors**2
+    matrix[lost, :] = matrix[:, lost] = np.nan
+    spread = Spread(matrix, index, kronecker)
+    boundary, loose = np.union1d(zeros, singular), _loosened(whittle, spread, zeros)
+    return Uncertainty(spread, boundary, others[lost], np.empty(0, dtype=int), loose)

@@ -1,0 +1,1 @@
+"""Linear algebra, quadrature and finite differences that know nothing of models."""

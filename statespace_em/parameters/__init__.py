@@ -1,0 +1,1 @@
+"""From parameters to matrices: patterns, constraints, coordinates and the prior."""

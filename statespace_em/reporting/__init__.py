@@ -1,0 +1,1 @@
+"""Notes, summaries, figures and saved files."""

@@ -1,0 +1,1 @@
+"""Refits to random data: the bootstrap, and tests of links."""

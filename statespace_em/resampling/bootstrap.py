@@ -1,0 +1,83 @@
+"""The bootstrap of a fitted model, and its results."""
+
+import warnings
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from statespace_em.data.arguments import check_count, check_level
+from statespace_em.resampling.replicates import generated, refit, replicate
+from statespace_em.runtime.parallel import Seed, as_generator
+from statespace_em.runtime.progress import showing
+
+if TYPE_CHECKING:
+    from statespace_em.base.results import Results
+
+
+class BootstrapResults:
+    """Estimates from resampled data.
+
+    Attributes
+    ----------
+    params : DataFrame
+        One row for each replicate that converged, labelled by its number, and one column for each parameter.
+    n_boot, n_failed : int
+        Replicates drawn, and those left out because their fit failed.
+    method : str
+        ``"innovations"`` or ``"parametric"``.
+    """
+
+    def __init__(self, estimate: pd.Series, params: pd.DataFrame, n_boot: int, method: str) -> None:
+        self._estimate, self.params, self.method = estimate, params, method
+        self.n_boot, self.n_failed = n_boot, n_boot - len(params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard deviations of the replicates."""
+        return self.params.std()
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the replicates."""
+        return self.params.cov()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return percentile intervals of level 1 - `alpha`, with the lower limit in column 0."""
+        check_level(alpha)
+        return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the estimates with their bootstrap standard errors and intervals."""
+        limits = self.conf_int(alpha)
+        return pd.DataFrame({"coef": self._estimate, "std err": self.bse, "lower": limits[0], "upper": limits[1]})
+
+    def __repr__(self) -> str:
+        return f"{self.method} bootstrap: {self.n_boot} replicates, {self.n_failed} failed\n{self.summary_frame()}"
+
+
+def bootstrap(
+    results: "Results", n_boot: int, n_jobs: int | None, rng: Seed, method: str, disp: bool | None
+) -> BootstrapResults:
+    """Run the bootstrap that ``results.bootstrap`` describes."""
+    n_boot, model, fixed = check_count("n_boot", n_boot, 2), results.model, results._estimate.fixed
+    free = np.setdiff1d(np.arange(model.k_params), list(fixed))
+    if method not in ("innovations", "parametric"):
+        raise ValueError(f'method must be "innovations" or "parametric", not {method!r}')
+    values, errors = np.tile(results.params, (n_boot, 1)), None
+    if method == "innovations":
+        own = np.ma.masked_invalid(results.standardized_forecasts_error.T)
+        errors = ((own - own.mean(axis=0)) / own.std(axis=0)).filled(np.nan)
+    with showing(disp):
+        problem = model._for_resampling(results.params)._objective(fixed)
+        start = results.params[free]
+        draw, fit = partial(generated, problem, start, errors), partial(refit, start=start)
+        values[:, free] = replicate(draw, fit, n_boot, as_generator(rng), n_jobs, "Bootstrap")
+    params = pd.DataFrame(values, pd.RangeIndex(n_boot, name="replicate"), model.param_names).dropna()
+    if len(params) < 2:
+        raise ValueError(f"only {len(params)} of {n_boot} bootstrap fits converged; check the fit's own summary()")
+    if len(params) < n_boot:
+        message = f"{n_boot - len(params)} of {n_boot} bootstrap fits did not converge and are left out."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return BootstrapResults(pd.Series(results.params, model.param_names), params, n_boot, method)

@@ -1,0 +1,1 @@
+"""Workers, seeds and the progress bar."""
