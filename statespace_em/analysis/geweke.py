@@ -4,10 +4,14 @@ Without a source, the other channels are a state space model whose only hidden s
 Riccati equation of the size of the order then serves all its targets (Barnett and Seth 2015).
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from statespace_em.analysis.spectra import is_singular
 
 
 class _Reduced(NamedTuple):
@@ -71,3 +75,14 @@ def by_frequency(coefs: np.ndarray, sigma_u: np.ndarray, cycles: np.ndarray) -> 
         own = 1 + np.einsum("il,fli->fi", design, np.linalg.solve(turns - loop, (shocks @ cov[:, others])[None]))
         out[:, others, source] = np.log(variances / np.abs(own) ** 2)
     return np.maximum(out, 0)
+
+
+def doubt_magnitudes(sigma_u: np.ndarray, stacklevel: int) -> None:
+    """Warn if Geweke's measures can mislead, with `stacklevel` counted from the caller."""
+    if is_singular(sigma_u):
+        warnings.warn(
+            "The driving covariance is singular, so the Granger magnitude of a strong link can be zero, and that of a "
+            "weak one large. Read the coefficients instead, or try another order.",
+            EstimationWarning,
+            stacklevel=stacklevel + 1,
+        )

@@ -9,8 +9,9 @@ import pandas as pd
 from statsmodels.tools import sm_exceptions
 
 from statespace_em.base.model import Model
+from statespace_em.base.specification import Specification
 from statespace_em.data.arguments import listing
-from statespace_em.reporting.record import announce
+from statespace_em.reporting.notes import announce, silenced
 from statespace_em.runtime.parallel import as_generator, run_all
 from statespace_em.runtime.progress import showing
 
@@ -20,18 +21,19 @@ _COLUMNS = ("aic", "bic", "hqic", "llf", "df_model", "nobs")
 _FEWEST_CELLS = 3
 
 
-def check_comparable(model: Model) -> None:
+def check_comparable(spec: Specification, fixed: dict[int, float]) -> None:
     """Refuse a model whose likelihoods with different numbers of states do not compare."""
-    if model._fixed:
+    if fixed:
         raise ValueError("select_order cannot honour fix_params, since the parameters change with the order")
-    initial_state = model._options["initial_state"]
+    initial_state = spec.options["initial_state"]
     if not isinstance(initial_state, str) or initial_state == "diffuse":
         raise ValueError('likelihoods of different orders compare only under initial_state="stationary" or "estimated"')
 
 
 def _fit(model: Model, options: dict[str, Any]) -> tuple[dict[str, Any], pd.Series, float]:
     """Return the row of the table, the estimates, and minus the objective per row."""
-    results = model.fit(n_jobs=1, **options, _muted=dir(sm_exceptions))
+    with silenced():
+        results = model.fit(n_jobs=1, **options)
     row = {name: getattr(results, name) for name in _COLUMNS} | {"converged": results.mle_retvals["converged"]}
     doubts = " ".join(note.text for note in results._known_notes()[len(model._input_notes) :])
     row |= {"aicc_cells": results.aicc_cells, "doubts": doubts}
@@ -60,7 +62,7 @@ def compare_fits(
         failed = listing(table.index[~table["converged"]].tolist())
         message = f"These fits did not converge, so their criteria may be too high: {failed}."
         warnings.warn(message, sm_exceptions.ConvergenceWarning, stacklevel=3)
-    _rule_out_saturated(table, models[0]._problem().n_cells)
+    _rule_out_saturated(table, models[0]._spec.dataset.n_cells)
     if len(table) > 1 and (last := [name for name in _CRITERIA[:3] if table[name].argmin() == len(table) - 1]):
         message = f"The best {labels.names[-1]} by {listing(last)} is the last one tried; a higher one may be better."
         warnings.warn(message, sm_exceptions.EstimationWarning, stacklevel=3)

@@ -1,22 +1,23 @@
-"""What the models that the engine evaluates exactly add to `Model`: a choice of first states, and their problem."""
+"""What the models that the engine evaluates exactly add to `Model`: a choice of first states, and their likelihood."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
+from statespace_em.base.estimate import Estimate, FirstState
+from statespace_em.base.inference import covariance_bytes
 from statespace_em.base.linear_results import LinearResults
 from statespace_em.base.model import Model
-from statespace_em.base.results import FirstState, Results
 from statespace_em.data.checks import SWAPPED, check_memory, seems_swapped, transpose_hint
 from statespace_em.data.observations import Observations
-from statespace_em.information.channels import WideProblem
-from statespace_em.information.estimators import covariance_bytes
 from statespace_em.likelihood.first_state import informed_root, usual_states
-from statespace_em.likelihood.linear import LinearProblem, is_wide
+from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.likelihood.representation import diffuse_innovations, panel_representations
-from statespace_em.numerics.linalg import inverse_root
-from statespace_em.parameters.coordinates import semidefinite_cholesky
+from statespace_em.numerics.linalg import inverse_root, semidefinite_cholesky
+from statespace_em.optimize.optimizer import Request
+from statespace_em.optimize.strategy import choose_optimizer
 from statespace_em.parameters.initial_states import WORDS, are_words, check_stationary, plain_choice
 from statespace_em.parameters.patterns import Parameters, Pattern, fixed_pattern, read_moments
 
@@ -44,18 +45,14 @@ def check_model_memory(observations: Observations, k_states: int, n_params: int)
 class LinearModel(Model[LinearResultsT]):
     """A linear Gaussian model. Its ``options`` hold ``initial_state``, and a subclass only implements `_starts`."""
 
-    _results_class: type[LinearResultsT] = LinearResults  # type: ignore[assignment]
+    _results_class: Callable[[Any, Estimate], LinearResultsT] = LinearResults  # type: ignore[assignment]
 
-    @property
-    def _transition(self) -> Pattern:
-        """The pattern of the transition."""
-        return Pattern(*(part[:, : self.k_states] for part in self._equations[0][:2]))
-
-    def _initial_patterns(self, parameters: Parameters) -> tuple[Pattern, Pattern]:
-        context, m = self._context, self.k_states
-        links = self._transition.support | self._equations[2].support
-        choice = self._options["initial_state"] = plain_choice(self._options.get("initial_state"), m, links)
-        mean, cov = super()._initial_patterns(parameters)
+    def _initial_patterns(self, parameters: Parameters, patterns: tuple[Pattern, ...]) -> tuple[Pattern, Pattern]:
+        context, m = self._spec.context, self.k_states
+        transition = Pattern(*(part[:, :m] for part in patterns[0][:2]))
+        links = transition.support | patterns[2].support
+        choice = self._spec.options["initial_state"] = plain_choice(self._spec.options.get("initial_state"), m, links)
+        mean, cov = super()._initial_patterns(parameters, patterns)
         if isinstance(choice, dict):
             mean.base[:, 0], cov.base[:], choice = choice["mean"], choice["cov"], choice["words"]
         elif isinstance(choice, str) and choice not in WORDS:
@@ -70,44 +67,53 @@ class LinearModel(Model[LinearResultsT]):
         words = np.broadcast_to(choice, m)
         if len(free := np.flatnonzero(words == "estimated")):
             if context.random_start is None:
-                self._context = context = replace(context, random_start=len(self._dataset.lengths) > 1)
+                self._spec.context = context = replace(context, random_start=len(self._spec.dataset.lengths) > 1)
             names, spread = [self.state_names[i] for i in free], "full" if context.random_start else "zero"
             mean.index[free] = parameters.vector("full", "initial_state", names).index
             cov.index[np.ix_(free, free)] = parameters.covariance(spread, "initial_cov", names).index
         if context.start is not None:
             return fixed_pattern(context.start[0][:, None]), fixed_pattern(context.start[1])
         kinds = tuple(np.where(words == "estimated", "known", words).tolist())
-        self._initial = kinds if len(set(kinds)) > 1 else kinds[0]
+        self._spec.initial = kinds if len(set(kinds)) > 1 else kinds[0]
         if (words == "stationary").any():
-            self._check_stationary(words == "stationary")
+            self._check_stationary(words == "stationary", transition)
         return mean, cov
 
-    def _check_stationary(self, states: np.ndarray) -> None:
+    def _check_stationary(self, states: np.ndarray, transition: Pattern) -> None:
         for name in ("transition", "transition_scale", "state_cov"):
-            if (path := self._dataset.varying.get(name)) is None:
+            if (path := self._spec.dataset.varying.get(name)) is None:
                 continue
             # Other states' dynamics may vary.
             own = path[:, states][..., states] if name == "state_cov" else path[:, states]
             if states.all() or (own != (1 if name == "transition_scale" else own[0])).any():
                 raise ValueError(f'initial_state="stationary" needs constant dynamics, but {name} varies with time')
-        if not states.all() or self._transition.index[0].min() < 0:
-            check_stationary(states, self._transition, self.state_names)
+        if not states.all() or transition.index[0].min() < 0:
+            check_stationary(states, transition, self.state_names)
 
-    def _make_problem(self, fixed: dict[int, float]) -> LinearProblem:
-        self._validate_fixed(fixed)
-        structure = self._structure.fixing(fixed) if fixed else self._structure
-        kind = WideProblem if is_wide(structure, self._dataset) else LinearProblem
-        return kind(structure, self._dataset, self._initial)
+    def _make_likelihood(self, fixed: dict[int, float]) -> LinearLikelihood:
+        spec = self._spec
+        return LinearLikelihood(spec.structure.fixing(fixed) if fixed else spec.structure, spec.dataset, spec.initial)
+
+    @property
+    def _exact(self) -> LinearLikelihood:
+        """The likelihood of all the parameters."""
+        return cast(LinearLikelihood, self._likelihood())
 
     def _check_stages(self, cov_type: str) -> None:
         super()._check_stages(cov_type)
-        problem, own = self._objective(self._fixed), _model_bytes(self.endog.shape, self.k_states, self.k_params)
-        n_bytes = own + max(problem.climb_bytes, covariance_bytes(problem, cov_type))
+        objective = cast(LinearLikelihood, self._objective(self._fixed))
+        part, is_scored = (
+            objective.channels or objective.spectrum,
+            not choose_optimizer(objective, Request()).scoring_above,
+        )
+        stages = max(part.optimizer_bytes(is_scored) if part else 0, covariance_bytes(objective, cov_type))
+        n_bytes = stages + _model_bytes(self.endog.shape, self.k_states, self.k_params)
         check_memory(n_bytes, f"a fit of {self.k_params:,} parameters", "Use fewer channels, states or lags.")
 
-    def _validate_fixed(self, fixed: dict[int, float]) -> None:
-        patterns, names = self._structure.multiples, self.param_names
-        for pattern in (patterns.state_cov, patterns.obs_cov, patterns.initial_cov):
+    def _check_data(self, n_free: int) -> None:
+        super()._check_data(n_free)
+        patterns, names, fixed = self._spec.structure.multiples, self.param_names, self._fixed
+        for pattern in (patterns.state_cov, patterns.obs_cov, patterns.initial_cov) if fixed else ():
             for row, variance in zip(pattern, pattern.diagonal().tolist(), strict=True):
                 loose = [names[i] for i in row.tolist() if i >= 0 and fixed.get(i) != 0]
                 if fixed.get(variance, 1) < 0:
@@ -116,24 +122,26 @@ class LinearModel(Model[LinearResultsT]):
                     raise ValueError(f"with {names[variance]} fixed at 0, fix its covariances {loose} at 0 too")
 
     def _trace(self, params: np.ndarray, *names: str, check: bool = True) -> dict[str, np.ndarray]:
-        if self._n_diffuse and _INNOVATIONS.issuperset(names):
-            panels = panel_representations(*self._as_linear(params), self._shocks(params), self._initial)
+        if self._spec.n_diffuse and _INNOVATIONS.issuperset(names):
+            panels = panel_representations(*self._as_linear(params), self._shocks(params), self._spec.initial)
             return diffuse_innovations(panels, self.endog)
-        return self._problem().engine.trace(self._structure.pack(params), *names, check=check)
+        return self._exact.engine.trace(self._spec.structure.pack(params), *names, check=check)
 
-    def _first_state(self, params: np.ndarray, fixed: dict[int, float], source: Results) -> FirstState | None:
-        index, problem, params = self._structure.patterns.initial_mean[:, 0], self._problem(), params.copy()
+    def _first_state(self, params: np.ndarray, fixed: dict[int, float], old: Self) -> FirstState | None:
+        index, likelihood, params = self._spec.structure.patterns.initial_mean[:, 0], self._exact, params.copy()
         free = (index >= 0) & ~np.isin(index, list(fixed))
         if not free.any():
             return None
-        states = source.model._trace(source._estimate.params, "state")["state"]
-        seen = ~np.isnan(source.model.endog).all(axis=1)
-        mean, spread = usual_states(states[seen] if seen.any() else states, self._structure.system(params).state_cov)
+        states = old._trace(params, "state")["state"]
+        seen = ~np.isnan(old.endog).all(axis=1)
+        mean, spread = usual_states(
+            states[seen] if seen.any() else states, self._spec.structure.system(params).state_cov
+        )
         params[index[free]] = mean[free]
-        information = problem.e_step(params).initial_information[np.ix_(free, free)]
+        information = likelihood.expectation(params).initial_information[np.ix_(free, free)]
 
         def stepped(params: np.ndarray, root: np.ndarray) -> np.ndarray:
-            score = self._structure.pull(params, problem.e_step(params).gradient)[index[free]]
+            score = self._spec.structure.pull(params, likelihood.expectation(params).gradient)[index[free]]
             return params + np.bincount(index[free], root @ (score @ root), len(params))
 
         # A level may hardly move within a series, yet differ between two. The last state shows by how much.

@@ -3,9 +3,8 @@
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -14,14 +13,15 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother, SimulationSmoothResults
 
 from statespace_em.base.options import read_flags, refuse_unheeded
-from statespace_em.base.specification import Context
+from statespace_em.base.prediction import PredictionRows
+from statespace_em.base.specification import Specification
 from statespace_em.data.checks import check_memory
-from statespace_em.data.observations import Observations
 from statespace_em.data.sequels import is_ruled
 from statespace_em.engine import serial_blas
-from statespace_em.information.estimators import harvey_information, row_scores
+from statespace_em.information.rowwise import harvey_information, row_scores
+from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.optimize.curvature import score_slopes
-from statespace_em.optimize.objective import Problem
+from statespace_em.optimize.objective import EMSteps, value_or_minus_inf
 
 _SSM_SETTINGS = (
     "filter_method",
@@ -34,10 +34,10 @@ _SSM_SETTINGS = (
 
 
 class _PerThread(threading.local):
-    """What each thread has for itself: problems, whose engines hold workspaces, and fixed values. A copy is empty."""
+    """What each thread has for itself: objectives, whose engines hold workspaces, and fixed values. A copy is empty."""
 
     def __init__(self) -> None:
-        self.problems: dict[str, Any] = {}
+        self.objectives: dict[str, Any] = {}
         self._held: dict[int, float] = {}
 
     def __reduce__(self) -> tuple[type, tuple]:
@@ -52,21 +52,18 @@ def _derived(compute: Callable[["ModelAdapter"], object]) -> property:
 class ModelAdapter(MLEModel):
     """An MLEModel on checked observations, which it does not copy again.
 
-    A subclass sets ``_param_names`` and implements `_problem`, `_trace` and `_write_ssm`.
+    A subclass sets ``_param_names`` and implements `_likelihood`, `_trace` and `_write_ssm`.
     """
 
-    _context: Context
     # The parameters last used, if `ssm` does not hold them yet.
     _pending: np.ndarray | None = None
     # Whether a simulation smoother reads `ssm` without asking the model, so that nothing may be left pending.
-    _is_watched = False
+    _has_simulator = False
     # What `fix_params` holds in the main thread, and so in any thread without a block of its own.
     _held: dict[int, float] = {}
 
-    def __init__(self, observations: Observations, k_states: int, k_posdef: int, options: dict[str, Any]) -> None:
-        labels = observations.labels.after(self._context.earlier)
-        self._observations, self._options = replace(observations, labels=labels), options
-        self._local = _PerThread()
+    def __init__(self, spec: Specification, k_states: int, k_posdef: int) -> None:
+        self._spec, self._local, observations, labels = spec, _PerThread(), spec.observations, spec.labels
         endog, time = observations.y, labels.times[0]
         # statsmodels can continue only ranges and calendars. It gets row numbers in place of other labels.
         self._numbered = labels.keys is not None or not is_ruled(time)
@@ -81,9 +78,9 @@ class ModelAdapter(MLEModel):
         self.k_exog = len(observations.exog_columns)
         if self.k_exog:
             self.data.xnames = observations.exog_columns.tolist()
-        self._init_keys = list(options)
+        self._init_keys = list(spec.options)
 
-    def _problem(self) -> Problem:
+    def _likelihood(self) -> StructuredObjective:
         """Return the likelihood of all the parameters."""
         raise NotImplementedError
 
@@ -97,10 +94,10 @@ class ModelAdapter(MLEModel):
 
     def prepare_data(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the model's own arrays."""
-        return self._observations.y, self._observations.exog if self._observations.exog.size else None
+        return self._spec.observations.y, self._spec.observations.exog if self._spec.observations.exog.size else None
 
     def _get_init_kwds(self) -> dict[str, Any]:
-        return dict(self._options)
+        return dict(self._spec.options)
 
     @property
     def ssm(self) -> SimulationSmoother:
@@ -117,7 +114,7 @@ class ModelAdapter(MLEModel):
     def _use(self, params: np.ndarray) -> np.ndarray:
         """Make `params` the parameters last used, and return them."""
         self._pending = params
-        if self._is_watched:
+        if self._has_simulator:
             _ = self.ssm
         return params
 
@@ -133,7 +130,7 @@ class ModelAdapter(MLEModel):
 
     def simulation_smoother(self, simulation_output: int | None = None, **kwargs: Any) -> SimulationSmoothResults:
         """Return statsmodels' simulation smoother, which follows the parameters last used."""
-        self._is_watched = True
+        self._has_simulator = True
         return super().simulation_smoother(simulation_output, **kwargs)
 
     def set_filter_method(self, filter_method: int | None = None, **kwargs: Any) -> None:
@@ -157,10 +154,10 @@ class ModelAdapter(MLEModel):
 
     def _position(self, key: Any) -> int:
         """Return the row number of a date, a label or a possibly negative row number."""
-        key = self._observations.labels.row_of(key)
+        key = self._spec.labels.row_of(key)
         if isinstance(key, int | np.integer):
             return int(key) + self.nobs * (int(key) < 0)
-        found = self._observations.labels.times[0].get_loc(key) if self._numbered else self._get_index_loc(key)[0]
+        found = self._spec.labels.times[0].get_loc(key) if self._numbered else self._get_index_loc(key)[0]
         return int(found.start if isinstance(found, slice) else found)
 
     def _anchor(self, anchor: Any) -> int:
@@ -170,20 +167,30 @@ class ModelAdapter(MLEModel):
 
     def _span(self, start: Any, end: Any) -> tuple[int, int]:
         """Return the first row and one past the last of a prediction."""
-        read = self._position if self._numbered else self._observations.labels.row_of
+        read = self._position if self._numbered else self._spec.labels.row_of
         start, end = (None if key is None else read(key) for key in (start, end))
         first, last, beyond, _ = super()._get_prediction_index(0 if start is None else start, end)
         return int(first), int(last + beyond + 1)
 
-    def _row_labels(self, first: int, stop: int) -> pd.Index | None:
-        """Return the labels of rows that may lie beyond the sample; None for arrays."""
-        return None if self._observations.labels.kind == "array" else self._get_prediction_index(first, stop - 1)[3]
+    def _prediction_rows(self, start: Any, end: Any, dynamic: Any, index: pd.Index | None) -> PredictionRows:
+        """Turn the arguments of ``get_prediction`` into row numbers, and their labels unless the data are an array."""
+        (first, stop), labels = self._span(start, end), self._spec.labels
+        if dynamic is None or isinstance(dynamic, bool | np.bool_):
+            unseen = first if dynamic else None
+        else:
+            is_offset = isinstance(dynamic, int | np.integer) and labels.row_of(dynamic) == dynamic
+            unseen = first + int(dynamic) if is_offset else self._position(dynamic)
+            if unseen < 0:
+                raise ValueError(f"dynamic={dynamic!r} lies before the first row")
+        if index is None and labels.kind != "array":
+            index = self._get_prediction_index(first, stop - 1)[3]
+        return PredictionRows(first, stop, unseen, index)
 
     def _get_prediction_index(self, start: Any, end: Any, index: pd.Index | None = None, silent: bool = False) -> tuple:
         if self._numbered and index is None:
-            (start, stop), labels = self._span(start, end), self._observations.labels
+            (start, stop), labels = self._span(start, end), self._spec.labels
             end, index = stop - 1, labels.through(stop)[start:stop]
-        start, end = map(self._observations.labels.row_of, (start, end))
+        start, end = map(self._spec.labels.row_of, (start, end))
         return super()._get_prediction_index(start, end, index, silent)
 
     @property
@@ -204,6 +211,10 @@ class ModelAdapter(MLEModel):
         """Fit with some parameters, given by name, held at given values."""
         with self._holding(constraints, self._local):
             return self.fit(start_params, **fit_kwds)
+
+    def _fixing(self, fixed: dict[int, float]) -> AbstractContextManager[None]:
+        """Hold parameters, by position, in this thread alone."""
+        return self._holding({self.param_names[i]: value for i, value in fixed.items()}, self._local)
 
     @contextmanager
     def _holding(self, params: Mapping[str, float], holder: "ModelAdapter | _PerThread") -> Iterator[None]:
@@ -229,7 +240,7 @@ class ModelAdapter(MLEModel):
     _free_params_index = _derived(lambda self: self._free())
 
     def _free(self) -> np.ndarray:
-        return np.setdiff1d(np.arange(self.k_params), list(self._fixed))
+        return self._spec.free(self._fixed)
 
     def _read_params(
         self, params: ArrayLike, transformed: bool = True, includes_fixed: bool = False, name: str = "params"
@@ -256,15 +267,15 @@ class ModelAdapter(MLEModel):
 
     def transform_params(self, unconstrained: ArrayLike) -> np.ndarray:
         """Map unconstrained values to parameters: variances are squares, full covariances Cholesky products."""
-        return self._problem().coordinates.constrain(np.asarray(unconstrained, dtype=float))
+        return self._likelihood().coordinates.constrain(np.asarray(unconstrained, dtype=float))
 
     def untransform_params(self, constrained: ArrayLike) -> np.ndarray:
         """Invert `transform_params`."""
-        return self._problem().coordinates.unconstrain(np.asarray(constrained, dtype=float))
+        return self._likelihood().coordinates.unconstrain(np.asarray(constrained, dtype=float))
 
     def transform_jacobian(self, unconstrained: ArrayLike, approx_centered: bool = False) -> np.ndarray:
         """Return the exact Jacobian of `transform_params`."""
-        return self._problem().coordinates.jacobian(np.asarray(unconstrained, dtype=float))
+        return self._likelihood().coordinates.jacobian(np.asarray(unconstrained, dtype=float))
 
     def update(
         self, params: ArrayLike, transformed: bool = True, includes_fixed: bool = False, complex_step: bool = False
@@ -283,7 +294,7 @@ class ModelAdapter(MLEModel):
         params = self._use(self._read_params(params, flags["transformed"], flags["includes_fixed"]))
         if np.iscomplexobj(params):
             return MLEModel.loglike(self._scratch(params), params, includes_fixed=True, complex_step=True)
-        return self._problem().height(params)
+        return value_or_minus_inf(self._likelihood(), params)
 
     def loglikeobs(
         self,
@@ -316,7 +327,7 @@ class ModelAdapter(MLEModel):
         """Return the analytic gradient of `loglike`, with the same flags."""
         flags = read_flags(args, kwargs, transformed=True, includes_fixed=False)
         params, jacobian, varied = self._chain(params, flags["transformed"], flags["includes_fixed"])
-        score = self._problem().score(params)[1][varied]
+        score = self._likelihood().value_and_gradient(params)[1][varied]
         return score if jacobian is None else score @ jacobian
 
     def _check_square(self, what: str) -> None:
@@ -327,8 +338,8 @@ class ModelAdapter(MLEModel):
     def _steps(self, params: np.ndarray, varied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a step of natural size along each varied parameter, as columns, and those sizes."""
         self._check_square("the curvature")
-        problem = self._problem()
-        scale = problem.scale(params, problem.e_step(params))
+        em = cast(EMSteps, self._likelihood().em)
+        scale = em.scale(params, em.e_step(params))
         return np.diag(scale)[:, varied], scale[varied]
 
     def score_obs(
@@ -377,11 +388,11 @@ class ModelAdapter(MLEModel):
         if method != "approx":
             raise ValueError(f'method must be "approx", "oim" or "opg", not {method!r}')
         params, jacobian, varied = self._chain(params, *form)
-        problem, (steps, sizes) = self._problem(), self._steps(params, varied)
+        likelihood, (steps, sizes) = self._likelihood(), self._steps(params, varied)
         with serial_blas():
-            hessian = score_slopes(problem, params, steps)[varied] / sizes
+            hessian = score_slopes(likelihood, params, steps)[varied] / sizes
         if jacobian is not None:
             score = np.zeros(self.k_params)
-            score[varied] = problem.score(params)[1][varied]
-            hessian = jacobian.T @ hessian @ jacobian + problem.coordinates.bend(score)[np.ix_(varied, varied)]
+            score[varied] = likelihood.value_and_gradient(params)[1][varied]
+            hessian = jacobian.T @ hessian @ jacobian + likelihood.coordinates.curvature(score)[np.ix_(varied, varied)]
         return (hessian + hessian.T) / (2 * self.nobs)

@@ -1,84 +1,46 @@
-"""Predictions: the rows that are asked for, the news between two results, and several panels as one object."""
+"""Predictions: the rows that are asked for, the values that new rows need, and several panels as one object."""
 
-import inspect
-import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
-from statsmodels.tsa.statespace.mlemodel import MLEResults, PredictionResults
+from statsmodels.tsa.statespace.mlemodel import PredictionResults
 from statsmodels.tsa.statespace.news import NewsResults
-from statsmodels.tsa.statespace.tools import get_impact_dates
 
-from statespace_em.base.specification import Future, take_future
 from statespace_em.data.labels import Labels
 from statespace_em.reporting.markup import escaping
 
-if TYPE_CHECKING:
-    from statespace_em.base.model import Model
-    from statespace_em.base.results import Results
+
+class Future(NamedTuple):
+    """What new rows need beside their data: regressors, and options such as matrices that vary, time first."""
+
+    exog: Any
+    options: dict[str, Any]
 
 
-class Request(NamedTuple):
-    """Rows `first` to `stop` - 1, with their labels, predicted without the data from row `blind` on."""
+def take_future(paths: dict[str, np.ndarray], kwargs: dict[str, Any]) -> Future:
+    """Take the new rows of `exog` and of the `paths` out of a call's keywords. Time may be last, as in statsmodels."""
+    options = dict(kwargs.pop("extend_kwargs", None) or {})
+    kwargs.pop("extend_model", None)
+    for name, values in paths.items():
+        if name in kwargs:
+            given = np.asarray(kwargs.pop(name))
+            options[name] = (
+                np.moveaxis(given, -1, 0) if given.shape[:-1] == values.shape[1:] != given.shape[1:] else given
+            )
+    return Future(kwargs.pop("exog", None), options)
+
+
+class PredictionRows(NamedTuple):
+    """Rows `first` to `stop` - 1, with their labels, predicted without the data from the row `unseen` on."""
 
     first: int
     stop: int
-    blind: int | None
+    unseen: int | None
     labels: pd.Index | None
-    future: Future
 
 
-def read_request(
-    model: "Model", start: Any, end: Any, dynamic: Any, index: pd.Index | None, kwargs: dict[str, Any]
-) -> Request:
-    """Turn the arguments of ``get_prediction`` into row numbers."""
-    (first, stop), future = model._span(start, end), take_future(model, kwargs)
-    if kwargs:
-        raise TypeError(f"unexpected arguments {list(kwargs)}; only time-varying matrices take new values")
-    if dynamic is None or isinstance(dynamic, bool | np.bool_):
-        blind = first if dynamic else None
-    else:
-        is_offset = isinstance(dynamic, int | np.integer) and model._observations.labels.row_of(dynamic) == dynamic
-        blind = first + int(dynamic) if is_offset else model._position(dynamic)
-        if blind < 0:
-            raise ValueError(f"dynamic={dynamic!r} lies before the first row")
-    return Request(first, stop, blind, model._row_labels(first, stop) if index is None else index, future)
-
-
-def news(results: "Results", comparison: Any, args: tuple, kwargs: dict[str, Any]) -> NewsResults:
-    """Have statsmodels compare the two results on equal rows, which cover both samples and the impact dates."""
-    options = inspect.signature(MLEResults.news).bind(results, comparison, *args, **kwargs).arguments
-    given = options.pop("kwargs", {}) | {"exog": options.pop("exog", None)}
-    previous, updated, is_data = results._in_order(comparison, options.get("comparison_type"), **given)
-    dates = (options.pop(name, None) for name in ("impact_date", "start", "end", "periods"))
-    first, last, _ = get_impact_dates(previous.model, updated.model, *dates)
-    after = updated._covering(0, last + 1, take_future(updated.model, {} if is_data else given))[0]
-    model, new = after.model, slice(previous.nobs, None)
-    known = {name: values[new] for name, values in model._varying_options().items()}
-    rows = Future(model.exog[new] if model.k_exog else None, known)
-    before = previous._covering(0, after.nobs, rows)[0] if after.nobs > previous.nobs else previous
-    details = options.get("revisions_details_start", False)
-    if details is False or (isinstance(details, int) and details < 0):
-        options["revisions_details_start"] = previous.nobs + details
-    options |= {"self": before, "comparison": after, "comparison_type": "updated", "start": first, "end": last}
-    found = MLEResults.news(**options)
-    if not isinstance(found, NewsResults):
-        return found
-    found.__class__, found.model, found.previous, found.updated = _News, results, previous, updated
-    if not (np.array_equal(before.params, after.params) and _same_inputs(before.model, after.model)):
-        message = "The two results differ in their parameters or inputs, whose effect is in no update or revision."
-        warnings.warn(message, ValueWarning, stacklevel=3)
-    return found
-
-
-def _same_inputs(*models: "Model") -> bool:
-    one, other = ([model._dataset.u, *model._dataset.varying.values()] for model in models)
-    return len(one) == len(other) and all(map(np.array_equal, one, other))
-
-
-class _News(NewsResults):
+class EscapedNews(NewsResults):
     """statsmodels' news, with summaries in which names stay text."""
 
     summary, summary_impacts = escaping(NewsResults.summary), escaping(NewsResults.summary_impacts)

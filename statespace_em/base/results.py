@@ -1,40 +1,56 @@
 """The one class that the results of every model with a likelihood derive from."""
 
+import inspect
 import os
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
-from statsmodels.tools.sm_exceptions import OutputWarning, PrecisionWarning
+from statsmodels.tools.sm_exceptions import OutputWarning, PrecisionWarning, ValueWarning
 from statsmodels.tsa.statespace.kalman_smoother import SmootherResults
-from statsmodels.tsa.statespace.mlemodel import PredictionResults
+from statsmodels.tsa.statespace.mlemodel import MLEResults, PredictionResults
 from statsmodels.tsa.statespace.news import NewsResults
+from statsmodels.tsa.statespace.tools import get_impact_dates
 
-from statespace_em.base import new_data, prediction, simulation, whiteness
-from statespace_em.base.prediction import PanelPrediction, each_panel, stack_panels
+from statespace_em.base.estimate import Estimate
+from statespace_em.base.inference import DESCRIPTIONS
+from statespace_em.base.model import Model
+from statespace_em.base.prediction import (
+    EscapedNews,
+    Future,
+    PanelPrediction,
+    PredictionRows,
+    each_panel,
+    stack_panels,
+    take_future,
+)
 from statespace_em.base.results_adapter import ResultsAdapter, floored, ignoring, unwrap
-from statespace_em.base.specification import Context, Future, appended, covering, resumed
-from statespace_em.data.arguments import check_count, listing
+from statespace_em.base.simulation import SIMULATE_ARGUMENTS
+from statespace_em.base.specification import UNRELATED, Context
+from statespace_em.base.whiteness import Portmanteau
+from statespace_em.data.arguments import check_count, check_level, listing
 from statespace_em.data.labels import RATE
-from statespace_em.data.observations import are_default_names
+from statespace_em.data.observations import are_default_names, check_widths
 from statespace_em.engine import Engine, System
-from statespace_em.information.estimators import DESCRIPTIONS, Covariance, covariance
+from statespace_em.information.covariance import Covariance
 from statespace_em.likelihood.representation import panel_representations
-from statespace_em.optimize.optimizer import Ascent
-from statespace_em.optimize.outcomes import SAME, peak_at
-from statespace_em.reporting import figures, storage
-from statespace_em.reporting.record import FitRecord, Note, announce, counted
+from statespace_em.optimize.optimizer import Request
+from statespace_em.optimize.outcomes import SAME, Run
+from statespace_em.optimize.strategy import choose_optimizer
+from statespace_em.reporting import storage
+from statespace_em.reporting.applied import APPLIED, applied_notes, starts_alike
+from statespace_em.reporting.figures import SeriesPlot
+from statespace_em.reporting.markup import HypothesisTest
+from statespace_em.reporting.notes import Note, announce, counted
+from statespace_em.reporting.record import MAXIMA_COLUMNS, FitRecord, maximum_row
 from statespace_em.reporting.summaries import summarize
 from statespace_em.resampling.bootstrap import BootstrapResults, bootstrap
 from statespace_em.runtime.parallel import Seed
 from statespace_em.runtime.progress import showing
-
-if TYPE_CHECKING:
-    from statespace_em.base.model import Model
 
 
 class Matrices(NamedTuple):
@@ -50,36 +66,15 @@ class Matrices(NamedTuple):
     obs_cov: np.ndarray
 
 
-class FirstState(NamedTuple):
-    """All the parameters with x[0] estimated afresh; its positions among them; and its covariance given the others."""
-
-    params: np.ndarray
-    positions: np.ndarray
-    cov: np.ndarray
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """Parameters and how they came about. `source` is the result they were carried over from, if any."""
-
-    params: np.ndarray
-    fixed: dict[int, float]
-    cov_type: str
-    record: FitRecord = field(default_factory=FitRecord)
-    covariance: Covariance | None = None
-    source: "Results | None" = None
-    first_state: FirstState | None = None
-
-
 def _covariance_property(cov_type: str) -> cached_property:
     def compute(self: "Results") -> np.ndarray:
-        return self.cov_params_default if cov_type == self.cov_type else self._find_covariance(cov_type).matrix
+        return self.cov_params_default if cov_type == self.cov_type else self._find_covariance(cov_type).whole()
 
     compute.__doc__ = DESCRIPTIONS[cov_type]
     return cached_property(compute)
 
 
-class Results(ResultsAdapter):
+class Results(ResultsAdapter, SeriesPlot):
     """The results of a fit: everything of statsmodels' ``MLEResults``, with large arrays computed on use.
 
     Attributes
@@ -89,38 +84,40 @@ class Results(ResultsAdapter):
     mle_retvals : dict
         ``converged``, the ``reason`` for stopping, the counts ``iterations`` and ``em_iterations``, and after
         `fit` the log-likelihood reached from each start, ``start_llfs``.
+    mle_settings : dict
+        What ran: the ``optimizer``, its limit ``maxiter``, and after `fit` also ``em_iter``, ``n_starts``,
+        ``hessian_check`` and ``cov_type``.
     engine_path : {"lagged", "steady", "full", "collapsed"}
         How the engine evaluates these parameters: from lagged products, by streaming with steady gains on some
         rows, by the full recursion, or on many channels collapsed to a few series.
     """
 
-    model: "Model"
+    model: Model
     engine_path = "full"
     llf = 0.0
 
-    def __init__(self, model: "Model", estimate: Estimate) -> None:
-        n_diffuse = model._n_diffuse * len(model._dataset.lengths)
-        record = estimate.record
+    def __init__(self, model: Model, estimate: Estimate) -> None:
+        spec, record = model._spec, estimate.record
+        n_diffuse = spec.n_diffuse * len(spec.dataset.lengths)
         super().__init__(model, estimate.params.copy(), estimate.fixed, n_diffuse)
         self.em_history, self.mle_retvals, self.mle_settings = record.history, dict(record.retvals), record.settings
         self.cov_type, self.cov_kwds = estimate.cov_type, {"description": DESCRIPTIONS[estimate.cov_type]}
         self._estimate, self.llf = estimate, self._loglike()
 
     def _loglike(self) -> float:
-        return self.model._problem().loglike(self.params)
+        return self.model._likelihood().value(self.params)
 
     def _find_covariance(self, cov_type: str) -> Covariance:
         with showing(None):
-            found = covariance(self.model, self.params, self._estimate.fixed, cov_type)
+            found = self.model._covariance(self.params, self._estimate.fixed, cov_type)
         announce(found.notes, 5)
         return found
 
-    @property
     def _covariance(self) -> Covariance:
         estimate = self._estimate
         found, source = estimate.covariance, estimate.source
         if found is None:
-            found = self._find_covariance(self.cov_type) if source is None else source._covariance
+            found = self._find_covariance(self.cov_type) if source is None else source()
             found = found if estimate.first_state is None else found.with_block(*estimate.first_state[1:])
             self._estimate = replace(estimate, covariance=found, source=None, first_state=None)
         return found
@@ -128,17 +125,17 @@ class Results(ResultsAdapter):
     @property
     def cov_params_default(self) -> np.ndarray:
         """The covariance of the parameters that `cov_type` names."""
-        return self._covariance.matrix
+        return self._covariance().whole()
 
     @property
     def bse(self) -> np.ndarray:
         """The standard errors of the estimates."""
         with np.errstate(invalid="ignore"):
-            return np.sqrt(self._covariance.variances)
+            return np.sqrt(self._covariance().variances)
 
     @property
     def _zeros(self) -> np.ndarray:
-        return self._covariance.zeros(self.params)
+        return self._covariance().zeros(self.params)
 
     @property
     def aicc_cells(self) -> float:
@@ -175,7 +172,7 @@ class Results(ResultsAdapter):
     @property
     def notes(self) -> list[str]:
         """Every doubt about the result, as `summary` states them."""
-        _ = self._covariance
+        self._covariance()
         return [note.text for note in (*self._known_notes(), *self._slow_notes())]
 
     @property
@@ -188,11 +185,13 @@ class Results(ResultsAdapter):
         """
         found = self._estimate.record.maxima
         if not found:
-            problem, free = self.model._objective(self._estimate.fixed), self.params[self._free_params_index]
-            reached = np.array(self.mle_retvals.get("start_llfs", ()))
-            count = max(int((np.abs(reached - (height := problem.loglike(free))) < SAME).sum()), 1)
-            found = [peak_at(problem, Ascent(free, height), count)._replace(params=self.params)]
-        table = pd.DataFrame([peak._replace(params=peak.params.copy()) for peak in found]).rename_axis("maximum")
+            objective, free = self.model._objective(self._estimate.fixed), self.params[self._free_params_index]
+            run, reached = Run(free, objective.value(free)), np.array(self.mle_retvals.get("start_llfs", ()))
+            count = max(int((np.abs(reached - run.value) < SAME).sum()), 1)
+            found = [maximum_row(objective, run, choose_optimizer(objective, Request()), count, self.params)]
+        table = pd.DataFrame([(*row, params.copy()) for *row, params in found], columns=MAXIMA_COLUMNS).rename_axis(
+            "maximum"
+        )
         penalty = table.pop("penalty")
         return table.assign(objective=table["llf"] - penalty) if penalty.any() else table
 
@@ -208,7 +207,7 @@ class Results(ResultsAdapter):
 
     @property
     def _system(self) -> System:
-        return self.model._structure.system(self.params)
+        return self._spec.structure.system(self.params)
 
     @property
     def matrices(self) -> Matrices:
@@ -219,7 +218,7 @@ class Results(ResultsAdapter):
 
     def _smooth(self) -> list[SmootherResults]:
         model = self.model
-        panels = panel_representations(*model._as_linear(self.params), model._shocks(self.params), model._initial)
+        panels = panel_representations(*model._as_linear(self.params), model._shocks(self.params), self._spec.initial)
         # The warning concerns smoothed_measurement_disturbance_cov, which is computed without statsmodels here.
         with ignoring(OutputWarning):
             passes = [ssm.smooth() for ssm in panels]
@@ -250,8 +249,31 @@ class Results(ResultsAdapter):
         signal_cov = design @ self.smoothed_state_cov.T @ np.swapaxes(design, -1, -2)
         return floored((obs_cov + spread @ (signal_cov - obs_cov) @ spread.swapaxes(1, 2)).T)
 
-    test_whiteness = whiteness.test_whiteness
-    plot = figures.plot
+    @property
+    def _portmanteau(self) -> Portmanteau:
+        return Portmanteau(self._spec, self._estimate.fixed, self.standardized_forecasts_error.T)
+
+    def test_whiteness(self, nlags: int | None = None, signif: float = 0.05) -> HypothesisTest:
+        """Test that the forecast errors are uncorrelated, within and across channels, at all lags up to `nlags`.
+
+        This is statsmodels' adjusted portmanteau test, counting only the pairs that were observed in one panel. With
+        gaps the degrees of freedom are not whole.
+
+        Parameters
+        ----------
+        nlags : int, optional
+            By default 20 or about twice the order, within a quarter of the longest panel.
+        signif : float
+            The level of the test.
+
+        Returns
+        -------
+        statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
+        """
+        check_level(signif, "signif")
+        test = self._portmanteau
+        lags = test.default_lags if nlags is None else check_count("nlags", nlags, 1)
+        return test.test(lags, signif, self.params, self._covariance, self.model._trace)
 
     def _signal_moments(self, channels: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         endog = self.model.endog
@@ -263,8 +285,8 @@ class Results(ResultsAdapter):
 
     @property
     def _signal_var(self) -> np.ndarray:
-        model, (system, data) = self.model, self.model._as_linear(self.params)
-        return Engine(data, model.k_states, model._initial).trace(system.pack(), "signal_var", check=False)[
+        system, data = self.model._as_linear(self.params)
+        return Engine(data, self.model.k_states, self._spec.initial).trace(system.pack(), "signal_var", check=False)[
             "signal_var"
         ]
 
@@ -279,11 +301,17 @@ class Results(ResultsAdapter):
 
         More than 250 parameters are described by family, unless ``display_params=True`` asks for each.
         """
-        return summarize(self, alpha, start, title, kwargs)
+        (name, rows), keys = self._summary_rows(), self._labels.keys
+        panels = [] if keys is None else [("No. Panels:", str(len(keys)))]
+        head, plain = (
+            [*panels, ("Converged:", self._estimate.record.verdict), *rows],
+            partial(self._plain_summary, alpha, start, title),
+        )
+        return summarize(self, plain, head, self._zeros, alpha, {"model_name": name} | kwargs)
 
     def _carried(
         self,
-        model: "Model",
+        model: Model,
         refit: bool = False,
         fit_kwargs: dict[str, Any] | None = None,
         estimate: Estimate | None = None,
@@ -300,7 +328,7 @@ class Results(ResultsAdapter):
         if fit_kwargs:
             raise ValueError(f"{listing(list(fit_kwargs))} in fit_kwargs would need refit=True")
         note = Note("Parameters and standard errors were estimated on other data and then applied to these.")
-        source = None if estimate.covariance else estimate.source or self
+        source = None if estimate.covariance else estimate.source or self._covariance
         # The size of the fitted sample travels with the covariance that it gave.
         record = replace(
             estimate.record.noting(note), maxima=[], settings={"nobs": self.nobs_effective} | self.mle_settings
@@ -322,7 +350,45 @@ class Results(ResultsAdapter):
         x[0] is found afresh, unless the data start as the old ones did or `copy_initialization` is set. Keywords
         replace options of the model, and must give new values for any that vary with time.
         """
-        return new_data.apply(self, (endog, exog), kwargs, copy_initialization, refit, fit_kwargs)
+        old, context = self.model, {"earlier": None} if copy_initialization else UNRELATED
+        model = old._clone(endog, exog, kwargs, **context)
+        if (earlier := self._labels.time_before(model._spec.labels)) is not None:
+            context = context | {"earlier": earlier}
+            model = old._clone(endog, exog, kwargs, **context)
+        spec = model._spec
+        check_widths(self._spec.observations, spec.observations)
+        labels, has_slope = spec.labels, spec.options.get("trend") == "ct"
+        before = self._labels.rows_before(labels) if has_slope else None
+        shift = 0 if before is None else self._spec.context.offset + before - spec.context.offset
+        estimate = self._estimate
+        if model.k_params != len(estimate.params):
+            return self._carried(model)  # which refuses
+        if shift and refit:
+            # A new fit counts time from its own first row, so only its start moves along the trend.
+            const, slope = spec.structure.patterns.obs_input[:, :2].T
+            estimate = replace(
+                estimate, params=estimate.params + shift * np.bincount(const, estimate.params[slope], model.k_params)
+            )
+        elif shift:
+            model = old._clone(endog, exog, kwargs, **(context | {"offset": spec.context.offset + shift}))
+        is_same = self._spec.context.start is None and labels.keys is None and starts_alike(old.endog, model.endog)
+        is_afresh = not (copy_initialization or is_same) and self._labels.keys is None
+        first = model._first_state(estimate.params, estimate.fixed, old) if is_afresh else None
+        if first is not None:
+            estimate = replace(
+                estimate, params=first.params, first_state=first, covariance=None, source=self._covariance
+            )
+        keeps_start = (
+            not copy_initialization and first is None and spec.initial == "known" and "initial_state" in spec.options
+        )
+        keeps_start &= "initial_state" not in kwargs
+        notes = applied_notes(self._labels, labels, has_slope, keeps_start, self._spec.context.offset)
+        if first is not None and labels.keys is not None and not spec.context.random_start:
+            notes.append(Note(f"{APPLIED}, all panels share one x[0]. Apply the self to each in turn.", "ValueWarning"))
+        announce([] if refit else notes, 2)
+        return self._carried(
+            model, refit, fit_kwargs, replace(estimate, record=estimate.record.without(APPLIED).noting(*notes))
+        )
 
     def append(
         self,
@@ -337,12 +403,12 @@ class Results(ResultsAdapter):
 
         With panels, rows continue the panel of the same label, and a new label adds a panel.
         """
-        return self._carried(appended(self.model, endog, Future(exog, kwargs)), refit, fit_kwargs)
+        return self._carried(self.model._appended(endog, Future(exog, kwargs)), refit, fit_kwargs)
 
     def extend(self, endog: Any, exog: Any = None, fit_kwargs: dict[str, Any] | None = None, **kwargs: Any) -> Self:
         """Return the results on new rows alone, with the filter carrying on from the last row."""
         self._labels.require_single("extend")
-        return self._carried(resumed(self.model, self.params, endog, Future(exog, kwargs)), False, fit_kwargs)
+        return self._carried(self.model._resumed(self.params, endog, Future(exog, kwargs)), False, fit_kwargs)
 
     def panel(self, label: Any) -> Self:
         """Return the results on one panel, with the shared parameters."""
@@ -350,11 +416,11 @@ class Results(ResultsAdapter):
 
     def _covering(self, first: int, stop: int, future: Future) -> tuple[Self, int]:
         """Return results whose rows include `first` to `stop` - 1, and the number of rows before theirs."""
-        model, before = covering(self.model, self.params, first, stop, future)
+        model, before = self.model._covering(self.params, first, stop, future)
         return self if model is self.model else unwrap(self._carried(model)), before
 
     def _panel_calls(self, kwargs: dict[str, Any]) -> list[tuple[Self, dict[str, Any]]]:
-        dimensions = {"exog": 2} | {name: values.ndim for name, values in self.model._varying_options().items()}
+        dimensions = {"exog": 2} | {name: values.ndim for name, values in self._spec.paths.items()}
         per_panel = each_panel(kwargs, dimensions, self._labels)
         return [
             (unwrap(self._carried(self.model._panel(number, self.params))), own) for number, own in enumerate(per_panel)
@@ -381,13 +447,17 @@ class Results(ResultsAdapter):
             options = (start, end, dynamic, information_set, signal_only, index)
             parts = [one.get_prediction(*options, **own) for one, own in self._panel_calls(kwargs)]
             return PanelPrediction(parts, self._labels)
-        request = prediction.read_request(self.model, start, end, dynamic, index, kwargs)
-        return self._predict(request, information_set, signal_only)
+        rows, future = self.model._prediction_rows(start, end, dynamic, index), take_future(self._spec.paths, kwargs)
+        if kwargs:
+            raise TypeError(f"unexpected arguments {list(kwargs)}; only time-varying matrices take new values")
+        return self._predict(rows, future, information_set, signal_only)
 
-    def _predict(self, request: prediction.Request, information_set: str, signal_only: bool) -> PredictionResults:
-        first, stop, blind, index, future = request
-        results, before = self._covering(first if blind is None else min(first, blind), stop, future)
-        dynamic = False if before or blind is None else blind - first
+    def _predict(
+        self, rows: PredictionRows, future: Future, information_set: str, signal_only: bool
+    ) -> PredictionResults:
+        first, stop, unseen, index = rows
+        results, before = self._covering(first if unseen is None else min(first, unseen), stop, future)
+        dynamic = False if before or unseen is None else unseen - first
         options = (first - before, stop - before - 1, dynamic, information_set, signal_only, index)
         return results._plain_prediction(*options)
 
@@ -408,11 +478,11 @@ class Results(ResultsAdapter):
 
     def simulate(self, nsimulations: int, *args: Any, **kwargs: Any) -> Any:
         """Simulate from the fitted model as statsmodels does; with panels, one series for each."""
-        kwargs = dict(zip(simulation.SIMULATE_ARGUMENTS, args, strict=False)) | kwargs
+        kwargs = dict(zip(SIMULATE_ARGUMENTS, args, strict=False)) | kwargs
         seed = kwargs.pop("random_state", kwargs.pop("rng", None))
         kwargs["rng"] = seed if isinstance(seed, np.random.RandomState) else np.random.default_rng(seed)
         if self._labels.keys is None:
-            return simulation.simulate(self.model, self.params, nsimulations, kwargs, given_past=True)
+            return self.model._simulate(self.params, nsimulations, kwargs, given_past=True)
         return stack_panels([one.simulate(nsimulations, **own) for one, own in self._panel_calls(kwargs)], self._labels)
 
     def impulse_responses(
@@ -424,7 +494,33 @@ class Results(ResultsAdapter):
 
     def news(self, comparison: Any, *args: Any, **kwargs: Any) -> NewsResults:
         """Split the change in forecasts between two data sets by updates and revisions, with statsmodels' arguments."""
-        return prediction.news(self, comparison, args, kwargs)
+        # statsmodels compares the two results on equal rows, which cover both samples and the impact dates.
+        options = inspect.signature(MLEResults.news).bind(self, comparison, *args, **kwargs).arguments
+        given = options.pop("kwargs", {}) | {"exog": options.pop("exog", None)}
+        previous, updated, is_data = self._in_order(comparison, options.get("comparison_type"), **given)
+        dates = (options.pop(name, None) for name in ("impact_date", "start", "end", "periods"))
+        first, last, _ = get_impact_dates(previous.model, updated.model, *dates)
+        after = updated._covering(0, last + 1, take_future(updated._spec.paths, {} if is_data else given))[0]
+        model, new = after.model, slice(previous.nobs, None)
+        known = {name: values[new] for name, values in after._spec.paths.items()}
+        rows = Future(model.exog[new] if model.k_exog else None, known)
+        before = previous._covering(0, after.nobs, rows)[0] if after.nobs > previous.nobs else previous
+        details = options.get("revisions_details_start", False)
+        if details is False or (isinstance(details, int) and details < 0):
+            options["revisions_details_start"] = previous.nobs + details
+        options |= {"self": before, "comparison": after, "comparison_type": "updated", "start": first, "end": last}
+        found = MLEResults.news(**options)
+        if not isinstance(found, NewsResults):
+            return found
+        found.__class__, found.model, found.previous, found.updated = EscapedNews, self, previous, updated
+        if not (np.array_equal(before.params, after.params) and before._has_inputs_of(after)):
+            message = "The two results differ in their parameters or inputs, whose effect is in no update or revision."
+            warnings.warn(message, ValueWarning, stacklevel=2)
+        return found
+
+    def _has_inputs_of(self, other: Self) -> bool:
+        ours, theirs = ([data.u, *data.varying.values()] for data in (self._spec.dataset, other._spec.dataset))
+        return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
     def bootstrap(
         self,
@@ -454,32 +550,41 @@ class Results(ResultsAdapter):
         -------
         BootstrapResults
         """
-        return bootstrap(self, n_boot, n_jobs, rng, method, disp)
+        n_boot, fixed = check_count("n_boot", n_boot, 2), self._estimate.fixed
+        if method not in ("innovations", "parametric"):
+            raise ValueError(f'method must be "innovations" or "parametric", not {method!r}')
+        errors = self.standardized_forecasts_error.T if method == "innovations" else None
+        with showing(disp):
+            objective, estimate = (
+                self.model._for_resampling(self.params, fixed),
+                pd.Series(self.params, self.model.param_names),
+            )
+            return bootstrap(objective, estimate, self._spec.free(fixed), errors, n_boot, n_jobs, rng)
 
     def save(self, fname: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the results and their data to a file that `statespace_em.load` opens without running code."""
         storage.note_data_stay(remove_data)
         model, estimate = self.model, self._estimate
-        found = self._covariance if estimate.source else estimate.covariance
-        endog, exog = model._observations.as_given()
-        varying = {name: self._labels.to_input(values) for name, values in model._varying_options().items()}
+        found = self._covariance() if estimate.source else estimate.covariance
+        endog, exog = self._spec.observations.as_given()
+        varying = {name: self._labels.to_input(values) for name, values in self._spec.paths.items()}
         state = {
             "endog": endog,
             "exog": exog,
             "fs": self._labels.fs,
-            "options": model._options | varying,
-            "context": vars(model._context),
+            "options": self._spec.options | varying,
+            "context": self._spec.context.saved(),
             "params": pd.Series(self.params, model.param_names, dtype=float),
             "fixed": list(estimate.fixed.items()),
             "cov_type": estimate.cov_type,
             "cov": None if found is None else found.saved(),
-            "cov_notes": [] if found is None else found.notes,
+            "cov_notes": [] if found is None else list(found.notes),
         }
         storage.write(fname, type(model), state | estimate.record.saved())
 
     @staticmethod
-    def _restore(model_class: type["Model"], state: dict[str, Any]) -> "Results":
-        context, exog = Context(**state["context"]), state["exog"]
+    def _restore(model_class: type[Model], state: dict[str, Any]) -> "Results":
+        context, exog = Context.restored(state["context"]), state["exog"]
         if state["format_version"] < 3 and isinstance(exog, pd.DataFrame) and are_default_names(exog.columns, "x"):
             exog = exog.to_numpy()
         if state.get("fs"):

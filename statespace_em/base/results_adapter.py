@@ -21,7 +21,9 @@ from statsmodels.tsa.statespace.mlemodel import MLEResults, MLEResultsWrapper, P
 
 from statespace_em.analysis.whiteness import portmanteau
 from statespace_em.base.model_adapter import ModelAdapter
+from statespace_em.data.labels import Labels
 from statespace_em.plotting.canvas import Figure, literal
+from statespace_em.reporting.notes import Note
 from statespace_em.reporting.storage import without_cache
 
 T = TypeVar("T")
@@ -49,8 +51,8 @@ class _Lazy:
 class _States:
     """Labelled states, as in statsmodels: ``predicted``, ``filtered`` and ``smoothed``, each also with ``_cov``."""
 
-    def __init__(self, results: "ResultsAdapter") -> None:
-        self._results = results
+    def __init__(self, results: "ResultsAdapter", labels: Labels) -> None:
+        self._results, self._labels = results, labels
 
     def __dir__(self) -> list[str]:
         return [kind + part for kind in ("predicted", "filtered", "smoothed") for part in ("", "_cov")]
@@ -59,7 +61,7 @@ class _States:
         if name not in self.__dir__():
             raise AttributeError(name)
         results, (kind, _, cov) = self._results, name.partition("_")
-        labels, names = results._labels, results.model.state_names
+        labels, names = self._labels, results.model.state_names
         values = np.moveaxis(getattr(results, f"{kind}_state{'_cov' if cov else ''}"), -1, 0)
         if labels.kind == "array":
             return values
@@ -110,7 +112,8 @@ class ResultsAdapter(MLEResults):
         model.data.param_names = model.param_names
         TimeSeriesModelResults.__init__(self, model, params, normalized_cov_params=None)
         self._cache: dict[str, object] = {}
-        self._labels = model._observations.labels
+        self._spec = model._spec
+        self._labels = self._spec.labels
         self._has_fixed_params, self._fixed_params_index = bool(fixed), sorted(fixed)
         self._free_params_index = [i for i in range(len(params)) if i not in fixed]
         self._fixed_params = {model.param_names[i]: fixed[i] for i in sorted(fixed)}
@@ -134,6 +137,10 @@ class ResultsAdapter(MLEResults):
     @property
     def _zeros(self) -> np.ndarray:
         """The positions of the variances that are estimated as zero."""
+        raise NotImplementedError
+
+    def _known_notes(self) -> list[Note]:
+        """Return the doubts that need no further computing."""
         raise NotImplementedError
 
     @property
@@ -165,8 +172,8 @@ class ResultsAdapter(MLEResults):
         """Free the arrays that were computed on demand. The data stay, since every other result needs them."""
         self.__dict__ = self.__getstate__()
 
-    def _traced(self, name: str) -> np.ndarray:
-        return self.model._trace(self.params, name)[name]
+    def _traced(self, name: str, check: bool = True) -> np.ndarray:
+        return self.model._trace(self.params, name, check=check)[name]
 
     @cached_property
     def forecasts(self) -> np.ndarray:
@@ -253,7 +260,7 @@ class ResultsAdapter(MLEResults):
     @property
     def states(self) -> _States:
         """Labelled ``predicted``, ``filtered`` and ``smoothed`` states, and each with ``_cov``."""
-        return _States(self)
+        return _States(self, self._labels)
 
     def test_serial_correlation(
         self, method: str | None, df_adjust: bool = False, lags: ArrayLike | None = None

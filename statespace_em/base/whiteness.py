@@ -1,106 +1,91 @@
 """The portmanteau test of a fit's forecast errors, and the degrees of freedom that the fit has taken from it."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 
 import numpy as np
 from scipy import stats
 
 from statespace_em.analysis.whiteness import cross_correlations
-from statespace_em.data.arguments import check_count, check_level
+from statespace_em.base.specification import Specification
 from statespace_em.engine import Infeasible
-from statespace_em.optimize.curvature import differentiate
-from statespace_em.optimize.objective import LARGE
-from statespace_em.parameters.coordinates import semidefinite_cholesky
+from statespace_em.information.covariance import Covariance
+from statespace_em.information.rowwise import Trace
+from statespace_em.information.spectral import informative_rows
+from statespace_em.numerics.jacobian import differentiate
+from statespace_em.numerics.linalg import semidefinite_cholesky
 from statespace_em.reporting.markup import HypothesisTest
-from statespace_em.reporting.record import Note
+from statespace_em.reporting.notes import Note
 
-if TYPE_CHECKING:
-    from statespace_em.base.results import Results
-
-
-def _dynamic_count(results: "Results") -> int:
-    """Count the free parameters that shape the autocorrelations: all but the means and the errors' covariance."""
-    patterns, n = results.model._structure.patterns, results.model.k_endog
-    parts = (patterns.transition, patterns.design, patterns.state_cov, patterns.obs_cov)
-    coefs, every = (
-        np.setdiff1d(np.concatenate(own, None), [-1, *results._estimate.fixed]) for own in (parts[:1], parts)
-    )
-    return max(len(every) - n * (n + 1) // 2, len(coefs))
+# With gaps, the degrees of freedom take a pass over the data for each parameter, up to this many.
+_MOST_DIFFERENCED = 250
 
 
-def _default_lags(results: "Results") -> int:
-    least = _dynamic_count(results) // results.model.k_endog**2 + 1
-    return max(min(max(20, 2 * least), int(results.model._dataset.lengths.max()) // 4), least)
+class Portmanteau:
+    """The test of the standardized `errors` of a model that was fitted with the parameters `fixed`."""
 
+    def __init__(self, spec: Specification, fixed: Iterable[int], errors: np.ndarray) -> None:
+        self._spec, self._errors, patterns, n = spec, errors, spec.structure.patterns, errors.shape[1]
+        parts = (patterns.transition, patterns.design, patterns.state_cov, patterns.obs_cov)
+        coefs, every = (np.setdiff1d(np.concatenate(own, None), [-1, *fixed]) for own in (parts[:1], parts))
+        # The free parameters that shape the autocorrelations: all but the means and the errors' covariance.
+        self._count = max(len(every) - n * (n + 1) // 2, len(coefs))
+        least = self._count // n**2 + 1
+        self.default_lags = max(min(max(20, 2 * least), int(spec.dataset.lengths.max()) // 4), least)
 
-def _correlations(results: "Results", errors: np.ndarray, lags: int) -> np.ndarray:
-    return cross_correlations(errors, results._labels.starts[1:-1], min(lags, results.model._dataset.lengths.max()))
+    def _correlations(self, errors: np.ndarray, lags: int) -> np.ndarray:
+        return cross_correlations(errors, self._spec.labels.starts[1:-1], min(lags, self._spec.dataset.lengths.max()))
 
-
-def _absorbed(results: "Results", correlations: np.ndarray, lags: int) -> float:
-    """Return the mean by which fitting has lowered the statistic.
-
-    On complete rows that is one for each parameter. With gaps the parameters also learn from what the correlations do
-    not hold, and it is the trace of G V G', for the correlations' slopes G and the parameters' covariance V.
-    """
-    model, count = results.model, _dynamic_count(results)
-    if model._dataset.is_complete or not count:
-        return count
-
-    def at(params: np.ndarray) -> np.ndarray:
-        errors = model._trace(params, "standardized", check=False)["standardized"]
-        return _correlations(results, np.where(np.isnan(model.endog), np.nan, errors), lags)
-
-    if len(results.params) <= LARGE and results._covariance.spread is not None:
-        root = semidefinite_cholesky(np.nan_to_num(results.cov_params_default))
-        try:
-            slopes = [differentiate(at, results.params, step, (1e-4, -1e-4), correlations) for step in root.T]
-            return min(float(np.sum(np.square(slopes))), count)
-        except Infeasible:
-            pass
-    # Only complete rows that follow a whole set of complete lags are sure to count, which errs towards accepting.
-    problem = model._problem()
-    return count * problem.informative_rows / problem.observed_rows
-
-
-def test_whiteness(self: "Results", nlags: int | None = None, signif: float = 0.05) -> HypothesisTest:
-    """Test that the forecast errors are uncorrelated, within and across channels, at all lags up to `nlags`.
-
-    This is statsmodels' adjusted portmanteau test, counting only the pairs that were observed in one panel. With gaps
-    the degrees of freedom are not whole.
-
-    Parameters
-    ----------
-    nlags : int, optional
-        By default 20 or about twice the order, within a quarter of the longest panel.
-    signif : float
-        The level of the test.
-
-    Returns
-    -------
-    statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
-    """
-    check_level(signif, "signif")
-    lags = _default_lags(self) if nlags is None else check_count("nlags", nlags, 1)
-    found = _correlations(self, self.standardized_forecasts_error.T, lags)
-    if len(found) <= (count := _dynamic_count(self)):
-        raise ValueError(
-            f"nlags={lags} gives {len(found)} correlations, no more than the {count} parameters that were fitted to "
-            "them; take more lags"
+    def test(
+        self, lags: int, signif: float, params: np.ndarray, covariance: Callable[[], Covariance], trace: Trace
+    ) -> HypothesisTest:
+        """Return the test. With gaps, it needs the `covariance` of the estimates `params`, and the model's `trace`."""
+        found, count = self._correlations(self._errors, lags), self._count
+        if len(found) <= count:
+            raise ValueError(
+                f"nlags={lags} gives {len(found)} correlations, no more than the {count} parameters that were fitted "
+                "to them; take more lags"
+            )
+        absorbed = (
+            count
+            if self._spec.dataset.is_complete or not count
+            else self._absorbed(found, lags, params, covariance, trace)
         )
-    statistic, df = float(found @ found), round(len(found) - _absorbed(self, found, lags), 1)
-    law, hypothesis = stats.chi2(df), f"H_0: the forecast errors are uncorrelated up to lag {lags}"
-    title = "Portmanteau test of whiteness"
-    return HypothesisTest(statistic, law.isf(signif), law.sf(statistic), df, signif, "portmanteau", title, hypothesis)
+        statistic, df = float(found @ found), round(len(found) - absorbed, 1)
+        law, hypothesis = stats.chi2(df), f"H_0: the forecast errors are uncorrelated up to lag {lags}"
+        title = "Portmanteau test of whiteness"
+        return HypothesisTest(
+            statistic, law.isf(signif), law.sf(statistic), df, signif, "portmanteau", title, hypothesis
+        )
 
+    def _absorbed(
+        self, found: np.ndarray, lags: int, params: np.ndarray, covariance: Callable[[], Covariance], trace: Trace
+    ) -> float:
+        """Return the mean by which fitting has lowered the statistic of data with gaps.
 
-def order_notes(results: "Results") -> list[Note]:
-    """Return a note if the errors are far from white, even with no degree of freedom taken off for the fit."""
-    lags = _default_lags(results)
-    found = _correlations(results, results.standardized_forecasts_error.T, lags)
-    is_clear = found @ found > 1.5 * len(found) and stats.chi2.sf(found @ found, len(found)) < 1e-6
-    text = (
-        f"The forecast errors are far from white up to lag {lags}: see test_whiteness. The order is probably too low, "
-        "and links may be false."
-    )
-    return [Note(text)] if is_clear else []
+        On complete rows that is one for each parameter. With gaps the parameters also learn from what the correlations
+        do not hold, and it is the trace of G V G', for the correlations' slopes G and the parameters' covariance V.
+        """
+        data = self._spec.dataset
+
+        def at(params: np.ndarray) -> np.ndarray:
+            errors = trace(params, "standardized", check=False)["standardized"]
+            return self._correlations(np.where(np.isnan(data.y), np.nan, errors), lags)
+
+        if len(params) <= _MOST_DIFFERENCED and covariance().is_computed:
+            root = semidefinite_cholesky(np.nan_to_num(covariance().whole()))
+            with suppress(Infeasible):
+                slopes = [differentiate(at, params, step, (1e-4, -1e-4), found) for step in root.T]
+                return min(float(np.sum(np.square(slopes))), self._count)
+        # Only complete rows that follow a whole set of complete lags are sure to count, which errs towards accepting.
+        return self._count * informative_rows(self._spec.structure, data) / data.observed_rows
+
+    def order_notes(self) -> list[Note]:
+        """Return a note if the errors are far from white, even with no degree of freedom taken off for the fit."""
+        found = self._correlations(self._errors, self.default_lags)
+        is_clear = found @ found > 1.5 * len(found) and stats.chi2.sf(found @ found, len(found)) < 1e-6
+        text = (
+            f"The forecast errors are far from white up to lag {self.default_lags}: see test_whiteness. The order is "
+            "probably too low, and links may be false."
+        )
+        return [Note(text)] if is_clear else []

@@ -64,6 +64,16 @@ class Dataset:
         """Whether no cell is missing."""
         return not np.isnan(self.y.min())
 
+    @cached_property
+    def n_cells(self) -> int:
+        """Number of observed cells."""
+        return self.y.size if self.is_complete else int(np.count_nonzero(~np.isnan(self.y)))
+
+    @property
+    def observed_rows(self) -> float:
+        """The number of complete rows that the observed cells would fill."""
+        return self.n_cells / self.y.shape[1]
+
     @property
     def panels(self) -> np.ndarray:
         """The first row and the length of each panel, as two columns."""
@@ -81,7 +91,7 @@ class Dataset:
     @cached_property
     def has_whole_rows(self) -> bool:
         """Whether every row is complete or empty, and some are complete."""
-        return self.is_complete or 0 < self.runs[:, 1].sum() * self.y.shape[1] == np.count_nonzero(~np.isnan(self.y))
+        return self.is_complete or 0 < self.runs[:, 1].sum() * self.y.shape[1] == self.n_cells
 
     def chains(self) -> list[list[tuple[int, int, int]]]:
         """Return each panel as pieces: the length of a gap, and the first row and length of the run after it.

@@ -2,24 +2,36 @@
 
 Given the states, each channel is a regression of its own, so the Hessian is nearly block diagonal. It departs from that
 along few directions: the parameters that channels share, those of a channel that tells much about the states by itself,
-and the changes of all loadings or means that a change of the states would mimic. Along those it is measured.
+and the changes of all loadings or means that a change of the states would reproduce. Along those it is measured.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from statespace_em.engine import Evaluation
-from statespace_em.likelihood.linear import LinearProblem
-from statespace_em.optimize.curvature import FLAT, score_slopes
+from statespace_em.engine import Dataset, Evaluation
+from statespace_em.optimize.curvature import FLAT, UPWARD, score_slopes
+from statespace_em.optimize.objective import Objective
+from statespace_em.parameters.structure import Structure
 
 # A channel counts among the shared parameters if it supplies more than this share of what is known of its own signal.
 _LEVERAGE = 0.3
 
 
-def own_parameters(problem: LinearProblem) -> np.ndarray:
+class FactorPoint(NamedTuple):
+    """A model at `params`: the score, the E-step, the smoothed states, and each parameter's `scale` as in `EMSteps`."""
+
+    structure: Structure
+    data: Dataset
+    params: np.ndarray
+    score: np.ndarray
+    evaluation: Evaluation
+    states: np.ndarray
+    scale: np.ndarray
+
+
+def own_parameters(structure: Structure) -> np.ndarray:
     """Return, channels by entries, the coefficients and last the variance that belong to one channel alone, or -1."""
-    structure = problem.structure
     index = np.c_[structure.patterns.obs_coef, structure.patterns.obs_cov.diagonal()]
     return np.where(np.append(structure.uses, 0)[index] == 1, index, -1)
 
@@ -46,11 +58,11 @@ class Whitening(NamedTuple):
         return Whitening(self.index, np.linalg.inv(self.roots), 1 / self.scale)
 
 
-def _whitening(problem: LinearProblem, params: np.ndarray, found: Evaluation, index: np.ndarray) -> Whitening:
-    data, system = problem.data, problem.structure.system(params)
+def _whitening(point: FactorPoint, index: np.ndarray) -> Whitening:
+    data, system, found = point.data, point.structure.system(point.params), point.evaluation
     used = np.flatnonzero((index[:, :-1] >= 0).any(axis=0))
     index, seen = index[:, np.r_[used, -1]], 1.0 * ~np.isnan(data.y)
-    regressors = np.hstack([problem.engine.trace(system.pack(), "state", check=False)["state"], data.u])[:, used]
+    regressors = np.hstack([point.states, data.u])[:, used]
     moments = seen.T @ (regressors[:, :, None] * regressors[:, None]).reshape(len(seen), -1)
     blocks, free, size = np.zeros((*index.shape, len(used) + 1)), index >= 0, len(used)
     blocks[:, :-1, :-1] = moments.reshape(-1, size, size) / np.maximum(system.obs_cov.diagonal(), 1e-150)[:, None, None]
@@ -58,7 +70,7 @@ def _whitening(problem: LinearProblem, params: np.ndarray, found: Evaluation, in
     blocks = np.where(free[:, :, None] & free[:, None], blocks, np.eye(size + 1))
     units = np.sqrt(np.einsum("jaa->ja", blocks))[:, :, None] + 1e-150
     roots = np.linalg.inv(np.linalg.cholesky(blocks / units / units.mT + 1e-10 * np.eye(size + 1))).mT / units
-    return Whitening(index, roots, problem.scale(params, found) / np.sqrt(problem.nobs))
+    return Whitening(index, roots, point.scale / np.sqrt(len(data.y)))
 
 
 def _orthonormal(columns: np.ndarray, least: float) -> np.ndarray:
@@ -67,7 +79,7 @@ def _orthonormal(columns: np.ndarray, least: float) -> np.ndarray:
 
 
 class ChannelHessian:
-    """Minus the Hessian at `params`, where the score is `score`, without the parameters `held`.
+    """Minus the Hessian of `objective` at `point`, without the parameters `held`.
 
     In the coordinates of `whitening` it is the identity, but along the orthonormal columns of `basis`. Among those it
     is `inner`, and between them and the rest `cross`. If `precise`, differences are central, and the directions that
@@ -81,38 +93,37 @@ class ChannelHessian:
 
     def __init__(
         self,
-        problem: LinearProblem,
-        params: np.ndarray,
-        score: np.ndarray,
-        found: Evaluation,
+        objective: Objective,
+        point: FactorPoint,
         held: np.ndarray | None = None,
         precise: bool = False,
     ) -> None:
-        system, index = problem.structure.system(params), own_parameters(problem)
-        counts = np.count_nonzero(~np.isnan(problem.data.y), axis=0)
+        structure, data, params, score, found = point[:5]
+        system, index = structure.system(params), own_parameters(structure)
+        counts = np.count_nonzero(~np.isnan(data.y), axis=0)
         is_dominant = found.obs_information.diagonal() * system.obs_cov.diagonal() < (1 - _LEVERAGE) * counts
         # A channel with few rows beyond its coefficients is no ordinary regression either.
         index[is_dominant | (counts < 3 * (index >= 0).sum(axis=1))] = -1
         self.held = np.empty(0, dtype=int) if held is None else held
         index[np.isin(index, self.held)] = -1
-        self.whitening = whitening = _whitening(problem, params, found, index)
+        self.whitening = whitening = _whitening(point, index)
         self.unwhitening = whitening.inverse()
         self.shared = np.setdiff1d(np.arange(len(params)), np.r_[index.ravel(), self.held])
-        loaded, used = problem.structure.loaded, np.flatnonzero((index[:, :-1] >= 0).any(axis=0))
-        mimics = np.zeros((len(params) + 1, len(used), len(loaded)))
+        loaded, used = structure.loaded, np.flatnonzero((index[:, :-1] >= 0).any(axis=0))
+        rotations = np.zeros((len(params) + 1, len(used), len(loaded)))
         for place, column in enumerate(used):
-            mimics[index[:, column], place] = system.design[:, loaded]
-        mimics = self.unwhitening.times(mimics[:-1].reshape(len(params), -1))
+            rotations[index[:, column], place] = system.design[:, loaded]
+        rotations = self.unwhitening.times(rotations[:-1].reshape(len(params), -1))
         basis = np.zeros((len(params), len(self.shared)))
         basis[self.shared, np.arange(len(self.shared))] = 1
-        basis = np.hstack([basis, _orthonormal(mimics / (np.linalg.norm(mimics, axis=0) + 1e-300), 1e-10)])
+        basis = np.hstack([basis, _orthonormal(rotations / (np.linalg.norm(rotations, axis=0) + 1e-300), 1e-10)])
 
         def measured(basis: np.ndarray, central: bool) -> np.ndarray:
             # As elsewhere, a unit step is one that matters as much as one row's noise.
-            steps = whitening.times(basis) * np.sqrt(problem.nobs)
-            slopes = score_slopes(problem, params, steps, None if central else score)
+            steps = whitening.times(basis) * np.sqrt(objective.nobs)
+            slopes = score_slopes(objective, params, steps, None if central else score)
             slopes[self.held] = 0
-            return -whitening.times(slopes, transposed=True) / np.sqrt(problem.nobs)
+            return -whitening.times(slopes, transposed=True) / np.sqrt(objective.nobs)
 
         products = measured(basis, precise)
         if precise:
@@ -134,8 +145,8 @@ class ChannelHessian:
         """Return the inverse, and the parameters along which the Hessian is flat, and those where it curves up."""
         (values, axes), whitening = self.modes(), self.whitening
         directions, curved = whitening.times((self.basis - self.cross) @ axes), values > FLAT
-        spread, known = directions[:, curved] / np.sqrt(values[curved]), whitening.times(self.basis)
-        cov = np.hstack([spread, known]) @ np.hstack([spread, -known]).T
+        steps, known = directions[:, curved] / np.sqrt(values[curved]), whitening.times(self.basis)
+        cov = np.hstack([steps, known]) @ np.hstack([steps, -known]).T
         free, sizes = whitening.index >= 0, whitening.scale**2
         both, blocks = free[:, :, None] & free[:, None], whitening.roots @ whitening.roots.mT
         rows, columns = np.broadcast_arrays(whitening.index[:, :, None], whitening.index[:, None])
@@ -146,5 +157,5 @@ class ChannelHessian:
         def involved(which: np.ndarray) -> np.ndarray:
             return np.flatnonzero(np.sum(directions[:, which] ** 2, axis=1) > 1e-6 * sizes / len(free))
 
-        upward = values < -100 * FLAT
+        upward = values < UPWARD
         return cov, involved(~curved & ~upward), involved(upward)

@@ -70,7 +70,7 @@ def _is_var(structure: Structure, system: System) -> bool:
     return np.array_equal(system.design[:, :size], np.eye(size)) and structure.patterns.design.max() < 0
 
 
-def is_plain(structure: Structure, system: System) -> bool:
+def is_noiseless_var(structure: Structure, system: System) -> bool:
     """Return whether `system` is a VAR without noise, with all its coefficients free."""
     return not system.obs_cov.any() and _is_var(structure, system) and free_lags(structure) is not None
 
@@ -132,7 +132,7 @@ class Whittle:
         The parameters of the means, and their information. It is independent of the others'.
     radius : float
         The largest modulus of a pole.
-    is_plain : bool
+    is_noiseless_var : bool
         If so, the coefficients' information is the Kronecker product of `row_information` and `column_axes`.
     """
 
@@ -156,7 +156,7 @@ class Whittle:
 
         phases = np.exp(-1j * np.outer(angles, np.arange(1, m // size + 1)))
         response = np.linalg.inv(np.eye(size) - np.tensordot(phases, by_lag(system.transition[:size]), 1))
-        self.is_plain = is_plain(structure, system)
+        self.is_noiseless_var = is_noiseless_var(structure, system)
         transfer = response if _is_var(structure, system) else system.design[:, :size] @ response
         driven = (system.state_cov[:size, :size] @ _adjoint(transfer).view(float)).view(complex)
         spectrum = transfer @ driven + system.obs_cov

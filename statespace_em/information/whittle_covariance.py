@@ -1,22 +1,20 @@
 """The covariance of the estimates from the expected information of the spectrum."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from statespace_em.engine import Infeasible
-from statespace_em.information.covariance import Spread
+from statespace_em.information.covariance import Covariance
 from statespace_em.information.whittle import Whittle
-from statespace_em.likelihood.linear import LinearProblem
 from statespace_em.numerics.inverse import invert
+from statespace_em.numerics.kronecker import Kronecker
 from statespace_em.numerics.linalg import inverse_root
-from statespace_em.optimize.curvature import Uncertainty, score_slopes
 from statespace_em.parameters.structure import Structure
 
-# Frequencies, before those that sharp peaks need.
-_COUNT = 128
 # What is added in turn to a unit diagonal until the information can be inverted.
-_LIFTS = (1e-15, 1e-13, 1e-10)
+_JITTERS = (1e-15, 1e-13, 1e-10)
 
 
 def on_boundary(
@@ -24,7 +22,7 @@ def on_boundary(
 ) -> list[np.ndarray]:
     """Return the lone variances that are zero, with their standard errors, and a variance of each singular block.
 
-    `weights` and `rows` are as in `Steps`.
+    `weights` and `rows` are as in `QuadraticModel`.
     """
     errors, singular = {}, []
     for name, (places, index, blocks) in structure.free_blocks.items():
@@ -43,7 +41,7 @@ def on_boundary(
 
 def _inverse(whittle: Whittle, chosen: np.ndarray, precision: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the covariance of the `chosen` parameters, given those at the places `known`, and where it is lost."""
-    for lift in _LIFTS:
+    for jitter in _JITTERS:
         matrix = whittle.matrix(chosen)
         diagonal = np.einsum("ii->i", matrix)
         diagonal += precision[chosen]
@@ -51,14 +49,14 @@ def _inverse(whittle: Whittle, chosen: np.ndarray, precision: np.ndarray, known:
         scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         matrix /= scale
         matrix /= scale[:, None]
-        diagonal += lift
+        diagonal += jitter
         try:
             invert(matrix)
         except np.linalg.LinAlgError:
             del matrix, diagonal
             continue
-        # A variance is lost if an error of ten times the lift in the information would decide it.
-        lost = np.setdiff1d(np.flatnonzero(100 * lift * np.einsum("ij,ij->i", matrix, matrix) > diagonal), known)
+        # A variance is lost if an error of ten times the jitter in the information would decide it.
+        lost = np.setdiff1d(np.flatnonzero(100 * jitter * np.einsum("ij,ij->i", matrix, matrix) > diagonal), known)
         matrix /= scale
         matrix /= scale[:, None]
         return matrix, lost
@@ -78,38 +76,33 @@ def _wishart(cov: np.ndarray, rows: float) -> np.ndarray:
     return (cov[i][:, i] * cov[j][:, j] + cov[i][:, j] * cov[j][:, i]) / rows
 
 
-def _loosened(whittle: Whittle, spread: Spread, zeros: np.ndarray) -> np.ndarray | None:
+def _effect_of_zeros(whittle: Whittle, cov: Covariance, zeros: np.ndarray) -> np.ndarray | None:
     """Return columns whose outer products the covariance gains if the variances at zero are not taken as known."""
     if not len(zeros):
         return None
-    columns = np.column_stack([whittle.times(1.0 * (np.arange(spread.size) == param)) for param in zeros])
+    columns = np.column_stack([whittle.times(1.0 * (np.arange(cov.size) == param)) for param in zeros])
     own, columns[zeros] = columns[zeros], 0
-    directions = -spread.times(columns)
+    directions = -cov.times(columns)
     remaining, directions[zeros] = own + columns.T @ directions, np.eye(len(zeros))
     return directions @ inverse_root((remaining + remaining.T) / 2, floor=1e-12)
 
 
-def whittle_uncertainty(problem: LinearProblem, params: np.ndarray) -> Uncertainty:
-    """Invert the expected information at `params`. Without noise, that of a VAR's coefficients stays in factors."""
-    whittle, structure = problem.whittle(params, _COUNT, problem.informative_rows), problem.structure
-    if not whittle.radius < 1:
-        raise Infeasible('the transition is not stable, so the model has no spectrum; choose cov_type="approx"')
-    score = problem.score(params)[1]
+def invert_whittle(
+    whittle: Whittle,
+    structure: Structure,
+    params: np.ndarray,
+    score: np.ndarray,
+    precision: np.ndarray,
+    kronecker: Kronecker | None,
+) -> Covariance:
+    """Invert the information and a prior's `precision`. A VAR without noise has its coefficients' in `kronecker`."""
     zeros, errors, singular = on_boundary(structure, params, score, whittle.row_information, whittle.weights.sum())
-    if np.ptp(problem.data.u, axis=0).any():
-        # The spectrum says too little of a trend or a regressor. The score is linear in the means, so a step is exact.
-        steps = np.zeros((structure.size, len(whittle.linear)))
-        sizes = 1e6 * np.sqrt(1 / np.maximum(whittle.linear_information.diagonal(), 1e-200))
-        steps[whittle.linear] = np.diag(sizes)
-        slopes = score_slopes(problem, params, steps, score)[whittle.linear] / sizes
-        whittle.linear_information = -(slopes + slopes.T) / 2
-    index, kronecker, apart = None, None, np.empty(0, dtype=int)
-    if whittle.is_plain:
-        index = np.hstack(list(whittle.effects["transition"].index))
-        kronecker, apart = problem.kronecker(whittle, "transition"), _whole_block(structure)
+    index, apart = None, np.empty(0, dtype=int)
+    if kronecker is not None:
+        index, apart = np.hstack(list(whittle.effects["transition"].index)), _whole_block(structure)
     others = np.setdiff1d(np.arange(structure.size), [] if index is None else index)
     chosen = np.setdiff1d(others, apart)
-    matrix, lost = _inverse(whittle, chosen, problem.precision, np.searchsorted(chosen, zeros))
+    matrix, lost = _inverse(whittle, chosen, precision, np.searchsorted(chosen, zeros))
     if apart.size:
         inner, matrix = matrix, np.zeros((len(others), len(others)))
         places, own = np.searchsorted(others, chosen), np.searchsorted(others, apart[np.tril_indices(len(apart))])
@@ -118,6 +111,5 @@ def whittle_uncertainty(problem: LinearProblem, params: np.ndarray) -> Uncertain
     known, lost = np.searchsorted(others, zeros), np.searchsorted(others, chosen[lost])
     matrix[known, known] = errors**2
     matrix[lost, :] = matrix[:, lost] = np.nan
-    spread = Spread(matrix, index, kronecker)
-    boundary, loose = np.union1d(zeros, singular), _loosened(whittle, spread, zeros)
-    return Uncertainty(spread, boundary, others[lost], np.empty(0, dtype=int), loose)
+    cov = Covariance(structure.size, matrix, index, kronecker, boundary=np.union1d(zeros, singular), flat=others[lost])
+    return replace(cov, of_zeros=_effect_of_zeros(whittle, cov, zeros))

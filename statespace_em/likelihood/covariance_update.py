@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from statespace_em.numerics.linalg import solve_normal
-from statespace_em.parameters.coordinates import Block, semidefinite_cholesky
+from statespace_em.numerics.linalg import semidefinite_cholesky, solve_normal
+from statespace_em.optimize.line_search import backtrack
+from statespace_em.parameters.coordinates import Block
 
 
 def anchored_root_update(moment: np.ndarray, first: float) -> np.ndarray:
@@ -37,6 +38,9 @@ def scoring_update(params: np.ndarray, free: np.ndarray, blocks: Sequence[tuple[
             total -= count * (2 * np.log(root.diagonal()).sum() + np.trace(np.linalg.solve(cov, moment)))
         return total
 
+    def improved(params: np.ndarray, step: np.ndarray, best: float) -> np.ndarray | None:
+        return backtrack(lambda length: params + length * step, lambda point: objective(point) > best, 0.5, 20).point
+
     masks = [1.0 * (block.index == free[:, None, None]) for block, _, _ in blocks]
     best = objective(params)
     for _ in range(20 if np.isfinite(best) else 0):
@@ -50,9 +54,7 @@ def scoring_update(params: np.ndarray, free: np.ndarray, blocks: Sequence[tuple[
         step[free] = solve_normal(information, gradient)
         if gradient @ step[free] < 1e-12:
             break
-        trials = (params + step / 2**halvings for halvings in range(20))
-        better = next((trial for trial in trials if objective(trial) > best), None)
-        if better is None:
+        if (better := improved(params, step, best)) is None:
             break
         params, best = better, objective(better)
     return params

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from statespace_em.parameters.coordinates import semidefinite_cholesky
+from statespace_em.numerics.linalg import semidefinite_cholesky
 
 
 def usual_states(states: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

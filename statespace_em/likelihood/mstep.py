@@ -12,9 +12,10 @@ import numpy as np
 
 from statespace_em.engine import Evaluation
 from statespace_em.likelihood.covariance_update import anchored_root_update, scoring_update
-from statespace_em.numerics.linalg import Entries, inverse_root, solve_normal
+from statespace_em.likelihood.regression import Entries
+from statespace_em.numerics.linalg import inverse_root, solve_normal
 from statespace_em.parameters.coordinates import Block
-from statespace_em.parameters.prior import Ridge
+from statespace_em.parameters.prior import NormalPrior
 from statespace_em.parameters.structure import EQUATIONS, Structure
 
 _INITIAL = 2
@@ -49,32 +50,32 @@ class MStep:
         The constraints.
     n_rows, n_panels : int
         Size of the data.
-    ridge : Ridge, optional
+    prior : NormalPrior, optional
         A prior on the transition.
 
     Attributes
     ----------
-    stuck : ndarray
+    unmoved : ndarray
         Parameters that this step leaves alone. The complete data fix a coefficient in a row without noise,
         so EM cannot move it; nor has a sum, or a tie between a coefficient and a covariance, a closed form.
     """
 
-    def __init__(self, structure: Structure, n_rows: int, n_panels: int, ridge: Ridge | None = None) -> None:
-        self.structure, self.counts, self._ridge = structure, (n_rows, n_rows, n_panels), ridge
-        self._prior = np.zeros(structure.size) if ridge is None else ridge.precision(structure)
+    def __init__(self, structure: Structure, n_rows: int, n_panels: int, prior: NormalPrior | None = None) -> None:
+        self.structure, self.counts, self._prior = structure, (n_rows, n_rows, n_panels), prior
+        self._shrinkage = np.zeros(structure.size) if prior is None else prior.precision(structure)
         patterns = [getattr(structure.patterns, coef) for coef, _ in EQUATIONS]
         blocks, self._is_wide = structure.blocks, structure.has_independent_noise and structure.layout.k_endog > 32
         self._known_start = all(block.kind == "fixed" and not block.base.any() for block in blocks[_INITIAL])
         in_covs = np.concatenate([getattr(structure.patterns, cov).ravel() for _, cov in EQUATIONS])
-        stuck = set(np.intersect1d(structure.coefficients, in_covs).tolist()) | set(structure.summed.tolist())
+        unmoved = set(np.intersect1d(structure.coefficients, in_covs).tolist()) | set(structure.summed.tolist())
         for equation in range(_INITIAL if self._known_start else len(EQUATIONS)):
             for block in blocks[equation]:
                 if not _is_noisy(block):
-                    stuck.update(patterns[equation][block.rows].ravel().tolist(), block.index.ravel().tolist())
-        self.stuck = np.array(sorted(stuck - {-1}), dtype=int)
-        patterns = [np.where(np.isin(pattern, self.stuck), -1, pattern) for pattern in patterns]
+                    unmoved.update(patterns[equation][block.rows].ravel().tolist(), block.index.ravel().tolist())
+        self.unmoved = np.array(sorted(unmoved - {-1}), dtype=int)
+        patterns = [np.where(np.isin(pattern, self.unmoved), -1, pattern) for pattern in patterns]
         self._rectangles = [r for equation in (0, 1) for r in self._find_rectangles(equation, patterns[equation])]
-        done = np.concatenate([self.stuck, *(rectangle.params.ravel() for rectangle in self._rectangles)])
+        done = np.concatenate([self.unmoved, *(rectangle.params.ravel() for rectangle in self._rectangles)])
         self._tied = Entries(patterns, np.setdiff1d(structure.coefficients, done))
 
         free = [(e, b) for e, own in enumerate(blocks) for b in own if b.kind != "fixed" and _is_noisy(b)]
@@ -94,7 +95,7 @@ class MStep:
 
     def _params_of(self, blocks: list[Block]) -> np.ndarray:
         found = np.concatenate([[-1], *(block.index.ravel() for block in blocks)])
-        return np.setdiff1d(found, np.r_[-1, self.stuck])
+        return np.setdiff1d(found, np.r_[-1, self.unmoved])
 
     def _find_rectangles(self, equation: int, pattern: np.ndarray) -> list[_Rectangle]:
         groups: dict[bytes, list[int]] = {}
@@ -122,20 +123,20 @@ class MStep:
         cross = [system[cov].dot(gradient[coef]) for coef, cov in _FIELDS]
         new = params.copy()
         for equation, own, entries, places in self._rectangles:
-            if self._ridge is None or equation:
+            if self._prior is None or equation:
                 new[own] += solve_normal(moments[equation].take(places), cross[equation].take(entries))
             else:
                 rows, columns = entries[0] // len(moments[0]), entries[:, 0] % len(moments[0])
-                slope = (gradient.state_coef.take(entries) - self._prior[own] * params[own]).T
-                prior = Ridge(self._ridge.rows[rows], self._ridge.columns[columns])
+                slope = (gradient.state_coef.take(entries) - self._shrinkage[own] * params[own]).T
+                prior = NormalPrior(self._prior.rows[rows], self._prior.columns[columns])
                 new[own] += prior.regress(system.state_cov[np.ix_(rows, rows)], moments[0].take(places), slope).T
         if len(self._tied.params):
             weights = [np.empty(0)] * len(EQUATIONS)
             for equation in self._tied.equations:
                 weights[equation] = self._precision(equation, system[_FIELDS[equation][1]], evaluation)
             tied = self._tied.params
-            score = (structure.total(evaluation.gradient) - self._prior * params)[tied]
-            new[tied] += solve_normal(self._tied.information(weights, moments) + np.diag(self._prior[tied]), score)
+            score = (structure.total(evaluation.gradient) - self._shrinkage * params)[tied]
+            new[tied] += solve_normal(self._tied.information(weights, moments) + np.diag(self._shrinkage[tied]), score)
 
         # The covariance fields of `change` are zero, and receive the summed residual moments.
         np.subtract(structure.pack(new), self._packed[0], out=flat)

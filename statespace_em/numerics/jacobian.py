@@ -1,11 +1,32 @@
-"""The Jacobian of a function that is only known by its values, in as few calls as its sparsity allows."""
+"""Derivatives of a function that is only known by its values: along one direction, or its sparse Jacobian."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from scipy import sparse
 
+from statespace_em.engine import Infeasible
+
 Function = Callable[[np.ndarray], np.ndarray]
+
+
+def differentiate(
+    function: Callable[[np.ndarray], np.ndarray],
+    params: np.ndarray,
+    direction: np.ndarray,
+    steps: Iterable[float],
+    value: np.ndarray | None = None,
+) -> np.ndarray:
+    """Difference `function` by the first of `steps` at which it exists: centrally, or forwards from its `value`."""
+    for step in steps:
+        try:
+            ahead = function(params + step * direction)
+            return (
+                (ahead - function(params - step * direction)) / (2 * step) if value is None else (ahead - value) / step
+            )
+        except Infeasible:
+            continue
+    raise Infeasible("the estimate is at the edge of the region where the likelihood exists")
 
 
 class Jacobian:

@@ -1,6 +1,4 @@
-"""The coefficient half of the M-step: weighted least squares on smoothed moments, under constraints."""
-
-from collections.abc import Sequence
+"""Roots and inverses of symmetric matrices that may be singular."""
 
 import numpy as np
 from scipy import sparse
@@ -43,35 +41,27 @@ def by_parameter(block: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tu
     return found[0], found[1], block
 
 
-class Entries:
-    """The entries of the coefficient matrices that belong to a set of parameters.
+def semidefinite_cholesky(cov: np.ndarray) -> np.ndarray:
+    """Return the lower Cholesky factor, with a zero column wherever a pivot vanishes."""
+    rest, root = np.array(cov, dtype=float), np.zeros(cov.shape)
+    for j in range(len(rest)):
+        if rest[j, j] > 1e-15 * cov[j, j] > 0:
+            # The limit matters only where rounding has left a tiny pivot beside larger noise.
+            limit = np.sqrt(np.maximum(rest.diagonal()[j:], 0))
+            root[j:, j] = np.clip(rest[j:, j] / limit[0], -limit, limit)
+            rest[j:, j:] -= np.outer(root[j:, j], root[j:, j])
+    return root
 
-    Parameters
-    ----------
-    patterns : sequence of ndarray
-        For each equation, the parameter of each coefficient.
-    params : ndarray
-        The parameters, sorted.
-    """
 
-    def __init__(self, patterns: Sequence[np.ndarray], params: np.ndarray) -> None:
-        self.params = params
-        self._places = []
-        for equation, pattern in enumerate(patterns):
-            rows, columns = np.nonzero(np.isin(pattern, params))
-            if len(rows):
-                owners = np.searchsorted(params, pattern[rows, columns])
-                self._places.append((equation, np.ix_(rows, rows), np.ix_(columns, columns), owners))
+def unit_diagonal(values: np.ndarray) -> np.ndarray:
+    """Return a covariance, or each of a stack, divided by its standard deviations where those are not zero."""
+    variances = np.diagonal(values, axis1=-2, axis2=-1)
+    scale = np.sqrt(np.where(variances > 0, variances, 1.0))
+    return values / scale[..., None] / scale[..., None, :]
 
-    @property
-    def equations(self) -> list[int]:
-        """The equations that hold any of the parameters."""
-        return [place[0] for place in self._places]
 
-    def information(self, weights: Sequence[np.ndarray], moments: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the normal matrix, given each equation's noise precision and regressor moments."""
-        total = np.zeros((len(self.params), len(self.params)))
-        for equation, rows, columns, owners in self._places:
-            own, _, block = by_parameter(weights[equation][rows] * moments[equation][columns], owners, owners)
-            total[np.ix_(own, own)] += block
-        return total
+def is_semidefinite(values: np.ndarray) -> bool:
+    """Return whether a symmetric matrix, or each of a stack, is a covariance to within rounding."""
+    return (
+        np.diagonal(values, axis1=-2, axis2=-1).min() >= 0 and np.linalg.eigvalsh(unit_diagonal(values)).min() >= -1e-10
+    )

@@ -1,11 +1,13 @@
 """One iteration of EM, plain or accelerated. None of them lowers the objective."""
 
+from itertools import accumulate, repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from statespace_em.engine import Infeasible
-from statespace_em.optimize.objective import EMProblem, Expectation
+from statespace_em.optimize.line_search import backtrack
+from statespace_em.optimize.objective import EMSteps, Expectation
 
 
 class Point(NamedTuple):
@@ -31,34 +33,32 @@ class Plain:
     A closed-form step needs that guard when the initial state depends on the parameters.
     """
 
-    def __init__(self, problem: EMProblem, scale: np.ndarray) -> None:
-        self.problem, self.scale = problem, scale
+    def __init__(self, steps: EMSteps, scale: np.ndarray) -> None:
+        self.steps, self.scale = steps, scale
+
+    def expect(self, params: np.ndarray) -> Point:
+        """Run the E-step."""
+        return Point(params, self.steps.e_step(params), self.steps.penalty(params))
 
     def attempt(self, params: np.ndarray) -> Point | None:
         """Run the E-step; return None where the likelihood does not exist."""
         try:
-            return Point(params, self.problem.e_step(params), self.problem.penalty(params))
-        except Infeasible as error:
-            self.failure = str(error)
+            return self.expect(params)
+        except Infeasible:
             return None
 
     def propose(self, point: Point) -> np.ndarray:
         """Run the M-step."""
-        return self.problem.m_step(point.params, point.expectation)
+        return self.steps.m_step(point.params, point.expectation)
 
     def approach(self, point: Point, target: np.ndarray) -> Point:
         """Move towards `target`. Return `point` itself if the objective cannot tell them apart."""
-        rounding = 1e-12 * (abs(point.objective) + self.problem.nobs)
-        for _ in range(30):
-            trial = self.attempt(target)
-            if trial is not None:
-                if trial.objective >= point.objective:
-                    return trial
-                if trial.objective >= point.objective - rounding:
-                    return point
-                self.failure = "the step lowers the likelihood"
-            target = (point.params + target) / 2
-        raise Stalled(self.failure)
+        floor = point.objective - 1e-12 * (abs(point.objective) + self.steps.nobs)
+        midpoints = accumulate(repeat(point.params), lambda far, near: (near + far) / 2, initial=target)
+        step = backtrack(lambda _: self.expect(next(midpoints)), lambda other: other.objective >= floor, 0.5, 30)
+        if step.point is None:
+            raise Stalled(step.obstacle or "the step lowers the likelihood")
+        return step.point if step.point.objective >= point.objective else point
 
     def __call__(self, point: Point) -> Point:
         """Take one iteration."""
@@ -73,11 +73,11 @@ class OverRelaxed(Plain):
     def __call__(self, point: Point) -> Point:
         """Take one iteration."""
         target = self.propose(point)
-        trial = self.attempt(point.params + self.stretch * (target - point.params)) if self.stretch > 1 else None
-        if trial is None or trial.objective <= point.objective:
-            trial, self.stretch = self.approach(point, target), 1.0
+        found = self.attempt(point.params + self.stretch * (target - point.params)) if self.stretch > 1 else None
+        if found is None or found.objective <= point.objective:
+            found, self.stretch = self.approach(point, target), 1.0
         self.stretch *= 1.5
-        return trial
+        return found
 
 
 class Squarem(Plain):
@@ -92,18 +92,18 @@ class Squarem(Plain):
             return point
         second = self.propose(first)
         step = first.params - point.params
-        bend = second - first.params - step
-        speed, turn = (float(np.linalg.norm(change / self.scale)) for change in (step, bend))
-        length = speed / turn if speed < self.longest * turn else self.longest
+        change = second - first.params - step
+        step_size, change_size = (float(np.linalg.norm(part / self.scale)) for part in (step, change))
+        length = step_size / change_size if step_size < self.longest * change_size else self.longest
         while length > 1.01:
-            leap = self.attempt(point.params + 2 * length * step + length**2 * bend)
-            if leap is None:
+            extrapolated = self.attempt(point.params + 2 * length * step + length**2 * change)
+            if extrapolated is None:
                 length = (length + 1) / 2
                 continue
-            landed = self.attempt(self.propose(leap))
-            if landed is not None and landed.objective >= first.objective:
+            stabilized = self.attempt(self.propose(extrapolated))
+            if stabilized is not None and stabilized.objective >= first.objective:
                 self.longest = max(self.longest, 4 * length)
-                return landed
+                return stabilized
             self.longest = max(length / 4, 4.0)
             break
         try:

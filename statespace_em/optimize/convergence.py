@@ -1,118 +1,139 @@
-"""The check of a climb against the Hessian, which carries on from a slope or a saddle that the optimiser missed."""
+"""The check of a run against the Hessian. It carries on from a slope or a saddle at which the optimiser stopped."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from statespace_em.engine import Infeasible
-from statespace_em.optimize.curvature import FLAT, Curvatures, Neighbourhood, uncertainty
-from statespace_em.optimize.objective import LARGE, Problem
-from statespace_em.optimize.optimizer import TOLERANCE, Ascent, Optimizer
-from statespace_em.optimize.quasi_newton import climb, optimize
+from statespace_em.optimize.curvature import FLAT, Curvatures, Hessian, Neighbourhood
+from statespace_em.optimize.objective import Objective, value_or_minus_inf
+from statespace_em.optimize.optimizer import Optimizer
+from statespace_em.optimize.outcomes import TOLERANCE, Run
+from statespace_em.optimize.quasi_newton import maximize, run_statsmodels, settling_iterations
 
-_ROUNDS = 21
+# Most Hessians in one check. A run that needs more is following an endless ridge.
+_MOST_HESSIANS = 21
+# Along a curved ridge, the gradient that is left shows up as a curvature of up to about this many times its size.
+_CURVATURE_PER_GRADIENT = 30
+# A standard deviation that the last Newton steps change by this share is moving onto its boundary.
+_MOVED = 0.02
+# Newton steps after the last Hessian. Each gains several digits.
+_NEWTON_STEPS = 4
+# Lengths, in units of one row's noise, of the straight steps from a saddle, and of those from which BFGS starts again.
+_SADDLE_STEPS, _RIDGE_STEPS = np.outer(4.0 ** -np.arange(8), (1, -1)).ravel(), (0.25, -0.25, 0.05, -0.05)
 
 
-def confirm(problem: Problem, ascent: Ascent, optimizer: Optimizer) -> Ascent:
-    """Return the climb with the Hessian's verdict, after carrying on for as long as that finds a way up."""
+def check_maximum(objective: Objective, run: Run, optimizer: Optimizer) -> Run:
+    """Return the run with the Hessian's verdict, after carrying on for as long as that finds a higher point."""
     is_polished = False
-    for rounds_left in reversed(range(_ROUNDS)):
+    for hessians_left in reversed(range(_MOST_HESSIANS)):
         try:
-            review = _Review(problem, ascent, optimizer)
+            check = _Check(objective, run, optimizer)
         except Infeasible as error:
-            return ascent.failed(str(error))
-        escape = review.escape()
-        is_top = review.is_level and escape is None
-        ascent, again = review.accept(is_polished) if is_top else review.carry_on(escape, rounds_left)
+            return run.failed(str(error))
+        higher = check.leave_saddle()
+        is_maximum = check.is_stationary and higher is None
+        run, again = check.accept(is_polished) if is_maximum else check.carry_on(higher, hessians_left)
         if not again:
             break
-        is_polished = is_top
-    return ascent
+        is_polished = is_maximum
+    return run
 
 
-class _Review:
-    """The Hessian where a climb ended. Its verdicts give the climb, and whether that needs another review."""
+def is_on_boundary(objective: Objective, run: Run, optimizer: Optimizer) -> bool:
+    """Return whether a variance is zero, or a covariance singular, where `run` ended."""
+    coordinates = objective.coordinates
+    if not coordinates.unconstrain(run.params)[coordinates.roots].all():
+        return True
+    if run.hessian is None and not (coordinates.size and optimizer.affords_hessians):
+        return False
+    try:
+        return len((run.hessian.near if run.hessian else Neighbourhood(objective, run.params)).boundary) > 0
+    except Infeasible:
+        return True
 
-    def __init__(self, problem: Problem, ascent: Ascent, optimizer: Optimizer) -> None:
-        self.problem, self.optimizer, self.near = problem, optimizer, Neighbourhood(problem, ascent.params)
+
+class _Check:
+    """The Hessian where a run ended. `accept` and `carry_on` return the run, and whether it needs another check."""
+
+    def __init__(self, objective: Objective, run: Run, optimizer: Optimizer) -> None:
+        self.objective, self.optimizer, self.near = objective, optimizer, Neighbourhood(objective, run.params)
         self.information = self.near.hessian_information()
-        self.ascent = replace(ascent, near=self.near, information=self.information)
-        self.curvatures = Curvatures.of(self.information + self.near.bend)
-        self.is_level = problem.nobs * self.curvatures.gain(self.near.gradient) < TOLERANCE
+        self.run = replace(run, hessian=Hessian(self.near, self.information))
+        self.curvatures = Curvatures.of(self.information + self.near.transform_curvature)
+        self.is_stationary = objective.nobs * self.curvatures.gain(self.near.gradient) < TOLERANCE
         self.may_be_saddle = self.curvatures.values[0] < -FLAT
-        self.room = optimizer.budget(len(ascent.params)) - ascent.iterations
+        self.iterations_left = optimizer.maxiter - run.iterations
 
-    def escape(self) -> Ascent | None:
+    def leave_saddle(self) -> Run | None:
         """Return a higher point near a saddle, if this is one."""
-        if not (self.is_level and self.may_be_saddle):
+        if not (self.is_stationary and self.may_be_saddle):
             return None
-        may_climb = self.room > 0 and len(self.near.params) <= LARGE
-        return self._leave_saddle() or (self._follow_ridge() if may_climb else None)
+        objective, near, upward = self.objective, self.near, self.curvatures.vectors[:, 0]
+        points = (near.params_at(length * upward) for length in _SADDLE_STEPS)
+        best = max((Run(params, value_or_minus_inf(objective, params)) for params in points), key=lambda run: run.value)
+        if best.value > near.value + TOLERANCE:
+            return best
+        if self.iterations_left <= 0 or not self.optimizer.affords_hessians:
+            return None
+        # A straight step soon leaves a curved ridge, so BFGS is given the chance to return to it.
+        brief = replace(
+            self.optimizer, method="bfgs", options={}, callback=None, maxiter=settling_iterations(len(upward))
+        )
+        runs = (maximize(objective, Run(near.params_at(length * upward), -np.inf), brief) for length in _RIDGE_STEPS)
+        return next((run for run in runs if run.value > near.value + 0.01 * TOLERANCE), None)
 
-    def accept(self, is_polished: bool) -> tuple[Ascent, bool]:
+    def accept(self, is_polished: bool) -> tuple[Run, bool]:
         """Judge a point where the gradient vanishes, and polish it once."""
-        near, curvatures, coordinates = self.near, self.curvatures, self.problem.coordinates
-        curves_up = self.may_be_saddle and len(uncertainty(near, self.information).rising) > 0
+        near, curvatures, coordinates = self.near, self.curvatures, self.objective.coordinates
+        curves_up = self.may_be_saddle and len(near.involved(near.curvatures(self.information).upward)) > 0
         reason = "where the Hessian is not that of a maximum" if curves_up else "at a maximum"
-        ascent = replace(self.ascent, converged=not curves_up, reason=f"the gradient vanished {reason}")
-        if is_polished or self.room <= 0:
-            return ascent, False
-        params, llf = self._polish()
-        # Along a curved ridge, the gradient that was left shows up as curvature. Measure again without it.
-        doubtful = curvatures.values[0] < 30 * np.linalg.norm(near.gradient @ curvatures.vectors)
-        # So, too, if a variance has moved onto its boundary.
-        roots = np.setdiff1d(coordinates.roots, near.boundary if len(params) > LARGE else [])
-        moved = np.abs(coordinates.unconstrain(params) - near.x)[roots] > 0.02 * np.abs(near.x[roots])
-        return replace(ascent, params=params, llf=llf), bool(doubtful or moved.any())
+        run = replace(self.run, converged=not curves_up, reason=f"the gradient vanished {reason}")
+        if is_polished or self.iterations_left <= 0:
+            return run, False
+        params, value = self._polish()
+        is_blurred = curvatures.values[0] < _CURVATURE_PER_GRADIENT * np.linalg.norm(near.gradient @ curvatures.vectors)
+        roots = np.setdiff1d(coordinates.roots, [] if self.optimizer.affords_hessians else near.boundary)
+        moved = np.abs(coordinates.unconstrain(params) - near.x)[roots] > _MOVED * np.abs(near.x[roots])
+        return replace(run, params=params, value=value), bool(is_blurred or moved.any())
 
-    def carry_on(self, escape: Ascent | None, rounds_left: int) -> tuple[Ascent, bool]:
-        """Climb on from `escape`, or else up the slope, if iterations and rounds remain."""
-        ascent, optimizer = self.ascent, self.optimizer
-        if self.room <= 0:
-            return optimizer.exhausted(ascent), False
-        if not rounds_left:
-            onward = ascent
-        elif escape is None:
-            onward = optimize(self.near, self.curvatures.whitening(self.near.gradient), optimizer, ascent, self.room)
+    def carry_on(self, higher: Run | None, hessians_left: int) -> tuple[Run, bool]:
+        """Go on from the `higher` point, or else along the gradient, if iterations and Hessians remain."""
+        run, near, optimizer = self.run, self.near, self.optimizer
+        if self.iterations_left <= 0:
+            return optimizer.exhausted(run), False
+        if not hessians_left:
+            onward = run
+        elif higher is None:
+            onward = run_statsmodels(
+                near, self.curvatures.whitening(near.gradient), optimizer, run, self.iterations_left
+            )
         else:
-            onward = climb(self.problem, Ascent(escape.params, escape.llf, ascent.iterations + 1), optimizer)
-        if onward.llf - ascent.llf < 1e-3 * TOLERANCE:
-            return ascent.failed(f"{optimizer.method} stopped where the likelihood still rises"), False
+            onward = maximize(
+                self.objective, run.moved(higher.params, higher.value, iterations=run.iterations + 1), optimizer
+            )
+        if onward.value - run.value < 1e-3 * TOLERANCE:
+            return run.failed(f"{optimizer.method} stopped where the likelihood still rises"), False
         return onward, True
-
-    def _aside(self, length: float) -> np.ndarray:
-        """Return the parameters `length` along the direction of most upward curvature."""
-        return self.near.params_at(length * self.curvatures.vectors[:, 0])
-
-    def _leave_saddle(self) -> Ascent | None:
-        points = map(self._aside, np.outer(4.0 ** -np.arange(8), (1, -1)).ravel())
-        best = max((Ascent(params, self.problem.height(params)) for params in points), key=lambda one: one.llf)
-        return best if best.llf > self.near.llf + TOLERANCE else None
-
-    def _follow_ridge(self) -> Ascent | None:
-        """Return a higher point on a curved ridge, off which a straight step soon falls, by climbing back onto it."""
-        brief, lengths = Optimizer(maxiter=30 + len(self.near.x)), (0.25, -0.25, 0.05, -0.05)
-        climbs = (climb(self.problem, Ascent(self._aside(length), -np.inf), brief) for length in lengths)
-        return next((found for found in climbs if found.llf > self.near.llf + 0.01 * TOLERANCE), None)
 
     def _polish(self) -> tuple[np.ndarray, float]:
         """Take Newton steps while they shrink the gradient, which outlasts the likelihood's own precision.
 
         A variance that they take to zero within rounding becomes exactly zero.
         """
-        problem, near, curvatures = self.problem, self.near, self.curvatures
-        best, offset, gradient = (near.params, near.llf), np.zeros(len(near.x)), near.gradient
-        for _ in range(4):
+        objective, near, curvatures = self.objective, self.near, self.curvatures
+        best, offset, gradient = (near.params, near.value), np.zeros(len(near.x)), near.gradient
+        for _ in range(_NEWTON_STEPS):
             offset = offset + curvatures.newton(gradient)
             x = near.x + near.root @ offset
             x[near.boundary] *= np.abs(x[near.boundary]) > 1e-7 * np.linalg.norm(near.root[near.boundary], axis=1)
-            params = problem.coordinates.constrain(x)
+            params = objective.coordinates.constrain(x)
             try:
-                llf, score = problem.score(params)
+                value, score = objective.value_and_gradient(params)
             except Infeasible:
                 break
-            following = near.root.T @ problem.coordinates.pull(x, score) / problem.nobs
-            if curvatures.gain(following) >= curvatures.gain(gradient) or llf < best[1] - 1e-2 * TOLERANCE:
+            following = near.local_gradient(x, score)
+            if curvatures.gain(following) >= curvatures.gain(gradient) or value < best[1] - 1e-2 * TOLERANCE:
                 break
-            best, gradient = (params, llf), following
+            best, gradient = (params, value), following
         return best

@@ -1,64 +1,33 @@
 """The EM loop."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from statespace_em.data.arguments import check_stopping
 from statespace_em.optimize.acceleration import ACCELERATIONS, Point, Stalled
-from statespace_em.optimize.objective import EMProblem
+from statespace_em.optimize.objective import EMSteps
+from statespace_em.optimize.outcomes import Run
 from statespace_em.runtime.progress import stage, tick
 
-
-@dataclass(frozen=True)
-class EMRun:
-    """The outcome of `run_em`.
-
-    Attributes
-    ----------
-    params : ndarray
-        The last good estimate.
-    llf, penalty : list of float
-        Their values at the start and after each iteration.
-    converged : bool
-        Whether the criterion was met.
-    reason : str
-        Why the loop stopped.
-    """
-
-    params: np.ndarray
-    llf: list[float]
-    penalty: list[float]
-    converged: bool
-    reason: str
-
-    @property
-    def iterations(self) -> int:
-        """Number of iterations taken."""
-        return len(self.llf) - 1
-
-    @property
-    def objective(self) -> float:
-        """The last log-likelihood less its penalty."""
-        return self.llf[-1] - self.penalty[-1]
+# The scales that weigh an extrapolation change slowly, so they are renewed only after this many iterations.
+_RESCALE_EVERY = 16
 
 
 def run_em(
-    problem: EMProblem,
+    steps: EMSteps,
     params: np.ndarray,
     maxiter: int,
     tol: float,
     criterion: str = "loglike",
     acceleration: str | None = "squarem",
-) -> EMRun:
+) -> Run:
     """Iterate EM from `params`, where the likelihood must exist.
 
     Parameters
     ----------
-    problem : EMProblem
-        The model.
+    steps : EMSteps
+        The model's two steps.
     params : ndarray
-        The start.
+        The starting values.
     maxiter : int
         Most iterations.
     tol : float
@@ -74,8 +43,8 @@ def run_em(
         raise ValueError(f'criterion must be "loglike" or "params", not {criterion!r}')
     if acceleration not in ACCELERATIONS:
         raise ValueError(f'acceleration must be "squarem", "overrelaxed" or None, not {acceleration!r}')
-    point = Point(params, problem.e_step(params), problem.penalty(params))
-    iterate = ACCELERATIONS[acceleration](problem, problem.scale(params, point.expectation))
+    point = Point(params, steps.e_step(params), steps.penalty(params))
+    iterate = ACCELERATIONS[acceleration](steps, steps.scale(params, point.expectation))
     llf, penalty = [point.expectation.llf], [point.penalty]
     converged, reason = False, f"EM reached maxiter={maxiter}"
     with stage("EM", maxiter):
@@ -89,13 +58,13 @@ def run_em(
             llf.append(point.expectation.llf)
             penalty.append(point.penalty)
             tick(point.objective)
-            if criterion == "params" or iteration % 16 == 0:
-                iterate.scale = problem.scale(point.params, point.expectation)
+            if criterion == "params" or iteration % _RESCALE_EVERY == 0:
+                iterate.scale = steps.scale(point.params, point.expectation)
             if criterion == "params":
                 change = np.max(np.abs(point.params - previous.params) / iterate.scale, initial=0.0)
             else:
-                change = (point.objective - previous.objective) / problem.nobs
+                change = (point.objective - previous.objective) / steps.nobs
             if change < tol:
                 converged, reason = True, f"the change in {criterion} fell below tol={tol:g}"
                 break
-    return EMRun(point.params, llf, penalty, converged, reason)
+    return Run(point.params, point.objective, len(llf) - 1, converged, reason, "em", llf, penalty)

@@ -1,18 +1,15 @@
-"""What the EM loop and the optimiser need from a model."""
+"""What the optimisers need of a model: an objective, and the optional parts that it may offer."""
 
-from collections.abc import Sequence
-from typing import Protocol, TypeVar
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from enum import Enum
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from statespace_em.engine import Evaluation, Infeasible
-from statespace_em.information.quadratic import Steps
+from statespace_em.engine import Infeasible
+from statespace_em.optimize.quadratic import QuadraticModel
 from statespace_em.parameters.coordinates import Coordinates
-
-# With more parameters than this, a Hessian costs more than it saves, and so does BFGS's dense update.
-LARGE = 250
-# A sample is short if it has fewer cells than this for each parameter.
-SHORT = 40
 
 
 class Expectation(Protocol):
@@ -26,10 +23,12 @@ class Expectation(Protocol):
 E = TypeVar("E", bound=Expectation)
 
 
-class EMProblem(Protocol[E]):
-    """A model that EM can fit, with tolerances per `nobs`. Methods raise `Infeasible` where it has no likelihood."""
+class EMSteps(Protocol[E]):
+    """The two steps of EM, with tolerances per `nobs`. They raise `Infeasible` where there is no likelihood."""
 
-    nobs: int
+    @property
+    def nobs(self) -> int:
+        """The size of the sample."""
 
     def e_step(self, params: np.ndarray) -> E:
         """Return what `m_step` needs."""
@@ -39,67 +38,129 @@ class EMProblem(Protocol[E]):
 
     def penalty(self, params: np.ndarray) -> float:
         """Return the amount taken from the log-likelihood to give the objective."""
-        return 0.0
 
     def scale(self, params: np.ndarray, expectation: E) -> np.ndarray:
         """Return for each parameter a change that matters about as much as one row's noise."""
 
 
-class Problem(EMProblem[Evaluation], Protocol):
-    """A model that can also be refined by BFGS. It must pickle, to reach other processes.
+class Quality(Enum):
+    """How well an approximate information stands in for the Hessian. `strategy` turns that into sizes of model."""
+
+    UNUSABLE, ROUGH, GOOD, PREFERRED = range(4)
+
+
+class Approximation(Protocol):
+    """An information that is cheaper than the Hessian, its quality for steps and for errors, and its ``cov_type``."""
+
+    cov_type: str | None
+    step_quality: Quality
+    error_quality: Quality
+
+
+class Information(Approximation, Protocol):
+    """An approximation that can be had as a matrix, which preconditions the quasi-Newton methods."""
+
+    def matrix(self, params: np.ndarray) -> np.ndarray | None:
+        """Return the information per row, or None if there is none at `params`."""
+
+
+class Scoring(Approximation, Protocol):
+    """An approximation that gives steps of Fisher scoring."""
+
+    def quadratic(self, params: np.ndarray, gradient: np.ndarray) -> QuadraticModel:
+        """Return the quadratic model of the objective around `params`."""
+
+
+class Workload(NamedTuple):
+    """The number of observed cells, and roughly the cost of one gradient, where that on a small table is 1."""
+
+    n_cells: int
+    cost: float
+
+
+# Given a point and the starting values, the reason why the likelihood is unbounded near that point, or None.
+Degeneracy = Callable[[np.ndarray, Sequence[np.ndarray]], str | None]
+
+
+class Objective(ABC):
+    """A log-likelihood, less any penalty, that is to be maximised. Where it does not exist, it raises `Infeasible`.
+
+    It must pickle, to reach other processes. A ``copy.copy`` of it can be used in another thread.
 
     Attributes
     ----------
     coordinates : Coordinates
-        Unconstrained coordinates of the parameters.
+        Unconstrained coordinates, one for each parameter.
+    nobs : int
+        Number of rows. Gradients and curvatures are taken per row.
     n_threads : int
         Threads that one evaluation may use.
-    n_cells : int
-        Number of observed cells.
-    pass_cost : float
-        Roughly the cost of one score, where that on a small table is 1.
-    is_dear : bool
-        Whether a score costs so many passes that the expected information must stand in for any Hessian.
     """
 
     coordinates: Coordinates
-    n_threads: int
-    n_cells: int
-    pass_cost: float
-    is_dear: bool = False
+    nobs: int
+    n_threads = 1
 
-    def loglike(self, params: np.ndarray) -> float:
-        """Return the log-likelihood less the penalty."""
+    @property
+    @abstractmethod
+    def workload(self) -> Workload:
+        """The size of the problem."""
 
-    def height(self, params: np.ndarray) -> float:
-        """Return `loglike`, or -inf where it does not exist."""
-        try:
-            return self.loglike(params)
-        except Infeasible:
-            return -np.inf
+    @abstractmethod
+    def value(self, params: np.ndarray) -> float:
+        """Return the objective."""
 
-    def degeneracy(self, params: np.ndarray, starts: Sequence[np.ndarray]) -> str | None:
-        """Return the reason why a climb from `starts` has ended where the likelihood is unbounded, if it has."""
-        return None
+    @abstractmethod
+    def value_and_gradient(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
+        """Return the objective and its gradient; without `check`, also just outside the boundary."""
 
-    def score(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
-        """Return `loglike` and its gradient; without `check`, also just outside the boundary."""
-
-    def expected_information(self, params: np.ndarray) -> np.ndarray | None:
-        """Return a cheap guess at minus the Hessian per row, if there is one, to guide a large search."""
-        return None
-
-    def stiffness(self, params: np.ndarray) -> float:
-        """Return about how many rounding errors the score carries."""
-        return 1.0
-
-    def suits_scoring(self, params: np.ndarray) -> bool:
-        """Return whether `steps` exist, and serve better than BFGS from `params`."""
-        return False
-
-    def steps(self, params: np.ndarray, gradient: np.ndarray) -> Steps:
-        """Return the quadratic model of the objective from its expected information."""
-        raise Infeasible("this model has no expected information")
-
+    @abstractmethod
     def metric(self, params: np.ndarray) -> np.ndarray:
         """Return a matrix whose columns, as steps in `coordinates`, have roughly unit information per row."""
+
+    def stiffness(self, params: np.ndarray) -> float:
+        """Return about how many rounding errors the gradient carries."""
+        return 1.0
+
+    @property
+    def em(self) -> EMSteps | None:
+        """The steps of EM, if there are any."""
+        return None
+
+    @property
+    def information(self) -> Information | None:
+        """An information matrix that is cheaper than the Hessian, if there is one."""
+        return None
+
+    @property
+    def scoring(self) -> Scoring | None:
+        """The quadratic models of Fisher scoring, if there are any."""
+        return None
+
+    @property
+    def degeneracy(self) -> Degeneracy | None:
+        """The test for an unbounded likelihood, if this one can be."""
+        return None
+
+
+def value_or_minus_inf(objective: Objective, params: np.ndarray) -> float:
+    """Return the objective, or -inf where it does not exist."""
+    try:
+        return objective.value(params)
+    except Infeasible:
+        return -np.inf
+
+
+def why_unbounded(objective: Objective, params: np.ndarray, starts: Sequence[np.ndarray]) -> str | None:
+    """Return the reason why a run from `starts` has ended where the likelihood is unbounded, if it has."""
+    return None if objective.degeneracy is None else objective.degeneracy(params, starts)
+
+
+def penalty_at(objective: Objective, params: np.ndarray) -> float:
+    """Return what separates the objective from the log-likelihood."""
+    return 0.0 if objective.em is None else objective.em.penalty(params)
+
+
+def avoids_hessians(objective: Objective) -> bool:
+    """Return whether gradients are so expensive that the approximate information is preferred at any size."""
+    return objective.information is not None and objective.information.step_quality is Quality.PREFERRED

@@ -1,19 +1,17 @@
-"""What a climb is asked to do, and what it returns."""
+"""What a user asks of a fit, and the settings of one local optimiser."""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statespace_em.data.arguments import check_count
-from statespace_em.optimize.curvature import Neighbourhood
-from statespace_em.optimize.objective import LARGE, Problem
+from statespace_em.optimize.objective import Objective
+from statespace_em.optimize.outcomes import Run
 
-# A fit has converged when a Newton step would raise the log-likelihood by less than this.
-TOLERANCE = 1e-4
 # Each optimiser of statsmodels, and those of its options that do not refer to the coordinates. SciPy checks the rest.
 _METHODS = {
     "bfgs": "gtol norm epsilon",
@@ -31,14 +29,22 @@ _IMMATERIAL = ("retall", "skip_hessian")
 
 
 @dataclass(frozen=True)
-class Optimizer:
-    """A statsmodels optimiser and its options. `maxiter` bounds the iterations from one start."""
+class Request:
+    """The arguments of ``fit`` that bear on the strategy, checked. None leaves the choice to `choose_strategy`.
+
+    The `purpose` is ``"result"`` for a user's fit, ``"replicate"`` for one of many refits, and ``"start"`` for a fit
+    that only leads to another.
+    """
 
     method: str = "bfgs"
     maxiter: int | None = None
     callback: Callable[[np.ndarray], object] | None = None
     options: dict[str, Any] = field(default_factory=dict)
-    may_score: bool = True
+    em_iter: int | None = None
+    n_starts: int | None = None
+    n_jobs: int | None = 1
+    cov_type: str | None = None
+    purpose: Literal["result", "replicate", "start"] = "result"
 
     def __post_init__(self) -> None:
         if self.method not in _METHODS:
@@ -58,38 +64,44 @@ class Optimizer:
             text = f"Without effect: {', '.join(idle)}. The options of method={self.method!r} are {own}."
             warnings.warn(text, ValueWarning, stacklevel=4)
         object.__setattr__(self, "options", kept)
-        if self.maxiter is not None:
-            check_count("maxiter", self.maxiter)
-
-    def budget(self, size: int) -> int:
-        """Return the most iterations for `size` parameters."""
-        return 1000 + 20 * min(size, LARGE) if self.maxiter is None else int(self.maxiter)
-
-    def scores(self, problem: Problem, params: np.ndarray) -> bool:
-        """Return whether a climb from `params` is by scoring: it is, where that suits, unless options were given."""
-        return self.may_score and self.method == "bfgs" and not self.options and problem.suits_scoring(params)
-
-    def exhausted(self, ascent: "Ascent") -> "Ascent":
-        """Return a climb that has used up its iterations, as a failure."""
-        return ascent.failed(f"{self.method} reached maxiter={self.budget(len(ascent.params))}")
+        for name, least in (("maxiter", 0), ("em_iter", 0), ("n_starts", 1)):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check_count(name, getattr(self, name), least))
 
 
 @dataclass(frozen=True)
-class Ascent:
-    """How far refinement got. `information` is the Hessian's, in the coordinates of `near`, if computed.
+class Optimizer:
+    """How one run goes on from EM, as `choose_optimizer` has settled it.
 
-    The last Newton steps take no new Hessian, so `near` may lie short of `params`: within the tolerance in likelihood,
-    but far in a coordinate that levels off. Whatever is combined with `information` is to be taken at ``near.params``.
+    Attributes
+    ----------
+    method, options, callback
+        One of statsmodels' optimisers, and what it is given.
+    maxiter : int
+        Most iterations from one start.
+    scoring_above : float
+        Scoring replaces `method` at a point whose stiffness exceeds this: 0 is always, and infinity never.
+    affords_hessians : bool
+        Whether Hessians are cheap enough to be taken again and again.
     """
 
-    params: np.ndarray
-    llf: float
-    iterations: int = 0
-    converged: bool = False
-    reason: str = "no iterations were run"
-    near: Neighbourhood | None = None
-    information: np.ndarray | None = None
+    method: str
+    options: dict[str, Any]
+    callback: Callable[[np.ndarray], object] | None
+    maxiter: int
+    scoring_above: float
+    affords_hessians: bool
 
-    def failed(self, reason: str) -> "Ascent":
-        """Return the same point as not converged."""
-        return replace(self, converged=False, reason=reason)
+    def scores(self, objective: Objective, params: np.ndarray) -> bool:
+        """Return whether a run from `params` is by scoring."""
+        return not self.scoring_above or (
+            self.scoring_above < np.inf and objective.stiffness(params) > self.scoring_above
+        )
+
+    def limited(self, maxiter: int) -> "Optimizer":
+        """Return the same optimiser with at most `maxiter` iterations."""
+        return replace(self, maxiter=min(maxiter, self.maxiter))
+
+    def exhausted(self, run: Run) -> Run:
+        """Return a run that has used up its iterations, as a failure."""
+        return run.failed(f"{self.method} reached maxiter={self.maxiter}")

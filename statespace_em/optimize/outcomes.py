@@ -1,54 +1,87 @@
-"""The distinct maxima that a search has met."""
+"""The result of one optimisation run, and that of a search from many starts."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from statespace_em.engine import Infeasible
-from statespace_em.optimize.curvature import Neighbourhood
-from statespace_em.optimize.objective import LARGE, Problem
-from statespace_em.optimize.optimizer import Ascent
+from statespace_em.optimize.curvature import Hessian
 
-# Climbs that end this close in height count as one maximum. On a flat ridge they stop further apart than elsewhere.
+# A run has converged when a Newton step would raise the objective by less than this, which is the gain of a move by
+# 0.014 standard errors.
+TOLERANCE = 1e-4
+# Runs that end this close in value count as one maximum. On a flat ridge they stop much further apart than TOLERANCE.
 SAME = 0.01
 
 
-class Peak(NamedTuple):
-    """A maximum: its log-likelihood and penalty, the starts that led to it, and its free parameters."""
+@dataclass(frozen=True)
+class Run:
+    """How far the optimisation from one start has come.
 
-    llf: float
-    penalty: float
-    n_starts: int
-    boundary: bool
+    Attributes
+    ----------
+    params, value
+        The last good point, and the objective there.
+    optimizer, iterations, converged, reason
+        The method that ran last, the iterations since EM handed over, and whether and why it stopped.
+    em_llf, em_penalty : sequence of float
+        The log-likelihood and the penalty at the start, and after each iteration of EM.
+    hessian : Hessian, optional
+        That of the convergence check. The last Newton steps take no new one, so its point may lie short of `params`:
+        within the tolerance in value, but far in a coordinate that levels off.
+    """
+
     params: np.ndarray
+    value: float
+    iterations: int = 0
+    converged: bool = False
+    reason: str = "no iterations were run"
+    optimizer: str | None = None
+    em_llf: Sequence[float] = ()
+    em_penalty: Sequence[float] = ()
+    hessian: Hessian | None = None
+
+    @property
+    def em_iterations(self) -> int:
+        """Number of iterations of EM."""
+        return len(self.em_llf) - 1
+
+    def failed(self, reason: str) -> "Run":
+        """Return the same point as not converged."""
+        return replace(self, converged=False, reason=reason)
+
+    def moved(self, params: np.ndarray, value: float, **changes: Any) -> "Run":
+        """Return the run at another point, which has not been judged unless `changes` say so."""
+        return replace(replace(self, params=params, value=value, converged=False, hessian=None), **changes)
 
 
-def by_height(ascents: Sequence[Ascent]) -> list[list[Ascent]]:
-    """Group climbs that ended at one height, highest first."""
-    groups: list[list[Ascent]] = []
-    for ascent in sorted(ascents, key=lambda one: -one.llf):
-        if not groups or groups[-1][0].llf - ascent.llf > SAME:
+@dataclass(frozen=True)
+class SearchResult:
+    """The chosen run; all the `runs` that stayed bounded, that one included; and the number that did not."""
+
+    best: Run
+    runs: Sequence[Run]
+    n_unbounded: int = 0
+
+    def failed(self, reason: str) -> "SearchResult":
+        """Return the search with another `reason` why its best run has not converged."""
+        best = self.best.failed(reason)
+        return replace(self, best=best, runs=[best if run is self.best else run for run in self.runs])
+
+    def maxima(self) -> list[tuple[Run, int]]:
+        """Return the chosen run and each lower maximum, highest first, with the number of starts that reached it."""
+        value, others = self.best.value, [run for run in self.runs if run is not self.best]
+        lower = group_by_value([run for run in others if run.converged and run.value < value - SAME])
+        count = 1 + sum(abs(run.value - value) <= SAME for run in others)
+        return [(self.best, count), *((group[0], len(group)) for group in lower)]
+
+
+def group_by_value(runs: Sequence[Run]) -> list[list[Run]]:
+    """Group the runs that ended at one value, highest first."""
+    groups: list[list[Run]] = []
+    for run in sorted(runs, key=lambda run: -run.value):
+        if not groups or groups[-1][0].value - run.value > SAME:
             groups.append([])
-        groups[-1].append(ascent)
+        groups[-1].append(run)
     return groups
-
-
-def peak_at(problem: Problem, ascent: Ascent, n_starts: int = 1) -> Peak:
-    """Describe the point where a climb ended."""
-    params, coordinates = ascent.params, problem.coordinates
-    is_boundary = not coordinates.unconstrain(params)[coordinates.roots].all()
-    if not is_boundary and (ascent.near is not None or 0 < len(params) <= LARGE):
-        try:
-            is_boundary = len((ascent.near or Neighbourhood(problem, params)).boundary) > 0
-        except Infeasible:
-            is_boundary = True
-    penalty = problem.penalty(params)
-    return Peak(ascent.llf + penalty, penalty, n_starts, is_boundary, params)
-
-
-def peaks(problem: Problem, best: Ascent, others: Sequence[Ascent]) -> list[Peak]:
-    """Return the point that a search chose, and the lower maxima that its other climbs converged to."""
-    lower = [one for one in others if one.llf < best.llf - SAME]
-    found = [peak_at(problem, group[0], len(group)) for group in by_height([one for one in lower if one.converged])]
-    return [peak_at(problem, best, 1 + sum(abs(one.llf - best.llf) <= SAME for one in others)), *found]

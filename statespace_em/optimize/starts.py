@@ -1,55 +1,68 @@
-"""From a model's endless starts, or the user's one, to the feasible starts of a search."""
+"""The starting values of a search, drawn as they are needed."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from statespace_em.engine import Infeasible, serial_blas
-from statespace_em.optimize.multistart import Plan
-from statespace_em.runtime.parallel import Seed, as_generator
-
-if TYPE_CHECKING:
-    from statespace_em.base.model import Model
+from statespace_em.engine import Infeasible
+from statespace_em.optimize.objective import Objective
 
 
-def plan_starts(model: "Model", count: int, rng: Seed, is_default: bool) -> Plan:
-    """Draw `count` starts. A default search takes the model's scouts first, and holds the others in reserve."""
-    scouts = min(count, model._n_scouts or count) if is_default else count
-    with serial_blas():
-        source = model._starts(as_generator(rng))
-        starts, reasons = _feasible(model, islice(source, scouts))
-        if not starts:
-            starts = _feasible(model, [*islice(source, max(model._n_starts - scouts, 0)), *model._cautious_starts()])[0]
-    if not starts:
-        raise ValueError(f"the likelihood does not exist at the starting parameters: {reasons[0]}")
-    reserve = (lambda: _feasible(model, islice(source, count - scouts))[0]) if count > scouts else None
-    further = (lambda more: _feasible(model, islice(source, more))[0]) if is_default and model._n_scouts else None
-    return Plan(starts, reserve, is_default, further if count > 1 else None)
+class Starts:
+    """The feasible ones among a model's starting values.
 
+    Parameters
+    ----------
+    objective : Objective
+        What is to be maximised.
+    source : callable, optional
+        Returns the model's starting values, without end: those from the data first, then random ones.
+    given : sequence of ndarray
+        Feasible values of the user's, which go before the model's.
+    fallback : callable
+        Returns values to try if none of the model's is feasible, as can happen when parameters are fixed.
+    baseline : callable
+        Returns a point, or None, below which a default search must not end.
+    """
 
-def _feasible(model: "Model", starts: Iterable[np.ndarray]) -> tuple[list[np.ndarray], list[str]]:
-    """Return the free parameters of the starts at which the likelihood exists, and why it does not at the others."""
-    problem, free, usable, reasons = model._objective(model._fixed), model._free(), [], []
-    for start in [start[free] for start in starts]:
-        try:
-            problem.score(start)
-            usable.append(start)
-        except Infeasible as error:
-            reasons.append(str(error))
-    return usable, reasons
+    def __init__(
+        self,
+        objective: Objective,
+        source: Callable[[], Iterator[np.ndarray]] = lambda: iter(()),
+        given: Sequence[np.ndarray] = (),
+        fallback: Callable[[], list[np.ndarray]] = list,
+        baseline: Callable[[], np.ndarray | None] = lambda: None,
+    ) -> None:
+        self.given, self.baseline = list(given), baseline
+        self._objective, self._make_source, self._fallback = objective, source, fallback
+        self._failures: list[str] = []
 
+    @cached_property
+    def _source(self) -> Iterator[np.ndarray]:
+        return self._make_source()
 
-def given_start(model: "Model", start_params: ArrayLike, transformed: bool = True) -> np.ndarray:
-    """Return the free parameters of the user's start, or say what is wrong with it."""
-    start = model._read_params(start_params, transformed, name="start_params")
-    problem, names = model._problem(), model.param_names
-    try:
-        problem.score(start)
-    except Infeasible as error:
-        negative = [names[i] for i in problem.coordinates.roots if start[i] < 0 and "var" in names[i]]
-        detail = f" ({negative[0]} is a negative variance)" if negative else ""
-        raise ValueError(f"start_params is not a valid start: {error}{detail}") from None
-    return start[model._free()]
+    def first(self, count: int, n_from_data: int) -> list[np.ndarray]:
+        """Return the feasible ones among the first `count`; if none is, among all `n_from_data` and the fallback."""
+        count -= len(self.given)
+        if count <= 0:
+            return self.given
+        found = self.take(count) or self.take(max(n_from_data - count, 0)) + self._feasible(self._fallback())
+        if not found:
+            raise ValueError(f"the likelihood does not exist at the starting parameters: {self._failures[0]}")
+        return self.given + found
+
+    def take(self, count: int) -> list[np.ndarray]:
+        """Return the feasible ones among the next `count`."""
+        return self._feasible(list(islice(self._source, count)))
+
+    def _feasible(self, points: list[np.ndarray]) -> list[np.ndarray]:
+        found = []
+        for point in points:
+            try:
+                self._objective.value_and_gradient(point)
+                found.append(point)
+            except Infeasible as error:
+                self._failures.append(str(error))
+        return found

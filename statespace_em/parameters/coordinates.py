@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from statespace_em.numerics.linalg import semidefinite_cholesky
+
 
 class Block(NamedTuple):
     """A diagonal block of a covariance matrix.
@@ -63,18 +65,6 @@ def _kind(index: np.ndarray, base: np.ndarray) -> str:
         if np.array_equal(index, equal):
             return "equal"
     return "general"
-
-
-def semidefinite_cholesky(cov: np.ndarray) -> np.ndarray:
-    """Return the lower Cholesky factor, with a zero column wherever a pivot vanishes."""
-    rest, root = np.array(cov, dtype=float), np.zeros(cov.shape)
-    for j in range(len(rest)):
-        if rest[j, j] > 1e-15 * cov[j, j] > 0:
-            # The limit matters only where rounding has left a tiny pivot beside larger noise.
-            limit = np.sqrt(np.maximum(rest.diagonal()[j:], 0))
-            root[j:, j] = np.clip(rest[j:, j] / limit[0], -limit, limit)
-            rest[j:, j:] -= np.outer(root[j:, j], root[j:, j])
-    return root
 
 
 class Coordinates:
@@ -170,7 +160,7 @@ class Coordinates:
         np.add.at(out, (self._k, self._b), self._weight * x[self._a])
         return out[:, :-1]
 
-    def bend(self, score: np.ndarray) -> np.ndarray:
+    def curvature(self, score: np.ndarray) -> np.ndarray:
         """Return what the curvature of the map adds to the Hessian in the coordinates."""
         out = np.zeros((self.size + 1, self.size + 1))
         np.add.at(out, (self._a, self._b), self._weight * score[self._k])

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from statespace_em.data.observations import TRENDS, Observations
+from statespace_em.numerics.linalg import is_semidefinite, unit_diagonal
 from statespace_em.parameters import expressions
 from statespace_em.parameters.structure import Terms, Ties
 
@@ -234,20 +235,9 @@ def _check_word(word: str, argument: str, words: Sequence[str]) -> None:
         raise ValueError(f"{argument} must be one of {', '.join(map(repr, words))} or a nested list, not {word!r}")
 
 
-def _balanced(values: np.ndarray) -> np.ndarray:
-    variances = np.diagonal(values, axis1=-2, axis2=-1)
-    scale = np.sqrt(np.where(variances > 0, variances, 1.0))
-    return values / scale[..., None] / scale[..., None, :]
-
-
-def is_semidefinite(values: np.ndarray) -> bool:
-    """Return whether a symmetric matrix, or each of a stack, is a covariance to within rounding."""
-    return np.diagonal(values, axis1=-2, axis2=-1).min() >= 0 and np.linalg.eigvalsh(_balanced(values)).min() >= -1e-10
-
-
 def check_covariances(values: np.ndarray, argument: str) -> None:
     """Refuse a matrix, or a stack of them, that is not symmetric and positive semidefinite."""
-    if not np.allclose(_balanced(values), _balanced(values).mT, rtol=0, atol=1e-9):
+    if not np.allclose(unit_diagonal(values), unit_diagonal(values).mT, rtol=0, atol=1e-9):
         raise ValueError(f"{argument} must be symmetric")
     if not is_semidefinite(values):
         raise ValueError(f"{argument} must be positive semidefinite, with no negative variance")

@@ -1,14 +1,15 @@
-"""A normal prior with mean zero on the free entries of the transition."""
+"""The prior: normal, with mean zero on the free entries of the transition."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from statespace_em.numerics.kronecker import Axes
+from statespace_em.numerics.kronecker import Axes, Kronecker
 from statespace_em.parameters.structure import Structure
 
 
-class Ridge(NamedTuple):
+class NormalPrior(NamedTuple):
     """Entry (i, j) of the transition has the prior standard deviation ``rows[i] / columns[j]``.
 
     The rows are those from the top that can have parameters, and no parameter stands in two entries.
@@ -23,6 +24,10 @@ class Ridge(NamedTuple):
         out = np.zeros(structure.size)
         out[index[index >= 0]] = ((self.columns / self.rows[:, None]) ** 2)[index >= 0]
         return out
+
+    def kronecker(self, rows: np.ndarray, column_axes: Callable[[np.ndarray], Axes]) -> Kronecker:
+        """Return the prior's curvature plus the data's, whose factors are `rows` and, for a scale, `column_axes`."""
+        return Kronecker(Axes.of(rows, 1 / self.rows), column_axes(self.columns), 1.0)
 
     def regress(self, cov: np.ndarray, moments: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """Return the step in a regression's coefficients that brings the penalised gradient `slope` to zero.

@@ -84,7 +84,9 @@ class Ties:
 
 
 class Structure(Ties):
-    """The map from parameters to the matrices that `layout` packs."""
+    """The map from parameters to the matrices that `layout` packs. A subclass that changes `pack` is not `is_plain`."""
+
+    is_plain = True
 
     def __init__(self, layout: Layout, ties: Ties) -> None:
         super().__init__(ties.base, ties.index, ties.size, ties.terms)

@@ -1,6 +1,8 @@
 """The figure that every model's results draw: data, signal, band and forecast on the user's own index."""
 
-from typing import Any, Protocol, Self
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,81 +14,79 @@ from statespace_em.plotting.series import Band, plot_bands
 _MOST_CHANNELS = 8
 
 
-class Drawable(Protocol):
-    """What `plot` needs of results."""
+class SeriesPlot(ABC):
+    """The base of results that can draw their data, signal and forecast."""
 
-    @property
-    def _labels(self) -> Labels: ...
+    _labels: Labels
+    panel: Callable[[Any], Any]
+    get_forecast: Callable[..., Any]
 
+    @abstractmethod
     def _signal_moments(self, channels: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the data, the signal and its variance in some channels of one series."""
 
-    def panel(self, label: Any) -> Self: ...  # noqa: D102
+    def _one_series(self, panel: Any) -> tuple[Self, str]:
+        """Return the results on `panel`, by default the first if there are any, and its name for a title."""
+        if panel is None and self._labels.keys is None:
+            return self, ""
+        panel = self._labels.panels[0] if panel is None else panel
+        return self.panel(panel), f", panel {panel}"
 
-    def get_forecast(self, steps: int) -> Any: ...  # noqa: D102
+    def plot(
+        self,
+        steps: int = 0,
+        channels: Any = None,
+        alpha: float = 0.05,
+        *,
+        start: int = 0,
+        panel: Any = None,
+        figsize: Size = None,
+        **kwargs: Any,
+    ) -> Figure:
+        """Draw the data, the smoothed signal with its band, and a forecast with its band.
 
+        The signal's band leaves out the observation noise, and the forecast's includes it. Both take the parameters as
+        known.
 
-def one_series(results: Any, panel: Any) -> tuple[Any, str]:
-    """Return the results on `panel`, by default the first if there are any, and the end of a title that names it."""
-    if panel is None and results._labels.keys is None:
-        return results, ""
-    panel = results._labels.panels[0] if panel is None else panel
-    return results.panel(panel), f", panel {panel}"
+        Parameters
+        ----------
+        steps : int
+            Rows to forecast.
+        channels : label, position or list of them, optional
+            By default the first eight.
+        alpha : float
+            The bands have level 1 - `alpha`.
+        start : int
+            The position of the first row to show; a negative one counts from the end.
+        panel : label, optional
+            With panels, the one to draw; by default the first.
+        figsize : tuple, optional
+            Width and height in inches.
+        **kwargs
+            What ``get_forecast`` needs for the new rows, such as ``exog``.
 
-
-def plot(
-    self: Drawable,
-    steps: int = 0,
-    channels: Any = None,
-    alpha: float = 0.05,
-    *,
-    start: int = 0,
-    panel: Any = None,
-    figsize: Size = None,
-    **kwargs: Any,
-) -> Figure:
-    """Draw the data, the smoothed signal with its band, and a forecast with its band.
-
-    The signal's band leaves out the observation noise, and the forecast's includes it. Both take the parameters as
-    known.
-
-    Parameters
-    ----------
-    steps : int
-        Rows to forecast.
-    channels : label, position or list of them, optional
-        By default the first eight.
-    alpha : float
-        The bands have level 1 - `alpha`.
-    start : int
-        The position of the first row to show; a negative one counts from the end.
-    panel : label, optional
-        With panels, the one to draw; by default the first.
-    figsize : tuple, optional
-        Width and height in inches.
-    **kwargs
-        What ``get_forecast`` needs for the new rows, such as ``exog``.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
-    steps, width, (one, where) = check_count("steps", steps), critical_value(alpha), one_series(self, panel)
-    labels, count = one._labels, len(one._labels.times[0])
-    every = list(range(min(len(labels.columns), _MOST_CHANNELS)))
-    chosen = every if channels is None else read_channels(labels.columns, channels, "channels")
-    if not chosen or not isinstance(start, int | np.integer) or start >= count:
-        raise ValueError(f"there is nothing to draw: give at least one channel, and as start a position below {count}")
-    if kwargs and not steps:
-        raise TypeError(f"{', '.join(kwargs)} would be for the forecast, but steps is 0")
-    first = max(start + count * (start < 0), 0)
-    data, signal, variance = (values[first:] for values in one._signal_moments(chosen))
-    bands = {"signal": Band(signal, width * np.sqrt(np.maximum(variance, 0)))}
-    if steps:
-        found = one.get_forecast(steps, **kwargs)
-        mean, error = (
-            np.reshape(np.asarray(part), (steps, -1))[:, chosen] for part in (found.predicted_mean, found.se_mean)
-        )
-        bands["forecast"] = Band(mean, width * error)
-    names, title = [labels.names[j] for j in chosen], f"{100 * (1 - alpha):g}% bands{where}"
-    return plot_bands(labels.through(count + steps)[first:], names, bands, data, title, figsize)
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        steps, width, (one, where) = check_count("steps", steps), critical_value(alpha), self._one_series(panel)
+        labels, count = one._labels, len(one._labels.times[0])
+        every = list(range(min(len(labels.columns), _MOST_CHANNELS)))
+        chosen = every if channels is None else read_channels(labels.columns, channels, "channels")
+        if not chosen or not isinstance(start, int | np.integer) or start >= count:
+            raise ValueError(
+                f"there is nothing to draw: give at least one channel, and as start a position below {count}"
+            )
+        if kwargs and not steps:
+            raise TypeError(f"{', '.join(kwargs)} would be for the forecast, but steps is 0")
+        first = max(start + count * (start < 0), 0)
+        data, signal, variance = (values[first:] for values in one._signal_moments(chosen))
+        bands = {"signal": Band(signal, width * np.sqrt(np.maximum(variance, 0)))}
+        if steps:
+            found = one.get_forecast(steps, **kwargs)
+            mean, error = (
+                np.reshape(np.asarray(part), (steps, -1))[:, chosen] for part in (found.predicted_mean, found.se_mean)
+            )
+            bands["forecast"] = Band(mean, width * error)
+        names, title = [labels.names[j] for j in chosen], f"{100 * (1 - alpha):g}% bands{where}"
+        return plot_bands(labels.through(count + steps)[first:], names, bands, data, title, figsize)

@@ -1,21 +1,19 @@
 """The text of ``summary()``."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
+from statsmodels.tsa.statespace.mlemodel import MLEResults
 
-from statespace_em.optimize.objective import LARGE
 from statespace_em.reporting.markup import as_text
 
-if TYPE_CHECKING:
-    from statespace_em.base.results import Results
-
-_MOST_GROUPS = 30
+# Parameters that are listed one by one, which fill five pages; and the families that replace them, which fill one.
+_MOST_LISTED, _MOST_GROUPS = 250, 30
 
 
 def numbered(notes: Sequence[str]) -> list[str]:
@@ -24,20 +22,21 @@ def numbered(notes: Sequence[str]) -> list[str]:
 
 
 def summarize(
-    results: "Results", alpha: float, start: int | None, title: str | None, options: dict[str, Any]
+    results: MLEResults,
+    plain: Callable[..., Summary],
+    head: list[tuple[str, str]],
+    zeros: np.ndarray,
+    alpha: float,
+    options: dict[str, Any],
 ) -> Summary:
-    """Return statsmodels' summary with further rows in its head, and with the notes."""
+    """Return the `plain` summary with further rows in its `head`, no tests of the `zeros`, and the results' notes."""
     lines = [results.cov_kwds["description"], *results.notes]
-    (name, rows), keys = results._summary_rows(), results._labels.keys
-    panels = [] if keys is None else [("No. Panels:", str(len(keys)))]
-    rows = [*panels, ("Converged:", results._estimate.record.verdict), *rows]
-    options["extra_top_right"] = [(label, [value]) for label, value in rows] + list(
+    options["extra_top_right"] = [(label, [value]) for label, value in head] + list(
         options.get("extra_top_right") or ()
     )
-    grouped = len(results.params) > LARGE and "display_params" not in options
-    defaults = {"model_name": name, "display_max_endog": 4, "display_params": not grouped}
-    summary = results._plain_summary(alpha, start, title, **(defaults | options))
-    _blank_zeros(summary, {results.param_names[i] for i in results._zeros})
+    grouped = len(results.params) > _MOST_LISTED and "display_params" not in options
+    summary = plain(**({"display_max_endog": 4, "display_params": not grouped} | options))
+    _blank_zeros(summary, {results.param_names[i] for i in zeros})
     if grouped:
         summary.tables.insert(1, _by_family(results, alpha))
         lines.append("For each parameter see params, bse and pvalues, or summary(display_params=True).")
@@ -52,7 +51,7 @@ def _blank_zeros(summary: Summary, names: set[str]) -> None:
             cell.data = ""
 
 
-def _by_family(results: "Results", alpha: float) -> SimpleTable:
+def _by_family(results: MLEResults, alpha: float) -> SimpleTable:
     """Return a row for each family of parameters, which share their names up to the first full stop."""
     names, params, bse, pvalues = results.model.param_names, results.params, results.bse, results.pvalues
     family = pd.Series([name.split(".")[0] for name in names])

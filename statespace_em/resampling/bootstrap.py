@@ -2,19 +2,15 @@
 
 import warnings
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from statespace_em.data.arguments import check_count, check_level
+from statespace_em.data.arguments import check_level
+from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.resampling.replicates import generated, refit, replicate
 from statespace_em.runtime.parallel import Seed, as_generator
-from statespace_em.runtime.progress import showing
-
-if TYPE_CHECKING:
-    from statespace_em.base.results import Results
 
 
 class BootstrapResults:
@@ -58,26 +54,25 @@ class BootstrapResults:
 
 
 def bootstrap(
-    results: "Results", n_boot: int, n_jobs: int | None, rng: Seed, method: str, disp: bool | None
+    objective: StructuredObjective,
+    estimate: pd.Series,
+    free: np.ndarray,
+    errors: np.ndarray | None,
+    n_boot: int,
+    n_jobs: int | None,
+    rng: Seed,
 ) -> BootstrapResults:
-    """Run the bootstrap that ``results.bootstrap`` describes."""
-    n_boot, model, fixed = check_count("n_boot", n_boot, 2), results.model, results._estimate.fixed
-    free = np.setdiff1d(np.arange(model.k_params), list(fixed))
-    if method not in ("innovations", "parametric"):
-        raise ValueError(f'method must be "innovations" or "parametric", not {method!r}')
-    values, errors = np.tile(results.params, (n_boot, 1)), None
-    if method == "innovations":
-        own = np.ma.masked_invalid(results.standardized_forecasts_error.T)
+    """Refit the parameters `free` of `estimate` to data made from the standardized `errors`, or from Gaussian ones."""
+    values, start = np.tile(estimate, (n_boot, 1)), estimate.to_numpy()[free]
+    if errors is not None:
+        own = np.ma.masked_invalid(errors)
         errors = ((own - own.mean(axis=0)) / own.std(axis=0)).filled(np.nan)
-    with showing(disp):
-        problem = model._for_resampling(results.params)._objective(fixed)
-        start = results.params[free]
-        draw, fit = partial(generated, problem, start, errors), partial(refit, start=start)
-        values[:, free] = replicate(draw, fit, n_boot, as_generator(rng), n_jobs, "Bootstrap")
-    params = pd.DataFrame(values, pd.RangeIndex(n_boot, name="replicate"), model.param_names).dropna()
+    draw, fit = partial(generated, objective, start, errors), partial(refit, start=start)
+    values[:, free] = replicate(draw, fit, n_boot, as_generator(rng), n_jobs, "Bootstrap")
+    params = pd.DataFrame(values, pd.RangeIndex(n_boot, name="replicate"), estimate.index).dropna()
     if len(params) < 2:
         raise ValueError(f"only {len(params)} of {n_boot} bootstrap fits converged; check the fit's own summary()")
     if len(params) < n_boot:
         message = f"{n_boot - len(params)} of {n_boot} bootstrap fits did not converge and are left out."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return BootstrapResults(pd.Series(results.params, model.param_names), params, n_boot, method)
+    return BootstrapResults(estimate, params, n_boot, "parametric" if errors is None else "innovations")

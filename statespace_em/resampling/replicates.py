@@ -1,6 +1,5 @@
 """Refits to many random data sets, and the bootstrap's data, generated through a model's innovations form."""
 
-import copy
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
@@ -8,17 +7,21 @@ from typing import TypeVar
 import numpy as np
 
 from statespace_em.engine import Dataset
-from statespace_em.likelihood.linear import LinearProblem
-from statespace_em.optimize.multistart import Plan, Search
-from statespace_em.optimize.objective import LARGE
-from statespace_em.optimize.optimizer import Ascent, Optimizer
-from statespace_em.optimize.scoring import climb_by_scoring
+from statespace_em.likelihood.linear import LinearLikelihood
+from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.optimize.multistart import search_from
+from statespace_em.optimize.objective import Objective
+from statespace_em.optimize.optimizer import Request
+from statespace_em.optimize.outcomes import Run
+from statespace_em.optimize.scoring import run_scoring
+from statespace_em.optimize.strategy import may_try_scoring
 from statespace_em.runtime.parallel import count_workers, run_all
 
 T = TypeVar("T")
 D = TypeVar("D")
+ObjectiveT = TypeVar("ObjectiveT", bound=StructuredObjective)
 # The iterations after which scoring leaves a small model to BFGS and its Hessians.
-_BRIEF = 100
+_SCORING_ITERATIONS = 100
 
 
 def resample_errors(errors: np.ndarray, missing: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -38,29 +41,27 @@ def resample_errors(errors: np.ndarray, missing: np.ndarray, rng: np.random.Gene
 
 
 def generated(
-    problem: LinearProblem, params: np.ndarray, errors: np.ndarray | None, rng: np.random.Generator
-) -> LinearProblem:
-    """Return the problem on data drawn at `params`: from resampled `errors`, or from Gaussian ones if that is None."""
-    data = problem.data
+    objective: ObjectiveT, params: np.ndarray, errors: np.ndarray | None, rng: np.random.Generator
+) -> ObjectiveT:
+    """Return the objective on data drawn at `params`: from resampled `errors`, or Gaussian ones if that is None."""
+    structure, data = objective.structure, objective.data
     draws = rng.standard_normal(data.y.shape) if errors is None else resample_errors(errors, np.isnan(data.y), rng)
-    # The copy has an engine of its own, so threads can share the problem.
-    sample = copy.copy(problem).engine.generate(problem.structure.pack(params), draws)
-    return problem.on(Dataset(sample, data.u, data.starts, data.varying))
+    # The engine is a new one, so threads can share the objective.
+    sample = LinearLikelihood(structure, data, objective.initial).engine.generate(structure.pack(params), draws)
+    return objective.on(Dataset(sample, data.u, data.starts, data.varying))
 
 
-def refit(problem: LinearProblem, start: np.ndarray, score_first: bool = False) -> np.ndarray:
+def refit(objective: Objective, start: np.ndarray, score_first: bool = False) -> np.ndarray:
     """Return the maximum near `start`, or NaN if the fit fails. With `score_first` a small model too tries scoring."""
-    if score_first and 0 < len(start) <= LARGE and problem.can_score and problem.is_spectral:
+    if score_first and may_try_scoring(objective):
         with suppress(ValueError, np.linalg.LinAlgError):
-            if (ascent := climb_by_scoring(problem, Ascent(start, -np.inf), _BRIEF)).converged:
-                return ascent.params
-    # A variance at exactly zero is a saddle in its root, so BFGS needs the Hessian check to leave it.
+            if (run := run_scoring(objective, Run(start, -np.inf), _SCORING_ITERATIONS)).converged:
+                return run.params
     try:
-        check = len(start) <= LARGE or not problem.suits_scoring(start)
-        ascent = Search(problem, 0, Optimizer(), check=check).run(Plan([start])).ascent
+        run = search_from(objective, [start], Request(em_iter=0, purpose="replicate"))
     except (ValueError, np.linalg.LinAlgError):
         return np.full(len(start), np.nan)
-    return ascent.params if ascent.converged else np.full(len(start), np.nan)
+    return run.params if run.converged else np.full(len(start), np.nan)
 
 
 def _run_batch(

@@ -25,21 +25,21 @@ class _Stage:
 
 
 class _Display:
-    """The bar counts the outermost stage. The innermost, and the height that it has reached, stand beside it."""
+    """The bar counts the outermost stage. The innermost, and its log-likelihood, stand beside it."""
 
     def __init__(self, asked: bool) -> None:
         self.asked, self.due = asked, time.monotonic() + (0 if asked else PATIENCE)
         self.stages: list[_Stage] = []
         self.bar: tqdm | None = None
 
-    def draw(self, height: float | None) -> None:
+    def draw(self, llf: float | None) -> None:
         if not self.stages or time.monotonic() < self.due:
             return
         outer, inner = self.stages[0], self.stages[-1]
         if self.bar is None:
             self.bar = tqdm(total=outer.total, initial=outer.count, desc=outer.label, leave=self.asked, miniters=0)
         words = [] if inner is outer else [f"{inner.label} {inner.count}"]
-        self.bar.set_postfix_str(", ".join(words + ([] if height is None else [f"llf={height:.4f}"])), refresh=False)
+        self.bar.set_postfix_str(", ".join(words + ([] if llf is None else [f"llf={llf:.4f}"])), refresh=False)
         self.bar.update(outer.count - self.bar.n)
 
     def close(self) -> None:
@@ -85,9 +85,9 @@ def stage(label: str, total: int | None = None) -> Iterator[None]:
             display.close()
 
 
-def tick(height: float | None = None) -> None:
-    """Count a step of the innermost stage, which has reached the log-likelihood `height`."""
+def tick(llf: float | None = None) -> None:
+    """Count a step of the innermost stage, which has reached the log-likelihood `llf`."""
     display = _display.get()
     if isinstance(display, _Display) and display.stages:
         display.stages[-1].count += 1
-        display.draw(height)
+        display.draw(llf)

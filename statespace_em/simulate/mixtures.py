@@ -10,7 +10,7 @@ from scipy import integrate, signal
 from statespace_em.analysis.arma import poles
 from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.data.arguments import check_count
-from statespace_em.parameters.coordinates import semidefinite_cholesky
+from statespace_em.numerics.linalg import semidefinite_cholesky
 
 
 class Mixture(NamedTuple):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from statespace_em.analysis.dynamics import companion, stationary_cov
 from statespace_em.data.arguments import check_count
-from statespace_em.parameters.coordinates import semidefinite_cholesky
+from statespace_em.numerics.linalg import semidefinite_cholesky
 from statespace_em.parameters.patterns import check_covariances
 
 

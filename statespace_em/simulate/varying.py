@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from statespace_em.data.arguments import check_count
-from statespace_em.parameters.coordinates import semidefinite_cholesky
+from statespace_em.numerics.linalg import semidefinite_cholesky
 from statespace_em.simulate.var import _driving_cov
 
 # Rows drawn with the first coefficients and discarded, so that the series does not start from rest.

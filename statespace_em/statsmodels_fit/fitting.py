@@ -1,8 +1,9 @@
 """`fit` for statsmodels' own models: the search, its checks, and the model's results."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from contextlib import suppress
-from itertools import islice
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,52 +13,70 @@ from statsmodels.tools.tools import Bunch
 from statsmodels.tsa.statespace.kalman_filter import INVERT_UNIVARIATE, SOLVE_CHOLESKY
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
+from statespace_em.base.inference import DESCRIPTIONS
 from statespace_em.base.model import Model
 from statespace_em.base.results_adapter import unwrap
-from statespace_em.data.arguments import check_count, listing
+from statespace_em.data.arguments import listing
 from statespace_em.engine import Infeasible, serial_blas
-from statespace_em.information.estimators import DESCRIPTIONS
-from statespace_em.optimize.multistart import Plan, Search, Trial
-from statespace_em.optimize.objective import LARGE
-from statespace_em.optimize.optimizer import Ascent, Optimizer
-from statespace_em.optimize.outcomes import SAME, by_height, peaks
-from statespace_em.parameters.patterns import is_semidefinite
-from statespace_em.reporting.record import FitRecord, Note, announce
+from statespace_em.numerics.linalg import is_semidefinite
+from statespace_em.optimize.local import LocalSearch
+from statespace_em.optimize.multistart import search
+from statespace_em.optimize.objective import value_or_minus_inf
+from statespace_em.optimize.optimizer import Optimizer, Request
+from statespace_em.optimize.outcomes import SAME, Run, SearchResult
+from statespace_em.optimize.starts import Starts
+from statespace_em.optimize.strategy import Defaults, Strategy, choose_strategy
+from statespace_em.reporting.notes import Note, announce
+from statespace_em.reporting.record import FitRecord
 from statespace_em.runtime.parallel import Seed, as_generator
 from statespace_em.runtime.progress import showing
 from statespace_em.statsmodels_fit.inference import covariance, start_pull
-from statespace_em.statsmodels_fit.objective import ForeignProblem
+from statespace_em.statsmodels_fit.objective import StatsmodelsLikelihood
 from statespace_em.statsmodels_fit.translation import Translation, refusal
 
-# The starts that go first, and those that follow if they disagree.
-_SCOUTS, _RESERVE = 3, 5
-# Beyond this, the rounding that a vague start causes nears the tolerance of a climb.
+# The model's own code makes the score expensive, so starts are added only if the first ones differ. Above this many
+# parameters there are just two: the model's start, and where statsmodels' optimiser stops.
+_STARTS = Defaults(n_starts=8, n_first=3, add_starts="if_different", em_iter=0)
+_FEW_STARTS, _FEW_ABOVE = Defaults(n_starts=2, em_iter=0), 250
+# Beyond this, the rounding that a vague start causes nears the optimiser's tolerance.
 _MOST_STIFFNESS = 1e7
 _REMEDY = "Pass use_exact_diffuse=True (for ARIMA, to a SARIMAX), or rescale the data."
 _VAGUE = f"The initial state's variance is so much larger than the data's that rounding blurs the likelihood. {_REMEDY}"
 _TIGHT = f"The first states are too large for the model's start to be vague: it pulls them towards zero. {_REMEDY}"
 
 
-class _ForeignSearch(Search[ForeignProblem]):
-    """The search for a model whose own code makes a score too dear for a survey on mere suspicion."""
+class _RepeatedRuns(LocalSearch):
+    """Runs a second time from the lower ends. No EM has come first, and the curvature at a far start misjudges them."""
 
-    def explore(self, plan: Plan) -> list[Trial]:
-        """Climb again from the lower ends: no EM has come first, and a far start's curvature misjudges them."""
-        trials = super().explore(plan)
-        top = max(one.llf for _, one in trials)
-        return [self._resume(one) if one.ascent.converged and one.ascent.llf < top - SAME else one for one in trials]
-
-    def _is_doubtful(self, best: Ascent, ascents: list[Ascent], plan: Plan) -> bool:
-        return not best.converged or len(by_height([best, *ascents])) > 1
+    def run(self, points: Sequence[np.ndarray], optimizer: Optimizer, merge: bool = False) -> list[Run]:
+        runs = super().run(points, optimizer, merge)
+        floor = max(run.value for run in runs) - SAME if optimizer is self.strategy.optimizer else -np.inf
+        return [self.resume(run, optimizer) if run.converged and run.value < floor else run for run in runs]
 
 
-def _disagreement(problem: ForeignProblem, x: np.ndarray, theirs: float | None = None) -> str | None:
+def _search(
+    objective: StatsmodelsLikelihood, request: Request, rng: np.random.Generator
+) -> tuple[SearchResult, Strategy]:
+    """Search, and do so again if the model's matrices turn out to bend where they had seemed linear."""
+    starts = Starts(objective, partial(objective.starts, rng))
+    strategy = choose_strategy(
+        objective, starts, _FEW_STARTS if len(objective.start) > _FEW_ABOVE else _STARTS, request
+    )
+    found = search(_RepeatedRuns(objective, strategy), starts)
+    if objective.relearn(found.best.params):
+        starts = Starts(objective, given=[found.best.params, *strategy.starts])
+        strategy = choose_strategy(objective, starts, _FEW_STARTS, replace(request, n_starts=None))
+        found = search(_RepeatedRuns(objective, strategy), starts)
+    return found, strategy
+
+
+def _disagreement(objective: StatsmodelsLikelihood, x: np.ndarray, theirs: float | None = None) -> str | None:
     """Return how the engine's log-likelihood differs from statsmodels', if by more than rounding."""
-    translation, ours = problem.translation, problem.height(x)
+    translation, ours = objective.translation, value_or_minus_inf(objective, x)
     model = translation.model
     params = translation.constrain(x)[: len(model.param_names)]
     theirs = model.loglike(params, includes_fixed=True) if theirs is None else theirs
-    allowed = 1e-7 * (abs(ours) + problem.n_cells) if np.isfinite(ours) else 0.0
+    allowed = 1e-7 * (abs(ours) + objective.workload.n_cells) if np.isfinite(ours) else 0.0
     if not abs(ours - theirs) <= allowed:
         # statsmodels stops its covariance recursion at an absolute tolerance, too soon for data in small units.
         model.ssm.tolerance = 0
@@ -92,41 +111,36 @@ def _first_point(translation: Translation, start_params: ArrayLike | None, trans
     )
 
 
-def _checked_problem(translation: Translation, start: np.ndarray) -> ForeignProblem:
+def _checked_problem(translation: Translation, start: np.ndarray) -> StatsmodelsLikelihood:
     """Return the first form of the model that has its log-likelihood at the start."""
     for may_be_stationary in (True, False):
         try:
-            problem = ForeignProblem(translation, start, may_be_stationary)
-            problem.differentiate()
-            problem.score(start)
-            reason = _disagreement(problem, start)
+            objective = StatsmodelsLikelihood(translation, start, may_be_stationary)
+            objective.differentiate()
+            objective.value_and_gradient(start)
+            reason = _disagreement(objective, start)
         except Infeasible as error:
             reason = f"there is no likelihood at the start, as {error}"
         if reason is None:
-            return problem
+            return objective
         if translation.head:
             break
     is_vague = translation.head and translation.cancellation(translation.constrain(start)) > 1e4 * _MOST_STIFFNESS
     raise refusal(translation.model, f"{reason}. {_VAGUE[:-1]}" if is_vague else str(reason))
 
 
-def _plan(problem: ForeignProblem, source: Iterator[np.ndarray], n_starts: int | None) -> Plan:
-    if n_starts is not None or len(problem.start) > LARGE:
-        return Plan(list(islice(source, 2 if n_starts is None else check_count("n_starts", n_starts, 1))))
-    scouts = list(islice(source, _SCOUTS))
-    return Plan(scouts, lambda: list(islice(source, _RESERVE)), True, lambda count: list(islice(source, count)))
-
-
-def _smoothed(model: MLEModel, problem: ForeignProblem, x: np.ndarray, cov_type: str) -> tuple[Any, list[Note]]:
+def _smoothed(
+    model: MLEModel, objective: StatsmodelsLikelihood, x: np.ndarray, cov_type: str
+) -> tuple[Any, list[Note]]:
     """Return the model's own results, whose log-likelihood must be the engine's."""
-    params, exact = problem.translation.constrain(x)[: len(model.param_names)], problem.loglike(x)
+    params, exact = objective.translation.constrain(x)[: len(model.param_names)], objective.value(x)
     ssm = model.ssm
     usual = ssm.inversion_method, ssm.tolerance
     try:
         # With any other inversion, statsmodels standardizes the residuals in a Python loop over the rows.
         ssm.inversion_method = INVERT_UNIVARIATE | SOLVE_CHOLESKY
         results = model.smooth(params, includes_fixed=True, cov_type="none")
-        if (shortcut := abs(results.llf - exact)) > 1e-8 * (abs(exact) + problem.n_cells):
+        if (shortcut := abs(results.llf - exact)) > 1e-8 * (abs(exact) + objective.workload.n_cells):
             ssm.tolerance, results = 0, None
         if cov_type != "none":
             # statsmodels' complex steps need the model's own inversion.
@@ -134,7 +148,7 @@ def _smoothed(model: MLEModel, problem: ForeignProblem, x: np.ndarray, cov_type:
         results = results or model.smooth(params, includes_fixed=True, cov_type=cov_type)
     finally:
         ssm.inversion_method, ssm.tolerance = usual
-    if reason := _disagreement(problem, x, results.llf):
+    if reason := _disagreement(objective, x, results.llf):
         raise refusal(model, f"at the maximum {reason}")
     text = (
         "In these small units statsmodels' filter stops its covariance recursion too soon. This likelihood and these "
@@ -158,7 +172,7 @@ def fit(
     """Fit one of statsmodels' own state space models with the engine's score and search.
 
     The likelihood, initial state, transforms and fixed parameters are the model's. The engine's log-likelihood is
-    checked against ``model.loglike`` before and after the climb.
+    checked against ``model.loglike`` before and after the search.
 
     Parameters
     ----------
@@ -201,41 +215,34 @@ def fit(
         raise TypeError(f"model must be a state space model of statsmodels, an MLEModel, not {type(model).__name__}")
     if isinstance(model, Model):
         raise TypeError(f"{type(model).__name__} runs on the engine already; call its own fit()")
-    optimizer, generator, translation = Optimizer(maxiter=maxiter), as_generator(rng), Translation(model)
+    n_starts = 1 if start_params is not None and n_starts is None else n_starts
+    request = Request(maxiter=maxiter, n_starts=n_starts, n_jobs=n_jobs, cov_type=cov_type)
+    generator, translation = as_generator(rng), Translation(model)
     start, size = _first_point(translation, start_params, transformed), len(model.param_names)
     if len(start) == translation.has_scale:
         raise ValueError("no parameter of the model is free; for its results call model.smooth(params)")
     with serial_blas(), showing(disp):
-        problem = _checked_problem(translation, start)
-        count = 1 if start_params is not None and n_starts is None else n_starts
-        plan = _plan(problem, problem.starts(generator), count)
-        search = _ForeignSearch(problem, 0, optimizer, n_jobs)
-        em, ascent, others, reached, n_unbounded = search.run(plan)
-        if problem.relearn(ascent.params):
-            em, ascent, others, reached, n_unbounded = search.run(Plan([ascent.params, *plan.starts]))
-        maxima = peaks(problem, ascent, others)
-        cov, doubts = covariance(problem, ascent) if cov_type == "approx" else (None, [])
-    params = translation.constrain(ascent.params)
-    results, more = _smoothed(model, problem, ascent.params, cov_type if cov is None else "none")
-    doubts += more + [Note(_VAGUE, "PrecisionWarning")] * (problem.stiffness(start) > _MOST_STIFFNESS)
+        objective = _checked_problem(translation, start)
+        found, strategy = _search(objective, request, generator)
+        best = found.best
+        cov, doubts = covariance(objective, best) if cov_type == "approx" else (None, [])
+    params = translation.constrain(best.params)
+    results, more = _smoothed(model, objective, best.params, cov_type if cov is None else "none")
+    doubts += more + [Note(_VAGUE, "PrecisionWarning")] * (objective.stiffness(start) > _MOST_STIFFNESS)
     doubts += [Note(_TIGHT, "EstimationWarning")] * (start_pull(results.smoother_results, model.ssm.initialization) > 1)
     system = translation.layout.unpack(translation.vector(params)[:-1])
     if not (is_semidefinite(system.state_cov) and is_semidefinite(system.obs_cov)):
         text = "A variance is negative, or a covariance matrix indefinite: the model's transform does not prevent it."
         doubts.append(Note(text, "EstimationWarning"))
-    verdict = {name: getattr(ascent, name) for name in ("converged", "reason", "iterations")}
-    settings = {"optimizer": "bfgs", "method": "bfgs", "maxiter": optimizer.budget(len(start))}
-    record = FitRecord.of(em, False, settings, **verdict, start_llfs=list(reached), n_unbounded=n_unbounded)
-    notes, own = [*record.with_maxima(maxima, 'mle_retvals["maxima"]').notes, *doubts], unwrap(results)
-    table = pd.DataFrame(
-        [(peak.llf, peak.n_starts, translation.constrain(peak.params)[:size]) for peak in maxima],
-        columns=["llf", "n_starts", "params"],
-    )
-    found = {"fopt": -ascent.llf / model.nobs, "maxima": table, "notes": [note.text for note in notes]}
-    own.mle_retvals, own.mle_settings = Bunch(**record.retvals, **found), Bunch(**settings)
+    settings = strategy.settings(found) | {"method": "bfgs"}
+    record = FitRecord.of_search(found, settings, model.nobs, 'mle_retvals["maxima"]')
+    notes, own = [*record.notes, *doubts], unwrap(results)
+    rows = [(run.value, count, translation.constrain(run.params)[:size]) for run, count in found.maxima()]
+    table, texts = pd.DataFrame(rows, columns=["llf", "n_starts", "params"]), [note.text for note in notes]
+    own.mle_retvals, own.mle_settings = Bunch(**record.retvals, maxima=table, notes=texts), Bunch(**settings)
     if cov is not None:
         own.cov_type, own.cov_params_default, own._rank = cov_type, cov, size
         own.cov_kwds["description"] = DESCRIPTIONS[cov_type]
-    own.cov_kwds["description"] = "\n    ".join([own.cov_kwds["description"], *found["notes"]])
+    own.cov_kwds["description"] = "\n    ".join([own.cov_kwds["description"], *texts])
     announce(notes, 2)
     return results

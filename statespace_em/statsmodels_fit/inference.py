@@ -7,11 +7,12 @@ import numpy as np
 
 from statespace_em.data.arguments import listing
 from statespace_em.engine import Infeasible
-from statespace_em.information.estimators import identification_notes
-from statespace_em.optimize.curvature import Neighbourhood, Uncertainty, uncertainty
-from statespace_em.optimize.optimizer import Ascent
-from statespace_em.reporting.record import Note
-from statespace_em.statsmodels_fit.objective import ForeignProblem
+from statespace_em.information.covariance import Covariance
+from statespace_em.information.inversion import invert_information
+from statespace_em.optimize.curvature import Neighbourhood
+from statespace_em.optimize.outcomes import Run
+from statespace_em.reporting.notes import Note, identification_notes
+from statespace_em.statsmodels_fit.objective import StatsmodelsLikelihood
 from statespace_em.statsmodels_fit.translation import Translation, start_kinds
 
 
@@ -31,10 +32,10 @@ class _Ends(NamedTuple):
     spread: np.ndarray
 
     @classmethod
-    def at(cls, translation: Translation, x: np.ndarray, found: Uncertainty) -> Self:
+    def at(cls, translation: Translation, x: np.ndarray, found: Covariance) -> Self:
         """Judge by how far each parameter moves, a tenth of its coordinate's standard error ahead and behind."""
         centre, moves = translation.constrain(x), np.zeros((2, len(translation.free)))
-        steps = np.diag(np.nan_to_num(np.sqrt(found.cov.variances))) / 10
+        steps = np.diag(np.nan_to_num(np.sqrt(found.variances))) / 10
         for j, own in enumerate(translation.free):
             with suppress(Infeasible):
                 moves[:, j] = [translation.constrain(x + sign * steps[j])[own] - centre[own] for sign in (1, -1)]
@@ -43,31 +44,30 @@ class _Ends(NamedTuple):
         return cls(turns, ~turns & (abs(ahead + behind) > abs(ahead - behind) / 2), (50 * (ahead + behind)) ** 2)
 
 
-def _invert(problem: ForeignProblem, near: Neighbourhood, information: np.ndarray | None) -> tuple[Uncertainty, _Ends]:
-    """Return the uncertainty of the coordinates, and the ends that they are at."""
-    information = near.hessian_information() if information is None else information
-    found = uncertainty(near, information)
-    ends = _Ends.at(problem.translation, near.params, found)
+def _invert(objective: StatsmodelsLikelihood, near: Neighbourhood, information: np.ndarray) -> tuple[Covariance, _Ends]:
+    """Return the covariance of the coordinates, and the ends that they are at."""
+    found = invert_information(near, information)
+    ends = _Ends.at(objective.translation, near.params, found)
     if not ends.levels.any():
         return found, ends
     # Where a transform levels off, what is left of the slope passes for curvature.
-    bend = problem.transform_bend(near.params, np.flatnonzero(ends.levels))
-    straight = uncertainty(near, information + near.root.T @ bend @ near.root / problem.nobs)
+    bend = objective.transform_curvature(near.params, np.flatnonzero(ends.levels))
+    straight = invert_information(near, information + near.root.T @ bend @ near.root / objective.nobs)
     return found if len(straight.rising) > len(found.rising) else straight, ends
 
 
-def covariance(problem: ForeignProblem, ascent: Ascent) -> tuple[np.ndarray, list[Note]]:
+def covariance(objective: StatsmodelsLikelihood, run: Run) -> tuple[np.ndarray, list[Note]]:
     """Carry the inverse Hessian through the model's transform, at the point where that Hessian was taken."""
-    translation = problem.translation
+    translation = objective.translation
     names, free = np.array(translation.model.param_names), translation.free
     try:
-        near = ascent.near or Neighbourhood(problem, ascent.params)
-        found, ends = _invert(problem, near, ascent.information)
+        near = run.hessian.near if run.hessian else Neighbourhood(objective, run.params)
+        found, ends = _invert(objective, near, run.hessian.information if run.hessian else near.hessian_information())
     except Infeasible as error:
-        note = Note(f"There are no standard errors: {error}.", "HessianInversionWarning")
-        return np.full((len(names),) * 2, np.nan), [note]
-    jacobian = problem.transform.matrix(translation.constrain, near.params)[: len(names)]
-    cov = jacobian @ (jacobian @ found.cov.matrix).T
+        missing = Covariance.missing(len(names), error)
+        return missing.whole(), list(missing.notes)
+    jacobian = objective.transform.matrix(translation.constrain, near.params)[: len(names)]
+    cov = jacobian @ (jacobian @ found.whole()).T
     turns = ends.turns & (cov[free, free] < ends.spread)
     cov[free, free] += np.where(turns, ends.spread, 0.0)
     fixed, edge = np.delete(np.arange(len(names)), free), free[turns | ends.levels]

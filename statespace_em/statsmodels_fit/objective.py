@@ -1,4 +1,4 @@
-"""A statsmodels model as a problem for the search. Its parameters are the model's unconstrained ones."""
+"""A statsmodels model as an objective. Its parameters are the model's unconstrained ones."""
 
 import copy
 import warnings
@@ -16,21 +16,19 @@ from statespace_em.engine import (
     LOGLIKE,
     MOMENTS,
     Engine,
-    Evaluation,
     Infeasible,
     System,
     WideEngine,
     collapsing_pays,
 )
-from statespace_em.numerics.jacobian import Jacobian
-from statespace_em.optimize.curvature import differentiate
-from statespace_em.optimize.objective import Problem
+from statespace_em.numerics.jacobian import Jacobian, differentiate
+from statespace_em.optimize.objective import Objective, Workload
 from statespace_em.parameters.coordinates import Coordinates
 from statespace_em.statsmodels_fit.translation import Translation
 
 
-class ForeignProblem(Problem):
-    """The engine's likelihood of `translation`, whose form it learns around `start`. It takes no EM steps."""
+class StatsmodelsLikelihood(Objective):
+    """The engine's likelihood of `translation`, whose form it learns around `start`."""
 
     _scale: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -41,15 +39,14 @@ class ForeignProblem(Problem):
             start + 0.2 * typical * rng.uniform(0.2, 1, len(start)) * (-1) ** i for i in range(len(start) + 3)
         ]
         translation.prepare([translation.constrain(x) for x in (start, *self._around)], may_be_stationary)
-        self.nobs, self.n_cells = translation.model.nobs, int(np.sum(~np.isnan(translation.data.y)))
-        self.n_threads, self._typical = 1, typical
+        self.nobs, self._typical = translation.model.nobs, typical
         self._stiffness = max(translation.cancellation(translation.constrain(start)) / 1e4, 1.0)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "engine"}
 
     def __copy__(self) -> Self:
-        """Return a problem with a model and an engine of its own."""
+        """Return an objective with a model and an engine of its own."""
         other = object.__new__(type(self))
         vars(other).update(self.__getstate__() | {"translation": copy.deepcopy(self.translation)})
         return other
@@ -99,8 +96,8 @@ class ForeignProblem(Problem):
 
     def _has_right_slopes(self, x: np.ndarray) -> bool:
         step = self.metric(x) @ np.random.default_rng(0).uniform(0.5, 1, len(x)) * 1e-3 / np.sqrt(len(x))
-        terms = self.score(x)[1] * step
-        change = (self.loglike(x + step) - self.loglike(x - step)) / 2
+        terms = self.value_and_gradient(x)[1] * step
+        change = (self.value(x + step) - self.value(x - step)) / 2
         return abs(terms.sum() - change) < 1e-3 * np.abs(terms).sum() + 1e-8 * self.nobs
 
     @property
@@ -127,19 +124,19 @@ class ForeignProblem(Problem):
         return Engine(data, self._m, self._initial, active_rows=active, free_design=bool(free.design.any()))
 
     @property
-    def pass_cost(self) -> float:  # type: ignore[override]
-        """Roughly the cost of one score, most of which is the model's own code."""
+    def workload(self) -> Workload:
+        """The size of the problem. Most of a score's cost is the model's own code."""
         data, head = self.translation.data, self.translation.head
         rows = min(len(data.y), 200) if data.is_complete and not data.varying else len(data.y)
         size = self._m + data.y.shape[1]
         calls = 1 + len(self.transform.groups) + (1 + len(self.matrices.groups)) * (2 if head else 1)
-        return 3 * calls + (rows + calls * head) * (size + 4) ** 2 * size / 2e6
+        return Workload(data.n_cells, 3 * calls + (rows + calls * head) * (size + 4) ** 2 * size / 2e6)
 
     def stiffness(self, params: np.ndarray) -> float:
         """Return about how many rounding errors the score carries."""
         return self._stiffness
 
-    def loglike(self, params: np.ndarray) -> float:
+    def value(self, params: np.ndarray) -> float:
         """Return the log-likelihood."""
         vector = self._vector(params)
         return self.engine.evaluate(vector[:-1], LOGLIKE, check=False).llf + vector[-1]
@@ -151,7 +148,7 @@ class ForeignProblem(Problem):
         slopes = self.matrices.pull(self.translation.vector, constrained, np.append(found.gradient, 1.0))
         return found.llf + vector[-1], slopes
 
-    def score(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
+    def value_and_gradient(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
         """Return the log-likelihood and its gradient. As in statsmodels, covariances are not checked."""
         translation = self.translation
         llf, slopes = self._slopes(translation.constrain(params))
@@ -161,7 +158,7 @@ class ForeignProblem(Problem):
             raise Infeasible("the model's transform has no derivative here")
         return llf, score
 
-    def transform_bend(self, x: np.ndarray, which: np.ndarray) -> np.ndarray:
+    def transform_curvature(self, x: np.ndarray, which: np.ndarray) -> np.ndarray:
         """Return what the curvature of the transform adds to the Hessian, in the rows and columns `which`."""
         translation, bend = self.translation, np.zeros((len(x),) * 2)
         slopes = self._slopes(translation.constrain(x))[1]
@@ -171,23 +168,15 @@ class ForeignProblem(Problem):
             bend[j] = bend[:, j] = differentiate(pull, x, np.eye(len(x))[j], [step])
         return bend
 
-    def e_step(self, params: np.ndarray) -> Evaluation:
-        """Return the engine's moments, with the whole log-likelihood."""
-        vector = self._vector(params)
-        found = self.engine.evaluate(vector[:-1], MOMENTS, check=False)
-        return found._replace(llf=found.llf + vector[-1])
-
-    def m_step(self, params: np.ndarray, expectation: Evaluation) -> np.ndarray:
-        """Not available: the matrices are any function of the parameters."""
-        raise NotImplementedError
-
-    def scale(self, params: np.ndarray, expectation: Evaluation) -> np.ndarray:
+    def _sizes(self, params: np.ndarray) -> np.ndarray:
         """Return for each parameter a change that moves the matrices about as much as one row's noise."""
         if self._scale is not None and np.array_equal(self._scale[0], params):
             return self._scale[1]
+        origin = self._vector(params)[:-1]
+        expectation = self.engine.evaluate(origin, MOMENTS, check=False)
         state, obs, first, before, now = (np.abs(part.diagonal()) / self.nobs for part in expectation[3:8])
         pairs = ((state, before), (obs, now), (state, state), (obs, obs), (first, [1.0]), (first, first * self.nobs))
-        weights, origin = System(*(np.outer(*pair) for pair in pairs)).pack(), self._vector(params)[:-1]
+        weights = System(*(np.outer(*pair) for pair in pairs)).pack()
 
         def moved(step: np.ndarray) -> float:
             with suppress(Infeasible), np.errstate(all="ignore"):
@@ -210,14 +199,14 @@ class ForeignProblem(Problem):
 
     def metric(self, params: np.ndarray) -> np.ndarray:
         """Return steps of roughly unit information."""
-        return np.diag(self.scale(params, self.e_step(params)))
+        return np.diag(self._sizes(params))
 
     def as_statsmodels_would(self) -> np.ndarray:
         """Return where statsmodels' default optimiser stops from the start, so that no fit ends below its own."""
 
         def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
             try:
-                llf, score = self.score(x)
+                llf, score = self.value_and_gradient(x)
             except Infeasible:
                 return 1e10, 0 * x
             return -llf / self.nobs, -score / self.nobs
@@ -235,7 +224,7 @@ class ForeignProblem(Problem):
                 moved = centre + length * steps * rng.standard_normal(len(steps))
                 x = np.where(is_root, self.start * 10 ** (min(length, 1) * rng.uniform(-1.2, 0.4, len(steps))), moved)
                 with suppress(Infeasible):
-                    self.score(x)
+                    self.value_and_gradient(x)
                     yield x
                     break
             else:

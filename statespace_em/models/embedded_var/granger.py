@@ -1,8 +1,8 @@
 """Granger tests: of the hypothesis that some coefficients of a constant VAR are zero."""
 
 import warnings
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,58 +10,63 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
-from statespace_em.analysis.geweke import magnitudes
-from statespace_em.base.var_measures import doubt_magnitudes
+from statespace_em.analysis.dynamics import spectral_radius
+from statespace_em.analysis.geweke import doubt_magnitudes, magnitudes
+from statespace_em.base.inference import check_covariance
+from statespace_em.base.model import Model
 from statespace_em.data.arguments import check_level, listing, read_channels
 from statespace_em.engine import TOO_NARROW, Infeasible, serial_blas
-from statespace_em.information.covariance import Spread
-from statespace_em.information.estimators import check_covariance
-from statespace_em.information.whittle_covariance import whittle_uncertainty
-from statespace_em.likelihood.linear import LinearProblem
+from statespace_em.information.covariance import Covariance
+from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.models.embedded_var.fitted import FittedVAR
 from statespace_em.numerics.linalg import inverse_root
-from statespace_em.optimize.objective import LARGE
+from statespace_em.optimize.objective import Quality
+from statespace_em.optimize.strategy import default_cov_type
 from statespace_em.reporting.markup import HypothesisTest
-
-if TYPE_CHECKING:
-    from statespace_em.models.embedded_var.model import EmbeddedVAR
-    from statespace_em.models.embedded_var.results import EmbeddedVARResults
 
 # With surplus lags, a fit can creep along a ridge for thousands of iterations that the score test does not need.
 _ITERATIONS = 60
+# Above this many parameters, the fit without the links starts from the fit with them: a search would take too long.
+_WARM_START_ABOVE = 250
 
 
 WEAK = "Noise and dynamics are weakly identified"
 FILTERED = "The data seem to be low-pass filtered"
-_UNFILTER = "Fit before filtering, or downsample until the band fills the spectrum."
+UNFILTER = "Fit before filtering, or downsample until the band fills the spectrum."
 
 
-def _doubt_links(cause: str, advice: str, stacklevel: int) -> None:
+def doubt_links(cause: str, advice: str, stacklevel: int) -> None:
+    """Warn that a test may find false links, with `stacklevel` counted from the caller."""
     message = f"{cause}, so links that this test finds may be false. {advice}"
     warnings.warn(message, EstimationWarning, stacklevel=stacklevel + 1)
 
 
-def checked_spread(results: "EmbeddedVARResults", which: np.ndarray, stacklevel: int) -> Spread:
+def checked_covariance(fit: FittedVAR, which: np.ndarray, stacklevel: int) -> Covariance:
     """Return the covariance for a test of the free parameters `which`, with a warning if it is in doubt."""
-    found = results._covariance
+    found = fit.covariance()
     unknown = which[np.isnan(found.variances[which])]
-    if found.spread is None or len(unknown):
-        names = listing([results.model.param_names[i] for i in np.sort(unknown)])
-        remedy = 'Fit with another cov_type than "none"' if results.cov_type == "none" else "See summary()"
-        remedy += "" if results.model.prior_sd or results.cov_type == "none" else " and fit with prior_sd=0.5"
+    if not found.is_computed or len(unknown):
+        names = listing([fit.param_names[i] for i in np.sort(unknown)])
+        remedy = 'Fit with another cov_type than "none"' if fit.estimate.cov_type == "none" else "See summary()"
+        remedy += (
+            "" if fit.spec.options["prior_sd"] or fit.estimate.cov_type == "none" else " and fit with prior_sd=0.5"
+        )
         raise ValueError(
             f"this test needs standard errors, and there are none for {names}. {remedy}, or use "
             'test_causality(..., kind="score")'
         )
-    stopped = results._estimate.record.has_failed
+    stopped = fit.estimate.record.has_failed
     if stopped or any(note.text.startswith(WEAK) for note in found.notes):
         cause = "The fit did not converge" if stopped else WEAK
         advice = (
-            "See summary()." if (results.model.prior_sd or 1) <= 0.5 else "Fit with prior_sd=0.5, or a lower order."
+            "See summary()."
+            if (fit.spec.options["prior_sd"] or 1) <= 0.5
+            else "Fit with prior_sd=0.5, or a lower order."
         )
-        _doubt_links(cause, advice, stacklevel)
+        doubt_links(cause, advice, stacklevel)
     if any(note.text.startswith(FILTERED) for note in found.notes):
-        _doubt_links(FILTERED, _UNFILTER, stacklevel)
-    return found.spread
+        doubt_links(FILTERED, UNFILTER, stacklevel)
+    return found
 
 
 def resolved(cov: np.ndarray) -> np.ndarray:
@@ -73,33 +78,32 @@ def resolved(cov: np.ndarray) -> np.ndarray:
     return cov
 
 
-def wald_statistic(estimates: np.ndarray, spread: Spread, tested: np.ndarray) -> tuple[float, int]:
+def wald_statistic(estimates: np.ndarray, cov: Covariance, tested: np.ndarray) -> tuple[float, int]:
     """Return the Wald statistic of the `estimates` of the parameters `tested`, and its degrees of freedom."""
-    return float(np.sum((estimates @ inverse_root(resolved(spread.block(tested)))) ** 2)), len(tested)
+    return float(np.sum((estimates @ inverse_root(resolved(cov.block(tested)))) ** 2)), len(tested)
 
 
-def _fit_without(results: "EmbeddedVARResults", null: "EmbeddedVAR", tested: np.ndarray) -> np.ndarray:
+def _fit_without(fit: FittedVAR, null: Model, tested: np.ndarray) -> np.ndarray:
     """Return the estimates of the model `null` with the `tested` coefficients at zero."""
-    held, start = results._estimate.fixed | dict.fromkeys(tested.tolist(), 0.0), None
-    if null.k_params > LARGE:
-        start = results.params.copy()
+    held, start = fit.estimate.fixed | dict.fromkeys(tested.tolist(), 0.0), None
+    if null.k_params > _WARM_START_ABOVE:
+        start = fit.params.copy()
         start[tested] = 0
         # Cutting links may leave the rest explosive. Each lag is damped once more than the one before.
         for _ in range(1000):
             if null.loglike(start) > -np.inf:
                 break
-            start[results._coef_index] *= 0.98 ** np.arange(1, null.order + 1)[:, None, None]
-    with null.fix_params({null.param_names[i]: value for i, value in held.items()}):
-        return np.asarray(
-            null.fit(start, cov_type="none", maxiter=_ITERATIONS, return_params=True, warn_convergence=False)
-        )
+            start[fit.coef_index] *= 0.98 ** np.arange(1, len(fit.coefs) + 1)[:, None, None]
+    return null._preliminary(held, start, maxiter=_ITERATIONS).params
 
 
 def _by_harvey(
-    null: "EmbeddedVAR", problem: LinearProblem, params: np.ndarray, free: np.ndarray, tested: np.ndarray
+    null: Model, objective: StructuredObjective, params: np.ndarray, free: np.ndarray, tested: np.ndarray
 ) -> tuple[float, int, float]:
-    score = problem.score(params[free])[1]
-    information = null.nobs * null.observed_information_matrix(params)[np.ix_(free, free)] + np.diag(problem.precision)
+    score = objective.value_and_gradient(params[free])[1]
+    information = null.nobs * null.observed_information_matrix(params)[np.ix_(free, free)] + np.diag(
+        objective.precision
+    )
     other = np.setdiff1d(np.arange(len(free)), tested)
     whole, rest = (inverse_root(part, drop_below=1e-12) for part in (information, information[np.ix_(other, other)]))
     if whole.shape[1] <= rest.shape[1]:
@@ -109,37 +113,38 @@ def _by_harvey(
     return statistic, whole.shape[1] - rest.shape[1], nuisance
 
 
-def _by_spectrum(problem: LinearProblem, params: np.ndarray, tested: np.ndarray) -> tuple[float, int, float]:
+def _by_spectrum(objective: StructuredObjective, params: np.ndarray, tested: np.ndarray) -> tuple[float, int, float]:
     """Take one step of scoring from the null: the Wald statistic of that step is the score statistic."""
-    found, score = whittle_uncertainty(problem, params), problem.score(params)[1]
+    found, score = objective.estimators["whittle"].covariance(params), objective.value_and_gradient(params)[1]
     if np.isin(tested, found.flat).any():
         raise ValueError("the data do not identify the tested coefficients; fit a smaller model")
-    loosened = replace(found.cov, extra=found.loose)
-    statistic, df = wald_statistic(loosened.times(score)[tested], loosened, tested)
+    widened = found.with_zeros_unknown()
+    statistic, df = wald_statistic(widened.times(score)[tested], widened, tested)
     score[found.boundary] = 0
-    step = found.cov.times(score)
-    return statistic, df, float(score @ step) - wald_statistic(step[tested], found.cov, tested)[0]
+    step = found.times(score)
+    return statistic, df, float(score @ step) - wald_statistic(step[tested], found, tested)[0]
 
 
-def score_statistic(results: "EmbeddedVARResults", tested: np.ndarray) -> tuple[float, int]:
-    """Fit the model with the `tested` parameters at zero; return their score statistic and its degrees of freedom.
+def score_statistic(fit: FittedVAR, null: Model, tested: np.ndarray) -> tuple[float, int]:
+    """Fit `null`, a copy of the model, with the `tested` parameters at zero; return their statistic and its df.
 
     The other parameters' scores are projected out (Neyman's C(alpha) form), so they need not vanish: an
     estimate on the boundary or part of the way along a ridge serves as well as the maximum.
     """
-    model, fixed = results.model, results._estimate.fixed
-    null = model._like()
-    params, problem = _fit_without(results, null, tested), null._objective(fixed)
-    free = np.setdiff1d(np.arange(null.k_params), list(fixed))
+    fixed = fit.estimate.fixed
+    params, objective = _fit_without(fit, null, tested), null._objective(fixed)
+    free, spectrum = fit.spec.free(fixed), objective.information
     places = np.searchsorted(free, tested)
     try:
         with serial_blas():
-            if problem.is_spectral and (len(free) > LARGE or problem.stiffness(params[free]) > 1):
-                check_covariance(problem, "whittle")
-                statistic, df, nuisance = _by_spectrum(problem, params[free], places)
+            # On filtered data the differences behind Harvey's information lose their digits.
+            is_filtered = spectrum and spectrum.error_quality is Quality.GOOD and objective.stiffness(params[free]) > 1
+            if is_filtered or default_cov_type(objective) == "whittle":
+                check_covariance(objective, "whittle")
+                statistic, df, nuisance = _by_spectrum(objective, params[free], places)
             else:
-                check_covariance(problem, "oim")
-                statistic, df, nuisance = _by_harvey(null, problem, params, free, places)
+                check_covariance(objective, "oim")
+                statistic, df, nuisance = _by_harvey(null, objective, params, free, places)
     except Infeasible as error:
         raise ValueError(
             f"the score test has no answer, because without the tested links {error}. Fit with prior_sd=0.5, or a "
@@ -152,32 +157,36 @@ def score_statistic(results: "EmbeddedVARResults", tested: np.ndarray) -> tuple[
 
 
 def test_causality(
-    results: "EmbeddedVARResults", caused: Any, causing: Any, kind: str, signif: float
+    fit: FittedVAR,
+    null: Callable[[], Model],
+    caused: Any,
+    causing: Any,
+    kind: str,
+    signif: float,
+    df_model: Callable[[], float],
 ) -> HypothesisTestResults:
-    """Run the test that ``results.test_causality`` describes."""
+    """Run the test that ``results.test_causality`` describes. `null` returns a copy of the model."""
     if kind not in ("wald", "f", "score"):
         raise ValueError(f'kind must be "wald", "f" or "score", not {kind!r}')
     check_level(signif, "signif")
-    model, fixed, names = results.model, results._estimate.fixed, results._labels.names
-    targets = read_channels(results._labels.columns, caused, "caused")
-    others = [i for i in range(model.k_endog) if i not in targets]
-    sources = others if causing is None else read_channels(results._labels.columns, causing, "causing")
+    fixed, names = fit.estimate.fixed, fit.spec.labels.names
+    targets = read_channels(fit.spec.labels.columns, caused, "caused")
+    others = [i for i in range(len(names)) if i not in targets]
+    sources = others if causing is None else read_channels(fit.spec.labels.columns, causing, "causing")
     if not targets or not sources:
         raise ValueError("caused and causing must each hold at least one channel")
-    index = results._coef_index[:, targets][:, :, sources].ravel()
+    index = fit.coef_index[:, targets][:, :, sources].ravel()
     tested = np.setdiff1d(index, list(fixed))
     if not len(tested) or any(fixed.get(i) for i in index):
         raise ValueError("fixed coefficients already decide this hypothesis; fit without fixing them")
     if kind == "score":
-        statistic, count = score_statistic(results, tested)
-        if model._has_stop_band:
-            _doubt_links(FILTERED, _UNFILTER, 3)
+        statistic, count = score_statistic(fit, null(), tested)
     else:
-        statistic, count = wald_statistic(results.params[tested], checked_spread(results, tested, 4), tested)
+        statistic, count = wald_statistic(fit.params[tested], checked_covariance(fit, tested, 4), tested)
     df: int | tuple[int, float] = count
     law = stats.chi2(count)
     if kind == "f":
-        df = (count, int(np.count_nonzero(~np.isnan(model.endog))) - results.df_model)
+        df = (count, fit.spec.dataset.n_cells - df_model())
         statistic, law = statistic / count, stats.f(*df)
     sides = [", ".join(names[i] for i in side) for side in (sources, targets)]
     hypothesis = f"H_0: {sides[0]} {'does' if len(sources) == 1 else 'do'} not Granger-cause {sides[1]}"
@@ -185,52 +194,52 @@ def test_causality(
     return HypothesisTest(statistic, law.isf(signif), law.sf(statistic), df, signif, kind, title, hypothesis)
 
 
-def every_link(results: "EmbeddedVARResults") -> pd.DataFrame:
+def every_link(fit: FittedVAR) -> pd.DataFrame:
     """Return the table that ``results.granger`` describes."""
-    index, channels, fixed = results._coef_index, results._labels.columns.to_flat_index(), results._estimate.fixed
+    index, channels, fixed = fit.coef_index, fit.spec.labels.columns.to_flat_index(), fit.estimate.fixed
     if len(channels) < 2:
         raise ValueError("there are no links among fewer than two channels")
-    if not results.is_stable():
+    if not spectral_radius(fit.spec.structure.system(fit.params).transition) < 1:
         message = "The VAR is explosive, so the magnitudes are only those of the formula for a stable VAR."
         warnings.warn(message, EstimationWarning, stacklevel=3)
     targets, sources = np.nonzero(~np.eye(len(channels), dtype=bool))
     links = index[:, targets, sources].T
     free = [np.setdiff1d(link, list(fixed)) for link in links]
-    spread = checked_spread(results, np.concatenate(free), 4) if any(map(len, free)) else None
+    cov = checked_covariance(fit, np.concatenate(free), 4) if any(map(len, free)) else None
     table = pd.DataFrame(
-        [wald_statistic(results.params[own], spread, own) if spread and len(own) else (0.0, 0) for own in free],
+        [wald_statistic(fit.params[own], cov, own) if cov and len(own) else (0.0, 0) for own in free],
         pd.MultiIndex.from_arrays([channels[targets], channels[sources]], names=["target", "source"]),
         ["statistic", "df"],
     )
     # A coefficient that is fixed away from zero settles the matter.
     table.loc[[any(fixed.get(i) for i in link) for link in links.tolist()], "statistic"] = np.inf
-    table.insert(0, "magnitude", magnitudes(results.coefs, results.sigma_u)[targets, sources])
-    doubt_magnitudes(results.sigma_u, 3)
+    table.insert(0, "magnitude", magnitudes(fit.coefs, fit.sigma_u)[targets, sources])
+    doubt_magnitudes(fit.sigma_u, 3)
     return table.assign(pvalue=stats.chi2.sf(table["statistic"], table["df"].clip(lower=1)))
 
 
-def test_inst_causality(results: "EmbeddedVARResults", causing: Any, signif: float) -> HypothesisTestResults:
+def test_inst_causality(fit: FittedVAR, causing: Any, signif: float) -> HypothesisTestResults:
     """Run the test that ``results.test_inst_causality`` describes."""
     check_level(signif, "signif")
-    structure, names = results.model._structure, results._labels.names
-    sources = read_channels(results._labels.columns, causing, "causing")
+    structure, names = fit.spec.structure, fit.spec.labels.names
+    sources = read_channels(fit.spec.labels.columns, causing, "causing")
     others = [i for i in range(len(names)) if i not in sources]
     if not sources or not others:
         raise ValueError("causing must hold at least one channel, and leave out at least one")
-    index, values = (part[np.ix_(sources, others)] for part in (structure.patterns.state_cov, results.sigma_u))
-    tested = np.setdiff1d(index, [-1, *results._estimate.fixed])
+    index, values = (part[np.ix_(sources, others)] for part in (structure.patterns.state_cov, fit.sigma_u))
+    tested = np.setdiff1d(index, [-1, *fit.estimate.fixed])
     if not len(tested) or values[~np.isin(index, tested)].any() or np.isin(tested, structure.summed).any():
         raise ValueError('the pattern of state_cov already decides this hypothesis; fit with state_cov="full"')
-    spread = results._covariance.spread
-    if spread is None or np.isnan(spread.variances[tested]).any():
+    cov = fit.covariance()
+    if not cov.is_computed or np.isnan(cov.variances[tested]).any():
         raise ValueError("this test needs standard errors of state_cov, and there are none. See summary()")
-    weights = 1.0 * (np.arange(len(results.params))[:, None] == tested)
-    root = inverse_root(spread.times(weights)[tested], drop_below=1e-10)
-    on_boundary = np.isin(structure.patterns.state_cov, results._covariance.boundary).any()
-    if on_boundary or results._estimate.record.has_failed:
+    weights = 1.0 * (np.arange(len(fit.params))[:, None] == tested)
+    root = inverse_root(cov.times(weights)[tested], drop_below=1e-10)
+    on_boundary = np.isin(structure.patterns.state_cov, fit.covariance().boundary).any()
+    if on_boundary or fit.estimate.record.has_failed:
         cause = "The driving covariance is singular" if on_boundary else "The fit did not converge"
-        _doubt_links(cause, "See summary().", 3)
-    statistic, law = float(np.sum((results.params[tested] @ root) ** 2)), stats.chi2(root.shape[1])
+        doubt_links(cause, "See summary().", 3)
+    statistic, law = float(np.sum((fit.params[tested] @ root) ** 2)), stats.chi2(root.shape[1])
     sides = [", ".join(names[i] for i in side) for side in (sources, others)]
     hypothesis = f"H_0: {sides[0]} {'does' if len(sources) == 1 else 'do'} not instantaneously cause {sides[1]}"
     title = "Instantaneous causality Wald-test"

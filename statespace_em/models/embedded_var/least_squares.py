@@ -1,6 +1,6 @@
 """The least-squares VAR, from a triangular root of the lags' moments.
 
-It is the start without observation noise, and on filtered data. Their autocovariances are too blunt: the ends of the
+It is the start without observation noise, and on filtered data. Their autocovariances are too biased: the ends of the
 sample leak more power into the stop band than the filter left there.
 """
 
@@ -11,7 +11,7 @@ from scipy import linalg
 
 from statespace_em.engine import Dataset, interruptibly
 from statespace_em.engine.basis import triangle_of
-from statespace_em.parameters.prior import Ridge
+from statespace_em.parameters.prior import NormalPrior
 
 # Cells of the lags that are factored at a time.
 _BLOCK_CELLS = 1 << 21
@@ -69,20 +69,20 @@ def _root_from_rows(data: Dataset, lags: np.ndarray, constant: int | None) -> np
 
 
 def _shrunk(
-    lagged: np.ndarray, present: np.ndarray, residual: np.ndarray, count: int, ridge: Ridge
+    lagged: np.ndarray, present: np.ndarray, residual: np.ndarray, count: int, prior: NormalPrior
 ) -> tuple[np.ndarray, np.ndarray]:
     """Alternate between the coefficients under the prior and the covariance of the errors that they leave."""
-    left, values, right = interruptibly(np.linalg.svd, lagged / ridge.columns)
-    errors, targets = residual, (present / ridge.rows).T @ left
+    left, values, right = interruptibly(np.linalg.svd, lagged / prior.columns)
+    errors, targets = residual, (present / prior.rows).T @ left
     for _ in range(4):
-        variances, axes = np.linalg.eigh((errors / ridge.rows).T @ (errors / ridge.rows) / count)
+        variances, axes = np.linalg.eigh((errors / prior.rows).T @ (errors / prior.rows) / count)
         shares = values / (values**2 + np.maximum(variances, 1e-200)[:, None])
-        coefs = axes @ (axes.T @ targets * shares) @ right * ridge.rows[:, None] / ridge.columns
+        coefs = axes @ (axes.T @ targets * shares) @ right * prior.rows[:, None] / prior.columns
         errors = np.vstack([present - lagged @ coefs.T, residual])
     return coefs, errors.T @ errors / count
 
 
-def least_squares(data: Dataset, order: int, ridge: Ridge | None = None) -> Regression | None:
+def least_squares(data: Dataset, order: int, prior: NormalPrior | None = None) -> Regression | None:
     """Regress complete rows on the `order` complete rows before them; None if such rows are too few.
 
     The data are centred on their inputs first. If one input is a constant, the regression has an intercept too.
@@ -100,10 +100,10 @@ def least_squares(data: Dataset, order: int, ridge: Ridge | None = None) -> Regr
     if condition > 1e100:
         return None
     state_cov = residual.T @ residual / count
-    if ridge is None:
+    if prior is None:
         coefs = linalg.solve_triangular(lagged, present).T
     else:
-        coefs, state_cov = _shrunk(lagged, present, residual, count, ridge)
+        coefs, state_cov = _shrunk(lagged, present, residual, count, prior)
     shift = np.zeros((n, data.u.shape[1]))
     if constant is not None:
         intercept = (root[0, -n:] - coefs @ root[0, 1:-n]) / root[0, 0]

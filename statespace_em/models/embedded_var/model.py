@@ -7,36 +7,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statespace_em.analysis.autocovariance import definite
 from statespace_em.analysis.dynamics import companion, spectral_radius, stationary_cov
 from statespace_em.base.comparison import check_comparable, compare_fits
-from statespace_em.base.fitting import VAST
 from statespace_em.base.linear_model import LinearModel, check_model_memory
 from statespace_em.data.arguments import check_count, is_number
 from statespace_em.data.checks import check_size
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import TOO_NARROW, Infeasible, interruptibly
-from statespace_em.likelihood.linear import LinearProblem
+from statespace_em.likelihood.linear import LinearLikelihood
+from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.models.embedded_var.granger import FILTERED, WEAK
 from statespace_em.models.embedded_var.least_squares import Regression, least_squares
 from statespace_em.models.embedded_var.results import EmbeddedVARResults
 from statespace_em.models.embedded_var.starts import (
     N_STARTS,
     VARStart,
-    definite,
     lags_needed,
     least_squares_errors,
     noise_aware_starts,
     yule_walker,
 )
-from statespace_em.optimize.multistart import Maximum, Plan, Search
-from statespace_em.optimize.objective import LARGE
-from statespace_em.optimize.optimizer import TOLERANCE
-from statespace_em.optimize.starts import plan_starts
+from statespace_em.optimize.strategy import Defaults
 from statespace_em.parameters.patterns import Parameters, lag_names, regression_pattern, var_patterns
-from statespace_em.parameters.prior import Ridge
-from statespace_em.reporting.record import Note
+from statespace_em.parameters.prior import NormalPrior
+from statespace_em.reporting.notes import Note
 from statespace_em.reporting.storage import saveable
-from statespace_em.runtime.parallel import Seed
+
+# Parameters up to which several starts are run. Beyond the first size a run takes minutes. Under a prior, beyond the
+# second, the starts agree.
+_SEVERAL_STARTS_UP_TO, _SEVERAL_STARTS_UNDER_PRIOR = 2000, 250
+# Above this many parameters, the start that is cheapest to make goes first, and random ones stay near it.
+_CHEAP_STARTS_ABOVE = 250
 
 
 def _check_prior(prior_sd: float | None) -> float | None:
@@ -88,10 +90,7 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
     """
 
     _results_class = EmbeddedVARResults
-    _n_scouts = 3
-    # Its starts are near enough that a step of scoring gains more than one of EM, and costs less.
-    _em_iter_before_scoring = 0
-    _loosens_zeros = True
+    _doubts_zeros = True
 
     def __init__(
         self,
@@ -116,47 +115,42 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         coefs = parameters.free([[f"L{lag}.{source}.{target}" for lag in lags for source in names] for target in names])
         patterns = var_patterns(parameters, coefs, regression, state_cov, obs_cov, names)
         self._noisy = not patterns[3].is_zero
-        self._n_starts = self._count_starts(len(parameters.names))
         options = {"order": self.order, "trend": trend, "state_cov": state_cov, "obs_cov": obs_cov}
         options |= {"initial_state": initial_state, "prior_sd": self.prior_sd}
-        inputs, states = observations.inputs(trend, self._context.offset), lag_names(names, self.order)
+        inputs, states = observations.inputs(trend, self._inherited.offset), lag_names(names, self.order)
         super().__init__(observations, options, parameters, patterns, inputs, input_names, states, k_shocks=n)
 
-    def _count_starts(self, size: int) -> int:
-        """Return the default number of starts. Large models can afford fewer, and under a prior they need fewer."""
-        return N_STARTS if self._noisy and size <= (VAST if self.prior_sd is None else LARGE) else 1
-
     @cached_property
-    def _ridge(self) -> Ridge | None:
+    def _prior(self) -> NormalPrior | None:
         if self.prior_sd is None:
             return None
-        scale = np.nanstd(self._dataset.centred(0, self.nobs), axis=0)
+        scale = np.nanstd(self._spec.dataset.centred(0, self.nobs), axis=0)
         scale = np.where(scale > 0, scale, 1.0)
-        return Ridge(self.prior_sd * scale, np.tile(scale, self.order))
+        return NormalPrior(self.prior_sd * scale, np.tile(scale, self.order))
 
-    def _penalized(self, fixed: dict[int, float]) -> LinearProblem:
-        return LinearProblem(self._problem(fixed).structure, self._dataset, self._initial, self._ridge)
+    def _penalized(self, fixed: dict[int, float]) -> StructuredObjective:
+        return LinearLikelihood(self._likelihood(fixed).structure, self._spec.dataset, self._spec.initial, self._prior)
 
-    def _objective(self, fixed: dict[int, float]) -> LinearProblem:
-        return self._problem(fixed) if self.prior_sd is None else self._kept("posterior", fixed, self._penalized)
+    def _objective(self, fixed: dict[int, float]) -> StructuredObjective:
+        return self._likelihood(fixed) if self.prior_sd is None else self._kept("posterior", fixed, self._penalized)
 
     def _check_data(self, n_free: int) -> None:
         super()._check_data(n_free)
         check_size(self.endog, n_free, self.order + 2)
-        if self._dataset.lengths.max() <= self.order:
+        if self._spec.dataset.lengths.max() <= self.order:
             raise ValueError(f"too few rows: no panel is longer than order={self.order}")
 
     def _params_of(self, start: VARStart, shift: np.ndarray | float = 0.0) -> np.ndarray:
-        n, system = self.k_endog, self._structure.system(np.zeros(self.k_params))
-        system.transition[:n], system.obs_input[:] = start.coefs, self._dataset.centre + shift
+        n, system = self.k_endog, self._spec.structure.system(np.zeros(self.k_params))
+        system.transition[:n], system.obs_input[:] = start.coefs, self._spec.dataset.centre + shift
         system.state_cov[:n, :n], system.obs_cov[:] = start.state_cov, np.diag(start.obs_var)
-        if self._context.random_start:
+        if self._spec.context.random_start:
             system.initial_cov[:] = stationary_cov(system.transition, system.state_cov)
-        return self._structure.nearest(system)
+        return self._spec.structure.nearest(system)
 
     @cached_property
     def _regression(self) -> Regression | None:
-        return least_squares(self._dataset, self.order, self._ridge)
+        return least_squares(self._spec.dataset, self.order, self._prior)
 
     @cached_property
     def _regression_root(self) -> complex:
@@ -166,37 +160,37 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
 
     def _outdoes_autocovariances(self, found: Regression | None) -> bool:
         """Return whether a regression forecasts so much better than the autocovariances can that they make no start."""
-        autocov = self._dataset.autocovariances(self.order + 1)
+        autocov = self._spec.dataset.autocovariances(self.order + 1)
         scale = np.sqrt(autocov[0].diagonal())
         if found is None or not (scale > 0).all() or self.nobs < 20 * self.k_states:
             return False
         units = np.outer(scale, scale)
-        blunt = yule_walker(definite(autocov / units, self.order + 1), self.order, 0 * scale).state_cov
-        return np.linalg.slogdet(blunt)[1] - np.linalg.slogdet(found.state_cov / units)[1] > 0.5 * self.k_endog
+        from_autocov = yule_walker(definite(autocov / units, self.order + 1), self.order, 0 * scale).state_cov
+        return np.linalg.slogdet(from_autocov)[1] - np.linalg.slogdet(found.state_cov / units)[1] > 0.5 * self.k_endog
 
     @cached_property
-    def _is_blunted(self) -> bool:
+    def _is_regression_better(self) -> bool:
         return self._outdoes_autocovariances(self._regression)
 
     @cached_property
     def _has_stop_band(self) -> bool:
         """Whether the lags are as collinear, and the data as predictable, as only a filter makes them."""
-        plain = self._regression if self.prior_sd is None else least_squares(self._dataset, self.order)
+        plain = self._regression if self.prior_sd is None else least_squares(self._spec.dataset, self.order)
         return plain is not None and plain.condition > 1e4 and self._outdoes_autocovariances(plain)
 
     @cached_property
     def _least_squares_start(self) -> np.ndarray | None:
         """The least-squares VAR without noise, if the likelihood exists there."""
         found = self._regression
-        if found is None or (self._context.random_start and spectral_radius(companion(found.coefs)) >= 1):
+        if found is None or (self._spec.context.random_start and spectral_radius(companion(found.coefs)) >= 1):
             return None
         params = self._params_of(VARStart(found.coefs, found.state_cov, np.zeros(self.k_endog)), found.shift)
         try:
-            self._objective({}).score(params)
+            self._objective({}).value_and_gradient(params)
         except Infeasible as error:
             # Explosive data have collinear lags too.
             lost = self.prior_sd is None and found.condition > 1e9 and spectral_radius(companion(found.coefs)) < 1.01
-            if self._is_blunted and (lost or str(error) == TOO_NARROW):
+            if self._is_regression_better and (lost or str(error) == TOO_NARROW):
                 raise ValueError(f"no VAR of order {self.order} can be fitted: {TOO_NARROW}") from None
             return None
         return params
@@ -204,35 +198,33 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
     @cached_property
     def _is_filtered(self) -> bool:
         """Whether least squares is the only start worth having: it is far ahead, and its lags nearly collinear."""
-        start = self._least_squares_start if self._is_blunted else None
-        return start is not None and self._problem().stiffness(start) > 1
+        start = self._least_squares_start if self._is_regression_better else None
+        return start is not None and self._likelihood().stiffness(start) > 1
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         if (not self._noisy or self._is_filtered) and self._least_squares_start is not None:
             yield self._least_squares_start.copy()
-        autocov = self._dataset.autocovariances(lags_needed(self.order, self._dataset.lengths.max()))
-        starts = noise_aware_starts(autocov, self.order, self._noisy, self.k_params > LARGE, rng)
+        autocov = self._spec.dataset.autocovariances(lags_needed(self.order, self._spec.dataset.lengths.max()))
+        starts = noise_aware_starts(autocov, self.order, self._noisy, self.k_params > _CHEAP_STARTS_ABOVE, rng)
         yield from map(self._params_of, starts)
 
-    def _plan(self, n_starts: int | None, rng: Seed) -> Plan:
-        return (
-            plan_starts(self, 1, rng, True) if n_starts is None and self._is_filtered else super()._plan(n_starts, rng)
-        )
+    @property
+    def _defaults(self) -> Defaults:  # type: ignore[override]
+        most = _SEVERAL_STARTS_UP_TO if self.prior_sd is None else _SEVERAL_STARTS_UNDER_PRIOR
+        n_starts = N_STARTS if self._noisy and self.k_params <= most else 1
+        # The starts are near enough that a step of scoring gains more than one of EM, and costs less.
+        if self._is_filtered:
+            return Defaults(n_starts, n_first=1, em_iter_before_scoring=0)
+        return Defaults(n_starts, n_first=3, add_starts="if_doubtful", em_iter_before_scoring=0)
 
-    def _maximize(self, search: Search[LinearProblem], plan: Plan) -> Maximum:
-        """Search, and if a default search ends below least squares, go on from there."""
-        found = search.run(plan)
-        floor = self._least_squares_start if plan.is_default and self._noisy and not self._fixed else None
-        if floor is None or search.problem.loglike(floor) < found.ascent.llf + TOLERANCE:
-            return found
-        higher = search.run(Plan([floor]))
-        return higher._replace(others=[found.ascent, *found.others], reached=[*found.reached, *higher.reached])
+    def _baseline(self) -> np.ndarray | None:
+        return self._least_squares_start if self._noisy and not self._fixed else None
 
     def _noiseless_starts(self) -> list[np.ndarray]:
         return [] if self._least_squares_start is None else [self._least_squares_start]
 
-    def _cautious_starts(self) -> list[np.ndarray]:
-        variance = self._dataset.autocovariances(1)[0].diagonal()
+    def _fallback_starts(self) -> list[np.ndarray]:
+        variance = self._spec.dataset.autocovariances(1)[0].diagonal()
         coefs = np.zeros((self.k_endog, self.k_states))
         return [
             self._params_of(VARStart(coefs, np.diag(share * variance), share * variance)) for share in (0.5, 50, 5e3)
@@ -243,14 +235,14 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         return ([Note(text)] if self._has_stop_band else []) + self._identification_notes(variances)
 
     def _identification_notes(self, variances: np.ndarray) -> list[Note]:
-        n, m, coefs = self.k_endog, self.k_states, self._structure.patterns.transition[: self.k_endog]
-        autocov = self._dataset.autocovariances(self.order + 1)
+        n, m, coefs = self.k_endog, self.k_states, self._spec.structure.patterns.transition[: self.k_endog]
+        autocov = self._spec.dataset.autocovariances(self.order + 1)
         errors, scale = np.sqrt(np.abs(variances))[coefs], np.sqrt(autocov[0].diagonal())
         if not (self._noisy and self.nobs > m and (scale > 0).all()) or (self.prior_sd or 1) <= 0.5:
             return []
         plain = (
             self._regression.errors
-            if self._regression and self._is_blunted
+            if self._regression and self._is_regression_better
             else least_squares_errors(autocov, self.nobs)
         )
         # Both large, and many times what least squares would claim: then the likelihood is far from quadratic.
@@ -284,6 +276,6 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
             saturated fit has infinite criteria. Under a prior the degrees of freedom are effective.
         """
         orders = pd.RangeIndex(1, check_count("maxlags", maxlags, 1) + 1, name="order")
-        check_comparable(self)
-        models = [self.clone(*self._observations.as_given(), order=order) for order in orders]
+        check_comparable(self._spec, self._fixed)
+        models = [self.clone(*self._spec.observations.as_given(), order=order) for order in orders]
         return compare_fits(models, orders, n_jobs, fit_options)

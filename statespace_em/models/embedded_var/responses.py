@@ -1,19 +1,17 @@
 """Impulse responses of a VAR's signal with their standard errors, and the variance decomposition."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statespace_em.analysis.dynamics import moving_average
 from statespace_em.data.arguments import critical_value, listing, read_channels
-from statespace_em.parameters.coordinates import semidefinite_cholesky
+from statespace_em.models.embedded_var.fitted import FittedVAR
+from statespace_em.numerics.linalg import semidefinite_cholesky
 from statespace_em.plotting.canvas import Figure, Size
 from statespace_em.plotting.series import Band, plot_responses, plot_shares
-
-if TYPE_CHECKING:
-    from statespace_em.models.embedded_var.results import EmbeddedVARResults
 
 
 def _root_slopes(cov: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -43,39 +41,39 @@ class ImpulseResponses:
         The last horizon.
     """
 
-    def __init__(self, results: "EmbeddedVARResults", periods: int) -> None:
-        self._results, self.periods, self._root = results, periods, semidefinite_cholesky(results.sigma_u)
-        self.irfs = moving_average(results.coefs, periods)
+    def __init__(self, fit: FittedVAR, periods: int) -> None:
+        self._fit, self.periods, self._root = fit, periods, semidefinite_cholesky(fit.sigma_u)
+        self.irfs = moving_average(fit.coefs, periods)
         self.orth_irfs = self.irfs @ self._root
         self.cum_effects, self.orth_cum_effects = self.irfs.cumsum(axis=0), self.orth_irfs.cumsum(axis=0)
 
     def _slopes(self, orth: bool) -> Iterator[np.ndarray]:
         """Yield for each horizon the derivatives ``[parameter, target, source]``."""
-        results, irfs, right = self._results, self.irfs, self.orth_irfs if orth else self.irfs
-        structure, n, size = results.model._structure, len(self._root), len(results.params)
+        fit, irfs, right = self._fit, self.irfs, self.orth_irfs if orth else self.irfs
+        structure, n, size = fit.spec.structure, len(self._root), len(fit.params)
         noise = np.setdiff1d(np.union1d(structure.patterns.state_cov, structure.summed), -1)[: size * orth]
         covs = [structure.layout.unpack(structure.pack(1.0 * (np.arange(size) == i)) - structure.base) for i in noise]
-        roots = _root_slopes(results.sigma_u, np.reshape([one.state_cov[:n, :n] for one in covs], (-1, n, n)))
+        roots = _root_slopes(fit.sigma_u, np.reshape([one.state_cov[:n, :n] for one in covs], (-1, n, n)))
         for horizon in range(self.periods + 1):
             slopes = np.zeros((size, n, n))
-            for lag, index in enumerate(results._coef_index[:horizon], 1):
+            for lag, index in enumerate(fit.coef_index[:horizon], 1):
                 steps = slice(horizon - lag + 1)
                 slopes[index] = np.einsum("sia,sbj->abij", irfs[steps], right[steps][::-1], optimize=True)
             slopes[noise] += irfs[horizon] @ roots
             yield slopes
 
     def _errors(self, orth: bool, cumulative: bool) -> np.ndarray:
-        results, out, total = self._results, [], np.zeros(1)
-        found, free = results._covariance, results._free_params_index
+        fit, out, total = self._fit, [], np.zeros(1)
+        found, free = fit.covariance(), fit.spec.free(fit.estimate.fixed)
         for slopes in self._slopes(orth):
             total = total * cumulative + slopes.reshape(len(slopes), -1)
-            unknown = [results.model.param_names[i] for i in free if np.isnan(found.variances[i]) and total[i].any()]
+            unknown = [fit.param_names[i] for i in free if np.isnan(found.variances[i]) and total[i].any()]
             if unknown:
                 raise ValueError(
                     f"bands need standard errors, and there are none for {listing(unknown)}. See summary(), or plot "
                     "with plot_stderr=False"
                 )
-            variances = 0 * total[0] if found.spread is None else np.sum(total * found.spread.times(total), axis=0)
+            variances = 0 * total[0] if not found.is_computed else np.sum(total * found.times(total), axis=0)
             out.append(np.sqrt(np.maximum(variances, 0)))
         return np.reshape(out, self.irfs.shape)
 
@@ -94,7 +92,7 @@ class ImpulseResponses:
     def summary_frame(self, orth: bool = False, cumulative: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``response``, ``std err``, ``lower`` and ``upper``, indexed by ``(horizon, target, source)``."""
         mean, error = self._means(orth, cumulative).ravel(), self._errors(orth, cumulative).ravel()
-        columns, margin = self._results._labels.columns.to_flat_index(), critical_value(alpha) * error
+        columns, margin = self._fit.spec.labels.columns.to_flat_index(), critical_value(alpha) * error
         levels = [range(self.periods + 1), columns, columns]
         index = pd.MultiIndex.from_product(levels, names=["horizon", "target", "source"])
         return pd.DataFrame({"response": mean, "std err": error, "lower": mean - margin, "upper": mean + margin}, index)
@@ -129,7 +127,7 @@ class ImpulseResponses:
         -------
         matplotlib.figure.Figure
         """
-        labels, mean = self._results._labels, self._means(orth, cumulative)
+        labels, mean = self._fit.spec.labels, self._means(orth, cumulative)
         targets, sources = (
             list(range(len(labels.names))) if given is None else read_channels(labels.columns, given, name)
             for name, given in (("response", response), ("impulse", impulse))
@@ -157,9 +155,9 @@ class VarianceDecomposition:
         The last horizon.
     """
 
-    def __init__(self, results: "EmbeddedVARResults", periods: int) -> None:
-        self._labels, self.periods = results._labels, periods
-        variances = (ImpulseResponses(results, periods - 1).orth_irfs ** 2).cumsum(axis=0).swapaxes(0, 1)
+    def __init__(self, fit: FittedVAR, periods: int) -> None:
+        self._labels, self.periods = fit.spec.labels, periods
+        variances = (ImpulseResponses(fit, periods - 1).orth_irfs ** 2).cumsum(axis=0).swapaxes(0, 1)
         with np.errstate(invalid="ignore"):
             self.decomp = variances / variances.sum(axis=2, keepdims=True)
 

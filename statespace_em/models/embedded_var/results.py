@@ -10,48 +10,33 @@ from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResu
 from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.analysis.measures import Process
 from statespace_em.base.linear_results import LinearResults
-from statespace_em.base.var_measures import (
-    coherence,
-    dtf,
-    gpdc,
-    partial_coherence,
-    pdc,
-    rpdc,
-    spectral_granger,
-    spectrum,
-)
-from statespace_em.base.whiteness import order_notes
+from statespace_em.base.link_tests import LinkTests
 from statespace_em.data.arguments import check_count
-from statespace_em.engine import Dataset, by_lag, interruptibly
-from statespace_em.information.estimators import covariance
+from statespace_em.engine import Dataset, interruptibly
 from statespace_em.models.embedded_var import granger
+from statespace_em.models.embedded_var.fitted import FittedVAR
 from statespace_em.models.embedded_var.refits import Refit, refitter
 from statespace_em.models.embedded_var.responses import ImpulseResponses, VarianceDecomposition
-from statespace_em.reporting.notes import circle_advice
-from statespace_em.reporting.record import Note
-from statespace_em.resampling.link_tests import compare_conditions, resample_trials, surrogate_test
+from statespace_em.optimize.strategy import cheapest_cov_type
+from statespace_em.reporting.notes import Note, circle_advice
 
 if TYPE_CHECKING:
     from statespace_em.models.embedded_var.model import EmbeddedVAR
 
 
-class EmbeddedVARResults(LinearResults):
+class EmbeddedVARResults(LinearResults, LinkTests):
     """The results of `EmbeddedVAR.fit`: everything of ``MLEResults``, and the VAR's own terms."""
 
     model: "EmbeddedVAR"
-    spectrum, coherence, pdc, rpdc = spectrum, coherence, pdc, rpdc
-    gpdc, dtf, partial_coherence, spectral_granger = gpdc, dtf, partial_coherence, spectral_granger
-    surrogate_test, resample_trials, compare_conditions = surrogate_test, resample_trials, compare_conditions
 
     @property
     def coefs(self) -> np.ndarray:
         """The coefficients ``[lag, target, source]``, as in statsmodels' VAR."""
-        return by_lag(self._system.transition[: self.model.k_endog]).copy()
+        return self._fitted.coefs
 
     @property
-    def _coef_index(self) -> np.ndarray:
-        """The position in `params` of each entry of `coefs`."""
-        return by_lag(self.model._structure.patterns.transition[: self.model.k_endog])
+    def _fitted(self) -> FittedVAR:
+        return FittedVAR(self._spec, self._estimate, self._covariance, self.model.param_names)
 
     @property
     def sigma_u(self) -> np.ndarray:
@@ -63,19 +48,19 @@ class EmbeddedVARResults(LinearResults):
         return int(self.mle_settings.get("nobs") or self.nobs_effective)
 
     def _process(self, stride: int, with_cov: bool = False) -> Process:
-        index = self._coef_index.transpose(1, 2, 0)
+        index = self._fitted.coef_index.transpose(1, 2, 0)
         free = ~np.isin(index, list(self._estimate.fixed))
         link_cov = np.zeros((*index.shape, index.shape[-1])) if with_cov else None
         if link_cov is not None and free.any():
-            spread = granger.checked_spread(self, index[free], 5)
+            cov = granger.checked_covariance(self._fitted, index[free], 5)
             for link in zip(*np.nonzero(free.any(axis=2)), strict=True):
                 own = free[link]
-                link_cov[link][np.ix_(own, own)] = granger.resolved(spread.block(index[link][own]))
+                link_cov[link][np.ix_(own, own)] = granger.resolved(cov.block(index[link][own]))
         names = self._labels.columns.tolist()
         return Process(self.coefs, self.sigma_u, self.matrices.obs_cov, names, link_cov=link_cov)
 
     def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> Refit:
-        return refitter(self.model, self.params, self._estimate.fixed, anchor, is_surrogate)
+        return refitter(self.model, self._estimate, anchor, is_surrogate)
 
     def test_causality(
         self, caused: Any, causing: Any = None, kind: str = "wald", signif: float = 0.05
@@ -100,7 +85,12 @@ class EmbeddedVARResults(LinearResults):
         statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
             With ``test_statistic``, ``pvalue``, ``df``, ``crit_value``, ``conclusion`` and ``summary()``.
         """
-        return granger.test_causality(self, caused, causing, kind, signif)
+        found = granger.test_causality(
+            self._fitted, self.model._like, caused, causing, kind, signif, lambda: self.df_model
+        )
+        if kind == "score" and self.model._has_stop_band:
+            granger.doubt_links(granger.FILTERED, granger.UNFILTER, 2)
+        return found
 
     def granger(self) -> pd.DataFrame:
         """Measure and test every link, given all other channels.
@@ -112,10 +102,10 @@ class EmbeddedVARResults(LinearResults):
             target's signal is forecast without and with the source. ``statistic``, ``df`` and ``pvalue`` are those
             of the Wald test of `test_causality`, uncorrected for their number.
         """
-        return granger.every_link(self)
+        return granger.every_link(self._fitted)
 
     def _slow_notes(self) -> list[Note]:
-        return order_notes(self)
+        return self._portmanteau.order_notes()
 
     def test_inst_causality(self, causing: Any, signif: float = 0.05) -> HypothesisTestResults:
         """Test by Wald that the shocks to some channels are uncorrelated with the shocks to all the others.
@@ -131,7 +121,7 @@ class EmbeddedVARResults(LinearResults):
         -------
         statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
         """
-        return granger.test_inst_causality(self, causing, signif)
+        return granger.test_inst_causality(self._fitted, causing, signif)
 
     @property
     def roots(self) -> np.ndarray:
@@ -145,11 +135,11 @@ class EmbeddedVARResults(LinearResults):
 
     def irf(self, periods: int = 10) -> ImpulseResponses:
         """Return the signal's impulse responses up to horizon `periods`, with ``stderr`` and ``plot``."""
-        return ImpulseResponses(self, check_count("periods", periods, 1))
+        return ImpulseResponses(self._fitted, check_count("periods", periods, 1))
 
     def fevd(self, periods: int = 10) -> VarianceDecomposition:
         """Return the decomposition of the signal's forecast variance, 1 to `periods` rows ahead."""
-        return VarianceDecomposition(self, check_count("periods", periods, 1))
+        return VarianceDecomposition(self._fitted, check_count("periods", periods, 1))
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         rows, prior_sd = super()._summary_rows()[1], self.model.prior_sd
@@ -163,14 +153,13 @@ class EmbeddedVARResults(LinearResults):
         count, model, fixed = len(self._free_params_index) + self.k_diffuse_states, self.model, self._estimate.fixed
         if model.prior_sd is None:
             return count
-        found = self._covariance
-        if found.spread is None:
-            cov_type = "whittle" if model._objective(fixed).is_spectral else "approx"
-            found = covariance(model, self.params, fixed, cov_type)
+        found = self._covariance()
+        if not found.is_computed:
+            found = model._covariance(self.params, fixed, cheapest_cov_type(model._objective(fixed)))
         return count - found.shrinkage
 
     def _model_notes(self) -> list[Note]:
-        if self.model._initial != "stationary":
+        if self._spec.initial != "stationary":
             return super()._model_notes()
         values = interruptibly(np.linalg.eigvals, self._system.transition)
         # The largest root of each kind: the trend, and each period.

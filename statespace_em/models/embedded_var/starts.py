@@ -114,7 +114,7 @@ def lags_needed(order: int, longest_panel: int) -> int:
     return max(min(max(32, 4 * order), longest_panel // 4), 2 * order + 4)
 
 
-def _shaken(
+def _perturbed(
     autocov: np.ndarray, order: int, room: np.ndarray, is_noisy: np.ndarray, rng: np.random.Generator
 ) -> VARStart:
     """Return the Yule-Walker estimate for random noise variances, a little displaced."""
@@ -122,7 +122,7 @@ def _shaken(
     return start._replace(coefs=_stable(start.coefs + 0.2 * rng.standard_normal(start.coefs.shape) / order, 0.98))
 
 
-def _scrambled(
+def _dispersed(
     autocov: np.ndarray, order: int, room: np.ndarray, is_noisy: np.ndarray, rng: np.random.Generator
 ) -> VARStart:
     """Return coefficients far from least squares, driven by shocks of very unequal sizes in random directions."""
@@ -159,7 +159,7 @@ def _standard_starts(
     floor = spectral_floor(autocov)
     room = noise_room(autocov, floor, order + 1)
     if noisy:
-        # Of the starts, this is the cheapest to make and to climb from, and in large models as often the best.
+        # Of the starts, this is the cheapest to make and to optimise from, and in large models as often the best.
         noisiest = [yule_walker(autocov, order, 0.995 * room)]
         yield from noisiest if large else ()
         forecasting = subspace(autocov, order, horizon)
@@ -169,7 +169,9 @@ def _standard_starts(
         yield with_variances(autocov, forecasting, room, independent=False)
         yield with_variances(autocov, beyond_the_noise(autocov, order), room)
     yield yule_walker(autocov, order, 0.5 * noisy * np.minimum(floor, room))
-    for kind in cycle((_shaken, _scrambled, _resonant, _scrambled, _resonant) if noisy and not large else [_shaken]):
+    for kind in cycle(
+        (_perturbed, _dispersed, _resonant, _dispersed, _resonant) if noisy and not large else [_perturbed]
+    ):
         # Maxima differ most in which channels have noise. The others start with next to none.
         is_noisy = np.asarray(rng.random(n) < 0.6)
         is_noisy[rng.integers(n)] = True

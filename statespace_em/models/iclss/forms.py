@@ -1,4 +1,4 @@
-"""One mixture as problems with pure and with generalized blocks, and the changes between them."""
+"""One mixture as objectives with pure and with generalized blocks, and the changes between them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from statespace_em.engine import System
-from statespace_em.likelihood.linear import LinearProblem
+from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.models.iclss.blocks import canonical, flipped, invertible, peers, purified, swapped
-from statespace_em.optimize.optimizer import TOLERANCE, Optimizer
+from statespace_em.optimize.objective import value_or_minus_inf
+from statespace_em.optimize.optimizer import Optimizer
+from statespace_em.optimize.outcomes import TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -18,17 +20,17 @@ class Forms:
 
     Attributes
     ----------
-    own : LinearProblem
+    own : LinearLikelihood
         The form in which starts arrive and the maximum is returned; it is one of the other two.
-    pure, general : LinearProblem
+    pure, general : LinearLikelihood
         The forms for BFGS and for EM. They are one object if fixed parameters rule out a change of form.
     blocks : sequence of slice
         The states of each source.
     """
 
-    own: LinearProblem
-    pure: LinearProblem
-    general: LinearProblem
+    own: LinearLikelihood
+    pure: LinearLikelihood
+    general: LinearLikelihood
     blocks: Sequence[slice]
 
     @cached_property
@@ -39,8 +41,8 @@ class Forms:
     def convert(
         self,
         params: np.ndarray,
-        origin: LinearProblem,
-        target: LinearProblem,
+        origin: LinearLikelihood,
+        target: LinearLikelihood,
         change: Callable[[System, slice], System] = purified,
     ) -> np.ndarray:
         """Return the parameters of `target` that have the spectra of `params`, by applying `change` to each block."""
@@ -64,21 +66,21 @@ class Forms:
     def oriented(self, system: System) -> System:
         """Flip and swap the sources of a start for as long as that makes it agree better with the fixed values."""
 
-        def height(candidate: System) -> float:
-            return self.own.height(self.own.structure.nearest(candidate))
+        def value_of(candidate: System) -> float:
+            return value_or_minus_inf(self.own, self.own.structure.nearest(candidate))
 
         pairs = [(self.blocks[i], self.blocks[j]) for i, j in peers(self.blocks)]
         for _ in range(2 * len(self.blocks)):
             others = [flipped(system, block) for block in self.blocks] + [swapped(system, *pair) for pair in pairs]
-            best = max(others, key=height)
-            if not height(best) > height(system) + TOLERANCE:
+            best = max(others, key=value_of)
+            if not value_of(best) > value_of(system) + TOLERANCE:
                 break
             system = best
         return system
 
-    def mapped(self, change: Callable[[LinearProblem], LinearProblem]) -> "Forms":
-        """Return the forms with each distinct problem changed."""
-        changed = {id(problem): change(problem) for problem in (self.pure, self.general)}
+    def mapped(self, change: Callable[[LinearLikelihood], LinearLikelihood]) -> "Forms":
+        """Return the forms with each distinct objective changed."""
+        changed = {id(objective): change(objective) for objective in (self.pure, self.general)}
         return Forms(changed[id(self.own)], changed[id(self.pure)], changed[id(self.general)], self.blocks)
 
     def as_own(self, params: np.ndarray) -> np.ndarray:

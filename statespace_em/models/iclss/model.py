@@ -1,7 +1,6 @@
 """The ICLSS model."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import chain, islice, product
 from typing import Any
@@ -17,21 +16,26 @@ from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_distinct, check_size, has_stopband
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import System
-from statespace_em.likelihood.linear import LinearProblem
+from statespace_em.likelihood.linear import LinearLikelihood
+from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.models.iclss.blocks import Source, block_slices, canonical, purified, spread, write_source
 from statespace_em.models.iclss.forms import Forms
-from statespace_em.models.iclss.problem import PureProblem, PureStructure
+from statespace_em.models.iclss.likelihood import PureLikelihood, PureStructure
 from statespace_em.models.iclss.results import ICLSSResults
-from statespace_em.models.iclss.search import SourceSearch
+from statespace_em.models.iclss.search import preliminary_maximum, source_search
 from statespace_em.models.iclss.starts import MixtureStart, data_driven_starts, default_count, lags_needed, paper_poles
-from statespace_em.models.iclss.subspace import ProjectedProblem, ProjectedStructure, Subspace, find_subspace
-from statespace_em.optimize.multistart import Maximum, Plan, Search
-from statespace_em.optimize.objective import LARGE
-from statespace_em.optimize.optimizer import Optimizer
+from statespace_em.models.iclss.subspace import ProjectedLikelihood, ProjectedStructure, Subspace, find_subspace
+from statespace_em.optimize.local import LocalSearch
+from statespace_em.optimize.optimizer import Request
+from statespace_em.optimize.strategy import Defaults, Strategy
 from statespace_em.parameters.patterns import Parameters, Pattern, fixed_pattern, regression_pattern, side_by_side
-from statespace_em.reporting.record import Note, announce
+from statespace_em.reporting.notes import Note, announce
 from statespace_em.reporting.storage import saveable
 
+# Above this many parameters, a fit of filtered data takes minutes, so the user is told before it starts.
+_WARNS_OF_STOPBAND_ABOVE = 250
+# Above this many, the starts from modes are left out: their sources are nearly alike, and slow the filter.
+_CHEAP_STARTS_ABOVE = 250
 _STOPBAND = (
     "The channels have a band with almost no power, as after a low-pass filter. White sensor noise cannot describe "
     "that, so the fit may take many minutes and be shaped by the filter. Fit the data before the low-pass."
@@ -120,7 +124,6 @@ class ICLSS(LinearModel[ICLSSResults]):
     """
 
     _results_class = ICLSSResults
-    _em_iter = 2
 
     def __init__(
         self,
@@ -164,27 +167,29 @@ class ICLSS(LinearModel[ICLSSResults]):
         state_coef = side_by_side(transition, fixed_pattern(np.zeros((m, len(input_names)))))
         patterns = state_coef, side_by_side(design, regression), driving, noise
         states = [name + f".{i}" * (i > 0) for name, p in zip(blocks, self.orders, strict=True) for i in range(p)]
-        options["initial_state"], inputs = initial_state, observations.inputs(trend, self._context.offset)
+        options["initial_state"], inputs = initial_state, observations.inputs(trend, self._inherited.offset)
         options |= {} if rank is None else {"rank": rank}
         super().__init__(
             observations, options, parameters, patterns, inputs, input_names, states, m if generalized else k
         )
-        self._n_starts, self._firsts = default_count(self.orders, len(kept)), [block.start for block in self._blocks]
-        projected = ProjectedStructure(self._structure, subspace, is_projected)
+        # All the starts are run, since here they often agree on a wrong maximum.
+        self._defaults = Defaults(default_count(self.orders, len(kept)), em_iter=2)
+        self._firsts = [block.start for block in self._blocks]
+        projected = ProjectedStructure(self._spec.structure, subspace, is_projected)
         if generalized:
             self._ordinary_zeros = driving.index.diagonal()
-            self._structure = self._structure if subspace is None else projected
+            self._spec.structure = self._spec.structure if subspace is None else projected
         else:
-            self._structure, self._shock_names = PureStructure(projected, self._blocks), self.source_names
+            self._spec.structure, self._spec.shock_names = PureStructure(projected, self._blocks), self.source_names
 
     def _find_subspace(self, y: np.ndarray, rank: int | None) -> Subspace | None:
         """Return the subspace that the channels fill, or that the first data did if this model is their sequel."""
-        n, found = y.shape[1], self._context.subspace
+        n, found = y.shape[1], self._inherited.learnt.get("subspace")
         if rank is not None and check_count("rank", rank, 1) > n:
             raise ValueError(f"rank is {rank}, but endog has only {n} channels")
         if found is None or (found and len(found[0]) != n):
             found = find_subspace(y, rank, len(self.orders), self.trend != "n")
-            self._context = replace(self._context, subspace=found)
+            self._inherited = self._inherited.knowing(subspace=found)
             if rank is not None and rank < n and not found:
                 raise ValueError(
                     f"rank={rank} needs {5 * n} pairs of successive complete rows, and no constant channel"
@@ -203,25 +208,25 @@ class ICLSS(LinearModel[ICLSSResults]):
 
     @cached_property
     def _input_notes(self) -> list[Note]:
-        own = [] if self._subspace is None else self._subspace.notes(self.endog, self._observations.labels.names)
+        own = [] if self._subspace is None else self._subspace.notes(self.endog, self._spec.labels.names)
         return super()._input_notes + own
 
-    def _make_problem(self, fixed: dict[int, float]) -> LinearProblem:
-        problem = super()._make_problem(fixed)
+    def _make_likelihood(self, fixed: dict[int, float]) -> LinearLikelihood:
+        plain = super()._make_likelihood(fixed)
         if self.generalized and self._subspace is None:
-            return problem
-        return (ProjectedProblem if self.generalized else PureProblem)(problem.structure, problem.data, problem.initial)
+            return plain
+        return (ProjectedLikelihood if self.generalized else PureLikelihood)(plain.structure, plain.data, plain.initial)
 
     def _shocks(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.generalized:
             return super()._shocks(params)
-        return self._structure.system(params).state_cov[:, self._firsts], np.eye(len(self.orders))
+        return self._spec.structure.system(params).state_cov[:, self._firsts], np.eye(len(self.orders))
 
     def _check_data(self, n_free: int) -> None:
         super()._check_data(n_free)
-        check_distinct(self.endog, self._observations.labels.names)
+        check_distinct(self.endog, self._spec.labels.names)
         check_size(self.endog, n_free, 2 * max(self.orders) + 2)
-        if self._dataset.lengths.max() <= max(self.orders):
+        if self._spec.dataset.lengths.max() <= max(self.orders):
             raise ValueError(f"too few rows: no panel is longer than the highest order, {max(self.orders)}")
 
     @cached_property
@@ -231,31 +236,29 @@ class ICLSS(LinearModel[ICLSSResults]):
 
     def _convertible(self, fixed: dict[int, float]) -> bool:
         """Whether the fixed values survive a change of form, which rewrites the noise and rescales the mixing."""
-        patterns = self._structure.patterns
+        patterns = self._spec.structure.patterns
         return not any(i in patterns.state_cov or (value and i in patterns.design) for i, value in fixed.items())
 
     def _renumbered(self, fixed: dict[int, float], other: "ICLSS") -> dict[int, float]:
         return {other.param_names.index(self.param_names[i]): value for i, value in fixed.items()}
 
     def _forms(self, fixed: dict[int, float]) -> Forms:
-        own = self._problem(fixed)
-        other = self._twin._problem(self._renumbered(fixed, self._twin)) if self._convertible(fixed) else own
+        own: Any = self._likelihood(fixed)
+        other: Any = self._twin._likelihood(self._renumbered(fixed, self._twin)) if self._convertible(fixed) else own
         other.n_threads = own.n_threads
         return Forms(own, other, own, self._blocks) if self.generalized else Forms(own, own, other, self._blocks)
 
-    def _maximize(self, search: Search[LinearProblem], plan: Plan) -> Maximum:
-        if self.k_params > LARGE and has_stopband(self.endog, self._dataset.runs):
-            announce([Note(_STOPBAND, "ValueWarning")], 3)
-        forms = self._forms(self._fixed)
-        optimizer = forms.reporting(search.optimizer)
-        return SourceSearch(forms.own, search.em_iter, optimizer, search.n_jobs, search.check, forms=forms).run(plan)
+    def _local_search(self, objective: StructuredObjective, strategy: Strategy, request: Request) -> LocalSearch:
+        if self.k_params > _WARNS_OF_STOPBAND_ABOVE and has_stopband(self.endog, self._spec.dataset.runs):
+            announce([Note(_STOPBAND, "ValueWarning")], 4)
+        return source_search(self._forms(self._fixed), strategy, request)
 
     def _system_of(self, start: MixtureStart) -> System:
-        system = self._structure.system(np.zeros(self.k_params))
+        system = self._spec.structure.system(np.zeros(self.k_params))
         for block, source in zip(self._blocks, start.sources, strict=True):
             write_source(system, block, source)
-        system.obs_input[:], system.obs_cov[:] = self._dataset.centre, np.diag(start.obs_var)
-        if self._context.random_start:
+        system.obs_input[:], system.obs_cov[:] = self._spec.dataset.centre, np.diag(start.obs_var)
+        if self._spec.context.random_start:
             system.initial_cov[:] = stationary_cov(system.transition, system.state_cov)
         return system
 
@@ -263,29 +266,28 @@ class ICLSS(LinearModel[ICLSSResults]):
         """Return the parameters of a start. Generalized blocks get noise of full rank, which EM needs."""
         for block in self._blocks if self.generalized else ():
             system = spread(system, block)
-        return self._structure.nearest(system)
+        return self._spec.structure.nearest(system)
 
-    def _free_starts(self, rng: np.random.Generator) -> Iterator[System]:
-        autocov = self._dataset.autocovariances(lags_needed(self.orders, self._dataset.lengths.max()))
+    def _unrestricted_starts(self, rng: np.random.Generator) -> Iterator[System]:
+        autocov = self._spec.dataset.autocovariances(lags_needed(self.orders, self._spec.dataset.lengths.max()))
         spreads, kept = np.sqrt(autocov[0].diagonal()), self._kept_channels
-        for start in data_driven_starts(autocov[:, kept][:, :, kept], self.orders, rng, self.k_params > LARGE):
+        for start in data_driven_starts(
+            autocov[:, kept][:, :, kept], self.orders, rng, self.k_params > _CHEAP_STARTS_ABOVE
+        ):
             if self._subspace is not None:
                 lift = self._subspace.lift[:, kept]
                 sources = [source._replace(loading=lift @ source.loading) for source in start.sources]
                 start = MixtureStart(sources, lift**2 @ start.obs_var / np.sum(lift**2, axis=1))
-            yield canonical(self._system_of(start), self._blocks, spreads, self._structure)
+            yield canonical(self._system_of(start), self._blocks, spreads, self._spec.structure)
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        systems = self._free_starts(rng)
+        systems = self._unrestricted_starts(rng)
         if not self._fixed:
             return map(self._params_of, systems)
         # Fixed values usually refer to the sources as the unrestricted fit numbers them, so that fit comes first.
-        first, forms = list(islice(systems, self._n_starts)), self._forms({})
-        search = SourceSearch(forms.own, self._em_iter, Optimizer(), check=False, forms=forms)
-        found = search.run(Plan([self._params_of(one) for one in first]))
-        oriented = map(
-            self._forms(self._fixed).oriented, chain([self._structure.system(found.ascent.params)], first, systems)
-        )
+        first, forms = list(islice(systems, self._defaults.n_starts)), self._forms({})
+        found = preliminary_maximum(forms, list(map(self._params_of, first)), Request(em_iter=self._defaults.em_iter))
+        oriented = map(self._forms(self._fixed).oriented, chain([self._spec.structure.system(found)], first, systems))
         return map(self._with_room, map(self._params_of, oriented))
 
     def _with_room(self, params: np.ndarray) -> np.ndarray:
@@ -293,17 +295,17 @@ class ICLSS(LinearModel[ICLSSResults]):
         params, fixed = params.copy(), self._fixed
         params[list(fixed)] = list(fixed.values())
         for block in self._blocks if self.generalized else ():
-            index = self._structure.patterns.state_cov[block, block]
+            index = self._spec.structure.patterns.state_cov[block, block]
             free = [i for i in index.diagonal()[1:].tolist() if i not in fixed]
             for step in 2.0 ** np.arange(-4, 20) if np.isin(index, list(fixed)).any() else ():
-                if np.linalg.eigvalsh(self._structure.system(params).state_cov[block, block])[0] > 0:
+                if np.linalg.eigvalsh(self._spec.structure.system(params).state_cov[block, block])[0] > 0:
                     break
                 params[free] += step
         return params
 
-    def _cautious_starts(self) -> list[np.ndarray]:
+    def _fallback_starts(self) -> list[np.ndarray]:
         """Return starts with one repeated pole or pair of poles, among which a fixed AR term may find stability."""
-        variance, starts = self._dataset.autocovariances(1)[0].diagonal(), []
+        variance, starts = self._spec.dataset.autocovariances(1)[0].diagonal(), []
         loadings = np.sqrt(variance) * (0.1 + np.eye(len(self.orders), self.k_endog)) / 2
         for radius, real in product((0.0, 0.5, 0.9, 0.99, 0.999), (0.0, 1.0, -1.0)):
             pair = radius * (real + np.array([1j, -1j]) * (real == 0))
@@ -325,7 +327,7 @@ class ICLSS(LinearModel[ICLSSResults]):
         for block, order in zip(self._blocks, self.orders, strict=True):
             system.state_cov[block, block] += np.minimum.outer(np.arange(order), np.arange(order)) / 100
             system = system if self.generalized else purified(system, block)
-        return self._structure.nearest(system)
+        return self._spec.structure.nearest(system)
 
     def select_order(
         self, max_order: int = 4, n_sources: Any = None, *, n_jobs: int | None = None, **fit_options: Any
@@ -359,7 +361,7 @@ class ICLSS(LinearModel[ICLSSResults]):
         )
         if not counts:
             raise ValueError("n_sources is empty; give the numbers of sources to try, such as (1, 2, 3)")
-        check_comparable(self)
+        check_comparable(self._spec, self._fixed)
         tables = []
         for k in counts:
             models = [self._like(orders=(p,) * k, generalized=False) for p in orders]

@@ -12,18 +12,17 @@ from numpy.typing import ArrayLike
 from statespace_em.analysis import arma
 from statespace_em.analysis.measures import check_frequencies
 from statespace_em.base.linear_results import LinearResults
+from statespace_em.base.model import Model
 from statespace_em.base.results import Results
 from statespace_em.data.arguments import listing
 from statespace_em.data.labels import OWN_RATE
-from statespace_em.models.iclss.blocks import is_controllable, leading_pole, source_variance
+from statespace_em.models.iclss.blocks import block_slices, is_controllable, leading_pole, source_variance
 from statespace_em.plotting import sources as figures
 from statespace_em.plotting.canvas import Figure
-from statespace_em.reporting.notes import circle_advice
-from statespace_em.reporting.record import Note
+from statespace_em.reporting.notes import Note, circle_advice
 from statespace_em.resampling.bootstrap import BootstrapResults
 
 if TYPE_CHECKING:
-    from statespace_em.base.model import Model
     from statespace_em.models.iclss.model import ICLSS
 
 # A pole and a zero closer than this change the spectrum by less than a quarter from peak to trough.
@@ -37,12 +36,16 @@ class ICLSSResults(LinearResults):
 
     model: "ICLSS"
 
+    @property
+    def _firsts(self) -> list[int]:
+        return [block.start for block in block_slices(self.model.orders)]
+
     def _by_source(self, read: Callable[[slice], np.ndarray]) -> dict[str, np.ndarray]:
-        return dict(zip(self.model.source_names, map(read, self.model._blocks), strict=True))
+        return dict(zip(self.model.source_names, map(read, block_slices(self.model.orders)), strict=True))
 
     @cached_property
     def _sources(self) -> np.ndarray:
-        return self._traced("state")[:, self.model._firsts]
+        return self._traced("state")[:, self._firsts]
 
     @property
     def sources(self) -> pd.DataFrame:
@@ -53,7 +56,7 @@ class ICLSSResults(LinearResults):
     @property
     def mixing(self) -> pd.DataFrame:
         """The loading of each channel (rows) on each source (columns)."""
-        return pd.DataFrame(self._system.design[:, self.model._firsts], self._labels.columns, self.model.source_names)
+        return pd.DataFrame(self._system.design[:, self._firsts], self._labels.columns, self.model.source_names)
 
     @property
     def _shock_vectors(self) -> dict[str, np.ndarray]:
@@ -178,7 +181,7 @@ class ICLSSResults(LinearResults):
               ``|angle(p)| fs / (2 pi)`` and ``-log|p| fs``. With `fs` in Hz, the source rings at that many Hz, and
               its amplitude falls by a factor e in ``1 / damping`` seconds. A positive real pole has frequency 0.
         """
-        system, blocks = self._system, self.model._blocks
+        system, blocks = self._system, block_slices(self.model.orders)
         roots = zip(self.poles.values(), self.zeros.values(), strict=True)
         table = pd.DataFrame(
             [(abs(p[0]), np.abs(z).max(initial=0), arma.root_distances(p, z).min(initial=1)) for p, z in roots],
@@ -246,7 +249,7 @@ class ICLSSResults(LinearResults):
         rows : slice, optional
             Positions of the rows to show; all by default.
         figsize : tuple, optional
-            Width and height in inches.
+            Width and value in inches.
 
         Returns
         -------
@@ -268,7 +271,7 @@ class ICLSSResults(LinearResults):
         return figures.plot_roots(self.poles, self.zeros, figsize)
 
     @staticmethod
-    def _restore(model_class: type["Model"], state: dict[str, Any]) -> Results:
+    def _restore(model_class: type[Model], state: dict[str, Any]) -> Results:
         """Take the channels of a file that names no subspace as it was fitted: at full rank."""
         return Results._restore(model_class, state | {"context": {"subspace": ()} | state["context"]})
 
@@ -278,7 +281,7 @@ class ICLSSResults(LinearResults):
 
     def _model_notes(self) -> list[Note]:
         table = self.source_summary()
-        is_near = (self.model._initial == "stationary") & ((1 - table["pole_radius"]) * self.nobs < 3)
+        is_near = (self._spec.initial == "stationary") & ((1 - table["pole_radius"]) * self.nobs < 3)
         advice = np.array([circle_advice(max(poles, key=abs), self.nobs) for poles in self.poles.values()])
         doubts = [
             *(

@@ -1,23 +1,25 @@
-"""The search for the maximum: EM on generalized blocks, BFGS on pure ones, then passes over single sources."""
+"""The local search of a mixture: EM on generalized blocks, BFGS on pure ones, then passes over single sources."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
 import numpy as np
 
-from statespace_em.likelihood.linear import LinearProblem
 from statespace_em.models.iclss.blocks import spread
 from statespace_em.models.iclss.forms import Forms
-from statespace_em.models.iclss.zigzag import Zigzag, briefly
-from statespace_em.optimize.convergence import confirm
-from statespace_em.optimize.em import run_em
-from statespace_em.optimize.multistart import HANDOVER, Maximum, Plan, Search, Trial
-from statespace_em.optimize.objective import LARGE
-from statespace_em.optimize.optimizer import TOLERANCE, Ascent, Optimizer
-from statespace_em.optimize.outcomes import SAME
-from statespace_em.optimize.quasi_newton import climb
+from statespace_em.models.iclss.zigzag import Zigzag, screening
+from statespace_em.optimize.convergence import check_maximum
+from statespace_em.optimize.local import LocalSearch, warm_start
+from statespace_em.optimize.multistart import search
+from statespace_em.optimize.objective import value_or_minus_inf
+from statespace_em.optimize.optimizer import Optimizer, Request
+from statespace_em.optimize.outcomes import SAME, TOLERANCE, Run, SearchResult
+from statespace_em.optimize.quasi_newton import maximize, settling_iterations
+from statespace_em.optimize.starts import Starts
+from statespace_em.optimize.strategy import Defaults, Strategy, choose_optimizer, choose_strategy
 
 # A source has vanished if its shock moves no channel by more than this share of all that is new in the channel.
 _VANISHED = 1e-6
@@ -27,142 +29,149 @@ _UNBOUNDED = (
 )
 
 
-@dataclass(frozen=True, kw_only=True)
-class SourceSearch(Search[LinearProblem]):
-    """The shared search with steps for a mixture; its ``problem`` is ``forms.own``.
+def source_search(forms: Forms, strategy: Strategy, request: Request) -> "SourceSearch":
+    """Return the local search of `forms`, whose optimiser is chosen for the pure form."""
+    strategy = replace(strategy, optimizer=forms.reporting(choose_optimizer(forms.pure, request)))
+    if forms.own.initial != "diffuse" or len(strategy.starts) == 1:
+        return SourceSearch(forms.own, strategy, forms)
+    stationary = forms.mapped(lambda one: type(one)(one.structure, one.data, "stationary"))
+    stable = [start for start in strategy.starts if value_or_minus_inf(stationary.own, start) > -np.inf]
+    request = replace(request, callback=None, em_iter=strategy.em_iter)
+    return SourceSearch(
+        forms.own, strategy, forms, preliminary_maximum(stationary, stable, request) if stable else None
+    )
 
-    A lone start gets no passes, nor does a large model, where each would cost as much as a start. No start is held in
-    reserve: here they often agree on a wrong maximum. Under a diffuse start, `refuge` is the maximum under a stationary
-    one, which bounds the likelihood.
+
+def preliminary_maximum(forms: Forms, points: list[np.ndarray], request: Request) -> np.ndarray:
+    """Return the parameters that a search from `points` finds, to start another."""
+    starts, request = Starts(forms.own, given=points), replace(request, n_starts=None, n_jobs=1, purpose="start")
+    strategy = choose_strategy(forms.own, starts, Defaults(), request)
+    return search(source_search(forms, strategy, request), starts).best.params
+
+
+@dataclass(frozen=True)
+class SourceSearch(LocalSearch):
+    """The runs of a mixture. They are made in the pure form; starts and results are those of ``forms.own``.
+
+    A lone start gets no passes, nor does a large model, where each would cost as much as a start. Under a diffuse
+    start the likelihood is unbounded, so a further run starts at the `stationary_maximum`, which always exists.
     """
 
     forms: Forms
-    refuge: np.ndarray | None = None
+    stationary_maximum: np.ndarray | None = None
 
-    def run(self, plan: Plan) -> Maximum:
-        """Find any refuge, and then search."""
-        refuge = self._stationary_maximum(plan) if self._is_diffuse and len(plan.starts) > 1 else None
-        found = Search.run(replace(self, refuge=refuge), plan)
-        # Points that are no maxima, or that gave way to an invertible one, are not in competition with the answer.
-        top, forms = found.ascent.llf + SAME, self.forms
-        others = [one for one in found.others if one.llf <= top]
-        others = (
-            others if forms.own is forms.pure else [replace(one, params=forms.as_own(one.params)) for one in others]
+    def run(self, points: Sequence[np.ndarray], optimizer: Optimizer, merge: bool = False) -> list[Run]:
+        """Run from each point: if there are several, only far enough to rank them."""
+        is_screened = len(points) > 1 and not self._is_diffuse
+        limited = screening(optimizer, self.forms.pure.structure.size) if is_screened else optimizer
+        runs = self.each(partial(SourceSearch._run_one, em_iter=self.strategy.em_iter, optimizer=limited), points)
+        return (
+            runs if self.stationary_maximum is None else [*runs, self._run_one(self.stationary_maximum, 0, optimizer)]
         )
-        return found._replace(others=others, reached=[llf for llf in found.reached if llf <= top])
 
-    def explore(self, plan: Plan) -> list[Trial]:
-        """Climb from each start, if there are several only far enough to rank them, and from the refuge."""
-        is_brief = len(plan.starts) > 1 and not self._is_diffuse
-        optimizer = briefly(self.optimizer, self.forms.pure.structure.size) if is_brief else self.optimizer
-        trials = self.each(partial(SourceSearch._ascend, em_iter=self.em_iter, optimizer=optimizer), plan.starts)
-        return trials if self.refuge is None else [*trials, self._ascend(self.refuge, 0, self.optimizer)]
+    def bounded(self, runs: list[Run]) -> list[Run]:
+        """Prefer the runs whose values can be compared, and then those that are not diverging."""
+        finite = [run for run in runs if not self._diverges(run)]
+        return [run for run in finite if self._is_comparable(run)] or finite or runs
 
-    def rivals(self, trials: list[Trial], plan: Plan) -> list[Trial]:
-        """Prefer the climbs whose height speaks for them, and then those that are not running away."""
-        finite = [trial for trial in trials if not self._runs_away(trial.ascent)]
-        return [trial for trial in finite if self._comparable(trial.ascent)] or finite or trials
+    def finish(self, run: Run) -> Run:
+        """Pass over the sources, and settle on the canonical form."""
+        forms, starts, optimizer = self.forms, self.strategy.starts, self.strategy.optimizer
+        if not self._diverges(run):
+            if len(starts) > 1 and optimizer.affords_hessians and run.iterations < optimizer.maxiter:
+                noise = forms.own.structure.system(starts[0]).obs_cov
+                found = Zigzag(forms.pure, forms.blocks, optimizer, forms.spreads, noise).improve(run)
+                run = found if self._is_comparable(found) else run
+            run = self._settle(run)
+        if self._diverges(run):
+            start = starts[0] if self.stationary_maximum is None else self.stationary_maximum
+            safe = warm_start(forms.pure, forms.convert(start, forms.own, forms.pure), 0)
+            run = replace(safe, iterations=run.iterations, optimizer=run.optimizer, reason=_UNBOUNDED)
+        return self._as_own(run)
 
-    def finish(self, best: Trial, plan: Plan) -> Trial:
-        """Pass over the sources, settle on the canonical form, and return that as parameters of ``problem``."""
-        (em, ascent), forms = best, self.forms
-        if not self._runs_away(ascent):
-            size = len(ascent.params)
-            if len(plan.starts) > 1 and size <= LARGE and ascent.iterations < self.optimizer.budget(size):
-                noise = forms.own.structure.system(plan.starts[0]).obs_cov
-                found = Zigzag(forms.pure, forms.blocks, self.optimizer, forms.spreads, noise).improve(ascent)
-                ascent = found if self._comparable(found) else ascent
-            ascent = self._settle(ascent)
-        if self._runs_away(ascent):
-            params = forms.convert(plan.starts[0] if self.refuge is None else self.refuge, forms.own, forms.pure)
-            em = run_em(forms.pure, params, 0, 0)
-            ascent = Ascent(params, em.llf[0], ascent.iterations, False, _UNBOUNDED)
-        if forms.own is not forms.pure:
-            ascent = replace(ascent, params=forms.as_own(ascent.params), near=None, information=None)
-        return Trial(em, ascent)
+    def conclude(self, found: SearchResult) -> SearchResult:
+        """Leave out the runs above the best: they are at no maximum, or gave way to an invertible one."""
+        best = found.best
+        runs = [run if run is best else self._as_own(run) for run in found.runs if run.value <= best.value + SAME]
+        return replace(found, runs=runs)
 
-    def detached(self, n_threads: int) -> Self:
-        """Return the search with engines of its own."""
+    def copied(self, n_threads: int) -> Self:
+        """Return the search with objectives of its own, for another thread."""
         forms = self.forms.mapped(copy.copy)
         forms.pure.n_threads = forms.general.n_threads = n_threads
-        return replace(self, problem=forms.own, forms=forms)
+        return replace(self, objective=forms.own, forms=forms)
 
     @property
     def _is_diffuse(self) -> bool:
-        return self.problem.initial == "diffuse"
+        return self.forms.own.initial == "diffuse"
 
-    def _stationary_maximum(self, plan: Plan) -> np.ndarray | None:
-        """Search under a stationary start, from those of the starts that allow one."""
-        forms = self.forms.mapped(lambda one: type(one)(one.structure, one.data, "stationary"))
-        search = SourceSearch(forms.own, self.em_iter, replace(self.optimizer, callback=None), check=False, forms=forms)
-        stable = [start for start in plan.starts if forms.own.height(start) > -np.inf]
-        return search.run(Plan(stable)).ascent.params if stable else None
+    def _as_own(self, run: Run) -> Run:
+        """Return a run of the pure form as one of `objective`."""
+        is_own = len(run.params) == self.objective.coordinates.size
+        return run if is_own else replace(run, params=self.forms.as_own(run.params), hessian=None)
 
-    def _ascend(self, start: np.ndarray, em_iter: int, optimizer: Optimizer) -> Trial:
+    def _run_one(self, start: np.ndarray, em_iter: int, optimizer: Optimizer) -> Run:
         """Run EM and then the optimiser from one start."""
         forms = self.forms
-        params = forms.convert(start, forms.own, forms.pure)
-        lifted = forms.convert(start, forms.own, forms.general, spread) if em_iter else start
-        em = run_em(forms.general if em_iter else forms.own, lifted, em_iter, HANDOVER)
+        general = forms.convert(start, forms.own, forms.general, spread) if em_iter else start
+        warm = warm_start(forms.general if em_iter else forms.own, general, em_iter)
         # Only under a stationary start is the change of form exact, so EM's gain may not survive it.
-        options = [params, forms.convert(em.params, forms.general, forms.pure)] if em.iterations else [params]
-        begin = max((Ascent(option, forms.pure.loglike(option)) for option in options), key=lambda ascent: ascent.llf)
-        return Trial(em, self._climb(begin, optimizer))
+        points = [forms.convert(start, forms.own, forms.pure)]
+        points += [forms.convert(warm.params, forms.general, forms.pure)] if warm.em_iterations else []
+        best = max((warm.moved(point, forms.pure.value(point)) for point in points), key=lambda run: run.value)
+        return self.resume(best, optimizer)
 
-    def _runs_away(self, ascent: Ascent) -> bool:
-        """Return whether a climb is on its way to the infinite diffuse likelihood of a source without loadings."""
+    def _diverges(self, run: Run) -> bool:
+        """Return whether a run is on its way to the infinite diffuse likelihood of a source without loadings."""
         if not self._is_diffuse:
             return False
         structure, blocks = self.forms.pure.structure, self.forms.blocks
-        system, firsts = structure.system(ascent.params), [block.start for block in blocks]
+        system, firsts = structure.system(run.params), [block.start for block in blocks]
         squares = system.design[:, firsts] ** 2
         new = squares @ [system.state_cov[block, block].trace() for block in blocks] + system.obs_cov.diagonal()
         free = (structure.patterns.design[:, firsts] >= 0).any(axis=0)
         return bool((free & (squares <= _VANISHED**2 * new[:, None]).all(axis=0)).any())
 
-    def _comparable(self, ascent: Ascent) -> bool:
-        """Return whether a climb's height speaks for it. On an unbounded likelihood only that of a maximum does."""
-        return not self._is_diffuse or (ascent.converged and not self._runs_away(ascent))
+    def _is_comparable(self, run: Run) -> bool:
+        """Return whether a run's value can be compared. On an unbounded likelihood only that of a maximum can."""
+        return not self._is_diffuse or (run.converged and not self._diverges(run))
 
-    def _climb(self, ascent: Ascent, optimizer: Optimizer) -> Ascent:
-        """Run the optimiser, in stages if it may run away, so that it is stopped before anything overflows."""
+    def resume(self, run: Run, optimizer: Optimizer) -> Run:
+        """Carry a run on: in stages if it may diverge, so that it is stopped before anything overflows."""
         if not self._is_diffuse:
-            return climb(self.forms.pure, ascent, optimizer)
-        size = len(ascent.params)
+            return maximize(self.forms.pure, run, optimizer)
         while True:
-            limit = min(optimizer.budget(size), ascent.iterations + 30 + size)
-            ascent = climb(self.forms.pure, ascent, replace(optimizer, maxiter=limit))
-            if ascent.converged or not limit <= ascent.iterations < optimizer.budget(size) or self._runs_away(ascent):
-                return ascent
+            stage = optimizer.limited(run.iterations + settling_iterations(len(run.params)))
+            run = maximize(self.forms.pure, run, stage)
+            if run.converged or not stage.maxiter <= run.iterations < optimizer.maxiter or self._diverges(run):
+                return run
 
-    def _settle(self, ascent: Ascent) -> Ascent:
-        """Finish the climb from the canonical form of `ascent`, and return the result in that form.
+    def _settle(self, run: Run) -> Run:
+        """Finish the run from the canonical form of its point, and return the result in that form.
 
         Only under a stationary start does mirroring a zero keep the likelihood. Under the others a maximum stays
         as it is if no maximum is found from its mirror image.
         """
+        forms, pure, optimizer = self.forms, self.forms.pure, self.strategy.optimizer
         for _ in range(2):
-            params = self.forms.canonical(ascent.params)
-            llf = self.forms.pure.loglike(params)
-            if not ascent.converged or abs(llf - ascent.llf) > TOLERANCE:
-                onward = self._climb(Ascent(params, llf, ascent.iterations), self.optimizer)
-                if ascent.converged and (self._runs_away(onward) or not onward.converged):
-                    onward = replace(ascent, params=self.forms.canonical(ascent.params, mirror=False))
-                # The climb may have reordered the sources, and a Hessian in the wrong order would be taken again.
-                is_free = self.problem.initial == "stationary"
-                ascent, params = onward, self.forms.canonical(onward.params) if is_free else onward.params
-            if self._runs_away(ascent):
+            params = forms.canonical(run.params)
+            value = pure.value(params)
+            if not run.converged or abs(value - run.value) > TOLERANCE:
+                onward = self.resume(run.moved(params, value), optimizer)
+                if run.converged and (self._diverges(onward) or not onward.converged):
+                    onward = replace(run, params=forms.canonical(run.params, mirror=False))
+                # The run may have reordered the sources, and a Hessian in the wrong order would be taken again.
+                run, params = onward, forms.canonical(onward.params) if pure.initial == "stationary" else onward.params
+            if self._diverges(run):
                 break
-            ascent = replace(ascent, params=params)
+            run = replace(run, params=params)
             # In a large model rounding often ends the line search first, and only the Hessian can judge the point.
-            size = len(params)
-            is_stalled = size > LARGE and not ascent.converged and ascent.iterations < self.optimizer.budget(size)
-            ascent = confirm(self.forms.pure, ascent, self.optimizer) if self.check or is_stalled else ascent
+            is_stalled = not (optimizer.affords_hessians or run.converged) and run.iterations < optimizer.maxiter
+            run = check_maximum(pure, run, optimizer) if self.strategy.hessian_check or is_stalled else run
             # A zero on the unit circle is common at a maximum, and rounding decides on which side it ends.
-            params = self.forms.canonical(ascent.params)
-            if np.abs(params - ascent.params).max() == 0:
+            params = forms.canonical(run.params)
+            if np.abs(params - run.params).max() == 0:
                 break
-            scale = self.forms.pure.scale(params, self.forms.pure.e_step(params))
-            if (np.abs(params - ascent.params) < 1e-4 * scale).all():
-                return replace(ascent, params=params)
-        return ascent
+            if (np.abs(params - run.params) < 1e-4 * pure.em.scale(params, pure.expectation(params))).all():
+                return replace(run, params=params)
+        return run

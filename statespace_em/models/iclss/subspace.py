@@ -14,11 +14,12 @@ import numpy as np
 from statespace_em.data.arguments import listing
 from statespace_em.data.rank import null_space
 from statespace_em.engine import Evaluation, System
-from statespace_em.likelihood.linear import LinearProblem
+from statespace_em.likelihood.em import LinearEM
+from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.likelihood.mstep import MStep
 from statespace_em.parameters.patterns import Parameters, Pattern, fixed_pattern
 from statespace_em.parameters.structure import Structure
-from statespace_em.reporting.record import Note
+from statespace_em.reporting.notes import Note
 
 # The least variance of an empty direction, as a share of its channels' if all directions were empty. With less, the
 # terms of the engine's lagged products would cancel.
@@ -106,6 +107,8 @@ class ProjectedStructure(Structure):
     are what it has beyond those that the other channels imply. `is_projected` is as from `Subspace.noise_pattern`.
     """
 
+    is_plain = False
+
     def __init__(self, plain: Structure, subspace: Subspace | None = None, is_projected: bool = False) -> None:
         super().__init__(plain.layout, plain)
         self.subspace, self.is_projected = subspace, is_projected
@@ -160,14 +163,14 @@ class ProjectedStructure(Structure):
 
 
 class _ProjectedStep(MStep):
-    """The M-step with the noise before the projection as missing data. The dependent channels' means are stuck."""
+    """The M-step with the noise before the projection as missing data. The dependent channels' means do not move."""
 
     structure: ProjectedStructure
 
     def __init__(self, structure: ProjectedStructure, n_rows: int, n_panels: int) -> None:
         super().__init__(structure, n_rows, n_panels)
         self._means = np.setdiff1d(np.delete(structure.patterns.obs_input, structure.kept, axis=0), -1)
-        self.stuck = np.union1d(self.stuck, self._means)
+        self.unmoved = np.union1d(self.unmoved, self._means)
 
     def __call__(self, params: np.ndarray, evaluation: Evaluation) -> np.ndarray:
         structure, new = self.structure, super().__call__(params, evaluation)
@@ -180,26 +183,38 @@ class _ProjectedStep(MStep):
         return new
 
 
-class ProjectedProblem(LinearProblem):
-    """The likelihood of a `ProjectedStructure`."""
+class _ProjectedEM(LinearEM):
+    """Takes the information about the channels' terms back to the patterns."""
 
     structure: ProjectedStructure
 
-    @cached_property
-    def _closed_form(self) -> MStep:
-        step = MStep if self.structure.subspace is None else _ProjectedStep
-        return step(self.structure, self.nobs, len(self.data.lengths))
-
-    def _weights(self, evaluation: Evaluation) -> list[np.ndarray]:
-        weights = super()._weights(evaluation)
+    def shock_information(self, evaluation: Evaluation) -> list[np.ndarray]:
+        weights = super().shock_information(evaluation)
         if (subspace := self.structure.subspace) is not None:
             weights[1] = subspace.lift.T @ weights[1] @ subspace.lift
         return weights
 
-    def _entry_information(self, evaluation: Evaluation, of_roots: bool) -> np.ndarray:
-        information, structure = super()._entry_information(evaluation, of_roots), self.structure
+    def entry_information(self, evaluation: Evaluation, of_roots: bool) -> np.ndarray:
+        information, structure = super().entry_information(evaluation, of_roots), self.structure
         if structure.is_projected:
             index, carry = structure.patterns.obs_cov.diagonal(), structure.maps[1]
             own = np.abs(np.diag(carry.T @ evaluation.obs_information @ carry) / self.nobs) ** (1 if of_roots else 2)
             information[index[index >= 0]] = np.bincount(index[index >= 0], own[index >= 0])[index[index >= 0]]
         return information
+
+
+class ProjectedLikelihood(LinearLikelihood):
+    """The likelihood of a `ProjectedStructure`."""
+
+    structure: ProjectedStructure
+
+    @cached_property
+    def mstep(self) -> MStep:
+        """The closed-form part of the M-step."""
+        step = MStep if self.structure.subspace is None else _ProjectedStep
+        return step(self.structure, self.nobs, len(self.data.lengths))
+
+    @property
+    def em(self) -> LinearEM:
+        """The steps of EM."""
+        return _ProjectedEM(self)

@@ -13,32 +13,36 @@ import numpy as np
 from statespace_em.analysis import arma
 from statespace_em.engine import System
 from statespace_em.engine.products import lagged_products
-from statespace_em.likelihood.linear import LinearProblem
+from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.models.iclss.blocks import Source, read_source, write_source
-from statespace_em.optimize.objective import LARGE
-from statespace_em.optimize.optimizer import Ascent, Optimizer
-from statespace_em.optimize.quasi_newton import climb
+from statespace_em.optimize.objective import value_or_minus_inf
+from statespace_em.optimize.optimizer import Optimizer, Request
+from statespace_em.optimize.outcomes import Run
+from statespace_em.optimize.quasi_newton import maximize, settling_iterations
+from statespace_em.optimize.strategy import choose_optimizer
 
 # A move counts if it gains more log-likelihood than this.
 _GAIN = 1e-2
-# A lone climb that ends further than this below the best point is not followed up.
-_HOPELESS = 3.0
+# A run in one source that ends further than this below the best point is not followed up.
+_FOLLOWED_WITHIN = 3.0
 # A pole and a zero closer than this may be idle.
 _IDLE = 0.5
 # A source may be idle if it explains less than this share of a channel's variance.
 _FAINT = 0.01
+# Most passes over all the sources. The last seldom gains.
 _PASSES = 3
-# The iterations that rank the climbs of a large model, which are whitened by the spectrum.
-_BRIEF = 100
+# The iterations that rank the runs of a large model, which are preconditioned by the spectrum.
+_SCREENING_IF_LARGE = 100
+# The moduli and frequencies among which a missed resonance is sought.
 _RADII = (0.6, 0.8, 0.9, 0.95, 0.98)
 _GRID = np.linspace(0, 0.5, 257)
 
 
-def _missed_resonance(problem: LinearProblem, params: np.ndarray, loading: np.ndarray) -> np.ndarray:
+def _missed_resonance(objective: LinearLikelihood, params: np.ndarray, loading: np.ndarray) -> np.ndarray:
     """Return the conjugate poles at which a score test finds most structure left in a source's forecast errors."""
-    trace = problem.engine.trace(problem.structure.pack(params), "standardized", "whitener")
+    trace = objective.engine.trace(objective.structure.pack(params), "standardized", "whitener")
     errors = np.einsum("ti,ti->t", trace["standardized"], trace["whitener"] @ loading)[:, None]
-    products = lagged_products(lambda a, b: errors[a:b], problem.data.panels, 1, 200)[1:, 0, 0]
+    products = lagged_products(lambda a, b: errors[a:b], objective.data.panels, 1, 200)[1:, 0, 0]
     radii = np.array(_RADII)[:, None]
     tests = np.abs(np.fft.rfft(products * radii ** np.arange(len(products)), 512)) ** 2 * (1 - radii**2)
     row, column = np.unravel_index(tests[:, 1:-1].argmax(), (len(radii), 255))
@@ -77,89 +81,93 @@ def _autoregression(poles: np.ndarray, loading: np.ndarray, variance: float) -> 
     return source._replace(loading=loading * np.sqrt(variance / _variance(source)))
 
 
-def briefly(optimizer: Optimizer, size: int) -> Optimizer:
-    """Limit the iterations to enough to rank a trial. One that needs more is creeping along a ridge."""
-    return replace(optimizer, maxiter=min(optimizer.budget(size), 2 * (30 + size) if size <= LARGE else _BRIEF))
+def screening(optimizer: Optimizer, size: int) -> Optimizer:
+    """Limit the iterations to enough to rank a run. One that needs more is following a ridge."""
+    return optimizer.limited(2 * settling_iterations(size) if optimizer.affords_hessians else _SCREENING_IF_LARGE)
 
 
 @dataclass(frozen=True)
 class Zigzag:
-    """Passes over the sources of one problem.
+    """Passes over the sources of one objective.
 
     Attributes
     ----------
-    problem : LinearProblem
+    objective : LinearLikelihood
         The model.
     blocks : sequence of slice
         The states of each source.
     optimizer : Optimizer
-        For the joint climbs.
+        For the runs in all the parameters.
     spreads : ndarray
         Standard deviations of the channels.
     noise : ndarray
         A plausible observation covariance, away from the boundary.
     """
 
-    problem: LinearProblem
+    objective: LinearLikelihood
     blocks: Sequence[slice]
     optimizer: Optimizer
     spreads: np.ndarray
     noise: np.ndarray
 
-    def improve(self, best: Ascent) -> Ascent:
+    def improve(self, best: Run) -> Run:
         """Return a higher point than `best` if the passes find one, and otherwise `best` itself."""
-        brief, fruitless = briefly(self.optimizer, len(best.params)), 0
+        brief, fruitless = screening(self.optimizer, len(best.params)), 0
         for number in list(range(len(self.blocks))) * _PASSES:
             fruitless += 1
-            for trial in chain(self._relocations(best, number), self._reseedings(best, number)):
-                found = climb(self.problem, trial, brief)
+            for candidate in chain(self._relocations(best, number), self._reseedings(best, number)):
+                found = maximize(self.objective, candidate, brief)
                 # The diffuse likelihood is unbounded, so there only a maximum counts.
-                if found.llf > best.llf + _GAIN and (found.converged or self.problem.initial != "diffuse"):
-                    best, fruitless = found, 0
+                if found.value > best.value + _GAIN and (found.converged or self.objective.initial != "diffuse"):
+                    best, fruitless = replace(found, em_llf=best.em_llf, em_penalty=best.em_penalty), 0
                     break
             if fruitless == len(self.blocks):
                 break
         return best
 
-    def _trial(self, system: System, block: slice, source: Source) -> Iterator[Ascent]:
+    def _candidate(self, system: System, block: slice, source: Source) -> Iterator[Run]:
         """Yield `system` with `source` in a block, unless fixed parameters make that infeasible."""
         write_source(system, block, source)
-        params = self.problem.structure.nearest(system)
-        if (llf := self.problem.height(params)) > -np.inf:
-            yield Ascent(params, llf)
+        params = self.objective.structure.nearest(system)
+        if (value := value_or_minus_inf(self.objective, params)) > -np.inf:
+            yield Run(params, value)
 
-    def _alone(self, trial: Ascent, block: slice) -> Ascent:
-        """Climb in the parameters of one source, with the others held."""
-        structure, params = self.problem.structure, trial.params.copy()
+    def _alone(self, candidate: Run, block: slice) -> Run:
+        """Maximise over the parameters of one source, with the others held."""
+        structure, params = self.objective.structure, candidate.params.copy()
         patterns = structure.patterns
         own = np.concatenate([patterns.transition[block], patterns.state_cov[block], patterns.design[:, block]], None)
         free = np.isin(np.arange(len(params)), own)
         if not free.any():
-            return trial
+            return candidate
         held = {i: params[i] for i in np.flatnonzero(~free).tolist()}
-        part = type(self.problem)(structure.fixing(held), self.problem.data, self.problem.initial)
-        ascent = climb(part, Ascent(params[free], trial.llf), Optimizer(maxiter=30 + int(free.sum())))
-        params[free] = ascent.params
-        return Ascent(params, ascent.llf)
+        part = type(self.objective)(structure.fixing(held), self.objective.data, self.objective.initial)
+        run = maximize(
+            part,
+            Run(params[free], candidate.value),
+            choose_optimizer(part, Request(maxiter=settling_iterations(int(free.sum())))),
+        )
+        params[free] = run.params
+        return Run(params, run.value)
 
-    def _relocations(self, best: Ascent, number: int) -> Iterator[Ascent]:
+    def _relocations(self, best: Run, number: int) -> Iterator[Run]:
         """Move a source's least useful poles and zeros together, and yield the results that look promising."""
-        block, system = self.blocks[number], self.problem.structure.system(best.params)
+        block, system = self.blocks[number], self.objective.structure.system(best.params)
         source, moves = read_source(system, block), []
         if len(source.ar) > 2:
-            moves = [_relocated(source, _missed_resonance(self.problem, best.params, source.loading))]
+            moves = [_relocated(source, _missed_resonance(self.objective, best.params, source.loading))]
         elif _cancels(source):
             rest = source.ar[0] + source.ma[0]
             moves = [Source(-arma.from_roots(np.array([rest, z])), np.array([-z]), source.loading) for z in (0.8, -0.8)]
-        for trial in chain.from_iterable(self._trial(system, block, moved) for moved in moves):
-            trial = self._alone(trial, block)
-            if trial.llf > best.llf - _HOPELESS:
-                yield trial
+        for candidate in chain.from_iterable(self._candidate(system, block, moved) for moved in moves):
+            candidate = self._alone(candidate, block)
+            if candidate.value > best.value - _FOLLOWED_WITHIN:
+                yield candidate
 
-    def _reseedings(self, best: Ascent, number: int) -> Iterator[Ascent]:
+    def _reseedings(self, best: Run, number: int) -> Iterator[Run]:
         """Restart the weakest source, or one that looks idle: like its nearest neighbour, or at a missed resonance."""
-        problem, block = self.problem, self.blocks[number]
-        system = problem.structure.system(best.params)
+        objective, block = self.objective, self.blocks[number]
+        system = objective.structure.system(best.params)
         sources = [read_source(system, own) for own in self.blocks]
         source, order = sources[number], block.stop - block.start
         directions = np.array([own.loading for own in sources]) / self.spreads
@@ -175,7 +183,9 @@ class Zigzag:
             closeness[number] = -1
             other = int(closeness.argmax())
             poles = 0.9 * arma.reflect(arma.poles(sources[other].ar))[:order]
-            yield from self._trial(system, block, _autoregression(poles, sources[other].loading, variances[other] / 5))
-            yield from self._trial(system, block, _autoregression(poles, source.loading, variance))
-        poles = _missed_resonance(problem, best.params, source.loading)[:order]
-        yield from self._trial(system, block, _autoregression(poles, source.loading, variance))
+            yield from self._candidate(
+                system, block, _autoregression(poles, sources[other].loading, variances[other] / 5)
+            )
+            yield from self._candidate(system, block, _autoregression(poles, source.loading, variance))
+        poles = _missed_resonance(objective, best.params, source.loading)[:order]
+        yield from self._candidate(system, block, _autoregression(poles, source.loading, variance))

@@ -1,16 +1,16 @@
 """What is reported of a factor model: each series' R-squared, and rotated loadings."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.multivariate.factor_rotation import rotate_factors
 
+from statespace_em.base.results import Results
+from statespace_em.base.specification import Specification
 from statespace_em.data.arguments import listing
+from statespace_em.engine import System
 from statespace_em.numerics.linalg import inverse_root
-
-if TYPE_CHECKING:
-    from statespace_em.models.linear_state_space.results import LinearStateSpaceResults
 
 # For each orthogonal rotation, the weight of the columns' sums in its criterion. The oblique one has none.
 _ROTATIONS = {"varimax": 1.0, "biquartimax": 0.5, "quartimax": 0.0, "quartimin": None}
@@ -41,18 +41,13 @@ class RotatedFactors(NamedTuple):
     rotation: pd.DataFrame
 
 
-def _net_of_inputs(results: "LinearStateSpaceResults") -> tuple[np.ndarray, np.ndarray]:
-    """Return the data and the signal, less the intercepts and regressors of the observation equation."""
-    level = results.model._dataset.u @ results._system.obs_input.T
-    return results.model.endog - level, results._traced("signal") - level
-
-
-def r_squared(results: "LinearStateSpaceResults") -> pd.Series:
+def r_squared(spec: Specification, system: System, signal: np.ndarray, signal_var: np.ndarray) -> pd.Series:
     """Return the share of each channel's variance, net of its regressors, that is not its own noise."""
-    y, signal = _net_of_inputs(results)
-    noise = np.ma.masked_invalid((y - signal) ** 2 + results._signal_var).mean(axis=0)
+    level = spec.dataset.u @ system.obs_input.T
+    y, signal = spec.dataset.y - level, signal - level
+    noise = np.ma.masked_invalid((y - signal) ** 2 + signal_var).mean(axis=0)
     shares = 1 - noise / np.ma.masked_invalid(y).var(axis=0)
-    return pd.Series(np.ma.filled(shares, np.nan), results._labels.columns, name="r_squared")
+    return pd.Series(np.ma.filled(shares, np.nan), spec.labels.columns, name="r_squared")
 
 
 def _turned(loadings: np.ndarray, method: str) -> np.ndarray:
@@ -71,18 +66,18 @@ def _turned(loadings: np.ndarray, method: str) -> np.ndarray:
     return np.linalg.lstsq(loadings, min(found, key=criterion, default=loadings), rcond=None)[0]
 
 
-def rotate(results: "LinearStateSpaceResults", method: str | None) -> RotatedFactors:
+def rotate(results: Results, spec: Specification, method: str | None) -> RotatedFactors:
     """Do the work of ``results.rotate_factors``."""
-    model, labels = results.model, results._labels
+    model, labels, matrices = results.model, spec.labels, results.matrices
     if method is not None and method not in _ROTATIONS:
         raise ValueError(f"method must be None or one of {listing([*map(repr, _ROTATIONS)])}, not {method!r}")
-    if "design" in model._dataset.varying:
+    if "design" in spec.dataset.varying:
         raise ValueError("design varies with time, so there are no constant loadings to rotate")
-    loaded = np.flatnonzero(results._system.design.any(axis=0))
-    design, states = results._system.design[:, loaded], results.smoothed_state[loaded].T
+    loaded = np.flatnonzero(matrices.design.any(axis=0))
+    design, states = matrices.design[:, loaded], results.smoothed_state[loaded].T
     cov = np.atleast_2d(np.cov(states.T, ddof=0)) + results.smoothed_state_cov.mean(axis=2)[np.ix_(loaded, loaded)]
     # The model's own standard deviations, since a channel's few observed rows may be untypical of the states.
-    noise = results.matrices.obs_cov.diagonal(axis1=-2, axis2=-1).reshape(-1, len(design)).mean(axis=0)
+    noise = matrices.obs_cov.diagonal(axis1=-2, axis2=-1).reshape(-1, len(design)).mean(axis=0)
     spread = np.sqrt(np.sum(design @ cov * design, axis=1) + noise)[:, None]
     whitener = inverse_root(cov, drop_below=1e-12)
     standardized = design @ cov @ whitener / spread

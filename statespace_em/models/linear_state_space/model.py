@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from statespace_em.base.linear_model import LinearModel, check_model_memory
 from statespace_em.data.arguments import check_count
 from statespace_em.data.observations import Observations, per_row, read_aligned, read_observations
+from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.models.linear_state_space.results import LinearStateSpaceResults
 from statespace_em.models.linear_state_space.starts import StartMaker
+from statespace_em.optimize.strategy import Defaults
 from statespace_em.parameters.patterns import (
     MATRIX_WORDS,
     Parameters,
@@ -19,7 +21,7 @@ from statespace_em.parameters.patterns import (
     fixed_pattern,
     side_by_side,
 )
-from statespace_em.reporting.record import Note
+from statespace_em.reporting.notes import Note
 from statespace_em.reporting.storage import saveable
 
 _MATRICES = ("transition", "design", "state_cov", "obs_cov")
@@ -78,9 +80,7 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
     """
 
     _results_class = LinearStateSpaceResults
-    _n_starts = 8
-    _n_scouts = 3
-    _em_iter = _em_iter_before_scoring = 4
+    _defaults = Defaults(n_starts=8, n_first=3, add_starts="if_doubtful", em_iter=4, em_iter_before_scoring=4)
 
     def __init__(
         self,
@@ -136,28 +136,25 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
         }
         if transition_scale is not None:
             transition_scale = read_aligned(transition_scale, "transition_scale", endog, observations.labels)[0]
-        self._paths = _read_paths(patterns, transition_scale, observations)
-        inputs, input_names, (state_input, obs_input) = _gather_inputs(patterns, self._paths, observations)
+        paths = _read_paths(patterns, transition_scale, observations)
+        inputs, input_names, (state_input, obs_input) = _gather_inputs(patterns, paths, observations)
         coefs = side_by_side(patterns["transition"], state_input), side_by_side(patterns["design"], obs_input)
         super().__init__(
             observations,
-            {name: spec for name, spec in options.items() if spec is not _FULL} | dict.fromkeys(self._paths),
+            {name: spec for name, spec in options.items() if spec is not _FULL} | dict.fromkeys(paths),
             parameters,
             (*coefs, patterns["state_cov"], patterns["obs_cov"]),
             inputs,
             input_names,
             states,
-            varying={name: path for name, path in self._paths.items() if name in (*_MATRICES, "transition_scale")},
+            varying={name: path for name, path in paths.items() if name in (*_MATRICES, "transition_scale")},
         )
-        self._patterns = patterns
+        self._patterns, self._spec.paths = patterns, paths
         self._check_specification()
-
-    def _varying_options(self) -> dict[str, np.ndarray]:
-        return self._paths
 
     def _check_specification(self) -> None:
         def is_zero(name: str) -> bool:
-            return name not in self._paths and self._patterns[name].is_zero
+            return name not in self._spec.paths and self._patterns[name].is_zero
 
         if is_zero("state_cov") and is_zero("obs_cov"):
             raise ValueError("state_cov and obs_cov are both zero, so the data would have no likelihood; free one")
@@ -170,14 +167,27 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
             "exog acts on the states through state_exog and, since obs_exog was left at its default, directly on every "
             'channel as well. Pass obs_exog="zero" for the states alone, or obs_exog="full" to keep both.'
         )
-        is_doubled = "obs_exog" not in self._options and self.k_exog and not _is(self._options["state_exog"], "zero")
+        is_doubled = (
+            "obs_exog" not in self._spec.options and self.k_exog and not _is(self._spec.options["state_exog"], "zero")
+        )
         return super()._input_notes + [Note(text, "SpecificationWarning")] * bool(is_doubled)
 
-    def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        return iter(StartMaker(self._problem(self._fixed), rng, self._complete))
+    def _term(self, name: str, params: np.ndarray) -> np.ndarray:
+        """Return an intercept, or the coefficients of `exog`, at `params`; with time first if it varies."""
+        if name in self._spec.paths:
+            return self._spec.paths[name].copy()
+        index, base, _ = self._patterns[name]
+        values = self._parameters.ties(base.ravel(), index.ravel()).pack(params).reshape(base.shape)
+        return values[:, 0] if name.endswith("intercept") else values
 
-    def _cautious_starts(self) -> list[np.ndarray]:
-        return StartMaker(self._problem(self._fixed), np.random.default_rng(0), self._complete).cautious()
+    def _start_maker(self, rng: np.random.Generator) -> StartMaker:
+        return StartMaker(cast(LinearLikelihood, self._likelihood(self._fixed)), rng, self._complete)
+
+    def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        return iter(self._start_maker(rng))
+
+    def _fallback_starts(self) -> list[np.ndarray]:
+        return self._start_maker(np.random.default_rng(0)).fallback()
 
 
 def _read_names(names: Sequence[str], k_states: int) -> list[str]:

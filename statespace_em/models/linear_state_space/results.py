@@ -11,22 +11,15 @@ from statespace_em.models.linear_state_space import factors
 from statespace_em.parameters.initial_states import as_argument, suggested_words
 from statespace_em.plotting.canvas import Figure, Size
 from statespace_em.plotting.series import Band, plot_bands
-from statespace_em.reporting.figures import one_series
-from statespace_em.reporting.record import Note
+from statespace_em.reporting.notes import Note
 
 if TYPE_CHECKING:
     from statespace_em.models.linear_state_space.model import LinearStateSpace
 
 
 def _term(name: str) -> property:
-    def estimate(self: "LinearStateSpaceResults") -> np.ndarray:
-        if name in self.model._paths:
-            return self.model._paths[name].copy()
-        index, base, _ = self.model._patterns[name]
-        values = self.model._parameters.ties(base.ravel(), index.ravel()).pack(self.params).reshape(base.shape)
-        return values[:, 0] if name.endswith("intercept") else values
-
-    return property(estimate, doc=f"``{name}`` at the estimates, with time first if it varies.")
+    doc = f"``{name}`` at the estimates, with time first if it varies."
+    return property(lambda self: self.model._term(name, self.params), doc=doc)
 
 
 class LinearStateSpaceResults(LinearResults):
@@ -40,7 +33,7 @@ class LinearStateSpaceResults(LinearResults):
 
     def plot_states(self, alpha: float = 0.05, *, panel: Any = None, figsize: Size = None) -> Figure:
         """Draw the smoothed states with bands of level 1 - `alpha`; `panel` and `figsize` are as in `plot`."""
-        (one, where), width = one_series(self, panel), critical_value(alpha)
+        (one, where), width = self._one_series(panel), critical_value(alpha)
         band = Band(one.smoothed_state.T, width * np.sqrt(one.smoothed_state_cov.diagonal()))
         title, names = f"{100 * (1 - alpha):g}% bands{where}", self.model.state_names
         return plot_bands(one._labels.times[0], names, {"smoothed state": band}, None, title, figsize)
@@ -48,7 +41,7 @@ class LinearStateSpaceResults(LinearResults):
     @property
     def r_squared(self) -> pd.Series:
         """For each channel, the share of its variance, net of its own regressors, that the states explain."""
-        return factors.r_squared(self)
+        return factors.r_squared(self._spec, self._system, self._traced("signal"), self._signal_var)
 
     def rotate_factors(self, method: str | None = "varimax") -> factors.RotatedFactors:
         """Rotate the states that the channels load on, so that each channel loads on few of them.
@@ -64,14 +57,18 @@ class LinearStateSpaceResults(LinearResults):
         RotatedFactors
             With ``loadings``, ``standardized``, ``factors``, ``correlation`` and ``rotation``.
         """
-        return factors.rotate(self, method)
+        return factors.rotate(self, self._spec, method)
 
     def _model_notes(self) -> list[Note]:
-        model, transition, choice = self.model, self.model._transition, self.model._options["initial_state"]
+        transition, choice = self._spec.transition, self._spec.options["initial_state"]
         words = suggested_words(transition) if isinstance(choice, str) and choice != "stationary" else None
-        if words is None or model._context.start is not None or model._dataset.varying.keys() - {"design", "obs_cov"}:
+        if (
+            words is None
+            or self._spec.context.start is not None
+            or self._spec.dataset.varying.keys() - {"design", "obs_cov"}
+        ):
             return super()._model_notes()
-        if model._initial == "diffuse":
+        if self._spec.initial == "diffuse":
             # The diffuse likelihood holds minus the log of the determinant of the transition.
             cycles = np.array(words) == "stationary"
             is_doubted, effect = (transition.index[np.ix_(cycles, cycles)] >= 0).any(), "pulls their roots towards zero"
@@ -88,4 +85,4 @@ class LinearStateSpaceResults(LinearResults):
     def initial_state(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The mean and covariance of x[0]; None unless they are given or estimated for every state."""
         system = self._system
-        return (system.initial_mean[:, 0], system.initial_cov) if self.model._initial == "known" else None
+        return (system.initial_mean[:, 0], system.initial_cov) if self._spec.initial == "known" else None

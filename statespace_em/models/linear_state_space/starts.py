@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.engine import Infeasible, System, states_of
-from statespace_em.likelihood.linear import LinearProblem
+from statespace_em.likelihood.linear import LinearLikelihood
 
 # Free transition entries (None keeps the regression's), and the shares of state and of observation noise.
-_RECIPES = ((None, 0.5, 0.5), (0.9, 0.05, 0.9), (0.3, 1.0, 0.05))
+_FIXED_STARTS = ((None, 0.5, 0.5), (0.9, 0.05, 0.9), (0.3, 1.0, 0.05))
 
 
 def _regress(targets: np.ndarray, regressors: np.ndarray, coefs: np.ndarray, free: np.ndarray) -> None:
@@ -40,16 +40,16 @@ def _interpolated(y: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 class StartMaker:
-    """An endless sequence of starts for `problem`: three fixed recipes, then random ones.
+    """An endless sequence of starts for `likelihood`: three fixed ones, then random ones.
 
-    `complete` turns the problem's parameters into the model's.
+    `complete` turns the likelihood's parameters into the model's.
     """
 
     def __init__(
-        self, problem: LinearProblem, rng: np.random.Generator, complete: Callable[[np.ndarray], np.ndarray]
+        self, likelihood: LinearLikelihood, rng: np.random.Generator, complete: Callable[[np.ndarray], np.ndarray]
     ) -> None:
-        self.problem, self.rng, self.complete = problem, rng, complete
-        structure, data = problem.structure, problem.data
+        self.likelihood, self.rng, self.complete = likelihood, rng, complete
+        structure, data = likelihood.structure, likelihood.data
         self.free = System(*(pattern >= 0 for pattern in structure.patterns))
         self.guess = guess = structure.system(np.zeros(structure.size))
         later = np.setdiff1d(np.arange(len(data.y)), data.starts[:-1])
@@ -92,7 +92,7 @@ class StartMaker:
         design[free] = loadings[free]
 
     def _guess_states(self, y: np.ndarray) -> np.ndarray:
-        design = self.problem.data.varying.get("design", self.guess.design[None]) / self.spread[:, None]
+        design = self.likelihood.data.varying.get("design", self.guess.design[None]) / self.spread[:, None]
         gram = design.transpose(0, 2, 1) @ design
         typical = gram.mean(axis=0).diagonal()
         self.seen = typical > 0
@@ -103,7 +103,7 @@ class StartMaker:
         ]
 
     def _guess_dynamics(self, states: np.ndarray) -> None:
-        data, later, guess = self.problem.data, self.later, self.guess
+        data, later, guess = self.likelihood.data, self.later, self.guess
         before = states[later - 1]
         self.stretch = np.ones(len(self.seen))
         if "transition_scale" in data.varying:
@@ -136,24 +136,24 @@ class StartMaker:
         system.state_cov[:] = np.diag(state_share * self.state_var)
         system.obs_cov[:] = np.diag(obs_share * self.obs_var)
         system.initial_cov[:] = np.diag(self.initial_var)
-        structure = self.problem.structure
+        structure = self.likelihood.structure
         params = structure.nearest(system)
-        stationary = np.outer(*[states_of("stationary", self.problem.initial, len(self.seen))] * 2)
-        for kept, limit in ((True, 1.0 + 5 / self.problem.data.lengths.max()), (stationary, 0.995)):
+        stationary = np.outer(*[states_of("stationary", self.likelihood.initial, len(self.seen))] * 2)
+        for kept, limit in ((True, 1.0 + 5 / self.likelihood.data.lengths.max()), (stationary, 0.995)):
             shrunk = np.unique(structure.patterns.transition[free.transition & kept])
             for _ in range(60 if len(shrunk) else 0):
                 if spectral_radius(structure.system(params).transition * self.stretch * kept) < limit:
                     break
                 params[shrunk] *= 0.95
         try:
-            return self.complete(self.problem.solve_means(params))
+            return self.complete(self.likelihood.em.solve_means(params))
         except Infeasible:
             return self.complete(params)
 
     def __iter__(self) -> Iterator[np.ndarray]:
         """Yield the starts."""
         guess, rng = self.guess, self.rng
-        for persistence, state_share, obs_share in _RECIPES:
+        for persistence, state_share, obs_share in _FIXED_STARTS:
             transition = guess.transition if persistence is None else self._random_transition(persistence, 0.05)
             yield self._build(transition, guess.design, state_share, obs_share)
         for number in count():
@@ -185,7 +185,7 @@ class StartMaker:
                 transition[state, [state, lags[0]]] = 2 * radius * np.cos(angle), -(radius**2)
         return transition
 
-    def cautious(self) -> list[np.ndarray]:
+    def fallback(self) -> list[np.ndarray]:
         """Return starts with damped dynamics, whose variances outweigh any fixed entries or yield to them."""
         transitions = (self.guess.transition, 0 * self.guess.transition, -0.5 * np.ones_like(self.guess.transition))
         return [

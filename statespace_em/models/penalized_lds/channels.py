@@ -63,7 +63,7 @@ def _gather(panels: list[np.ndarray], columns: np.ndarray, rows: slice | None = 
     return out
 
 
-def survey(panels: list[np.ndarray], trend: str, labels: Labels) -> Channels:
+def scan_channels(panels: list[np.ndarray], trend: str, labels: Labels) -> Channels:
     """Find each channel's baseline and spread, and set aside those that are empty or equal to their trend."""
     u, count = trend_columns(trend, map(len, panels)), panels[0].shape[1]
     baseline, level, spread = np.empty((count, u.shape[1])), np.zeros(count), np.zeros(count)

@@ -13,16 +13,17 @@ from statespace_em.data.labels import Labels
 from statespace_em.data.observations import TRENDS, check_trend
 from statespace_em.data.panels import read_panels
 from statespace_em.models.penalized_lds import parameters, penalties, runs, starts
-from statespace_em.models.penalized_lds.channels import Channels, WideData, survey
+from statespace_em.models.penalized_lds.channels import Channels, WideData, scan_channels
 from statespace_em.models.penalized_lds.collapse import Collapser
 from statespace_em.models.penalized_lds.parameters import Shape, WideParams
 from statespace_em.models.penalized_lds.results import PenalizedLDSResults
 from statespace_em.models.penalized_lds.runs import Settings
 from statespace_em.models.penalized_lds.threads import count_threads, using_threads
-from statespace_em.optimize.em import EMRun
+from statespace_em.optimize.outcomes import Run
 from statespace_em.plotting.canvas import Figure
 from statespace_em.plotting.states import plot_scree
-from statespace_em.reporting.record import FitRecord, Note, announce
+from statespace_em.reporting.notes import Note, announce
+from statespace_em.reporting.record import FitRecord
 from statespace_em.reporting.storage import saveable
 from statespace_em.runtime.parallel import Seed, as_generator, count_workers, run_all
 from statespace_em.runtime.progress import showing
@@ -117,7 +118,7 @@ class PenalizedLDS:
     def _attach(self, panels: list[np.ndarray], labels: Labels, channels: Channels | None, with_cov: bool) -> None:
         self._labels, self._has_initial_cov, self._is_carried = labels, with_cov, channels is not None
         self.nobs, self.k_endog = sum(map(len, panels)), len(labels.columns)
-        self._wide = WideData(panels, self.trend, channels or survey(panels, self.trend, labels), labels)
+        self._wide = WideData(panels, self.trend, channels or scan_channels(panels, self.trend, labels), labels)
 
     @classmethod
     def _create(
@@ -342,7 +343,7 @@ class PenalizedLDS:
         count: int = 1,
         n_jobs: int | None = 1,
         rng: Seed = None,
-    ) -> list[tuple[EMRun, int]]:
+    ) -> list[tuple[Run, int]]:
         """Run EM from `start`, and from `count` - 1 rotations of it."""
         self._check_run(settings, count, n_jobs)
         first, generator = self._start(start), as_generator(rng)
@@ -354,9 +355,9 @@ class PenalizedLDS:
             return run_all(runs.run, tasks, n_jobs, "Starts") if count > 1 else [runs.run(*tasks[0])]
 
     def _conclude(
-        self, outcomes: list[tuple[EMRun, int]], settings: Settings, return_params: bool, *notes: Note
+        self, outcomes: list[tuple[Run, int]], settings: Settings, return_params: bool, *notes: Note
     ) -> PenalizedLDSResults:
-        reached = [run.objective for run, _ in outcomes]
+        reached = [run.value for run, _ in outcomes]
         (best, n_rough), advice = outcomes[int(np.argmax(reached))], ""
         params = self._shape.view(best.params)
         parameters.put_in_order(params, self._wide.channels.spread, free_rotation=not self.transition_penalty)

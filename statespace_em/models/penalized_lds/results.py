@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.iolib.summary import Summary
 
-from statespace_em.base.new_data import APPLIED, applied_notes, starts_alike
 from statespace_em.base.results import Matrices
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.labels import Labels
@@ -28,13 +27,15 @@ from statespace_em.models.penalized_lds.parameters import (
     symmetric_root,
     to_public,
 )
-from statespace_em.models.penalized_lds.summary import summarize_wide
+from statespace_em.models.penalized_lds.summary import MOST_ROWS, summarize_wide
 from statespace_em.models.penalized_lds.threads import using_threads
 from statespace_em.plotting import states as figures
 from statespace_em.plotting.canvas import Figure
 from statespace_em.reporting import storage
-from statespace_em.reporting.figures import plot
-from statespace_em.reporting.record import FitRecord, Note, announce, counted, input_notes
+from statespace_em.reporting.applied import APPLIED, applied_notes, starts_alike
+from statespace_em.reporting.figures import SeriesPlot
+from statespace_em.reporting.notes import Note, announce, counted, input_notes
+from statespace_em.reporting.record import FitRecord
 
 if TYPE_CHECKING:
     from statespace_em.models.penalized_lds.model import PenalizedLDS
@@ -49,7 +50,7 @@ def _checked(labels: Labels) -> Labels:
     return replace(labels, times=[regular_time(time, "endog") for time in labels.times]).after(labels.earlier)
 
 
-class PenalizedLDSResults:
+class PenalizedLDSResults(SeriesPlot):
     """The results of `PenalizedLDS`. Tables of rows by channels are computed when first used.
 
     Attributes
@@ -71,9 +72,10 @@ class PenalizedLDSResults:
 
     def __init__(self, model: "PenalizedLDS", flat: np.ndarray, record: FitRecord) -> None:
         self.model, self._flat, self._record, self.nobs = model, flat, record, model.nobs
+        self._wide, self._labels, self._shape = model._wide, model._labels, model._shape
         self.em_history, self.mle_retvals, self.mle_settings = record.history, dict(record.retvals), record.settings
-        with using_threads(model._wide.cells):
-            self._smoothed = Collapser(model._wide, model.k_states).smooth(self._params)
+        with using_threads(self._wide.cells):
+            self._smoothed = Collapser(self._wide, model.k_states).smooth(self._params)
         self.llf = self._smoothed.llf
         weights = model.transition_penalty, model.design_penalty
         self.objective = self.llf - penalty(self._params, self._channels.spread, *weights)
@@ -83,15 +85,11 @@ class PenalizedLDSResults:
 
     @property
     def _params(self) -> WideParams:
-        return self.model._shape.view(self._flat)
+        return self._shape.view(self._flat)
 
     @property
     def _channels(self) -> Channels:
-        return self.model._wide.channels
-
-    @property
-    def _labels(self) -> Labels:
-        return self.model._labels
+        return self._wide.channels
 
     @property
     def _states(self) -> list[str]:
@@ -152,7 +150,7 @@ class PenalizedLDSResults:
         return self._labels.wrap(self._smoothed.state.copy(), self._states)
 
     def _means(self, states: np.ndarray) -> np.ndarray:
-        return channel_means(self._params, self._channels, states, self.model._wide.u)
+        return channel_means(self._params, self._channels, states, self._wide.u)
 
     @cached_property
     def signal(self) -> Any:
@@ -167,7 +165,7 @@ class PenalizedLDSResults:
     @cached_property
     def resid(self) -> Any:
         """One-step forecast errors, labelled like `endog`."""
-        errors, wide = self._means(self._smoothed.predicted), self.model._wide
+        errors, wide = self._means(self._smoothed.predicted), self._wide
         for panel, rows in zip(wide.panels, np.split(errors, wide.starts[1:-1]), strict=True):
             np.subtract(panel, rows, out=rows)
         return self._labels.wrap(errors)
@@ -175,7 +173,7 @@ class PenalizedLDSResults:
     @property
     def df_model(self) -> int:
         """Nonzero parameters, less the rotations that the likelihood ignores. The ridge is not counted."""
-        (m, n, k), pairs = self.model._shape, self.model.k_states * (self.model.k_states - 1) // 2
+        (m, n, k), pairs = self._shape, self.model.k_states * (self.model.k_states - 1) // 2
         links = np.count_nonzero(self._params.transition)
         return int(links + n * (m + k + 1) + m + self.model._has_initial_cov * (pairs + m) - pairs)
 
@@ -207,7 +205,7 @@ class PenalizedLDSResults:
         return list(self._labels.skipped)
 
     def _notes(self) -> list[Note]:
-        notes, params = input_notes(self._labels, self.model._wide.panels[0], self._channels.used), self._params
+        notes, params = input_notes(self._labels, self._wide.panels[0], self._channels.used), self._params
         notes += self._record.notes
         notes += counted(self.constant_channels, "constant channels were set aside")
         notes += counted(self.empty_channels, "channels without observations were set aside, and their signal is NaN")
@@ -243,12 +241,15 @@ class PenalizedLDSResults:
 
     def summary(self, title: str = "Penalized LDS Results") -> Summary:
         """Return a statsmodels summary of the fit and the leading states, with every note."""
-        return summarize_wide(self, title)
-
-    plot = plot
+        channels, labels = self._channels, self._labels
+        loadings, names = (
+            self._params.design[:, :MOST_ROWS] * channels.spread[:, None],
+            [labels.names[j] for j in channels.used],
+        )
+        return summarize_wide(self, self._record.verdict, len(labels.times), loadings, names, title)
 
     def _signal_moments(self, channels: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        wide, loadings = self.model._wide, self.loadings.to_numpy()[channels]
+        wide, loadings = self._wide, self.loadings.to_numpy()[channels]
         with using_threads(wide.cells):
             covs = Collapser(wide, self.model.k_states).state_covs(self._params)
         variance = np.einsum("ja,tab,jb->tj", loadings, covs, loadings, optimize=True)
@@ -271,7 +272,7 @@ class PenalizedLDSResults:
 
     def _later(self, rows: int) -> tuple[WideParams, Channels]:
         """Return a copy of the parameters, and the channels, with time counted from `rows` rows further on."""
-        params, channels = self.model._shape.view(self._flat.copy()), self._channels
+        params, channels = self._shape.view(self._flat.copy()), self._channels
         if self.model.trend == "ct":
             later = np.array([[1.0, 0.0], [rows, 1.0]])
             params.trend[:], channels = params.trend @ later, channels._replace(baseline=channels.baseline @ later)
@@ -279,8 +280,8 @@ class PenalizedLDSResults:
 
     def _carried(self, model: "PenalizedLDS", params: WideParams, notes: list[Note]) -> "PenalizedLDSResults":
         """Return the results of `params` for `model`, and announce the doubts about its data."""
-        wide = model._wide
-        moved = model._labels.columns[departing(wide.panels, model.trend, wide.channels)]
+        wide = self._wide
+        moved = self._labels.columns[departing(wide.panels, model.trend, wide.channels)]
         if len(moved):
             text = f"{APPLIED}, {len(moved)} {_IGNORED}: {listing(list(moved))}. Use refit=True to model them."
             notes = [*notes, Note(text, "ValueWarning")]
@@ -317,8 +318,8 @@ class PenalizedLDSResults:
         params, channels = self._later(self._labels.rows_before(labels) or 0)
         model = old._create(panels, labels, channels, old._options, old._has_initial_cov)
         is_kept = copy_initialization or self._labels.keys is not None
-        if not (is_kept or (labels.keys is None and starts_alike(old._wide.panels[0], panels[0]))):
-            states = self._smoothed.state[old._wide.seen_rows if old._wide.seen_rows.any() else slice(None)]
+        if not (is_kept or (labels.keys is None and starts_alike(self._wide.panels[0], panels[0]))):
+            states = self._smoothed.state[self._wide.seen_rows if self._wide.seen_rows.any() else slice(None)]
             with using_threads(model._wide.cells):
                 params.first_mean[:] = Collapser(model._wide, model.k_states).first_mean(params, states)
         if refit:
@@ -335,7 +336,7 @@ class PenalizedLDSResults:
         self, endog: Any, refit: bool = False, fit_kwargs: dict[str, Any] | None = None
     ) -> "PenalizedLDSResults":
         """Return the results on a copy of the data followed by new rows, otherwise as `apply`."""
-        old = self._labels.wrap(np.concatenate(self.model._wide.panels))
+        old = self._labels.wrap(np.concatenate(self._wide.panels))
         whole = concatenate(old, self._following(endog, keeps_text=True))
         with lenient():  # the new rows have been checked, and the old ones may come from a saved file
             return self.apply(whole, refit, fit_kwargs, True)
@@ -355,7 +356,7 @@ class PenalizedLDSResults:
     def panel(self, label: Any) -> "PenalizedLDSResults":
         """Return the results on one panel, with the shared parameters."""
         number, labels, model = self._labels.panel_number(label), self._labels, self.model
-        panels, own = [model._wide.panels[number]], labels.relabelled(None, [labels.times[number]])
+        panels, own = [self._wide.panels[number]], labels.relabelled(None, [labels.times[number]])
         return self._carried(
             model._create(panels, own, self._channels, model._options, model._has_initial_cov), self._params, []
         )
@@ -377,7 +378,7 @@ class PenalizedLDSResults:
         storage.note_data_stay(remove_data)
         model = self.model
         state = {
-            "panels": model._wide.panels,
+            "panels": self._wide.panels,
             "labels": {part.name: getattr(self._labels, part.name) for part in fields(Labels)},
             "channels": self._channels._asdict(),
             "options": model._options,

@@ -15,7 +15,8 @@ from statespace_em.models.penalized_lds.problem import PenalizedProblem
 from statespace_em.models.penalized_lds.products import suits_float32
 from statespace_em.models.penalized_lds.starts import EXACT_UP_TO, SCREE_LENGTH
 from statespace_em.models.penalized_lds.threads import using_threads
-from statespace_em.optimize.em import EMRun, run_em
+from statespace_em.optimize.em import run_em
+from statespace_em.optimize.outcomes import Run
 
 # SQUAREM holds about ten parameter vectors. `fit` goes without it when they are longer than this.
 _LONGEST_ACCELERATED = 1 << 21
@@ -43,21 +44,19 @@ def quick_steps(wide: WideData, k_states: int) -> int:
     return int(np.clip((wide.n_rows * wide.n_channels + 1e6) / (100 * k_states**2), 3, 20))
 
 
-def run(
-    wide: WideData, k_states: int, l1: float, l2: float, start: np.ndarray, settings: Settings
-) -> tuple[EMRun, int]:
+def run(wide: WideData, k_states: int, l1: float, l2: float, start: np.ndarray, settings: Settings) -> tuple[Run, int]:
     """Run EM from `start`. Return the run, which float64 always ends, and its number of iterations in float32."""
     maxiter, tol, criterion, acceleration, basis_steps = settings
 
-    def climb(kind: type[PenalizedProblem], params: np.ndarray, most: int) -> EMRun:
+    def run_in(kind: type[PenalizedProblem], params: np.ndarray, most: int) -> Run:
         problem = kind(wide, k_states, l1, l2, basis_steps, tol if criterion == "loglike" else 0.0)
         return run_em(problem, params, most, tol, criterion, acceleration)
 
-    def mixed() -> tuple[EMRun, int] | None:
-        rough = climb(RoughProblem, start, maxiter)
+    def mixed() -> tuple[Run, int] | None:
+        rough = run_in(RoughProblem, start, maxiter)
         if not rough.iterations:
             return None
-        whole = joined(rough, climb(PenalizedProblem, rough.params, maxiter - rough.iterations), maxiter)
+        whole = joined(rough, run_in(PenalizedProblem, rough.params, maxiter - rough.iterations), maxiter)
         return None if whole is None else (whole, rough.iterations)
 
     with using_threads(wide.cells):
@@ -65,7 +64,7 @@ def run(
             if maxiter and suits_float32(wide) and (found := mixed()):
                 return found
         try:
-            return climb(PenalizedProblem, start, maxiter), 0
+            return run_in(PenalizedProblem, start, maxiter), 0
         except Infeasible as error:
             raise ValueError(f"the likelihood does not exist at the start: {error}") from None
 

@@ -1,7 +1,6 @@
 """The TimeVaryingVAR model."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self, cast
 
@@ -13,7 +12,8 @@ from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_memory, check_size, transpose_hint
 from statespace_em.data.observations import Observations, check_trend, read_observations
 from statespace_em.engine import Dataset, System, varying
-from statespace_em.likelihood.linear import LinearProblem
+from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.models.time_varying_var.likelihood import DriftLikelihood, PathPrior, VaryingLikelihood, sweep
 from statespace_em.models.time_varying_var.paths import innovations, smoothed_paths
 from statespace_em.models.time_varying_var.prior import (
     constant_fit,
@@ -22,12 +22,12 @@ from statespace_em.models.time_varying_var.prior import (
     read_initial_coefs,
     regression_on_lags,
 )
-from statespace_em.models.time_varying_var.problem import DriftProblem, Prior, VaryingProblem, sweep
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
-from statespace_em.models.time_varying_var.shared_problem import ROUGH, Guide, SharedProblem
+from statespace_em.models.time_varying_var.shared_likelihood import ROUGH, Reference, SharedLikelihood
 from statespace_em.models.time_varying_var.shared_results import SharedPathResults
 from statespace_em.models.time_varying_var.trials import Pilot, check_trials, evoked_mean, pilot_fit
-from statespace_em.parameters.coordinates import semidefinite_cholesky
+from statespace_em.numerics.linalg import semidefinite_cholesky
+from statespace_em.optimize.strategy import Defaults
 from statespace_em.parameters.patterns import (
     Parameters,
     fixed_pattern,
@@ -135,8 +135,6 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
     """
 
     _results_class = TimeVaryingVARResults
-    _em_iter, _em_iter_before_scoring = 30, 0
-    _is_drifting = True
 
     def __init__(
         self,
@@ -164,10 +162,10 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         n, m = len(names), len(names) * self.order
         self._check_memory(observations, coef_cov)
         regression, input_names = regression_pattern(parameters, observations, trend)
-        inputs, states = observations.inputs(trend, self._context.offset), lag_names(names, self.order)
+        inputs, states = observations.inputs(trend, self._inherited.offset), lag_names(names, self.order)
         if shared_paths:
             self._results_class = SharedPathResults
-            if self._context.path is None:
+            if "path" not in self._inherited.learnt:
                 check_trials(observations.labels, self.order)
         if remove_evoked:
             # The evoked mean is an input to its own channel, with a coefficient of one.
@@ -187,10 +185,10 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
 
     def _known(self, which: int, nobs: int) -> np.ndarray | None:
         """Return the coefficients (0) or evoked mean (1) of one trial's rows, if known. The last value is held."""
-        if self._context.path is None:
+        if "path" not in self._inherited.learnt:
             return None
-        values = self._context.path[which]
-        return values[np.minimum(self._context.offset + np.arange(nobs), len(values) - 1)]
+        values = self._inherited.learnt["path"][which]
+        return values[np.minimum(self._inherited.offset + np.arange(nobs), len(values) - 1)]
 
     def _check_memory(self, observations: Observations, coef_cov: object) -> None:
         (nobs, n), length = observations.y.shape, len(observations.labels.times[0])
@@ -208,104 +206,101 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         )
 
     def _check_data(self, n_free: int) -> None:
-        if self.shared_paths and len(self._dataset.lengths) < 2:
+        if self.shared_paths and len(self._spec.dataset.lengths) < 2:
             raise ValueError("shared_paths needs at least two trials, given as panels; for one series leave it False")
         super()._check_data(n_free)
         check_size(self.endog, n_free + len(self._drift.base), 2 * self.order + 2)
-        if self._dataset.lengths.max() <= self.order:
+        if self._spec.dataset.lengths.max() <= self.order:
             raise ValueError(f"too few rows: no panel is longer than order={self.order}")
 
     @cached_property
     def _constant(self) -> tuple[np.ndarray, System]:
         """The coefficients and the matrices of the constant-coefficient fit."""
         self._check_data(0)
-        options = {name: self._options[name] for name in ("trend", "state_cov", "obs_cov")}
-        fit = constant_fit(self._observations.as_given()[0], self.order, options)
-        return fit.coefs, fit._system
+        options = {name: self._spec.options[name] for name in ("trend", "state_cov", "obs_cov")}
+        return constant_fit(self._spec.observations.as_given()[0], self.order, options)
 
     @cached_property
     def _pilot(self) -> Pilot:
         """The first fit of a shared path."""
         self._check_data(0)
-        options = {name: self._options[name] for name in ("trend", "state_cov", "obs_cov")}
-        return pilot_fit(self._structure, self._dataset, self._drift, self.order, options, self._initial_coefs)
+        options = {name: self._spec.options[name] for name in ("trend", "state_cov", "obs_cov")}
+        return pilot_fit(
+            self._spec.structure, self._spec.dataset, self._drift, self.order, options, self._initial_coefs
+        )
 
     @property
     def _found(self) -> tuple:
-        """The fields of the `Prior`, then those of any `Guide`. The context keeps them, for clones and saved files."""
-        if self._context.prior is None:
+        """The fields of the `PathPrior`, then those of any `Reference`. Clones and saved files keep them."""
+        if "prior" not in self._spec.context.learnt:
             found: tuple
             if self.shared_paths:
-                found = (*self._pilot.prior, *self._pilot.guide)
+                found = (*self._pilot.prior, *self._pilot.reference)
             elif self._initial_coefs is None:
-                found = default_prior(self._constant[0], self._dataset, self.order)
+                found = default_prior(self._constant[0], self._spec.dataset, self.order)
             else:
-                found = (*self._initial_coefs, 0.0, lag_moments(self._dataset, self.order - 1))
-            self._context = replace(self._context, prior=tuple(found))
-        return cast(tuple, self._context.prior)
+                found = (*self._initial_coefs, 0.0, lag_moments(self._spec.dataset, self.order - 1))
+            self._spec.context = self._spec.context.knowing(prior=tuple(found))
+        return self._spec.context.learnt["prior"]
 
     @property
-    def _prior(self) -> Prior:
+    def _prior(self) -> PathPrior:
         """The start of the paths."""
-        return Prior(*self._found[:4])
-
-    @property
-    def _n_times(self) -> int:
-        return int(self._dataset.lengths[0]) if self.shared_paths else self.nobs
+        return PathPrior(*self._found[:4])
 
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
         if exog is not None:
             raise ValueError("TimeVaryingVAR takes no exog; regress it out of the data first")
-        if "prior" not in context:
+        if "learnt" not in context:
             is_other = {"order", "initial_coefs", "shared_paths", "remove_evoked"} & options.keys()
-            context |= {"prior": None, "path": None} if is_other else {"prior": self._found}
+            context["learnt"] = {} if is_other else {**self._spec.context.learnt, "prior": self._found}
         return super()._clone(endog, None, options, **context)
 
     def _panel(self, number: int, params: np.ndarray, **context: Any) -> Self:
-        if self.shared_paths and self._context.path is None:
-            context["path"] = self._shared.rows(params), self._evoked
+        if self.shared_paths and "path" not in self._inherited.learnt:
+            context["learnt"] = {"path": (self._shared.rows(params), self._evoked), "prior": self._found}
         return super()._panel(number, params, **context)
 
     @property
     def _evoked(self) -> np.ndarray:
         """What is taken out of each row of a trial."""
-        rows, n = self._dataset.lengths[0], self.k_endog
-        return self._dataset.u[:rows, -n:] if self.remove_evoked else np.zeros((rows, n))
+        rows, n = self._spec.dataset.lengths[0], self.k_endog
+        return self._spec.dataset.u[:rows, -n:] if self.remove_evoked else np.zeros((rows, n))
 
-    def _make_problem(self, fixed: dict[int, float]) -> DriftProblem:
-        structure, drift, prior = self._structure.fixing(fixed), self._drift.fixing(fixed), self._prior
+    def _make_likelihood(self, fixed: dict[int, float]) -> DriftLikelihood:
+        structure, drift, prior = self._spec.structure.fixing(fixed), self._drift.fixing(fixed), self._prior
         if not self.shared_paths:
-            return VaryingProblem(structure, self._dataset, drift, self.filter_type, prior, self._context.start)
-        guide, known = Guide(*self._found[4:]), self._known(0, self._dataset.lengths[0])
-        return SharedProblem(structure, self._dataset, drift, prior, guide, self._context.start, known)
+            return VaryingLikelihood(
+                structure, self._spec.dataset, drift, self.filter_type, prior, self._spec.context.start
+            )
+        reference, known = Reference(*self._found[4:]), self._known(0, self._spec.dataset.lengths[0])
+        return SharedLikelihood(structure, self._spec.dataset, drift, prior, reference, self._spec.context.start, known)
 
-    def _objective(self, fixed: dict[int, float]) -> LinearProblem:
+    def _objective(self, fixed: dict[int, float]) -> StructuredObjective:
         if not self.shared_paths:
-            return self._problem(fixed)
-        problem = cast(SharedProblem, self._kept("climb", fixed, self._make_problem))
-        problem.tolerance, problem.misses = ROUGH, 0
-        return problem
+            return self._likelihood(fixed)
+        likelihood = cast(SharedLikelihood, self._kept("objective", fixed, self._make_likelihood))
+        likelihood.tolerance, likelihood.misses = ROUGH, 0
+        return likelihood
 
-    def _cov_type(self, given: str | None) -> str:
-        if not self.shared_paths:
-            return super()._cov_type(given)
-        allowed = ("approx", "none") if self._structure.has_sums else ("whittle", "approx", "none")
-        if given is not None and given not in allowed:
+    def _check_cov_type(self, given: str | None) -> str | None:
+        allowed = ("approx", "none") if self._spec.structure.has_sums else ("whittle", "approx", "none")
+        if self.shared_paths and given is not None and given not in allowed:
             raise ValueError(
                 f"with shared_paths, cov_type must be one of {listing([*map(repr, allowed)])}, not {given!r}"
             )
-        return given or allowed[0]
+        return super()._check_cov_type(given)
 
     def _start(self, state_cov: np.ndarray, obs_cov: np.ndarray, drift: np.ndarray) -> np.ndarray:
         """Return the parameters nearest to these variances, with the constant fit's trend."""
-        n, system = self.k_endog, self._structure.system(np.zeros(self.k_params))
+        n, system = self.k_endog, self._spec.structure.system(np.zeros(self.k_params))
         # EM cannot leave a variance of zero, where an earlier fit may have ended.
         least = 0.02 * (state_cov + obs_cov).diagonal()
         system.state_cov[:n, :n], system.obs_cov[:] = (
             cov + np.diag(np.maximum(least - cov.diagonal(), 0)) for cov in (state_cov, obs_cov)
         )
         system.obs_input[:] = self._constant[1].obs_input
-        return self._structure.nearest(system) + self._drift.mean(drift)
+        return self._spec.structure.nearest(system) + self._drift.mean(drift)
 
     @property
     def _has_surplus_lags(self) -> bool:
@@ -313,16 +308,16 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         return len(self._ordinary_zeros) > 0 and self.k_states >= 12 and 2 * len(self._constant[0]) <= self.order
 
     @property
-    def _n_starts(self) -> int:  # type: ignore[override]
-        return 1 if self.shared_paths or self._has_surplus_lags else 2
+    def _defaults(self) -> Defaults:  # type: ignore[override]
+        return Defaults(1 if self.shared_paths or self._has_surplus_lags else 2, em_iter=30, em_iter_before_scoring=0)
 
     def _start_from_fewer_lags(self) -> np.ndarray:
         n, lags = self.k_endog, len(self._constant[0])
         options = {"order": lags, "coef_cov": "diagonal", "initial_coefs": None}
-        small = self.clone(self._observations.as_given()[0], **options)
+        small = self.clone(self._spec.observations.as_given()[0], **options)
         small._constant = self._constant
-        params = np.asarray(small.fit(cov_type="none", return_params=True, warn_convergence=False))
-        system, drift = small._structure.system(params), np.zeros((n, self.k_states))
+        params = small._preliminary({}).params
+        system, drift = small._spec.structure.system(params), np.zeros((n, self.k_states))
         drift[:, : n * lags] = small._drift.pack(params).reshape(n, -1)
         return self._start(system.state_cov[:n, :n], system.obs_cov, drift.ravel())
 
@@ -338,26 +333,30 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
             yield self._start_from_fewer_lags()
         n, (coefs, constant) = self.k_endog, self._constant
         # At this variance, a path wanders as far over the data as the default prior is wide.
-        pace = default_prior(coefs, self._dataset, self.order).cov.diagonal() / self._dataset.lengths.mean()
-        yield self._start(constant.state_cov[:n, :n], constant.obs_cov, 3 * pace)
+        unit = default_prior(coefs, self._spec.dataset, self.order).cov.diagonal() / self._spec.dataset.lengths.mean()
+        yield self._start(constant.state_cov[:n, :n], constant.obs_cov, 3 * unit)
         # Where coefficients change sign, the constant fit can take nearly all of a channel for noise.
-        residual, share, drift = regression_on_lags(lag_moments(self._dataset, self.order), n)[1], 0.3, 20 * pace
+        residual, share, drift = (
+            regression_on_lags(lag_moments(self._spec.dataset, self.order), n)[1],
+            0.3,
+            20 * unit,
+        )
         while True:
             yield self._start((1 - share * self._noisy) * residual, share * np.diag(residual.diagonal()), drift)
-            share, drift = rng.uniform(0.05, 0.9), pace * 10 ** rng.uniform(-2, 2, len(pace))
+            share, drift = rng.uniform(0.05, 0.9), unit * 10 ** rng.uniform(-2, 2, len(unit))
 
-    def _cautious_starts(self) -> list[np.ndarray]:
+    def _fallback_starts(self) -> list[np.ndarray]:
         start = next(self._starts(np.random.default_rng(0)))
         start[self._drift.index[self._drift.index >= 0]] = 0
         return [start]
 
     @property
-    def _filter(self) -> VaryingProblem:
-        return cast(VaryingProblem, self._problem())
+    def _filter(self) -> VaryingLikelihood:
+        return cast(VaryingLikelihood, self._likelihood())
 
     @property
-    def _shared(self) -> SharedProblem:
-        return cast(SharedProblem, self._problem())
+    def _shared(self) -> SharedLikelihood:
+        return cast(SharedLikelihood, self._likelihood())
 
     def _trace(self, params: np.ndarray, *names: str, check: bool = True) -> dict[str, np.ndarray]:
         if self.shared_paths:
@@ -368,22 +367,22 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         if self.shared_paths:
             last = self._trace(params, "final")
             return last["final_state"][0], last["final_cov"][0]
-        (run,) = self._filter.runs(params)
-        final = sweep(varying.run_filter, run) if len(run.y) else run.system
+        (panel,) = self._filter.panels(params)
+        final = sweep(varying.run_filter, panel) if len(panel.y) else panel.system
         return final.mean, final.cov
 
     def _as_linear(self, params: np.ndarray) -> tuple[System, Dataset]:
         """Return the linear model that takes the smoothed coefficients as known."""
         if np.iscomplexobj(params):
             raise TypeError("the filter of TimeVaryingVAR takes no complex parameters; use score for derivatives")
-        n, m, data, system = self.k_endog, self.k_states, self._dataset, self._structure.system(params)
+        n, m, data, system = self.k_endog, self.k_states, self._spec.dataset, self._spec.structure.system(params)
         check_memory(8.0 * self.nobs * m * m, "a transition matrix for every row", "Use coefs instead.")
         transition = np.tile(system.transition, (self.nobs, 1, 1))
         if self.shared_paths:
             transition[:, :n] = np.tile(self._shared.rows(params), (len(data.lengths), 1, 1))
             return self._shared.system(params), Dataset(data.y, data.u, data.starts, {"transition": transition})
         transition[:, :n] = smoothed_paths(self._filter, params).coefs.swapaxes(1, 2).reshape(-1, n, m)
-        resume = self._context.start
+        resume = self._spec.context.start
         system.initial_mean[:, 0] = 0 if resume is None else resume[0][-m:]
         system.initial_cov[:] = self._prior.lags_cov
         if resume is not None:
@@ -391,13 +390,13 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
             system.initial_cov[:] = root @ root.T
         return system, Dataset(data.y, data.u, data.starts, {"transition": transition})
 
-    def _for_resampling(self, params: np.ndarray) -> Self:
-        """Return a copy whose problem generates new data along the smoothed paths: new walks mostly explode."""
+    def _for_resampling(self, params: np.ndarray, fixed: dict[int, float]) -> StructuredObjective:
+        """Return an objective that generates new data along the smoothed paths: new walks mostly explode."""
         other = self._like()
-        system, other._dataset = self._as_linear(params)
-        known = other._structure.layout.unpack(other._structure.base)
+        system, other._spec.dataset = self._as_linear(params)
+        known = other._spec.structure.layout.unpack(other._spec.structure.base)
         known.initial_mean[:], known.initial_cov[:] = system.initial_mean, system.initial_cov
-        return other
+        return other._objective(fixed)
 
     def impulse_responses(self, params: ArrayLike, steps: int = 1, impulse: Any = 0, *args: Any, **kwargs: Any) -> Any:
         """Return the impact and `steps` further responses along the smoothed paths, from the row `anchor`."""

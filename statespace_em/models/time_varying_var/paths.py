@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from statespace_em.engine import by_lag, varying
-from statespace_em.models.time_varying_var.problem import VaryingProblem, sweep
+from statespace_em.models.time_varying_var.likelihood import VaryingLikelihood, sweep
 
 
 class Paths(NamedTuple):
@@ -20,42 +20,42 @@ class Paths(NamedTuple):
     link_cov: np.ndarray
 
 
-def trend_of(problem: VaryingProblem, params: np.ndarray) -> np.ndarray:
+def trend_of(likelihood: VaryingLikelihood, params: np.ndarray) -> np.ndarray:
     """Return the trend of each row and channel."""
-    return problem.data.u @ problem.structure.system(params).obs_input.T
+    return likelihood.data.u @ likelihood.structure.system(params).obs_input.T
 
 
-def smoothed_paths(problem: VaryingProblem, params: np.ndarray, wanted: np.ndarray | None = None) -> Paths:
-    """Run the smoother. The rows that only supply lags take the coefficients of the first row after them."""
-    (nobs, n), k = problem.data.y.shape, len(problem.drift.base)
+def smoothed_paths(likelihood: VaryingLikelihood, params: np.ndarray, wanted: np.ndarray | None = None) -> Paths:
+    """Panel the smoother. The rows that only supply lags take the coefficients of the first row after them."""
+    (nobs, n), k = likelihood.data.y.shape, len(likelihood.drift.base)
     order, wanted = k // n**2, np.empty(0, int) if wanted is None else wanted
-    signal, coefs, variances = trend_of(problem, params), np.empty((nobs, k)), np.empty((nobs, k))
+    signal, coefs, variances = trend_of(likelihood, params), np.empty((nobs, k)), np.empty((nobs, k))
     links = np.empty((len(wanted), k, order))
-    for run in problem.runs(params):
+    for panel in likelihood.panels(params):
         # One blank row lets the smoother speak for a panel that ends within its first lags.
-        padded = run if len(run.y) else run._replace(y=np.full((1, n), np.nan))
-        own = np.flatnonzero((run.head.start <= wanted) & (wanted < run.rows.stop))
+        padded = panel if len(panel.y) else panel._replace(y=np.full((1, n), np.nan))
+        own = np.flatnonzero((panel.head.start <= wanted) & (wanted < panel.rows.stop))
         own = own[np.argsort(wanted[own])]
-        found = sweep(varying.smooth, padded, np.maximum(wanted[own] - run.rows.start, 0))
-        count, links[own] = len(run.y), found.links
-        signal[run.head] += found.lags.reshape(order, n)[::-1][: run.head.stop - run.head.start]
-        signal[run.rows] += found.signal[:count]
+        found = sweep(varying.smooth, padded, np.maximum(wanted[own] - panel.rows.start, 0))
+        count, links[own] = len(panel.y), found.links
+        signal[panel.head] += found.lags.reshape(order, n)[::-1][: panel.head.stop - panel.head.start]
+        signal[panel.rows] += found.signal[:count]
         for out, values in ((coefs, found.coefs), (variances, found.coefs_var)):
-            out[run.head], out[run.rows] = values[0], values[:count]
+            out[panel.head], out[panel.rows] = values[0], values[:count]
     link_cov = links.reshape(-1, n, order, n, order).swapaxes(2, 3)
     np.maximum(variances, 0, out=variances)
     return Paths(signal, by_lag(coefs.reshape(nobs, n, -1)), by_lag(variances.reshape(nobs, n, -1)), link_cov)
 
 
-def innovations(problem: VaryingProblem, params: np.ndarray, check: bool = True) -> dict[str, np.ndarray]:
-    """Run the filter. The rows that only supply lags are forecast by the trend, and count for nothing."""
-    y, obs_cov = problem.data.y, problem.structure.system(params).obs_cov
-    (nobs, n), trend = y.shape, trend_of(problem, params)
+def innovations(likelihood: VaryingLikelihood, params: np.ndarray, check: bool = True) -> dict[str, np.ndarray]:
+    """Panel the filter. The rows that only supply lags are forecast by the trend, and count for nothing."""
+    y, obs_cov = likelihood.data.y, likelihood.structure.system(params).obs_cov
+    (nobs, n), trend = y.shape, trend_of(likelihood, params)
     predicted, loglike, counted = np.zeros((nobs, n)), np.zeros(nobs), np.zeros(nobs, bool)
-    predicted_cov = np.tile(problem.prior.lags_cov[:n, :n], (nobs, 1, 1))
-    for run, found in problem.passes(varying.run_filter, params, check):
-        predicted[run.rows], predicted_cov[run.rows] = found.predicted, found.predicted_cov
-        loglike[run.rows], counted[run.rows] = found.densities, True
+    predicted_cov = np.tile(likelihood.path_prior.lags_cov[:n, :n], (nobs, 1, 1))
+    for panel, found in likelihood.passes(varying.run_filter, params, check):
+        predicted[panel.rows], predicted_cov[panel.rows] = found.predicted, found.predicted_cov
+        loglike[panel.rows], counted[panel.rows] = found.densities, True
     seen = ~np.isnan(y) & counted[:, None]
     both = seen[:, :, None] & seen[:, None, :]
     whitener = np.linalg.inv(np.linalg.cholesky(np.where(both, predicted_cov + obs_cov, np.eye(n)))) * both

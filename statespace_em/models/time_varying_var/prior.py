@@ -3,12 +3,11 @@
 from typing import Any
 
 import numpy as np
-from statsmodels.tools import sm_exceptions
 
 from statespace_em.analysis.autocovariance import block_toeplitz
-from statespace_em.engine import Dataset
-from statespace_em.models.embedded_var import EmbeddedVAR, EmbeddedVARResults
-from statespace_em.models.time_varying_var.problem import Prior
+from statespace_em.engine import Dataset, System
+from statespace_em.models.embedded_var import EmbeddedVAR
+from statespace_em.models.time_varying_var.likelihood import PathPrior
 from statespace_em.parameters.patterns import read_moments
 
 # The prior is worth this share of a panel's rows, and at most this many. More would count the data twice. With
@@ -16,20 +15,20 @@ from statespace_em.parameters.patterns import read_moments
 _SHARE, _MOST_ROWS = 0.02, 100
 
 
-def constant_fit(endog: Any, order: int, options: dict[str, Any]) -> EmbeddedVARResults:
-    """Fit constant VARs of rising order and return the best by BIC.
+def constant_fit(endog: Any, order: int, options: dict[str, Any]) -> tuple[np.ndarray, System]:
+    """Fit constant VARs of rising order and return the coefficients and matrices of the best by BIC.
 
     Behind noise, surplus lags are barely identified, and their estimates would be a poor centre for the paths.
     """
     models = (EmbeddedVAR(endog, lags, **options) for lags in range(1, order + 1))
-    fits = (model.fit(cov_type="none", _muted=dir(sm_exceptions)) for model in models)
+    fits = (model.smooth(model._preliminary({}).params) for model in models)
     best = next(fits)
     for fit in fits:
         if fit.bic < best.bic:
             best = fit
         elif fit.model.order >= best.model.order + 2:
             break
-    return best
+    return best.coefs, best.model._spec.structure.system(np.asarray(best.params))
 
 
 def lag_moments(data: Dataset, order: int) -> np.ndarray:
@@ -49,7 +48,7 @@ def regression_on_lags(moments: np.ndarray, n: int) -> tuple[np.ndarray, np.ndar
     return inverse, (residual + residual.T) / 2
 
 
-def default_prior(coefs: np.ndarray, data: Dataset, order: int) -> Prior:
+def default_prior(coefs: np.ndarray, data: Dataset, order: int) -> PathPrior:
     """Centre the prior on constant `coefs`, with the covariance that least squares would have on a few rows.
 
     The constant fit estimates the average of a path. A random walk's first value varies around that average as
@@ -61,7 +60,7 @@ def default_prior(coefs: np.ndarray, data: Dataset, order: int) -> Prior:
     inverse, residual = regression_on_lags(moments, n)
     length = data.lengths.mean()
     cov = np.kron(residual, inverse) / min(_SHARE * length, _MOST_ROWS)
-    return Prior(mean.ravel(), (cov + cov.T) / 2, length / 3, moments[n:, n:])
+    return PathPrior(mean.ravel(), (cov + cov.T) / 2, length / 3, moments[n:, n:])
 
 
 def read_initial_coefs(given: Any, order: int, n: int) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 import warnings
 from functools import cached_property
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -12,26 +12,18 @@ from statsmodels.tsa.statespace.mlemodel import PredictionResults, PredictionRes
 
 from statespace_em.analysis.dynamics import largest_root
 from statespace_em.analysis.measures import Process
-from statespace_em.base.prediction import Request
-from statespace_em.base.results import Estimate, Results
+from statespace_em.base.estimate import Estimate
+from statespace_em.base.prediction import Future, PredictionRows
+from statespace_em.base.results import Results
 from statespace_em.base.results_adapter import floored
-from statespace_em.base.specification import covering
-from statespace_em.base.var_measures import (
-    coherence,
-    dtf,
-    gpdc,
-    partial_coherence,
-    pdc,
-    rpdc,
-    spectral_granger,
-    spectrum,
-)
+from statespace_em.base.var_measures import VARMeasures
 from statespace_em.data.arguments import check_count, critical_value
 from statespace_em.engine import LOGLIKE, Dataset, Engine, by_lag
+from statespace_em.models.time_varying_var.likelihood import DriftLikelihood, VaryingLikelihood
 from statespace_em.models.time_varying_var.paths import Paths, innovations, smoothed_paths
 from statespace_em.plotting import grids
 from statespace_em.plotting.canvas import Figure
-from statespace_em.reporting.record import Note
+from statespace_em.reporting.notes import Note
 
 if TYPE_CHECKING:
     from statespace_em.models.time_varying_var.model import TimeVaryingVAR
@@ -40,23 +32,21 @@ if TYPE_CHECKING:
 _CHECKED_ROWS = 500
 
 
-class TimeVaryingVARResults(Results):
+class TimeVaryingVARResults(Results, VARMeasures):
     """The results of `TimeVaryingVAR.fit`: everything of ``MLEResults``, and the coefficient paths.
 
     The likelihood, residuals, forecasts, `signal` and the paths come from the filter, and allow for the
     uncertainty of the coefficients. `matrices`, `states`, statsmodels' smoother arrays, filtered and smoothed
     predictions, simulations and impulse responses take the smoothed paths as known. So does the `bootstrap`. The
-    paths are smoother than the truth, so its replicates of the coefficients' variances run low.
+    paths are smoother than the truth, so its replicates of the coefficients' variances panel low.
     """
 
     model: "TimeVaryingVAR"
-    spectrum, coherence, pdc, rpdc = spectrum, coherence, pdc, rpdc
-    gpdc, dtf, partial_coherence, spectral_granger = gpdc, dtf, partial_coherence, spectral_granger
 
     def __init__(self, model: "TimeVaryingVAR", estimate: Estimate) -> None:
         super().__init__(model, estimate)
-        if model._context.start is None and not model.shared_paths:
-            burn = np.minimum(model._dataset.lengths, model.order)
+        if self._spec.context.start is None and not model.shared_paths:
+            burn = np.minimum(self._spec.dataset.lengths, model.order)
             self.loglikelihood_burn, self.nobs_effective = int(burn[0]), self.nobs - int(burn.sum())
 
     def _linear_llf(self) -> float:
@@ -66,9 +56,21 @@ class TimeVaryingVARResults(Results):
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         return f"TimeVaryingVAR({self.model.order})", [("Filter:", self.model.filter_type)]
 
+    @property
+    def _drifting(self) -> DriftLikelihood:
+        return cast(DriftLikelihood, self.model._likelihood())
+
+    @property
+    def _filter(self) -> VaryingLikelihood:
+        return cast(VaryingLikelihood, self._drifting)
+
+    @property
+    def _n_times(self) -> int:
+        return len(self._path_index)
+
     @cached_property
     def _paths(self) -> Paths:
-        return smoothed_paths(self.model._filter, self.params)
+        return smoothed_paths(self._filter, self.params)
 
     @cached_property
     def signal(self) -> Any:
@@ -93,12 +95,12 @@ class TimeVaryingVARResults(Results):
     @property
     def coef_var(self) -> np.ndarray:
         """The variance of each coefficient's step, ``[lag, target, source]``."""
-        return by_lag(self.model._drift.pack(self.params).reshape(self.model.k_endog, -1))
+        return by_lag(self._drifting.drift.pack(self.params).reshape(self.model.k_endog, -1))
 
     @property
     def initial_coefs(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean ``[lag, target, source]`` and covariance from which the paths start, as the model takes them."""
-        n, prior, drift = self.model.k_endog, self.model._prior, self.model._drift.pack(self.params)
+        n, prior, drift = self.model.k_endog, self._drifting.path_prior, self._drifting.drift.pack(self.params)
         order = by_lag(np.arange(len(drift)).reshape(n, -1)).ravel()
         return by_lag(prior.mean.reshape(n, -1)).copy(), (prior.cov + np.diag(prior.lead * drift))[np.ix_(order, order)]
 
@@ -141,7 +143,7 @@ class TimeVaryingVARResults(Results):
         alpha : float
             The bands have level 1 - `alpha`.
         figsize : tuple of float, optional
-            Width and height in inches.
+            Width and value in inches.
 
         Returns
         -------
@@ -164,7 +166,7 @@ class TimeVaryingVARResults(Results):
         rows = np.arange(self.nobs) if labels.rows is None else np.argsort(labels.rows)
         within = np.concatenate([np.arange(len(time)) for time in labels.times])
         rows = rows[within[rows] % stride == 0]
-        paths = smoothed_paths(self.model._filter, self.params, rows) if with_cov else self._paths
+        paths = smoothed_paths(self._filter, self.params, rows) if with_cov else self._paths
         times = labels.index[rows if labels.rows is None else labels.rows[rows]]
         link_cov = paths.link_cov if with_cov else None
         return Process(paths.coefs[rows], self.sigma_u, self._system.obs_cov, labels.columns.tolist(), times, link_cov)
@@ -183,13 +185,13 @@ class TimeVaryingVARResults(Results):
 
     def _likelihood_notes(self) -> list[Note]:
         model = self.model
-        noisy = self._system.obs_cov.any() or not model._dataset.is_complete
+        noisy = self._system.obs_cov.any() or not self._spec.dataset.is_complete
         is_rough = noisy or (model.filter_type == "separated" and model.k_endog > 1)
         return [Note(f"The likelihood is the {model.filter_type} filter's approximation.")] * bool(is_rough)
 
     def _model_notes(self) -> list[Note]:
-        model, notes = self.model, self._likelihood_notes()
-        if np.setdiff1d(model._ordinary_zeros, list(self._estimate.fixed)).size:
+        notes = self._likelihood_notes()
+        if np.setdiff1d(self._drifting.variances, list(self._estimate.fixed)).size:
             text = "A coefficient whose step variance is zero is constant. Wald tests do not hold at or near zero."
             notes.append(Note(text))
         rows, checked = self._explosive_rows
@@ -213,20 +215,22 @@ class TimeVaryingVARResults(Results):
             "whole change, compare the two results' forecasts; for its parts, use EmbeddedVAR"
         )
 
-    def _predict(self, request: Request, information_set: str, signal_only: bool) -> PredictionResults:
+    def _predict(
+        self, rows: PredictionRows, future: Future, information_set: str, signal_only: bool
+    ) -> PredictionResults:
         """Predict from the past by the filter, which allows to first order for the coefficients' error and drift."""
         if information_set != "predicted":
-            return super()._predict(request, information_set, signal_only)
-        first, stop, blind, index, future = request
+            return super()._predict(rows, future, information_set, signal_only)
+        first, stop, unseen, index = rows
         if future.exog is not None:
             raise TypeError("unexpected arguments ['exog']; TimeVaryingVAR forecasts need none")
         if stop > self.nobs and largest_root(self._paths.coefs[-1]) >= 1:
             message = "The last local VAR is explosive: forecasts grow without bound."
             warnings.warn(message, EstimationWarning, stacklevel=3)
-        data = covering(self.model, self.params, 0, stop, future)[0]._dataset
+        data = self.model._covering(self.params, 0, stop, future)[0]._dataset
         y = data.y[:stop].copy()
-        y[stop if blind is None else blind :] = np.nan
-        found = innovations(self.model._filter.on(Dataset(y, data.u[:stop])), self.params)
+        y[stop if unseen is None else unseen :] = np.nan
+        found = innovations(self._filter.on(Dataset(y, data.u[:stop])), self.params)
         part = {name: values[first:].T for name, values in found.items()}
         output = SimpleNamespace(
             endog=y[first:].T,

@@ -2,22 +2,23 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools import sm_exceptions
 from statsmodels.tsa.statespace.mlemodel import PredictionResults
 
 from statespace_em.analysis.measures import Process
-from statespace_em.base.prediction import Request
+from statespace_em.base.estimate import Estimate
+from statespace_em.base.link_tests import LinkTests
+from statespace_em.base.model import Model
+from statespace_em.base.prediction import Future, PredictionRows
 from statespace_em.base.results import Results
-from statespace_em.base.results_adapter import unwrap
 from statespace_em.engine import Dataset, by_lag, serial_blas
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
+from statespace_em.models.time_varying_var.shared_likelihood import SharedLikelihood
 from statespace_em.models.time_varying_var.trials import link_covariances
-from statespace_em.reporting.record import Note
-from statespace_em.resampling.link_tests import compare_conditions, resample_trials, surrogate_test
+from statespace_em.reporting.notes import Note
 from statespace_em.runtime.progress import showing
 
 if TYPE_CHECKING:
@@ -28,44 +29,46 @@ if TYPE_CHECKING:
 class _PathRefit:
     """Fits any trials with the prior of `model`, from `start`."""
 
-    model: "TimeVaryingVAR"
-    fixed: dict[str, float]
+    model: Model
+    fixed: dict[int, float]
     start: np.ndarray | None
 
-    def fit(self, data: Dataset, **context: Any) -> "SharedPathResults":
+    def fit(self, data: Dataset, **context: Any) -> tuple[Model, Estimate]:
         model = self.model._clone(np.split(data.y, data.starts[1:-1]), None, {}, **context)
-        return unwrap(model.fit_constrained(self.fixed, self.start, cov_type="none", _muted=dir(sm_exceptions)))
+        return model, model._preliminary(self.fixed, self.start)
 
     def __call__(self, data: Dataset) -> Process:
-        results = self.fit(data)
-        if not results.mle_retvals["converged"]:
+        model, estimate = self.fit(data)
+        if estimate.record.has_failed:
             raise ValueError("the fit did not converge")
-        return results._process(1)
+        return SharedPathResults(cast("TimeVaryingVAR", model), estimate)._process(1)
 
 
-class SharedPathResults(TimeVaryingVARResults):
+class SharedPathResults(TimeVaryingVARResults, LinkTests):
     """The results of ``TimeVaryingVAR(..., shared_paths=True)``: `coefs` and the measures have one trial's rows.
 
     ``llf`` allows for the uncertainty of the path. The signal, residuals, `llf_obs`, forecasts and ``panel`` take the
     path as known, and hold its last value beyond the end of a trial.
     """
 
-    surrogate_test, resample_trials, compare_conditions = surrogate_test, resample_trials, compare_conditions
+    @property
+    def _shared(self) -> SharedLikelihood:
+        return cast(SharedLikelihood, self._drifting)
 
     def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> _PathRefit:
         if anchor is None:
             # Trials that are drawn twice would pass their noise for a rough path, so the step variances are held.
-            held = {self.model.param_names[i]: self.params[i] for i in self.model._ordinary_zeros}
-            return _PathRefit(self.model, self._fixed_params | held, self.params)
-        first = _PathRefit(self.model, self._fixed_params, None).fit(anchor, prior=None)
-        return _PathRefit(first.model, self._fixed_params, first.params)
+            held = {i: self.params[i] for i in self._shared.variances.tolist()}
+            return _PathRefit(self.model, self._estimate.fixed | held, self.params)
+        model, first = _PathRefit(self.model, self._estimate.fixed, None).fit(anchor, learnt={})
+        return _PathRefit(model, first.fixed, first.params)
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         evoked = "removed" if self.model.remove_evoked else "kept"
         return f"TimeVaryingVAR({self.model.order})", [("Paths:", "shared"), ("Evoked mean:", evoked)]
 
     def _likelihood_notes(self) -> list[Note]:
-        is_known = self.model._context.path is not None
+        is_known = self._shared.known is not None
         how = "takes the shared path as known" if is_known else "integrates the shared path out by Laplace's method"
         return [Note(f"The likelihood {how}.")]
 
@@ -85,7 +88,7 @@ class SharedPathResults(TimeVaryingVARResults):
     @cached_property
     def _stacked_coefs(self) -> np.ndarray:  # type: ignore[override]
         model = self.model
-        rows, before = model._shared.rows(self.params), 0 if model._context.path is None else model._context.offset
+        rows, before = self._shared.rows(self.params), 0 if self._shared.known is None else self._spec.context.offset
         return by_lag(self._held(rows[min(max(model.order - before, 0), len(rows) - 1) :]))
 
     @cached_property
@@ -95,10 +98,10 @@ class SharedPathResults(TimeVaryingVARResults):
 
     @cached_property
     def _link_cov(self) -> np.ndarray:
-        if self.model._context.path is not None:
+        if self._shared.known is not None:
             raise ValueError("bands and rPDC of a shared path belong to all the trials; ask the whole fit's results")
         with serial_blas(), showing(None):
-            return self._held(link_covariances(self.model._shared, self.params, list(self._estimate.fixed)))
+            return self._held(link_covariances(self._shared, self.params, list(self._estimate.fixed)))
 
     @cached_property
     def coefs_se(self) -> np.ndarray:
@@ -125,5 +128,7 @@ class SharedPathResults(TimeVaryingVARResults):
         """Covariances of the one-step forecast errors, with time last."""
         return Results.forecasts_error_cov.func(self)
 
-    def _predict(self, request: Request, information_set: str, signal_only: bool) -> PredictionResults:
-        return Results._predict(self, request, information_set, signal_only)
+    def _predict(
+        self, rows: PredictionRows, future: Future, information_set: str, signal_only: bool
+    ) -> PredictionResults:
+        return Results._predict(self, rows, future, information_set, signal_only)

@@ -4,32 +4,33 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from statsmodels.tools import sm_exceptions
 
 from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.data.labels import Labels
-from statespace_em.engine import Dataset, Infeasible, System
+from statespace_em.engine import Dataset, Infeasible
 from statespace_em.models.embedded_var import EmbeddedVAR
-from statespace_em.models.time_varying_var.problem import Prior
-from statespace_em.models.time_varying_var.shared_problem import Guide, SharedProblem
+from statespace_em.models.time_varying_var.likelihood import PathPrior
+from statespace_em.models.time_varying_var.shared_likelihood import Reference, SharedLikelihood
 from statespace_em.models.time_varying_var.walk import covariances
 from statespace_em.numerics.linalg import inverse_root
-from statespace_em.optimize.optimizer import Ascent, Optimizer
-from statespace_em.optimize.quasi_newton import climb
+from statespace_em.optimize.optimizer import Request
+from statespace_em.optimize.outcomes import Run
+from statespace_em.optimize.quasi_newton import maximize
+from statespace_em.optimize.strategy import choose_optimizer
 from statespace_em.parameters.structure import Structure, Ties
 from statespace_em.runtime.progress import stage
 
 # The default standard deviation of a path's mean over time, in units where each channel has variance 1.
 PRIOR_SD = 0.5
 # The first fit renews that information this often at most, and after this many iterations each time.
-_ROUNDS, _BRIEF = 5, 6
+_ROUNDS, _ITERATIONS = 5, 6
 
 
 class Pilot(NamedTuple):
     """A first fit: what the likelihood takes from it, and the parameters to go on from."""
 
-    prior: Prior
-    guide: Guide
+    prior: PathPrior
+    reference: Reference
     params: np.ndarray
 
 
@@ -65,56 +66,64 @@ def pilot_fit(
     base = structure.layout.unpack(structure.base)
     y = (data.y - data.u @ base.obs_input.T).reshape(len(data.lengths), data.lengths[0], -1)
     constant = EmbeddedVAR(list(y), order, prior_sd=PRIOR_SD, **options)
-    fitted: System = constant.fit(cov_type="none", n_starts=2, _muted=dir(sm_exceptions))._system
-    n, scale = y.shape[2], np.sqrt(constant._dataset.autocovariances(1)[0].diagonal())
-    spread = PRIOR_SD * np.outer(scale, 1 / np.tile(scale, order)).ravel()
-    mean, cov = given or (0 * spread, np.diag(spread**2))
-    prior = Prior(mean, cov, 0.0, stationary_cov(fitted.transition, fitted.state_cov))
+    spec = constant._spec
+    fitted = spec.structure.system(constant._preliminary({}, n_starts=2).params)
+    n, scale = y.shape[2], np.sqrt(spec.dataset.autocovariances(1)[0].diagonal())
+    sizes = PRIOR_SD * np.outer(scale, 1 / np.tile(scale, order)).ravel()
+    mean, cov = given or (0 * sizes, np.diag(sizes**2))
+    prior = PathPrior(mean, cov, 0.0, stationary_cov(fitted.transition, fitted.state_cov))
     system = structure.system(np.zeros(structure.size))
     system.state_cov[:], system.obs_cov[:] = fitted.state_cov, fitted.obs_cov
     system.obs_input[:, : fitted.obs_input.shape[1]] = fitted.obs_input
-    params, guide = structure.nearest(system), Guide(fitted.transition[:n].copy(), np.empty(0))
-    problem = SharedProblem(structure, data, drift, prior, guide)
+    params, reference = structure.nearest(system), Reference(fitted.transition[:n].copy(), np.empty(0))
+    likelihood = SharedLikelihood(structure, data, drift, prior, reference)
     coefs = np.s_[..., len(params) :, len(params) :]
-    information = problem.local(params, guide.coefs).matrix()[coefs] / problem.observed_rows
+    information = likelihood.local(params, reference.coefs).matrix()[coefs] / likelihood.data.observed_rows
     # With these variances, a path that moved alone would keep about its first three cosine terms.
-    params += drift.mean((3 * np.pi / problem.length) ** 2 / len(y) / information.diagonal()) * (drift.uses > 0)
+    params += drift.mean((3 * np.pi / likelihood.length) ** 2 / len(y) / information.diagonal()) * (drift.uses > 0)
     # A round that fails leaves the one before; the fit itself then meets the failure, and reports it.
     with stage("First fit"), suppress(Infeasible):
         for _ in range(_ROUNDS):
-            problem = SharedProblem(structure, data, drift, prior, guide._replace(information=information))
-            problem.tolerance = 1e-3
-            found = climb(problem, Ascent(params, -np.inf), Optimizer(maxiter=_BRIEF)).params
-            root, information = inverse_root(information), problem.stretches(found)[1][coefs].mean(axis=0)
+            likelihood = SharedLikelihood(structure, data, drift, prior, reference._replace(information=information))
+            likelihood.tolerance = 1e-3
+            found = maximize(
+                likelihood, Run(params, -np.inf), choose_optimizer(likelihood, Request(maxiter=_ITERATIONS))
+            ).params
+            root, information = inverse_root(information), likelihood.stretches(found)[1][coefs].mean(axis=0)
             params = found
             if np.abs(np.log(np.abs(np.linalg.eigvalsh(root.T @ information @ root)) + 1e-9)).mean() < 0.1:
                 break
-    return Pilot(prior, guide._replace(information=information), params)
+    return Pilot(prior, reference._replace(information=information), params)
 
 
-def link_covariances(problem: SharedProblem, params: np.ndarray, fixed: list[int]) -> np.ndarray:
+def link_covariances(likelihood: SharedLikelihood, params: np.ndarray, fixed: list[int]) -> np.ndarray:
     """Return the posterior covariance within each link, ``[row of the path, target, source, lag, lag]``.
 
     Each row has the information of the local VAR in the trials that observe it. The error of the noise variances,
     which moves the whole path, is added.
     """
-    (n, m), order = problem.guide.coefs.shape, problem.order
-    middles, matrices = problem.stretches(params)
-    known, shifts = problem.marginal(params, problem.observed_rows * matrices.mean(axis=0))
+    (n, m), order = likelihood.reference.coefs.shape, likelihood.order
+    middles, matrices = likelihood.stretches(params)
+    known, shifts = likelihood.marginal(params, likelihood.data.observed_rows * matrices.mean(axis=0))
     matrices = matrices[:, len(params) :, len(params) :]
-    places, counts = np.interp(np.arange(problem.length), middles, np.arange(len(middles))), np.sqrt(problem.coverage)
+    places, counts = (
+        np.interp(np.arange(likelihood.length), middles, np.arange(len(middles))),
+        np.sqrt(likelihood.coverage),
+    )
 
     def information(row: int) -> np.ndarray:
         low = int(places[row])
         local = matrices[low] + (places[row] - low) * (matrices[min(low + 1, len(middles) - 1)] - matrices[low])
         return local * np.outer(counts[row], counts[row])
 
-    free = np.setdiff1d(np.arange(len(params)), [*fixed, *problem.variances])
+    free = np.setdiff1d(np.arange(len(params)), [*fixed, *likelihood.variances])
     shifts = shifts[:, free] @ inverse_root(known[np.ix_(free, free)], drop_below=1e-12)
     index = np.arange(n * m).reshape(n, order, n).swapaxes(1, 2)
-    links, drift = (index[..., :, None], index[..., None, :]), problem.drift.pack(params)
-    out = np.tile((shifts @ shifts.T)[links], (problem.length, 1, 1, 1, 1))
+    links, drift = (index[..., :, None], index[..., None, :]), likelihood.drift.pack(params)
+    out = np.tile((shifts @ shifts.T)[links], (likelihood.length, 1, 1, 1, 1))
     # A walk's first value varies around its mean as it would after a third of its steps.
-    for row, cov in covariances(information, problem.prior.cov + np.diag(drift * problem.length / 3), drift, len(out)):
+    for row, cov in covariances(
+        information, likelihood.path_prior.cov + np.diag(drift * likelihood.length / 3), drift, len(out)
+    ):
         out[row] += cov[links]
     return out

@@ -1,5 +1,6 @@
-"""A VAR with random-walk coefficients on one data set, as a problem for EM and BFGS."""
+"""A VAR with random-walk coefficients on one data set, as an objective."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import pairwise
@@ -8,17 +9,18 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from statespace_em.engine import Dataset, Evaluation, Infeasible, System, varying
-from statespace_em.likelihood.linear import LinearProblem
-from statespace_em.numerics.linalg import inverse_root
+from statespace_em.likelihood.em import LinearEM
+from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.numerics.linalg import inverse_root, is_semidefinite
 from statespace_em.parameters.coordinates import Block, Coordinates
-from statespace_em.parameters.patterns import is_semidefinite
 from statespace_em.parameters.structure import Structure, Ties
 
 T = TypeVar("T")
+# Scores that are kept: those of one Hessian in a few hundred parameters.
 _REMEMBERED = 512
 
 
-class Prior(NamedTuple):
+class PathPrior(NamedTuple):
     """The coefficients' distribution `lead` rows before each panel, and the covariance of unobserved lags."""
 
     mean: np.ndarray
@@ -27,7 +29,7 @@ class Prior(NamedTuple):
     lags_cov: np.ndarray
 
 
-class Run(NamedTuple):
+class Panel(NamedTuple):
     """One panel as the filter takes it: `y`, less the trend, holds its `rows`, which follow those in `head`."""
 
     system: varying.VaryingSystem
@@ -43,8 +45,8 @@ class DriftExpectation(Evaluation):
     drift_weight: np.ndarray
 
 
-class DriftProblem(LinearProblem):
-    """What the likelihoods with step variances share: their coordinates, and the EM step.
+class DriftLikelihood(StructuredObjective):
+    """What the likelihoods with step variances share: their coordinates and metric.
 
     Parameters
     ----------
@@ -54,17 +56,17 @@ class DriftProblem(LinearProblem):
         The data.
     drift : Ties
         The step variances.
-    prior : Prior
+    prior : PathPrior
         Where the coefficients start.
     resume : tuple of ndarray, optional
         The filter's mean and covariance, to carry on from instead.
     """
 
     def __init__(
-        self, structure: Structure, data: Dataset, drift: Ties, prior: Prior, resume: tuple[np.ndarray, ...] | None
+        self, structure: Structure, data: Dataset, drift: Ties, prior: PathPrior, resume: tuple[np.ndarray, ...] | None
     ) -> None:
         super().__init__(structure, data, "known")
-        self.drift, self.prior, self.resume = drift, prior, resume
+        self.drift, self.path_prior, self.resume = drift, prior, resume
         self.variances = np.setdiff1d(drift.index, -1)
         alone = [Block("full", np.zeros(1, int), np.array([[i]]), np.zeros((1, 1))) for i in self.variances]
         self.coordinates = Coordinates(structure.size, [*(b for own in structure.blocks for b in own), *alone])
@@ -73,9 +75,33 @@ class DriftProblem(LinearProblem):
         if not (drift.min() >= 0 and is_semidefinite(matrices.state_cov) and is_semidefinite(matrices.obs_cov)):
             raise Infeasible("a variance is negative, or a covariance matrix is not positive semidefinite")
 
-    def e_step(self, params: np.ndarray) -> DriftExpectation:
-        """Return what `m_step` needs."""
-        raise NotImplementedError
+    @abstractmethod
+    def expectation(self, params: np.ndarray) -> DriftExpectation:
+        """Return what the M-step needs."""
+
+    @property
+    def em(self) -> "DriftEM":
+        """The steps of EM."""
+        return DriftEM(self)
+
+    def metric(self, params: np.ndarray) -> np.ndarray:
+        """Return steps of roughly unit information."""
+        expectation = self.expectation(params)
+        steps = self.em.entry_information(expectation, of_roots=True) ** -0.5
+        steps[self.variances] = np.sqrt(self.nobs / expectation.drift_weight)
+        # A constant and a slope are strongly correlated, and each is known about as well as a channel's mean.
+        root, spread = np.diag(steps), np.sqrt(self.path_prior.lags_cov.diagonal())
+        inputs = self.data.u.T @ self.data.u / self.nobs
+        for own, size in zip(self.structure.patterns.obs_input, spread, strict=False):
+            free = own >= 0
+            root[np.ix_(own[free], own[free])] = size * inverse_root(inputs[np.ix_(free, free)], floor=1e-9)
+        return root
+
+
+class DriftEM(LinearEM):
+    """The steps of EM with step variances among the parameters."""
+
+    objective: DriftLikelihood
 
     def m_step(self, params: np.ndarray, expectation: DriftExpectation) -> np.ndarray:  # type: ignore[override]
         """Take EM's step for the trend and the noise, and a longer one in EM's direction for the step variances.
@@ -84,41 +110,25 @@ class DriftProblem(LinearProblem):
         little about q. With W the summed variance of its scaled disturbance, the information about q is near
         W / 4q, and W^2 / 5 at zero. Half a scoring step has EM's fixed points, and can reach and leave zero.
         """
-        new = super().m_step(params, expectation) if len(params) > len(self.variances) else params.copy()
-        old, weight = params[self.variances], expectation.drift_weight
+        new = super().m_step(params, expectation) if len(params) > len(self.objective.variances) else params.copy()
+        old, weight = params[self.objective.variances], expectation.drift_weight
         step = expectation.drift_score * (2 * old + 2.5 / weight) / weight
-        new[self.variances] = np.clip(old + step, 0, 10 * old + 1e3 / weight)
+        new[self.objective.variances] = np.clip(old + step, 0, 10 * old + 1e3 / weight)
         return new
 
     def scale(self, params: np.ndarray, expectation: DriftExpectation) -> np.ndarray:  # type: ignore[override]
         """Return for each parameter a change that matters about as much as one row's noise."""
         scale, weight = super().scale(params, expectation), expectation.drift_weight
-        scale[self.variances] = np.sqrt(self.nobs * (4 * params[self.variances] + 5 / weight) / weight)
+        scale[self.objective.variances] = np.sqrt(
+            self.nobs * (4 * params[self.objective.variances] + 5 / weight) / weight
+        )
         return scale
 
-    @property
-    def has_spectrum(self) -> bool:
-        """False: the spectrum of this process drifts."""
-        return False
 
-    def metric(self, params: np.ndarray) -> np.ndarray:
-        """Return steps of roughly unit information."""
-        expectation = self.e_step(params)
-        steps = self._entry_information(expectation, of_roots=True) ** -0.5
-        steps[self.variances] = np.sqrt(self.nobs / expectation.drift_weight)
-        # A constant and a slope are strongly correlated, and each is known about as well as a channel's mean.
-        root, spread = np.diag(steps), np.sqrt(self.prior.lags_cov.diagonal())
-        inputs = self.data.u.T @ self.data.u / self.nobs
-        for own, size in zip(self.structure.patterns.obs_input, spread, strict=False):
-            free = own >= 0
-            root[np.ix_(own[free], own[free])] = size * inverse_root(inputs[np.ix_(free, free)], floor=1e-9)
-        return root
-
-
-class VaryingProblem(DriftProblem):
+class VaryingLikelihood(DriftLikelihood):
     """The likelihood of a filter of `varying.FILTER_TYPES`, and its exact score. A panel's first rows give its lags."""
 
-    _own = (*LinearProblem._own, "_scores")
+    _unshared = (*StructuredObjective._unshared, "_scores")
 
     def __init__(
         self,
@@ -126,7 +136,7 @@ class VaryingProblem(DriftProblem):
         data: Dataset,
         drift: Ties,
         filter_type: str,
-        prior: Prior,
+        prior: PathPrior,
         resume: tuple[np.ndarray, ...] | None = None,
     ) -> None:
         super().__init__(structure, data, drift, prior, resume)
@@ -136,9 +146,9 @@ class VaryingProblem(DriftProblem):
     def _scores(self) -> dict[bytes, tuple[float, np.ndarray]]:
         return {}
 
-    def runs(self, params: np.ndarray, check: bool = True) -> Iterator[Run]:
+    def panels(self, params: np.ndarray, check: bool = True) -> Iterator[Panel]:
         """Yield each panel's filter input. Where a panel is no longer than the order, `y` is empty."""
-        matrices, drift, prior = self.structure.system(params), self.drift.pack(params), self.prior
+        matrices, drift, prior = self.structure.system(params), self.drift.pack(params), self.path_prior
         n, m, k = len(matrices.obs_cov), len(matrices.state_cov), len(drift)
         noise = matrices.state_cov[:n, :n], matrices.obs_cov
         if check:
@@ -156,15 +166,15 @@ class VaryingProblem(DriftProblem):
                 cov[k:, k:] = np.kron(np.eye(m // n), noise[1]) * np.outer(seen, seen)
                 cov[k:, k:] += prior.lags_cov * np.outer(~seen, ~seen)
             system = varying.VaryingSystem(self.filter_type, *noise, drift, mean, cov)
-            yield Run(system, centred[first:stop], slice(start, first), slice(first, stop))
+            yield Panel(system, centred[first:stop], slice(start, first), slice(first, stop))
 
-    def passes(self, function: Callable[..., T], params: np.ndarray, check: bool = True) -> Iterator[tuple[Run, T]]:
+    def passes(self, function: Callable[..., T], params: np.ndarray, check: bool = True) -> Iterator[tuple[Panel, T]]:
         """Yield each panel that has rows to filter, with the output of an engine function on it."""
-        for run in self.runs(params, check):
-            if len(run.y):
-                yield run, sweep(function, run)
+        for panel in self.panels(params, check):
+            if len(panel.y):
+                yield panel, sweep(function, panel)
 
-    def loglike(self, params: np.ndarray) -> float:
+    def value(self, params: np.ndarray) -> float:
         """Return the log-likelihood."""
         return float(sum(densities.sum() for _, densities in self.passes(varying.loglike, params)))
 
@@ -172,22 +182,22 @@ class VaryingProblem(DriftProblem):
         """Return the log-likelihood, and its derivatives in the packed matrices and in the step variances."""
         llf, total, drift = 0.0, self.structure.layout.zeros(), np.zeros(len(self.drift.base))
         n = len(total.obs_cov)
-        for run, part in self.passes(varying.gradient, params, check):
+        for panel, part in self.passes(varying.gradient, params, check):
             llf, drift = llf + part.llf, drift + part.drift
             total.state_cov[:n, :n] += part.state_cov
             total.obs_cov[:] += part.obs_cov
-            total.obs_input[:] -= part.y.T @ self.data.u[run.rows]
+            total.obs_input[:] -= part.y.T @ self.data.u[panel.rows]
             if not self.resume:
-                seen = ~np.isnan(self.data.y[run.head][::-1])
-                drift += self.prior.lead * part.coefs_var
-                total.obs_input[:] -= (part.lags.reshape(-1, n) * seen).T @ self.data.u[run.head][::-1]
+                seen = ~np.isnan(self.data.y[panel.head][::-1])
+                drift += self.path_prior.lead * part.coefs_var
+                total.obs_input[:] -= (part.lags.reshape(-1, n) * seen).T @ self.data.u[panel.head][::-1]
                 total.obs_cov[:] += np.einsum("lilj,li,lj->ij", part.lags_cov.reshape(*seen.shape, -1, n), seen, seen)
         gradient = total.pack()
         if not (np.isfinite(gradient).all() and np.isfinite(drift).all()):
             raise Infeasible("the derivative of the filter's likelihood overflows")
         return llf, gradient, drift
 
-    def score(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
+    def value_and_gradient(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
         """Return the log-likelihood and its gradient.
 
         Most step variances of a large model end at zero, where moving their roots moves no parameter. Recent
@@ -206,9 +216,9 @@ class VaryingProblem(DriftProblem):
     @cached_property
     def _natural_drift(self) -> np.ndarray:
         """For each free variance, the value at which a path wanders as far as the prior is wide."""
-        return self.drift.mean(self.prior.cov.diagonal())[self.variances] / self.data.lengths.max()
+        return self.drift.mean(self.path_prior.cov.diagonal())[self.variances] / self.data.lengths.max()
 
-    def e_step(self, params: np.ndarray) -> DriftExpectation:
+    def expectation(self, params: np.ndarray) -> DriftExpectation:
         """Return the gradient and the disturbance smoother's summed variances."""
         llf, gradient, drift = self._gradient(params, True)
         sums: System = self.structure.layout.zeros()
@@ -216,7 +226,7 @@ class VaryingProblem(DriftProblem):
         for _, part in self.passes(varying.weights, params):
             sums.state_cov[:n, :n] += part.state_cov
             sums.obs_cov[:] += part.obs_cov
-            weight += part.drift + (not self.resume) * self.prior.lead * part.first_coefs
+            weight += part.drift + (not self.resume) * self.path_prior.lead * part.first_coefs
         # No coefficient of the companion form is a parameter, so only the inputs' moments are ever used.
         moments = np.eye(m + self.data.u.shape[1])
         moments[m:, m:] = self.data.u.T @ self.data.u
@@ -235,13 +245,13 @@ class VaryingProblem(DriftProblem):
         return found
 
 
-def sweep(function: Callable[..., T], run: Run, *args: object) -> T:
+def sweep(function: Callable[..., T], panel: Panel, *args: object) -> T:
     """Call an engine function on one panel, and name the row if the filter diverges."""
     try:
-        return function(run.system, run.y, *args)
+        return function(panel.system, panel.y, *args)
     except varying.DivergenceError as error:
         raise Infeasible(
-            f"the filter diverged at row {run.rows.start + error.row} (counted from 0): the local VAR is explosive "
+            f"the filter diverged at row {panel.rows.start + error.row} (counted from 0): the local VAR is explosive "
             "there or predicts a channel exactly. Split the data into panels at long gaps, forecast fewer rows, or "
             "lower the order or the coefficients' variances"
         ) from None

@@ -1,24 +1,28 @@
-"""Pure ARMA blocks as an estimation problem.
+"""Pure ARMA blocks as an objective.
 
 At high order the observer canonical form is badly conditioned: smooth sources make its states nearly collinear.
 Both the likelihood and the optimiser's steps are therefore worked out in better bases.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
 from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.engine import MOMENTS, Evaluation
+from statespace_em.information.whittle import InputPower
 from statespace_em.models.iclss.information import spectral_information
-from statespace_em.models.iclss.subspace import ProjectedProblem, ProjectedStructure
+from statespace_em.models.iclss.subspace import ProjectedLikelihood, ProjectedStructure
 from statespace_em.numerics.linalg import inverse_root
-from statespace_em.optimize.objective import LARGE
+from statespace_em.optimize.objective import Information, Quality
 from statespace_em.parameters.structure import Ties
 
 # Below this order the canonical form costs no digits that matter, and a change of basis only costs time.
 _HIGH_ORDER = 4
+# Up to this many parameters the Hessian is affordable, and a better preconditioner than the spectrum.
+_SPECTRUM_ABOVE = 250
 
 
 class PureStructure(ProjectedStructure):
@@ -55,7 +59,28 @@ class PureStructure(ProjectedStructure):
         return PureStructure(super().fixing(fixed), self.slices)
 
 
-class PureProblem(ProjectedProblem):
+@dataclass
+class _MixtureInformation:
+    """The `Information` from the spectrum of pure blocks. It is too rough for standard errors."""
+
+    structure: PureStructure
+    power: InputPower
+    nobs: int
+    cov_type: str | None = None
+    step_quality: Quality = Quality.ROUGH
+    error_quality: Quality = Quality.UNUSABLE
+
+    def matrix(self, params: np.ndarray) -> np.ndarray | None:
+        structure, system = self.structure, self.structure.system(params)
+        try:
+            return spectral_information(
+                system, structure.patterns, structure.slices, structure.maps, self.power, len(params), self.nobs
+            )
+        except np.linalg.LinAlgError:
+            return None
+
+
+class PureLikelihood(ProjectedLikelihood):
     """The likelihood of pure blocks. Its EM step moves the AR and MA terms by a Newton step, as EM cannot."""
 
     structure: PureStructure
@@ -93,17 +118,11 @@ class PureProblem(ProjectedProblem):
         gradient.state_cov[:, firsts] = of_shocks
         return evaluation
 
-    def expected_information(self, params: np.ndarray) -> np.ndarray | None:
-        """Return the information from the spectrum, for a model too large to be whitened by its Hessian."""
-        structure, system = self.structure, self.structure.system(params)
-        if len(params) <= LARGE or structure.patterns.initial_mean.max() >= 0:
-            return None
-        try:
-            return spectral_information(
-                system, structure.patterns, structure.slices, structure.maps, self._input_power, len(params), self.nobs
-            )
-        except np.linalg.LinAlgError:
-            return None
+    @property
+    def information(self) -> Information | None:
+        """That of the spectrum, for a model too large to be preconditioned by its Hessian."""
+        applies = self.structure.size > _SPECTRUM_ABOVE and self.structure.patterns.initial_mean.max() < 0
+        return _MixtureInformation(self.structure, self.input_power(), self.nobs) if applies else None
 
     def metric(self, params: np.ndarray) -> np.ndarray:
         """Lengthen the usual steps where MA terms and the scale of a source can stand in for each other."""
@@ -111,7 +130,7 @@ class PureProblem(ProjectedProblem):
         if structure.highest_order < _HIGH_ORDER:
             return root
         system, patterns = structure.system(params), structure.patterns
-        information = self.e_step(params).state_information / self.nobs
+        information = self.expectation(params).state_information / self.nobs
         for block in structure.slices:
             ma, loading = patterns.state_cov[block.start, block][1:], patterns.design[structure.kept, block.start]
             own = np.append(ma, loading)

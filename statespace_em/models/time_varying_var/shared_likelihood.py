@@ -1,4 +1,4 @@
-"""One coefficient path for many trials, as a problem for the search.
+"""One coefficient path for many trials, as an objective.
 
 Given the path, the trials are one linear model, and the engine has its likelihood. The path is integrated out by
 Laplace's method: the most probable one is found, and its volume is taken from a fixed information in each row. That
@@ -6,7 +6,6 @@ keeps the score exact.
 """
 
 from collections import deque
-from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,18 +13,24 @@ import numpy as np
 
 from statespace_em.analysis.dynamics import companion, spectral_radius
 from statespace_em.engine import GRADIENT, MOMENTS, Dataset, Engine, Evaluation, Infeasible, System
-from statespace_em.information.quadratic import DenseSteps, has_steps
+from statespace_em.information.covariance import Covariance, CovarianceEstimator
+from statespace_em.information.inversion import invert_information
 from statespace_em.information.whittle import Whittle
-from statespace_em.likelihood.linear import LinearProblem
-from statespace_em.models.time_varying_var.problem import DriftExpectation, DriftProblem, Prior
+from statespace_em.information.whittle_quadratic import DenseQuadratic
+from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.models.time_varying_var.likelihood import DriftExpectation, DriftLikelihood, PathPrior
 from statespace_em.models.time_varying_var.walk import Level, Walk, root_of, to_rows, to_terms
-from statespace_em.numerics.linalg import inverse_root
-from statespace_em.parameters.coordinates import semidefinite_cholesky
+from statespace_em.numerics.linalg import inverse_root, semidefinite_cholesky
+from statespace_em.optimize.curvature import Neighbourhood
+from statespace_em.optimize.lbfgs import lbfgs_direction
+from statespace_em.optimize.line_search import backtrack
+from statespace_em.optimize.objective import Quality, Scoring
+from statespace_em.optimize.quadratic import QuadraticModel, allows_scoring
 from statespace_em.parameters.structure import Structure, Ties
 
-# The path is sought until a step would gain less than this: within a climb, and for results and differences.
+# The path is sought until a step would gain less than this: while optimising, and for results and differences.
 ROUGH, FINE = 1e-6, 1e-15
-# Steps of that search, and how often it may fail before a climb is given no more.
+# Steps of that search, and how often it may fail before the optimiser is stopped.
 _MOST_STEPS, _PAIRS, _MOST_MISSES = 150, 15, 3
 _TOO_ROUGH = (
     "the path takes over a channel's noise, as it can with few distinct trials. Use more trials, or fewer step "
@@ -37,7 +42,7 @@ _OUTGROWN = 5.0
 _STRETCHES = 16
 
 
-class Guide(NamedTuple):
+class Reference(NamedTuple):
     """What a first fit found: constant coefficients side by side, and the information in one row of one trial."""
 
     coefs: np.ndarray
@@ -48,34 +53,34 @@ class _Path(NamedTuple):
     """A path, as its terms stacked on the prior's pull, with its log density and the likelihood's slopes there."""
 
     terms: np.ndarray
-    height: float
+    value: float
     slopes: np.ndarray
     gradient: np.ndarray
 
 
-class SharedProblem(DriftProblem):
+class SharedLikelihood(DriftLikelihood):
     """The likelihood of trials that share their path. `prior` describes its mean over time.
 
-    The first `order` rows of a trial follow the guide's constant VAR from ``prior.lags_cov``. Given `known`
+    The first `order` rows of a trial follow the reference's constant VAR from ``prior.lags_cov``. Given `known`
     coefficients for every row, nothing is integrated out.
     """
 
-    _own = (*LinearProblem._own, "_trials", "_mode")
+    _unshared = (*StructuredObjective._unshared, "_trials", "_mode")
     _mode: tuple[bytes, float, _Path, Walk] | None = None
-    is_dear, tolerance, misses = True, FINE, 0
+    tolerance, misses = FINE, 0
 
     def __init__(
         self,
         structure: Structure,
         data: Dataset,
         drift: Ties,
-        prior: Prior,
-        guide: Guide,
+        prior: PathPrior,
+        reference: Reference,
         resume: tuple[np.ndarray, ...] | None = None,
         known: np.ndarray | None = None,
     ) -> None:
         super().__init__(structure, data, drift, prior, resume)
-        self.guide, self.known, (n, m) = guide, known, guide.coefs.shape
+        self.reference, self.known, (n, m) = reference, known, reference.coefs.shape
         self.order, self.length = m // n, max(int(data.lengths[0]) - m // n, 0)
         # The pull of the data on the terms of the last path, from which the search for the next one starts.
         self.pull: np.ndarray | None = None
@@ -91,27 +96,27 @@ class SharedProblem(DriftProblem):
     def level(self) -> Level:
         """The algebra of paths with the average information in each row."""
         root = np.sqrt(self.coverage)
-        return Level(self.guide.information * (root.T @ root) / self.length, self.prior.cov, self.length)
+        return Level(self.reference.information * (root.T @ root) / self.length, self.path_prior.cov, self.length)
 
     @cached_property
     def _trials(self) -> Engine:
         """The engine, whose transitions are rewritten in place."""
-        data, (n, m) = self.data, self.guide.coefs.shape
-        transitions = np.tile(companion(self.guide.coefs), (data.lengths[0], 1, 1))
+        data, (n, m) = self.data, self.reference.coefs.shape
+        transitions = np.tile(companion(self.reference.coefs), (data.lengths[0], 1, 1))
         trials = Dataset(data.y, data.u, data.starts, {"transition": transitions})
         return Engine(trials, m, active_rows=n, free_design=False, whole_bytes=1 << 28)
 
     def system(self, params: np.ndarray) -> System:
         """Return the matrices with the distribution of x[0]. The transition is a placeholder."""
         system = self.structure.system(params)
-        system.initial_mean[:, 0], cov = self.resume or (0, self.prior.lags_cov)
+        system.initial_mean[:, 0], cov = self.resume or (0, self.path_prior.lags_cov)
         root = semidefinite_cholesky(cov)
         system.initial_cov[:] = root @ root.T
         return system
 
     def _rows(self, terms: np.ndarray) -> np.ndarray:
-        path = (self.prior.mean + to_rows(terms)).reshape(-1, *self.guide.coefs.shape)
-        return np.concatenate([np.tile(self.guide.coefs, (self.order, 1, 1)), path])
+        path = (self.path_prior.mean + to_rows(terms)).reshape(-1, *self.reference.coefs.shape)
+        return np.concatenate([np.tile(self.reference.coefs, (self.order, 1, 1)), path])
 
     def _along(self, rows: np.ndarray) -> Engine:
         self._trials.data.varying["transition"][:, : rows.shape[1]] = rows
@@ -127,19 +132,22 @@ class SharedProblem(DriftProblem):
     def _first_point(self, flat: np.ndarray, walk: Walk) -> _Path:
         """Start where the last path's data pull under these variances, or failing that at constant coefficients."""
         constant = np.zeros((self.length, len(walk.drift)))
-        constant[0] = np.sqrt(self.length) * (self.guide.coefs.ravel() - self.prior.mean) @ self.level.information
+        constant[0] = (
+            np.sqrt(self.length) * (self.reference.coefs.ravel() - self.path_prior.mean) @ self.level.information
+        )
         try:
             return self._point(flat, walk.solve(constant if self.pull is None else self.pull))
         except Infeasible:
             return self._point(flat, walk.solve(constant))
 
     def _advance(self, flat: np.ndarray, point: _Path, step: np.ndarray, gain: float) -> _Path:
-        rounding = 1e-12 * (abs(point.height) + self.nobs)
-        for length in 0.3 ** np.arange(20):
-            with suppress(Infeasible):
-                if (after := self._point(flat, point.terms + length * step)).height > point.height - rounding:
-                    return after
-        raise Infeasible(f"the search for the shared path stopped {gain:.2g} short of the most probable one")
+        floor = point.value - 1e-12 * (abs(point.value) + self.nobs)
+        found = backtrack(
+            lambda length: self._point(flat, point.terms + length * step), lambda path: path.value > floor, 0.3, 20
+        )
+        if found.point is None:
+            raise Infeasible(f"the search for the shared path stopped {gain:.2g} short of the most probable one")
+        return found.point
 
     def _most_probable(self, params: np.ndarray, check: bool = True) -> tuple[_Path, Walk]:
         """Find the path by limited-memory BFGS, with the walk's own solution as the first guess at each step."""
@@ -156,7 +164,7 @@ class SharedProblem(DriftProblem):
         gains: list[float] = []
         for _ in range(_MOST_STEPS):
             slope = point.slopes - point.terms[1]
-            step = _direction(walk, slope, pairs)
+            step = lbfgs_direction(slope, pairs, walk.solve, lambda step, slope: np.vdot(step[0], slope))
             gains.append(gain := float(np.vdot(slope, step[0])) / 2)
             # Rounding may keep the finest tolerance out of reach.
             if gain < tolerance or (gain < 1e-3 * ROUGH and min(gains[-8:]) > min(gains)):
@@ -169,7 +177,7 @@ class SharedProblem(DriftProblem):
             self.misses += 1
             raise Infeasible(f"no most probable path was found: {_TOO_ROUGH}")
         self.pull = point.terms[0] @ self.level.information + point.slopes
-        self._mode = key, tolerance, point._replace(height=point.height + gain - walk.complexity), walk
+        self._mode = key, tolerance, point._replace(value=point.value + gain - walk.complexity), walk
         return self._mode[2:]
 
     def rows(self, params: np.ndarray, check: bool = True) -> np.ndarray:
@@ -177,23 +185,24 @@ class SharedProblem(DriftProblem):
         return self._rows(self._most_probable(params, check)[0].terms[0]) if self.known is None else self.known
 
     def evaluate(self, params: np.ndarray, level: int, check: bool = True) -> Evaluation:
-        """Run the engine along the path."""
+        """Panel the engine along the path."""
         return self._along(self.rows(params, check)).evaluate(self.system(params).pack(), level, check)
 
     def trace(self, params: np.ndarray, *names: str, check: bool = True) -> dict[str, np.ndarray]:
         """Return the engine's arrays along the path."""
         return self._along(self.rows(params, check)).trace(self.system(params).pack(), *names, check=check)
 
-    def loglike(self, params: np.ndarray) -> float:
+    def value(self, params: np.ndarray) -> float:
         """Return the log-likelihood."""
-        return self.score(params)[0]
+        return self.value_and_gradient(params)[0]
 
-    def score(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
+    def value_and_gradient(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
         """Return the log-likelihood and its gradient."""
         if self.known is not None:
-            return super().score(params, check)
+            found = self.evaluate(params, GRADIENT, check)
+            return found.llf, self.structure.total(found.gradient)
         point, walk = self._most_probable(params, check)
-        return point.height, self.structure.total(point.gradient) + self.drift.total(walk.score(point.slopes))
+        return point.value, self.structure.total(point.gradient) + self.drift.total(walk.score(point.slopes))
 
     def _drift_information(self, params: np.ndarray) -> np.ndarray:
         owners = 1.0 * (self.drift.index[:, None] == self.variances)
@@ -201,9 +210,9 @@ class SharedProblem(DriftProblem):
             return np.zeros((len(self.variances),) * 2)
         return owners.T @ self._most_probable(params)[1].information() @ owners
 
-    def e_step(self, params: np.ndarray) -> DriftExpectation:
+    def expectation(self, params: np.ndarray) -> DriftExpectation:
         """Return the smoothed moments along the path, with the weights that give the step variances' information."""
-        llf, score = self.score(params)
+        llf, score = self.value_and_gradient(params)
         found = DriftExpectation(*self.evaluate(params, MOMENTS)._replace(llf=llf))
         own, drift = np.maximum(self._drift_information(params).diagonal(), 1e-200), params[self.variances]
         found.drift_score = score[self.variances]
@@ -213,7 +222,7 @@ class SharedProblem(DriftProblem):
     @cached_property
     def _with_coefs(self) -> Structure:
         """The structure with constant coefficients as further parameters."""
-        structure, (n, m) = self.structure, self.guide.coefs.shape
+        structure, (n, m) = self.structure, self.reference.coefs.shape
         index = structure.index.copy()
         structure.layout.unpack(index).transition[:n] = structure.size + np.arange(n * m).reshape(n, m)
         return Structure(structure.layout, Ties(structure.base, index, structure.size + n * m))
@@ -227,7 +236,7 @@ class SharedProblem(DriftProblem):
         excess = max(spectral_radius(companion(coefs)) / (1 - 1 / (self.length + 1)), 1)
         system.transition[:n] = coefs / excess ** (np.arange(m) // n + 1)
         try:
-            return Whittle(self._with_coefs, system, self.data, self._input_power, self.observed_rows, None, 32)
+            return Whittle(self._with_coefs, system, self.data, self.input_power(), self.data.observed_rows, None, 32)
         except np.linalg.LinAlgError:
             raise Infeasible("the model's spectrum is singular at some frequency") from None
 
@@ -236,47 +245,65 @@ class SharedProblem(DriftProblem):
         path = self.rows(params)[self.order :]
         parts = np.array_split(np.arange(len(path)), min(len(path), _STRETCHES))
         matrices = [self.local(params, path[rows].mean(axis=0)).matrix() for rows in parts]
-        return np.array([rows.mean() for rows in parts]), np.array(matrices) / self.observed_rows
+        return np.array([rows.mean() for rows in parts]), np.array(matrices) / self.data.observed_rows
 
     def marginal(self, params: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From a `matrix` of `local`, return the parameters' information and how the path's mean moves with them."""
-        size, root = len(params), root_of(self.prior.cov)
+        size, root = len(params), root_of(self.path_prior.cov)
         root = root @ inverse_root(np.eye(root.shape[1]) + root.T @ matrix[size:, size:] @ root)
         cross = root.T @ matrix[size:, :size]
         information = matrix[:size, :size] - cross.T @ cross
         information[np.ix_(self.variances, self.variances)] = self._drift_information(params)
         return information, -root @ cross
 
-    def expected_information(self, params: np.ndarray) -> np.ndarray:
+    @property
+    def information(self) -> "PathInformation":
+        """The expected information, which is far cheaper than a Hessian: each score has to find a path."""
+        return PathInformation(self)
+
+    @property
+    def scoring(self) -> Scoring | None:
+        """By that information, if the covariances are plain."""
+        return self.information if not self.structure.has_sums and allows_scoring(self.structure) else None
+
+    @property
+    def estimators(self) -> dict[str, CovarianceEstimator]:
+        """The inverse of that information."""
+        return {"whittle": self.information}
+
+
+class PathInformation:
+    """The expected information about the parameters of a shared path."""
+
+    cov_type: str | None = "whittle"
+    step_quality = Quality.PREFERRED
+
+    def __init__(self, likelihood: SharedLikelihood) -> None:
+        self._likelihood, size = likelihood, likelihood.structure.size
+        self.error_quality = Quality.UNUSABLE if likelihood.structure.has_sums else Quality.PREFERRED
+        self.covariance_bytes = 8.0 * size * (14 * size + 2 * likelihood.nobs)
+
+    def matrix(self, params: np.ndarray) -> np.ndarray:
         """Return the information per row."""
-        return self.marginal(params, self.observed_rows * self.stretches(params)[1].mean(axis=0))[0] / self.nobs
+        shared = self._likelihood
+        return (
+            shared.marginal(params, shared.data.observed_rows * shared.stretches(params)[1].mean(axis=0))[0]
+            / shared.nobs
+        )
 
-    @cached_property
-    def can_score(self) -> bool:
-        """Whether `steps` exist."""
-        return not self.structure.has_sums and has_steps(self.structure)
-
-    def suits_scoring(self, params: np.ndarray) -> bool:
-        """Return whether `steps` exist."""
-        return self.can_score
-
-    def steps(self, params: np.ndarray, gradient: np.ndarray) -> DenseSteps:
+    def quadratic(self, params: np.ndarray, gradient: np.ndarray) -> QuadraticModel:
         """Return the quadratic model of the likelihood."""
-        whittle = self.local(params, self.rows(params)[self.order :].mean(axis=0))
+        shared = self._likelihood
+        whittle = shared.local(params, shared.rows(params)[shared.order :].mean(axis=0))
         matrix = whittle.matrix()
-        growth = matrix.diagonal()[len(params) :] / self.observed_rows / self.guide.information.diagonal()
-        if np.median(growth.reshape(self.guide.coefs.shape), axis=1).max() > _OUTGROWN:
+        growth = matrix.diagonal()[len(params) :] / shared.data.observed_rows / shared.reference.information.diagonal()
+        if np.median(growth.reshape(shared.reference.coefs.shape), axis=1).max() > _OUTGROWN:
             raise Infeasible(_TOO_ROUGH)
-        return DenseSteps(self.structure, params, gradient, whittle, self.marginal(params, matrix)[0], self.variances)
+        return DenseQuadratic(
+            shared.structure, params, gradient, whittle, shared.marginal(params, matrix)[0], shared.variances
+        )
 
-
-def _direction(walk: Walk, slope: np.ndarray, pairs: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Return the walk's answer to `slope`, corrected by the `pairs` of a step and the fall in the slope."""
-    shares = []
-    for step, fall in reversed(pairs):
-        shares.append(np.vdot(step[0], slope) / np.vdot(step[0], fall))
-        slope = slope - shares[-1] * fall
-    out = walk.solve(slope)
-    for (step, fall), share in zip(pairs, reversed(shares), strict=True):
-        out += (share - np.vdot(fall, out[0]) / np.vdot(step[0], fall)) * step
-    return out
+    def covariance(self, params: np.ndarray) -> Covariance:
+        """Return the inverse of the information."""
+        near = Neighbourhood(self._likelihood, params)
+        return invert_information(near, near.directions.T @ self.matrix(params) @ near.directions)

@@ -1,0 +1,81 @@
+"""The covariance of the estimates for each `cov_type`: whether it can be had, and how it is computed."""
+
+import numpy as np
+
+from statespace_em.data.arguments import listing
+from statespace_em.data.checks import check_memory
+from statespace_em.information.covariance import Covariance
+from statespace_em.information.inversion import invert_information
+from statespace_em.information.rowwise import Trace, harvey_information, row_scores
+from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.optimize.curvature import Hessian, Neighbourhood
+from statespace_em.reporting.notes import Note
+
+DESCRIPTIONS = {
+    "approx": "Covariance matrix from the Hessian, by differences of the analytic score.",
+    "whittle": "Covariance matrix from the expected information of the spectrum (Whittle).",
+    "channels": "Covariance matrix from the Hessian, taken as block diagonal in the channels but for a low rank.",
+    "oim": "Covariance matrix from the observed information matrix of Harvey (1989).",
+    "opg": "Covariance matrix from the outer product of gradients.",
+    "robust": "Sandwich covariance matrix, from the observed information matrix of Harvey (1989).",
+    "robust_oim": "Sandwich covariance matrix, from the observed information matrix of Harvey (1989).",
+    "robust_approx": "Sandwich covariance matrix, from the Hessian.",
+    "none": "Covariance matrix not calculated.",
+}
+_NEEDS = {
+    "whittle": "constant matrices that are linear in the parameters, a fixed initial covariance, and runs of complete "
+    "rows",
+    "channels": "many channels with independent noise and parameters of their own, and few states, on data that have "
+    "gaps or are short",
+}
+
+
+def covariance_bytes(objective: StructuredObjective, cov_type: str) -> float:
+    """Return roughly the memory that a covariance of this type needs."""
+    if cov_type == "none" or cov_type in _NEEDS:
+        return 0.0 if cov_type == "none" else objective.estimators[cov_type].covariance_bytes
+    size, y = objective.coordinates.size, objective.data.y
+    cells = y.size * (y.shape[1] + 3) / 2 if cov_type in ("oim", "robust", "robust_oim") else 0
+    return 8.0 * (size * (14 * size + cells + 2 * len(y) * (cov_type != "approx")) + 16 * cells)
+
+
+def check_covariance(objective: StructuredObjective, cov_type: str) -> None:
+    """Refuse a `cov_type` that does not exist for this objective, or that would not fit in memory."""
+    estimators, size = objective.estimators, objective.coordinates.size
+    if cov_type in _NEEDS and cov_type not in estimators:
+        raise ValueError(f'cov_type="{cov_type}" needs {_NEEDS[cov_type]}; choose "approx"')
+    cheaper = '"channels" or ' if "channels" in estimators else '"whittle" or '
+    advice = f'Choose cov_type={cheaper * (cov_type not in cheaper)}"none", or a smaller model.'
+    check_memory(covariance_bytes(objective, cov_type), f"cov_type={cov_type!r} for {size:,} parameters", advice)
+
+
+def estimate_covariance(
+    objective: StructuredObjective, params: np.ndarray, cov_type: str, trace: Trace, hessian: Hessian | None
+) -> Covariance:
+    """Return the covariance of the objective's `params`, reusing any `hessian`. `trace` gives each row's terms."""
+    if cov_type in _NEEDS:
+        return objective.estimators[cov_type].covariance(params)
+    near = hessian.near if hessian else Neighbourhood(objective, params)
+    prior = 0.0 if objective.prior is None else near.directions.T * objective.precision @ near.directions
+    variance = None
+    if cov_type == "opg" or cov_type.startswith("robust"):
+        scores = row_scores(trace, params, near.directions)
+        variance = (scores.T @ scores + prior) / objective.nobs
+        if cov_type == "opg":
+            return invert_information(near, variance)
+    if cov_type.endswith("approx"):
+        return invert_information(near, hessian.information if hessian else near.hessian_information(), variance)
+    return invert_information(
+        near, (harvey_information(trace, params, near.directions) + prior) / objective.nobs, variance
+    )
+
+
+def boundary_notes(names: list[str], noiseless: list[str], has_prior: bool) -> list[Note]:
+    """Return the doubt about the variances `names`, which leave the channels `noiseless` without noise."""
+    opening = f"No noise was found in these channels: {listing(noiseless, 20)}. " if noiseless else ""
+    text = (
+        f"{opening}Variance on the boundary (zero, or a singular covariance matrix): {listing(names, 20)}. "
+        "Wald tests and intervals do not hold for it, and the other standard errors "
+        f"{'allow for its error' if has_prior else 'take it as known'}."
+    )
+    return [Note(text, "EstimationWarning")] * bool(names)

@@ -1,0 +1,250 @@
+"""The tests and intervals for links that refit a VAR to rearranged data, as methods of its results."""
+
+import math
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from statespace_em.analysis.links import LinkIntervals, LinkStatistic, LinkTest, read_statistic
+from statespace_em.analysis.measures import Process
+from statespace_em.base.estimate import Estimate
+from statespace_em.base.results_adapter import unwrap
+from statespace_em.base.var_measures import VARMeasures
+from statespace_em.data.arguments import check_count, listing
+from statespace_em.data.checks import check_memory
+from statespace_em.data.labels import OWN_RATE
+from statespace_em.engine import Dataset
+from statespace_em.resampling import rearrange
+from statespace_em.resampling.link_tests import (
+    NULL_HYPOTHESES,
+    Measurement,
+    check_arrangements,
+    choose_surrogates,
+    measure_replicates,
+)
+from statespace_em.runtime.parallel import Seed, as_generator, count_workers
+
+
+def _same(a: Any, b: Any) -> bool:
+    a, b = (one.tolist() if isinstance(one, np.ndarray) else one for one in (a, b))
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    if all(isinstance(one, list | tuple) for one in (a, b)):
+        return len(a) == len(b) and all(map(_same, a, b))
+    return not any(isinstance(one, list | tuple) for one in (a, b)) and np.array_equal(a, b)
+
+
+class LinkTests(VARMeasures):
+    """The base of VAR results that can be fitted again. A subclass implements `_refitter`."""
+
+    _estimate: Estimate
+
+    @abstractmethod
+    def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> Callable[[Dataset], Process]:
+        """Return a function that fits any panels, pickles, can be shared by threads, and fails by ValueError.
+
+        It starts from these estimates. With an `anchor` it must not know them: its start and any prior come from the
+        anchor, which is one surrogate if `is_surrogate`, and otherwise the trials of two conditions.
+        """
+
+    def _statistic(
+        self,
+        measure: str,
+        band: Any,
+        frequencies: ArrayLike | None,
+        fs: float,
+        count: int,
+        n_jobs: int | None,
+    ) -> tuple[LinkStatistic, Process]:
+        count_workers(n_jobs)
+        if self.model.k_endog < 2:
+            raise ValueError("a link needs two channels, and the model has one")
+        statistic = read_statistic(measure, band, frequencies, self._spec.labels.rate(fs))
+        process = self._process(1)
+        size = self.model.k_endog**2 * (1 if process.times is None else len(process.times))
+        size *= 1 if statistic.band else len(statistic.frequencies)
+        check_memory(48.0 * count * size, f"keeping {count:,} replicates", "Pass a band, or fewer frequencies.")
+        return statistic, process
+
+    def surrogate_test(
+        self,
+        measure: str = "spectral_granger",
+        band: tuple[float, float] | None = None,
+        *,
+        frequencies: ArrayLike | None = None,
+        fs: float = OWN_RATE,
+        n_surrogates: int = 199,
+        method: str | None = None,
+        min_shift: int | None = None,
+        n_jobs: int | None = None,
+        rng: Seed = None,
+        disp: bool | None = None,
+    ) -> LinkTest:
+        """Test every link against refits to surrogates, in which the channels are out of step with each other.
+
+        The null hypothesis is that all channels are independent. So this is no test of one direct link given the
+        others: where some channels are coupled, the surrogates need not show how an absent link varies.
+
+        Parameters
+        ----------
+        measure : {"spectral_granger", "gpdc", "pdc", "dtf", "coherence", "partial_coherence"}
+            The measure of a link.
+        band : (low, high), optional
+            Judge the measure's average over this band, in the units of `fs`. Without one, each frequency is judged.
+        frequencies, fs
+            As in `spectrum`. `frequencies` is for use without a band.
+        n_surrogates : int
+            The smallest p-value is ``1 / (n_surrogates + 1)``.
+        method : {"trials", "shift"}, optional
+            ``"trials"`` shuffles each channel's trials among those of equal length, which keeps an evoked response.
+            ``"shift"`` rotates each channel in time, within each panel. The default is the first if the data allow it.
+        min_shift : int, optional
+            The fewest rows by which any two channels are shifted against each other; it should outlast their memory. By
+            default the shortest series' length over four times the channels, and at least twice the order.
+        n_jobs : int, optional
+            Workers, through joblib. The result does not depend on it.
+        rng : int or numpy.random.Generator, optional
+            Seed; 0 by default.
+        disp : bool, optional
+            Whether to show progress. By default a terminal or notebook shows it after three seconds.
+
+        Returns
+        -------
+        LinkTest
+            With ``value``, ``pvalue``, the family-wise ``pvalue_corrected``, and ``plot_matrix``.
+        """
+        count, data, generator = check_count("n_surrogates", n_surrogates, 2), self._spec.dataset, as_generator(rng)
+        statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
+        method, draw = choose_surrogates(data, self.model.order, method, min_shift, count)
+        # A start at the estimates would favour the real data. One from a further surrogate is alike for all.
+        measurement = Measurement(self._refitter(draw(generator)[0], True), statistic)
+        found = measure_replicates([(process, data)], measurement, draw, count, generator, n_jobs, disp, "Surrogates")
+        return LinkTest(statistic, process, *found, method, NULL_HYPOTHESES[method])
+
+    def resample_trials(
+        self,
+        measure: str = "spectral_granger",
+        band: tuple[float, float] | None = None,
+        *,
+        frequencies: ArrayLike | None = None,
+        fs: float = OWN_RATE,
+        n_boot: int = 199,
+        n_jobs: int | None = None,
+        rng: Seed = None,
+        disp: bool | None = None,
+    ) -> LinkIntervals:
+        """Find intervals for every link, by refitting trials that are drawn with replacement.
+
+        They need independent trials from one distribution, but not a true model. They are no test: a measure is never
+        negative, so the interval of an absent link excludes 0 too.
+
+        Parameters
+        ----------
+        measure, band, frequencies, fs, n_jobs, rng, disp
+            As in `surrogate_test`.
+        n_boot : int
+            Number of replicates.
+
+        Returns
+        -------
+        LinkIntervals
+            With ``value``, ``bse``, ``conf_int`` and ``to_frame``.
+        """
+        count, data = check_count("n_boot", n_boot, 2), self._spec.dataset
+        statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
+        if (trials := len(data.lengths)) < 5:
+            raise ValueError(
+                f"resampling needs at least 5 trials, not {trials}; cut the data into epochs, or use bootstrap"
+            )
+        if trials < 20:
+            warnings.warn(f"Intervals from only {trials} trials are too narrow.", ValueWarning, stacklevel=2)
+        measurement, draw = Measurement(self._refitter(), statistic), partial(rearrange.with_replacement, data)
+        value, found, n_failed = measure_replicates(
+            [(process, data)], measurement, draw, count, as_generator(rng), n_jobs, disp, "Bootstrap"
+        )
+        return LinkIntervals(statistic, process, value[0], found[:, 0], n_failed)
+
+    def _check_alike(self, other: Any) -> None:
+        if type(other) is not type(self):
+            raise TypeError(
+                f"other must be the results of another {type(self.model).__name__}, not {type(other).__name__}"
+            )
+        ours, theirs = (
+            {
+                "the channels or their order": one._spec.labels.columns.tolist(),
+                "the sampling rate": one._spec.labels.fs,
+                "the regressors": one._spec.observations.exog_columns.tolist(),
+                **one._spec.options,
+                "the fixed parameters": one._estimate.fixed,
+            }
+            for one in (self, other)
+        )
+        if differing := [name for name in ours if not _same(ours[name], theirs[name])]:
+            raise ValueError(f"the two conditions need one model, but differ in {listing(differing)}")
+        trials = [
+            {part.tobytes() for part in np.split(one._spec.dataset.y, one._spec.dataset.starts[1:-1])}
+            for one in (self, other)
+        ]
+        if shared := trials[0] & trials[1]:
+            raise ValueError(f"the two conditions share {len(shared)} trials; each trial must belong to one of them")
+
+    def compare_conditions(
+        self,
+        other: Any,
+        measure: str = "spectral_granger",
+        band: tuple[float, float] | None = None,
+        *,
+        frequencies: ArrayLike | None = None,
+        fs: float = OWN_RATE,
+        n_permutations: int = 199,
+        n_jobs: int | None = None,
+        rng: Seed = None,
+        disp: bool | None = None,
+    ) -> LinkTest:
+        """Test every link for a difference between two conditions, by dealing their trials out afresh.
+
+        The null hypothesis is that the trials of both come from one distribution. The test is two-sided, and unpaired.
+
+        Parameters
+        ----------
+        other : results
+            The same model, fitted to the other condition's trials. Their number may differ.
+        measure, band, frequencies, fs, n_jobs, rng, disp
+            As in `surrogate_test`.
+        n_permutations : int
+            The smallest p-value is ``1 / (n_permutations + 1)``. Each takes two fits.
+
+        Returns
+        -------
+        LinkTest
+            Its ``value`` is this condition's measure less the other's.
+        """
+        count, other, generator = check_count("n_permutations", n_permutations, 2), unwrap(other), as_generator(rng)
+        self._check_alike(other)
+        statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
+        data = rearrange.pooled(self._spec.dataset, other.self._spec.dataset)
+        ours, total = len(self._spec.dataset.lengths), len(data.lengths)
+        # Between equally many trials, a split and its mirror image are equally extreme.
+        distinct = math.comb(total, ours) // (1 + (2 * ours == total))
+        check_arrangements(
+            distinct, count, f"{ours} and {total - ours} trials can be dealt", "cut the data into more epochs", 2
+        )
+        # A start at either condition's estimates would favour the real split. That of all trials is alike for all.
+        measurement, draw = Measurement(self._refitter(data), statistic), partial(rearrange.dealt, data, ours)
+        found = measure_replicates(
+            [(process, self._spec.dataset), (other._process(1), other._spec.dataset)],
+            measurement,
+            draw,
+            count,
+            generator,
+            n_jobs,
+            disp,
+            "Permutations",
+        )
+        return LinkTest(statistic, process, *found, "permutation", NULL_HYPOTHESES["permutation"])

@@ -1,0 +1,156 @@
+"""Whittle's information as a part of an objective: its quality, its steps of scoring, its covariance and its memory."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from statespace_em.engine import Dataset, Infeasible, Initial
+from statespace_em.information.covariance import Covariance
+from statespace_em.information.whittle import InputPower, Whittle, block_size, is_noiseless_var
+from statespace_em.information.whittle_covariance import invert_whittle
+from statespace_em.information.whittle_quadratic import SpectralQuadratic
+from statespace_em.numerics.kronecker import Axes, Kronecker
+from statespace_em.optimize.curvature import score_slopes
+from statespace_em.optimize.objective import Objective, Quality
+from statespace_em.optimize.quadratic import QuadraticModel
+from statespace_em.parameters.prior import NormalPrior
+from statespace_em.parameters.structure import Structure
+
+# Frequencies, before those that sharp peaks need. Standard errors need more digits than steps do.
+_FREQUENCIES_FOR_STEPS, _FREQUENCIES_FOR_ERRORS = 48, 128
+# With this many rows for each state, the ends of a stationary sample hardly matter, and the spectrum describes it.
+_LONG = 25
+# The standard errors count only complete rows that follow complete lags, so those must be this share of the data.
+_NEARLY_ALL = 0.8
+# Bytes beyond which the spectrum is no cheap preconditioner for a small model.
+_MOST_FOR_A_PRECONDITIONER = 1.5e8
+
+
+def has_spectrum(structure: Structure, data: Dataset, initial: Initial) -> bool:
+    """Return whether Whittle's information describes every parameter."""
+    is_simple = structure.is_plain and not structure.has_sums and isinstance(initial, str)
+    return is_simple and not data.varying and structure.patterns.initial_cov.max() < 0
+
+
+def informative_rows(structure: Structure, data: Dataset) -> float:
+    """Return the number of complete rows that follow as many complete rows as the model has lags."""
+    return float(np.maximum(data.runs[:, 1] - structure.layout.k_states // block_size(structure), 0).sum())
+
+
+class SpectralInformation:
+    """The expected information of a linear model with constant matrices.
+
+    Parameters
+    ----------
+    objective : Objective
+        The model's log-likelihood, less the penalty of any `prior`.
+    structure, data, prior
+        The model.
+    power : callable
+        Returns the power of the inputs.
+    first : callable or None
+        Returns the information about x[0] at given parameters; None for a stationary start.
+    """
+
+    cov_type: str | None = "whittle"
+
+    def __init__(
+        self,
+        objective: Objective,
+        structure: Structure,
+        data: Dataset,
+        prior: NormalPrior | None,
+        power: Callable[[], InputPower],
+        first: Callable[[np.ndarray], np.ndarray] | None,
+    ) -> None:
+        self._objective, self._structure, self._data, self._prior = objective, structure, data, prior
+        self._power, self._first = power, first
+        self._precision = np.zeros(structure.size) if prior is None else prior.precision(structure)
+        self.rows = informative_rows(structure, data)
+        is_long = first is None and data.observed_rows >= _LONG * structure.layout.k_states
+        self.step_quality = Quality.GOOD if is_long else Quality.ROUGH
+        counts_all = first is None and self.rows > _NEARLY_ALL * data.observed_rows
+        self.error_quality = self.step_quality if counts_all else Quality.UNUSABLE
+
+    def whittle(self, params: np.ndarray, count: int = _FREQUENCIES_FOR_STEPS, rows: float | None = None) -> Whittle:
+        """Return the information in `rows` rows, on `count` frequencies and those that sharp peaks need."""
+        first, rows = self._first and self._first(params), self._data.observed_rows if rows is None else rows
+        try:
+            return Whittle(
+                self._structure, self._structure.system(params), self._data, self._power(), rows, first, count
+            )
+        except np.linalg.LinAlgError:
+            raise Infeasible("the model's spectrum is singular or infinite at some frequency") from None
+
+    def kronecker(self, whittle: Whittle, name: str) -> Kronecker:
+        """Return the Kronecker product that approximates the curvature in the ``transition`` or the ``design``."""
+        if self._prior is None or name != "transition":
+            return Kronecker(Axes.of(whittle.row_information[name]), whittle.column_axes(name), 0.0)
+        return self._prior.kronecker(whittle.row_information[name], partial(whittle.column_axes, name))
+
+    def matrix(self, params: np.ndarray) -> np.ndarray | None:
+        """Return the information per row, unless ties make the work far larger than the result."""
+        if self.covariance_bytes > self._factor_bytes + 100 * len(params) ** 2 + _MOST_FOR_A_PRECONDITIONER:
+            return None
+        try:
+            return (self.whittle(params).matrix() + np.diag(self._precision)) / len(self._data.y)
+        except Infeasible:
+            return None
+
+    def of_means(self, params: np.ndarray, which: np.ndarray) -> np.ndarray | None:
+        """Return the information about the parameters `which`, if they are all means."""
+        whittle = self.whittle(params)
+        if not np.isin(which, whittle.linear).all():
+            return None
+        order = np.argsort(whittle.linear)
+        places = order[np.searchsorted(whittle.linear, which, sorter=order)]
+        return whittle.linear_information[np.ix_(places, places)]
+
+    def quadratic(self, params: np.ndarray, gradient: np.ndarray) -> QuadraticModel:
+        """Return the quadratic model of the objective."""
+        whittle = self.whittle(params)
+        factors = {name: self.kronecker(whittle, name) for name in whittle.effects if name in ("transition", "design")}
+        return SpectralQuadratic(self._structure, params, gradient, self._precision, whittle, factors)
+
+    def covariance(self, params: np.ndarray) -> Covariance:
+        """Return the inverse of the information."""
+        whittle, structure = self.whittle(params, _FREQUENCIES_FOR_ERRORS, self.rows), self._structure
+        if not whittle.radius < 1:
+            raise Infeasible('the transition is not stable, so the model has no spectrum; choose cov_type="approx"')
+        score = self._objective.value_and_gradient(params)[1]
+        if np.ptp(self._data.u, axis=0).any():
+            # The spectrum says too little of a trend or a regressor. The score is linear in them, so a step is exact.
+            steps = np.zeros((structure.size, len(whittle.linear)))
+            sizes = 1e6 * np.sqrt(1 / np.maximum(whittle.linear_information.diagonal(), 1e-200))
+            steps[whittle.linear] = np.diag(sizes)
+            slopes = score_slopes(self._objective, params, steps, score)[whittle.linear] / sizes
+            whittle.linear_information = -(slopes + slopes.T) / 2
+        kronecker = self.kronecker(whittle, "transition") if whittle.is_noiseless_var else None
+        return invert_whittle(whittle, structure, params, score, self._precision, kronecker)
+
+    @property
+    def _factor_bytes(self) -> float:
+        """Roughly the memory of the spectrum's factors for the standard errors; scoring needs half."""
+        return 16.0 * 160 * (12 * self._structure.layout.k_endog**2 + 8 * block_size(self._structure) ** 2)
+
+    @property
+    def covariance_bytes(self) -> float:
+        """Roughly the memory that the information needs as a matrix."""
+        structure, size = self._structure, block_size(self._structure)
+        free, lags = structure.patterns.transition[:, :size] >= 0, structure.layout.k_states // size
+        # The matrices at parameters of one show the noise that any estimate may have.
+        in_factors = free.sum() * lags if is_noiseless_var(structure, structure.system(np.ones(structure.size))) else 0
+        blocks = 0 if in_factors else (3 * lags + 3) * free.sum() ** 2
+        # Tied entries are summed only once their block is whole.
+        entries = max(int(np.sum(part >= 0)) for part in (structure.patterns.design, structure.patterns.obs_cov))
+        blocks += 4 * entries**2 + min(1000 * entries**2, 1.4e7)
+        return 8.0 * ((3 if in_factors else 1.1) * (structure.size - in_factors) ** 2 + blocks) + self._factor_bytes
+
+    def optimizer_bytes(self, is_scored: bool) -> float:
+        """Return roughly the memory that the optimiser needs for the information."""
+        return (
+            self._factor_bytes
+            if is_scored
+            else min(self.covariance_bytes, self._factor_bytes + _MOST_FOR_A_PRECONDITIONER)
+        )
