@@ -64,9 +64,9 @@ def estimate_covariance(
         if cov_type == "opg":
             return invert_information(near, variance)
     if cov_type.endswith("approx"):
-        return invert_information(near, hessian.information if hessian else near.hessian_information(), variance)
+        return invert_information(*(hessian or Hessian(near, near.hessian_information())), variance)
     return invert_information(
-        near, (harvey_information(trace, params, near.directions) + prior) / objective.nobs, variance
+        near, (harvey_information(trace, params, near.directions) + prior) / objective.nobs, variance=variance
     )
 
 

@@ -3,16 +3,21 @@
 import numpy as np
 
 from statespace_em.information.covariance import Covariance
-from statespace_em.optimize.curvature import FLAT, Neighbourhood
+from statespace_em.optimize.curvature import FLAT, Curvatures, Neighbourhood
 
 
-def invert_information(near: Neighbourhood, information: np.ndarray, variance: np.ndarray | None = None) -> Covariance:
-    """Invert an information matrix given per row in the local coordinates of `near`.
+def invert_information(
+    near: Neighbourhood,
+    information: np.ndarray,
+    curvatures: Curvatures | None = None,
+    variance: np.ndarray | None = None,
+) -> Covariance:
+    """Invert an information matrix given per row in the local coordinates of `near`, or else its `curvatures`.
 
     With `variance`, the variance of the score in the same form, the result is the sandwich. A variance on
     its boundary has no Wald standard error; it gets the distance over which the log-likelihood falls by 1/2.
     """
-    nobs, boundary, curvatures = near.objective.nobs, near.boundary, near.curvatures(information)
+    nobs, boundary, curvatures = near.objective.nobs, near.boundary, curvatures or near.curvatures(information)
     curved = curvatures.values > FLAT
     root = curvatures.vectors[:, curved] / np.sqrt(nobs * curvatures.values[curved])
     middle = np.eye(root.shape[1])

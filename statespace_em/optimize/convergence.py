@@ -86,9 +86,14 @@ class _Check:
     def accept(self, is_polished: bool) -> tuple[Run, bool]:
         """Judge a point where the gradient vanishes, and polish it once."""
         near, curvatures, coordinates = self.near, self.curvatures, self.objective.coordinates
-        curves_up = self.may_be_saddle and len(near.involved(near.curvatures(self.information).upward)) > 0
+        if (unresolved := near.unresolved(curvatures)).any():
+            judged = Curvatures(np.where(unresolved, 0.0, curvatures.values), curvatures.vectors)
+        else:
+            judged = curvatures if len(near.boundary) else near.curvatures(self.information)
+        curves_up = self.may_be_saddle and len(near.involved(judged.upward)) > 0
         reason = "where the Hessian is not that of a maximum" if curves_up else "at a maximum"
-        run = replace(self.run, converged=not curves_up, reason=f"the gradient vanished {reason}")
+        hessian = Hessian(near, self.information, judged)
+        run = replace(self.run, converged=not curves_up, reason=f"the gradient vanished {reason}", hessian=hessian)
         if is_polished or self.iterations_left <= 0:
             return run, False
         params, value = self._polish()

@@ -1,12 +1,13 @@
 """The shape of an objective near a point: local coordinates, and the Hessian from differences of the score."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from statespace_em.engine import interruptibly
+from statespace_em.engine import Infeasible, interruptibly
 from statespace_em.numerics.jacobian import differentiate
 from statespace_em.optimize.objective import Objective
 from statespace_em.runtime.progress import stage, tick
@@ -15,6 +16,8 @@ from statespace_em.runtime.progress import stage, tick
 FLAT = 1e-7
 # Below this the likelihood curves upward. The margin is for a gradient that is not quite zero.
 UPWARD = -100 * FLAT
+# Eigenvalues of a smaller size than this are measured again, by this step. No error of a Hessian was seen to reach it.
+_WEAK, _REMEASURING_STEP = 1e-3, 1e-4
 
 
 class Neighbourhood:
@@ -59,6 +62,30 @@ class Neighbourhood:
     def curvatures(self, information: np.ndarray) -> "Curvatures":
         """Decompose an information about the parameters. Only at a boundary does the transform's curvature count."""
         return Curvatures.of(information + self.transform_curvature if len(self.boundary) else information)
+
+    def unresolved(self, curvatures: "Curvatures") -> np.ndarray:
+        """Return which of the Hessian's `curvatures` lie within twice their own error of zero, at a stationary point.
+
+        Along a curved ridge the true curvature is zero, but the measured one is the gradient that is left times a third
+        derivative: of either sign, as rounding has it. Two more scores along a weak direction bound that error, by the
+        change of its curvature over the remaining Newton step, and show the error of the differences too.
+        """
+        values, vectors = curvatures.values, curvatures.vectors
+        sizes, found = np.maximum(np.abs(values), FLAT), np.zeros(len(values), dtype=bool)
+        step, centre = _REMEASURING_STEP * self.objective.stiffness(self.params) ** (1 / 3), self.gradient @ vectors
+
+        def slopes(offset: np.ndarray) -> np.ndarray:
+            x = self.x + self.root @ offset
+            score = self.objective.value_and_gradient(self.objective.coordinates.constrain(x), check=False)[1]
+            return self.local_gradient(x, score) @ vectors
+
+        for j in np.flatnonzero((np.abs(values) > FLAT) & (sizes < _WEAK)):
+            with suppress(Infeasible):
+                ahead, behind = slopes(step * vectors[:, j]), slopes(-step * vectors[:, j])
+                drift = np.abs((ahead + behind - 2 * centre) / step**2 * centre / sizes)
+                error = drift.sum() - drift[j] + abs(values[j] + (ahead[j] - behind[j]) / (2 * step))
+                found[j] = sizes[j] < 2 * error
+        return found
 
     def hessian_information(self, central: bool = True) -> np.ndarray:
         """Return minus the Hessian in the parameters, per row, seen from the local coordinates."""
@@ -129,7 +156,8 @@ class Curvatures:
 
 
 class Hessian(NamedTuple):
-    """Minus the Hessian per row, in the local coordinates of `near`."""
+    """Minus the Hessian per row in the local coordinates of `near`, with its decomposition if that was judged."""
 
     near: Neighbourhood
     information: np.ndarray
+    curvatures: Curvatures | None = None

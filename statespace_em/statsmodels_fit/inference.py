@@ -9,7 +9,7 @@ from statespace_em.data.arguments import listing
 from statespace_em.engine import Infeasible
 from statespace_em.information.covariance import Covariance
 from statespace_em.information.inversion import invert_information
-from statespace_em.optimize.curvature import Neighbourhood
+from statespace_em.optimize.curvature import Hessian, Neighbourhood
 from statespace_em.optimize.outcomes import Run
 from statespace_em.reporting.notes import Note, identification_notes
 from statespace_em.statsmodels_fit.objective import StatsmodelsLikelihood
@@ -44,11 +44,11 @@ class _Ends(NamedTuple):
         return cls(turns, ~turns & (abs(ahead + behind) > abs(ahead - behind) / 2), (50 * (ahead + behind)) ** 2)
 
 
-def _invert(objective: StatsmodelsLikelihood, near: Neighbourhood, information: np.ndarray) -> tuple[Covariance, _Ends]:
+def _invert(objective: StatsmodelsLikelihood, hessian: Hessian) -> tuple[Covariance, _Ends]:
     """Return the covariance of the coordinates, and the ends that they are at."""
-    found = invert_information(near, information)
+    (near, information, _), found = hessian, invert_information(*hessian)
     ends = _Ends.at(objective.translation, near.params, found)
-    if not ends.levels.any():
+    if len(found.flat) or not ends.levels.any():
         return found, ends
     # Where a transform levels off, what is left of the slope passes for curvature.
     bend = objective.transform_curvature(near.params, np.flatnonzero(ends.levels))
@@ -62,7 +62,7 @@ def covariance(objective: StatsmodelsLikelihood, run: Run) -> tuple[np.ndarray, 
     names, free = np.array(translation.model.param_names), translation.free
     try:
         near = run.hessian.near if run.hessian else Neighbourhood(objective, run.params)
-        found, ends = _invert(objective, near, run.hessian.information if run.hessian else near.hessian_information())
+        found, ends = _invert(objective, run.hessian or Hessian(near, near.hessian_information()))
     except Infeasible as error:
         missing = Covariance.missing(len(names), error)
         return missing.whole(), list(missing.notes)
