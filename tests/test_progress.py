@@ -2,6 +2,7 @@
 
 import _thread
 import io
+import signal
 import sys
 import threading
 
@@ -16,6 +17,14 @@ from statespace_em.estimation import progress
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 
 
+@pytest.fixture
+def sigint_handler():
+    """A background job starts with SIGINT ignored, and then `interrupt_main` does nothing."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def test_progress_bar_only_on_request(capsys):
     model = se.EmbeddedVAR(monthly(), order=2)
     model.fit()
@@ -26,6 +35,7 @@ def test_progress_bar_only_on_request(capsys):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("sigint_handler")
 def test_ctrl_c_stops_a_fit_and_leaves_the_model_usable():
     model = se.EmbeddedVAR(with_gaps(monthly(3000)), order=2)
     start = model.start_params
@@ -76,6 +86,7 @@ def test_a_long_call_shows_progress_to_whoever_watches(monkeypatch, stream, pati
 
 
 @pytest.mark.parametrize("n_threads", [1, 2])
+@pytest.mark.usefixtures("sigint_handler")
 def test_ctrl_c_reaches_into_one_pass(n_threads):
     """Left alone, each of these panels would take minutes."""
     y = np.random.default_rng(0).standard_normal((2, 40_000, 1))
@@ -89,6 +100,7 @@ def test_ctrl_c_reaches_into_one_pass(n_threads):
         model.score(np.ones(model.k_params))
 
 
+@pytest.mark.usefixtures("sigint_handler")
 def test_ctrl_c_does_not_wait_for_a_large_decomposition():
     release, matrix = threading.Event(), np.empty((600, 600))
 
