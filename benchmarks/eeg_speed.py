@@ -99,7 +99,7 @@ def band_passed(name: str, band: tuple[int, int], kind: str) -> np.ndarray:
 
 
 def filtered() -> None:
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
     from precise import precise_loglike
 
     for name in RECORDINGS:

@@ -65,7 +65,7 @@ def speed(rows: int, runs: int = 3) -> None:
 
 
 def published() -> None:
-    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
     from published_models import MODELS as PUBLISHED
 
     table = pd.DataFrame({name: compare(build) for name, (build, _) in PUBLISHED.items()}).T.astype(float)

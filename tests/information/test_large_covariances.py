@@ -1,0 +1,52 @@
+"""Covariances of thousands of estimates: in Kronecker factors, or refused."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from examples import chain
+from numpy.testing import assert_allclose
+from statsmodels.tsa.api import VAR
+
+import statespace_em as se
+
+pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+
+
+@pytest.mark.parametrize("prior_sd", [None, 0.1])
+def test_kronecker_factors_equal_the_whole_information(prior_sd, tmp_path):
+    model = se.EmbeddedVAR(chain(8, 3000, 0.0), 4, obs_cov="zero", prior_sd=prior_sd)
+    model.fit().save(tmp_path / "fit.zip")
+    results, problem = se.load(tmp_path / "fit.zip"), model._objective({})
+    whole = np.linalg.inv(problem.whittle(results.params.to_numpy(), 128, 2996).matrix() + np.diag(problem.precision))
+    scale = np.sqrt(whole.diagonal())
+    assert_allclose(results.bse, scale, rtol=1e-6)
+    assert_allclose(results.cov_params() / np.outer(scale, scale), whole / np.outer(scale, scale), atol=1e-6)
+
+
+def test_without_noise_thousands_of_parameters_need_no_square_array(tmp_path):
+    y = chain(30, 8000, 0.0).to_numpy()
+    tracemalloc.start()
+    results = se.EmbeddedVAR(y, 10, obs_cov="zero").fit()
+    pvalues, text = results.rpdc(0.1).pvalue, str(results.summary())
+    results.save(tmp_path / "fit.zip")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * len(results.params) ** 2 and (tmp_path / "fit.zip").stat().st_size < 1e7
+    assert results.mle_retvals["converged"] and np.isfinite(pvalues).all() and len(text.splitlines()) < 80
+    peer, coefs = VAR(y).fit(10), slice(30, 9030)
+    assert_allclose(results.coefs, peer.coefs, atol=5e-3)
+    assert_allclose(results.bse[coefs], peer.stderr[1:].T.ravel(), rtol=0.03)
+    ours, theirs = (one.test_causality([3, 4], [2, 9], kind="wald").test_statistic for one in (results, peer))
+    assert ours == pytest.approx(theirs, rel=0.06)
+
+
+def test_a_covariance_too_large_is_refused_before_the_fit(monkeypatch):
+    model = se.EmbeddedVAR(chain(30, 3000, 0.1), 10)
+    monkeypatch.setenv("STATESPACE_EM_MEMORY_GB", "0.5")
+    for cov_type in (None, "approx"):
+        with pytest.raises(ValueError, match=r'needs about .* GB.*"none"'):
+            model.fit(cov_type=cov_type)
+    for call in (lambda: model.fit(method="lbfgs", cov_type="none"), lambda: model.hessian(np.ones(model.k_params))):
+        with pytest.raises(ValueError, match="needs about"):
+            call()
