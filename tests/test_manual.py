@@ -1,9 +1,21 @@
-"""The code in the README, the docs and the vignettes runs, and the manual matches the package."""
+"""The code in the README, the docs and the vignettes runs, and the manual matches the package.
 
+In the examples of the README and the docs, the comment on a statement is checked:
+
+- ``# gives 0.99`` or ``# gives [0.02, 0.51]``: what it prints, evaluates or assigns, rounded to the digits shown.
+  A number anywhere else in a comment is an error.
+- ``# warns "words of the message"``: it must warn so. Any other warning is an error.
+"""
+
+import ast
+import io
 import re
 import runpy
+import tokenize
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
@@ -13,16 +25,83 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.(\d+))?")
+GIVES = re.compile(r"\bgives ([-\d\[(][-\d., \[\]()]*)")
+WARNS = re.compile(r'\bwarns "(.+?)"')
+
+
+def execute(statement, names):
+    """Run one statement. Return what it prints, evaluates or assigns, and the texts of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        # Python hides these from users, and they are other libraries' to mend.
+        warnings.simplefilter("ignore", ResourceWarning)
+        warnings.filterwarnings("ignore", category=DeprecationWarning, module=r"(?!statespace_em|__main__)")
+        if isinstance(statement, ast.Expr):
+            value = eval(ast.unparse(statement), names)
+        else:
+            exec(ast.unparse(statement), names)
+            value = eval(ast.unparse(statement.targets[0]), names) if isinstance(statement, ast.Assign) else None
+    return value, [str(one.message) for one in caught]
+
+
+def check_example(code, names):
+    """Run a block of code, and hold each statement to the comments on its lines."""
+    tokens = tokenize.generate_tokens(io.StringIO(code).readline)
+    comments = {token.start[0]: token.string for token in tokens if token.type == tokenize.COMMENT}
+    for statement in ast.parse(code).body:
+        comment = " ".join(comments.pop(line, "") for line in range(statement.lineno, statement.end_lineno + 1))
+        value, messages = execute(statement, names)
+        source, announced = ast.unparse(statement), WARNS.findall(comment)
+        for message in messages:
+            assert any(words in message for words in announced), f"unannounced warning from {source}: {message}"
+        for words in announced:
+            assert any(words in message for message in messages), f"{source} does not warn {words!r}"
+        if stated := GIVES.search(comment):
+            numbers, found = list(NUMBER.finditer(stated[1])), np.ravel(value)
+            assert len(numbers) == len(found), f"{source} gives {value}"
+            for number, exact in zip(numbers, found, strict=True):
+                assert round(float(exact), len(number[1] or "")) == float(number[0]), f"{source} gives {value}"
+        comments[statement.lineno] = GIVES.sub("", WARNS.sub("", comment), count=1)
+    assert not (loose := [text for text in comments.values() if NUMBER.search(text)]), f"unchecked number in {loose}"
+
+
+def print_and_return(*values):
+    print(*values)
+    return values
+
+
+def new_names():
+    return {"__name__": "__main__", "print": print_and_return}
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if CODE.search(page.read_text())], ids=lambda page: page.name)
-def test_code_runs(page, tmp_path, monkeypatch):
+def test_examples_do_what_their_comments_say(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
+    names = new_names()
     for block in CODE.findall(page.read_text()):
-        exec(compile(block, page.name, "exec"), names)
-    assert names.keys() - {"__builtins__"}
+        check_example(block, names)
+    assert names.keys() - {"__builtins__", *new_names()}
+
+
+@pytest.mark.parametrize(
+    ("code", "complaint"),
+    [
+        ("print(2 / 3)  # gives 0.66", "gives"),
+        ("a, b = 1, 2  # gives (1, 3)", "gives"),
+        ("[1, 2]  # gives 1", "gives"),
+        ("2 / 3  # gives 0.67, and twice that is 1.33", "unchecked number"),
+        ("# This is 0.67.\n2 / 3", "unchecked number"),
+        ("warn('no noise')", "unannounced warning"),
+        ("""warn('no noise')  # warns "boundary\"""", "unannounced warning"),
+        ('1  # warns "no noise"', "does not warn"),
+    ],
+)
+def test_a_wrong_comment_is_noticed(code, complaint):
+    names = new_names() | {"warn": warnings.warn}
+    check_example("""print(2 / 3)  # gives 0.67: y1 drives y2\nwarn('no noise at all')  # warns "no noise\"""", names)
+    with pytest.raises(AssertionError, match=complaint):
+        check_example(code, names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -44,6 +123,7 @@ def is_labelled(axes, which):
     )
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize("script", sorted(ROOT.glob("vignettes/*.py")), ids=lambda script: script.name)
 def test_vignette_draws_labelled_figures(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
