@@ -8,26 +8,13 @@ import pandas as pd
 import pytest
 from statsmodels.tools.sm_exceptions import ModelWarning
 
-from statespace_em.estimation import survey
-
 matplotlib.use("Agg")
-
-# A survey makes a small fit twenty times dearer, so only the modules that use `whole_search` have one.
-SURVEY_BUDGET, survey.BUDGET = survey.BUDGET, 0
 
 
 def pytest_configure(config):
     # The workers fill the cores already; with BLAS threads of their own, some tests take several times as long.
     if config.getoption("numprocesses", None):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
-
-@pytest.fixture(scope="module")
-def whole_search():
-    """Give default fits their survey, as users have it."""
-    survey.BUDGET = SURVEY_BUDGET
-    yield
-    survey.BUDGET = 0
 
 
 @pytest.fixture(scope="session")

@@ -20,7 +20,7 @@ DAYS = pd.date_range("2021-01-04", periods=ROWS)
 
 @pytest.fixture(scope="module")
 def reference():
-    return se.EmbeddedVAR(CLEAN, order=2).fit()
+    return se.EmbeddedVAR(CLEAN, order=2).fit(n_starts=1)
 
 
 def read_only(array):
@@ -54,7 +54,7 @@ VALUES = {
 def test_value_types(reference, name):
     endog = VALUES[name](CLEAN)
     before = repr(endog)
-    results = se.EmbeddedVAR(endog, order=2).fit()
+    results = se.EmbeddedVAR(endog, order=2).fit(n_starts=1)
     assert np.array_equal(results.params, reference.params) and repr(endog) == before
     assert_allclose(results.forecast(2), reference.forecast(2))
     assert "Log Likelihood" in str(results.summary()) and results.get_forecast(2).conf_int().shape == (2, 4)
@@ -89,7 +89,7 @@ INDEXES = {
 @pytest.mark.parametrize("name", INDEXES)
 def test_indexes_are_kept_and_continued(reference, name):
     index = INDEXES[name]
-    results = se.EmbeddedVAR(CLEAN.set_axis(index[:ROWS]), order=2).fit()
+    results = se.EmbeddedVAR(CLEAN.set_axis(index[:ROWS]), order=2).fit(n_starts=1)
     assert np.array_equal(results.params, reference.params) and results.resid.index.equals(index[:ROWS])
     assert results.forecast(2).index.equals(index[ROWS:]) and results.predict(ROWS - 1, ROWS).index.equals(index[-3:-1])
     assert results.extend(pd.DataFrame(1.0, index[ROWS : ROWS + 1], CLEAN.columns)).forecast(1).index.equals(index[-1:])
@@ -99,7 +99,7 @@ def test_indexes_are_kept_and_continued(reference, name):
 
 @pytest.mark.parametrize("index", [DAYS.date, DAYS.strftime("%Y-%m-%d"), [f"scan {i}" for i in range(ROWS)]])
 def test_labels_held_as_objects(reference, index):
-    results = se.EmbeddedVAR(CLEAN.set_axis(index), order=2).fit()
+    results = se.EmbeddedVAR(CLEAN.set_axis(index), order=2).fit(n_starts=1)
     assert results.signal.index.tolist() == list(index)
     assert_allclose(results.forecast(2), reference.forecast(2))
 

@@ -40,7 +40,7 @@ def test_panels_are_independent_series(case):
 @every_model
 def test_forms_of_input_give_the_clean_result_and_stay_as_they_were(case):
     rows = {name: (100 * table).round() for name, table in case.rows(0, 120).items()}
-    expected, before = case.build(**rows).fit(), {name: table.copy() for name, table in rows.items()}
+    expected, before = case.build(**rows).fit(n_starts=1), {name: table.copy() for name, table in rows.items()}
     forms = [
         lambda t: t.astype("Int64"),
         lambda t: t.astype("float32"),
@@ -48,7 +48,7 @@ def test_forms_of_input_give_the_clean_result_and_stay_as_they_were(case):
         pd.DataFrame.to_numpy,
     ]
     for form in forms:
-        results = case.build(**{name: form(table) for name, table in rows.items()}).fit()
+        results = case.build(**{name: form(table) for name, table in rows.items()}).fit(n_starts=1)
         assert_allclose(case.own(results), case.own(expected), atol=1e-9)
     assert isinstance(results.signal, np.ndarray) and all(rows[name].equals(before[name]) for name in rows)
 

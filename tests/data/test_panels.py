@@ -50,9 +50,9 @@ def test_every_form_gives_one_fit(frames):
         dict(zip("pqr", equal, strict=True)),
         [group for _, group in stacked.groupby(level=0)],
     ]
-    reference = se.EmbeddedVAR(equal, order=2).fit()
+    reference = se.EmbeddedVAR(equal, order=2).fit(n_starts=1)
     for form in forms:
-        results = se.EmbeddedVAR(form, order=2).fit()
+        results = se.EmbeddedVAR(form, order=2).fit(n_starts=1)
         assert np.array_equal(results.params, reference.params)
         assert np.array_equal(results.signal.sort_index(), reference.signal)
         assert not isinstance(form, pd.DataFrame) or results.signal.index.equals(form.index)

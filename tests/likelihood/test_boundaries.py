@@ -23,7 +23,7 @@ def test_a_start_at_zero_variance_is_left(method):
 
 
 def test_every_boundary_is_stated_with_the_errors_of_the_final_point():
-    fits = [se.EmbeddedVAR(faint_noise(seed)).fit() for seed in range(40)]
+    fits = [se.EmbeddedVAR(faint_noise(seed)).fit(n_starts=3) for seed in range(40)]
     on_boundary = [fit for fit in fits if fit.params["obs_var.y1"] < 1e-8]
     assert len(on_boundary) > 5
     for fit in on_boundary:
@@ -41,7 +41,7 @@ def test_em_that_is_still_approaching_a_boundary_states_it():
 
 def test_bootstrap_from_a_boundary_leaves_it_on_either_path():
     complete = faint_noise(27)
-    fits = [se.EmbeddedVAR(data).fit() for data in (complete, complete.reindex(range(301)))]
+    fits = [se.EmbeddedVAR(data).fit(n_starts=3) for data in (complete, complete.reindex(range(301)))]
     assert [fit.engine_path for fit in fits] == ["lagged", "steady"] and fits[0].params["obs_var.y1"] == 0
     for fit in fits:
         assert 0.25 < (fit.bootstrap(60).params["obs_var.y1"] > 1e-6).mean() < 0.75

@@ -7,10 +7,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statespace_em as se
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning"),
-    pytest.mark.usefixtures("whole_search"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
 
 
 def z_scored(frame):

@@ -125,7 +125,15 @@ def test_a_band_too_narrow_for_float64_is_named(order):
     for method in ("fit", "fit_em"):
         with pytest.raises(ValueError, match=r"filtered too narrowly.*downsample"):
             getattr(se.EmbeddedVAR(y, order), method)()
-    assert se.EmbeddedVAR(y[::4], 6).fit().mle_retvals["converged"]
+    assert se.EmbeddedVAR(y[::4], 6).fit(n_starts=3).mle_retvals["converged"]
+
+
+def test_the_default_search_prefers_a_far_higher_point_to_a_poor_maximum():
+    """The data-driven starts agree on a local maximum. Random ones pass it by far, though they may not converge."""
+    model = se.EmbeddedVAR(butterworth(raw(3), (8, 12))[::4], 6)
+    results = model.fit()
+    assert results.llf > model.fit(n_starts=3).llf + 100
+    assert results.mle_retvals["converged"] or "did not converge" in str(results.summary())
 
 
 @pytest.mark.parametrize(
@@ -136,5 +144,5 @@ def test_band_passed_eeg(eeg, method, band, order):
     model, matrices = se.EmbeddedVAR(y, order, trend="n"), (*least_squares(y, order), np.zeros((2, 2)))
     right = precise_loglike(y, *matrices)
     assert model.loglike(params_of(*matrices)) == pytest.approx(right, abs=1e-5)
-    results = model.fit(cov_type="whittle")
+    results = model.fit(cov_type="whittle", n_starts=1)
     assert results.mle_retvals["converged"] and results.llf >= right

@@ -8,12 +8,12 @@ from examples import monthly
 
 import statespace_em as se
 
-pytestmark = pytest.mark.usefixtures("any_doubts", "whole_search")
+pytestmark = pytest.mark.usefixtures("any_doubts")
 GERMAN = 100 * sm.datasets.interest_inflation.load_pandas().data[["Dp", "R"]]
 
 
 @pytest.fixture(scope="module")
-def rough(whole_search):
+def rough():
     return se.EmbeddedVAR(GERMAN, 1).fit()
 
 

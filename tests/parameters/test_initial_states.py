@@ -11,7 +11,6 @@ from statsmodels.tsa.statespace.tests.results.results_kalman_filter import uc_un
 
 import statespace_em as se
 
-pytestmark = pytest.mark.usefixtures("whole_search")
 UNEMPLOYMENT = sm.datasets.macrodata.load_pandas().data["unemp"]
 TREND_AND_AR = {
     "transition": [[1, 1, 0], [0, 1, 0], [0, 0, "phi"]],

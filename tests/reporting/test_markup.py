@@ -58,7 +58,7 @@ def test_summaries(case, name):
 @pytest.mark.parametrize("name", NAMES)
 def test_notes_tests_news_and_many_channels(name):
     frame = first_order(100).add_prefix(name)
-    results = se.EmbeddedVAR(frame[:99]).fit()
+    results = se.EmbeddedVAR(frame[:99]).fit(n_starts=1)
     table = results.test_causality(0).summary()
     assert_text(table.as_html(), table.as_latex_tabular(), table.as_csv(), name)
     assert_summary(results.news(results.append(frame[99:])).summary(), name)
@@ -70,7 +70,7 @@ def test_notes_tests_news_and_many_channels(name):
 
 def test_figures():
     frame = first_order(100).reset_index(drop=True).set_axis(["cost_$_per_$", "b"], axis=1).rename_axis("$_t_$")
-    results, varying = se.EmbeddedVAR(frame).fit(), se.TimeVaryingVAR(frame).fit()
+    results, varying = se.EmbeddedVAR(frame).fit(n_starts=1), se.TimeVaryingVAR(frame).fit()
     for figure in (results.pdc().plot(), results.plot_diagnostics(), varying.plot_coefs()):
         figure.draw_without_rendering()
         assert r"cost_\$_per_\$" in figure.axes[0].get_title()

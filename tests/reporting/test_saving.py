@@ -73,16 +73,18 @@ def test_every_kind_of_result_survives(fitted):
     rng = np.random.default_rng(0)
     panels = [FRAME[:50], FRAME[:9] * np.nan, FRAME[50:]]
     exog = [rng.standard_normal((len(panel), 1)) for panel in panels]
-    trending = se.EmbeddedVAR(FRAME[:100], trend="ct", initial_state="estimated").fit()
+    trending = se.EmbeddedVAR(FRAME[:100], trend="ct", initial_state="estimated").fit(n_starts=2)
     for results in [
-        fitted.model.fit_constrained({"L1.a.b": 0}),
+        fitted.model.fit_constrained({"L1.a.b": 0}, n_starts=2),
         fitted.model.fit_em(maxiter=3),
         fitted.model.smooth(fitted.params, cov_type="opg"),
         trending.extend(FRAME[100:]),
-        se.EmbeddedVAR(FRAME["a"]).fit(),
-        se.EmbeddedVAR(FRAME["a"].to_numpy(), initial_state=([0.0], [[2.0]])).fit(),
-        se.LinearStateSpace(panels, 1, exog=exog, design=[[1], ["z"]]).fit(),
-        se.LinearStateSpace(panels, 2, transition_scale=[rng.uniform(0.8, 1, (len(p), 2)) for p in panels]).fit(),
+        se.EmbeddedVAR(FRAME["a"]).fit(n_starts=2),
+        se.EmbeddedVAR(FRAME["a"].to_numpy(), initial_state=([0.0], [[2.0]])).fit(n_starts=2),
+        se.LinearStateSpace(panels, 1, exog=exog, design=[[1], ["z"]]).fit(n_starts=2),
+        se.LinearStateSpace(panels, 2, transition_scale=[rng.uniform(0.8, 1, (len(p), 2)) for p in panels]).fit(
+            n_starts=2
+        ),
     ]:
         assert_same(round_trip(results), results)
 

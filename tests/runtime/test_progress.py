@@ -35,8 +35,8 @@ class Notebook(io.StringIO):
 CALLS = {
     "fit": lambda **disp: se.EmbeddedVAR(monthly(), order=2).fit(**disp),
     "fit_em": lambda **disp: se.EmbeddedVAR(monthly(), order=2).fit_em(**disp),
-    "select_order": lambda **disp: se.EmbeddedVAR(monthly()).select_order(2, **disp),
-    "bootstrap": lambda **disp: se.EmbeddedVAR(monthly()["a"]).fit(disp=False).bootstrap(8, **disp),
+    "select_order": lambda **disp: se.EmbeddedVAR(monthly()).select_order(2, n_starts=2, **disp),
+    "bootstrap": lambda **disp: se.EmbeddedVAR(monthly()["a"]).fit(n_starts=1, disp=False).bootstrap(8, **disp),
     "ICLSS": lambda **disp: se.ICLSS(monthly(), (1, 1)).fit(**disp),
     "TimeVaryingVAR": lambda **disp: se.TimeVaryingVAR(monthly(100)["a"]).fit(**disp),
     "PenalizedLDS": lambda **disp: se.PenalizedLDS(np.random.default_rng(0).random((40, 9)), 2).fit(maxiter=3, **disp),

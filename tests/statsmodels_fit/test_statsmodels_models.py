@@ -50,7 +50,7 @@ class Level(MLEModel):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", MODELS)
 def test_published_maxima_are_reached(name):
-    """Two starts keep this quick; benchmarks/statsmodels_models.py has the default search against statsmodels'."""
+    """Two starts keep this quick; test_default_search.py has the default search."""
     build, published = MODELS[name]
     results = se.fit(build(), n_starts=2)
     # Stata holds its data in single precision.

@@ -7,7 +7,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statespace_em as se
 
-pytestmark = pytest.mark.usefixtures("any_doubts", "whole_search")
+pytestmark = pytest.mark.usefixtures("any_doubts")
 
 
 def test_select_order_warns_of_the_last_order_and_shows_doubts():

@@ -140,7 +140,7 @@ def test_the_fit_is_a_stationary_point_of_the_stated_objective(gaps, trend):
 def test_without_penalties_it_reaches_the_maximum_of_linear_state_space(gaps, n_panels):
     y = sample(8, 2, 240, gaps, zeros=0)
     y = y if n_panels == 1 else np.split(y, n_panels)
-    general = se.LinearStateSpace(y, 2, design="lower", state_cov="identity", obs_intercept="full").fit()
+    general = se.LinearStateSpace(y, 2, design="lower", state_cov="identity", obs_intercept="full").fit(n_starts=3)
     # The covariance of the panels' first states has its maximum on the boundary, which EM nears slowly.
     results = se.PenalizedLDS(y, 2).fit(**({"tol": 1e-10} if n_panels > 1 else {}))
     assert results.mle_retvals["converged"]
