@@ -146,11 +146,13 @@ def assert_close(actual, desired, tolerance):
 
 def derivative(function, x, direction):
     """Fourth-order central difference, at the step where a fourfold smaller one changes it least."""
-    slopes = []
+    slopes, rounding, last_digit = [], [], np.spacing(abs(function(x)))
     for step in 4e-3 / 4.0 ** np.arange(10):
         try:
             near, far = (function(x + h * direction) - function(x - h * direction) for h in (step, 2 * step))
         except ValueError:  # the step left the region where the likelihood exists
             continue
         slopes.append((8 * near - far) / (12 * step))
-    return slopes[np.argmin(np.abs(np.diff(slopes)))]
+        rounding.append(last_digit / step)
+    # At the smallest steps the differences are a few last digits, and two slopes can agree by chance.
+    return slopes[np.argmin(np.abs(np.diff(slopes)) + rounding[1:])]

@@ -54,7 +54,9 @@ def spectrum(model, params, angles):
 def test_information_and_score_agree_with_differences(y, obs_cov, monkeypatch):
     monkeypatch.setattr(information, "_COUNT", 500)
     model = se.ICLSS(y[:400], (3, 1, 2), obs_cov=obs_cov)
-    params, problem = model.fit_em(maxiter=2, tol=0, return_params=True), model._problem()
+    # Not a point from EM: where it takes the poles that these data do not need depends on rounding.
+    params = model.start_params + 0.005 * np.random.default_rng(0).standard_normal(model.k_params)
+    problem = model._problem()
     structure, angles = problem.structure, np.pi * (np.arange(500) + 0.5) / 500
     inverse = np.linalg.inv(spectrum(model, params, angles))
     steps = 1e-6 * np.eye(len(params))
