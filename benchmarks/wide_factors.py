@@ -35,15 +35,15 @@ def factor_model(y: np.ndarray | pd.DataFrame, factors: int) -> se.LinearStateSp
 def scaling() -> None:
     counts = (32, 64, 125, 250, 500, 1000)
     models = [factor_model(simulated(count), 5) for count in counts]
-    points = [(model._problem(), model.start_params) for model in models]
+    points = [(model._likelihood(), model.start_params) for model in models]
     for problem, params in points[:3]:
         dense = Engine(problem.data, 5, "stationary").evaluate(problem.structure.pack(params), GRADIENT)
-        llf, score = problem.score(params)
+        llf, score = problem.value_and_gradient(params)
         require_equal(llf, dense.llf, "the dense filter", 1e-11)
         miss = np.abs(score - problem.structure.total(dense.gradient)).max() / np.abs(score).max()
         print(f"score against the dense filter's: {miss:.0e}")
     # Without the check, no earlier answer is remembered.
-    times = race(*(lambda one=one: one[0].score(one[1] * (1 + 1e-9), check=False) for one in points))
+    times = race(*(lambda one=one: one[0].value_and_gradient(one[1] * (1 + 1e-9), check=False) for one in points))
     print(
         pd.DataFrame({"ms": 1e3 * times, "over half the channels": times / np.r_[np.nan, times[:-1]]}, counts).round(2)
     )

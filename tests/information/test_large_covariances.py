@@ -18,7 +18,9 @@ def test_kronecker_factors_equal_the_whole_information(prior_sd, tmp_path):
     model = se.EmbeddedVAR(chain(8, 3000, 0.0), 4, obs_cov="zero", prior_sd=prior_sd)
     model.fit().save(tmp_path / "fit.zip")
     results, problem = se.load(tmp_path / "fit.zip"), model._objective({})
-    whole = np.linalg.inv(problem.whittle(results.params.to_numpy(), 128, 2996).matrix() + np.diag(problem.precision))
+    whole = np.linalg.inv(
+        problem.spectrum.whittle(results.params.to_numpy(), 128, 2996).matrix() + np.diag(problem.precision)
+    )
     scale = np.sqrt(whole.diagonal())
     assert_allclose(results.bse, scale, rtol=1e-6)
     assert_allclose(results.cov_params() / np.outer(scale, scale), whole / np.outer(scale, scale), atol=1e-6)

@@ -28,9 +28,9 @@ def test_information_from_the_spectrum_is_harveys_on_the_models_own_data(name):
         params = model.fit_em(maxiter=10, tol=0, return_params=True)
     model = model.clone(model.simulate(params, model.nobs, rng=0), model.exog)
     with model.fix_params(fixed):
-        free, problem = model._free(), model._problem(model._fixed)
+        free, problem = model._free(), model._likelihood(model._fixed)
         harvey = model.nobs * model.observed_information_matrix(params)
-    whittle, scale = problem.whittle(params[free]), np.sqrt(harvey.diagonal())
+    whittle, scale = problem.spectrum.whittle(params[free]), np.sqrt(harvey.diagonal())
     assert_allclose(whittle.matrix() / np.outer(scale, scale), harvey / np.outer(scale, scale), atol=0.06)
     step = np.random.default_rng(1).standard_normal(len(free)) / scale
     assert_allclose(whittle.times(step) / scale, whittle.matrix() @ step / scale, atol=1e-10)
@@ -59,7 +59,7 @@ def test_trends_and_regressors_count_only_what_is_observed():
     y[::2, 100:160], exog[::2, 100:160] = np.nan, 50
     results = se.EmbeddedVAR(y, 2, exog=exog, trend="ct").fit()
     assert_allclose(np.sqrt(results.cov_params_whittle.diagonal()[:9]), results.bse[:9], rtol=0.01)
-    guide = results.model._problem().whittle(np.asarray(results.params))
+    guide = results.model._likelihood().spectrum.whittle(np.asarray(results.params))
     assert_allclose(
         np.sqrt(np.linalg.inv(guide.linear_information).diagonal()), np.asarray(results.bse)[guide.linear], rtol=0.15
     )

@@ -16,7 +16,7 @@ def test_one_step_equals_the_textbook_update_with_gaps_and_a_full_covariance():
     model = se.LinearStateSpace(frame, 2, obs_cov="full", initial_state=(np.ones(2), np.eye(2)))
     lower, (Q, R) = np.tril_indices(2), (random_cov(rng, 2), 4 * random_cov(rng, 2))
     start = np.r_[0.7, 0.1, -0.2, 0.5, Q[lower], R[lower]]
-    _, mean, cov = dense_posterior(model._structure.system(start), model._dataset, "known")
+    _, mean, cov = dense_posterior(model._spec.structure.system(start), model._spec.dataset, "known")
     t = np.arange(1, 16)
     s11, s10, s00 = (mean[a].T @ mean[b] + cov[a, :, b].sum(axis=0) for a, b in [(t, t), (t, t - 1), (t - 1, t - 1)])
     noise = np.zeros((2, 2))

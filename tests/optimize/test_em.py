@@ -61,7 +61,7 @@ def test_running_out_of_iterations_is_reported():
 @pytest.mark.parametrize("acceleration", ACCELERATIONS)
 def test_a_fault_keeps_the_last_good_estimate_and_is_not_convergence(acceleration, monkeypatch):
     model = se.EmbeddedVAR(monthly(), order=2)
-    problem, start, calls = model._problem(), model.start_params, iter(range(10_000))
+    problem, start, calls = model._likelihood().em, model.start_params, iter(range(10_000))
     e_step = problem.e_step
 
     def failing(params):
@@ -72,7 +72,7 @@ def test_a_fault_keeps_the_last_good_estimate_and_is_not_convergence(acceleratio
     monkeypatch.setattr(problem, "e_step", failing)
     run = run_em(problem, start, 50, 1e-12, acceleration=acceleration)
     assert not run.converged and "injected fault" in run.reason
-    assert model.loglike(run.params) == pytest.approx(run.llf[-1]) and run.llf[-1] > run.llf[0]
+    assert model.loglike(run.params) == pytest.approx(run.em_llf[-1]) and run.em_llf[-1] > run.em_llf[0]
 
 
 @pytest.mark.parametrize(

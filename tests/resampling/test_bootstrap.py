@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statespace_em as se
-from statespace_em.resampling import replicates as resample
+from statespace_em.resampling import replicates
 
 
 @pytest.fixture(scope="module")
@@ -27,9 +27,9 @@ def test_agrees_with_the_hessian_on_a_long_series(method):
 
 
 def test_replicates_keep_gaps_and_panels(small):
-    problem, errors = small.model._problem(), small.standardized_forecasts_error.T
+    problem, errors = small.model._likelihood(), small.standardized_forecasts_error.T
     rng = np.random.default_rng(0)
-    for data in (resample.generated(problem, small.params.to_numpy(), errors, rng).data for _ in range(3)):
+    for data in (replicates.generated(problem, small.params.to_numpy(), errors, rng).data for _ in range(3)):
         assert np.array_equal(np.isnan(data.y), np.isnan(small.model.endog)) and data.starts.tolist() == [0, 150, 250]
         drawn = problem.on(data).engine.trace(problem.structure.pack(small.params.to_numpy()), "standardized")
         distance = np.abs(drawn["standardized"][~np.isnan(data.y)][:, None] - errors[~np.isnan(errors)])
@@ -37,14 +37,14 @@ def test_replicates_keep_gaps_and_panels(small):
 
 
 def test_failed_replicates_are_counted(small, monkeypatch):
-    search, calls = resample.Search, iter(range(100))
+    search, calls = replicates.search_from, iter(range(100))
 
     def sometimes(*args, **kwargs):
         if next(calls) % 5 == 0:
             raise ValueError("injected fault")
         return search(*args, **kwargs)
 
-    monkeypatch.setattr(resample, "Search", sometimes)
+    monkeypatch.setattr(replicates, "search_from", sometimes)
     with pytest.warns(ConvergenceWarning, match="2 of 10"):
         boot = small.bootstrap(10)
     assert boot.n_failed == 2 and boot.params.index.tolist() == [1, 2, 3, 4, 6, 7, 8, 9] and boot.bse.notna().all()
@@ -69,7 +69,7 @@ def test_seed_alone_decides(small):
 def count_fits_on_this_worker():
     """Run on a Dask worker: count the runs of EM there, one for each start, and return the count so far."""
     from statespace_em.optimize import em
-    from statespace_em.optimize import multistart as search
+    from statespace_em.optimize import local as search
 
     if not hasattr(search, "calls"):
         run_em, search.calls = em.run_em, []

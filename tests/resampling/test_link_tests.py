@@ -80,7 +80,7 @@ def test_tests_do_not_know_the_estimates(linked):
 
 
 def test_a_large_model_starts_each_surrogate_as_fit_does(linked, monkeypatch):
-    monkeypatch.setattr(refits, "LARGE", 5)
+    monkeypatch.setattr(refits, "_OWN_START_ABOVE", 5)
     results = linked.model.fit_constrained({"L1.y3.y1": 0}, n_starts=1)
     test = results.surrogate_test("gpdc", frequencies=0.1, n_surrogates=3)
     assert_allclose(test.value, results.gpdc(0.1).value, atol=1e-3)
@@ -198,7 +198,7 @@ def test_workers_do_not_matter(linked):
     with joblib.parallel_config("threading"):
         assert_array_equal(linked.resample_trials(band=BAND, n_boot=4, rng=3, n_jobs=2).replicates, alone[0].replicates)
         assert linked.surrogate_test(band=BAND, n_surrogates=4, n_jobs=2).to_frame().equals(alone[1].to_frame())
-    sent, data = pickle.loads(pickle.dumps((linked._refitter(), linked.model._dataset)))
+    sent, data = pickle.loads(pickle.dumps((linked._refitter(), linked.model._spec.dataset)))
     assert_array_equal(sent(data).coefs, linked._refitter()(data).coefs)
 
 

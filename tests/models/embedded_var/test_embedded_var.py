@@ -183,6 +183,6 @@ def test_expected_information_equals_harveys_on_a_long_series():
     model = se.LinearStateSpace(np.zeros((9, 2)), 3, design="full", obs_cov="full", initial_state="stationary")
     params = np.r_[0.3 * np.random.default_rng(0).standard_normal(15), 1, 0.3, 1, 0, 0.2, 2, 0.2, 0.05, 0.1]
     model = model.clone(model.simulate(params, 20_000, rng=0))
-    expected, harvey = model._problem().expected_information(params), model.observed_information_matrix(params)
+    expected, harvey = model._likelihood().information.matrix(params), model.observed_information_matrix(params)
     scale = np.sqrt(np.outer(harvey.diagonal(), harvey.diagonal()))
     assert_allclose(expected / scale, harvey / scale, atol=0.04)

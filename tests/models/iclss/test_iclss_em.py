@@ -145,8 +145,8 @@ def test_score_equals_complex_steps_through_statsmodels(orders, generalized):
     assert_allclose(model.score(params), expected, rtol=1e-7, atol=1e-7)
     for names in (["ma.L1.s2"], ["ma.L1.s2", "ar.L1.s1", "mixing.y1.s2"]):
         free = ~np.isin(model.param_names, names)
-        problem = model._problem({i: params[i] for i in np.flatnonzero(~free)})
-        assert_allclose(problem.score(params[free])[1], expected[free], rtol=1e-7, atol=1e-7)
+        problem = model._likelihood({i: params[i] for i in np.flatnonzero(~free)})
+        assert_allclose(problem.value_and_gradient(params[free])[1], expected[free], rtol=1e-7, atol=1e-7)
 
 
 @pytest.mark.parametrize("orders", [(2, 2), (1, 3), (4, 2, 3), (8,)], ids=str)

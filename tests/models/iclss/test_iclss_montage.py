@@ -43,7 +43,7 @@ def fitted():
 
 
 def spectrum(model, params, angles):
-    system = model._structure.system(params)
+    system = model._spec.structure.system(params)
     steps = np.eye(model.k_states) - np.exp(-1j * angles)[:, None, None] * system.transition
     transfer = system.design @ np.linalg.inv(steps)
     return transfer @ system.state_cov @ transfer.conj().mT + system.obs_cov
@@ -56,7 +56,7 @@ def test_information_and_score_agree_with_differences(y, obs_cov, monkeypatch):
     model = se.ICLSS(y[:400], (3, 1, 2), obs_cov=obs_cov)
     # Not a point from EM: where it takes the poles that these data do not need depends on rounding.
     params = model.start_params + 0.005 * np.random.default_rng(0).standard_normal(model.k_params)
-    problem = model._problem()
+    problem = model._likelihood()
     structure, angles = problem.structure, np.pi * (np.arange(500) + 0.5) / 500
     inverse = np.linalg.inv(spectrum(model, params, angles))
     steps = 1e-6 * np.eye(len(params))
@@ -66,7 +66,7 @@ def test_information_and_score_agree_with_differences(y, obs_cov, monkeypatch):
     expected = np.einsum("awij,bwji->ab", slopes, slopes, optimize=True).real / 2 / len(angles)
     system, own = structure.system(params), np.ix_(*[range(6, len(params))] * 2)
     found = information.spectral_information(
-        system, structure.patterns, model._blocks, structure.maps, problem._input_power, len(params), 1e6
+        system, structure.patterns, model._blocks, structure.maps, problem.input_power(), len(params), 1e6
     )
     scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))[own]
     assert_allclose(found[own] / scale, expected[own] / scale, atol=1e-4)
@@ -166,7 +166,7 @@ def test_the_subspace_travels_with_the_results(fitted, tmp_path):
 
 def test_a_file_without_a_subspace_keeps_its_parameters(tmp_path, monkeypatch):
     model = se.ICLSS(AVERAGED.round(2), rank=6)
-    results, write = model.smooth(model.paper_start_params), se.framework.storage.write
+    results, write = model.smooth(model.paper_start_params), se.reporting.storage.write
 
     def without(name, model_class, state):
         older = {
@@ -175,7 +175,7 @@ def test_a_file_without_a_subspace_keeps_its_parameters(tmp_path, monkeypatch):
         }
         write(name, model_class, state | older)
 
-    monkeypatch.setattr(se.framework.storage, "write", without)
+    monkeypatch.setattr(se.reporting.storage, "write", without)
     results.save(tmp_path / "fit")
     assert se.load(tmp_path / "fit").llf == results.llf
 

@@ -10,7 +10,6 @@ from statsmodels.tsa.arima_process import arma_acovf
 
 import statespace_em as se
 from statespace_em.models.iclss.starts import sobi
-from statespace_em.optimize.multistart import Plan
 
 TRUTH = [0, 0, 1.4, -0.5, 0.9, 1.7, -0.75, 0.7, 0.25, 0.75, 0.5, 0.9, 0.16, 0.36]
 tolerant = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
@@ -45,7 +44,7 @@ def test_passes_leave_a_maximum_where_a_source_has_taken_over_the_noise(example,
     wrong = [0, 0, 1.67, -0.73, 0.9, 0.6, 0.18, 0, 0.7, 0.02, 0.85, 0.88, 0.15, 0.01]
     stuck = model.fit(wrong)
     assert stuck.params["obs_var.y2"] < 1e-6 and stuck.llf < example[1].llf - 10
-    monkeypatch.setattr(model, "_plan", lambda *_: Plan([np.array(wrong)] * 2))
+    monkeypatch.setattr(model, "_starts", lambda rng: iter([np.array(wrong)] * 2))
     assert model.fit().llf == pytest.approx(example[1].llf, abs=1e-3)
 
 

@@ -92,7 +92,9 @@ def test_without_noise_it_is_a_regression_with_random_walk_coefficients():
     assert_allclose(results.coefs[1:, 0, 0, 0], posterior @ design.T @ y[:, 1:].ravel() / variance, atol=1e-7)
     # The bands and the path's volume rest on the expected information, where the exact ones have the observed.
     assert np.median(results.coefs_se[1:, 0, 0, 0] / np.sqrt(posterior.diagonal())) == pytest.approx(1, abs=0.05)
-    first = stats.norm.logpdf(y[:, 0], scale=np.sqrt(model._shared.guide.coefs**2 * model._prior.lags_cov + variance))
+    first = stats.norm.logpdf(
+        y[:, 0], scale=np.sqrt(model._shared.reference.coefs**2 * model._prior.lags_cov + variance)
+    )
     rest = stats.multivariate_normal.logpdf(y[:, 1:].ravel(), cov=design @ prior @ design.T + variance * np.eye(975))
     assert results.llf == pytest.approx(first.sum() + rest, abs=0.3)
 
