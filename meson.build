@@ -33,14 +33,14 @@ if host_machine.cpu_family() == 'x86_64' and cc.has_multi_arguments('-mavx2', '-
   variants += {'_avx2': ['-mavx2', '-mfma']}
 endif
 
-foreach module : ['_core', '_fista', '_varying']
+foreach module : ['_batch', '_core', '_fista', '_varying']
   foreach suffix, flags : variants
     py.extension_module(
       module + suffix,
       fs.copyfile(engine / module + '.pyx', module + suffix + '.pyx'),
       cython_args: cython_args + ['--module-name', 'statespace_em.engine.' + module + suffix],
       c_args: c_args + flags,
-      include_directories: include_directories(engine / 'kernels/matrix'),
+      include_directories: include_directories(engine / 'kernels/matrix', engine / 'kernels/batch'),
       dependencies: cc.find_library('m', required: false),
       install: true,
       subdir: engine,
