@@ -109,7 +109,9 @@ def test_a_chain_of_maps_has_the_gradient_of_its_likelihood(initial, burn):
     owners = np.concatenate([np.full(matrix.size, i) for i, matrix in enumerate(system)])
     products = Quadratic(7, 6, np.arange(6), np.arange(6), np.arange(1, 7), np.ones(6))
     scaled = Quadratic.affine(6, np.zeros(layout.size + 1), np.arange(layout.size), owners, flat)
-    evaluator = Batch(layout, initial, [products, scaled.plus(layout.size, 0, 0, -1.0)], data.y, data.u, data.starts, burn)
+    evaluator = Batch(
+        layout, initial, [products, scaled.plus(layout.size, 0, 0, -1.0)], data.y, data.u, data.starts, burn
+    )
     x = rng.uniform(0.8, 1, 7)
     found, at = evaluator.evaluate(x[None]), flat * (x[:-1] * x[1:])[owners]
     expected = Engine(data, 5, initial).evaluate(at).llf - (x[0] * x[1]) ** 2
@@ -125,7 +127,9 @@ def test_a_chain_of_maps_has_the_gradient_of_its_likelihood(initial, burn):
 @pytest.mark.parametrize(("n", "order"), [(2, 1), (2, 3)])
 def test_a_problem_does_not_depend_on_its_neighbours(initial, n, order):
     rng = np.random.default_rng(5)
-    systems = [companion_system(rng, n, order, radius, noise) for radius in (0.2, 0.9, 0.999) for noise in (1e-3, 1, 30)]
+    systems = [
+        companion_system(rng, n, order, radius, noise) for radius in (0.2, 0.9, 0.999) for noise in (1e-3, 1, 30)
+    ]
     sets = [sample(rng, systems[0], [100, 100], gaps) for gaps in (0, 0, 0.01, 0.3)]
     evaluator, free = packed_batch(systems[0], initial, sets[0], y=np.array([one.y for one in sets]))
     params = np.array([system.pack()[free] for system in systems])
