@@ -28,6 +28,6 @@ def load(name: str) -> ModuleType:
 
 
 if TYPE_CHECKING:
-    from statespace_em.engine import _batch, _core, _fista, _varying
+    from statespace_em.engine import _batch, _bfgs, _core, _fista, _varying
 else:
-    _batch, _core, _fista, _varying = map(load, ("_batch", "_core", "_fista", "_varying"))
+    _batch, _bfgs, _core, _fista, _varying = map(load, ("_batch", "_bfgs", "_core", "_fista", "_varying"))
