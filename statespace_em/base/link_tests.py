@@ -228,7 +228,7 @@ class LinkTests(VARMeasures):
         count, other, generator = check_count("n_permutations", n_permutations, 2), unwrap(other), as_generator(rng)
         self._check_alike(other)
         statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
-        data = rearrange.pooled(self._spec.dataset, other.self._spec.dataset)
+        data = rearrange.pooled(self._spec.dataset, other._spec.dataset)
         ours, total = len(self._spec.dataset.lengths), len(data.lengths)
         # Between equally many trials, a split and its mirror image are equally extreme.
         distinct = math.comb(total, ours) // (1 + (2 * ours == total))

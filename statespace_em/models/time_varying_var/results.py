@@ -227,7 +227,7 @@ class TimeVaryingVARResults(Results, VARMeasures):
         if stop > self.nobs and largest_root(self._paths.coefs[-1]) >= 1:
             message = "The last local VAR is explosive: forecasts grow without bound."
             warnings.warn(message, EstimationWarning, stacklevel=3)
-        data = self.model._covering(self.params, 0, stop, future)[0]._dataset
+        data = self.model._covering(self.params, 0, stop, future)[0]._spec.dataset
         y = data.y[:stop].copy()
         y[stop if unseen is None else unseen :] = np.nan
         found = innovations(self._filter.on(Dataset(y, data.u[:stop])), self.params)
