@@ -160,8 +160,11 @@ def choose_optimizer(objective: Objective, request: Request) -> Optimizer:
         scoring_above = _STIFF_IF_SHORT if is_short else _STIFF
     usual = min(_BASE_ITERATIONS + _ITERATIONS_PER_PARAMETER * size, _MOST_ITERATIONS)
     maxiter = usual if request.maxiter is None else request.maxiter
-    method = "lbfgs" if is_default and size > _DENSE_BFGS_UP_TO else request.method
-    return Optimizer(method, request.options, request.callback, maxiter, scoring_above, affords_hessians)
+    method, options = request.method, request.options
+    if is_default and size > _DENSE_BFGS_UP_TO:
+        # statsmodels' L-BFGS has another name for the tolerance, and always takes the largest entry of the gradient.
+        method, options = "lbfgs", {"pgtol" if key == "gtol" else key: options[key] for key in options if key != "norm"}
+    return Optimizer(method, options, request.callback, maxiter, scoring_above, affords_hessians)
 
 
 def may_try_scoring(objective: Objective) -> bool:
