@@ -38,7 +38,7 @@ class LinkStatistic:
     def __call__(self, process: Process) -> np.ndarray:
         """Return ``[..., target, source]``, after any time and, without a band, frequency."""
         found = self.by_frequency(process)
-        value = found.value if self.band is None else found._band(None, None)[1]
+        value = found.value if self.band is None else measures.band_mean(found.frequencies, found.value)
         # A link that is fixed at zero has a Granger magnitude of rounding errors.
         return np.where(value < 1e-13, 0.0, value) if self.measure in _SQUARES else value
 

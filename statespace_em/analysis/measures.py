@@ -129,6 +129,15 @@ class Process:
         return spectra.spectral_matrix(self.coefs[part], self.sigma_u, cycles) + observed * self.obs_cov
 
 
+def band_mean(frequencies: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Average ``[..., frequency, target, source]`` over rising `frequencies`, by the trapezoid rule."""
+    return (
+        np.trapezoid(values, frequencies, axis=-3) / np.ptp(frequencies)
+        if len(frequencies) > 1
+        else values[..., 0, :, :]
+    )
+
+
 class FrequencyMeasure:
     """A spectrum or a measure of connectivity for every pair of channels. Fitted VAR results create these.
 
@@ -193,8 +202,7 @@ class FrequencyMeasure:
                 f"No frequency lies between {low} and {high}: they run from {grid[0]:g} to {grid[-1]:g} {self._unit}. "
                 "For a band in Hz, give the measure `fs`."
             )
-        grid, values = grid[inside], self.value[..., places[inside], :, :]
-        return grid, np.trapezoid(values, grid, axis=-3) / np.ptp(grid) if len(grid) > 1 else values[..., 0, :, :]
+        return grid[inside], band_mean(grid[inside], self.value[..., places[inside], :, :])
 
     def band_average(self, low: float | None = None, high: float | None = None) -> pd.DataFrame:
         """Average over a band, by the trapezoid rule on the frequencies that lie in it.
