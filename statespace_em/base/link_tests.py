@@ -3,7 +3,6 @@
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -23,6 +22,7 @@ from statespace_em.engine import Dataset
 from statespace_em.resampling import rearrange
 from statespace_em.resampling.link_tests import (
     NULL_HYPOTHESES,
+    Fits,
     Measurement,
     check_arrangements,
     choose_surrogates,
@@ -46,8 +46,8 @@ class LinkTests(VARMeasures):
     _estimate: Estimate
 
     @abstractmethod
-    def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> Callable[[Dataset], Process]:
-        """Return a function that fits any panels, pickles, can be shared by threads, and fails by ValueError.
+    def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> Fits:
+        """Return what fits this model to rearranged data.
 
         It starts from these estimates. With an `anchor` it must not know them: its start and any prior come from the
         anchor, which is one surrogate if `is_surrogate`, and otherwise the trials of two conditions.

@@ -31,3 +31,5 @@ if TYPE_CHECKING:
     from statespace_em.engine import _batch, _bfgs, _core, _fista, _varying
 else:
     _batch, _bfgs, _core, _fista, _varying = map(load, ("_batch", "_bfgs", "_core", "_fista", "_varying"))
+
+BFGSRuns, RunStatus = _bfgs.Runs, _bfgs.Status

@@ -11,6 +11,7 @@ from statespace_em.information.channels import ChannelInformation, has_channel_h
 from statespace_em.information.covariance import CovarianceEstimator
 from statespace_em.information.spectral import SpectralInformation, has_spectrum
 from statespace_em.information.whittle import free_lags
+from statespace_em.likelihood.batched import LinearBatch, PanelBatch, batch_cost
 from statespace_em.likelihood.degeneracy import why_degenerate
 from statespace_em.likelihood.em import LinearEM
 from statespace_em.likelihood.regression import Entries
@@ -28,7 +29,7 @@ _REMEMBER_ABOVE = 250
 class LinearLikelihood(StructuredObjective):
     """The objective that the engine evaluates."""
 
-    _unshared = (*StructuredObjective._unshared, "engine", "_last")
+    _unshared = (*StructuredObjective._unshared, "engine", "batch", "_panels", "_last")
     _last: tuple[bytes, int, Evaluation] | None = None
 
     @cached_property
@@ -39,6 +40,15 @@ class LinearLikelihood(StructuredObjective):
             return WideEngine(self.data, m, self.initial, structure.active_rows)
         free_design = bool((structure.patterns.design >= 0).any())
         return Engine(self.data, m, self.initial, active_rows=structure.active_rows, free_design=free_design)
+
+    @cached_property
+    def batch(self) -> LinearBatch | None:  # type: ignore[override]
+        """The evaluation in vector lanes, if the model is small and its matrices are constant."""
+        return LinearBatch(self, cost) if (cost := batch_cost(self)) < np.inf else None
+
+    @cached_property
+    def _panels(self) -> PanelBatch | None:
+        return PanelBatch(self) if PanelBatch.pays(self.data) and self.batch else None
 
     def evaluate(self, params: np.ndarray, level: int, check: bool = True) -> Evaluation:
         """Run the engine at `params`."""
@@ -57,11 +67,13 @@ class LinearLikelihood(StructuredObjective):
 
     def value_and_gradient(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
         """Return `value` and its gradient."""
-        evaluation = self.evaluate(params, GRADIENT, check)
-        score = self.structure.pull(params, evaluation.gradient)
-        if self.prior is None:
-            return evaluation.llf, score
-        return evaluation.llf - self.penalty(params), score - self.precision * params
+        found = self._panels.evaluate(params, check) if self._panels else None
+        if found is not None and found.llf > -np.inf and not found.ill_conditioned:
+            llf, score = float(found.llf), found.gradient
+        else:
+            evaluation = self.evaluate(params, GRADIENT, check)
+            llf, score = evaluation.llf, self.structure.pull(params, evaluation.gradient)
+        return (llf, score) if self.prior is None else (llf - self.penalty(params), score - self.precision * params)
 
     def expectation(self, params: np.ndarray) -> Evaluation:
         """Return the gradient and the smoothed moments."""

@@ -37,7 +37,7 @@ class StructuredObjective(Objective):
     """
 
     # What a copy builds afresh: all that holds workspaces, and remembered results.
-    _unshared: tuple[str, ...] = ("mstep",)
+    _unshared: tuple[str, ...] = ("mstep", "_input_power")
 
     def __init__(self, structure: Structure, data: Dataset, initial: Initial, prior: NormalPrior | None = None) -> None:
         self.structure, self.data, self.initial, self.prior = structure, data, initial, prior
@@ -48,9 +48,9 @@ class StructuredObjective(Objective):
         return {name: value for name, value in self.__dict__.items() if name not in self._unshared}
 
     def on(self, data: Dataset) -> Self:
-        """Return the same objective on other values of the same rows and panels."""
+        """Return the same objective on other data."""
         other = copy.copy(self)
-        other.data = data
+        other.data, other.nobs = data, len(data.y)
         return other
 
     @property

@@ -42,14 +42,16 @@ def by_parameter(block: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tu
 
 
 def semidefinite_cholesky(cov: np.ndarray) -> np.ndarray:
-    """Return the lower Cholesky factor, with a zero column wherever a pivot vanishes."""
+    """Return the lower Cholesky factor of a matrix or of each of a stack, with a zero column where a pivot vanishes."""
     rest, root = np.array(cov, dtype=float), np.zeros(cov.shape)
-    for j in range(len(rest)):
-        if rest[j, j] > 1e-15 * cov[j, j] > 0:
-            # The limit matters only where rounding has left a tiny pivot beside larger noise.
-            limit = np.sqrt(np.maximum(rest.diagonal()[j:], 0))
-            root[j:, j] = np.clip(rest[j:, j] / limit[0], -limit, limit)
-            rest[j:, j:] -= np.outer(root[j:, j], root[j:, j])
+    variances, least = np.einsum("...ii->...i", rest), 1e-15 * np.einsum("...ii->...i", cov)
+    for j in range(cov.shape[-1]):
+        is_positive = ((variances[..., j] > least[..., j]) & (least[..., j] > 0))[..., None]
+        # The limit matters only where rounding has left a tiny pivot beside larger noise.
+        limit = np.sqrt(np.maximum(variances[..., j:], 0))
+        column = np.divide(rest[..., j:, j], limit[..., :1], out=root[..., j:, j], where=is_positive)
+        np.minimum(np.maximum(column, -limit), limit, out=column, where=is_positive)
+        rest[..., j:, j:] -= column[..., None] * column[..., None, :]
     return root
 
 

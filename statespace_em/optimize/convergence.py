@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from statespace_em.engine import Infeasible
-from statespace_em.optimize.curvature import FLAT, Curvatures, Hessian, Neighbourhood
+from statespace_em.engine import Batch, Infeasible
+from statespace_em.optimize.curvature import CENTRAL_STEP, FLAT, Curvatures, Hessian, Neighbourhood
 from statespace_em.optimize.objective import Objective, value_or_minus_inf
 from statespace_em.optimize.optimizer import Optimizer
 from statespace_em.optimize.outcomes import TOLERANCE, Run
@@ -19,6 +19,8 @@ _CURVATURE_PER_GRADIENT = 30
 _MOVED = 0.02
 # Newton steps after the last Hessian. Each gains several digits.
 _NEWTON_STEPS = 4
+# One Newton step leaves a root that belongs at zero below this, in units of one row's noise.
+_ZERO_AFTER_ONE_STEP = 1e-5
 # Lengths, in units of one row's noise, of the straight steps from a saddle, and of those from which BFGS starts again.
 _SADDLE_STEPS, _RIDGE_STEPS = np.outer(4.0 ** -np.arange(8), (1, -1)).ravel(), (0.25, -0.25, 0.05, -0.05)
 
@@ -38,6 +40,29 @@ def check_maximum(objective: Objective, run: Run, optimizer: Optimizer) -> Run:
             break
         is_polished = is_maximum
     return run
+
+
+def check_together(
+    objective: Objective, batch: Batch, x: np.ndarray, root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Take a Newton step from each row of the coordinates `x`, on the data set of `batch` that has its number.
+
+    Return the new points, and which of the old are maxima by the rule of `check_maximum`. `root` is the metric.
+    """
+    count, size = x.shape
+    offsets = CENTRAL_STEP * np.vstack([root.T, -root.T, np.zeros(size)])
+    found = batch.evaluate((x[:, None] + offsets).reshape(-1, size), np.arange(count).repeat(len(offsets)), check=False)
+    is_exact = (np.isfinite(found.llf) & ~found.ill_conditioned).reshape(count, -1).all(axis=1)
+    gradients = found.gradient.reshape(count, -1, size) @ root / objective.nobs
+    slopes = (gradients[:, size:-1] - gradients[:, :size]) / (4 * CENTRAL_STEP)
+    values, vectors = Curvatures.of(slopes + slopes.swapaxes(1, 2))
+    along = gradients[:, -1:] @ vectors
+    lengths = along / np.maximum(values[:, None], FLAT)
+    is_stationary = objective.nobs * np.sum(along * lengths, axis=(1, 2)) / 2 < TOLERANCE
+    x = x + ((lengths * (values[:, None] > FLAT)) @ vectors.swapaxes(1, 2) @ root.T)[:, 0]
+    roots = objective.coordinates.roots
+    x[:, roots] *= np.abs(x[:, roots]) > _ZERO_AFTER_ONE_STEP * np.linalg.norm(root[roots], axis=1)
+    return x, is_exact & is_stationary & (values[:, 0] >= -FLAT)
 
 
 def is_on_boundary(objective: Objective, run: Run, optimizer: Optimizer) -> bool:

@@ -1,7 +1,6 @@
 """The shape of an objective near a point: local coordinates, and the Hessian from differences of the score."""
 
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +15,8 @@ from statespace_em.runtime.progress import stage, tick
 FLAT = 1e-7
 # Below this the likelihood curves upward. The margin is for a gradient that is not quite zero.
 UPWARD = -100 * FLAT
+# The step of a central difference of the score, in units of one row's noise: about the cube root of rounding.
+CENTRAL_STEP = 1e-5
 # Eigenvalues of a smaller size than this are measured again, by this step. No error of a Hessian was seen to reach it.
 _WEAK, _REMEASURING_STEP = 1e-3, 1e-4
 
@@ -104,20 +105,26 @@ def score_slopes(
 ) -> np.ndarray:
     """Differentiate the score along each column of `directions`: centrally, or forwards from `score`."""
     slopes = np.empty(directions.shape)
-    sizes = (1e-5, 1e-7, 1e-9, 1e-11) if score is None else (1e-6, -1e-6, 1e-9, -1e-9)
+    sizes = (CENTRAL_STEP, 1e-7, 1e-9, 1e-11) if score is None else (1e-6, -1e-6, 1e-9, -1e-9)
     # The best step grows with the cube root of the score's rounding error.
     steps = np.array(sizes) * objective.stiffness(params) ** (1 / 3)
-    with stage("Hessian", directions.shape[1]):
-        for j, direction in enumerate(directions.T):
+    remaining = np.arange(directions.shape[1])
+    if (batch := objective.batch) is not None and len(remaining):
+        moves = steps[0] * directions.T
+        values, scores = batch.at_params(params + (moves if score is not None else np.vstack([moves, -moves])), False)
+        change = scores - score if score is not None else np.subtract(*np.split(scores, 2)) / 2
+        slopes[:] = change.T / steps[0]
+        remaining = np.flatnonzero(np.isinf(values).reshape(-1, len(moves)).any(axis=0))
+    with stage("Hessian", len(remaining)):
+        for j in remaining:
             slopes[:, j] = differentiate(
-                lambda at: objective.value_and_gradient(at, check=False)[1], params, direction, steps, score
+                lambda at: objective.value_and_gradient(at, check=False)[1], params, directions[:, j], steps, score
             )
             tick()
     return slopes
 
 
-@dataclass(frozen=True)
-class Curvatures:
+class Curvatures(NamedTuple):
     """Eigenvalues of an information matrix scaled to a diagonal near 1, and the directions they belong to."""
 
     values: np.ndarray
@@ -125,10 +132,10 @@ class Curvatures:
 
     @classmethod
     def of(cls, information: np.ndarray) -> "Curvatures":
-        """Decompose `information`. A tiny diagonal entry stays tiny: it may be rounding noise."""
-        scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-3))
-        values, vectors = interruptibly(np.linalg.eigh, information / np.outer(scale, scale))
-        return cls(values, vectors / scale[:, None])
+        """Decompose `information`, or each of a stack. A tiny diagonal entry stays tiny: it may be rounding noise."""
+        scale = np.sqrt(np.maximum(np.abs(information.diagonal(axis1=-2, axis2=-1)), 1e-3))[..., None]
+        values, vectors = interruptibly(np.linalg.eigh, information / (scale * scale.swapaxes(-1, -2)))
+        return cls(values, vectors / scale)
 
     @property
     def flat(self) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from statespace_em.optimize.convergence import check_maximum
 from statespace_em.optimize.em import run_em
+from statespace_em.optimize.lockstep import begin_runs, run_together
 from statespace_em.optimize.objective import Objective, penalty_at, why_unbounded
 from statespace_em.optimize.optimizer import Optimizer
 from statespace_em.optimize.outcomes import Run, SearchResult
@@ -43,11 +44,19 @@ class LocalSearch:
 
     def run(self, points: Sequence[np.ndarray], optimizer: Optimizer, merge: bool = False) -> list[Run]:
         """Return the run from each of `points`. With `merge`, those that EM has brought together share one."""
+        if self.strategy.in_lockstep and len(points) > 1:
+            return run_together(self.objective, self.warmed(begin_runs(self.objective, points)), optimizer)
         warm = self.each(LocalSearch._warm_start, points)
         owners = self._owners(warm) if merge and warm else range(len(warm))
         distinct = list(dict.fromkeys(owners))
         runs = self.each(partial(LocalSearch.resume, optimizer=optimizer), [warm[i] for i in distinct])
         return [runs[distinct.index(i)] for i in owners]
+
+    def warmed(self, runs: list[Run], are_first: bool = True) -> list[Run]:
+        """Return runs that are to go on in lockstep, after EM on those that the strategy gives it to."""
+        em_iter, n_warm = self.strategy.em_iter, self.strategy.n_warm
+        count = 0 if not em_iter else len(runs) if n_warm is None else n_warm * are_first
+        return [warm_start(self.objective, run.params, em_iter) for run in runs[:count]] + runs[count:]
 
     def resume(self, run: Run, optimizer: Optimizer) -> Run:
         """Carry a run on."""
@@ -62,7 +71,9 @@ class LocalSearch:
         return [run for run in runs if not self.unbounded(run)] or runs[:1]
 
     def finish(self, run: Run) -> Run:
-        """Check the best run against the Hessian."""
+        """Refine the best run by the optimiser, if that has not had it yet, and check it against the Hessian."""
+        if run.optimizer == "lockstep":
+            run = self.resume(run, self.strategy.optimizer)
         if not self.strategy.hessian_check or self.unbounded(run):
             return run
         return check_maximum(self.objective, run, self.strategy.optimizer)

@@ -8,6 +8,7 @@ import numpy as np
 from statespace_em.engine import serial_blas
 from statespace_em.optimize import random_starts
 from statespace_em.optimize.local import LocalSearch, warm_start
+from statespace_em.optimize.lockstep import begin_runs
 from statespace_em.optimize.objective import Objective
 from statespace_em.optimize.optimizer import Request
 from statespace_em.optimize.outcomes import SAME, TOLERANCE, Run, SearchResult
@@ -15,8 +16,6 @@ from statespace_em.optimize.starts import Starts
 from statespace_em.optimize.strategy import Defaults, choose_strategy
 from statespace_em.runtime.parallel import count_workers
 
-# A run that was cut short this far below the best may yet overtake it.
-_CAN_OVERTAKE = 3.0
 # If the highest run is at no maximum, one this far below it may be returned instead. A likelihood ratio test of two
 # parameters would not tell them apart.
 _CAN_REPLACE = 3.0
@@ -36,13 +35,17 @@ def search(local: LocalSearch, starts: Starts) -> SearchResult:
                 warm_start(local.objective, strategy.starts[0], 0), converged=True, reason="no parameter is free"
             )
             return SearchResult(run, [run])
-        runs, n_held = local.run(strategy.starts, strategy.optimizer, strategy.merges_runs), strategy.n_held
-        if n_held and not _agree(runs):
-            runs, n_held = runs + local.run(starts.take(n_held), strategy.optimizer, strategy.merges_runs), 0
-        best, bounded = _select(local, local.bounded(runs))
-        if _needs_random_starts(local, best, bounded):
-            more = _run_random_starts(local, starts, n_held, bounded)
-            runs, (best, bounded) = runs + more, _select(local, local.bounded(bounded + more), best)
+        if strategy.add_starts == "always":
+            runs = _explore(local, starts, begin_runs(local.objective, strategy.starts), [])
+            best, bounded = _select(local, local.bounded(runs))
+        else:
+            runs, n_held = local.run(strategy.starts, strategy.optimizer, strategy.merges_runs), strategy.n_held
+            if n_held and not _agree(runs):
+                runs, n_held = runs + local.run(starts.take(n_held), strategy.optimizer, strategy.merges_runs), 0
+            best, bounded = _select(local, local.bounded(runs))
+            if _needs_random_starts(local, best, bounded):
+                more = _explore(local, starts, starts.begin(n_held), bounded)
+                runs, (best, bounded) = runs + more, _select(local, local.bounded(bounded + more), best)
         count, baseline = len(runs), strategy.baseline
         if baseline is not None and local.objective.value(baseline) >= best.value + TOLERANCE:
             best = _select(local, local.run([baseline], strategy.optimizer))[0]
@@ -98,22 +101,16 @@ def _needs_random_starts(local: LocalSearch, best: Run, runs: list[Run]) -> bool
     return random_starts.runs_differ(best, runs) or random_starts.is_doubtful(objective, best)
 
 
-def _run_random_starts(local: LocalSearch, starts: Starts, n_held: int, runs: list[Run]) -> list[Run]:
-    """Run rounds of starts, the `n_held` first, until they find nothing new. Only a round's highest runs to its end."""
-    # Far from a maximum, the expected information is no guide.
-    optimizer = replace(local.strategy.optimizer, scoring_above=np.inf)
-    screening = replace(optimizer, maxiter=random_starts.screening_iterations(local.objective.coordinates.size))
-    bounded, found = [run for run in runs if not local.unbounded(run)], list[Run]()
-    count, spent = 0, 0.0
-    while spent < local.strategy.random_budget and not random_starts.is_complete(bounded, count):
-        batch = local.run(starts.take(random_starts.ROUND + (0 if count else n_held)), screening)
-        proper = [i for i, run in enumerate(batch) if not local.unbounded(run)]
-        floor = max([run.value for run in bounded] + [batch[i].value for i in proper], default=0) - _CAN_OVERTAKE
-        if unfinished := [i for i in proper if not batch[i].converged and batch[i].value > floor]:
-            highest = max(unfinished, key=lambda i: batch[i].value)
-            batch[highest] = local.resume(batch[highest], optimizer)
-            if local.unbounded(batch[highest]):
-                proper.remove(highest)
-        spent += sum(random_starts.work(local.objective, run) for run in batch)
-        found, bounded, count = found + batch, bounded + [batch[i] for i in proper], count + random_starts.ROUND
-    return found
+def _explore(local: LocalSearch, starts: Starts, first: list[Run], earlier: list[Run]) -> list[Run]:
+    """Run from the data-driven starts `first` and from random ones, until they find nothing new."""
+    strategy, earlier = local.strategy, [run for run in earlier if not local.unbounded(run)]
+    first = first or ([] if earlier else begin_runs(local.objective, strategy.starts[:1]))
+    return random_starts.explore(
+        local.objective,
+        strategy.optimizer,
+        local.warmed(first),
+        lambda count: local.warmed(starts.begin(count), are_first=False),
+        strategy.random_budget,
+        lambda run: not local.unbounded(run),
+        earlier,
+    )

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from enum import Enum
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -71,6 +72,20 @@ class Scoring(Approximation, Protocol):
         """Return the quadratic model of the objective around `params`."""
 
 
+class Batched(Protocol):
+    """The objective at many points at once, one in each row. Where it does not exist, its value is -inf."""
+
+    @property
+    def cost(self) -> float:
+        """That of one gradient among many, in the units of `Workload`."""
+
+    def at_params(self, params: np.ndarray, check: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Return what `Objective.value_and_gradient` would for each row, to rounding."""
+
+    def at_coordinates(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values and gradients in the unconstrained coordinates. They guide a search, and may be rough."""
+
+
 class Workload(NamedTuple):
     """The number of observed cells, and roughly the cost of one gradient, where that on a small table is 1."""
 
@@ -128,6 +143,11 @@ class Objective(ABC):
         return None
 
     @property
+    def batch(self) -> Batched | None:
+        """The evaluation of many points at once, if that is faster than taking them in turn."""
+        return None
+
+    @property
     def information(self) -> Information | None:
         """An information matrix that is cheaper than the Hessian, if there is one."""
         return None
@@ -141,6 +161,38 @@ class Objective(ABC):
     def degeneracy(self) -> Degeneracy | None:
         """The test for an unbounded likelihood, if this one can be."""
         return None
+
+
+class OneByOne:
+    """The `Batched` part of an objective that has none of its own."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+
+    @property
+    def cost(self) -> float:
+        """That of a single gradient."""
+        return self.objective.workload.cost
+
+    def at_params(self, params: np.ndarray, check: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Return the value and gradient at each row."""
+        values, gradients = np.full(len(params), -np.inf), np.zeros(params.shape)
+        for row, point in enumerate(params):
+            with suppress(Infeasible):
+                values[row], gradients[row] = self.objective.value_and_gradient(point, check)
+        return values, gradients
+
+    def at_coordinates(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the same in the unconstrained coordinates."""
+        coordinates = self.objective.coordinates
+        with np.errstate(all="ignore"):
+            values, scores = self.at_params(np.array([coordinates.constrain(row) for row in x]))
+            return values, np.array([coordinates.pull(*pair) for pair in zip(x, scores, strict=True)])
+
+
+def batch_of(objective: Objective) -> Batched:
+    """Return the objective's evaluation of many points, at once or in turn."""
+    return objective.batch or OneByOne(objective)
 
 
 def value_or_minus_inf(objective: Objective, params: np.ndarray) -> float:

@@ -27,6 +27,8 @@ class Run:
         The method that ran last, the iterations since EM handed over, and whether and why it stopped.
     em_llf, em_penalty : sequence of float
         The log-likelihood and the penalty at the start, and after each iteration of EM.
+    in_lockstep : bool
+        Whether it was advanced together with others. Its `optimizer` is ``"lockstep"`` until another has refined it.
     hessian : Hessian, optional
         That of the convergence check. The last Newton steps take no new one, so its point may lie short of `params`:
         within the tolerance in value, but far in a coordinate that levels off.
@@ -41,6 +43,7 @@ class Run:
     em_llf: Sequence[float] = ()
     em_penalty: Sequence[float] = ()
     hessian: Hessian | None = None
+    in_lockstep: bool = False
 
     @property
     def em_iterations(self) -> int:

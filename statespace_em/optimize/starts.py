@@ -7,7 +7,9 @@ from itertools import islice
 import numpy as np
 
 from statespace_em.engine import Infeasible
+from statespace_em.optimize.lockstep import begin_runs
 from statespace_em.optimize.objective import Objective
+from statespace_em.optimize.outcomes import Run
 
 
 class Starts:
@@ -37,7 +39,7 @@ class Starts:
     ) -> None:
         self.given, self.baseline = list(given), baseline
         self._objective, self._make_source, self._fallback = objective, source, fallback
-        self._failures: list[str] = []
+        self._earliest: list[np.ndarray] = []
 
     @cached_property
     def _source(self) -> Iterator[np.ndarray]:
@@ -48,21 +50,23 @@ class Starts:
         count -= len(self.given)
         if count <= 0:
             return self.given
-        found = self.take(count) or self.take(max(n_from_data - count, 0)) + self._feasible(self._fallback())
+        found = self.take(count)
+        found = found or self.take(max(n_from_data - count, 0)) + [run.params for run in self._begin(self._fallback())]
         if not found:
-            raise ValueError(f"the likelihood does not exist at the starting parameters: {self._failures[0]}")
-        return self.given + found
+            try:
+                self._objective.value_and_gradient(self._earliest[0])
+            except Infeasible as error:
+                raise ValueError(f"the likelihood does not exist at the starting parameters: {error}") from None
+        return self.given + (found or self._earliest)
 
     def take(self, count: int) -> list[np.ndarray]:
         """Return the feasible ones among the next `count`."""
-        return self._feasible(list(islice(self._source, count)))
+        return [run.params for run in self.begin(count)]
 
-    def _feasible(self, points: list[np.ndarray]) -> list[np.ndarray]:
-        found = []
-        for point in points:
-            try:
-                self._objective.value_and_gradient(point)
-                found.append(point)
-            except Infeasible as error:
-                self._failures.append(str(error))
-        return found
+    def begin(self, count: int) -> list[Run]:
+        """Return a run without iterations at each of those."""
+        return self._begin(list(islice(self._source, count)))
+
+    def _begin(self, points: list[np.ndarray]) -> list[Run]:
+        self._earliest = self._earliest or points[:1]
+        return begin_runs(self._objective, points)

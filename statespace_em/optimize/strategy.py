@@ -26,6 +26,10 @@ _SCORING_ABOVE = {Quality.UNUSABLE: np.inf, Quality.ROUGH: 1000, Quality.GOOD: 2
 _STIFF, _STIFF_IF_SHORT = 1.0, 100.0
 # An approximate information gives the standard errors above these sizes, where the Hessian would take most of the time.
 _APPROXIMATE_ERRORS_ABOVE = {Quality.UNUSABLE: np.inf, Quality.ROUGH: 1000, Quality.GOOD: 250, Quality.PREFERRED: 0}
+# Up to this cost of a gradient in a batch, random starts take less time than finding out whether they are needed.
+_ALWAYS_RANDOM_UP_TO = 0.3
+# Iterations of EM before runs in lockstep. On real tables one saves a fifth of the gradients, and three no more.
+_EM_BEFORE_LOCKSTEP = 1
 # Above this size BLAS's threads pay, so `n_jobs` goes to them, and not to the starts.
 _BLAS_THREADS_ABOVE = 2000
 # The default limit on iterations is a base and so many for each parameter, up to a ceiling. Only a run along an
@@ -66,12 +70,17 @@ class Strategy:
         What follows EM from each start.
     em_iter : int
         Most iterations of EM from each start.
+    n_warm : int or None
+        If not None, only so many starts get EM: those from the data. For random ones it costs more than it saves.
+    in_lockstep : bool
+        Whether the first starts are run together, on the objective's batch. Random starts always are.
     starts : list of ndarray
         The starting values that are run first.
     baseline : ndarray or None
         A point from which a default search runs too, if it has ended below it.
     n_held, add_starts
-        The data-driven starts that follow if those disagree, and when random ones do, as in `Defaults`.
+        The data-driven starts that follow if those disagree, and when random ones do: as in `Defaults`, or
+        ``"always"``.
     random_budget : float
         The work that random starts may take, in gradients of a small table.
     merges_runs : bool
@@ -88,6 +97,8 @@ class Strategy:
 
     optimizer: Optimizer
     em_iter: int
+    n_warm: int | None
+    in_lockstep: bool
     starts: list[np.ndarray]
     baseline: np.ndarray | None
     n_held: int
@@ -105,6 +116,7 @@ class Strategy:
             "optimizer": found.best.optimizer or "none",
             "maxiter": self.optimizer.maxiter,
             "em_iter": self.em_iter,
+            "lockstep": any(run.in_lockstep for run in found.runs),
             "n_starts": len(found.runs) + found.n_unbounded,
             "hessian_check": self.hessian_check,
             "cov_type": self.cov_type,
@@ -121,9 +133,21 @@ def choose_strategy(objective: Objective, starts: Starts, defaults: Defaults, re
     first = starts.first(n_first, defaults.n_starts)
 
     is_scored = optimizer.scores(objective, first[0])
-    em_iter = defaults.em_iter_before_scoring if is_scored else defaults.em_iter
-    em_iter = em_iter if request.em_iter is None else request.em_iter
     usual_errors, is_limited = default_cov_type(objective), request.maxiter is not None
+    budget = 0.0 if add_starts == "never" or is_limited else random_starts.budget(objective)
+    # Where the gradient has lost digits, as on filtered data, the engine's change of basis is needed at every step.
+    batch = None if is_scored or size > _DENSE_BFGS_UP_TO or n_first + n_held == 1 else objective.batch
+    in_lockstep = batch is not None and objective.stiffness(first[0]) <= 1
+    if batch is not None and in_lockstep and add_starts != "never":
+        is_needed = add_starts == "if_doubtful" and random_starts.is_short(objective.workload, size)
+        if is_needed or batch.cost <= _ALWAYS_RANDOM_UP_TO:
+            first, n_held, add_starts = first + starts.take(n_held), 0, "always" if budget else "never"
+        else:
+            # EM brings the starts of a long sample together, and one run then serves them all.
+            in_lockstep = False
+    em_iter = defaults.em_iter_before_scoring if is_scored else defaults.em_iter
+    em_iter = min(em_iter, _EM_BEFORE_LOCKSTEP) if in_lockstep else em_iter
+    em_iter = em_iter if request.em_iter is None else request.em_iter
     hessian_check = {
         # An approximation that is trusted both for the steps and for the errors can judge the maximum too.
         "result": usual_errors == "approx" or not (is_scored or avoids_hessians(objective)),
@@ -134,11 +158,13 @@ def choose_strategy(objective: Objective, starts: Starts, defaults: Defaults, re
     return Strategy(
         optimizer=optimizer,
         em_iter=em_iter,
+        n_warm=len(starts.given) + defaults.n_starts if request.em_iter is None else None,
+        in_lockstep=in_lockstep,
         starts=first,
         baseline=None if count else starts.baseline(),
         n_held=n_held,
         add_starts=add_starts,
-        random_budget=0.0 if add_starts == "never" or is_limited else random_starts.budget(objective.workload, size),
+        random_budget=budget,
         merges_runs=n_held > 0 and (em_iter > 0 or optimizer.affords_hessians),
         is_limited=is_limited,
         hessian_check=hessian_check,

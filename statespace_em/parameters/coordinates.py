@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from statespace_em.engine import Quadratic
 from statespace_em.numerics.linalg import semidefinite_cholesky
 
 
@@ -84,16 +85,21 @@ class Coordinates:
     ----------
     roots : ndarray
         The coordinates whose zero puts a covariance on its boundary.
+    is_safe : bool
+        Whether all coordinates give positive semidefinite covariances, as they do without a general block.
     """
 
     def __init__(self, size: int, blocks: Sequence[Block] = ()) -> None:
         self.size = size
         distinct = {block.index.tobytes(): block for block in blocks if block.kind != "fixed"}
-        self._blocks = list(distinct.values())
+        self.is_safe = all(block.kind != "general" for block in distinct.values())
+        self._joint = [block for block in distinct.values() if block.kind != "general" and len(block.index) > 1]
+        apart = [block for block in distinct.values() if block.kind == "general" or len(block.index) == 1]
+        self._squared = np.array([i for block in apart for i in block.index.diagonal().tolist() if i >= 0], dtype=int)
         # Parameter k is the sum of weight * x[a] * x[b] over its terms; x[size] stands for the constant 1.
         terms: dict[int, list[tuple[int, int, float]]] = {k: [(k, size, 1.0)] for k in range(size)}
         roots: set[int] = set()
-        for block in self._blocks:
+        for block in distinct.values():
             terms.update(self._terms(block))
             roots.update(block.index[0, :2] if block.kind == "equal" else np.diag(block.index))
         self.roots = np.array(sorted(roots - {-1}), dtype=int)
@@ -133,19 +139,25 @@ class Coordinates:
         return np.bincount(self._k, self._weight * x[self._a] * x[self._b], self.size)
 
     def unconstrain(self, params: np.ndarray) -> np.ndarray:
-        """Return coordinates of `params`."""
+        """Return coordinates of `params`, or of each of its rows."""
         x = np.array(params, dtype=float)
-        for kind, _, index, base in self._blocks:
-            if kind == "general" or len(index) == 1:
-                variances = np.diag(index)[np.diag(index) >= 0]
-                x[variances] = np.sqrt(np.maximum(params[variances], 0))
-            elif kind == "equal":
-                own, shared = params[index[0, :2]]
-                x[index[0, :2]] = np.sqrt(np.maximum([own - shared, own + (len(index) - 1) * shared], 0))
+        x[..., self._squared] = np.sqrt(np.maximum(x[..., self._squared], 0))
+        for kind, _, index, base in self._joint:
+            if kind == "equal":
+                own, shared = params[..., index[0, 0]], params[..., index[0, 1]]
+                values = np.stack([own - shared, own + (len(index) - 1) * shared], axis=-1)
+                x[..., index[0, :2]] = np.sqrt(np.maximum(values, 0))
             else:
-                free = np.tril(index >= 0)
-                x[index[free]] = semidefinite_cholesky(np.where(index >= 0, params[index], base))[free]
+                free = (index >= 0) & np.tri(len(index), dtype=bool)
+                x[..., index[free]] = semidefinite_cholesky(np.where(index >= 0, params[..., index], base))[..., free]
         return x
+
+    @property
+    def as_map(self) -> Quadratic:
+        """`constrain`, for a `Batch`."""
+        return Quadratic(
+            self.size, self.size, self._k, self._a, np.where(self._b < self.size, self._b, -1), self._weight
+        )
 
     def pull(self, x: np.ndarray, score: np.ndarray) -> np.ndarray:
         """Turn a gradient with respect to the parameters into one with respect to the coordinates."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statespace_em.engine import Layout, System
+from statespace_em.engine import Layout, Quadratic, System
 from statespace_em.parameters.coordinates import Block, Coordinates, find_blocks
 
 # The model as three regressions: the fields of System that hold the coefficients and the noise of each.
@@ -99,6 +99,12 @@ class Structure(Ties):
     def pull(self, params: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Turn a gradient with respect to the packed matrices at `params` into the score."""
         return self.total(gradient)
+
+    @cached_property
+    def as_maps(self) -> tuple[Quadratic, ...] | None:
+        """`pack`, for a `Batch`; or None where it cannot be written so."""
+        linear = Quadratic.affine(self.size, self.base, self.positions, self.owners, 1.0)
+        return (linear.plus(self.terms.positions, self.terms.owners, -1, self.terms.weights),)
 
     def nearest(self, system: System) -> np.ndarray:
         """Return the parameters whose matrices are closest to `system`."""

@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statespace_em.data.arguments import check_level
 from statespace_em.likelihood.structured import StructuredObjective
-from statespace_em.resampling.replicates import generated, refit, replicate
+from statespace_em.resampling.replicates import Refitter, generate, replicate
 from statespace_em.runtime.parallel import Seed, as_generator
 
 
@@ -53,6 +53,10 @@ class BootstrapResults:
         return f"{self.method} bootstrap: {self.n_boot} replicates, {self.n_failed} failed\n{self.summary_frame()}"
 
 
+def _refit_generated(refitter: Refitter, errors: np.ndarray | None, rngs: list[np.random.Generator]) -> np.ndarray:
+    return refitter(generate(refitter.objective, refitter.start, errors, rngs))
+
+
 def bootstrap(
     objective: StructuredObjective,
     estimate: pd.Series,
@@ -67,8 +71,9 @@ def bootstrap(
     if errors is not None:
         own = np.ma.masked_invalid(errors)
         errors = ((own - own.mean(axis=0)) / own.std(axis=0)).filled(np.nan)
-    draw, fit = partial(generated, objective, start, errors), partial(refit, start=start)
-    values[:, free] = replicate(draw, fit, n_boot, as_generator(rng), n_jobs, "Bootstrap")
+    refitter = Refitter(objective, start)
+    work = partial(_refit_generated, refitter, errors)
+    values[:, free] = replicate(work, refitter.n_together, n_boot, as_generator(rng), n_jobs, "Bootstrap")
     params = pd.DataFrame(values, pd.RangeIndex(n_boot, name="replicate"), estimate.index).dropna()
     if len(params) < 2:
         raise ValueError(f"only {len(params)} of {n_boot} bootstrap fits converged; check the fit's own summary()")

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, ValueWarning
@@ -31,20 +32,39 @@ NULL_HYPOTHESES = {
 }
 
 
+class Fits(Protocol):
+    """Fits a VAR to any panels. It pickles, and threads can share it."""
+
+    @property
+    def n_together(self) -> int:
+        """How many data sets are worth passing at once."""
+
+    def __call__(self, datasets: list[Dataset]) -> list[Process | None]:
+        """Return the VAR of each data set, or None where the fit fails."""
+
+
 @dataclass(frozen=True)
 class Measurement:
     """The statistic of each condition, of which there are one or two: the one path for real and rearranged data."""
 
-    fit: Callable[[Dataset], Process]
+    fit: Fits
     statistic: LinkStatistic
 
-    def __call__(self, parts: list[Dataset]) -> np.ndarray | None:
-        """Return the statistics, or None if a fit fails."""
+    def __call__(self, replicates: list[list[Dataset]]) -> list[np.ndarray | None]:
+        """Return the statistics of each replicate's conditions, or None if a fit fails."""
+        processes = iter(self.fit([part for parts in replicates for part in parts]))
+        return [self._of([next(processes) for _ in parts]) for parts in replicates]
+
+    def of_draws(self, draw: Draw, rngs: list[np.random.Generator]) -> list[np.ndarray | None]:
+        """Return the statistics of the replicate that each generator draws."""
+        return self([draw(rng) for rng in rngs])
+
+    def _of(self, processes: list[Process | None]) -> np.ndarray | None:
         try:
-            value = np.array([self.statistic(self.fit(part)) for part in parts])
+            value = np.array([self.statistic(process) for process in processes if process is not None])
         except (ValueError, np.linalg.LinAlgError):
             return None
-        return value if np.isfinite(value).all() else None
+        return value if len(value) == len(processes) and np.isfinite(value).all() else None
 
 
 def measure_replicates(
@@ -63,7 +83,7 @@ def measure_replicates(
     for process in processes if measurement.statistic.measure == "spectral_granger" else ():
         doubt_magnitudes(process.sigma_u, 3)
     with serial_blas(), showing(False):
-        value = measurement([data for _, data in fits])
+        (value,) = measurement([[data for _, data in fits]])
     if value is None:
         raise ValueError("fitted as the replicates are, the data themselves do not converge; check the fit's summary()")
     links = ~np.eye(value.shape[-1], dtype=bool)
@@ -75,7 +95,8 @@ def measure_replicates(
         )
         warnings.warn(text, EstimationWarning, stacklevel=3)
     with showing(disp):
-        found = [one for one in replicate(draw, measurement, count, rng, n_jobs, label) if one is not None]
+        drawn = replicate(partial(measurement.of_draws, draw), measurement.fit.n_together, count, rng, n_jobs, label)
+    found = [one for one in drawn if one is not None]
     if len(found) < 2:
         raise ValueError(f"only {len(found)} of {count} refits converged; check the fit's own summary()")
     if len(found) < count:

@@ -36,19 +36,25 @@ def _call(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
         return function(*arguments)
 
 
-def run_all(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, label: str) -> list[T]:
-    """Return ``function(*task)`` for each task, in order, as a stage named `label`."""
+def run_all(
+    function: Callable[..., T],
+    tasks: Sequence[tuple[Any, ...]],
+    n_jobs: int | None,
+    label: str,
+    sizes: Sequence[int] = (),
+) -> list[T]:
+    """Return ``function(*task)`` for each task, in order, as a stage named `label` in which they count as `sizes`."""
     if count_workers(n_jobs) == 1:
         results: Any = (_call(function, task) for task in tasks)
     else:
         streaming = joblib.parallel.get_active_backend()[0].supports_return_generator
         pool = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streaming else "list")
         results = pool(joblib.delayed(_call)(function, task) for task in tasks)
-    if len(tasks) == 1:
+    out, sizes = [], sizes or [1] * len(tasks)
+    if sum(sizes) == 1:
         return list(results)
-    out = []
-    with stage(label, len(tasks)):
-        for result in results:
+    with stage(label, sum(sizes)):
+        for result, size in zip(results, sizes, strict=True):
             out.append(result)
-            tick()
+            tick(steps=size)
     return out

@@ -85,9 +85,9 @@ def stage(label: str, total: int | None = None) -> Iterator[None]:
             display.close()
 
 
-def tick(llf: float | None = None) -> None:
-    """Count a step of the innermost stage, which has reached the log-likelihood `llf`."""
+def tick(llf: float | None = None, steps: int = 1) -> None:
+    """Count `steps` of the innermost stage, which has reached the log-likelihood `llf`."""
     display = _display.get()
     if isinstance(display, _Display) and display.stages:
-        display.stages[-1].count += 1
+        display.stages[-1].count += steps
         display.draw(llf)

@@ -206,7 +206,8 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
             yield self._least_squares_start.copy()
         autocov = self._spec.dataset.autocovariances(lags_needed(self.order, self._spec.dataset.lengths.max()))
         starts = noise_aware_starts(autocov, self.order, self._noisy, self.k_params > _CHEAP_STARTS_ABOVE, rng)
-        yield from map(self._params_of, starts)
+        for start in starts:
+            yield from map(self._params_of, map(VARStart, *start) if start.coefs.ndim == 3 else [start])
 
     @property
     def _defaults(self) -> Defaults:  # type: ignore[override]

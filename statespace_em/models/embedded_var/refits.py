@@ -9,9 +9,8 @@ from statespace_em.analysis.measures import Process
 from statespace_em.base.estimate import Estimate
 from statespace_em.base.model import Model
 from statespace_em.engine import Dataset, by_lag
-from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.likelihood.structured import StructuredObjective
-from statespace_em.resampling.replicates import refit
+from statespace_em.resampling.replicates import Refitter, refit
 
 # Above this many parameters each surrogate has maxima of its own. Another's is then no nearer than the usual start,
 # and from it the real data would miss the maximum that `fit` found.
@@ -26,23 +25,33 @@ def _model_on(model: Model, data: Dataset) -> Model:
 
 @dataclass(frozen=True)
 class Refit:
-    """Maximises `objective`, with its prior, on any panels: from `start`, or else from those data's own first start."""
+    """Maximises `objective`, with its prior, on any panels: by `refitter`, or else from their own first start."""
 
     model: Model
     fixed: dict[int, float]
     objective: StructuredObjective
-    start: np.ndarray | None
+    refitter: Refitter | None
     names: list[Any]
 
-    def __call__(self, data: Dataset) -> Process:
-        """Return the VAR of `data`, or raise ValueError."""
-        structure, n = self.objective.structure, data.y.shape[1]
-        objective = LinearLikelihood(structure, data, self.objective.initial, self.objective.prior)
-        start = _model_on(self.model, data)._first_start(self.fixed) if self.start is None else self.start
-        params = refit(objective, start, score_first=True)
-        if np.isnan(params).any():
-            raise ValueError("the fit did not converge")
-        system = structure.system(params)
+    @property
+    def n_together(self) -> int:
+        """How many data sets are worth passing at once."""
+        return 1 if self.refitter is None else self.refitter.n_together
+
+    def __call__(self, datasets: list[Dataset]) -> list[Process | None]:
+        """Return the VAR of each data set, or None where the fit fails."""
+        found = map(self._from_own_start, datasets) if self.refitter is None else self.refitter(datasets)
+        return [None if np.isnan(params).any() else self._process(params) for params in found]
+
+    def _from_own_start(self, data: Dataset) -> np.ndarray:
+        try:
+            start = _model_on(self.model, data)._first_start(self.fixed)
+        except (ValueError, np.linalg.LinAlgError):
+            return np.array([np.nan])
+        return refit(self.objective.on(data), start, score_first=True)
+
+    def _process(self, params: np.ndarray) -> Process:
+        system, n = self.objective.structure.system(params), len(self.names)
         return Process(by_lag(system.transition[:n]), system.state_cov[:n, :n], system.obs_cov, self.names)
 
 
@@ -53,4 +62,5 @@ def refitter(model: Model, estimate: Estimate, anchor: Dataset | None, is_surrog
     if anchor is not None and is_surrogate and len(params) > _OWN_START_ABOVE:
         return Refit(model, fixed, other._objective(fixed), None, names)
     params = params if anchor is None else other._preliminary(fixed).params
-    return Refit(model, fixed, other._objective(fixed), np.delete(params, list(fixed)), names)
+    objective = other._objective(fixed)
+    return Refit(model, fixed, objective, Refitter(objective, np.delete(params, list(fixed)), score_first=True), names)

@@ -3,8 +3,7 @@
 White noise adds only to the lag-0 autocovariance. Least squares ignores it, and leads to wrong maxima.
 """
 
-from collections.abc import Iterator
-from itertools import cycle
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +16,12 @@ from statespace_em.engine import by_lag, interruptibly
 
 # Number of starts that come from the data alone, when there is observation noise.
 N_STARTS = 6
+# A small model makes its random starts this many times five at once, since a stack costs little more than one.
+_CYCLES = 7
 
 
 class VARStart(NamedTuple):
-    """The coefficients side by side, the driving covariance and the noise variances."""
+    """The coefficients side by side, the driving covariance and the noise variances; or stacks of these."""
 
     coefs: np.ndarray
     state_cov: np.ndarray
@@ -28,12 +29,12 @@ class VARStart(NamedTuple):
 
 
 def yule_walker(autocov: np.ndarray, order: int, obs_var: np.ndarray) -> VARStart:
-    """Solve the Yule-Walker equations after taking `obs_var` from the variances."""
-    n = len(obs_var)
-    moments = block_toeplitz(autocov, order + 1) - np.diag(np.tile(obs_var, order + 1))
-    coefs = np.linalg.solve(moments[n:, n:], moments[n:, :n]).T
-    state_cov = moments[:n, :n] - coefs @ moments[n:, :n]
-    return VARStart(coefs, (state_cov + state_cov.T) / 2, obs_var)
+    """Solve the Yule-Walker equations after taking `obs_var`, or each of its rows, from the variances."""
+    n, moments = obs_var.shape[-1], block_toeplitz(autocov, order + 1)
+    moments = moments - np.tile(obs_var, order + 1)[..., None] * np.eye(len(moments))
+    coefs = np.linalg.solve(moments[..., n:, n:], moments[..., n:, :n]).swapaxes(-1, -2)
+    state_cov = moments[..., :n, :n] - coefs @ moments[..., n:, :n]
+    return VARStart(coefs, (state_cov + state_cov.swapaxes(-1, -2)) / 2, obs_var)
 
 
 def least_squares_errors(autocov: np.ndarray, nobs: int) -> np.ndarray:
@@ -74,8 +75,8 @@ def uncoupled(autocov: np.ndarray, order: int, horizon: int) -> np.ndarray:
 
 
 def _stable(coefs: np.ndarray, radius: float) -> np.ndarray:
-    shrink = radius / max(spectral_radius(companion(coefs)), radius)
-    return coefs * np.repeat(shrink ** np.arange(1, coefs.shape[1] // len(coefs) + 1), len(coefs))
+    (n, m), shrink = coefs.shape[-2:], radius / np.maximum(spectral_radius(companion(coefs)), radius)
+    return coefs * shrink[..., None, None] ** (1 + np.arange(m) // n)
 
 
 def _power_gains(coefs: np.ndarray) -> np.ndarray:
@@ -114,49 +115,74 @@ def lags_needed(order: int, longest_panel: int) -> int:
     return max(min(max(32, 4 * order), longest_panel // 4), 2 * order + 4)
 
 
+# The random kinds of start. Each makes one for every row of `is_noisy`, which tells the channels that have noise.
+
+
 def _perturbed(
     autocov: np.ndarray, order: int, room: np.ndarray, is_noisy: np.ndarray, rng: np.random.Generator
 ) -> VARStart:
-    """Return the Yule-Walker estimate for random noise variances, a little displaced."""
-    start = yule_walker(autocov, order, np.where(is_noisy, 1 - rng.uniform(0.05, 1, len(room)) ** 2, 0.01) * room)
-    return start._replace(coefs=_stable(start.coefs + 0.2 * rng.standard_normal(start.coefs.shape) / order, 0.98))
+    """Return Yule-Walker estimates for random noise variances, a little displaced."""
+    start = yule_walker(autocov, order, np.where(is_noisy, 1 - rng.uniform(0.05, 1, is_noisy.shape) ** 2, 0.01) * room)
+    return start._replace(coefs=start.coefs + 0.2 * rng.standard_normal(start.coefs.shape) / order)
 
 
 def _dispersed(
     autocov: np.ndarray, order: int, room: np.ndarray, is_noisy: np.ndarray, rng: np.random.Generator
 ) -> VARStart:
     """Return coefficients far from least squares, driven by shocks of very unequal sizes in random directions."""
-    n, (coefs, residual, _) = len(room), yule_walker(autocov, order, 0 * room)
-    coefs = rng.uniform(0, 1.3) * coefs + 0.6 * rng.standard_normal(coefs.shape) / np.sqrt(n * order)
-    root = np.linalg.cholesky(residual) @ np.linalg.qr(rng.standard_normal((n, n)))[0] * 10 ** rng.uniform(-1, 0, n)
-    return VARStart(_stable(coefs, 0.98), root @ root.T, np.where(is_noisy, 0.7, 0.01) * residual.diagonal())
+    (count, n), (coefs, residual, _) = is_noisy.shape, yule_walker(autocov, order, 0 * room)
+    coefs = rng.uniform(0, 1.3, (count, 1, 1)) * coefs
+    coefs += 0.6 * rng.standard_normal(coefs.shape) / np.sqrt(n * order)
+    directions, sizes = np.linalg.qr(rng.standard_normal((count, n, n)))[0], 10 ** rng.uniform(-1, 0, (count, 1, n))
+    root = np.linalg.cholesky(residual) @ directions * sizes
+    return VARStart(coefs, root @ root.swapaxes(1, 2), np.where(is_noisy, 0.7, 0.01) * residual.diagonal())
 
 
 def _resonant(
     autocov: np.ndarray, order: int, room: np.ndarray, is_noisy: np.ndarray, rng: np.random.Generator
 ) -> VARStart:
-    """Return a VAR of lower order, times a sharp root at a random frequency in each channel that is mostly noise."""
-    n, residual = len(room), yule_walker(autocov, order, 0 * room).state_cov
-    lower = order - 2 if order > 2 and rng.random() < 0.7 else order - 1
-    coefs = yule_walker(autocov, max(lower, 1), 0.5 * room * is_noisy).coefs
-    if lower:
-        radius, cosine = is_noisy * rng.uniform(0.8, 0.98, n), np.cos(rng.uniform(0, np.pi, n))
-        factor = [-2 * radius * cosine, radius**2] if order - lower == 2 else [radius * np.sign(cosine)]
-        polynomial, product = np.hstack([np.eye(n), -coefs]), np.zeros((n, n * (order + 1)))
-        for lag, weights in enumerate([np.ones(n), *factor]):
-            product[:, lag * n : (lag + lower + 1) * n] += weights[:, None] * polynomial
-        coefs = -product[:, n:]
+    """Return VARs of lower order, times a sharp root at a random frequency in each channel that is mostly noise."""
+    (count, n), residual = is_noisy.shape, yule_walker(autocov, order, 0 * room).state_cov
+    if order == 1:
+        coefs = yule_walker(autocov, 1, 0.5 * room * is_noisy).coefs + 0.5 * rng.standard_normal((count, n, n))
     else:
-        coefs = coefs + 0.5 * rng.standard_normal((n, n))
+        radius, cosine = is_noisy * rng.uniform(0.8, 0.98, (count, n)), np.cos(rng.uniform(0, np.pi, (count, n)))
+        is_pair, product = (rng.random(count) < 0.7) & (order > 2), np.zeros((count, n, n * (order + 1)))
+        for rows, factor in ((is_pair, [-2 * radius * cosine, radius**2]), (~is_pair, [radius * np.sign(cosine)])):
+            if rows.any():
+                lower = yule_walker(autocov, order - len(factor), 0.5 * room * is_noisy[rows]).coefs
+                polynomial = np.concatenate([np.tile(np.eye(n), (len(lower), 1, 1)), -lower], axis=2)
+                for lag, weights in enumerate([np.ones((count, n)), *factor]):
+                    product[rows, :, lag * n : lag * n + polynomial.shape[2]] += weights[rows, :, None] * polynomial
+        coefs = -product[:, :, n:]
     size, obs_var = np.where(is_noisy, 0.17, 1), np.where(is_noisy, 0.7, 0.01) * residual.diagonal()
-    return VARStart(_stable(coefs, 0.98), residual * np.outer(size, size), obs_var)
+    return VARStart(coefs, residual * size[:, None] * size[:, :, None], obs_var)
+
+
+def _random_starts(
+    autocov: np.ndarray,
+    order: int,
+    room: np.ndarray,
+    kinds: Sequence[Callable[..., VARStart]],
+    rng: np.random.Generator,
+) -> VARStart:
+    """Return a stack with a start of each of the `kinds`."""
+    count, n = len(kinds), len(room)
+    # Maxima differ most in which channels have noise. The others start with next to none.
+    is_noisy = rng.random((count, n)) < 0.6
+    is_noisy[np.arange(count), rng.integers(n, size=count)] = True
+    out = VARStart(np.empty((count, n, n * order)), np.empty((count, n, n)), np.empty((count, n)))
+    for kind in dict.fromkeys(kinds):
+        rows = [row for row, one in enumerate(kinds) if one is kind]
+        for field, values in zip(out, kind(autocov, order, room, is_noisy[rows], rng), strict=True):
+            field[rows] = values
+    return out._replace(coefs=_stable(out.coefs, 0.98))
 
 
 def _standard_starts(
     autocov: np.ndarray, order: int, noisy: bool, large: bool, rng: np.random.Generator
 ) -> Iterator[VARStart]:
-    n, horizon = autocov.shape[1], len(autocov) // 2
-    floor = spectral_floor(autocov)
+    horizon, floor = len(autocov) // 2, spectral_floor(autocov)
     room = noise_room(autocov, floor, order + 1)
     if noisy:
         # Of the starts, this is the cheapest to make and to optimise from, and in large models as often the best.
@@ -169,19 +195,15 @@ def _standard_starts(
         yield with_variances(autocov, forecasting, room, independent=False)
         yield with_variances(autocov, beyond_the_noise(autocov, order), room)
     yield yule_walker(autocov, order, 0.5 * noisy * np.minimum(floor, room))
-    for kind in cycle(
-        (_perturbed, _dispersed, _resonant, _dispersed, _resonant) if noisy and not large else [_perturbed]
-    ):
-        # Maxima differ most in which channels have noise. The others start with next to none.
-        is_noisy = np.asarray(rng.random(n) < 0.6)
-        is_noisy[rng.integers(n)] = True
-        yield kind(autocov, order, room, is_noisy, rng)
+    kinds = [_perturbed, _dispersed, _resonant, _dispersed, _resonant] if noisy else [_perturbed] * 5
+    while True:
+        yield _random_starts(autocov, order, room, [_perturbed] if large else _CYCLES * kinds, rng)
 
 
 def noise_aware_starts(
     autocov: np.ndarray, order: int, noisy: bool, large: bool, rng: np.random.Generator
 ) -> Iterator[VARStart]:
-    """Yield starts without end, the data-driven ones first. All are stationary."""
+    """Yield starts without end: the data-driven ones singly, then stacks of random ones. All are stationary."""
     scale = np.sqrt(autocov[0].diagonal())
     units = np.outer(scale, scale)
     for coefs, state_cov, obs_var in _standard_starts(definite(autocov / units, order + 1), order, noisy, large, rng):

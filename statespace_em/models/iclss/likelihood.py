@@ -6,12 +6,13 @@ Both the likelihood and the optimiser's steps are therefore worked out in better
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
 from statespace_em.analysis.dynamics import stationary_cov
-from statespace_em.engine import MOMENTS, Evaluation
+from statespace_em.engine import MOMENTS, Evaluation, Quadratic
 from statespace_em.information.whittle import InputPower
 from statespace_em.models.iclss.information import spectral_information
 from statespace_em.models.iclss.subspace import ProjectedLikelihood, ProjectedStructure
@@ -48,6 +49,15 @@ class PureStructure(ProjectedStructure):
         flat = super().pack(params)
         flat[self._products] = flat[self._left] * flat[self._right]
         return flat
+
+    @cached_property
+    def as_maps(self) -> tuple[Quadratic, ...] | None:
+        """`pack`, for a `Batch`: the patterns, and then the products."""
+        if (maps := super().as_maps) is None:
+            return None
+        kept = np.setdiff1d(maps[0].target, self._products)
+        copies = Quadratic.affine(self.layout.size, np.zeros(self.layout.size), kept, kept, 1.0)
+        return (*maps, copies.plus(self._products, self._left, self._right, 1.0))
 
     def pull(self, params: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Turn a gradient with respect to the packed matrices, which is symmetric in the noise, into the score."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from statespace_em.data.arguments import listing
 from statespace_em.data.rank import null_space
-from statespace_em.engine import Evaluation, System
+from statespace_em.engine import Evaluation, Quadratic, System
 from statespace_em.likelihood.em import LinearEM
 from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.likelihood.mstep import MStep
@@ -138,6 +138,11 @@ class ProjectedStructure(Structure):
             cov = carry @ system.obs_cov @ carry.T + (subspace.null * subspace.variances) @ subspace.null.T
             system.obs_coef[:], system.obs_cov[:] = lift @ system.obs_coef, (cov + cov.T) / 2
         return flat
+
+    @cached_property
+    def as_maps(self) -> tuple[Quadratic, ...] | None:
+        """`pack`, for a `Batch`. Recordings of short rank have too many channels for one."""
+        return super().as_maps if self.subspace is None else None
 
     def pull(self, params: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Turn a gradient with respect to the packed matrices into the score."""

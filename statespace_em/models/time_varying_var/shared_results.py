@@ -32,16 +32,22 @@ class _PathRefit:
     model: Model
     fixed: dict[int, float]
     start: np.ndarray | None
+    n_together = 1
 
     def fit(self, data: Dataset, **context: Any) -> tuple[Model, Estimate]:
         model = self.model._clone(np.split(data.y, data.starts[1:-1]), None, {}, **context)
         return model, model._preliminary(self.fixed, self.start)
 
-    def __call__(self, data: Dataset) -> Process:
-        model, estimate = self.fit(data)
-        if estimate.record.has_failed:
-            raise ValueError("the fit did not converge")
-        return SharedPathResults(cast("TimeVaryingVAR", model), estimate)._process(1)
+    def __call__(self, datasets: list[Dataset]) -> list[Process | None]:
+        return [self._process(data) for data in datasets]
+
+    def _process(self, data: Dataset) -> Process | None:
+        try:
+            model, estimate = self.fit(data)
+            results = SharedPathResults(cast("TimeVaryingVAR", model), estimate)
+            return None if estimate.record.has_failed else results._process(1)
+        except (ValueError, np.linalg.LinAlgError):
+            return None
 
 
 class SharedPathResults(TimeVaryingVARResults, LinkTests):

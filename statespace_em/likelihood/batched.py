@@ -1,0 +1,103 @@
+"""The likelihood of a small linear model at many points at once, and on many data sets."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from statespace_em.engine import LANES, Batch, Dataset, Quadratic, Scores, states_of
+from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.optimize.objective import OneByOne
+
+# The batch stores every row's covariance. Beyond this many bytes its sweeps wait for memory, and the engine is faster.
+_MOST_BYTES = 1 << 27
+# What the Python around one pass of the engine adds to its `Workload`.
+_CALL_COST = 0.3
+
+
+def batch_cost(objective: StructuredObjective) -> float:
+    """Return roughly the `Workload` of one gradient in a batch, or infinity if the engine is the better choice."""
+    structure, data = objective.structure, objective.data
+    (rows, n), m = data.y.shape, structure.layout.k_states
+    if data.varying or not structure.size or structure.as_maps is None:
+        return np.inf
+    links = np.sum((structure.patterns.transition >= 0) | (structure.layout.unpack(structure.base).transition != 0))
+    m += 0 if structure.has_independent_noise else n
+    series = 1 + 2 * states_of("diffuse", objective.initial, structure.layout.k_states).sum()
+    # Nanoseconds for a row, fitted to timings. Complete rows soon have steady gains, which cost no covariances.
+    covariances, means = 0.7 * m * max(m * n, links), series * (8 + 2 * (m * n + links))
+    cost = (rows * means + (min(rows, 120) if data.is_complete else rows) * covariances) / 1e5
+    fits = 8 * LANES * data.lengths.max() * (m + series) * (m + n) < _MOST_BYTES
+    return cost if fits and cost < objective.workload.cost + _CALL_COST else np.inf
+
+
+class LinearBatch:
+    """The `Batched` part of `objective`: on its own data, or on `datasets` with the same rows and panels."""
+
+    def __init__(self, objective: StructuredObjective, cost: float, datasets: Sequence[Dataset] = ()) -> None:
+        self.objective, self.cost, self._datasets = objective, cost, datasets or [objective.data]
+
+    @cached_property
+    def _maps(self) -> list[Quadratic]:
+        """From the parameters to the matrices and, as a further output, minus the penalty."""
+        objective, maps = self.objective, list(self.objective.structure.as_maps or ())
+        if objective.prior is not None:
+            (only,), own = maps, np.flatnonzero(objective.precision)
+            maps = [only._replace(n_out=only.n_out + 1).plus(only.n_out, own, own, -objective.precision[own] / 2)]
+        return maps
+
+    def _batch(self, maps: list[Quadratic]) -> Batch:
+        objective, (y, u) = self.objective, zip(*((data.y, data.u) for data in self._datasets), strict=True)
+        return Batch(
+            objective.structure.layout, objective.initial, maps, np.array(y), np.array(u), objective.data.starts
+        )
+
+    @cached_property
+    def of_params(self) -> Batch:
+        """The batch whose inputs are the parameters."""
+        return self._batch(self._maps)
+
+    @cached_property
+    def of_coordinates(self) -> Batch:
+        """The batch whose inputs are the unconstrained coordinates."""
+        return self._batch([self.objective.coordinates.as_map, *self._maps])
+
+    def at_coordinates(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values and their gradients in the coordinates. Ill-conditioned points have lost digits."""
+        return self.of_coordinates.evaluate(x, check=not self.objective.coordinates.is_safe)[:2]
+
+    def at_params(self, params: np.ndarray, check: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values and their gradients. The engine takes the ill-conditioned points."""
+        values, gradients, is_ill = self.of_params.evaluate(params, check=check)
+        if is_ill.any():
+            values[is_ill], gradients[is_ill] = OneByOne(self.objective).at_params(params[is_ill], check)
+        return values, gradients
+
+
+class PanelBatch:
+    """The likelihood at one point, with a panel in each lane. That serves short panels with gaps of their own."""
+
+    def __init__(self, objective: StructuredObjective) -> None:
+        structure, data = objective.structure, objective.data
+        # Blank rows after a panel's end change nothing.
+        is_inside = np.arange(data.lengths.max()) < data.lengths[:, None]
+        y, u = (np.full((*is_inside.shape, one.shape[1]), fill) for one, fill in ((data.y, np.nan), (data.u, 0.0)))
+        y[is_inside], u[is_inside] = data.y, data.u
+        self._batch, self._panels = Batch(structure.layout, objective.initial, structure.as_maps or (), y, u), len(y)
+
+    @staticmethod
+    def pays(data: Dataset) -> bool:
+        """Return whether the panels fill the lanes, and too few are alike for the engine to share their covariances."""
+        count = len(data.lengths)
+        is_even = data.lengths.max() * count < 2 * len(data.y)
+        return (
+            count >= LANES
+            and is_even
+            and len(data.batches) > count / 2
+            and data.runs[:, 1].sum() < 200 * len(data.runs)
+        )
+
+    def evaluate(self, params: np.ndarray, check: bool) -> Scores:
+        """Return the log-likelihood and its gradient, and whether any panel is ill-conditioned."""
+        found = self._batch.evaluate(np.tile(params, (self._panels, 1)), np.arange(self._panels), check=check)
+        return Scores(found.llf.sum(), found.gradient.sum(axis=0), found.ill_conditioned.any())

@@ -1,0 +1,134 @@
+"""BFGS from many starts at once. In each round, every unfinished run has one trial point evaluated."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from statespace_em.engine import BFGSRuns, RunStatus
+from statespace_em.optimize.objective import Objective, batch_of, penalty_at
+from statespace_em.optimize.optimizer import Optimizer
+from statespace_em.optimize.outcomes import TOLERANCE, Run
+from statespace_em.runtime.progress import stage, tick
+
+# Given the coordinates of some runs' trial points and the numbers of those runs, the values and the gradients.
+Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+# The most that a first step may promise, for each row. Starts share one metric, which may suit some of them badly.
+_FIRST_RISE = 0.1
+# A run ends once its quasi-Newton step promises less than this. The margin is for ridges, where it is too short.
+_PROMISE = 0.01 * TOLERANCE
+# Most runs that are held at once, each with its inverse Hessian.
+MOST_RUNS = 256
+_REASONS = {
+    RunStatus.CONVERGED: "the gradient vanished",
+    RunStatus.STALLED: "bfgs found no further ascent",
+    RunStatus.INFEASIBLE: "the likelihood does not exist at the start",
+    RunStatus.DROPPED: "the run was dropped, since it would not have overtaken the best",
+}
+
+
+class Lockstep:
+    """Up to `capacity` runs of BFGS on `objective`. No run depends on the others.
+
+    Parameters
+    ----------
+    objective : Objective
+        Its coordinates and its number of rows are those of every run.
+    root : ndarray
+        The metric that every run begins with: its columns are steps of about unit information per row.
+    optimizer : Optimizer
+        Only its `maxiter` and `callback` are used.
+    capacity : int
+        Most runs.
+    evaluate : callable, optional
+        Replaces the objective's batch, so that each run can have an objective of its own.
+
+    Attributes
+    ----------
+    state : BFGSRuns
+        The point, value, status and counts of each run.
+    count : int
+        The number of runs begun.
+    active : ndarray
+        The numbers of those that have not ended.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        root: np.ndarray,
+        optimizer: Optimizer,
+        capacity: int,
+        evaluate: Evaluate | None = None,
+    ) -> None:
+        self.objective, self.optimizer, self._inverse = objective, optimizer, root @ root.T / objective.nobs
+        self.state = BFGSRuns(capacity, len(root), _FIRST_RISE * objective.nobs, _PROMISE, optimizer.maxiter)
+        self.count, self.active, batch = 0, np.empty(0, dtype=np.intp), batch_of(objective)
+        self._evaluate = evaluate or (lambda x, _: batch.at_coordinates(x))
+
+    def add(self, x: np.ndarray) -> None:
+        """Begin a run at each row of the coordinates `x`."""
+        new = np.arange(self.count, self.count + len(x))
+        self.state.trial[new], self.state.inverse[new] = x, self._inverse
+        self.count, self.active = self.count + len(x), np.concatenate([self.active, new])
+
+    def advance(self, rounds: float = np.inf) -> None:
+        """Take so many rounds, or fewer if all runs end."""
+        state, callback = self.state, self.optimizer.callback
+        while rounds > 0 and len(active := self.active):
+            before = None if callback is None else state.iterations[active]
+            if state.advance(active, *self._evaluate(state.trial[active], active)):
+                self.active = active[state.status[active] == 0]
+            if callback is not None:
+                for x in state.x[active[state.iterations[active] > before]]:
+                    callback(x)
+            rounds -= 1
+            tick()
+
+    def drop(self, which: np.ndarray) -> None:
+        """End the `active` runs for which this mask is true."""
+        self.state.status[self.active[which]] = RunStatus.DROPPED
+        self.active = self.active[~which]
+
+    def result(self, number: int, begun: Run) -> Run:
+        """Return how far a run has come, which began at `begun`."""
+        state, status = self.state, self.state.status[number]
+        if status == RunStatus.INFEASIBLE:
+            return begun.failed(_REASONS[status])
+        return replace(
+            begun,
+            params=self.objective.coordinates.constrain(state.x[number]),
+            value=float(state.value[number]),
+            iterations=begun.iterations + int(state.iterations[number]),
+            converged=bool(status == RunStatus.CONVERGED),
+            reason=_REASONS.get(status, f"bfgs reached maxiter={self.optimizer.maxiter}"),
+            optimizer="lockstep",
+            hessian=None,
+            in_lockstep=True,
+        )
+
+
+def begin_runs(objective: Objective, points: Sequence[np.ndarray]) -> list[Run]:
+    """Return a run without iterations at each of the `points` where the likelihood exists."""
+    values = batch_of(objective).at_params(np.array(points))[0].tolist() if len(points) else []
+    begun = [(point, value, penalty_at(objective, point)) for point, value in zip(points, values, strict=True)]
+    return [Run(at, value, em_llf=[value + less], em_penalty=[less]) for at, value, less in begun if value > -np.inf]
+
+
+def coordinates_of(objective: Objective, runs: Sequence[Run]) -> np.ndarray:
+    """Return the coordinates of each run's point, as rows."""
+    return objective.coordinates.unconstrain(np.reshape([run.params for run in runs], (-1, objective.coordinates.size)))
+
+
+def run_together(objective: Objective, runs: Sequence[Run], optimizer: Optimizer) -> list[Run]:
+    """Carry all the `runs` on to their ends, in the metric of the first."""
+    root, found = objective.metric(runs[0].params), []
+    with stage("BFGS"):
+        for first in range(0, len(runs), MOST_RUNS):
+            some = runs[first : first + MOST_RUNS]
+            lockstep = Lockstep(objective, root, optimizer, len(some))
+            lockstep.add(coordinates_of(objective, some))
+            lockstep.advance()
+            found += [lockstep.result(number, run) for number, run in enumerate(some)]
+    return found
