@@ -123,6 +123,7 @@ def is_labelled(axes, which):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize("script", sorted(ROOT.glob("vignettes/*.py")), ids=lambda script: script.name)
 def test_vignette_draws_labelled_figures(script, tmp_path, monkeypatch):

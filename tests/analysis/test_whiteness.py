@@ -25,6 +25,7 @@ def test_whiteness_equals_statsmodels_on_its_residuals():
         ours.test_whiteness(2)
 
 
+@pytest.mark.slow
 def test_whiteness_has_its_mean_with_gaps_and_panels():
     ratios = []
     for seed in range(30):
@@ -40,6 +41,7 @@ def test_summary_says_when_the_order_is_too_low(eeg, chain):
     assert not any("too low" in note for note in chain.notes)
 
 
+@pytest.mark.slow
 def test_the_correlations_of_a_long_series_need_no_copy_of_it():
     errors = np.random.default_rng(0).standard_normal((1_000_000, 3))
     tracemalloc.start()

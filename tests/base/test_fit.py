@@ -36,6 +36,7 @@ def test_is_a_statsmodels_model(case):
     assert not case.is_exact or results.model.ssm.loglike() == pytest.approx(results.llf, rel=1e-11)
 
 
+@pytest.mark.slow
 @every_model
 def test_workers_do_not_change_the_result(case):
     with joblib.parallel_config("threading"):

@@ -179,6 +179,7 @@ def test_every_inherited_name_is_listed():
         assert public(item) == {*listed[kind], *SAME_LABELS[kind], *REFUSED[kind], *OTHERS[kind].split()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_numbers_are_statsmodels(model):
     ours, theirs = pair(model)
@@ -221,6 +222,7 @@ def test_refusals(model):
             call(results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_settings_of_statsmodels_filter_leave_the_results_alone(model):
     fitted, other = pair(model)[0], MODELS[model]()

@@ -25,6 +25,7 @@ def test_51_to_58_fits_as_well_as_1_to_8(build):
     assert_allclose(high.signal - 50, low.signal, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build", [lambda y: se.EmbeddedVAR(y, order=2), lambda y: se.LinearStateSpace(y, 4, obs_cov="scalar")]
 )

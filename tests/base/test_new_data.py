@@ -202,6 +202,7 @@ MONTHS, LINES = pd.date_range("2000-01-01", periods=120, freq="MS"), pd.DataFram
 SUMMER = pd.date_range("2019-08-01", periods=120, tz="Europe/Berlin")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("any_doubts")
 @pytest.mark.parametrize("fit", TRENDING)
 @pytest.mark.parametrize(
@@ -289,6 +290,7 @@ def test_append_extend_and_apply_agree(case):
     assert getattr(refit, objective) > getattr(whole, objective)
 
 
+@pytest.mark.slow
 @every_model
 def test_extending_one_row_at_a_time(case):
     whole, current = case.fitted.apply(**case.rows()), case.fitted

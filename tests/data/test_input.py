@@ -50,6 +50,7 @@ VALUES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VALUES)
 def test_value_types(reference, name):
     endog = VALUES[name](CLEAN)

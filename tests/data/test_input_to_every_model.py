@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 pytestmark = pytest.mark.filterwarnings("error")
 
 
+@pytest.mark.slow
 @every_model
 def test_panels_are_independent_series(case):
     spans, index = {"x": (0, 35), "y": (20, 58), "z": (0, 1)}, case.rows()["endog"].index
@@ -36,6 +37,7 @@ def test_panels_are_independent_series(case):
         results.extend(**case.rows(-1))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("any_doubts")
 @every_model
 def test_forms_of_input_give_the_clean_result_and_stay_as_they_were(case):

@@ -53,6 +53,7 @@ def test_epochs_are_panels_and_stay_as_they_were(raw):
     np.testing.assert_allclose(evoked.endog, VOLTS[:500].reshape(5, 100, 2)[[0, 2, 3, 4]].mean(axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -83,6 +84,7 @@ def test_xarray_goes_by_the_names_of_its_dimensions(order):
         assert_array_equal(se.EmbeddedVAR(one).endog, VOLTS[200:400])
 
 
+@pytest.mark.slow
 def test_other_layouts_of_xarray():
     array = xr.DataArray(VOLTS.reshape(3, 200, 2), dims=["epoch", "time", "lead"]).transpose("epoch", "lead", "time")
     assert_array_equal(se.EmbeddedVAR(array.to_dataset(name="eeg")).endog, VOLTS)
@@ -92,6 +94,7 @@ def test_other_layouts_of_xarray():
     assert_array_equal(results.append(array[1]).model.endog, VOLTS[:400])
 
 
+@pytest.mark.slow
 def test_a_second_run_of_epochs_is_not_taken_for_more_of_the_first(raw):
     epochs = cut(raw, preload=True)
     results = se.EmbeddedVAR(epochs[:2]).fit(n_starts=1)

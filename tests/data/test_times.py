@@ -93,6 +93,7 @@ def read(text):
     return pd.read_csv(io.StringIO(text), index_col=0, parse_dates=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_spelled_times_are_kept_and_continued(name, tmp_path):
     labels, times = SPELLINGS[name]
@@ -193,6 +194,7 @@ def test_business_hours_are_inferred_with_their_times():
     assert smoothed(FRAME[:56].set_axis(pd.DatetimeIndex(hours[:56].to_numpy()))).forecast(2).index.equals(hours[56:58])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("any_doubts")
 @every_model
 def test_a_clock_among_the_channels_draws_a_warning(case):

@@ -120,6 +120,7 @@ def test_long_var_matches_statsmodels(order, gaps):
     assert llf == pytest.approx(statsmodels_loglike(system, data, "stationary"), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_series_stored_in_chunks_matches_statsmodels():
     rng = np.random.default_rng(0)
     system = companion_system(rng, 3, 10)
@@ -128,6 +129,7 @@ def test_series_stored_in_chunks_matches_statsmodels():
     check_gradient(rng, system, data, "stationary")
 
 
+@pytest.mark.slow
 def test_wide_model_that_uses_blas_matches_statsmodels():
     rng = np.random.default_rng(0)
     system = random_system(rng, 97, 98, 1)

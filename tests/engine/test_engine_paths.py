@@ -178,6 +178,7 @@ def test_lagged_products_match_direct_sums():
         np.testing.assert_allclose(data.products(lag)[lag], expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_portable_build(tmp_path):
     script = (
         "import numpy as np, oracles, test_engine, test_engine_paths\n"
@@ -228,6 +229,7 @@ def test_a_filter_that_outlasts_the_data(gaps, initial):
     assert compare_paths(system, data, initial) == "steady"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("channels", "order", "rows"), [(10, 10, 900), (30, 10, 700)])
 def test_large_companion_models(channels, order, rows):
     rng = np.random.default_rng(0)

@@ -24,6 +24,7 @@ def test_kronecker_factors_equal_the_whole_information(prior_sd, tmp_path):
     assert_allclose(results.cov_params() / np.outer(scale, scale), whole / np.outer(scale, scale), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_without_noise_thousands_of_parameters_need_no_square_array(tmp_path):
     y = chain(30, 8000, 0.0).to_numpy()
     tracemalloc.start()

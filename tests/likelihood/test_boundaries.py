@@ -22,6 +22,7 @@ def test_a_start_at_zero_variance_is_left(method):
     assert getattr(model, method)([0, 0.5, 1, 0]).llf == pytest.approx(model.fit().llf, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_every_boundary_is_stated_with_the_errors_of_the_final_point():
     fits = [se.EmbeddedVAR(faint_noise(seed)).fit(n_starts=3) for seed in range(40)]
     on_boundary = [fit for fit in fits if fit.params["obs_var.y1"] < 1e-8]
@@ -47,6 +48,7 @@ def test_bootstrap_from_a_boundary_leaves_it_on_either_path():
         assert 0.25 < (fit.bootstrap(60).params["obs_var.y1"] > 1e-6).mean() < 0.75
 
 
+@pytest.mark.slow
 def test_a_band_can_become_singular():
     frame = with_gaps(FRAME.assign(y3=FRAME.sum(axis=1) + np.random.default_rng(1).standard_normal(200)), 0.01)
     band = [["a", "d", 0], ["d", "b", "e"], [0, "e", "c"]]
@@ -80,6 +82,7 @@ DIFFUSE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fit", "fit_em"])
 @pytest.mark.parametrize("name", DIFFUSE)
 def test_an_unbounded_diffuse_likelihood_is_never_a_quiet_success(name, method):

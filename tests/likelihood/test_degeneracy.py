@@ -12,11 +12,13 @@ import statespace_em as se
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 
 
+@pytest.mark.slow
 def test_a_likelihood_without_a_maximum_does_not_look_converged():
     results = se.LinearStateSpace(np.arange(1.0, 40), 1, transition="identity", state_intercept="full").fit()
     assert not results.mle_retvals["converged"] and "did not converge" in str(results.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["trend", "explosive", "very explosive", "twice integrated"])
 @pytest.mark.parametrize("build", [lambda y: se.EmbeddedVAR(y, order=2), lambda y: se.LinearStateSpace(y, 2)])
 def test_trending_and_explosive_data(build, kind):

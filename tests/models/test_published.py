@@ -120,6 +120,7 @@ def test_plankton_with_inputs(outside_data):
     np.testing.assert_allclose(np.diag(results.matrices.transition), [0.1981, 0.7672], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_inflation_on_interest(outside_data):
     frame = outside_data("qinfl_qintr.csv")[:50]
     results = se.LinearStateSpace(
@@ -166,6 +167,7 @@ def test_nile():
     assert results.forecast(2).index.tolist() == [1971, 1972]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:12 empty panels")
 def test_mood_ratings_as_panels(outside_data):
     frame = outside_data("esm_bringmann2013.csv").drop(columns=["day", "beep"])

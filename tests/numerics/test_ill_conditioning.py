@@ -52,6 +52,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", ["complete", "long gaps", "odd cells"])
 @pytest.mark.parametrize("seed", range(len(CASES)))
 def test_likelihood_and_score_keep_their_digits(seed, rows):
@@ -86,6 +87,7 @@ def test_stationary_covariance_is_the_sum_of_the_impulse_responses():
     assert_allclose(stationary_cov(transition, state_cov), total, atol=1e-8 * total.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"obs_cov": "zero"}], ids=["noisy", "plain"])
 @pytest.mark.parametrize(("method", "band", "order"), [(fir, (4, 25), 15), (butterworth, (1, 30), 12)])
 def test_a_fit_is_no_lower_than_least_squares(method, band, order, options):
@@ -103,6 +105,7 @@ def test_a_fit_is_no_lower_than_least_squares(method, band, order, options):
         assert_allclose(results.forecast(3), peer.forecast(y[-order:], 3), atol=1e-2 * y.std())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior_sd", [None, 0.5])
 def test_means_have_standard_errors_and_tests_warn(prior_sd):
     y = butterworth(raw(4), (1, 30))
@@ -128,6 +131,7 @@ def test_a_band_too_narrow_for_float64_is_named(order):
     assert se.EmbeddedVAR(y[::4], 6).fit(n_starts=3).mle_retvals["converged"]
 
 
+@pytest.mark.slow
 def test_the_default_search_prefers_a_far_higher_point_to_a_poor_maximum():
     """The data-driven starts agree on a local maximum. Random ones pass it by far, though they may not converge."""
     model = se.EmbeddedVAR(butterworth(raw(3), (8, 12))[::4], 6)
@@ -136,6 +140,7 @@ def test_the_default_search_prefers_a_far_higher_point_to_a_poor_maximum():
     assert results.mle_retvals["converged"] or "did not converge" in str(results.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "band", "order"), [(fir, (1, 40), 5), (fir, (1, 30), 10), (butterworth, (4, 25), 15)]
 )

@@ -24,6 +24,7 @@ def test_scoring_ends_where_the_hessian_agrees(noisy):
     assert ratios.median() == pytest.approx(1, abs=0.01) and ratios.between(0.85, 1.15).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -53,6 +54,7 @@ def test_scoring_reaches_a_singular_covariance():
     assert results.model.fit(results.params, cov_type="approx").llf - results.llf < 1e-2
 
 
+@pytest.mark.slow
 def test_scoring_fits_a_factor_model():
     rng = np.random.default_rng(0)
     factors = se.simulate.noisy_var([np.diag([0.8, 0.6, 0.4])], 400, 0.0, rng=rng).to_numpy()
@@ -100,6 +102,7 @@ def test_n_jobs_gives_a_vast_fit_its_blas_threads(monkeypatch):
     assert seen[0] == {1} and seen[-1] == {2} and fits[0].llf == pytest.approx(fits[1].llf, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_eight_channels_of_eeg(eeg):
     y = eeg[:15_000, :: eeg.shape[1] // 8].copy()
     y[4000:4128] = y[9000:9128] = np.nan

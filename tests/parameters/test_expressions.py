@@ -55,6 +55,7 @@ SPECIFICATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SPECIFICATIONS)
 def test_em_and_bfgs_reach_the_maximum_of_statsmodels_filter(name, any_doubts, tmp_path):
     model = se.LinearStateSpace(Y - Y.mean(), 2, initial_state="stationary", **SPECIFICATIONS[name])

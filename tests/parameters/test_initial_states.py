@@ -49,6 +49,7 @@ def test_trend_and_cycle_reach_the_value_of_kfas(no_doubts):
     assert results.llf >= results.model.loglike([0.9592, 0.0609, 0.0097]) and results.params["phi"] > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["diffuse", "estimated"])
 def test_a_start_that_degenerates_names_the_list(start):
     with pytest.warns(EstimationWarning, match=r'Use initial_state=\["diffuse", "diffuse", "stationary"\]'):

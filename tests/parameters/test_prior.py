@@ -106,6 +106,7 @@ def test_invalid_values_are_named(value):
         se.EmbeddedVAR(FRAME, prior_sd=value)
 
 
+@pytest.mark.slow
 def test_surplus_lags_give_no_false_links_under_the_prior():
     fits = [
         se.EmbeddedVAR(se.simulate.noisy_var(EQ_42, 5000, 0.5, rng=seed), 10, prior_sd=0.5).fit() for seed in range(20)
@@ -138,6 +139,7 @@ def planted(eeg, seed):
     return clean, clean + rng.standard_normal(clean.shape) * [0.3**0.5, 0.05]
 
 
+@pytest.mark.slow
 def test_a_link_planted_in_eeg(eeg):
     flagged = np.zeros(4)
     for clean, noisy in (planted(eeg, seed) for seed in range(12)):
@@ -148,6 +150,7 @@ def test_a_link_planted_in_eeg(eeg):
     assert ours <= without_noise + 3 < least_squares and true_link >= 11
 
 
+@pytest.mark.slow
 def test_the_score_test_has_an_answer_on_eeg(eeg):
     for seed in range(3):
         results = se.EmbeddedVAR(planted(eeg, seed)[1], 10).fit(cov_type="none", maxiter=100)

@@ -43,6 +43,7 @@ def assert_summary(summary, name):
     assert_text(summary._repr_html_(), summary.as_latex(), summary.as_csv(), name)
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize("name", NAMES)
 def test_summaries(case, name):

@@ -24,6 +24,7 @@ def test_zero_noise_is_said_plainly_and_has_no_test(tmp_path):
         assert len(line.split()) == 3 and "nan" not in one.summary().as_html() + one.summary().as_csv()
 
 
+@pytest.mark.slow
 def test_advice_about_a_root_depends_on_its_angle():
     seasonal = sm.datasets.interest_inflation.load_pandas().data[["Dp", "R"]].diff().dropna()
     notes = " ".join(se.EmbeddedVAR(seasonal, 2).fit().notes)

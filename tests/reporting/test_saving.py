@@ -133,6 +133,7 @@ def test_a_newer_format(fitted):
         se.load(rewritten(fitted, raise_version))
 
 
+@pytest.mark.slow
 def test_every_flipped_byte_gives_the_same_results_or_the_documented_error():
     results = se.EmbeddedVAR(FRAME["a"][:8]).smooth([0, 0.5, 1, 1], cov_type="none")
     results.save(buffer := io.BytesIO())
@@ -189,6 +190,7 @@ print(peak() - before)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
 def test_oversized_files_are_refused_under_a_memory_cap(fitted, tmp_path):
     paths = [tmp_path / str(number) for number in range(len(OVERSIZED))]
@@ -227,6 +229,7 @@ OFFSETS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("freq", OFFSETS, ids=repr)
 def test_every_offset_survives_with_its_arguments(fitted, freq):
     index = pd.date_range("2001-01-01", periods=30, freq=freq, unit="ns")

@@ -16,6 +16,7 @@ def small():
     return se.EmbeddedVAR([with_gaps(monthly(rows, rows))["b"] for rows in (150, 100)], order=2).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["innovations", "parametric"])
 def test_agrees_with_the_hessian_on_a_long_series(method):
     results = se.EmbeddedVAR(monthly(3000), order=2).fit()
@@ -76,6 +77,7 @@ def count_fits_on_this_worker():
     return len(search.calls)
 
 
+@pytest.mark.slow
 def test_dask_cluster_does_the_fits_and_gets_the_serial_numbers(small):
     import sys
 

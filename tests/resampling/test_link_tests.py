@@ -59,6 +59,7 @@ def test_surrogates_find_the_link(linked):
         test.plot_matrix(0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", links.MEASURES)
 def test_one_series_is_shifted_and_judged_by_frequency(measure):
     results = fit(np.vstack(trials()))

@@ -33,6 +33,7 @@ def test_ctrl_c_stops_a_fit_and_leaves_the_model_usable():
     assert model.loglike(start) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_threads", [1, 2])
 @pytest.mark.usefixtures("sigint_handler")
 def test_ctrl_c_reaches_into_one_pass(n_threads):

@@ -34,6 +34,7 @@ def in_threads(calls):
         return list(pool.map(lambda call: np.asarray(call()), calls))
 
 
+@pytest.mark.slow
 @cases(lambda case: not case.name.endswith(("dual", "separated")))
 def test_threads_get_the_serial_numbers(case):
     def calls():

@@ -23,6 +23,7 @@ def default_fit(name):
 
 
 # The likelihood of dfm2 has no maximum.
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "DynamicFactor-dfm2"])
 def test_the_default_reaches_the_published_maximum(name):
     results = default_fit(name)

@@ -47,6 +47,7 @@ class Level(MLEModel):
         self.also(self, params)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", MODELS)
 def test_published_maxima_are_reached(name):
@@ -62,6 +63,7 @@ def test_published_maxima_are_reached(name):
         assert results.mle_retvals.converged
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_fit_goes_on_where_statsmodels_stops_short():
     build = MODELS["DynamicFactor-dfm_exog2"][0]

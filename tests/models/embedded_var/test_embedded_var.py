@@ -53,6 +53,7 @@ def test_without_noise_it_is_an_ordinary_autoregression():
     assert single.llf == pytest.approx(exact.llf, abs=1e-4) and single.llf >= exact.llf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", [0.0, 0.1])
 @pytest.mark.parametrize(("scale", "shift"), [((1e-6, 1), 0), ((1, 1e6), 0), ((1e6, 1e-6), 0), ((1, 1), 1e6)])
 def test_units_and_origin_do_not_matter(scale, shift, gaps):
@@ -168,6 +169,7 @@ def test_invalid_options_are_named(options):
         se.EmbeddedVAR(monthly(), **options)
 
 
+@pytest.mark.slow
 def test_select_order():
     frame = with_gaps(monthly(1500), 0.002)
     with pytest.warns(EstimationWarning, match="best order by aic is the last one"):

@@ -49,6 +49,7 @@ def spectrum(model, params, angles):
     return transfer @ system.state_cov @ transfer.conj().mT + system.obs_cov
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("obs_cov", ["diagonal", "full", "scalar"])
 @pytest.mark.parametrize("y", [RAW, AVERAGED], ids=["full rank", "short rank"])
 def test_information_and_score_agree_with_differences(y, obs_cov, monkeypatch):

@@ -27,6 +27,7 @@ def example():
     return data, se.ICLSS(data.observed).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_default_fit_reaches_the_maximum_next_to_the_truth():
     errors = []
@@ -74,6 +75,7 @@ def test_mixed_orders_find_their_own_sources(orders):
     assert se.separation_error(results.sources, data.sources) < 0.12
 
 
+@pytest.mark.slow
 @tolerant
 def test_chaotic_sources_improve_with_the_order():
     data = se.simulate.galka_chaotic(rng=0)
@@ -85,6 +87,7 @@ def test_chaotic_sources_improve_with_the_order():
     assert fits[3].engine_path == "lagged" and fits[3].bse.notna().all()
 
 
+@pytest.mark.slow
 @tolerant
 def test_foetal_ecg(outside_data):
     results = se.ICLSS(outside_data("foetal_ecg.csv").drop(columns="time_s"), (2,) * 6).fit()
@@ -174,6 +177,7 @@ def test_reports_on_roots(example):
         results.source_spectra()
 
 
+@pytest.mark.slow
 @tolerant
 def test_explosive_data_get_a_warning():
     frame = se.simulate.galka_arma(300, rng=0).observed + np.outer(1.03 ** np.arange(300), [1, 2])
@@ -181,6 +185,7 @@ def test_explosive_data_get_a_warning():
         assert np.isfinite(se.ICLSS(frame, (1, 2)).fit().llf)
 
 
+@pytest.mark.slow
 @tolerant
 def test_selection_finds_the_order_and_the_number_of_sources():
     data = se.simulate.arma_mixture(

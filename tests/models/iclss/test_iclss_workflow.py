@@ -80,6 +80,7 @@ def test_panels(generalized):
     assert results.contribution(0).index.equals(results.sources.index) and results.plot_sources().axes
 
 
+@pytest.mark.slow
 @tolerant
 @both_forms
 @pytest.mark.parametrize(
@@ -118,6 +119,7 @@ def test_a_fixed_term_that_no_usual_start_survives():
     assert results.params["ar.L1.s1"] == -1.9 and results.source_summary()["stable"].all()
 
 
+@pytest.mark.slow
 @both_forms
 @strict
 def test_bootstrap_agrees_with_the_hessian(generalized):
@@ -127,6 +129,7 @@ def test_bootstrap_agrees_with_the_hessian(generalized):
     assert (draws.bse / results.bse).filter(regex="^(ar|mixing)").between(0.6, 1.6).all()
 
 
+@pytest.mark.slow
 @tolerant
 @both_forms
 @pytest.mark.parametrize("initial", ["diffuse", "estimated", (np.ones(4), 0.5)], ids=str)

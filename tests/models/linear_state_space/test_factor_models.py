@@ -96,6 +96,7 @@ def test_refusals():
         model(panel(4, 50)).fit(cov_type="channels")
 
 
+@pytest.mark.slow
 def test_the_euro_area_reaches_statsmodels_maximum(outside_data):
     y, logged = outside_data("BM14_M.csv", index_col=0), outside_data("BM14_Models.csv", index_col=0)["log_trans"]
     y = y.apply(lambda column: np.log(column) if logged[column.name] else column).diff()[1:].reset_index(drop=True)
@@ -104,6 +105,7 @@ def test_the_euro_area_reaches_statsmodels_maximum(outside_data):
     assert results.llf > -29465.44
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("any_doubts")
 @pytest.mark.parametrize(
     ("shape", "options", "cov_type"),

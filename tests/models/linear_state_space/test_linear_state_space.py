@@ -51,6 +51,7 @@ PATTERNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("initial", ["estimated", "stationary"])
 @pytest.mark.parametrize("name", PATTERNS)
 def test_em_and_bfgs_honour_constraints_and_meet(data, name, initial):

@@ -78,6 +78,7 @@ def test_panels_add_their_likelihoods(gaps):
     np.testing.assert_allclose(forecast.se_mean.loc[2] ** 2, np.diagonal(expected[2].forecasts_error_cov)[-2:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", ["none", "cells"])
 @pytest.mark.parametrize("penalties", [(0, 0), (5, 0), (0, 2), (8, 0.5), (1e4, 100)])
 @pytest.mark.parametrize("n_panels", [1, 3])
@@ -122,6 +123,7 @@ def test_the_fitted_transition_is_the_lasso_on_statsmodels_smoothed_moments():
     assert 5 < np.count_nonzero(expected) < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gaps", "trend"), [("none", "c"), ("rows", "n"), ("cells", "ct"), ("few cells", "c")])
 def test_the_fit_is_a_stationary_point_of_the_stated_objective(gaps, trend):
     y = sample(10, 2, 100, gaps, level=0 if trend == "n" else 2)
@@ -135,6 +137,7 @@ def test_the_fit_is_a_stationary_point_of_the_stated_objective(gaps, trend):
     assert (np.abs(score[:4][~on]) <= 6).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize(("gaps", "n_panels"), [("none", 1), ("few cells", 1), ("none", 12)])
 def test_without_penalties_it_reaches_the_maximum_of_linear_state_space(gaps, n_panels):
@@ -262,6 +265,7 @@ def test_selection_scores_held_out_rows_and_does_not_depend_on_the_workers():
     assert all(axes.get_xlabel() and axes.get_ylabel() for axes in chosen.plot().axes)
 
 
+@pytest.mark.slow
 def test_selection_beats_no_penalty_and_the_start_when_the_transition_is_overfitted():
     errors = []
     for seed in range(3):

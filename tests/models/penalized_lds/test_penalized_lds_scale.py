@@ -122,6 +122,7 @@ def test_threads_share_a_single_fit_and_change_no_digit(form, small_blocks, monk
         model.fit_em(n_jobs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "form", "acceleration", "n_jobs"),
     [

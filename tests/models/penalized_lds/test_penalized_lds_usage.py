@@ -51,6 +51,7 @@ def test_forms_of_input_give_the_clean_result_and_survive_saving(frame, form, tm
     assert str(se.load(tmp_path / "fit").summary()) == str(results.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", [False, True])
 def test_a_memory_mapped_float32_file_is_never_copied_whole(tmp_path, gaps):
     y = se.simulate.sparse_lds(30_000, 2, 300, smooth=False, dtype="float32", rng=0).endog

@@ -178,6 +178,7 @@ def test_what_is_refused():
         fitted().model.fit(cov_type="opg")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("any_doubts")
 def test_surrogates_find_when_the_link_is_there():
     results = se.TimeVaryingVAR(trials(15), 2, shared_paths=True, remove_evoked=True, coef_cov="link").fit()
@@ -186,6 +187,7 @@ def test_surrogates_find_when_the_link_is_there():
     assert results.resample_trials("gpdc", (0.05, 0.15), n_boot=3).bse.shape == (ROWS, 2, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("any_doubts")
 def test_a_path_that_takes_over_the_noise_is_no_converged_fit():
     """Copies of a trial share their noise, so a path can explain all of it."""

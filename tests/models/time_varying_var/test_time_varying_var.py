@@ -104,6 +104,7 @@ def test_known_constant_coefficients_give_the_embedded_var(data):
     assert_allclose(ours.simulate(9, anchor="end", rng=1), expected.simulate(9, anchor="end", rng=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filter_type", FILTERS)
 def test_score_is_the_derivative_of_loglike(data, filter_type):
     panels = [data.iloc[:120], data.iloc[120:], data.iloc[:1]]
@@ -160,6 +161,7 @@ def test_51_to_58_fits_as_well_as_1_to_8():
     assert_allclose(high.fittedvalues - 50, low.fittedvalues, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_switching_coupling():
     results = se.TimeVaryingVAR(se.simulate.time_varying_var(se.simulate.switching_coupling(), 0.5, rng=0), 2).fit()
     coupling, flagged = results.coefs[:, 0, 0, 1], results.rpdc([0.05, 0.12], stride=10).pvalue < 0.05
@@ -173,6 +175,7 @@ def test_panels_have_their_own_paths(fitted, data):
     assert_allclose(pvalues[0].loc["y"], pvalues[1])
 
 
+@pytest.mark.slow
 def test_fixed_parameters_and_patterns_agree(data):
     listed = se.TimeVaryingVAR(data, 2, coef_cov=[[[0, "q"], [0, 0]], [[0, 0], [0, 1e-5]]]).fit()
     model = se.TimeVaryingVAR(data, 2)
@@ -183,6 +186,7 @@ def test_fixed_parameters_and_patterns_agree(data):
     assert_allclose(fixed.aic, listed.aic)
 
 
+@pytest.mark.slow
 def test_other_covariance_types_and_the_bootstrap_are_of_like_size(data):
     results = se.TimeVaryingVAR(data, 2, coef_cov=[[[0, "q"], [0, 0]], [[0, 0], [0, 0]]]).fit()
     for cov in (results.cov_params_opg, results.cov_params_oim, results.bootstrap(25).cov_params()):
@@ -279,6 +283,7 @@ def test_figures_put_interleaved_panels_end_to_end(fitted, data):
     assert_allclose(*drawn)
 
 
+@pytest.mark.slow
 def test_dollar_signs_in_names_are_drawn_as_they_are(fitted, data):
     results = se.TimeVaryingVAR(data.set_axis(["US$_", "AU$"], axis=1), 2).smooth(np.asarray(fitted.params))
     for figure in (results.plot_coefs(), results.pdc([0.1, 0.2], stride=50).plot()):
