@@ -31,6 +31,7 @@ def test_the_default_reaches_the_published_maximum(name):
     assert results.mle_retvals.converged and results.llf > MODELS[name][1] - 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["DynamicFactor-dfm_exog2", "Unobserved-lltrend_cycle_seasonal_reg_ar1"])
 def test_the_default_leaves_the_maximum_next_to_the_models_own_start(name):
     local = se.fit(build(name), build(name).start_params)
