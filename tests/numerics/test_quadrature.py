@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from statespace_em.estimation.quadrature import nodes
+from statespace_em.numerics.quadrature import nodes
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 

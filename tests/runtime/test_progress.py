@@ -8,7 +8,7 @@ import pytest
 from examples import monthly
 
 import statespace_em as se
-from statespace_em.estimation import progress
+from statespace_em.runtime import progress
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 

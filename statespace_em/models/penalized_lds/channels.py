@@ -10,7 +10,7 @@ from statespace_em.data.labels import Labels
 from statespace_em.data.observations import refuse_infinite, trend_columns
 from statespace_em.engine.collapse import group_rows
 from statespace_em.engine.products import regress_on_inputs
-from statespace_em.framework.storage import without_cache
+from statespace_em.reporting.storage import without_cache
 
 BLOCK_CELLS = 1 << 18
 # A channel whose spread is below this share of its level varies by rounding alone.
@@ -63,7 +63,7 @@ def _gather(panels: list[np.ndarray], columns: np.ndarray, rows: slice | None = 
     return out
 
 
-def survey(panels: list[np.ndarray], trend: str, labels: Labels) -> Channels:
+def scan_channels(panels: list[np.ndarray], trend: str, labels: Labels) -> Channels:
     """Find each channel's baseline and spread, and set aside those that are empty or equal to their trend."""
     u, count = trend_columns(trend, map(len, panels)), panels[0].shape[1]
     baseline, level, spread = np.empty((count, u.shape[1])), np.zeros(count), np.zeros(count)

@@ -1,0 +1,67 @@
+"""Roots and inverses of symmetric matrices that may be singular."""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from statespace_em.engine import interruptibly
+
+
+def solve_normal(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve normal equations; where they are singular, leave the undetermined directions at zero."""
+    factor, solution, failed = lapack.dposv(matrix, right)
+    if not failed and (factor.diagonal() ** 2 > 1e-13 * matrix.diagonal()).all():
+        return solution
+    root = inverse_root(matrix, drop_below=1e-13)
+    return root @ (root.T @ right)
+
+
+def inverse_root(matrix: np.ndarray, floor: float = 0.0, drop_below: float = -1.0) -> np.ndarray:
+    """Return Z with Z Z' the inverse of a symmetric matrix.
+
+    The matrix is first scaled to a unit diagonal. Its eigenvalues then count by their size plus `floor`, and
+    those of size `drop_below` or less are left out.
+    """
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale[scale == 0] = 1.0
+    values, vectors = interruptibly(np.linalg.eigh, matrix / np.outer(scale, scale))
+    kept = np.abs(values) > drop_below
+    return vectors[:, kept] / np.sqrt(np.abs(values[kept]) + floor) / scale[:, None]
+
+
+def by_parameter(block: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sum the rows and columns of `block` that belong to one parameter; return the parameters and the sums."""
+    found = []
+    for owners in (rows, columns):
+        if len(set(owners.tolist())) < len(owners):
+            distinct, places = np.unique(owners, return_inverse=True)
+            block, owners = sparse.csr_array((np.ones(len(owners)), (places, np.arange(len(owners))))) @ block, distinct
+        block = block.T
+        found.append(owners)
+    return found[0], found[1], block
+
+
+def semidefinite_cholesky(cov: np.ndarray) -> np.ndarray:
+    """Return the lower Cholesky factor, with a zero column wherever a pivot vanishes."""
+    rest, root = np.array(cov, dtype=float), np.zeros(cov.shape)
+    for j in range(len(rest)):
+        if rest[j, j] > 1e-15 * cov[j, j] > 0:
+            # The limit matters only where rounding has left a tiny pivot beside larger noise.
+            limit = np.sqrt(np.maximum(rest.diagonal()[j:], 0))
+            root[j:, j] = np.clip(rest[j:, j] / limit[0], -limit, limit)
+            rest[j:, j:] -= np.outer(root[j:, j], root[j:, j])
+    return root
+
+
+def unit_diagonal(values: np.ndarray) -> np.ndarray:
+    """Return a covariance, or each of a stack, divided by its standard deviations where those are not zero."""
+    variances = np.diagonal(values, axis1=-2, axis2=-1)
+    scale = np.sqrt(np.where(variances > 0, variances, 1.0))
+    return values / scale[..., None] / scale[..., None, :]
+
+
+def is_semidefinite(values: np.ndarray) -> bool:
+    """Return whether a symmetric matrix, or each of a stack, is a covariance to within rounding."""
+    return (
+        np.diagonal(values, axis1=-2, axis2=-1).min() >= 0 and np.linalg.eigvalsh(unit_diagonal(values)).min() >= -1e-10
+    )

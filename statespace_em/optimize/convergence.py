@@ -1,0 +1,144 @@
+"""The check of a run against the Hessian. It carries on from a slope or a saddle at which the optimiser stopped."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from statespace_em.engine import Infeasible
+from statespace_em.optimize.curvature import FLAT, Curvatures, Hessian, Neighbourhood
+from statespace_em.optimize.objective import Objective, value_or_minus_inf
+from statespace_em.optimize.optimizer import Optimizer
+from statespace_em.optimize.outcomes import TOLERANCE, Run
+from statespace_em.optimize.quasi_newton import maximize, run_statsmodels, settling_iterations
+
+# Most Hessians in one check. A run that needs more is following an endless ridge.
+_MOST_HESSIANS = 21
+# Along a curved ridge, the gradient that is left shows up as a curvature of up to about this many times its size.
+_CURVATURE_PER_GRADIENT = 30
+# A standard deviation that the last Newton steps change by this share is moving onto its boundary.
+_MOVED = 0.02
+# Newton steps after the last Hessian. Each gains several digits.
+_NEWTON_STEPS = 4
+# Lengths, in units of one row's noise, of the straight steps from a saddle, and of those from which BFGS starts again.
+_SADDLE_STEPS, _RIDGE_STEPS = np.outer(4.0 ** -np.arange(8), (1, -1)).ravel(), (0.25, -0.25, 0.05, -0.05)
+
+
+def check_maximum(objective: Objective, run: Run, optimizer: Optimizer) -> Run:
+    """Return the run with the Hessian's verdict, after carrying on for as long as that finds a higher point."""
+    is_polished = False
+    for hessians_left in reversed(range(_MOST_HESSIANS)):
+        try:
+            check = _Check(objective, run, optimizer)
+        except Infeasible as error:
+            return run.failed(str(error))
+        higher = check.leave_saddle()
+        is_maximum = check.is_stationary and higher is None
+        run, again = check.accept(is_polished) if is_maximum else check.carry_on(higher, hessians_left)
+        if not again:
+            break
+        is_polished = is_maximum
+    return run
+
+
+def is_on_boundary(objective: Objective, run: Run, optimizer: Optimizer) -> bool:
+    """Return whether a variance is zero, or a covariance singular, where `run` ended."""
+    coordinates = objective.coordinates
+    if not coordinates.unconstrain(run.params)[coordinates.roots].all():
+        return True
+    if run.hessian is None and not (coordinates.size and optimizer.affords_hessians):
+        return False
+    try:
+        return len((run.hessian.near if run.hessian else Neighbourhood(objective, run.params)).boundary) > 0
+    except Infeasible:
+        return True
+
+
+class _Check:
+    """The Hessian where a run ended. `accept` and `carry_on` return the run, and whether it needs another check."""
+
+    def __init__(self, objective: Objective, run: Run, optimizer: Optimizer) -> None:
+        self.objective, self.optimizer, self.near = objective, optimizer, Neighbourhood(objective, run.params)
+        self.information = self.near.hessian_information()
+        self.run = replace(run, hessian=Hessian(self.near, self.information))
+        self.curvatures = Curvatures.of(self.information + self.near.transform_curvature)
+        self.is_stationary = objective.nobs * self.curvatures.gain(self.near.gradient) < TOLERANCE
+        self.may_be_saddle = self.curvatures.values[0] < -FLAT
+        self.iterations_left = optimizer.maxiter - run.iterations
+
+    def leave_saddle(self) -> Run | None:
+        """Return a higher point near a saddle, if this is one."""
+        if not (self.is_stationary and self.may_be_saddle):
+            return None
+        objective, near, upward = self.objective, self.near, self.curvatures.vectors[:, 0]
+        points = (near.params_at(length * upward) for length in _SADDLE_STEPS)
+        best = max((Run(params, value_or_minus_inf(objective, params)) for params in points), key=lambda run: run.value)
+        if best.value > near.value + TOLERANCE:
+            return best
+        if self.iterations_left <= 0 or not self.optimizer.affords_hessians:
+            return None
+        # A straight step soon leaves a curved ridge, so BFGS is given the chance to return to it.
+        brief = replace(
+            self.optimizer, method="bfgs", options={}, callback=None, maxiter=settling_iterations(len(upward))
+        )
+        runs = (maximize(objective, Run(near.params_at(length * upward), -np.inf), brief) for length in _RIDGE_STEPS)
+        return next((run for run in runs if run.value > near.value + 0.01 * TOLERANCE), None)
+
+    def accept(self, is_polished: bool) -> tuple[Run, bool]:
+        """Judge a point where the gradient vanishes, and polish it once."""
+        near, curvatures, coordinates = self.near, self.curvatures, self.objective.coordinates
+        if (unresolved := near.unresolved(curvatures)).any():
+            judged = Curvatures(np.where(unresolved, 0.0, curvatures.values), curvatures.vectors)
+        else:
+            judged = curvatures if len(near.boundary) else near.curvatures(self.information)
+        curves_up = self.may_be_saddle and len(near.involved(judged.upward)) > 0
+        reason = "where the Hessian is not that of a maximum" if curves_up else "at a maximum"
+        hessian = Hessian(near, self.information, judged)
+        run = replace(self.run, converged=not curves_up, reason=f"the gradient vanished {reason}", hessian=hessian)
+        if is_polished or self.iterations_left <= 0:
+            return run, False
+        params, value = self._polish()
+        is_blurred = curvatures.values[0] < _CURVATURE_PER_GRADIENT * np.linalg.norm(near.gradient @ curvatures.vectors)
+        roots = np.setdiff1d(coordinates.roots, [] if self.optimizer.affords_hessians else near.boundary)
+        moved = np.abs(coordinates.unconstrain(params) - near.x)[roots] > _MOVED * np.abs(near.x[roots])
+        return replace(run, params=params, value=value), bool(is_blurred or moved.any())
+
+    def carry_on(self, higher: Run | None, hessians_left: int) -> tuple[Run, bool]:
+        """Go on from the `higher` point, or else along the gradient, if iterations and Hessians remain."""
+        run, near, optimizer = self.run, self.near, self.optimizer
+        if self.iterations_left <= 0:
+            return optimizer.exhausted(run), False
+        if not hessians_left:
+            onward = run
+        elif higher is None:
+            onward = run_statsmodels(
+                near, self.curvatures.whitening(near.gradient), optimizer, run, self.iterations_left
+            )
+        else:
+            onward = maximize(
+                self.objective, run.moved(higher.params, higher.value, iterations=run.iterations + 1), optimizer
+            )
+        if onward.value - run.value < 1e-3 * TOLERANCE:
+            return run.failed(f"{optimizer.method} stopped where the likelihood still rises"), False
+        return onward, True
+
+    def _polish(self) -> tuple[np.ndarray, float]:
+        """Take Newton steps while they shrink the gradient, which outlasts the likelihood's own precision.
+
+        A variance that they take to zero within rounding becomes exactly zero.
+        """
+        objective, near, curvatures = self.objective, self.near, self.curvatures
+        best, offset, gradient = (near.params, near.value), np.zeros(len(near.x)), near.gradient
+        for _ in range(_NEWTON_STEPS):
+            offset = offset + curvatures.newton(gradient)
+            x = near.x + near.root @ offset
+            x[near.boundary] *= np.abs(x[near.boundary]) > 1e-7 * np.linalg.norm(near.root[near.boundary], axis=1)
+            params = objective.coordinates.constrain(x)
+            try:
+                value, score = objective.value_and_gradient(params)
+            except Infeasible:
+                break
+            following = near.local_gradient(x, score)
+            if curvatures.gain(following) >= curvatures.gain(gradient) or value < best[1] - 1e-2 * TOLERANCE:
+                break
+            best, gradient = (params, value), following
+        return best

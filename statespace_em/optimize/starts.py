@@ -1,0 +1,68 @@
+"""The starting values of a search, drawn as they are needed."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from statespace_em.engine import Infeasible
+from statespace_em.optimize.objective import Objective
+
+
+class Starts:
+    """The feasible ones among a model's starting values.
+
+    Parameters
+    ----------
+    objective : Objective
+        What is to be maximised.
+    source : callable, optional
+        Returns the model's starting values, without end: those from the data first, then random ones.
+    given : sequence of ndarray
+        Feasible values of the user's, which go before the model's.
+    fallback : callable
+        Returns values to try if none of the model's is feasible, as can happen when parameters are fixed.
+    baseline : callable
+        Returns a point, or None, below which a default search must not end.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        source: Callable[[], Iterator[np.ndarray]] = lambda: iter(()),
+        given: Sequence[np.ndarray] = (),
+        fallback: Callable[[], list[np.ndarray]] = list,
+        baseline: Callable[[], np.ndarray | None] = lambda: None,
+    ) -> None:
+        self.given, self.baseline = list(given), baseline
+        self._objective, self._make_source, self._fallback = objective, source, fallback
+        self._failures: list[str] = []
+
+    @cached_property
+    def _source(self) -> Iterator[np.ndarray]:
+        return self._make_source()
+
+    def first(self, count: int, n_from_data: int) -> list[np.ndarray]:
+        """Return the feasible ones among the first `count`; if none is, among all `n_from_data` and the fallback."""
+        count -= len(self.given)
+        if count <= 0:
+            return self.given
+        found = self.take(count) or self.take(max(n_from_data - count, 0)) + self._feasible(self._fallback())
+        if not found:
+            raise ValueError(f"the likelihood does not exist at the starting parameters: {self._failures[0]}")
+        return self.given + found
+
+    def take(self, count: int) -> list[np.ndarray]:
+        """Return the feasible ones among the next `count`."""
+        return self._feasible(list(islice(self._source, count)))
+
+    def _feasible(self, points: list[np.ndarray]) -> list[np.ndarray]:
+        found = []
+        for point in points:
+            try:
+                self._objective.value_and_gradient(point)
+                found.append(point)
+            except Infeasible as error:
+                self._failures.append(str(error))
+        return found
