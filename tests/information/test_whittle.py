@@ -65,6 +65,6 @@ def test_trends_and_regressors_count_only_what_is_observed():
     )
 
 
-def test_a_short_table_keeps_bfgs_and_the_hessian():
+def test_a_short_table_keeps_quasi_newton_and_the_hessian():
     results = se.EmbeddedVAR(chain(10, 400, 0.15), 2).fit(n_starts=1, maxiter=3)
-    assert results.cov_type == "approx" and results.mle_retvals["reason"] == "bfgs reached maxiter=3"
+    assert results.cov_type == "approx" and results.mle_retvals["reason"] == "lbfgs reached maxiter=3"

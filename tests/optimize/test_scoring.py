@@ -18,7 +18,7 @@ def noisy():
 
 def test_scoring_ends_where_the_hessian_agrees(noisy):
     assert noisy.cov_type == "whittle" and noisy.mle_retvals["converged"] and not noisy.notes
-    checked = noisy.model.fit(noisy.params, cov_type="approx")
+    checked = noisy.model.fit(noisy.params, method="lbfgs", cov_type="approx")
     assert checked.mle_retvals["reason"].endswith("at a maximum") and checked.llf - noisy.llf < 1e-3
     ratios = noisy.bse / checked.bse
     assert ratios.median() == pytest.approx(1, abs=0.01) and ratios.between(0.85, 1.15).all()

@@ -11,6 +11,10 @@ import statespace_em as se
 pytestmark = pytest.mark.filterwarnings("error")
 
 
+def options_of(model):
+    return model._options if isinstance(model, se.PenalizedLDS) else model._spec.options
+
+
 @every_model
 def test_saving_and_pickling(case, tmp_path):
     results, path = case.fitted, tmp_path / "fit.zip"
@@ -19,7 +23,7 @@ def test_saving_and_pickling(case, tmp_path):
     for copy in (se.load(path), results.load(path), pickle.loads(pickle.dumps(results))):
         assert (copy.llf, copy.mle_retvals, copy.notes) == (results.llf, results.mle_retvals, results.notes)
         assert copy.model.loglike(copy.params) == results.model.loglike(results.params)
-        assert copy.model._spec.options == results.model._spec.options
+        assert options_of(copy.model) == options_of(results.model)
         assert_series_equal(copy.params, results.params)
         for call in calls + [lambda r: r.conf_int(), lambda r: r.bse.to_frame()] * case.is_statsmodels:
             assert_frame_equal(call(copy), call(results), check_exact=True)

@@ -68,14 +68,13 @@ def test_seed_alone_decides(small):
 
 
 def count_fits_on_this_worker():
-    """Run on a Dask worker: count the runs of EM there, one for each start, and return the count so far."""
-    from statespace_em.optimize import em
-    from statespace_em.optimize import local as search
+    """Run on a Dask worker: count the starts that are run there, and return the count so far."""
+    from statespace_em.optimize import local
 
-    if not hasattr(search, "calls"):
-        run_em, search.calls = em.run_em, []
-        search.run_em = em.run_em = lambda *args: (search.calls.append(1), run_em(*args))[1]
-    return len(search.calls)
+    if not hasattr(local, "calls"):
+        warm_start, local.calls = local.warm_start, []
+        local.warm_start = lambda *args: (local.calls.append(1), warm_start(*args))[1]
+    return len(local.calls)
 
 
 @pytest.mark.slow

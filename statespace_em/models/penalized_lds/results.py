@@ -280,8 +280,8 @@ class PenalizedLDSResults(SeriesPlot):
 
     def _carried(self, model: "PenalizedLDS", params: WideParams, notes: list[Note]) -> "PenalizedLDSResults":
         """Return the results of `params` for `model`, and announce the doubts about its data."""
-        wide = self._wide
-        moved = self._labels.columns[departing(wide.panels, model.trend, wide.channels)]
+        wide = model._wide
+        moved = model._labels.columns[departing(wide.panels, model.trend, wide.channels)]
         if len(moved):
             text = f"{APPLIED}, {len(moved)} {_IGNORED}: {listing(list(moved))}. Use refit=True to model them."
             notes = [*notes, Note(text, "ValueWarning")]
