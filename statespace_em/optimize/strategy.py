@@ -137,7 +137,7 @@ def choose_strategy(objective: Objective, starts: Starts, defaults: Defaults, re
     budget = 0.0 if add_starts == "never" or is_limited else random_starts.budget(objective)
     # Where the gradient has lost digits, as on filtered data, the engine's change of basis is needed at every step.
     batch = None if is_scored or size > _DENSE_BFGS_UP_TO or n_first + n_held == 1 else objective.batch
-    in_lockstep = batch is not None and objective.stiffness(first[0]) <= 1
+    in_lockstep = batch is not None and (objective.scoring is None or objective.stiffness(first[0]) <= 1)
     if batch is not None and in_lockstep and add_starts != "never":
         is_needed = add_starts == "if_doubtful" and random_starts.is_short(objective.workload, size)
         if is_needed or batch.cost <= _ALWAYS_RANDOM_UP_TO:
