@@ -1,16 +1,15 @@
 """The comparison of a fit that found no observation noise in some channels with the model that has none at all."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from statespace_em.engine import Infeasible
 from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.optimize.lockstep import run_together
 from statespace_em.optimize.objective import value_or_minus_inf, why_unbounded
 from statespace_em.optimize.optimizer import Request
 from statespace_em.optimize.outcomes import Run
-from statespace_em.optimize.quasi_newton import maximize
 from statespace_em.optimize.strategy import choose_optimizer
 from statespace_em.reporting.notes import Note
 
@@ -32,18 +31,19 @@ def noiseless_notes(
     is_separate = np.isin(index, noise).sum() == structure.uses[noise].sum()
     if not is_separate or base.any() or any(fixed.get(i) for i in index.ravel().tolist()):
         return []
-    held = fixed | dict.fromkeys(noise.tolist(), 0.0)
-    objective, points = likelihood(held), [np.delete(start, list(held)) for start in starts]
+    objective, is_noise = likelihood(fixed), np.delete(np.isin(np.arange(structure.size), noise), list(fixed))
+    points = [np.where(is_noise, 0.0, np.delete(start, list(fixed))) for start in starts]
     best = first = max(
         (Run(point, value_or_minus_inf(objective, point)) for point in points), key=lambda run: run.value
     )
-    optimizer = replace(choose_optimizer(objective, Request(maxiter=_ITERATIONS)), scoring_above=np.inf)
-    if best.value > -np.inf and len(best.params) and optimizer.affords_hessians:
+    optimizer = choose_optimizer(objective, Request(maxiter=_ITERATIONS))
+    if best.value > -np.inf and not is_noise.all() and optimizer.affords_hessians:
         try:
-            best = maximize(objective, first, optimizer)
-            if why_unbounded(objective, best.params, [first.params]):
-                return []
+            # No step of this metric moves the noise.
+            (best,) = run_together(objective, [first], optimizer, objective.metric(first.params) * ~is_noise[:, None])
         except Infeasible:
+            return []
+        if why_unbounded(objective, best.params, [first.params]):
             return []
     gain = len(noise) * np.log(whole.nobs) - 2 * (value_or_minus_inf(whole, starts[0]) - best.value)
     text = f'With obs_cov="zero" the BIC is better by {"at least " * (not best.converged)}{gain:.1f}.'

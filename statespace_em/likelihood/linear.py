@@ -12,7 +12,7 @@ from statespace_em.information.covariance import CovarianceEstimator
 from statespace_em.information.spectral import SpectralInformation, has_spectrum
 from statespace_em.information.whittle import free_lags
 from statespace_em.likelihood.batched import LinearBatch, PanelBatch, batch_cost
-from statespace_em.likelihood.degeneracy import why_degenerate
+from statespace_em.likelihood.degeneracy import can_degenerate, why_degenerate
 from statespace_em.likelihood.em import LinearEM
 from statespace_em.likelihood.regression import Entries
 from statespace_em.likelihood.structured import StructuredObjective, is_wide
@@ -111,8 +111,11 @@ class LinearLikelihood(StructuredObjective):
     @property
     def em(self) -> LinearEM:
         """The steps of EM. A large model takes the information about its means from the spectrum."""
+        return LinearEM(self, self._of_means)
+
+    def _of_means(self, params: np.ndarray, means: np.ndarray) -> np.ndarray | None:
         spectrum = self.spectrum
-        return LinearEM(self, spectrum.of_means if spectrum and trusts_errors(spectrum, self.structure.size) else None)
+        return spectrum.of_means(params, means) if spectrum and trusts_errors(spectrum, self.structure.size) else None
 
     @property
     def spectrum(self) -> SpectralInformation | None:
@@ -153,6 +156,6 @@ class LinearLikelihood(StructuredObjective):
     @property
     def degeneracy(self) -> Degeneracy | None:
         """The test for an unbounded likelihood, which only an estimated or a diffuse initial state allows."""
-        if self.initial == "stationary":
+        if not can_degenerate(self.structure, self.initial):
             return None
         return partial(why_degenerate, self.structure, self.initial, self.engine)

@@ -8,7 +8,7 @@ from statespace_em.engine import Batch, Infeasible
 from statespace_em.optimize.curvature import CENTRAL_STEP, FLAT, Curvatures, Hessian, Neighbourhood
 from statespace_em.optimize.objective import Objective, value_or_minus_inf
 from statespace_em.optimize.optimizer import Optimizer
-from statespace_em.optimize.outcomes import TOLERANCE, Run
+from statespace_em.optimize.outcomes import LOCKSTEP, TOLERANCE, Run
 from statespace_em.optimize.quasi_newton import maximize, run_statsmodels, settling_iterations
 
 # Most Hessians in one check. A run that needs more is following an endless ridge.
@@ -26,13 +26,18 @@ _SADDLE_STEPS, _RIDGE_STEPS = np.outer(4.0 ** -np.arange(8), (1, -1)).ravel(), (
 
 
 def check_maximum(objective: Objective, run: Run, optimizer: Optimizer) -> Run:
-    """Return the run with the Hessian's verdict, after carrying on for as long as that finds a higher point."""
+    """Return the run with the Hessian's verdict, after carrying on for as long as that finds a higher point.
+
+    A run that only the lockstep has advanced is first given to the optimiser, preconditioned by the same Hessian.
+    """
     is_polished = False
     for hessians_left in reversed(range(_MOST_HESSIANS)):
         try:
             check = _Check(objective, run, optimizer)
         except Infeasible as error:
             return run.failed(str(error))
+        if run.optimizer == LOCKSTEP and (run := check.refine()).value > check.near.value + TOLERANCE:
+            continue
         higher = check.leave_saddle()
         is_maximum = check.is_stationary and higher is None
         run, again = check.accept(is_polished) if is_maximum else check.carry_on(higher, hessians_left)
@@ -89,6 +94,18 @@ class _Check:
         self.is_stationary = objective.nobs * self.curvatures.gain(self.near.gradient) < TOLERANCE
         self.may_be_saddle = self.curvatures.values[0] < -FLAT
         self.iterations_left = optimizer.maxiter - run.iterations
+
+    def refine(self) -> Run:
+        """Return the run after the optimiser has had it. If that gains next to nothing, this check still holds."""
+        near, optimizer, run = self.near, self.optimizer, replace(self.run, value=self.near.value)
+        if self.is_stationary and self.iterations_left > 0:
+            onward = run_statsmodels(
+                near, self.curvatures.whitening(near.gradient), optimizer, run, self.iterations_left
+            )
+        else:
+            onward = maximize(self.objective, replace(run, optimizer=optimizer.method), optimizer)
+        self.run = replace(run, iterations=onward.iterations, optimizer=onward.optimizer)
+        return onward
 
     def leave_saddle(self) -> Run | None:
         """Return a higher point near a saddle, if this is one."""

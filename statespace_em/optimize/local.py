@@ -71,9 +71,7 @@ class LocalSearch:
         return [run for run in runs if not self.unbounded(run)] or runs[:1]
 
     def finish(self, run: Run) -> Run:
-        """Refine the best run by the optimiser, if that has not had it yet, and check it against the Hessian."""
-        if run.optimizer == "lockstep":
-            run = self.resume(run, self.strategy.optimizer)
+        """Check the best run against the Hessian."""
         if not self.strategy.hessian_check or self.unbounded(run):
             return run
         return check_maximum(self.objective, run, self.strategy.optimizer)

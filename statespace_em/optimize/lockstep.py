@@ -1,14 +1,15 @@
 """BFGS from many starts at once. In each round, every unfinished run has one trial point evaluated."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
 
-from statespace_em.engine import BFGSRuns, RunStatus
-from statespace_em.optimize.objective import Objective, batch_of, penalty_at
+from statespace_em.engine import BFGSRuns, Infeasible, RunStatus
+from statespace_em.optimize.objective import Objective, batch_of, penalty_at, why_unbounded
 from statespace_em.optimize.optimizer import Optimizer
-from statespace_em.optimize.outcomes import TOLERANCE, Run
+from statespace_em.optimize.outcomes import LOCKSTEP, TOLERANCE, Run
+from statespace_em.optimize.quasi_newton import settling_iterations
 from statespace_em.runtime.progress import stage, tick
 
 # Given the coordinates of some runs' trial points and the numbers of those runs, the values and the gradients.
@@ -20,11 +21,11 @@ _FIRST_RISE = 0.1
 _PROMISE = 0.01 * TOLERANCE
 # Most runs that are held at once, each with its inverse Hessian.
 MOST_RUNS = 256
-_REASONS = {
+_REASONS: dict[int, str] = {
     RunStatus.CONVERGED: "the gradient vanished",
     RunStatus.STALLED: "bfgs found no further ascent",
     RunStatus.INFEASIBLE: "the likelihood does not exist at the start",
-    RunStatus.DROPPED: "the run was dropped, since it would not have overtaken the best",
+    RunStatus.DROPPED: "the run was dropped",
 }
 
 
@@ -65,11 +66,14 @@ class Lockstep:
         self.objective, self.optimizer, self._inverse = objective, optimizer, root @ root.T / objective.nobs
         self.state = BFGSRuns(capacity, len(root), _FIRST_RISE * objective.nobs, _PROMISE, optimizer.maxiter)
         self.count, self.active, batch = 0, np.empty(0, dtype=np.intp), batch_of(objective)
+        self._can_diverge = objective.degeneracy is not None
         self._evaluate = evaluate or (lambda x, _: batch.at_coordinates(x))
 
     def add(self, x: np.ndarray) -> None:
         """Begin a run at each row of the coordinates `x`."""
         new = np.arange(self.count, self.count + len(x))
+        if not self.count:
+            self._first = x[0]
         self.state.trial[new], self.state.inverse[new] = x, self._inverse
         self.count, self.active = self.count + len(x), np.concatenate([self.active, new])
 
@@ -84,36 +88,44 @@ class Lockstep:
                 for x in state.x[active[state.iterations[active] > before]]:
                     callback(x)
             rounds -= 1
+            if self._can_diverge:
+                self._stop_diverging()
             tick()
 
-    def drop(self, which: np.ndarray) -> None:
+    def _stop_diverging(self) -> None:
+        """Now and then, end the runs that are on their way to an unbounded likelihood, before anything overflows."""
+        state, constrain = self.state, self.objective.coordinates.constrain
+        is_due = state.evaluations[self.active] % settling_iterations(len(self._inverse)) == 0
+        for place, number in zip(np.flatnonzero(is_due), self.active[is_due], strict=True):
+            with suppress(Infeasible):
+                is_due[place] = bool(
+                    why_unbounded(self.objective, constrain(state.x[number]), [constrain(self._first)])
+                )
+        self.end(is_due, RunStatus.DROPPED)
+
+    def end(self, which: np.ndarray, status: RunStatus) -> None:
         """End the `active` runs for which this mask is true."""
-        self.state.status[self.active[which]] = RunStatus.DROPPED
+        self.state.status[self.active[which]] = status
         self.active = self.active[~which]
 
     def result(self, number: int, begun: Run) -> Run:
         """Return how far a run has come, which began at `begun`."""
-        state, status = self.state, self.state.status[number]
-        if status == RunStatus.INFEASIBLE:
-            return begun.failed(_REASONS[status])
-        return replace(
-            begun,
-            params=self.objective.coordinates.constrain(state.x[number]),
-            value=float(state.value[number]),
-            iterations=begun.iterations + int(state.iterations[number]),
-            converged=bool(status == RunStatus.CONVERGED),
-            reason=_REASONS.get(status, f"bfgs reached maxiter={self.optimizer.maxiter}"),
-            optimizer="lockstep",
-            hessian=None,
-            in_lockstep=True,
-        )
+        state, status = self.state, int(self.state.status[number])
+        reason = _REASONS.get(status, f"bfgs reached maxiter={self.optimizer.maxiter}")
+        if state.value[number] == -np.inf:
+            return begun.failed(reason)
+        params, value = self.objective.coordinates.constrain(state.x[number]), float(state.value[number])
+        iterations, converged = begun.iterations + int(state.iterations[number]), status == RunStatus.CONVERGED
+        return Run(params, value, iterations, converged, reason, LOCKSTEP, begun.em_llf, begun.em_penalty, None, True)
 
 
 def begin_runs(objective: Objective, points: Sequence[np.ndarray]) -> list[Run]:
     """Return a run without iterations at each of the `points` where the likelihood exists."""
     values = batch_of(objective).at_params(np.array(points))[0].tolist() if len(points) else []
-    begun = [(point, value, penalty_at(objective, point)) for point, value in zip(points, values, strict=True)]
-    return [Run(at, value, em_llf=[value + less], em_penalty=[less]) for at, value, less in begun if value > -np.inf]
+    begun = [
+        (at, value, penalty_at(objective, at)) for at, value in zip(points, values, strict=True) if value > -np.inf
+    ]
+    return [Run(at, value, em_llf=[value + penalty], em_penalty=[penalty]) for at, value, penalty in begun]
 
 
 def coordinates_of(objective: Objective, runs: Sequence[Run]) -> np.ndarray:
@@ -121,9 +133,11 @@ def coordinates_of(objective: Objective, runs: Sequence[Run]) -> np.ndarray:
     return objective.coordinates.unconstrain(np.reshape([run.params for run in runs], (-1, objective.coordinates.size)))
 
 
-def run_together(objective: Objective, runs: Sequence[Run], optimizer: Optimizer) -> list[Run]:
-    """Carry all the `runs` on to their ends, in the metric of the first."""
-    root, found = objective.metric(runs[0].params), []
+def run_together(
+    objective: Objective, runs: Sequence[Run], optimizer: Optimizer, root: np.ndarray | None = None
+) -> list[Run]:
+    """Carry all the `runs` on to their ends, in the metric `root`, which by default is that of the first."""
+    root, found = objective.metric(runs[0].params) if root is None else root, []
     with stage("BFGS"):
         for first in range(0, len(runs), MOST_RUNS):
             some = runs[first : first + MOST_RUNS]

@@ -13,6 +13,8 @@ from statespace_em.optimize.curvature import Hessian
 TOLERANCE = 1e-4
 # Runs that end this close in value count as one maximum. On a flat ridge they stop much further apart than TOLERANCE.
 SAME = 0.01
+# The `Run.optimizer` of a run that has been advanced together with others, and not yet by itself.
+LOCKSTEP = "lockstep"
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Run:
     em_llf, em_penalty : sequence of float
         The log-likelihood and the penalty at the start, and after each iteration of EM.
     in_lockstep : bool
-        Whether it was advanced together with others. Its `optimizer` is ``"lockstep"`` until another has refined it.
+        Whether it was advanced together with others.
     hessian : Hessian, optional
         That of the convergence check. The last Newton steps take no new one, so its point may lie short of `params`:
         within the tolerance in value, but far in a coordinate that levels off.

@@ -27,7 +27,9 @@ _WIDTH, _ROUNDS = 2 * LANES, 8
 # as many rounds as there are parameters. Runs often speed up again after crossing a plateau.
 _PATIENCE = 16
 # The search may stop after this many starts, or twice as many if they disagree, once so many have reached the best.
-_FEWEST, _ENOUGH_AT_BEST = 16, 6
+_FEWEST, _FEWEST_IF_ROUGH, _UNANIMOUS, _ENOUGH_AT_BEST = 16, 24, 0.8, 6
+_CLOSE = 2.0
+HOP, HOPFROM, MIX, TOP, MODE, RNG = 0, 24, (0.3, 0.9), 3, 0, np.random.default_rng(0)
 # The work, in gradients of a small table, after which no run begins: about half a second, or for a larger model that
 # of so many runs, up to a few seconds. A long sample, whose likelihood seldom has several maxima, gets a fifth of that.
 _LEAST_BUDGET, _BUDGETED_RUNS, _MOST_BUDGET_IF_SHORT, _MOST_BUDGET = 6000, 48, 40_000, 8000
@@ -91,31 +93,49 @@ def explore(
     earlier : sequence of Run
         Bounded runs that have ended. They count towards the rule for stopping, but are not returned.
     """
+    size, cost = objective.coordinates.size, batch_of(objective).cost
     lockstep = Lockstep(objective, objective.metric([*earlier, *first][0].params), optimizer, MOST_RUNS + len(first))
-    state, cost, waiting, n_drawn = lockstep.state, batch_of(objective).cost, deque(first), 0
-    points = deque(coordinates_of(objective, first))
-    history = deque([state.value.copy()], max(round(objective.coordinates.size / (2 * _ROUNDS)), 1))
-    runs, ended = list[Run](), [run.value for run in earlier]
-    best = max(ended, default=-np.inf)
+    state, waiting, n_drawn = lockstep.state, deque(zip(first, coordinates_of(objective, first), strict=True)), 0
+    history = deque([state.value.copy()], max(round(size / (2 * _ROUNDS)), 1))
+    runs, ended, maxima = list[Run](), [run.value for run in earlier], [run.value for run in earlier if run.converged]
+    best, leader = max(ended, default=-np.inf), None
     with stage("BFGS"):
         while True:
             n_best = sum(value > best - SAME for value in ended)
-            fewest = _FEWEST if n_best == len(ended) else 2 * _FEWEST
-            is_done = (len(runs) >= fewest and n_best >= _ENOUGH_AT_BEST) or cost * state.evaluations.sum() > work
-            room = 0 if is_done else _WIDTH - len(lockstep.active)
+            fewest = _FEWEST if n_best >= _UNANIMOUS * len(ended) else _FEWEST_IF_ROUGH
+            is_enough = len(runs) >= fewest and n_best * len(runs) >= _ENOUGH_AT_BEST * len(ended)
+            room = 0 if is_enough or cost * state.evaluations.sum() > work else _WIDTH - len(lockstep.active)
             while len(waiting) < room and n_drawn < MOST_RUNS:
                 drawn, n_drawn = more(_WIDTH), n_drawn + _WIDTH
-                waiting += drawn
-                points += list(coordinates_of(objective, drawn))
-            if count := min(room, len(waiting)):
-                runs += [waiting.popleft() for _ in range(count)]
-                lockstep.add(np.array([points.popleft() for _ in range(count)]))
+                waiting += zip(drawn, coordinates_of(objective, drawn), strict=True)
+            if new := [waiting.popleft() for _ in range(min(room, len(waiting)))]:
+                xs = np.array([x for _, x in new])
+                if HOP and leader is not None and len(runs) >= HOPFROM:
+                    for i, (run, _) in enumerate(new):
+                        if RNG.random() < HOP:
+                            top = sorted((r for r in runs if r.in_lockstep), key=lambda r: -r.value)
+                            top = [g[0] for g in group_by_value(top)][:TOP]
+                            w = RNG.uniform(*MIX)
+                            p = top[RNG.integers(len(top))].params
+                            if MODE == 1:
+                                sc = np.linalg.norm(ROOT, axis=1) if False else 1
+                                w = np.where(RNG.random(size) < w, 0.9, 0.3)
+                            xs[i] = objective.coordinates.unconstrain(w * p + (1 - w) * run.params)
+                runs += [run for run, _ in new]
+                lockstep.add(xs)
             if not len(active := lockstep.active):
                 return runs
             lockstep.advance(_ROUNDS)
             values = state.value[lockstep.active]
-            lockstep.drop(values + _PATIENCE * (values - history[0][lockstep.active]) < best - SAME)
+            rises = values - history[0][lockstep.active]
             history.append(state.value.copy())
+            gaps = np.subtract.outer(maxima, values)
+            is_known = ((gaps >= 0) & (gaps < SAME / 2)).any(axis=0) & (rises < SAME)
+            is_young = (values > best - _CLOSE) & (state.evaluations[lockstep.active] < 30 + 4 * size)
+            is_behind = (values + _PATIENCE * rises < best - SAME) & ~is_young
+            lockstep.end(
+                is_known | is_behind, np.where(is_known, RunStatus.CONVERGED, RunStatus.DROPPED)[is_known | is_behind]
+            )
             for number in active[state.status[active] != 0].tolist():
                 run = runs[number] = lockstep.result(number, runs[number])
                 if state.status[number] == RunStatus.STALLED and run.value > best - SAME:
@@ -123,4 +143,5 @@ def explore(
                     run = runs[number] = replace(run, value=value_or_minus_inf(objective, run.params))
                 if run.value < best + SAME or is_bounded(run):
                     ended.append(run.value)
-                    best = max(best, run.value)
+                    maxima += [run.value] * run.converged
+                    best, leader = max(best, run.value), run

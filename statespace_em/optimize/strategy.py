@@ -28,8 +28,6 @@ _STIFF, _STIFF_IF_SHORT = 1.0, 100.0
 _APPROXIMATE_ERRORS_ABOVE = {Quality.UNUSABLE: np.inf, Quality.ROUGH: 1000, Quality.GOOD: 250, Quality.PREFERRED: 0}
 # Up to this cost of a gradient in a batch, random starts take less time than finding out whether they are needed.
 _ALWAYS_RANDOM_UP_TO = 0.3
-# Iterations of EM before runs in lockstep. On real tables one saves a fifth of the gradients, and three no more.
-_EM_BEFORE_LOCKSTEP = 1
 # Above this size BLAS's threads pay, so `n_jobs` goes to them, and not to the starts.
 _BLAS_THREADS_ABOVE = 2000
 # The default limit on iterations is a base and so many for each parameter, up to a ceiling. Only a run along an
@@ -49,8 +47,9 @@ class Defaults(NamedTuple):
     add_starts : {"never", "if_different", "if_doubtful"}
         Unless ``"never"``, the other data-driven starts follow if the first disagree. Random ones then follow if the
         runs differ; with ``"if_doubtful"``, also if the best is on a boundary or poorly determined.
-    em_iter, em_iter_before_scoring : int
-        Most iterations of EM before a statsmodels optimiser, and before scoring.
+    em_iter, em_iter_before_scoring, em_iter_before_lockstep : int
+        Most iterations of EM before a statsmodels optimiser, before scoring, and before runs in lockstep. There, on
+        real tables, one iteration saves a fifth of the gradients and three save hardly more.
     """
 
     n_starts: int = 1
@@ -58,6 +57,7 @@ class Defaults(NamedTuple):
     add_starts: Literal["never", "if_different", "if_doubtful"] = "never"
     em_iter: int = 10
     em_iter_before_scoring: int = 10
+    em_iter_before_lockstep: int = 1
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Strategy:
     em_iter : int
         Most iterations of EM from each start.
     n_warm : int or None
-        If not None, only so many starts get EM: those from the data. For random ones it costs more than it saves.
+        If not None, only so many of the starts in lockstep get EM, which takes longer than the batch that it saves.
     in_lockstep : bool
         Whether the first starts are run together, on the objective's batch. Random starts always are.
     starts : list of ndarray
@@ -146,7 +146,7 @@ def choose_strategy(objective: Objective, starts: Starts, defaults: Defaults, re
             # EM brings the starts of a long sample together, and one run then serves them all.
             in_lockstep = False
     em_iter = defaults.em_iter_before_scoring if is_scored else defaults.em_iter
-    em_iter = min(em_iter, _EM_BEFORE_LOCKSTEP) if in_lockstep else em_iter
+    em_iter = min(em_iter, defaults.em_iter_before_lockstep) if in_lockstep else em_iter
     em_iter = em_iter if request.em_iter is None else request.em_iter
     hessian_check = {
         # An approximation that is trusted both for the steps and for the errors can judge the maximum too.
@@ -158,7 +158,7 @@ def choose_strategy(objective: Objective, starts: Starts, defaults: Defaults, re
     return Strategy(
         optimizer=optimizer,
         em_iter=em_iter,
-        n_warm=len(starts.given) + defaults.n_starts if request.em_iter is None else None,
+        n_warm=1 if request.em_iter is None and objective.batch is not None else None,
         in_lockstep=in_lockstep,
         starts=first,
         baseline=None if count else starts.baseline(),

@@ -173,7 +173,7 @@ class ICLSS(LinearModel[ICLSSResults]):
             observations, options, parameters, patterns, inputs, input_names, states, m if generalized else k
         )
         # All the starts are run, since here they often agree on a wrong maximum.
-        self._defaults = Defaults(default_count(self.orders, len(kept)), em_iter=2)
+        self._defaults = Defaults(default_count(self.orders, len(kept)), em_iter=2, em_iter_before_lockstep=2)
         self._firsts = [block.start for block in self._blocks]
         projected = ProjectedStructure(self._spec.structure, subspace, is_projected)
         if generalized:

@@ -13,6 +13,7 @@ from statespace_em.models.iclss.forms import Forms
 from statespace_em.models.iclss.zigzag import Zigzag, screening
 from statespace_em.optimize.convergence import check_maximum
 from statespace_em.optimize.local import LocalSearch, warm_start
+from statespace_em.optimize.lockstep import run_together
 from statespace_em.optimize.multistart import search
 from statespace_em.optimize.objective import value_or_minus_inf
 from statespace_em.optimize.optimizer import Optimizer, Request
@@ -64,6 +65,9 @@ class SourceSearch(LocalSearch):
         """Run from each point: if there are several, only far enough to rank them."""
         is_screened = len(points) > 1 and not self._is_diffuse
         limited = screening(optimizer, self.forms.pure.structure.size) if is_screened else optimizer
+        if is_screened and self.strategy.in_lockstep:
+            warm = self.each(partial(SourceSearch._warm_pure, em_iter=self.strategy.em_iter), points)
+            return run_together(self.forms.pure, warm, limited)
         runs = self.each(partial(SourceSearch._run_one, em_iter=self.strategy.em_iter, optimizer=limited), points)
         return (
             runs if self.stationary_maximum is None else [*runs, self._run_one(self.stationary_maximum, 0, optimizer)]
@@ -112,14 +116,17 @@ class SourceSearch(LocalSearch):
 
     def _run_one(self, start: np.ndarray, em_iter: int, optimizer: Optimizer) -> Run:
         """Run EM and then the optimiser from one start."""
+        return self.resume(self._warm_pure(start, em_iter), optimizer)
+
+    def _warm_pure(self, start: np.ndarray, em_iter: int) -> Run:
+        """Return the run of the pure form after EM on the generalized one."""
         forms = self.forms
         general = forms.convert(start, forms.own, forms.general, spread) if em_iter else start
         warm = warm_start(forms.general if em_iter else forms.own, general, em_iter)
         # Only under a stationary start is the change of form exact, so EM's gain may not survive it.
         points = [forms.convert(start, forms.own, forms.pure)]
         points += [forms.convert(warm.params, forms.general, forms.pure)] if warm.em_iterations else []
-        best = max((warm.moved(point, forms.pure.value(point)) for point in points), key=lambda run: run.value)
-        return self.resume(best, optimizer)
+        return max((warm.moved(point, forms.pure.value(point)) for point in points), key=lambda run: run.value)
 
     def _diverges(self, run: Run) -> bool:
         """Return whether a run is on its way to the infinite diffuse likelihood of a source without loadings."""
