@@ -1,5 +1,7 @@
 """Roots and inverses of symmetric matrices that may be singular."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
@@ -29,13 +31,20 @@ def inverse_root(matrix: np.ndarray, floor: float = 0.0, drop_below: float = -1.
     return vectors[:, kept] / np.sqrt(np.abs(values[kept]) + floor) / scale[:, None]
 
 
+def _indicator(places: np.ndarray, count: int) -> Any:
+    """Return the matrix with a one in row ``places[j]`` of each column j. A small one is quicker to make dense."""
+    if len(places) < 100:
+        return 1.0 * (places == np.arange(count)[:, None])
+    return sparse.csr_array((np.ones(len(places)), (places, np.arange(len(places)))))
+
+
 def by_parameter(block: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sum the rows and columns of `block` that belong to one parameter; return the parameters and the sums."""
     found = []
     for owners in (rows, columns):
         if len(set(owners.tolist())) < len(owners):
             distinct, places = np.unique(owners, return_inverse=True)
-            block, owners = sparse.csr_array((np.ones(len(owners)), (places, np.arange(len(owners))))) @ block, distinct
+            block, owners = _indicator(places, len(distinct)) @ block, distinct
         block = block.T
         found.append(owners)
     return found[0], found[1], block

@@ -105,12 +105,7 @@ def _explore(local: LocalSearch, starts: Starts, first: list[Run], earlier: list
     """Run from the data-driven starts `first` and from random ones, until they find nothing new."""
     strategy, earlier = local.strategy, [run for run in earlier if not local.unbounded(run)]
     first = first or ([] if earlier else begin_runs(local.objective, strategy.starts[:1]))
-    return random_starts.explore(
-        local.objective,
-        strategy.optimizer,
-        local.warmed(first),
-        lambda count: local.warmed(starts.begin(count), are_first=False),
-        strategy.random_budget,
-        lambda run: not local.unbounded(run),
-        earlier,
+    search = random_starts.RandomSearch(
+        local.objective, strategy.optimizer, local.warmed(first), earlier, lambda run: not local.unbounded(run)
     )
+    return search.run(lambda count: local.warmed(starts.begin(count), are_first=False), strategy.random_budget)

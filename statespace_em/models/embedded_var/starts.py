@@ -16,8 +16,8 @@ from statespace_em.engine import by_lag, interruptibly
 
 # Number of starts that come from the data alone, when there is observation noise.
 N_STARTS = 6
-# A small model makes its random starts this many times five at once, since a stack costs little more than one.
-_CYCLES = 7
+# A small model makes this many random starts at once, which takes little longer than making one.
+_STACK = 35
 
 
 class VARStart(NamedTuple):
@@ -195,9 +195,10 @@ def _standard_starts(
         yield with_variances(autocov, forecasting, room, independent=False)
         yield with_variances(autocov, beyond_the_noise(autocov, order), room)
     yield yule_walker(autocov, order, 0.5 * noisy * np.minimum(floor, room))
-    kinds = [_perturbed, _dispersed, _resonant, _dispersed, _resonant] if noisy else [_perturbed] * 5
+    # On the tables with many maxima, resonant starts reach the highest most often.
+    kinds = [_perturbed, _resonant, _dispersed, _resonant, _dispersed, _resonant, _resonant] if noisy else [_perturbed]
     while True:
-        yield _random_starts(autocov, order, room, [_perturbed] if large else _CYCLES * kinds, rng)
+        yield _random_starts(autocov, order, room, [_perturbed] if large else (kinds * _STACK)[:_STACK], rng)
 
 
 def noise_aware_starts(
