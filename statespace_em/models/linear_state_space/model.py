@@ -10,9 +10,14 @@ from statespace_em.base.linear_model import LinearModel, check_model_memory
 from statespace_em.data.arguments import check_count
 from statespace_em.data.observations import Observations, per_row, read_aligned, read_observations
 from statespace_em.likelihood.linear import LinearLikelihood
+from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.models.linear_state_space.factor_analysis import FactorSolution, factor_solutions
 from statespace_em.models.linear_state_space.results import LinearStateSpaceResults
-from statespace_em.models.linear_state_space.starts import StartMaker
-from statespace_em.optimize.strategy import Defaults
+from statespace_em.models.linear_state_space.search import RANKING_ITERATIONS, FactorSearch
+from statespace_em.models.linear_state_space.starts import StartMaker, factor_columns
+from statespace_em.optimize.local import LocalSearch
+from statespace_em.optimize.optimizer import Request
+from statespace_em.optimize.strategy import Defaults, Strategy
 from statespace_em.parameters.patterns import (
     MATRIX_WORDS,
     Parameters,
@@ -24,6 +29,8 @@ from statespace_em.parameters.patterns import (
 from statespace_em.reporting.notes import Note
 from statespace_em.reporting.storage import saveable
 
+# Most starts from static factor analysis. Its order differs from the dynamic model's by a few places at most.
+_MOST_FACTOR_STARTS = 6
 _MATRICES = ("transition", "design", "state_cov", "obs_cov")
 
 
@@ -80,7 +87,6 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
     """
 
     _results_class = LinearStateSpaceResults
-    _defaults = Defaults(n_starts=8, n_first=3, add_starts="if_doubtful", em_iter=4, em_iter_before_scoring=4)
 
     def __init__(
         self,
@@ -180,8 +186,29 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
         values = self._parameters.ties(base.ravel(), index.ravel()).pack(params).reshape(base.shape)
         return values[:, 0] if name.endswith("intercept") else values
 
+    @cached_property
+    def _factor_solutions(self) -> list[FactorSolution]:
+        count = len(factor_columns(self._spec.structure))
+        return factor_solutions(self._spec.dataset.centred(0, self.nobs), count)[:_MOST_FACTOR_STARTS] if count else []
+
+    @property
+    def _ranks_starts(self) -> bool:
+        return bool(self._factor_solutions) and self._exact.channels is not None
+
+    @property
+    def _defaults(self) -> Defaults:  # type: ignore[override]
+        count = len(self._factor_solutions)
+        if self._ranks_starts:
+            return Defaults(count + 2, em_iter=RANKING_ITERATIONS, em_iter_before_scoring=RANKING_ITERATIONS)
+        return Defaults(count + 8, n_first=count + 3, add_starts="if_doubtful", em_iter=4, em_iter_before_scoring=4)
+
+    def _local_search(self, objective: StructuredObjective, strategy: Strategy, request: Request) -> LocalSearch:
+        return (FactorSearch if self._ranks_starts else LocalSearch)(objective, strategy)
+
     def _start_maker(self, rng: np.random.Generator) -> StartMaker:
-        return StartMaker(cast(LinearLikelihood, self._likelihood(self._fixed)), rng, self._complete)
+        return StartMaker(
+            cast(LinearLikelihood, self._likelihood(self._fixed)), rng, self._complete, self._factor_solutions
+        )
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         return iter(self._start_maker(rng))

@@ -5,7 +5,8 @@ how they divide the variance between the two equations. Intercepts, inputs and x
 solved for exactly.
 """
 
-from collections.abc import Callable, Iterator
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count, pairwise
 
 import numpy as np
@@ -14,9 +15,22 @@ from numpy.typing import ArrayLike
 from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.engine import Infeasible, System, states_of
 from statespace_em.likelihood.linear import LinearLikelihood
+from statespace_em.models.linear_state_space.factor_analysis import FactorSolution
+from statespace_em.parameters.structure import Structure
 
 # Free transition entries (None keeps the regression's), and the shares of state and of observation noise.
 _FIXED_STARTS = ((None, 0.5, 0.5), (0.9, 0.05, 0.9), (0.3, 1.0, 0.05))
+
+
+def factor_columns(structure: Structure) -> np.ndarray:
+    """Return the states with free loadings if they are exploratory factors, and otherwise none.
+
+    Such factors are at most half as many as the channels, and have no more fixed loadings than identify them.
+    """
+    free = structure.patterns.design >= 0
+    columns = np.flatnonzero(free.any(axis=0))
+    is_exploratory = 2 * len(columns) <= len(free) and (np.sum(~free[:, columns], axis=0) <= len(columns)).all()
+    return columns if is_exploratory else columns[:0]
 
 
 def _regress(targets: np.ndarray, regressors: np.ndarray, coefs: np.ndarray, free: np.ndarray) -> None:
@@ -40,18 +54,23 @@ def _interpolated(y: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 class StartMaker:
-    """An endless sequence of starts for `likelihood`: three fixed ones, then random ones.
+    """An endless sequence of starts for `likelihood`: one for each of the `solutions`, three fixed ones, then random ones.
 
     `complete` turns the likelihood's parameters into the model's.
     """
 
     def __init__(
-        self, likelihood: LinearLikelihood, rng: np.random.Generator, complete: Callable[[np.ndarray], np.ndarray]
+        self,
+        likelihood: LinearLikelihood,
+        rng: np.random.Generator,
+        complete: Callable[[np.ndarray], np.ndarray],
+        solutions: Sequence[FactorSolution] = (),
     ) -> None:
-        self.likelihood, self.rng, self.complete = likelihood, rng, complete
+        self.likelihood, self.rng, self.complete, self._solutions = likelihood, rng, complete, solutions
         structure, data = likelihood.structure, likelihood.data
         self.free = System(*(pattern >= 0 for pattern in structure.patterns))
         self.guess = guess = structure.system(np.zeros(structure.size))
+        self._fixed = structure.system(np.zeros(structure.size))
         later = np.setdiff1d(np.arange(len(data.y)), data.starts[:-1])
         self.later = later if len(later) > 1 else np.arange(len(data.y))
         y = _interpolated(data.y, data.starts)
@@ -62,6 +81,7 @@ class StartMaker:
         if self.free.design.any():
             self._guess_design(y)
         self._guess_dynamics(self._guess_states(y))
+        self._filled = y
 
     def _short_term_variance(self, series: np.ndarray) -> np.ndarray:
         """Return the variance that the last row does not explain, roughly; positive even for an exact trend."""
@@ -101,6 +121,38 @@ class StartMaker:
         return (np.linalg.solve(gram + np.diag(ridge), design.transpose(0, 2, 1)) @ (y / self.spread)[:, :, None])[
             ..., 0
         ]
+
+    def _from_factors(self, solution: FactorSolution) -> np.ndarray:
+        """Return the start with the loadings and noise of a static solution, and the dynamics of its factor scores."""
+        data, columns = self.likelihood.data, factor_columns(self.likelihood.structure)
+        sizes = np.nanstd(data.y - data.u @ self.guess.obs_input.T, axis=0)
+        loadings, noise = solution.loadings * sizes[:, None], solution.unique * sizes**2
+        # Each row's scores are the posterior means given the channels that it has.
+        weighted, seen = loadings / noise[:, None], ~np.isnan(data.y)
+        precisions = np.eye(len(columns)) + np.tensordot(seen, weighted[:, :, None] * loadings[:, None], 1)
+        scores = np.linalg.solve(precisions, ((self._filled * seen) @ weighted)[:, :, None])[..., 0]
+        now, before = scores[self.later], scores[self.later - 1]
+        shocks = now - before @ np.linalg.lstsq(before, now, rcond=None)[0]
+        # Give the shocks unit covariance, turn the loadings to the pattern's zeros, and take the pattern's units.
+        basis = np.linalg.cholesky(shocks.T @ shocks / len(shocks) + 1e-3 * np.eye(len(columns)))
+        basis = basis @ np.linalg.qr((loadings @ basis)[: len(columns)].T)[0]
+        for j, column in enumerate(columns):
+            anchors, variance = np.flatnonzero(self._fixed.design[:, column]), self._fixed.state_cov[column, column]
+            if len(anchors):
+                own = loadings[anchors[0]] @ basis[:, j]
+                basis[:, j] *= self._fixed.design[anchors[0], column] / np.copysign(
+                    max(abs(own), 0.01 * sizes[anchors[0]]), own
+                )
+            else:
+                basis[:, j] *= np.copysign(
+                    variance**-0.5 if variance > 0 else 1.0, np.sum(loadings / sizes[:, None] @ basis[:, j])
+                )
+        maker = copy.copy(self)
+        maker.guess, maker.obs_var = System(*(matrix.copy() for matrix in self.guess)), noise
+        design, states = maker.guess.design.copy(), self._guess_states(self._filled)
+        design[:, columns], states[:, columns] = loadings @ basis, np.linalg.solve(basis, scores.T).T
+        maker._guess_dynamics(states)
+        return maker._build(maker.guess.transition, design, 1.0, 1.0)
 
     def _guess_dynamics(self, states: np.ndarray) -> None:
         data, later, guess = self.likelihood.data, self.later, self.guess
@@ -153,6 +205,7 @@ class StartMaker:
     def __iter__(self) -> Iterator[np.ndarray]:
         """Yield the starts."""
         guess, rng = self.guess, self.rng
+        yield from map(self._from_factors, self._solutions)
         for persistence, state_share, obs_share in _FIXED_STARTS:
             transition = guess.transition if persistence is None else self._random_transition(persistence, 0.05)
             yield self._build(transition, guess.design, state_share, obs_share)

@@ -1,0 +1,43 @@
+"""The local search of a factor model with many channels, where a whole run costs as much as EM from ten starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.optimize.local import LocalSearch
+from statespace_em.optimize.optimizer import Optimizer
+from statespace_em.optimize.outcomes import Run
+
+# Two iterations of EM leave a run within this of its maximum, for each observed cell, on real panels. One that is then
+# further below the best cannot overtake it.
+RANKING_ITERATIONS, _MOST_GAIN = 2, 0.005
+# Runs lead to the same maximum if no channel's share of noise differs by this much, and their values by the above.
+_SAME_NOISE = 0.1
+
+
+@dataclass(frozen=True)
+class FactorSearch(LocalSearch):
+    """Carries on only the runs that EM leaves near the highest, and of those that are alike only one."""
+
+    objective: StructuredObjective
+
+    def run(self, points: Sequence[np.ndarray], optimizer: Optimizer, merge: bool = False) -> list[Run]:
+        """Return the run from each of `points`."""
+        if self.strategy.em_iter < RANKING_ITERATIONS or not points:
+            return super().run(points, optimizer, merge)
+        structure, data = self.objective.structure, self.objective.data
+        warm = self.each(LocalSearch._warm_start, points)
+        floor = max(run.value for run in warm) - _MOST_GAIN * data.n_cells
+        # Unlike the loadings, the noise does not depend on how the factors are turned.
+        noise = np.array([structure.system(run.params).obs_cov.diagonal() for run in warm]) / np.nanvar(data.y, axis=0)
+        owners: dict[int, int] = {}
+        for number in sorted((i for i, run in enumerate(warm) if run.value >= floor), key=lambda i: -warm[i].value):
+            alike = (i for i in owners.values() if np.abs(noise[number] - noise[i]).max() < _SAME_NOISE)
+            owners[number] = next(alike, number)
+        distinct = sorted(set(owners.values()))
+        ends = self.each(partial(LocalSearch.resume, optimizer=optimizer), [warm[i] for i in distinct])
+        reason = "it was dropped, far below the best"
+        return [ends[distinct.index(owners[i])] if i in owners else run.failed(reason) for i, run in enumerate(warm)]
