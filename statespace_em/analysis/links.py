@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from statespace_em.analysis import measures
-from statespace_em.analysis.measures import LABELS, UNDIRECTED, FrequencyMeasure, Process
+from statespace_em.analysis.measures import LABELS, UNDIRECTED, Process
 from statespace_em.data.arguments import check_level, is_number
 from statespace_em.plotting import grids
 from statespace_em.plotting.canvas import Figure
@@ -29,15 +29,9 @@ class LinkStatistic:
     fs: float
     band: tuple[float, float] | None
 
-    def by_frequency(self, process: Process) -> FrequencyMeasure:
-        """Return the measure before any averaging."""
-        if self.measure == "coherence":
-            return measures.coherence(process, self.frequencies, self.fs)
-        return measures.of_coefs(self.measure, process, self.frequencies, self.fs)
-
     def __call__(self, process: Process) -> np.ndarray:
         """Return ``[..., target, source]``, after any time and, without a band, frequency."""
-        found = self.by_frequency(process)
+        found = measures.frequency_measure(self.measure, process, self.frequencies, self.fs)
         value = found.value if self.band is None else measures.band_mean(found.frequencies, found.value)
         # A link that is fixed at zero has a Granger magnitude of rounding errors.
         return np.where(value < 1e-13, 0.0, value) if self.measure in _SQUARES else value

@@ -59,11 +59,8 @@ def frequency_unit(fs: float) -> str:
 
 
 def _axes(names: Sequence[Hashable], frequencies: np.ndarray | None) -> dict[str, pd.Index]:
-    channels = pd.Index(names, tupleize_cols=False)
-    return ({} if frequencies is None else {"frequency": pd.Index(frequencies)}) | {
-        "target": channels,
-        "source": channels,
-    }
+    links = dict.fromkeys(("target", "source"), pd.Index(names, tupleize_cols=False))
+    return links if frequencies is None else {"frequency": pd.Index(frequencies)} | links
 
 
 def long_frame(
@@ -122,20 +119,12 @@ class Process:
                 output[part] = values
         return outputs
 
-    def density(self, part: slice, cycles: np.ndarray, observed: bool = False) -> np.ndarray:
-        """Compute the spectral matrices of the signal, or of the observations, for a slice of the times."""
-        if not isinstance(observed, bool | np.bool_):
-            raise TypeError(f"`observed` must be True or False; got {observed!r}.")
-        return spectra.spectral_matrix(self.coefs[part], self.sigma_u, cycles) + observed * self.obs_cov
-
 
 def band_mean(frequencies: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Average ``[..., frequency, target, source]`` over rising `frequencies`, by the trapezoid rule."""
-    return (
-        np.trapezoid(values, frequencies, axis=-3) / np.ptp(frequencies)
-        if len(frequencies) > 1
-        else values[..., 0, :, :]
-    )
+    if len(frequencies) == 1:
+        return values[..., 0, :, :]
+    return np.trapezoid(values, frequencies, axis=-3) / np.ptp(frequencies)
 
 
 class FrequencyMeasure:
@@ -189,18 +178,14 @@ class FrequencyMeasure:
         """Return an ``xarray.DataArray`` with the dimensions ``frequency``, ``target``, ``source`` and any ``time``."""
         return as_xarray({self.name: self.value}, self.names, self.frequencies, self.times, self.fs)[self.name]
 
-    @property
-    def _unit(self) -> str:
-        return frequency_unit(self.fs)
-
     def _band(self, low: float | None, high: float | None) -> tuple[np.ndarray, np.ndarray]:
         """Return the distinct frequencies within a band, and the mean over them."""
         grid, places = np.unique(self.frequencies, return_index=True)
         inside = (grid >= (0 if low is None else low)) & (grid <= (np.inf if high is None else high))
         if not inside.any():
             raise ValueError(
-                f"No frequency lies between {low} and {high}: they run from {grid[0]:g} to {grid[-1]:g} {self._unit}. "
-                "For a band in Hz, give the measure `fs`."
+                f"No frequency lies between {low} and {high}: they run from {grid[0]:g} to {grid[-1]:g} "
+                f"{frequency_unit(self.fs)}. For a band in Hz, give the measure `fs`."
             )
         return grid[inside], band_mean(grid[inside], self.value[..., places[inside], :, :])
 
@@ -243,14 +228,15 @@ class FrequencyMeasure:
         """
         grid, mean = self._band(low, high)
         label = LABELS[self.name] + " (evidence for a link, not its strength)" * (self.name == "rpdc")
-        title = f"{grid[0]:.4g} to {grid[-1]:.4g} {self._unit}" + ", mean over time" * (self.times is not None)
-        values = np.abs(mean if self.times is None else mean.mean(axis=0))
-        return grids.matrix(values, self.names, label, title, self.name not in UNDIRECTED, figsize)
+        title = f"{grid[0]:.4g} to {grid[-1]:.4g} {frequency_unit(self.fs)}"
+        if self.times is not None:
+            mean, title = mean.mean(axis=0), f"{title}, mean over time"
+        return grids.matrix(np.abs(mean), self.names, label, title, self.name not in UNDIRECTED, figsize)
 
     def _power(self) -> np.ndarray:
         if self.name == "spectrum":
             return spectra.power(self.value)
-        return spectra.power(spectrum(self._process, self.frequencies, self.fs).value)
+        return spectra.power(frequency_measure("spectrum", self._process, self.frequencies, self.fs).value)
 
     def _draw(self, threshold: np.ndarray | None, figsize: tuple[float, float] | None) -> Figure:
         grid = grids.Grid(
@@ -259,7 +245,7 @@ class FrequencyMeasure:
             frequencies=self.frequencies,
             names=[str(name) for name in self.names],
             label=LABELS[self.name],
-            unit=self._unit,
+            unit=frequency_unit(self.fs),
             directed=self.name not in UNDIRECTED,
             logarithmic=self.name == "spectrum",
             threshold=threshold,
@@ -378,31 +364,26 @@ class RenormalizedPDC(FrequencyMeasure):
         return self._draw(self.threshold(alpha), figsize)
 
 
-def spectrum(process: Process, frequencies: np.ndarray, fs: float, observed: bool = False) -> FrequencyMeasure:
-    """Evaluate the two-sided spectral density per unit of `fs`."""
-    (value,) = process.evaluate(
-        lambda part: [process.density(part, frequencies / fs, observed) / fs], len(frequencies), complex
-    )
-    return FrequencyMeasure("spectrum", process, frequencies, fs, value)
-
-
-def coherence(process: Process, frequencies: np.ndarray, fs: float, observed: bool = False) -> FrequencyMeasure:
-    """Evaluate the magnitude-squared coherence."""
-    (value,) = process.evaluate(
-        lambda part: [spectra.coherence(process.density(part, frequencies / fs, observed))], len(frequencies), float
-    )
-    return FrequencyMeasure("coherence", process, frequencies, fs, value)
-
-
-def of_coefs(name: str, process: Process, frequencies: np.ndarray, fs: float) -> FrequencyMeasure:
-    """Evaluate one of the measures that take no options."""
+def frequency_measure(
+    name: str, process: Process, frequencies: np.ndarray, fs: float, observed: bool = False
+) -> FrequencyMeasure:
+    """Evaluate any measure but rPDC. The spectrum is two-sided, per unit of `fs`, and with the noise if `observed`."""
+    if not isinstance(observed, bool | np.bool_):
+        raise TypeError(f"`observed` must be True or False; got {observed!r}.")
     cycles, sigma_u = frequencies / fs, process.sigma_u
+
+    def density(coefs: np.ndarray) -> np.ndarray:
+        return spectra.spectral_matrix(coefs, sigma_u, cycles) + observed * process.obs_cov
+
     compute = {
+        "spectrum": lambda coefs: density(coefs) / fs,
+        "coherence": lambda coefs: spectra.coherence(density(coefs)),
         "pdc": lambda coefs: spectra.pdc(coefs, cycles),
         "dtf": lambda coefs: spectra.dtf(coefs, cycles),
         "gpdc": lambda coefs: spectra.gpdc(coefs, sigma_u, cycles),
         "partial_coherence": lambda coefs: spectra.partial_coherence(coefs, sigma_u, cycles),
         "spectral_granger": lambda coefs: geweke.by_frequency(coefs, sigma_u, cycles),
     }[name]
-    (value,) = process.evaluate(lambda part: [compute(process.coefs[part])], len(frequencies), float)
+    dtype = complex if name == "spectrum" else float
+    (value,) = process.evaluate(lambda part: [compute(process.coefs[part])], len(frequencies), dtype)
     return FrequencyMeasure(name, process, frequencies, fs, value)

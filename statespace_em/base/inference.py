@@ -65,9 +65,8 @@ def estimate_covariance(
             return invert_information(near, variance)
     if cov_type.endswith("approx"):
         return invert_information(*(hessian or Hessian(near, near.hessian_information())), variance)
-    return invert_information(
-        near, (harvey_information(trace, params, near.directions) + prior) / objective.nobs, variance=variance
-    )
+    information = (harvey_information(trace, params, near.directions) + prior) / objective.nobs
+    return invert_information(near, information, variance=variance)
 
 
 def boundary_notes(names: list[str], noiseless: list[str], has_prior: bool) -> list[Note]:

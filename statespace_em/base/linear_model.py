@@ -102,10 +102,8 @@ class LinearModel(Model[LinearResultsT]):
     def _check_stages(self, cov_type: str) -> None:
         super()._check_stages(cov_type)
         objective = cast(LinearLikelihood, self._objective(self._fixed))
-        part, is_scored = (
-            objective.channels or objective.spectrum,
-            not choose_optimizer(objective, Request()).scoring_above,
-        )
+        part = objective.channels or objective.spectrum
+        is_scored = not choose_optimizer(objective, Request()).scoring_above
         stages = max(part.optimizer_bytes(is_scored) if part else 0, covariance_bytes(objective, cov_type))
         n_bytes = stages + _model_bytes(self.endog.shape, self.k_states, self.k_params)
         check_memory(n_bytes, f"a fit of {self.k_params:,} parameters", "Use fewer channels, states or lags.")
@@ -128,20 +126,19 @@ class LinearModel(Model[LinearResultsT]):
         return self._exact.engine.trace(self._spec.structure.pack(params), *names, check=check)
 
     def _first_state(self, params: np.ndarray, fixed: dict[int, float], old: Self) -> FirstState | None:
-        index, likelihood, params = self._spec.structure.patterns.initial_mean[:, 0], self._exact, params.copy()
+        structure, likelihood = self._spec.structure, self._exact
+        index, params = structure.patterns.initial_mean[:, 0], params.copy()
         free = (index >= 0) & ~np.isin(index, list(fixed))
         if not free.any():
             return None
         states = old._trace(params, "state")["state"]
         seen = ~np.isnan(old.endog).all(axis=1)
-        mean, spread = usual_states(
-            states[seen] if seen.any() else states, self._spec.structure.system(params).state_cov
-        )
+        mean, spread = usual_states(states[seen] if seen.any() else states, structure.system(params).state_cov)
         params[index[free]] = mean[free]
         information = likelihood.expectation(params).initial_information[np.ix_(free, free)]
 
         def stepped(params: np.ndarray, root: np.ndarray) -> np.ndarray:
-            score = self._spec.structure.pull(params, likelihood.expectation(params).gradient)[index[free]]
+            score = structure.pull(params, likelihood.expectation(params).gradient)[index[free]]
             return params + np.bincount(index[free], root @ (score @ root), len(params))
 
         # A level may hardly move within a series, yet differ between two. The last state shows by how much.

@@ -18,9 +18,8 @@ from statespace_em.base.inference import DESCRIPTIONS, boundary_notes, check_cov
 from statespace_em.base.model_adapter import ModelAdapter
 from statespace_em.base.noiseless import noiseless_notes
 from statespace_em.base.options import refuse_unheeded
-from statespace_em.base.prediction import Future, take_future
+from statespace_em.base.prediction import SIMULATE_ARGUMENTS, Future, future_of_responses, take_future
 from statespace_em.base.results_adapter import ResultsAdapter, ResultsWrapper
-from statespace_em.base.simulation import SIMULATE_ARGUMENTS, future_of_responses
 from statespace_em.base.specification import UNRELATED, Context, Specification
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_channels, check_independent, check_inputs, check_size

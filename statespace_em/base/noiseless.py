@@ -34,9 +34,8 @@ def noiseless_notes(
         return []
     held = fixed | dict.fromkeys(noise.tolist(), 0.0)
     objective, points = likelihood(held), [np.delete(start, list(held)) for start in starts]
-    best = first = max(
-        (Run(point, value_or_minus_inf(objective, point)) for point in points), key=lambda run: run.value
-    )
+    runs = [Run(point, value_or_minus_inf(objective, point)) for point in points]
+    best = first = max(runs, key=lambda run: run.value)
     optimizer = replace(choose_optimizer(objective, Request(maxiter=_ITERATIONS)), scoring_above=np.inf)
     if best.value > -np.inf and len(best.params) and optimizer.affords_hessians:
         try:

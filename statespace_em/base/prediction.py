@@ -1,5 +1,6 @@
-"""Predictions: the rows that are asked for, the values that new rows need, and several panels as one object."""
+"""Predictions, simulations and responses: the rows asked for, the values that new rows need, and several panels."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,8 +8,13 @@ import pandas as pd
 from statsmodels.tsa.statespace.mlemodel import PredictionResults
 from statsmodels.tsa.statespace.news import NewsResults
 
+from statespace_em.base.specification import Specification
 from statespace_em.data.labels import Labels
 from statespace_em.reporting.markup import escaping
+
+SIMULATE_ARGUMENTS = ("measurement_shocks", "state_shocks", "initial_state", "anchor", "repetitions", "exog")
+# The matrices that carry a shock on to later rows.
+_PROPAGATING = {"transition", "transition_scale", "design"}
 
 
 class Future(NamedTuple):
@@ -25,10 +31,30 @@ def take_future(paths: dict[str, np.ndarray], kwargs: dict[str, Any]) -> Future:
     for name, values in paths.items():
         if name in kwargs:
             given = np.asarray(kwargs.pop(name))
-            options[name] = (
-                np.moveaxis(given, -1, 0) if given.shape[:-1] == values.shape[1:] != given.shape[1:] else given
-            )
+            is_time_last = given.shape[:-1] == values.shape[1:] != given.shape[1:]
+            options[name] = np.moveaxis(given, -1, 0) if is_time_last else given
     return Future(kwargs.pop("exog", None), options)
+
+
+def future_of_responses(
+    spec: Specification, varying: Iterable[str], first: int, stop: int, given: dict[str, Any], is_orthogonalized: bool
+) -> Future | None:
+    """Return the new rows for responses from the row `first` to `stop`, or None if they need none.
+
+    The matrices named in `varying` vary with time, and the user has `given` new values of some.
+    """
+    nobs, k_exog, paths = len(spec.dataset.y), len(spec.observations.exog_columns), spec.paths
+    count, is_shock_new = stop - nobs, is_orthogonalized and first + 1 >= nobs and "state_cov" in paths
+    if count <= 0 or not (is_shock_new or first >= nobs or _PROPAGATING.intersection(varying)):
+        return None
+    # Inputs and later noise do not move a response, so any values serve for their new rows.
+    options = {name: values[[-1] * count] for name, values in paths.items() if name not in _PROPAGATING}
+    options |= {name: values[:count] for name, values in given.items() if name in _PROPAGATING}
+    if is_shock_new:
+        del options["state_cov"]
+        if "state_cov" in given:
+            options["state_cov"] = given["state_cov"][np.minimum(np.arange(count), len(given["state_cov"]) - 1)]
+    return Future(np.zeros((count, k_exog)) if k_exog else None, options)
 
 
 class PredictionRows(NamedTuple):
@@ -65,7 +91,9 @@ def each_panel(kwargs: dict[str, Any], dimensions: dict[str, int], labels: Label
         if isinstance(given, pd.DataFrame | pd.Series):
             if not isinstance(given.index, pd.MultiIndex):
                 continue
-            given = {key: part.droplevel(list(range(part.index.nlevels - 1))) for key, part in _groups(given)}
+            levels = list(range(given.index.nlevels - 1))
+            groups = given.groupby(level=levels if len(levels) > 1 else 0, sort=False, observed=True)
+            given = {key: part.droplevel(levels) for key, part in groups}
         elif isinstance(given, list | tuple | np.ndarray) and len(given):
             is_table = isinstance(given, list | tuple) and getattr(given[0], "ndim", 0) > 0
             if not (is_table or np.ndim(given[0]) == ndim):
@@ -80,11 +108,6 @@ def each_panel(kwargs: dict[str, Any], dimensions: dict[str, int], labels: Label
                     raise ValueError(f"{name} has no rows for panel {key!r}")
                 own[name] = given[key]
     return out
-
-
-def _groups(table: Any) -> Any:
-    depth = table.index.nlevels - 1
-    return table.groupby(level=list(range(depth)) if depth > 1 else 0, sort=False, observed=True)
 
 
 class PanelPrediction:

@@ -20,6 +20,7 @@ from statespace_em.base.estimate import Estimate
 from statespace_em.base.inference import DESCRIPTIONS
 from statespace_em.base.model import Model
 from statespace_em.base.prediction import (
+    SIMULATE_ARGUMENTS,
     EscapedNews,
     Future,
     PanelPrediction,
@@ -29,13 +30,12 @@ from statespace_em.base.prediction import (
     take_future,
 )
 from statespace_em.base.results_adapter import ResultsAdapter, floored, ignoring, unwrap
-from statespace_em.base.simulation import SIMULATE_ARGUMENTS
 from statespace_em.base.specification import UNRELATED, Context
 from statespace_em.base.whiteness import Portmanteau
 from statespace_em.data.arguments import check_count, check_level, listing
 from statespace_em.data.labels import RATE
 from statespace_em.data.observations import are_default_names, check_widths
-from statespace_em.engine import Engine, System
+from statespace_em.engine import Dataset, Engine, System
 from statespace_em.information.covariance import Covariance
 from statespace_em.likelihood.representation import panel_representations
 from statespace_em.optimize.optimizer import Request
@@ -43,7 +43,7 @@ from statespace_em.optimize.outcomes import SAME, Run
 from statespace_em.optimize.strategy import choose_optimizer
 from statespace_em.reporting import storage
 from statespace_em.reporting.applied import APPLIED, applied_notes, starts_alike
-from statespace_em.reporting.figures import SeriesPlot
+from statespace_em.reporting.figures import SeriesResults
 from statespace_em.reporting.markup import HypothesisTest
 from statespace_em.reporting.notes import Note, announce, counted
 from statespace_em.reporting.record import MAXIMA_COLUMNS, FitRecord, maximum_row
@@ -74,7 +74,12 @@ def _covariance_property(cov_type: str) -> cached_property:
     return cached_property(compute)
 
 
-class Results(ResultsAdapter, SeriesPlot):
+def _have_equal_inputs(first: Dataset, second: Dataset) -> bool:
+    ours, theirs = ([data.u, *data.varying.values()] for data in (first, second))
+    return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+
+class Results(ResultsAdapter, SeriesResults):
     """The results of a fit: everything of statsmodels' ``MLEResults``, with large arrays computed on use.
 
     Attributes
@@ -160,14 +165,8 @@ class Results(ResultsAdapter, SeriesPlot):
 
     def _known_notes(self) -> list[Note]:
         found, skipped = self._estimate.covariance, counted(self._labels.skipped, "empty panels were skipped")
-        announced = [Note(note.text) for note in self.model._input_notes]
-        return [
-            *announced,
-            *self._estimate.record.notes,
-            *(found.notes if found else ()),
-            *self._model_notes(),
-            *skipped,
-        ]
+        notes = [Note(note.text) for note in self.model._input_notes] + self._estimate.record.notes
+        return [*notes, *(found.notes if found else ()), *self._model_notes(), *skipped]
 
     @property
     def notes(self) -> list[str]:
@@ -189,16 +188,10 @@ class Results(ResultsAdapter, SeriesPlot):
             run, reached = Run(free, objective.value(free)), np.array(self.mle_retvals.get("start_llfs", ()))
             count = max(int((np.abs(reached - run.value) < SAME).sum()), 1)
             found = [maximum_row(objective, run, choose_optimizer(objective, Request()), count, self.params)]
-        table = pd.DataFrame([(*row, params.copy()) for *row, params in found], columns=MAXIMA_COLUMNS).rename_axis(
-            "maximum"
-        )
+        table = pd.DataFrame([(*row, params.copy()) for *row, params in found], columns=MAXIMA_COLUMNS)
+        table.index.name = "maximum"
         penalty = table.pop("penalty")
         return table.assign(objective=table["llf"] - penalty) if penalty.any() else table
-
-    @property
-    def skipped_panels(self) -> list[Any]:
-        """The labels of the panels that had no observations."""
-        return list(self._labels.skipped)
 
     @cached_property
     def signal(self) -> Any:
@@ -277,18 +270,14 @@ class Results(ResultsAdapter, SeriesPlot):
 
     def _signal_moments(self, channels: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         endog = self.model.endog
-        return (
-            endog[:, channels],
-            np.asarray(self.signal).reshape(endog.shape)[:, channels],
-            self._signal_var[:, channels],
-        )
+        signal = np.asarray(self.signal).reshape(endog.shape)
+        return endog[:, channels], signal[:, channels], self._signal_var[:, channels]
 
     @property
     def _signal_var(self) -> np.ndarray:
         system, data = self.model._as_linear(self.params)
-        return Engine(data, self.model.k_states, self._spec.initial).trace(system.pack(), "signal_var", check=False)[
-            "signal_var"
-        ]
+        engine = Engine(data, self.model.k_states, self._spec.initial)
+        return engine.trace(system.pack(), "signal_var", check=False)["signal_var"]
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         """Return the model's name for `summary`, and further rows for its head."""
@@ -303,10 +292,8 @@ class Results(ResultsAdapter, SeriesPlot):
         """
         (name, rows), keys = self._summary_rows(), self._labels.keys
         panels = [] if keys is None else [("No. Panels:", str(len(keys)))]
-        head, plain = (
-            [*panels, ("Converged:", self._estimate.record.verdict), *rows],
-            partial(self._plain_summary, alpha, start, title),
-        )
+        head = [*panels, ("Converged:", self._estimate.record.verdict), *rows]
+        plain = partial(self._plain_summary, alpha, start, title)
         return summarize(self, plain, head, self._zeros, alpha, {"model_name": name} | kwargs)
 
     def _carried(
@@ -330,9 +317,8 @@ class Results(ResultsAdapter, SeriesPlot):
         note = Note("Parameters and standard errors were estimated on other data and then applied to these.")
         source = None if estimate.covariance else estimate.source or self._covariance
         # The size of the fitted sample travels with the covariance that it gave.
-        record = replace(
-            estimate.record.noting(note), maxima=[], settings={"nobs": self.nobs_effective} | self.mle_settings
-        )
+        settings = {"nobs": self.nobs_effective} | self.mle_settings
+        record = replace(estimate.record.noting(note), maxima=[], settings=settings)
         return model._wrap(replace(estimate, record=record, source=source))
 
     def apply(
@@ -366,29 +352,26 @@ class Results(ResultsAdapter, SeriesPlot):
         if shift and refit:
             # A new fit counts time from its own first row, so only its start moves along the trend.
             const, slope = spec.structure.patterns.obs_input[:, :2].T
-            estimate = replace(
-                estimate, params=estimate.params + shift * np.bincount(const, estimate.params[slope], model.k_params)
-            )
+            moved = estimate.params + shift * np.bincount(const, estimate.params[slope], model.k_params)
+            estimate = replace(estimate, params=moved)
         elif shift:
             model = old._clone(endog, exog, kwargs, **(context | {"offset": spec.context.offset + shift}))
         is_same = self._spec.context.start is None and labels.keys is None and starts_alike(old.endog, model.endog)
         is_afresh = not (copy_initialization or is_same) and self._labels.keys is None
         first = model._first_state(estimate.params, estimate.fixed, old) if is_afresh else None
         if first is not None:
-            estimate = replace(
-                estimate, params=first.params, first_state=first, covariance=None, source=self._covariance
-            )
-        keeps_start = (
-            not copy_initialization and first is None and spec.initial == "known" and "initial_state" in spec.options
-        )
-        keeps_start &= "initial_state" not in kwargs
-        notes = applied_notes(self._labels, labels, has_slope, keeps_start, self._spec.context.offset)
+            estimate = replace(estimate, params=first.params, first_state=first)
+            estimate = replace(estimate, covariance=None, source=self._covariance)
+        is_settled = copy_initialization or first is not None or "initial_state" in kwargs
+        keeps_initial = not is_settled and spec.initial == "known" and "initial_state" in spec.options
+        notes = applied_notes(self._labels, labels, has_slope, keeps_initial, self._spec.context.offset)
         if first is not None and labels.keys is not None and not spec.context.random_start:
-            notes.append(Note(f"{APPLIED}, all panels share one x[0]. Apply the self to each in turn.", "ValueWarning"))
+            notes.append(
+                Note(f"{APPLIED}, all panels share one x[0]. Apply the results to each in turn.", "ValueWarning")
+            )
         announce([] if refit else notes, 2)
-        return self._carried(
-            model, refit, fit_kwargs, replace(estimate, record=estimate.record.without(APPLIED).noting(*notes))
-        )
+        estimate = replace(estimate, record=estimate.record.without(APPLIED).noting(*notes))
+        return self._carried(model, refit, fit_kwargs, estimate)
 
     def append(
         self,
@@ -422,9 +405,7 @@ class Results(ResultsAdapter, SeriesPlot):
     def _panel_calls(self, kwargs: dict[str, Any]) -> list[tuple[Self, dict[str, Any]]]:
         dimensions = {"exog": 2} | {name: values.ndim for name, values in self._spec.paths.items()}
         per_panel = each_panel(kwargs, dimensions, self._labels)
-        return [
-            (unwrap(self._carried(self.model._panel(number, self.params))), own) for number, own in enumerate(per_panel)
-        ]
+        return [(unwrap(self._carried(self.model._panel(i, self.params))), own) for i, own in enumerate(per_panel)]
 
     def get_prediction(
         self,
@@ -513,14 +494,13 @@ class Results(ResultsAdapter, SeriesPlot):
         if not isinstance(found, NewsResults):
             return found
         found.__class__, found.model, found.previous, found.updated = EscapedNews, self, previous, updated
-        if not (np.array_equal(before.params, after.params) and before._has_inputs_of(after)):
+        if not (
+            np.array_equal(before.params, after.params)
+            and _have_equal_inputs(before._spec.dataset, after._spec.dataset)
+        ):
             message = "The two results differ in their parameters or inputs, whose effect is in no update or revision."
             warnings.warn(message, ValueWarning, stacklevel=2)
         return found
-
-    def _has_inputs_of(self, other: Self) -> bool:
-        ours, theirs = ([data.u, *data.varying.values()] for data in (self._spec.dataset, other._spec.dataset))
-        return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
     def bootstrap(
         self,
@@ -555,10 +535,8 @@ class Results(ResultsAdapter, SeriesPlot):
             raise ValueError(f'method must be "innovations" or "parametric", not {method!r}')
         errors = self.standardized_forecasts_error.T if method == "innovations" else None
         with showing(disp):
-            objective, estimate = (
-                self.model._for_resampling(self.params, fixed),
-                pd.Series(self.params, self.model.param_names),
-            )
+            objective = self.model._for_resampling(self.params, fixed)
+            estimate = pd.Series(self.params, self.model.param_names)
             return bootstrap(objective, estimate, self._spec.free(fixed), errors, n_boot, n_jobs, rng)
 
     def save(self, fname: str | os.PathLike[str], remove_data: bool = False) -> None:

@@ -288,10 +288,8 @@ class ResultsAdapter(MLEResults):
         if not isinstance(variable, int | np.integer):
             variable = self._labels.columns.get_loc(variable)
         view = SimpleNamespace(data=self.data, nobs=self.nobs, nobs_diffuse=0, loglikelihood_burn=0)
-        view.model, view.filter_results = (
-            SimpleNamespace(endog_names=list(map(literal, self._labels.names))),
-            self.filter_results,
-        )
+        view.model = SimpleNamespace(endog_names=list(map(literal, self._labels.names)))
+        view.filter_results = self.filter_results
         kwargs["acf_kwargs"] = {"missing": "conservative"} | (kwargs.get("acf_kwargs") or {})
         figure = MLEResults.plot_diagnostics(view, variable, lags, fig, figsize, **kwargs)
         labels = [("time", "residual"), ("residual", "density"), None, ("lag", "autocorrelation")]

@@ -53,9 +53,8 @@ class Context:
     def restored(cls, saved: dict[str, Any]) -> "Context":
         """Invert `saved`."""
         own = {name: value for name, value in saved.items() if name in cls.__dataclass_fields__}
-        return cls(
-            **own, learnt={name: value for name, value in saved.items() if name not in own and value is not None}
-        )
+        learnt = {name: value for name, value in saved.items() if name not in own and value is not None}
+        return cls(**own, learnt=learnt)
 
 
 # The fields of a `Context` on data that do not continue the old rows.

@@ -8,9 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from statespace_em.analysis import measures
 from statespace_em.analysis.geweke import doubt_magnitudes
-from statespace_em.analysis.measures import FrequencyMeasure, Process, RenormalizedPDC
+from statespace_em.analysis.measures import (
+    FrequencyMeasure,
+    Process,
+    RenormalizedPDC,
+    check_frequencies,
+    frequency_measure,
+)
 from statespace_em.base.specification import Specification
 from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_memory
@@ -56,7 +61,7 @@ class VARMeasures(ABC):
         self, frequencies: ArrayLike | None, fs: float, stride: int, with_cov: bool = False
     ) -> tuple[Process, np.ndarray, float]:
         fs = self._spec.labels.rate(fs)
-        grid, stride = measures.check_frequencies(frequencies, fs), check_count("stride", stride, 1)
+        grid, stride = check_frequencies(frequencies, fs), check_count("stride", stride, 1)
         model = self.model
         n_times = -(-self._n_times // stride)
         check_memory(
@@ -92,7 +97,7 @@ class VARMeasures(ABC):
         FrequencyMeasure
             With complex ``value[..., frequency, target, source]``.
         """
-        return _checked(measures.spectrum(*self._request(frequencies, fs, stride), observed))
+        return _checked(frequency_measure("spectrum", *self._request(frequencies, fs, stride), observed))
 
     def coherence(
         self,
@@ -113,7 +118,7 @@ class VARMeasures(ABC):
         -------
         FrequencyMeasure
         """
-        return _checked(measures.coherence(*self._request(frequencies, fs, stride), observed))
+        return _checked(frequency_measure("coherence", *self._request(frequencies, fs, stride), observed))
 
     def pdc(self, frequencies: ArrayLike | None = None, fs: float = OWN_RATE, *, stride: int = 1) -> FrequencyMeasure:
         """Return partial directed coherence, between 0 and 1. It depends on the channels' units; `rpdc` does not.
@@ -127,7 +132,7 @@ class VARMeasures(ABC):
         -------
         FrequencyMeasure
         """
-        return _checked(measures.of_coefs("pdc", *self._request(frequencies, fs, stride)))
+        return _checked(frequency_measure("pdc", *self._request(frequencies, fs, stride)))
 
     def gpdc(self, frequencies: ArrayLike | None = None, fs: float = OWN_RATE, *, stride: int = 1) -> FrequencyMeasure:
         """Return generalized PDC, between 0 and 1: PDC in units of the driving noise, so free of the channels' units.
@@ -141,7 +146,7 @@ class VARMeasures(ABC):
         -------
         FrequencyMeasure
         """
-        return _checked(measures.of_coefs("gpdc", *self._request(frequencies, fs, stride)))
+        return _checked(frequency_measure("gpdc", *self._request(frequencies, fs, stride)))
 
     def dtf(self, frequencies: ArrayLike | None = None, fs: float = OWN_RATE, *, stride: int = 1) -> FrequencyMeasure:
         """Return the directed transfer function, between 0 and 1. It counts indirect paths, and depends on units.
@@ -155,7 +160,7 @@ class VARMeasures(ABC):
         -------
         FrequencyMeasure
         """
-        return _checked(measures.of_coefs("dtf", *self._request(frequencies, fs, stride)))
+        return _checked(frequency_measure("dtf", *self._request(frequencies, fs, stride)))
 
     def partial_coherence(
         self, frequencies: ArrayLike | None = None, fs: float = OWN_RATE, *, stride: int = 1
@@ -171,7 +176,7 @@ class VARMeasures(ABC):
         -------
         FrequencyMeasure
         """
-        return _checked(measures.of_coefs("partial_coherence", *self._request(frequencies, fs, stride)))
+        return _checked(frequency_measure("partial_coherence", *self._request(frequencies, fs, stride)))
 
     def spectral_granger(
         self, frequencies: ArrayLike | None = None, fs: float = OWN_RATE, *, stride: int = 1
@@ -188,7 +193,7 @@ class VARMeasures(ABC):
         FrequencyMeasure
         """
         process, grid, fs = self._request(frequencies, fs, stride)
-        measure = measures.of_coefs("spectral_granger", process, grid, fs)
+        measure = frequency_measure("spectral_granger", process, grid, fs)
         doubt_magnitudes(process.sigma_u, 2)
         return _checked(measure)
 

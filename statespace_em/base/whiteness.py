@@ -46,17 +46,12 @@ class Portmanteau:
                 f"nlags={lags} gives {len(found)} correlations, no more than the {count} parameters that were fitted "
                 "to them; take more lags"
             )
-        absorbed = (
-            count
-            if self._spec.dataset.is_complete or not count
-            else self._absorbed(found, lags, params, covariance, trace)
-        )
+        absorbed: float = count
+        if count and not self._spec.dataset.is_complete:
+            absorbed = self._absorbed(found, lags, params, covariance, trace)
         statistic, df = float(found @ found), round(len(found) - absorbed, 1)
-        law, hypothesis = stats.chi2(df), f"H_0: the forecast errors are uncorrelated up to lag {lags}"
-        title = "Portmanteau test of whiteness"
-        return HypothesisTest(
-            statistic, law.isf(signif), law.sf(statistic), df, signif, "portmanteau", title, hypothesis
-        )
+        hypothesis = f"H_0: the forecast errors are uncorrelated up to lag {lags}"
+        return HypothesisTest(statistic, df, signif, "portmanteau", "Portmanteau test of whiteness", hypothesis)
 
     def _absorbed(
         self, found: np.ndarray, lags: int, params: np.ndarray, covariance: Callable[[], Covariance], trace: Trace

@@ -75,11 +75,10 @@ class Labels:
         if earlier is None or self.keys is not None:
             return self
         time, index = self.times[0], self.index
+        lacks_calendar = index.dtype == earlier.dtype and not has_calendar(index)
         if not is_timed(earlier) and not is_timed(index):
             time = index.astype(object)
-        elif is_ruled(earlier) and (
-            index.dtype.kind in "iuO" or (index.dtype == earlier.dtype and not has_calendar(index))
-        ):
+        elif is_ruled(earlier) and (index.dtype.kind in "iuO" or lacks_calendar):
             expected = following(earlier, len(index)).rename(index.name)
             time = expected if any(matches(one, expected) for one in read_beside(earlier, index, "endog")) else time
         return replace(self, times=[time], earlier=earlier)

@@ -53,9 +53,8 @@ class Observations:
     def panel(self, number: int) -> tuple[pd.DataFrame, Any]:
         """Return `endog` and `exog` of one panel."""
         rows, time = slice(*self.labels.starts[number : number + 2]), self.labels.times[number]
-        return self.labels.rated(pd.DataFrame(self.y[rows], time, self.labels.columns)), self._exog_on(
-            self.exog[rows], time
-        )
+        endog = self.labels.rated(pd.DataFrame(self.y[rows], time, self.labels.columns))
+        return endog, self._exog_on(self.exog[rows], time)
 
     def _exog_on(self, values: np.ndarray, index: pd.Index) -> Any:
         is_plain = not self.is_exog_named and are_default_names(self.exog_columns, "x")
@@ -147,10 +146,8 @@ def per_row(values: np.ndarray | list[np.ndarray], labels: Labels, name: str) ->
     if isinstance(values, list):
         used = values
         if len(values) != len(lengths) and labels.keys is not None:
-            every = labels.index.droplevel(-1).unique()
-            used = [
-                v for v, key in zip([v for v in values if len(v)], every, strict=False) if key not in labels.skipped
-            ]
+            every = zip([v for v in values if len(v)], labels.index.droplevel(-1).unique(), strict=False)
+            used = [v for v, key in every if key not in labels.skipped]
         if len(values) not in (len(lengths), len(lengths) + len(labels.skipped)) or list(map(len, used)) != lengths:
             raise ValueError(f"{name} must have one entry for each panel of endog, with as many rows as that panel")
         return np.concatenate(used)
@@ -185,10 +182,9 @@ def conform(data: Any, columns: pd.Index, name: str, is_strict: bool = False) ->
         items = [conform(item, columns, name, is_strict) for item in listed[0]]
         return dict(zip(data, items, strict=True)) if isinstance(data, dict) else items
     table = as_table(data, name) if is_strict and has_names(data) else data
-    is_named = isinstance(table, pd.DataFrame) and (
-        (is_strict and has_names(table)) or not set(table).isdisjoint(columns)
-    )
-    return match_columns(table, columns, name) if is_named else data
+    if isinstance(table, pd.DataFrame) and ((is_strict and has_names(table)) or not set(table).isdisjoint(columns)):
+        return match_columns(table, columns, name)
+    return data
 
 
 def read_following(old: Observations, endog: Any, exog: Any, keeps_text: bool = False) -> tuple[Any, Any]:
@@ -214,9 +210,8 @@ def read_following(old: Observations, endog: Any, exog: Any, keeps_text: bool = 
         key = None if new.labels.keys is None else new.labels.keys[number]
         if labels.keys is None or key in labels.keys:
             before = labels.past(0 if labels.keys is None else labels.panel_number(key))
-            time = (
-                continues(before, new.labels.given(number), "the new endog") if dated else following(before, len(time))
-            )
+            spelled = new.labels.given(number)
+            time = continues(before, spelled, "the new endog") if dated else following(before, len(time))
         times.append(time)
     if keeps_text and dated and labels.keys is None and labels.index.dtype == new.labels.index.dtype != times[0].dtype:
         times = [new.labels.index]

@@ -129,9 +129,8 @@ def read_panels(endog: Any) -> tuple[list[np.ndarray], Labels]:
         if not len(indexes[0]):
             raise ValueError("endog has no rows")
         kind = "array" if isinstance(tables[0], np.ndarray) else "series" if isinstance(endog, pd.Series) else "frame"
-        return [as_numbers(tables[0], "endog")], Labels(
-            kind, columns, indexes[0], [regular_time(indexes[0], "endog")], fs=fs
-        )
+        values, time = as_numbers(tables[0], "endog"), regular_time(indexes[0], "endog")
+        return [values], Labels(kind, columns, indexes[0], [time], fs=fs)
     if keys is None:
         index, values = indexes[0], as_numbers(tables[0], "endog")
         keys, rows = _group(index)

@@ -131,9 +131,8 @@ def _read_text(texts: list[object], n_others: int) -> tuple[list[Reading], tuple
     if durations := _read_durations(words):
         return durations, None
     sample = words[:: max(len(words) // 25, 1)]
-    if not n_others and not any(
-        split(one).shape is not None or _NUMBER.fullmatch(one) or _is_span(one) for one in sample
-    ):
+    could_be_times = (split(one).shape is not None or _NUMBER.fullmatch(one) or _is_span(one) for one in sample)
+    if not n_others and not any(could_be_times):
         return [], None
     labels, is_number = split_all(texts), [bool(_NUMBER.fullmatch(word)) for word in words]
     shapes = Counter(label.shape for label in labels if label.shape is not None)

@@ -111,10 +111,8 @@ def _with_calendar(time: pd.Index) -> pd.Index:
         return time
     freq = pd.DatetimeIndex(time, freq="infer").freq
     if isinstance(freq, pd.offsets.BusinessHour):  # which pandas takes to run from 9 to 17
-        freq = pd.offsets.BusinessHour(
-            start=min(time.time), end=(time[time.time.argmax()] + pd.Timedelta(hours=1)).time()
-        )
-        return with_frequency(time, freq)
+        closing = time[time.time.argmax()] + pd.Timedelta(hours=1)
+        return with_frequency(time, pd.offsets.BusinessHour(start=min(time.time), end=closing.time()))
     return time if freq is None else pd.DatetimeIndex(time, freq=freq)
 
 

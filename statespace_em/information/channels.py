@@ -1,7 +1,6 @@
 """Scoring and standard errors for a model with many channels and few states."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -33,13 +32,8 @@ class ChannelQuadratic(QuadraticModel):
         rows: float,
         hessian: ChannelHessian,
     ) -> None:
+        self._hessian, self.min_reuse = hessian, hessian.basis.shape[1] // 3
         super().__init__(structure, params, gradient, weights, rows)
-        self._given, self._hessian, self.min_reuse = (weights, rows, hessian), hessian, hessian.basis.shape[1] // 3
-        self._solvers: dict[float, tuple[np.ndarray, np.ndarray]] = {}
-
-    def moved(self, params: np.ndarray, gradient: np.ndarray) -> "ChannelQuadratic":
-        """Return the model around a point so near that it has the same information."""
-        return ChannelQuadratic(self._structure, params, gradient, *self._given)
 
     def curvature(self, step: np.ndarray) -> np.ndarray:
         """Return the information times `step`, or times each row of several."""
@@ -53,26 +47,26 @@ class ChannelQuadratic(QuadraticModel):
         """Return what damping and the barriers add to `curvature`, for a step or each row of several."""
         return damping * self.curvature(step) + super().added_curvature(step, 0)
 
-    @cached_property
-    def _barriers(self) -> tuple[np.ndarray, np.ndarray]:
-        """In whitened coordinates: those among the shared parameters, and those of the channels' own variances."""
+    def move_to(self, params: np.ndarray, gradient: np.ndarray) -> None:
+        """Also find the barriers in whitened coordinates: among the shared parameters, and of single channels."""
+        super().move_to(params, gradient)
         hessian, size = self._hessian, len(self._hessian.basis)
         (index, roots, scale), shared = hessian.whitening, hessian.shared
         steps, variances = np.zeros((len(shared) + 1, size + 1)), index[:, -1]
         steps[np.arange(len(shared)), shared], steps[-1, variances] = scale[shared], roots[:, -1, -1] ** 2
         barriers = super().added_curvature(steps[:, :-1], 0)
-        return barriers[:-1, shared] * scale[shared], barriers[-1]
+        self._barriers = barriers[:-1, shared] * scale[shared], barriers[-1]
 
     def solve(self, gradient: np.ndarray, damping: float) -> np.ndarray:
         """Return the step whose `curvature` and `added_curvature` balance `gradient`."""
         hessian, (among, own) = self._hessian, self._barriers
         basis, cross = hessian.basis, hessian.cross
-        if damping not in self._solvers:
+        if damping not in self._factored:
             rest = 1 / (1 + own / (1 + damping))
             schur = hessian.inner - cross.T @ (cross * rest[:, None])
             schur[: len(among), : len(among)] += among / (1 + damping)
-            self._solvers[damping] = rest, inverse_root(schur, floor=1e-14)
-        rest, root = self._solvers[damping]
+            self._factored[damping] = rest, inverse_root(schur, floor=1e-14)
+        rest, root = self._factored[damping]
         slope = hessian.whitening.times(gradient, transposed=True) / (1 + damping)
         along = basis.T @ slope
         others = rest * (slope - basis @ along)
@@ -108,9 +102,8 @@ class ChannelInformation:
         point = self._point_at(params, gradient)
         hessian = ChannelHessian(self._objective, point)
         hessian.make_definite(_LEAST)
-        return ChannelQuadratic(
-            self._structure, params, gradient, self._row_weights(point), self._objective.nobs, hessian
-        )
+        weights = self._row_weights(point)
+        return ChannelQuadratic(self._structure, params, gradient, weights, self._objective.nobs, hessian)
 
     def covariance(self, params: np.ndarray) -> Covariance:
         """Return the inverse of the Hessian."""

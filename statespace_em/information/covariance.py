@@ -158,17 +158,14 @@ class Covariance:
         matrix[np.ix_(which, which)] = block
         return replace(self, dense=matrix, index=None, kronecker=None, extra=None)
 
-    def saved(self) -> dict[str, object]:
+    def saved(self) -> dict[str, Any]:
         """Return the arrays as a saved file holds them."""
-        parts: dict[str, object] = {
-            "matrix": self.dense,
-            "extra": self.extra,
-            "shrinkage": self.shrinkage,
-            "boundary": self.boundary,
-        }
+        if self.dense is None:
+            return {}
+        parts = {"matrix": self.dense} | {name: getattr(self, name) for name in ("extra", "shrinkage", "boundary")}
         if (factors := self.kronecker) is not None:
             parts |= {"index": self.index, "kronecker": [list(factors.rows), list(factors.columns), factors.prior]}
-        return parts if self.is_computed else {}
+        return parts
 
     @classmethod
     def restored(cls, parts: dict[str, Any] | np.ndarray, size: int, notes: list[Note]) -> "Covariance":

@@ -44,7 +44,6 @@ def harvey_information(trace: Trace, params: np.ndarray, directions: np.ndarray)
         for out, direction in zip(features, directions.T, strict=True):
             slopes = _differences(trace, params, direction, "forecast", "whitener")
             forecast, change = slopes[:, : len(lower)], slopes[:, len(lower) :].reshape(whitener.shape)
-            out[:] = np.r_[
-                np.einsum("tij,tj->ti", whitener, forecast).ravel(), ((change @ root)[:, lower] * weight).ravel()
-            ]
+            of_mean = np.einsum("tij,tj->ti", whitener, forecast)
+            out[:] = np.r_[of_mean.ravel(), ((change @ root)[:, lower] * weight).ravel()]
     return features @ features.T

@@ -76,10 +76,9 @@ class SpectralInformation:
     def whittle(self, params: np.ndarray, count: int = _FREQUENCIES_FOR_STEPS, rows: float | None = None) -> Whittle:
         """Return the information in `rows` rows, on `count` frequencies and those that sharp peaks need."""
         first, rows = self._first and self._first(params), self._data.observed_rows if rows is None else rows
+        system = self._structure.system(params)
         try:
-            return Whittle(
-                self._structure, self._structure.system(params), self._data, self._power(), rows, first, count
-            )
+            return Whittle(self._structure, system, self._data, self._power(), rows, first, count)
         except np.linalg.LinAlgError:
             raise Infeasible("the model's spectrum is singular or infinite at some frequency") from None
 
@@ -149,8 +148,6 @@ class SpectralInformation:
 
     def optimizer_bytes(self, is_scored: bool) -> float:
         """Return roughly the memory that the optimiser needs for the information."""
-        return (
-            self._factor_bytes
-            if is_scored
-            else min(self.covariance_bytes, self._factor_bytes + _MOST_FOR_A_PRECONDITIONER)
-        )
+        if is_scored:
+            return self._factor_bytes
+        return min(self.covariance_bytes, self._factor_bytes + _MOST_FOR_A_PRECONDITIONER)

@@ -1,5 +1,7 @@
 """Quadratic models for scoring, from the information of the spectrum."""
 
+from typing import Any
+
 import numpy as np
 
 from statespace_em.information.whittle import Whittle
@@ -25,8 +27,9 @@ class _Coefficients:
 
 
 class _Means:
-    def __init__(self, index: np.ndarray, information: np.ndarray) -> None:
-        self.index, self._information, self._root = index, information, inverse_root(information, floor=1e-12)
+    def __init__(self, whittle: Whittle) -> None:
+        self.index, self._information = whittle.linear, whittle.linear_information
+        self._root = inverse_root(self._information, floor=1e-12)
 
     def added_curvature(self, step: np.ndarray, damping: float) -> np.ndarray:
         return damping * step @ self._information
@@ -50,19 +53,13 @@ class SpectralQuadratic(QuadraticModel):
         whittle: Whittle,
         kroneckers: dict[str, Kronecker],
     ) -> None:
-        self._whittle, self._kroneckers, self._precision, self.is_exact = (
-            whittle,
-            kroneckers,
-            precision,
-            whittle.is_noiseless_var,
-        )
+        self._whittle, self._precision, self.is_exact = whittle, precision, whittle.is_noiseless_var
         coefs = (_Coefficients(np.hstack(list(whittle.effects[name].index)), one) for name, one in kroneckers.items())
-        means = _Means(whittle.linear, whittle.linear_information)
-        super().__init__(structure, params, gradient, whittle.row_information, whittle.weights.sum(), *coefs, means)
+        self._coefs_and_means = [*coefs, _Means(whittle)]
+        super().__init__(structure, params, gradient, whittle.row_information, whittle.weights.sum())
 
-    def moved(self, params: np.ndarray, gradient: np.ndarray) -> "SpectralQuadratic":
-        """Return the model around a point so near that it has the same information."""
-        return SpectralQuadratic(self._structure, params, gradient, self._precision, self._whittle, self._kroneckers)
+    def _further_parts(self, params: np.ndarray, gradient: np.ndarray) -> list[Any]:
+        return self._coefs_and_means
 
     def curvature(self, step: np.ndarray) -> np.ndarray:
         """Return the information, with the prior's, times `step`."""
@@ -99,16 +96,13 @@ class DenseQuadratic(QuadraticModel):
         information: np.ndarray,
         further: np.ndarray,
     ) -> None:
-        self._whittle, self._information, self._further = whittle, information, further
-        self._roots: dict[float, np.ndarray] = {}
-        own = np.maximum(information.diagonal()[further], 1e-200)
-        others = LoneVariances(further, params[further], gradient[further], own, np.ones(len(own)))
-        means = _Means(whittle.linear, whittle.linear_information)
-        super().__init__(structure, params, gradient, whittle.row_information, whittle.weights.sum(), others, means)
+        self._information, self._further, self._means = information, further, _Means(whittle)
+        super().__init__(structure, params, gradient, whittle.row_information, whittle.weights.sum())
 
-    def moved(self, params: np.ndarray, gradient: np.ndarray) -> "DenseQuadratic":
-        """Return the model around a point so near that it has the same information."""
-        return DenseQuadratic(self._structure, params, gradient, self._whittle, self._information, self._further)
+    def _further_parts(self, params: np.ndarray, gradient: np.ndarray) -> list[Any]:
+        index = self._further
+        own = np.maximum(self._information.diagonal()[index], 1e-200)
+        return [LoneVariances(index, params[index], gradient[index], own, np.ones(len(own))), self._means]
 
     def curvature(self, step: np.ndarray) -> np.ndarray:
         """Return the information times `step`."""
@@ -116,7 +110,7 @@ class DenseQuadratic(QuadraticModel):
 
     def solve(self, gradient: np.ndarray, damping: float) -> np.ndarray:
         """Return the step whose `curvature` and `added_curvature` balance `gradient`."""
-        if damping not in self._roots:
+        if damping not in self._factored:
             matrix = self._information + self.added_curvature(np.eye(len(gradient)), damping)
-            self._roots[damping] = inverse_root(matrix, floor=1e-12)
-        return self._roots[damping] @ (gradient @ self._roots[damping])
+            self._factored[damping] = inverse_root(matrix, floor=1e-12)
+        return self._factored[damping] @ (gradient @ self._factored[damping])

@@ -20,12 +20,8 @@ class LinearEM:
     """The `EMSteps` of `objective`. `of_means` may give an information that would take a pass for each parameter."""
 
     def __init__(self, objective: StructuredObjective, of_means: BlockInformation | None = None) -> None:
-        self.objective, self.structure, self.nobs, self._of_means = (
-            objective,
-            objective.structure,
-            objective.nobs,
-            of_means,
-        )
+        self.objective, self._of_means = objective, of_means
+        self.structure, self.nobs = objective.structure, objective.nobs
         self.e_step, self.penalty = objective.expectation, objective.penalty
 
     def m_step(self, params: np.ndarray, expectation: Evaluation) -> np.ndarray:
@@ -53,9 +49,7 @@ class LinearEM:
     def solve_means(self, params: np.ndarray) -> np.ndarray:
         """Maximise over the coefficients of the inputs and the initial mean, in which the likelihood is quadratic."""
         patterns = self.structure.patterns
-        linear = np.concatenate(
-            [part.ravel() for part in (patterns.state_input, patterns.obs_input, patterns.initial_mean)]
-        )
+        linear = np.concatenate([patterns.state_input, patterns.obs_input, patterns.initial_mean], axis=None)
         free = np.flatnonzero(np.bincount(linear[linear >= 0], minlength=len(params)) == self.structure.uses)
         if is_wide(self.structure, self.objective.data):
             # For a single channel's mean, least squares is start enough.
@@ -76,10 +70,8 @@ class LinearEM:
         root = inverse_root((information + information.T) / 2, drop_below=1e-7)
         step = np.zeros_like(params)
         step[free] = root @ (root.T @ score[free])
-        found = backtrack(
-            lambda length: params + length * step, lambda at: self.objective.value(at) >= value, 0.5, 12
-        ).point
-        return params if found is None else found
+        found = backtrack(lambda length: params + length * step, lambda at: self.objective.value(at) >= value, 0.5, 12)
+        return params if found.point is None else found.point
 
     def shock_information(self, evaluation: Evaluation) -> list[np.ndarray]:
         """Return the information about one shock in each equation, which is finite even without noise."""
@@ -88,11 +80,9 @@ class LinearEM:
 
     def entry_information(self, evaluation: Evaluation, of_roots: bool) -> np.ndarray:
         """Return a rough information per row about each parameter alone, or about its coordinate."""
-        matrices = {}
-        weights, moments = self.shock_information(evaluation), self.objective.mstep.moments(evaluation)
-        for (coef, cov), weight, moment, count in zip(
-            EQUATIONS, weights, moments, self.objective.mstep.counts, strict=True
-        ):
+        matrices, mstep = {}, self.objective.mstep
+        weights, moments = self.shock_information(evaluation), mstep.moments(evaluation)
+        for (coef, cov), weight, moment, count in zip(EQUATIONS, weights, moments, mstep.counts, strict=True):
             own = np.abs(weight.diagonal())
             matrices[coef] = np.outer(own, np.abs(moment.diagonal()))
             matrices[cov] = count * (np.tri(len(own)) * own[:, None] if of_roots else np.outer(own, own))

@@ -3,13 +3,8 @@
 from functools import partial
 
 import numpy as np
+from statsmodels.tsa.statespace import kalman_filter as kalman
 from statsmodels.tsa.statespace.initialization import Initialization
-from statsmodels.tsa.statespace.kalman_filter import (
-    MEMORY_CONSERVE,
-    MEMORY_NO_FORECAST,
-    MEMORY_NO_LIKELIHOOD,
-    MEMORY_NO_STD_FORECAST,
-)
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 from statespace_em.analysis.dynamics import stationary_cov
@@ -66,10 +61,8 @@ def write_representation(
         return values[firsts if len(values) > 1 else 0 * firsts]
 
     known, stationary, diffuse, given = (states_of(kind, initial, m) for kind in KINDS)
-    mean, cov = (
-        np.tile(system.initial_mean[:, 0] * known, (len(firsts), 1)),
-        system.initial_cov * np.outer(known, known),
-    )
+    mean = np.tile(system.initial_mean[:, 0] * known, (len(firsts), 1))
+    cov = system.initial_cov * np.outer(known, known)
     first, mean = at_firsts(transition), mean[..., None]
     means = (first @ mean)[..., 0] + at_firsts(intercept)
     covs = first @ cov @ first.mT + at_firsts(state_cov)
@@ -126,22 +119,27 @@ def panel_representations(
     return out
 
 
+def whiten(errors: np.ndarray, variance: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's whitener and whitened errors. These are zero where missing, and NaN in rows not `counted`."""
+    seen = ~np.isnan(errors) & counted[:, None]
+    both = seen[:, :, None] & seen[:, None, :]
+    whitener = np.linalg.inv(np.linalg.cholesky(np.where(both, variance, np.eye(errors.shape[1])))) * both
+    standardized = np.einsum("tij,tj->ti", whitener, np.where(seen, errors, 0.0))
+    standardized[~counted] = np.nan
+    return whitener, standardized
+
+
 def diffuse_innovations(representations: list[SimulationSmoother], y: np.ndarray) -> dict[str, np.ndarray]:
     """Return the one-step quantities of `Engine.trace` from statsmodels' exact diffuse filter.
 
     Standardized errors are NaN, and whiteners zero, in the rows that only pin down the first state.
     """
-    conserve = MEMORY_CONSERVE & ~(MEMORY_NO_FORECAST | MEMORY_NO_LIKELIHOOD | MEMORY_NO_STD_FORECAST)
-    passes = [
-        ssm.filter(conserve_memory=conserve if ssm.k_states**2 * ssm.nobs > 1e6 else 0) for ssm in representations
-    ]
+    kept = kalman.MEMORY_NO_FORECAST | kalman.MEMORY_NO_LIKELIHOOD | kalman.MEMORY_NO_STD_FORECAST
+    conserve = kalman.MEMORY_CONSERVE & ~kept
+    passes = [ssm.filter(conserve_memory=conserve * (ssm.k_states**2 * ssm.nobs > 1e6)) for ssm in representations]
     diffuse = np.concatenate([np.arange(one.nobs) < one.nobs_diffuse for one in passes])
     forecast = np.concatenate([one.forecasts.T for one in passes])
-    seen = ~np.isnan(y) & ~diffuse[:, None]
-    both = seen[:, :, None] & seen[:, None, :]
-    variance = np.where(both, np.concatenate([one.forecasts_error_cov.T for one in passes]), np.eye(y.shape[1]))
-    whitener = np.linalg.inv(np.linalg.cholesky(variance)) * both
-    standardized = np.einsum("tij,tj->ti", whitener, np.where(seen, y - forecast, 0.0))
-    standardized[diffuse] = np.nan
+    variance = np.concatenate([one.forecasts_error_cov.T for one in passes])
+    whitener, standardized = whiten(y - forecast, variance, ~diffuse)
     loglike = np.concatenate([one.llf_obs for one in passes])
     return {"forecast": forecast, "whitener": whitener, "standardized": standardized, "loglike": loglike}

@@ -11,7 +11,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 
 def differentiate(
-    function: Callable[[np.ndarray], np.ndarray],
+    function: Function,
     params: np.ndarray,
     direction: np.ndarray,
     steps: Iterable[float],
@@ -21,9 +21,9 @@ def differentiate(
     for step in steps:
         try:
             ahead = function(params + step * direction)
-            return (
-                (ahead - function(params - step * direction)) / (2 * step) if value is None else (ahead - value) / step
-            )
+            if value is not None:
+                return (ahead - value) / step
+            return (ahead - function(params - step * direction)) / (2 * step)
         except Infeasible:
             continue
     raise Infeasible("the estimate is at the edge of the region where the likelihood exists")

@@ -62,6 +62,5 @@ def unit_diagonal(values: np.ndarray) -> np.ndarray:
 
 def is_semidefinite(values: np.ndarray) -> bool:
     """Return whether a symmetric matrix, or each of a stack, is a covariance to within rounding."""
-    return (
-        np.diagonal(values, axis1=-2, axis2=-1).min() >= 0 and np.linalg.eigvalsh(unit_diagonal(values)).min() >= -1e-10
-    )
+    variances = np.diagonal(values, axis1=-2, axis2=-1)
+    return variances.min() >= 0 and np.linalg.eigvalsh(unit_diagonal(values)).min() >= -1e-10

@@ -6,7 +6,7 @@ negative gets the barrier curvature -g / v (Coleman and Li 1996), which alone wo
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class _Part(Protocol):
         """Return `damping` times that curvature, plus any barrier, times `step` or each of a stack."""
 
     def solve(self, gradient: np.ndarray, damping: float) -> np.ndarray:
-        """Invert the sum of that curvature and the added_curvature."""
+        """Invert the sum of that curvature and the added one."""
 
 
 class LoneVariances:
@@ -97,8 +97,6 @@ class QuadraticModel(ABC):
         For ``state_cov`` and ``obs_cov``, if they have parameters, the information in one row about a shock.
     rows : float
         The number of rows.
-    *parts
-        Those of any further parameters.
 
     Attributes
     ----------
@@ -119,27 +117,33 @@ class QuadraticModel(ABC):
         gradient: np.ndarray,
         weights: Mapping[str, np.ndarray],
         rows: float,
-        *parts: _Part,
     ) -> None:
-        self._structure, self._uses, self._covariances = structure, structure.uses, []
-        lone = np.zeros(len(params))
-        for name, (places, index, blocks) in structure.free_blocks.items():
-            weight = weights.get(name, np.empty((0, 0)))
+        self._structure, self._uses, self._weights, self._rows = structure, structure.uses, weights, rows
+        self.move_to(params, gradient)
+
+    def move_to(self, params: np.ndarray, gradient: np.ndarray) -> None:
+        """Centre the model on a point so near that it has the same information. Only the barriers change."""
+        self._covariances: list[_Covariance] = []
+        # What a subclass has factored in `solve`, by damping.
+        self._factored: dict[float, Any] = {}
+        lone, rows = np.zeros(len(params)), self._rows
+        for name, (places, index, blocks) in self._structure.free_blocks.items():
+            weight = self._weights.get(name, np.empty((0, 0)))
             lone += np.bincount(index, np.maximum(rows * weight[places, places] ** 2 / 2, 1e-200), len(lone))
             for block in blocks:
                 slopes, own = gradient[block.index] / self._uses[block.index], weight[np.ix_(block.rows, block.rows)]
                 self._covariances.append(_Covariance(block.index, params[block.index], slopes, own, rows))
         index = np.flatnonzero(lone)
         alone = LoneVariances(index, params[index], gradient[index], lone[index], self._uses[index])
-        self._parts: list[_Part] = [*self._covariances, alone, *parts]
+        self._parts: list[_Part] = [*self._covariances, alone, *self._further_parts(params, gradient)]
         self._owners = np.concatenate([part.index.ravel() for part in self._parts]) + 1
         every = [part for part in self._parts if isinstance(part, LoneVariances)]
         self.variances = np.concatenate([part.index for part in every])
         self.units = np.concatenate([part.information for part in every]) ** -0.5
 
-    @abstractmethod
-    def moved(self, params: np.ndarray, gradient: np.ndarray) -> "QuadraticModel":
-        """Return the model around a point so near that it has the same information."""
+    def _further_parts(self, params: np.ndarray, gradient: np.ndarray) -> list[Any]:
+        """Return the parts of any parameters that are not in the structure's covariances."""
+        return []
 
     @abstractmethod
     def curvature(self, step: np.ndarray) -> np.ndarray:
@@ -155,9 +159,8 @@ class QuadraticModel(ABC):
         values = np.concatenate([vectors, np.zeros((*stack, 1))], axis=-1)
         outputs = [getattr(part, method)(values[..., part.index], damping) for part in self._parts]
         entries = np.concatenate([one.reshape(*stack, -1) for one in outputs], axis=-1)
-        return np.array([np.bincount(self._owners, row, size + 1)[1:] for row in np.atleast_2d(entries)]).reshape(
-            vectors.shape
-        )
+        sums = [np.bincount(self._owners, row, size + 1)[1:] for row in np.atleast_2d(entries)]
+        return np.reshape(sums, vectors.shape)
 
     def added_curvature(self, step: np.ndarray, damping: float) -> np.ndarray:
         """Return what damping and the barriers add to `curvature`, for a step or each row of several."""

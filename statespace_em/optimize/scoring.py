@@ -136,7 +136,7 @@ def run_scoring(
                 callback(objective.coordinates.unconstrain(point.params))
             distance += np.sqrt(gain)
             if distance < _NEAR or iterations < renewed + model.min_reuse:
-                model = model.moved(point.params, point.gradient)
+                model.move_to(point.params, point.gradient)
             else:
                 model, distance, renewed = quadratic(point.params, point.gradient), 0.0, iterations
     return ended(best, f"scoring reached maxiter={maxiter}")

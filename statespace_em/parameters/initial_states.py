@@ -26,17 +26,14 @@ def plain_choice(choice: Any, k_states: int, links: np.ndarray) -> Any:
     if isinstance(choice, Initialization):
         if choice.k_states != k_states or not choice.initialized:
             raise ValueError(f"initial_state must initialize each of the {k_states} states, and no others")
-        found: dict[str, Any] = {
-            "words": [""] * k_states,
-            "mean": np.zeros(k_states),
-            "cov": np.zeros((k_states, k_states)),
-        }
+        mean, cov = np.zeros(k_states), np.zeros((k_states, k_states))
+        found: dict[str, Any] = {"words": [""] * k_states, "mean": mean, "cov": cov}
         blocks = np.full(k_states, -1)
         _read_blocks(choice, np.arange(k_states), found, blocks)
         if (links & (blocks[:, None] != blocks) & np.outer(blocks >= 0, blocks >= 0)).any():
             raise ValueError("the stationary blocks of initial_state depend on each other; make them one block")
         if "first" in found["words"]:
-            read_moments((found["mean"], found["cov"]), (k_states,), "initial_state", "real", 'use "diffuse"')
+            read_moments((mean, cov), (k_states,), "initial_state", "real", 'use "diffuse"')
             return found
         choice = found["words"]
     if isinstance(choice, str) or not are_words(choice):
@@ -95,8 +92,8 @@ def check_stationary(stationary: np.ndarray, transition: Pattern, names: list[st
     """Refuse a stationary start for states that have no stationary distribution."""
     words = suggested_words(transition)
     advice = 'Use "diffuse" or "estimated"' if words is None else f"Use {as_argument(words)}"
-    if (stationary & _is_persistent(transition)).any():
-        name = names[(stationary & _is_persistent(transition)).argmax()]
+    if (impossible := stationary & _is_persistent(transition)).any():
+        name = names[impossible.argmax()]
         raise ValueError(
             f'initial_state="stationary" is impossible for {name}: the transition has an eigenvalue on or outside '
             f"the unit circle. {advice}"

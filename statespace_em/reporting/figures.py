@@ -14,8 +14,8 @@ from statespace_em.plotting.series import Band, plot_bands
 _MOST_CHANNELS = 8
 
 
-class SeriesPlot(ABC):
-    """The base of results that can draw their data, signal and forecast."""
+class SeriesResults(ABC):
+    """What the results of all five models share: their panels, and the figure of data, signal and forecast."""
 
     _labels: Labels
     panel: Callable[[Any], Any]
@@ -24,6 +24,11 @@ class SeriesPlot(ABC):
     @abstractmethod
     def _signal_moments(self, channels: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the data, the signal and its variance in some channels of one series."""
+
+    @property
+    def skipped_panels(self) -> list[Any]:
+        """The labels of the panels that had no observations."""
+        return list(self._labels.skipped)
 
     def _one_series(self, panel: Any) -> tuple[Self, str]:
         """Return the results on `panel`, by default the first if there are any, and its name for a title."""
@@ -84,9 +89,7 @@ class SeriesPlot(ABC):
         bands = {"signal": Band(signal, width * np.sqrt(np.maximum(variance, 0)))}
         if steps:
             found = one.get_forecast(steps, **kwargs)
-            mean, error = (
-                np.reshape(np.asarray(part), (steps, -1))[:, chosen] for part in (found.predicted_mean, found.se_mean)
-            )
-            bands["forecast"] = Band(mean, width * error)
+            mean, error = (np.asarray(part).reshape(steps, -1) for part in (found.predicted_mean, found.se_mean))
+            bands["forecast"] = Band(mean[:, chosen], width * error[:, chosen])
         names, title = [labels.names[j] for j in chosen], f"{100 * (1 - alpha):g}% bands{where}"
         return plot_bands(labels.through(count + steps)[first:], names, bands, data, title, figsize)

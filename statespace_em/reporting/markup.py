@@ -8,6 +8,7 @@ from functools import wraps
 from numbers import Number
 from typing import Any, TypeVar
 
+from scipy import stats
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
@@ -89,6 +90,11 @@ class HypothesisTest(HypothesisTestResults):
     """statsmodels' result of a test, with a summary in which names stay text."""
 
     summary = escaping(HypothesisTestResults.summary)
+
+    def __init__(self, statistic: float, df: Any, signif: float, method: str, title: str, h0: str) -> None:
+        """Refer `statistic` to the chi-squared distribution or, if `df` is a pair, to the F distribution."""
+        law = stats.f(*df) if isinstance(df, tuple) else stats.chi2(df)
+        super().__init__(statistic, law.isf(signif), law.sf(statistic), df, signif, method, title, h0)
 
     def __repr__(self) -> str:
         return f"<{self.title}. {self.h0}. Statistic {self.test_statistic:.4g}, p-value {self.pvalue:.3g}>"

@@ -16,7 +16,6 @@ from statespace_em.reporting.notes import Note
 _CLOSE = 2.0
 # The columns of the table of maxima, in the order in which a saved file holds them.
 MAXIMA_COLUMNS = ["llf", "penalty", "n_starts", "boundary", "params"]
-_SAVED = ("em_history", "mle_retvals", "mle_settings", "notes")
 
 
 def _search_notes(maxima: list[tuple[Run, int]], reached: list[float], n_unbounded: int, table: str) -> list[Note]:
@@ -75,11 +74,8 @@ class FitRecord:
         best, reached = found.best, [run.value for run in found.runs]
         retvals: dict[str, Any] = {"fopt": -best.value / nobs, "start_llfs": reached, "n_unbounded": found.n_unbounded}
         record = cls.of(best, any(best.em_penalty), settings, **retvals)
-        return (
-            record.noting(*_search_notes(found.maxima(), reached, found.n_unbounded, table))
-            if best.converged
-            else record
-        )
+        notes = _search_notes(found.maxima(), reached, found.n_unbounded, table) if best.converged else []
+        return record.noting(*notes)
 
     @property
     def has_failed(self) -> bool:
@@ -101,12 +97,11 @@ class FitRecord:
 
     def saved(self) -> dict[str, object]:
         """Return the record's entries in a saved file."""
-        return dict(zip((*_SAVED, "maxima"), vars(self).values(), strict=True))
+        shown = {"em_history": self.history, "mle_retvals": self.retvals, "mle_settings": self.settings}
+        return shown | {"notes": self.notes, "maxima": self.maxima}
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> Self:
         """Invert `saved`."""
-        history, retvals, settings, notes = (state[name] for name in _SAVED)
-        return cls(
-            history, retvals, settings, [Note(*note) for note in notes], [tuple(one) for one in state.get("maxima", ())]
-        )
+        notes, maxima = [Note(*note) for note in state["notes"]], [tuple(one) for one in state.get("maxima", ())]
+        return cls(state["em_history"], state["mle_retvals"], state["mle_settings"], notes, maxima)

@@ -80,11 +80,9 @@ def _replace(path: Path, fill: Callable[[BinaryIO], None]) -> None:
         error = IsADirectoryError if path.is_dir() else ValueError
         raise error(f"cannot save to {path}: it is not a regular file. To write into a pipe or device, pass it opened")
     partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+    mode = 0o666 if old is None else 0o600  # the new file is never open to more readers than the old one
     try:
-        # The new file is never open to more readers than the old one.
-        with open(
-            partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o666 if old is None else 0o600)
-        ) as file:
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             if old is not None:
                 _inherit(path, partial, old)
             fill(file)
@@ -154,9 +152,8 @@ def load(fname: Any) -> Any:
             arrays = {number: _read_array(archive, number, size) for number in range(manifest["n_arrays"])}
             state = {key: decode(value, arrays, size) for key, value in manifest["state"].items()}
             model_class = _MODELS[manifest["model"]]
-            return model_class._results_class._restore(
-                model_class, state | {"format_version": manifest["format_version"]}
-            )
+            state["format_version"] = manifest["format_version"]
+            return model_class._results_class._restore(model_class, state)
 
 
 @contextmanager
@@ -201,9 +198,8 @@ def _read_array(archive: zipfile.ZipFile, number: int, most: int) -> np.ndarray:
     member = archive.getinfo(f"{number}.npy")
     with archive.open(member) as stream:
         major = np.lib.format.read_magic(stream)[0]
-        shape, _, dtype = (np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0)(
-            stream
-        )
+        read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(stream)
         if dtype.kind not in "fiub":
             raise ValueError(f"{member.filename} holds {dtype}, but only numbers are read (allow_pickle=False)")
         if math.prod(shape) * dtype.itemsize != member.file_size - stream.tell() or max(shape, default=0) > most:

@@ -31,9 +31,8 @@ def summarize(
 ) -> Summary:
     """Return the `plain` summary with further rows in its `head`, no tests of the `zeros`, and the results' notes."""
     lines = [results.cov_kwds["description"], *results.notes]
-    options["extra_top_right"] = [(label, [value]) for label, value in head] + list(
-        options.get("extra_top_right") or ()
-    )
+    rows = [(label, [value]) for label, value in head]
+    options["extra_top_right"] = [*rows, *(options.get("extra_top_right") or ())]
     grouped = len(results.params) > _MOST_LISTED and "display_params" not in options
     summary = plain(**({"display_max_endog": 4, "display_params": not grouped} | options))
     _blank_zeros(summary, {results.param_names[i] for i in zeros})
@@ -60,9 +59,8 @@ def _by_family(results: MLEResults, alpha: float) -> SimpleTable:
         # The families in the middle are the higher lags; those at the ends are the means and the noise.
         merged = families[_MOST_GROUPS - 5 : -4]
         family = family.mask(family.isin(merged), f"{merged[0]} to {merged[-1]}")
-    table = pd.DataFrame(
-        {"size": np.abs(params), "error": bse, "rejected": np.where(np.isnan(pvalues), np.nan, pvalues < alpha)}
-    )
+    rejected = np.where(np.isnan(pvalues), np.nan, pvalues < alpha)
+    table = pd.DataFrame({"size": np.abs(params), "error": bse, "rejected": rejected})
     rows = table.groupby(family, sort=False).agg(
         count=("size", "size"),
         median=("size", "median"),

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.data.arguments import check_count
 from statespace_em.models.penalized_lds.channels import spans
 
@@ -25,7 +26,7 @@ def _transition(m: int, zeros: float, radius: float, rng: np.random.Generator) -
     matrix = left * values @ right
     matrix.flat[np.argsort(np.abs(matrix), axis=None)[: round(zeros * m * m)]] = 0.0
     # With many zeros the matrix can be nilpotent, and then has no eigenvalue to be scaled by.
-    return matrix * radius / (np.abs(np.linalg.eigvals(matrix)).max() or np.abs(matrix).max() or 1.0)
+    return matrix * radius / (spectral_radius(matrix) or np.abs(matrix).max() or 1.0)
 
 
 def sparse_lds(

@@ -30,8 +30,10 @@ def test_spectrum_in_hertz_matches_scipy_filter_response():
     process = measures.Process(COEFS[:, 1:, 1:], np.array([[2.0]]), np.array([[0.5]]), ["a"])
     hertz = measures.check_frequencies(None, 200)
     gain = np.abs(signal.freqz(1, [1, -1.7, 0.8], worN=hertz, fs=200)[1]) ** 2
-    assert_allclose(measures.spectrum(process, hertz, 200).value[:, 0, 0], 2 * gain / 200)
-    assert_allclose(measures.spectrum(process, hertz, 200, True).value[:, 0, 0], (2 * gain + 0.5) / 200)
+    assert_allclose(measures.frequency_measure("spectrum", process, hertz, 200).value[:, 0, 0], 2 * gain / 200)
+    assert_allclose(
+        measures.frequency_measure("spectrum", process, hertz, 200, True).value[:, 0, 0], (2 * gain + 0.5) / 200
+    )
 
 
 def test_coherence_and_pdc_of_a_single_link_have_closed_forms():

@@ -43,14 +43,13 @@ def doubt_links(cause: str, advice: str, stacklevel: int) -> None:
 
 def checked_covariance(fit: FittedVAR, which: np.ndarray, stacklevel: int) -> Covariance:
     """Return the covariance for a test of the free parameters `which`, with a warning if it is in doubt."""
-    found = fit.covariance()
+    found, prior_sd = fit.covariance(), fit.spec.options["prior_sd"]
     unknown = which[np.isnan(found.variances[which])]
     if not found.is_computed or len(unknown):
         names = listing([fit.param_names[i] for i in np.sort(unknown)])
-        remedy = 'Fit with another cov_type than "none"' if fit.estimate.cov_type == "none" else "See summary()"
-        remedy += (
-            "" if fit.spec.options["prior_sd"] or fit.estimate.cov_type == "none" else " and fit with prior_sd=0.5"
-        )
+        remedy = "See summary()" if prior_sd else "See summary() and fit with prior_sd=0.5"
+        if fit.estimate.cov_type == "none":
+            remedy = 'Fit with another cov_type than "none"'
         raise ValueError(
             f"this test needs standard errors, and there are none for {names}. {remedy}, or use "
             'test_causality(..., kind="score")'
@@ -58,11 +57,7 @@ def checked_covariance(fit: FittedVAR, which: np.ndarray, stacklevel: int) -> Co
     stopped = fit.estimate.record.has_failed
     if stopped or any(note.text.startswith(WEAK) for note in found.notes):
         cause = "The fit did not converge" if stopped else WEAK
-        advice = (
-            "See summary()."
-            if (fit.spec.options["prior_sd"] or 1) <= 0.5
-            else "Fit with prior_sd=0.5, or a lower order."
-        )
+        advice = "See summary()." if prior_sd and prior_sd <= 0.5 else "Fit with prior_sd=0.5, or a lower order."
         doubt_links(cause, advice, stacklevel)
     if any(note.text.startswith(FILTERED) for note in found.notes):
         doubt_links(FILTERED, UNFILTER, stacklevel)
@@ -101,9 +96,8 @@ def _by_harvey(
     null: Model, objective: StructuredObjective, params: np.ndarray, free: np.ndarray, tested: np.ndarray
 ) -> tuple[float, int, float]:
     score = objective.value_and_gradient(params[free])[1]
-    information = null.nobs * null.observed_information_matrix(params)[np.ix_(free, free)] + np.diag(
-        objective.precision
-    )
+    information = null.nobs * null.observed_information_matrix(params)[np.ix_(free, free)]
+    information += np.diag(objective.precision)
     other = np.setdiff1d(np.arange(len(free)), tested)
     whole, rest = (inverse_root(part, drop_below=1e-12) for part in (information, information[np.ix_(other, other)]))
     if whole.shape[1] <= rest.shape[1]:
@@ -184,14 +178,12 @@ def test_causality(
     else:
         statistic, count = wald_statistic(fit.params[tested], checked_covariance(fit, tested, 4), tested)
     df: int | tuple[int, float] = count
-    law = stats.chi2(count)
     if kind == "f":
-        df = (count, fit.spec.dataset.n_cells - df_model())
-        statistic, law = statistic / count, stats.f(*df)
+        statistic, df = statistic / count, (count, fit.spec.dataset.n_cells - df_model())
     sides = [", ".join(names[i] for i in side) for side in (sources, targets)]
     hypothesis = f"H_0: {sides[0]} {'does' if len(sources) == 1 else 'do'} not Granger-cause {sides[1]}"
     title = f"Granger causality {kind.capitalize()}-test"
-    return HypothesisTest(statistic, law.isf(signif), law.sf(statistic), df, signif, kind, title, hypothesis)
+    return HypothesisTest(statistic, df, signif, kind, title, hypothesis)
 
 
 def every_link(fit: FittedVAR) -> pd.DataFrame:
@@ -235,14 +227,11 @@ def test_inst_causality(fit: FittedVAR, causing: Any, signif: float) -> Hypothes
         raise ValueError("this test needs standard errors of state_cov, and there are none. See summary()")
     weights = 1.0 * (np.arange(len(fit.params))[:, None] == tested)
     root = inverse_root(cov.times(weights)[tested], drop_below=1e-10)
-    on_boundary = np.isin(structure.patterns.state_cov, fit.covariance().boundary).any()
+    on_boundary = np.isin(structure.patterns.state_cov, cov.boundary).any()
     if on_boundary or fit.estimate.record.has_failed:
         cause = "The driving covariance is singular" if on_boundary else "The fit did not converge"
         doubt_links(cause, "See summary().", 3)
-    statistic, law = float(np.sum((fit.params[tested] @ root) ** 2)), stats.chi2(root.shape[1])
+    statistic = float(np.sum((fit.params[tested] @ root) ** 2))
     sides = [", ".join(names[i] for i in side) for side in (sources, others)]
     hypothesis = f"H_0: {sides[0]} {'does' if len(sources) == 1 else 'do'} not instantaneously cause {sides[1]}"
-    title = "Instantaneous causality Wald-test"
-    return HypothesisTest(
-        statistic, law.isf(signif), law.sf(statistic), root.shape[1], signif, "wald", title, hypothesis
-    )
+    return HypothesisTest(statistic, root.shape[1], signif, "wald", "Instantaneous causality Wald-test", hypothesis)

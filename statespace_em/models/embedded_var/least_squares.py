@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from statespace_em.analysis.autocovariance import block_matrix
 from statespace_em.engine import Dataset, interruptibly
 from statespace_em.engine.basis import triangle_of
 from statespace_em.parameters.prior import NormalPrior
@@ -44,14 +45,11 @@ def _root_from_products(data: Dataset, lags: np.ndarray, constant: int | None) -
     """Take from the lagged products the windows that reach past an end of a run. None if too few digits are left."""
     n, order, (firsts, lengths) = data.y.shape[1], len(lags) - 1, data.runs.T
     products = data.products(order)[: order + 1]
-    apart = lags[:, None] - lags
-    blocks = products[np.abs(apart), :n, :n]
-    moments = np.where((apart >= 0)[:, :, None, None], blocks, blocks.swapaxes(2, 3)).swapaxes(1, 2)
     rows = (np.column_stack([firsts, firsts + lengths])[:, :, None] + np.arange(order)).reshape(len(firsts), -1)
     offsets = rows[:, :, None] - lags - firsts[:, None, None]
     inside = (offsets >= 0) & (offsets < lengths[:, None, None])
     edges = np.where(inside.reshape(rows.size, -1, 1), _windows(data, rows.ravel(), lags), 0).reshape(rows.size, -1)
-    moments = moments.reshape(edges.shape[1], -1) - edges.T @ edges
+    moments = block_matrix(products[:, :n, :n], lags[:, None] - lags) - edges.T @ edges
     if constant is not None:
         sums = np.tile(products[0, :n, n + constant] / data.u[0, constant], order + 1) - edges.sum(axis=0)
         moments = np.block([[np.sum(lengths - order), sums], [sums[:, None], moments]])

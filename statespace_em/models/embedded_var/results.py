@@ -85,10 +85,9 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
             With ``test_statistic``, ``pvalue``, ``df``, ``crit_value``, ``conclusion`` and ``summary()``.
         """
-        found = granger.test_causality(
-            self._fitted, self.model._like, caused, causing, kind, signif, lambda: self.df_model
-        )
-        if kind == "score" and self.model._has_stop_band:
+        model = self.model
+        found = granger.test_causality(self._fitted, model._like, caused, causing, kind, signif, lambda: self.df_model)
+        if kind == "score" and model._has_stop_band:
             granger.doubt_links(granger.FILTERED, granger.UNFILTER, 2)
         return found
 
@@ -170,6 +169,5 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         # Where a fit has failed, its own roots may be anywhere.
         if self._estimate.record.has_failed and abs(root := self.model._regression_root) > 1:
             doubts.setdefault(circle_advice(root, self.nobs), f"Least squares finds a root of modulus {abs(root):.6f}")
-        return super()._model_notes() + [
-            Note(f"{text}: {advice}", "EstimationWarning") for advice, text in doubts.items()
-        ]
+        notes = [Note(f"{text}: {advice}", "EstimationWarning") for advice, text in doubts.items()]
+        return super()._model_notes() + notes

@@ -222,11 +222,9 @@ class ICLSSResults(LinearResults):
             raise ValueError("the pure form would change the fixed MA, state noise or mixing parameters; free them")
         fixed = model._renumbered(estimate.fixed, pure)
         forms, params = model._forms(estimate.fixed), np.empty(pure.k_params)
-        own = np.delete(self.params, list(estimate.fixed))
+        own = forms.convert(self.params[self._free_params_index], forms.own, forms.pure)
         params[list(fixed)] = list(fixed.values())
-        params[np.delete(np.arange(len(params)), list(fixed))] = forms.canonical(
-            forms.convert(own, forms.own, forms.pure)
-        )
+        params[np.delete(np.arange(len(params)), list(fixed))] = forms.canonical(own)
         return pure._wrap(replace(estimate, params=params, fixed=fixed, covariance=None, source=None, first_state=None))
 
     def bootstrap(self, *args: Any, **kwargs: Any) -> BootstrapResults:
@@ -237,7 +235,7 @@ class ICLSSResults(LinearResults):
         """
         draws, fixed = super().bootstrap(*args, **kwargs), self._estimate.fixed
         if self.source_summary()["invertible"].all():
-            forms, free = self.model._forms(fixed), np.delete(np.arange(len(self.params)), list(fixed))
+            forms, free = self.model._forms(fixed), self._free_params_index
             draws.params.iloc[:, free] = [forms.invertible(row) for row in draws.params.to_numpy()[:, free]]
         return draws
 
@@ -249,7 +247,7 @@ class ICLSSResults(LinearResults):
         rows : slice, optional
             Positions of the rows to show; all by default.
         figsize : tuple, optional
-            Width and value in inches.
+            Width and height in inches.
 
         Returns
         -------
@@ -283,15 +281,9 @@ class ICLSSResults(LinearResults):
         table = self.source_summary()
         is_near = (self._spec.initial == "stationary") & ((1 - table["pole_radius"]) * self.nobs < 3)
         advice = np.array([circle_advice(max(poles, key=abs), self.nobs) for poles in self.poles.values()])
+        near = "A pole of {} cannot be told from the unit circle in so few rows: "
         doubts = [
-            *(
-                (
-                    is_near & (advice == one),
-                    "A pole of {} cannot be told from the unit circle in so few rows: " + one,
-                    "EstimationWarning",
-                )
-                for one in dict.fromkeys(advice.tolist())
-            ),
+            *((is_near & (advice == one), near + one, "EstimationWarning") for one in dict.fromkeys(advice.tolist())),
             (~table["stable"], "A pole of {} is on or outside the unit circle: it is not stationary.", None),
             (
                 table["near_cancellation"],

@@ -62,11 +62,8 @@ class LinearStateSpaceResults(LinearResults):
     def _model_notes(self) -> list[Note]:
         transition, choice = self._spec.transition, self._spec.options["initial_state"]
         words = suggested_words(transition) if isinstance(choice, str) and choice != "stationary" else None
-        if (
-            words is None
-            or self._spec.context.start is not None
-            or self._spec.dataset.varying.keys() - {"design", "obs_cov"}
-        ):
+        has_varying_dynamics = self._spec.dataset.varying.keys() - {"design", "obs_cov"}
+        if words is None or self._spec.context.start is not None or has_varying_dynamics:
             return super()._model_notes()
         if self._spec.initial == "diffuse":
             # The diffuse likelihood holds minus the log of the determinant of the transition.

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -123,13 +123,17 @@ class PenalizedLDS:
     @classmethod
     def _create(
         cls, panels: list[np.ndarray], labels: Labels, channels: Channels | None, options: dict[str, Any], cov: bool
-    ) -> "PenalizedLDS":
+    ) -> Self:
         """Return a model of data that need not be fit for estimation, standardised by `channels` if given."""
         model = cls.__new__(cls)
         vars(model).update(options)
         model._attach(panels, labels, channels, cov)
         model._check_workspace(vectors=1)
         return model
+
+    def _on(self, panels: list[np.ndarray], labels: Labels, channels: Channels, has_cov: bool = False) -> Self:
+        """Return this model on other rows. Its initial state has a covariance if this one's has, or if `has_cov`."""
+        return self._create(panels, labels, channels, self._options, has_cov or self._has_initial_cov)
 
     def _estimable(self, panels: list[np.ndarray] | None = None, what: str = "endog") -> "PenalizedLDS":
         """Return the model with the baseline of its own data, or of `panels`, which the M-step relies on."""
@@ -180,8 +184,11 @@ class PenalizedLDS:
     @property
     def param_names(self) -> list[str]:
         """The names of the parameters, which leave out the channels that were set aside."""
-        names = [self._labels.names[j] for j in self._wide.channels.used]
-        return parameters.public_names(self.k_states, names, TRENDS[self.trend], self._has_initial_cov)
+        return self._names(self._has_initial_cov)
+
+    def _names(self, with_cov: bool) -> list[str]:
+        channels = [self._labels.names[j] for j in self._wide.channels.used]
+        return parameters.public_names(self.k_states, channels, TRENDS[self.trend], with_cov)
 
     @property
     def start_params(self) -> np.ndarray:
@@ -207,9 +214,7 @@ class PenalizedLDS:
     def _read_params(self, values: Any, name: str) -> WideParams:
         """Read a vector by position, unless it is a Series that holds this model's names in another order."""
         if isinstance(values, pd.Series) and values.index.is_unique:
-            names = [self._labels.names[j] for j in self._wide.channels.used]
-            for with_cov in (False, True):
-                wanted = parameters.public_names(self.k_states, names, TRENDS[self.trend], with_cov)
+            for wanted in map(self._names, (False, True)):
                 if len(wanted) == len(values) and values.index.isin(wanted).all():
                     values = values[wanted]
         return parameters.from_public(values, self._shape, self._wide.channels, name)
@@ -348,9 +353,8 @@ class PenalizedLDS:
         self._check_run(settings, count, n_jobs)
         first, generator = self._start(start), as_generator(rng)
         every = [first.flat, *(starts.rotated(first, generator) for _ in range(count - 1))]
-        tasks = [
-            (self._wide, self.k_states, self.transition_penalty, self.design_penalty, one, settings) for one in every
-        ]
+        weights = self.transition_penalty, self.design_penalty
+        tasks = [(self._wide, self.k_states, *weights, one, settings) for one in every]
         with showing(disp):
             return run_all(runs.run, tasks, n_jobs, "Starts") if count > 1 else [runs.run(*tasks[0])]
 
@@ -366,9 +370,8 @@ class PenalizedLDS:
             advice = f" A state is close to a unit root, as when the data drift. {remedy}."
         options = {"optimizer": "em"} | {name: getattr(settings, name) for name in Settings._fields[:4]}
         record = FitRecord.of(best, True, options, advice, start_objectives=reached, float32_iterations=n_rough)
-        results = PenalizedLDSResults(
-            self, params.flat, replace(record, notes=[*self._choice_notes, *notes, *record.notes])
-        )
+        record = replace(record, notes=[*self._choice_notes, *notes, *record.notes])
+        results = PenalizedLDSResults(self, params.flat, record)
         announce(results._notes(), 3)
         return results.params if return_params else results
 

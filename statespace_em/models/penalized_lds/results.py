@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.iolib.summary import Summary
 
+from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.base.results import Matrices
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.labels import Labels
@@ -33,7 +34,7 @@ from statespace_em.plotting import states as figures
 from statespace_em.plotting.canvas import Figure
 from statespace_em.reporting import storage
 from statespace_em.reporting.applied import APPLIED, applied_notes, starts_alike
-from statespace_em.reporting.figures import SeriesPlot
+from statespace_em.reporting.figures import SeriesResults
 from statespace_em.reporting.notes import Note, announce, counted, input_notes
 from statespace_em.reporting.record import FitRecord
 
@@ -50,7 +51,7 @@ def _checked(labels: Labels) -> Labels:
     return replace(labels, times=[regular_time(time, "endog") for time in labels.times]).after(labels.earlier)
 
 
-class PenalizedLDSResults(SeriesPlot):
+class PenalizedLDSResults(SeriesResults):
     """The results of `PenalizedLDS`. Tables of rows by channels are computed when first used.
 
     Attributes
@@ -73,6 +74,7 @@ class PenalizedLDSResults(SeriesPlot):
     def __init__(self, model: "PenalizedLDS", flat: np.ndarray, record: FitRecord) -> None:
         self.model, self._flat, self._record, self.nobs = model, flat, record, model.nobs
         self._wide, self._labels, self._shape = model._wide, model._labels, model._shape
+        self._channels, self._states = self._wide.channels, state_names(model.k_states)
         self.em_history, self.mle_retvals, self.mle_settings = record.history, dict(record.retvals), record.settings
         with using_threads(self._wide.cells):
             self._smoothed = Collapser(self._wide, model.k_states).smooth(self._params)
@@ -86,14 +88,6 @@ class PenalizedLDSResults(SeriesPlot):
     @property
     def _params(self) -> WideParams:
         return self._shape.view(self._flat)
-
-    @property
-    def _channels(self) -> Channels:
-        return self._wide.channels
-
-    @property
-    def _states(self) -> list[str]:
-        return state_names(self.model.k_states)
 
     def _every_channel(self, standardised: np.ndarray) -> np.ndarray:
         """Return rows for the used channels in the units of the data, with zeros for the other channels."""
@@ -199,11 +193,6 @@ class PenalizedLDSResults(SeriesPlot):
         """The channels that were set aside because they have no observation. Their signal and forecasts are NaN."""
         return self._labels.columns[self._channels.empty]
 
-    @property
-    def skipped_panels(self) -> list[Any]:
-        """The labels of the panels that had no observations."""
-        return list(self._labels.skipped)
-
     def _notes(self) -> list[Note]:
         notes, params = input_notes(self._labels, self._wide.panels[0], self._channels.used), self._params
         notes += self._record.notes
@@ -225,7 +214,7 @@ class PenalizedLDSResults(SeriesPlot):
                 f"nothing: {listing([self._states[i] for i in idle])}. Lower design_penalty or k_states."
             )
             notes.append(Note(text, "EstimationWarning"))
-        radius = np.abs(np.linalg.eigvals(params.transition)).max()
+        radius = spectral_radius(params.transition)
         if radius >= 1:
             text = (
                 f"The transition has an eigenvalue of modulus {radius:.4f}, so long forecasts grow without bound. "
@@ -242,10 +231,8 @@ class PenalizedLDSResults(SeriesPlot):
     def summary(self, title: str = "Penalized LDS Results") -> Summary:
         """Return a statsmodels summary of the fit and the leading states, with every note."""
         channels, labels = self._channels, self._labels
-        loadings, names = (
-            self._params.design[:, :MOST_ROWS] * channels.spread[:, None],
-            [labels.names[j] for j in channels.used],
-        )
+        loadings = self._params.design[:, :MOST_ROWS] * channels.spread[:, None]
+        names = [labels.names[j] for j in channels.used]
         return summarize_wide(self, self._record.verdict, len(labels.times), loadings, names, title)
 
     def _signal_moments(self, channels: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -313,10 +300,10 @@ class PenalizedLDSResults(SeriesPlot):
         """
         if fit_kwargs and not refit:
             raise ValueError("fit_kwargs needs refit=True")
-        old, (panels, labels) = self.model, self._read(endog)
+        panels, labels = self._read(endog)
         labels = labels.after(self._labels.time_before(labels))
         params, channels = self._later(self._labels.rows_before(labels) or 0)
-        model = old._create(panels, labels, channels, old._options, old._has_initial_cov)
+        model = self.model._on(panels, labels, channels)
         is_kept = copy_initialization or self._labels.keys is not None
         if not (is_kept or (labels.keys is None and starts_alike(self._wide.panels[0], panels[0]))):
             states = self._smoothed.state[self._wide.seen_rows if self._wide.seen_rows.any() else slice(None)]
@@ -325,7 +312,7 @@ class PenalizedLDSResults(SeriesPlot):
         if refit:
             start = type(self)(model, params.flat, self._record)
             return partial(model.fit, start_params=start)(**(fit_kwargs or {}))
-        notes = applied_notes(self._labels, labels, old.trend == "ct", is_kept and not copy_initialization)
+        notes = applied_notes(self._labels, labels, model.trend == "ct", is_kept and not copy_initialization)
         return self._carried(model, params, notes)
 
     def _following(self, endog: Any, keeps_text: bool = False) -> Any:
@@ -348,18 +335,14 @@ class PenalizedLDSResults(SeriesPlot):
         params.first_mean[:] = params.transition @ self._smoothed.final_state[0]
         params.initial_root[:] = symmetric_root(self._smoothed.final_cov[0])
         panels, labels = self._read(self._following(endog))
-        model = self.model._create(
-            panels, labels.after(self._labels.times[0][-1:]), channels, self.model._options, True
-        )
+        model = self.model._on(panels, labels.after(self._labels.times[0][-1:]), channels, has_cov=True)
         return self._carried(model, params, [])
 
     def panel(self, label: Any) -> "PenalizedLDSResults":
         """Return the results on one panel, with the shared parameters."""
-        number, labels, model = self._labels.panel_number(label), self._labels, self.model
-        panels, own = [self._wide.panels[number]], labels.relabelled(None, [labels.times[number]])
-        return self._carried(
-            model._create(panels, own, self._channels, model._options, model._has_initial_cov), self._params, []
-        )
+        number = self._labels.panel_number(label)
+        own = self._labels.relabelled(None, [self._labels.times[number]])
+        return self._carried(self.model._on([self._wide.panels[number]], own, self._channels), self._params, [])
 
     def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> Figure:
         """Draw ``model.scree``, and mark the number of states and the elbows."""

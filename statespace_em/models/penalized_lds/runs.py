@@ -1,6 +1,7 @@
 """One run of EM on wide data, and the limits on what can be run."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,8 @@ from statespace_em.data.checks import check_memory
 from statespace_em.engine import Infeasible
 from statespace_em.models.penalized_lds.channels import BLOCK_CELLS, WideData
 from statespace_em.models.penalized_lds.collapse import filter_storage
+from statespace_em.models.penalized_lds.em import Float32EM, PenalizedEM
 from statespace_em.models.penalized_lds.parameters import Shape
-from statespace_em.models.penalized_lds.precision import RoughProblem, joined
-from statespace_em.models.penalized_lds.problem import PenalizedProblem
 from statespace_em.models.penalized_lds.products import suits_float32
 from statespace_em.models.penalized_lds.starts import EXACT_UP_TO, SCREE_LENGTH
 from statespace_em.models.penalized_lds.threads import using_threads
@@ -44,19 +44,30 @@ def quick_steps(wide: WideData, k_states: int) -> int:
     return int(np.clip((wide.n_rows * wide.n_channels + 1e6) / (100 * k_states**2), 3, 20))
 
 
+def _joined(rough: Run, exact: Run, maxiter: int) -> Run | None:
+    """Join two runs, with the outcome of `exact`; None if that does not confirm the last gain of `rough`."""
+    if exact.em_llf[0] - exact.em_penalty[0] < rough.em_llf[-2] - rough.em_penalty[-2]:
+        return None
+    reason = exact.reason.replace(f"maxiter={exact.iterations}", f"maxiter={maxiter}")
+    total = rough.iterations + exact.iterations
+    reason = reason.replace(f"iteration {exact.iterations + 1}:", f"iteration {total + 1}:")
+    llf, penalty = [*rough.em_llf[:-1], *exact.em_llf], [*rough.em_penalty[:-1], *exact.em_penalty]
+    return replace(exact, em_llf=llf, em_penalty=penalty, iterations=len(llf) - 1, reason=reason)
+
+
 def run(wide: WideData, k_states: int, l1: float, l2: float, start: np.ndarray, settings: Settings) -> tuple[Run, int]:
-    """Run EM from `start`. Return the run, which float64 always ends, and its number of iterations in float32."""
+    """Run EM, in float32 while its gains exceed the rounding. Return the run and its iterations in float32."""
     maxiter, tol, criterion, acceleration, basis_steps = settings
 
-    def run_in(kind: type[PenalizedProblem], params: np.ndarray, most: int) -> Run:
-        problem = kind(wide, k_states, l1, l2, basis_steps, tol if criterion == "loglike" else 0.0)
-        return run_em(problem, params, most, tol, criterion, acceleration)
+    def run_in(kind: type[PenalizedEM], params: np.ndarray, most: int) -> Run:
+        steps = kind(wide, k_states, l1, l2, basis_steps, tol if criterion == "loglike" else 0.0)
+        return run_em(steps, params, most, tol, criterion, acceleration)
 
     def mixed() -> tuple[Run, int] | None:
-        rough = run_in(RoughProblem, start, maxiter)
+        rough = run_in(Float32EM, start, maxiter)
         if not rough.iterations:
             return None
-        whole = joined(rough, run_in(PenalizedProblem, rough.params, maxiter - rough.iterations), maxiter)
+        whole = _joined(rough, run_in(PenalizedEM, rough.params, maxiter - rough.iterations), maxiter)
         return None if whole is None else (whole, rough.iterations)
 
     with using_threads(wide.cells):
@@ -64,7 +75,7 @@ def run(wide: WideData, k_states: int, l1: float, l2: float, start: np.ndarray, 
             if maxiter and suits_float32(wide) and (found := mixed()):
                 return found
         try:
-            return run_in(PenalizedProblem, start, maxiter), 0
+            return run_in(PenalizedEM, start, maxiter), 0
         except Infeasible as error:
             raise ValueError(f"the likelihood does not exist at the start: {error}") from None
 

@@ -7,6 +7,7 @@ import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.reporting.markup import as_text
 from statespace_em.reporting.summaries import numbered
 
@@ -37,7 +38,7 @@ def _head(results: "PenalizedLDSResults", verdict: str, n_panels: int) -> list[t
         "Converged:": verdict,
         "Iterations:": retvals.get("iterations", 0),
         "Nonzero transitions:": f"{np.count_nonzero(transition)} of {transition.size}",
-        "Spectral radius:": f"{np.abs(np.linalg.eigvals(transition)).max():.4f}",
+        "Spectral radius:": f"{spectral_radius(transition):.4f}",
     }
     return [(a, str(b), f"   {c}", str(d)) for (a, b), (c, d) in zip(left.items(), right.items(), strict=True)]
 

@@ -119,9 +119,8 @@ class DriftEM(LinearEM):
     def scale(self, params: np.ndarray, expectation: DriftExpectation) -> np.ndarray:  # type: ignore[override]
         """Return for each parameter a change that matters about as much as one row's noise."""
         scale, weight = super().scale(params, expectation), expectation.drift_weight
-        scale[self.objective.variances] = np.sqrt(
-            self.nobs * (4 * params[self.objective.variances] + 5 / weight) / weight
-        )
+        variances = self.objective.variances
+        scale[variances] = np.sqrt(self.nobs * (4 * params[variances] + 5 / weight) / weight)
         return scale
 
 

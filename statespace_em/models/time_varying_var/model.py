@@ -225,9 +225,8 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         """The first fit of a shared path."""
         self._check_data(0)
         options = {name: self._spec.options[name] for name in ("trend", "state_cov", "obs_cov")}
-        return pilot_fit(
-            self._spec.structure, self._spec.dataset, self._drift, self.order, options, self._initial_coefs
-        )
+        structure, data = self._spec.structure, self._spec.dataset
+        return pilot_fit(structure, data, self._drift, self.order, options, self._initial_coefs)
 
     @property
     def _found(self) -> tuple:
@@ -269,12 +268,11 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
 
     def _make_likelihood(self, fixed: dict[int, float]) -> DriftLikelihood:
         structure, drift, prior = self._spec.structure.fixing(fixed), self._drift.fixing(fixed), self._prior
+        data, resume = self._spec.dataset, self._spec.context.start
         if not self.shared_paths:
-            return VaryingLikelihood(
-                structure, self._spec.dataset, drift, self.filter_type, prior, self._spec.context.start
-            )
-        reference, known = Reference(*self._found[4:]), self._known(0, self._spec.dataset.lengths[0])
-        return SharedLikelihood(structure, self._spec.dataset, drift, prior, reference, self._spec.context.start, known)
+            return VaryingLikelihood(structure, data, drift, self.filter_type, prior, resume)
+        reference, known = Reference(*self._found[4:]), self._known(0, data.lengths[0])
+        return SharedLikelihood(structure, data, drift, prior, reference, resume, known)
 
     def _objective(self, fixed: dict[int, float]) -> StructuredObjective:
         if not self.shared_paths:
@@ -296,9 +294,8 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         n, system = self.k_endog, self._spec.structure.system(np.zeros(self.k_params))
         # EM cannot leave a variance of zero, where an earlier fit may have ended.
         least = 0.02 * (state_cov + obs_cov).diagonal()
-        system.state_cov[:n, :n], system.obs_cov[:] = (
-            cov + np.diag(np.maximum(least - cov.diagonal(), 0)) for cov in (state_cov, obs_cov)
-        )
+        for out, cov in ((system.state_cov[:n, :n], state_cov), (system.obs_cov, obs_cov)):
+            out[:] = cov + np.diag(np.maximum(least - cov.diagonal(), 0))
         system.obs_input[:] = self._constant[1].obs_input
         return self._spec.structure.nearest(system) + self._drift.mean(drift)
 
@@ -336,11 +333,8 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         unit = default_prior(coefs, self._spec.dataset, self.order).cov.diagonal() / self._spec.dataset.lengths.mean()
         yield self._start(constant.state_cov[:n, :n], constant.obs_cov, 3 * unit)
         # Where coefficients change sign, the constant fit can take nearly all of a channel for noise.
-        residual, share, drift = (
-            regression_on_lags(lag_moments(self._spec.dataset, self.order), n)[1],
-            0.3,
-            20 * unit,
-        )
+        residual = regression_on_lags(lag_moments(self._spec.dataset, self.order), n)[1]
+        share, drift = 0.3, 20 * unit
         while True:
             yield self._start((1 - share * self._noisy) * residual, share * np.diag(residual.diagonal()), drift)
             share, drift = rng.uniform(0.05, 0.9), unit * 10 ** rng.uniform(-2, 2, len(unit))

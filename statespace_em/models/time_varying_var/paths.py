@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from statespace_em.engine import by_lag, varying
+from statespace_em.likelihood.representation import whiten
 from statespace_em.models.time_varying_var.likelihood import VaryingLikelihood, sweep
 
 
@@ -26,7 +27,7 @@ def trend_of(likelihood: VaryingLikelihood, params: np.ndarray) -> np.ndarray:
 
 
 def smoothed_paths(likelihood: VaryingLikelihood, params: np.ndarray, wanted: np.ndarray | None = None) -> Paths:
-    """Panel the smoother. The rows that only supply lags take the coefficients of the first row after them."""
+    """Run the smoother. The rows that only supply lags take the coefficients of the first row after them."""
     (nobs, n), k = likelihood.data.y.shape, len(likelihood.drift.base)
     order, wanted = k // n**2, np.empty(0, int) if wanted is None else wanted
     signal, coefs, variances = trend_of(likelihood, params), np.empty((nobs, k)), np.empty((nobs, k))
@@ -48,7 +49,7 @@ def smoothed_paths(likelihood: VaryingLikelihood, params: np.ndarray, wanted: np
 
 
 def innovations(likelihood: VaryingLikelihood, params: np.ndarray, check: bool = True) -> dict[str, np.ndarray]:
-    """Panel the filter. The rows that only supply lags are forecast by the trend, and count for nothing."""
+    """Run the filter. The rows that only supply lags are forecast by the trend, and count for nothing."""
     y, obs_cov = likelihood.data.y, likelihood.structure.system(params).obs_cov
     (nobs, n), trend = y.shape, trend_of(likelihood, params)
     predicted, loglike, counted = np.zeros((nobs, n)), np.zeros(nobs), np.zeros(nobs, bool)
@@ -56,11 +57,7 @@ def innovations(likelihood: VaryingLikelihood, params: np.ndarray, check: bool =
     for panel, found in likelihood.passes(varying.run_filter, params, check):
         predicted[panel.rows], predicted_cov[panel.rows] = found.predicted, found.predicted_cov
         loglike[panel.rows], counted[panel.rows] = found.densities, True
-    seen = ~np.isnan(y) & counted[:, None]
-    both = seen[:, :, None] & seen[:, None, :]
-    whitener = np.linalg.inv(np.linalg.cholesky(np.where(both, predicted_cov + obs_cov, np.eye(n)))) * both
-    standardized = np.einsum("tij,tj->ti", whitener, np.where(seen, y - trend - predicted, 0.0))
-    standardized[~counted] = np.nan
+    whitener, standardized = whiten(y - trend - predicted, predicted_cov + obs_cov, counted)
     return {
         "predicted": predicted,
         "predicted_cov": predicted_cov,

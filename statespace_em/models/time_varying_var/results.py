@@ -38,7 +38,7 @@ class TimeVaryingVARResults(Results, VARMeasures):
     The likelihood, residuals, forecasts, `signal` and the paths come from the filter, and allow for the
     uncertainty of the coefficients. `matrices`, `states`, statsmodels' smoother arrays, filtered and smoothed
     predictions, simulations and impulse responses take the smoothed paths as known. So does the `bootstrap`. The
-    paths are smoother than the truth, so its replicates of the coefficients' variances panel low.
+    paths are smoother than the truth, so its replicates of the coefficients' variances are too low.
     """
 
     model: "TimeVaryingVAR"
@@ -143,7 +143,7 @@ class TimeVaryingVARResults(Results, VARMeasures):
         alpha : float
             The bands have level 1 - `alpha`.
         figsize : tuple of float, optional
-            Width and value in inches.
+            Width and height in inches.
 
         Returns
         -------
@@ -153,9 +153,8 @@ class TimeVaryingVARResults(Results, VARMeasures):
         chosen = range(1, min(order, 3) + 1) if lags is None else np.atleast_1d(lags).tolist()
         if not chosen or max(check_count("lags", lag, 1) for lag in chosen) > order:
             raise ValueError(f"lags must lie between 1 and the order, {order}; got {lags!r}")
-        return grids.paths(
-            self.coefs, critical_value(alpha) * self.coefs_se, chosen, self._path_index, self._labels.names, figsize
-        )
+        margin = critical_value(alpha) * self.coefs_se
+        return grids.paths(self.coefs, margin, chosen, self._path_index, self._labels.names, figsize)
 
     @property
     def _coef_nobs(self) -> int:

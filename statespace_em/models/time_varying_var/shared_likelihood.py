@@ -132,9 +132,8 @@ class SharedLikelihood(DriftLikelihood):
     def _first_point(self, flat: np.ndarray, walk: Walk) -> _Path:
         """Start where the last path's data pull under these variances, or failing that at constant coefficients."""
         constant = np.zeros((self.length, len(walk.drift)))
-        constant[0] = (
-            np.sqrt(self.length) * (self.reference.coefs.ravel() - self.path_prior.mean) @ self.level.information
-        )
+        offset = self.reference.coefs.ravel() - self.path_prior.mean
+        constant[0] = np.sqrt(self.length) * offset @ self.level.information
         try:
             return self._point(flat, walk.solve(constant if self.pull is None else self.pull))
         except Infeasible:
@@ -185,7 +184,7 @@ class SharedLikelihood(DriftLikelihood):
         return self._rows(self._most_probable(params, check)[0].terms[0]) if self.known is None else self.known
 
     def evaluate(self, params: np.ndarray, level: int, check: bool = True) -> Evaluation:
-        """Panel the engine along the path."""
+        """Run the engine along the path."""
         return self._along(self.rows(params, check)).evaluate(self.system(params).pack(), level, check)
 
     def trace(self, params: np.ndarray, *names: str, check: bool = True) -> dict[str, np.ndarray]:
@@ -286,10 +285,8 @@ class PathInformation:
     def matrix(self, params: np.ndarray) -> np.ndarray:
         """Return the information per row."""
         shared = self._likelihood
-        return (
-            shared.marginal(params, shared.data.observed_rows * shared.stretches(params)[1].mean(axis=0))[0]
-            / shared.nobs
-        )
+        average = shared.stretches(params)[1].mean(axis=0)
+        return shared.marginal(params, shared.data.observed_rows * average)[0] / shared.nobs
 
     def quadratic(self, params: np.ndarray, gradient: np.ndarray) -> QuadraticModel:
         """Return the quadratic model of the likelihood."""
@@ -299,9 +296,8 @@ class PathInformation:
         growth = matrix.diagonal()[len(params) :] / shared.data.observed_rows / shared.reference.information.diagonal()
         if np.median(growth.reshape(shared.reference.coefs.shape), axis=1).max() > _OUTGROWN:
             raise Infeasible(_TOO_ROUGH)
-        return DenseQuadratic(
-            shared.structure, params, gradient, whittle, shared.marginal(params, matrix)[0], shared.variances
-        )
+        information = shared.marginal(params, matrix)[0]
+        return DenseQuadratic(shared.structure, params, gradient, whittle, information, shared.variances)
 
     def covariance(self, params: np.ndarray) -> Covariance:
         """Return the inverse of the information."""

@@ -6,13 +6,11 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.tsa.statespace.mlemodel import PredictionResults
 
 from statespace_em.analysis.measures import Process
 from statespace_em.base.estimate import Estimate
 from statespace_em.base.link_tests import LinkTests
 from statespace_em.base.model import Model
-from statespace_em.base.prediction import Future, PredictionRows
 from statespace_em.base.results import Results
 from statespace_em.engine import Dataset, by_lag, serial_blas
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
@@ -48,8 +46,11 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
     """The results of ``TimeVaryingVAR(..., shared_paths=True)``: `coefs` and the measures have one trial's rows.
 
     ``llf`` allows for the uncertainty of the path. The signal, residuals, `llf_obs`, forecasts and ``panel`` take the
-    path as known, and hold its last value beyond the end of a trial.
+    path as known, and hold its last value beyond the end of a trial. The signal includes the evoked mean.
     """
+
+    # Given the path the model is linear, so these need no linearised filter.
+    signal, forecasts_error_cov, _predict = Results.signal, Results.forecasts_error_cov, Results._predict
 
     @property
     def _shared(self) -> SharedLikelihood:
@@ -87,9 +88,8 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
 
     @cached_property
     def _stacked_coefs(self) -> np.ndarray:  # type: ignore[override]
-        model = self.model
         rows, before = self._shared.rows(self.params), 0 if self._shared.known is None else self._spec.context.offset
-        return by_lag(self._held(rows[min(max(model.order - before, 0), len(rows) - 1) :]))
+        return by_lag(self._held(rows[min(max(self.model.order - before, 0), len(rows) - 1) :]))
 
     @cached_property
     def coefs(self) -> np.ndarray:
@@ -108,11 +108,6 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
         """The standard errors of `coefs`, with the step variances taken as known."""
         return np.sqrt(np.einsum("tijll->tlij", self._link_cov))
 
-    @cached_property
-    def signal(self) -> Any:
-        """The smoothed series without observation noise, trend and evoked mean included, labelled like `endog`."""
-        return self._labels.wrap(self._traced("signal"))
-
     @property
     def evoked(self) -> pd.DataFrame:
         """What ``remove_evoked`` took out of each row of a trial; zeros without it."""
@@ -122,13 +117,3 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
         names, times = self._labels.columns.tolist(), self._path_index[::stride]
         link_cov = self._link_cov[::stride] if with_cov else None
         return Process(self._stacked_coefs[::stride], self.sigma_u, self._system.obs_cov, names, times, link_cov)
-
-    @cached_property
-    def forecasts_error_cov(self) -> np.ndarray:
-        """Covariances of the one-step forecast errors, with time last."""
-        return Results.forecasts_error_cov.func(self)
-
-    def _predict(
-        self, rows: PredictionRows, future: Future, information_set: str, signal_only: bool
-    ) -> PredictionResults:
-        return Results._predict(self, rows, future, information_set, signal_only)

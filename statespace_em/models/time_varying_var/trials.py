@@ -86,9 +86,8 @@ def pilot_fit(
         for _ in range(_ROUNDS):
             likelihood = SharedLikelihood(structure, data, drift, prior, reference._replace(information=information))
             likelihood.tolerance = 1e-3
-            found = maximize(
-                likelihood, Run(params, -np.inf), choose_optimizer(likelihood, Request(maxiter=_ITERATIONS))
-            ).params
+            optimizer = choose_optimizer(likelihood, Request(maxiter=_ITERATIONS))
+            found = maximize(likelihood, Run(params, -np.inf), optimizer).params
             root, information = inverse_root(information), likelihood.stretches(found)[1][coefs].mean(axis=0)
             params = found
             if np.abs(np.log(np.abs(np.linalg.eigvalsh(root.T @ information @ root)) + 1e-9)).mean() < 0.1:
@@ -106,10 +105,8 @@ def link_covariances(likelihood: SharedLikelihood, params: np.ndarray, fixed: li
     middles, matrices = likelihood.stretches(params)
     known, shifts = likelihood.marginal(params, likelihood.data.observed_rows * matrices.mean(axis=0))
     matrices = matrices[:, len(params) :, len(params) :]
-    places, counts = (
-        np.interp(np.arange(likelihood.length), middles, np.arange(len(middles))),
-        np.sqrt(likelihood.coverage),
-    )
+    places = np.interp(np.arange(likelihood.length), middles, np.arange(len(middles)))
+    counts = np.sqrt(likelihood.coverage)
 
     def information(row: int) -> np.ndarray:
         low = int(places[row])
@@ -122,8 +119,7 @@ def link_covariances(likelihood: SharedLikelihood, params: np.ndarray, fixed: li
     links, drift = (index[..., :, None], index[..., None, :]), likelihood.drift.pack(params)
     out = np.tile((shifts @ shifts.T)[links], (likelihood.length, 1, 1, 1, 1))
     # A walk's first value varies around its mean as it would after a third of its steps.
-    for row, cov in covariances(
-        information, likelihood.path_prior.cov + np.diag(drift * likelihood.length / 3), drift, len(out)
-    ):
+    first_cov = likelihood.path_prior.cov + np.diag(drift * likelihood.length / 3)
+    for row, cov in covariances(information, first_cov, drift, len(out)):
         out[row] += cov[links]
     return out

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import statespace_em as se
-from statespace_em.models.penalized_lds import channels, precision, products, runs, threads
+from statespace_em.models.penalized_lds import channels, em, products, runs, threads
 from statespace_em.models.penalized_lds.collapse import Collapser
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ValueWarning")
@@ -91,8 +91,8 @@ def test_the_estimated_rounding_is_the_size_of_the_true_error(noise, small_block
 
 
 def test_gains_that_float64_denies_are_thrown_away(small_blocks, monkeypatch):
-    y, honest = scans(), precision.RoughProblem.e_step
-    monkeypatch.setattr(precision.RoughProblem, "e_step", lambda *a: (f := honest(*a))._replace(llf=f.llf + 1e4))
+    y, exact = scans(), em.Float32EM.e_step
+    monkeypatch.setattr(em.Float32EM, "e_step", lambda *a: (f := exact(*a))._replace(llf=f.llf + 1e4))
     results, expected = (se.PenalizedLDS(data, 3).fit_em(maxiter=3, tol=0) for data in (y, y.astype(float)))
     assert results.mle_retvals["float32_iterations"] == 0
     np.testing.assert_allclose(results.em_history, expected.em_history, rtol=1e-12)

@@ -1,4 +1,4 @@
-"""The penalised objective and its M-step, as the shared EM loop sees them."""
+"""The steps of EM for the penalised objective, in float64 and in float32."""
 
 import numpy as np
 from scipy import sparse
@@ -16,9 +16,13 @@ from statespace_em.models.penalized_lds.parameters import (
 from statespace_em.models.penalized_lds.threads import each_block
 from statespace_em.models.penalized_lds.transition import StateRegression
 from statespace_em.numerics.linalg import solve_normal
+from statespace_em.optimize.acceleration import Stalled
+
+# A gain in float32 counts if it is this many times the typical rounding error of the log-likelihood.
+_CLEAR = 4.0
 
 
-class PenalizedProblem:
+class PenalizedEM:
     """Maximises ``llf - l1 sum|transition| - l2 sum design^2``.
 
     Parameters
@@ -164,6 +168,25 @@ class PenalizedProblem:
         cov = cov + 2 * cov @ gradient.initial_cov @ cov / n_panels - np.outer(first_lag, first_lag) / n_panels**2
         terms = transition + step, (residual + residual.T) / 2, lagged, wide.n_rows, self.l1, ridge
         return StateRegression(*terms), cov
+
+
+class Float32EM(PenalizedEM):
+    """Multiplies in float32, and ends the run at a point that rounding could not tell from the last M-step's start."""
+
+    dtype = np.float32
+    _objective, _resolution = -np.inf, 0.0
+
+    def m_step(self, params: np.ndarray, expectation: WideMoments) -> np.ndarray:
+        """Take the step, and remember where it began."""
+        self._objective, self._resolution = expectation.llf - self.penalty(params), _CLEAR * expectation.rounding
+        return super().m_step(params, expectation)
+
+    def e_step(self, params: np.ndarray) -> WideMoments:
+        """Smooth the states."""
+        found = super().e_step(params)
+        if abs(found.llf - self.penalty(params) - self._objective) <= self._resolution:
+            raise Stalled("the gain is near the rounding of float32")
+        return found
 
 
 def _regress_gappy(row_moments: np.ndarray, missing: np.ndarray, cross: np.ndarray, ridge: np.ndarray) -> np.ndarray:
