@@ -99,7 +99,11 @@ def wide() -> None:
     spent = {key[2]: value[3] for key, value in pstats.Stats(profile).stats.items() if "statespace_em" in key[0]}
     parts = ", ".join(
         f"{label} {spent[name]:.0f} s"
-        for label, name in [("starts", "plan_starts"), ("scoring", "climb"), ("standard errors", "covariance")]
+        for label, name in [
+            ("starts", "choose_strategy"),
+            ("scoring", "run_scoring"),
+            ("standard errors", "covariance"),
+        ]
     )
     z = (results.params.filter(regex=r"^L\d") - np.hstack(coefs).ravel()) / results.bse.filter(regex=r"^L\d")
     print(

@@ -62,10 +62,10 @@ def compare(label: str, ours: Callable[[], Any], theirs: Callable[[], Any], repe
     return [fast, slow, slow / fast, results.llf - peer.llf]
 
 
-def varmax(problems: int = 9) -> None:
+def varmax(systems: int = 9) -> None:
     """Draw coupled oscillators of 2 to 4 channels and 2,000 rows, at noise ratio 0.5."""
     rows = []
-    for seed in range(problems):
+    for seed in range(systems):
         rng = np.random.default_rng(seed)
         y = se.simulate.noisy_var(oscillators(rng), 2000, 0.5, rng=rng).to_numpy()
         label = f"VAR[2] with noise, {y.shape[1]} channels"

@@ -36,11 +36,11 @@ def scaling() -> None:
     counts = (32, 64, 125, 250, 500, 1000)
     models = [factor_model(simulated(count), 5) for count in counts]
     points = [(model._likelihood(), model.start_params) for model in models]
-    for problem, params in points[:3]:
-        dense = Engine(problem.data, 5, "stationary").evaluate(problem.structure.pack(params), GRADIENT)
-        llf, score = problem.value_and_gradient(params)
+    for likelihood, params in points[:3]:
+        dense = Engine(likelihood.data, 5, "stationary").evaluate(likelihood.structure.pack(params), GRADIENT)
+        llf, score = likelihood.value_and_gradient(params)
         require_equal(llf, dense.llf, "the dense filter", 1e-11)
-        miss = np.abs(score - problem.structure.total(dense.gradient)).max() / np.abs(score).max()
+        miss = np.abs(score - likelihood.structure.total(dense.gradient)).max() / np.abs(score).max()
         print(f"score against the dense filter's: {miss:.0e}")
     # Without the check, no earlier answer is remembered.
     times = race(*(lambda one=one: one[0].value_and_gradient(one[1] * (1 + 1e-9), check=False) for one in points))
@@ -66,8 +66,8 @@ def euro() -> None:
     print(f"{y.shape}: {times[0]:.2f} s with standard errors, DynamicFactorMQ {times[1]:.1f} s without")
     print(f"{times[1] / times[0]:.1f} times faster; log-likelihoods {found['ours']:.3f} and {found['theirs']:.3f}")
     start = time.perf_counter()
-    heights = factor_model(y, 6).fit().maxima["llf"]
-    print(f"six factors: {time.perf_counter() - start:.0f} s, {len(heights)} maxima up to {np.ptp(heights):.0f} apart")
+    llfs = factor_model(y, 6).fit().maxima["llf"]
+    print(f"six factors: {time.perf_counter() - start:.0f} s, {len(llfs)} maxima up to {np.ptp(llfs):.0f} apart")
 
 
 def large() -> None:

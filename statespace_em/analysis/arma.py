@@ -7,14 +7,14 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import linalg
 
-
-def _by_modulus(roots: np.ndarray) -> np.ndarray:
-    return roots[np.lexsort((-roots.imag, -np.abs(roots)))].astype(complex)
+# The share of a spectrum's minimum that `full_rank_noise` makes white. Below 1, the rest stays positive and factors.
+_WHITE_SHARE = 0.8
 
 
 def poles(ar: np.ndarray) -> np.ndarray:
     """Return the poles, largest first. A stable process has them inside the unit circle."""
-    return _by_modulus(np.roots(np.append(1.0, -ar)))
+    roots = np.roots(np.append(1.0, -ar))
+    return roots[np.lexsort((-roots.imag, -np.abs(roots)))].astype(complex)
 
 
 def zeros(ma: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ def spectrum(ar: np.ndarray, ma: np.ndarray, cycles: np.ndarray) -> np.ndarray:
 def spectral_factor(autocov: np.ndarray) -> np.ndarray:
     """Return the invertible moving average, from lag 0, with these autocovariances.
 
-    Newton's method from a white start keeps every iterate invertible (Wilson's algorithm). With zeros on the unit
+    Newton's method from white noise keeps every iterate invertible (Wilson's algorithm). With zeros on the unit
     circle it still converges, though only linearly.
     """
     size = len(autocov)
@@ -96,7 +96,7 @@ def full_rank_noise(shock: np.ndarray) -> np.ndarray:
     """Return a covariance with the spectrum of ``shock shock'``, of full rank unless a zero is on the unit circle."""
     size = len(shock)
     cycles = np.append(np.linspace(0, 0.5, 16 * size), np.angle(np.roots(shock)) / (2 * np.pi))
-    white = 0.8 * squared_gain(shock, cycles).min()
+    white = _WHITE_SHARE * squared_gain(shock, cycles).min()
     autocov = np.correlate(shock, shock, "full")[size - 1 :]
     autocov[0] -= white
     rest = spectral_factor(autocov)

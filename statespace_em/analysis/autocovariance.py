@@ -21,8 +21,8 @@ def spectral_floor(autocov: np.ndarray) -> np.ndarray:
     for own in np.diagonal(autocov, axis1=1, axis2=2).T:
         matrix = linalg.toeplitz(own)
         # Autocovariances from data with gaps need not be positive definite.
-        lift = max(-2 * np.linalg.eigvalsh(matrix)[0], 0) + 1e-10 * own[0]
-        weights = np.linalg.solve(matrix + lift * np.eye(len(own)), np.eye(len(own))[0])
+        jitter = max(-2 * np.linalg.eigvalsh(matrix)[0], 0) + 1e-10 * own[0]
+        weights = np.linalg.solve(matrix + jitter * np.eye(len(own)), np.eye(len(own))[0])
         floors.append(weights[0] / np.max(np.abs(np.fft.rfft(weights, 16 * len(own))) ** 2))
     return np.array(floors)
 
@@ -35,6 +35,6 @@ def noise_room(autocov: np.ndarray, floor: np.ndarray, count: int) -> np.ndarray
 
 def definite(autocov: np.ndarray, count: int) -> np.ndarray:
     """Raise the variances until `count` lags are positive definite, which gaps may have spoiled."""
-    lifted = autocov.copy()
-    lifted[0] += np.eye(autocov.shape[1]) * (max(-2 * np.linalg.eigvalsh(block_toeplitz(autocov, count))[0], 0) + 1e-10)
-    return lifted
+    raised = autocov.copy()
+    raised[0] += np.eye(autocov.shape[1]) * (max(-2 * np.linalg.eigvalsh(block_toeplitz(autocov, count))[0], 0) + 1e-10)
+    return raised

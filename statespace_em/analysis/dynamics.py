@@ -43,7 +43,9 @@ def stationary_cov(transition: np.ndarray, state_cov: np.ndarray) -> np.ndarray:
     """
     cov, power, largest = state_cov, transition, np.abs(transition)
     if spectral_radius(transition.real) >= 1:
-        raise ValueError("the transition has an eigenvalue on or outside the unit circle: there is no stationary start")
+        raise ValueError(
+            "the transition has an eigenvalue on or outside the unit circle: there is no stationary initial state"
+        )
     with np.errstate(all="ignore"):
         for _ in range(60):
             cov, before = cov + power @ cov @ power.T, cov
@@ -52,8 +54,8 @@ def stationary_cov(transition: np.ndarray, state_cov: np.ndarray) -> np.ndarray:
             power = power @ power
             largest = np.maximum(largest, np.abs(power))
         scale = np.sqrt(np.abs(cov.diagonal()))
-        is_tame = np.isfinite(cov).all() and (largest * scale <= MOST_GROWTH * scale[:, None])[scale > 0].all()
-        found = None if is_tame or np.iscomplexobj(cov) else stationary_root(transition, state_cov)
+        is_accurate = np.isfinite(cov).all() and (largest * scale <= MOST_GROWTH * scale[:, None])[scale > 0].all()
+        found = None if is_accurate or np.iscomplexobj(cov) else stationary_root(transition, state_cov)
     if found is not None:
         cov = found[0] @ found[1] @ found[0].T
     return (cov + cov.T) / 2

@@ -18,6 +18,7 @@ from statespace_em.plotting import grids
 from statespace_em.plotting.canvas import Figure
 
 CORRECTIONS = ("bonferroni", "holm", "fdr_bh", "fdr_by")
+# 128 equal steps from zero to Nyquist, as in a Fourier transform of 256 rows.
 _DEFAULT_FREQUENCIES = 129
 UNDIRECTED = {"spectrum": "|cross-spectrum|", "coherence": "coherence", "partial_coherence": "partial coherence"}
 LABELS = UNDIRECTED | {"pdc": "PDC", "gpdc": "gPDC", "dtf": "DTF", "rpdc": "rPDC", "spectral_granger": "Granger"}

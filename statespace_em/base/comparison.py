@@ -45,7 +45,7 @@ def compare_fits(
 ) -> pd.DataFrame:
     """Fit the models through joblib and tabulate their criteria.
 
-    Each model contains the one before. Where a likelihood would fall, that one's estimates and zeros are the start.
+    Each model contains the one before. Where a likelihood would fall, it is fitted again from that one's estimates.
     """
     announce(models[0]._input_notes, 3)
     for model in models:

@@ -1,4 +1,4 @@
-"""What the models that the engine evaluates exactly add to `Model`: a choice of first states, and their likelihood."""
+"""What the models that the engine evaluates exactly add to `Model`: a choice of initial state, and the likelihood."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -50,8 +50,8 @@ class LinearModel(Model[LinearResultsT]):
     def _initial_patterns(self, parameters: Parameters, patterns: tuple[Pattern, ...]) -> tuple[Pattern, Pattern]:
         context, m = self._spec.context, self.k_states
         transition = Pattern(*(part[:, :m] for part in patterns[0][:2]))
-        links = transition.support | patterns[2].support
-        choice = self._spec.options["initial_state"] = plain_choice(self._spec.options.get("initial_state"), m, links)
+        coupled = transition.support | patterns[2].support
+        choice = self._spec.options["initial_state"] = plain_choice(self._spec.options.get("initial_state"), m, coupled)
         mean, cov = super()._initial_patterns(parameters, patterns)
         if isinstance(choice, dict):
             mean.base[:, 0], cov.base[:], choice = choice["mean"], choice["cov"], choice["words"]

@@ -1,4 +1,4 @@
-"""What the exact linear models add to `Results`: the engine's own smoother, and a diffuse start."""
+"""What the exact linear models add to `Results`: the engine's own smoother, and a diffuse initial state."""
 
 from functools import cached_property
 from itertools import pairwise
@@ -12,6 +12,9 @@ from statespace_em.engine import LOGLIKE, states_of
 from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.numerics.linalg import inverse_root
 from statespace_em.reporting.notes import Note
+
+# Leading missing rows bias a transition by about their share of all rows, which up to this one draws no warning.
+_NEGLIGIBLE_GAPS = 0.005
 
 
 class LinearResults(Results):
@@ -54,10 +57,10 @@ class LinearResults(Results):
             return []
         gaps = [np.isnan(model.endog[start:stop]).argmin(axis=0).max() for start, stop in pairwise(self._labels.starts)]
         text = (
-            "Some channels start with missing rows. Under a diffuse start each such row pulls the estimated "
+            "Some channels start with missing rows. Under a diffuse initial state each such row biases the estimated "
             'transition towards zero; drop those rows, or choose initial_state="estimated" or "stationary".'
         )
-        return [Note(text, "EstimationWarning")] if sum(gaps) > max(0.005 * self.nobs, 1) else []
+        return [Note(text, "EstimationWarning")] if sum(gaps) > max(_NEGLIGIBLE_GAPS * self.nobs, 1) else []
 
     @cached_property
     def nobs_diffuse(self) -> int:  # type: ignore[override]

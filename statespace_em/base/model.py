@@ -241,7 +241,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
             raise ValueError(f"{absent[0]} varies with time; pass its values for the new rows as {absent[0]}=...")
         if self.k_exog and exog is None:
             raise ValueError(f"the model has the regressors {self.exog_names}; pass their new values as exog")
-        endog, exog = self._spec.observations.conformed(endog, exog, is_sequel=False)
+        endog, exog = self._spec.observations.conformed(endog, exog, is_continuation=False)
         model = self._create(replace(self._spec.context, **context), endog, exog, self._spec.options | options)
         model._n_threads, labels = self._n_threads, model._spec.labels
         if labels.fs is None and (fs := self._spec.labels.fs):

@@ -16,7 +16,7 @@ from statespace_em.base.options import read_flags, refuse_unheeded
 from statespace_em.base.prediction import PredictionRows
 from statespace_em.base.specification import Specification
 from statespace_em.data.checks import check_memory
-from statespace_em.data.sequels import is_ruled
+from statespace_em.data.continuation import is_ruled
 from statespace_em.engine import serial_blas
 from statespace_em.information.rowwise import harvey_information, row_scores
 from statespace_em.likelihood.structured import StructuredObjective
@@ -145,7 +145,7 @@ class ModelAdapter(MLEModel):
         """Not available: the engine takes the initial state from the constructor's ``initial_state``."""
         raise NotImplementedError(
             "the engine would not see this setting; choose initial_state in the constructor, where (mean, cov) gives "
-            'a known start and "diffuse" replaces a burn-in'
+            'a known initial state and "diffuse" replaces a burn-in'
         )
 
     initialize_known = initialize_stationary = initialize_approximate_diffuse = _refuse_setting

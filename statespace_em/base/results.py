@@ -85,7 +85,7 @@ class Results(ResultsAdapter, SeriesResults):
     Attributes
     ----------
     em_history : DataFrame
-        The column ``llf`` at the start, row 0, and after each EM iteration of the start that won.
+        The column ``llf`` at the starting values, row 0, and after each EM iteration of the best run.
     mle_retvals : dict
         ``converged``, the ``reason`` for stopping, the counts ``iterations`` and ``em_iterations``, and after
         `fit` the log-likelihood reached from each start, ``start_llfs``.
@@ -176,7 +176,7 @@ class Results(ResultsAdapter, SeriesResults):
 
     @property
     def maxima(self) -> pd.DataFrame:
-        """The distinct maxima that the search met, highest first. Row 0 is this result.
+        """The distinct maxima that the search found, highest first. Row 0 is this result.
 
         The columns are ``llf``; ``n_starts``, how many starts led there; ``boundary``, whether a variance is zero or a
         covariance singular; and ``params``, which can be passed as ``start_params``. Under a prior the order is that
@@ -350,7 +350,7 @@ class Results(ResultsAdapter, SeriesResults):
         if model.k_params != len(estimate.params):
             return self._carried(model)  # which refuses
         if shift and refit:
-            # A new fit counts time from its own first row, so only its start moves along the trend.
+            # A new fit counts time from its own first row, so only its starting values move along the trend.
             const, slope = spec.structure.patterns.obs_input[:, :2].T
             moved = estimate.params + shift * np.bincount(const, estimate.params[slope], model.k_params)
             estimate = replace(estimate, params=moved)

@@ -19,6 +19,9 @@ from statespace_em.reporting.notes import Note
 
 # With gaps, the degrees of freedom take a pass over the data for each parameter, up to this many.
 _MOST_DIFFERENCED = 250
+# The note on a low order needs a statistic this many times its mean, since on long data any misfit is significant;
+# and this p-value, since every summary makes the test.
+_CLEAR_EXCESS, _CLEAR_LEVEL = 1.5, 1e-6
 
 
 class Portmanteau:
@@ -78,7 +81,9 @@ class Portmanteau:
     def order_notes(self) -> list[Note]:
         """Return a note if the errors are far from white, even with no degree of freedom taken off for the fit."""
         found = self._correlations(self._errors, self.default_lags)
-        is_clear = found @ found > 1.5 * len(found) and stats.chi2.sf(found @ found, len(found)) < 1e-6
+        is_clear = (
+            found @ found > _CLEAR_EXCESS * len(found) and stats.chi2.sf(found @ found, len(found)) < _CLEAR_LEVEL
+        )
         text = (
             f"The forecast errors are far from white up to lag {self.default_lags}: see test_whiteness. The order is "
             "probably too low, and links may be false."

@@ -18,7 +18,12 @@ _COLLINEAR = 1e-13
 _CLOCK_NAME = re.compile(
     r"(t|times?|timestamp|date|year|quarter|month|week|day|hour|sample|epoch)([ _(\[]+\w{1,7}[)\]]?)?", re.I
 )
+# Rows that are copied at a time, which bounds the memory.
 _BLOCK_ROWS = 1 << 15
+# Rows for a spectrum of 64 frequencies: the fewest give three segments, and more than the most add only time.
+_FEWEST_FOR_SPECTRUM, _MOST_FOR_SPECTRUM = 128, 1 << 15
+# Time seems to run along the rows if their squared steps are this share of the columns'. White noise gives 1.
+_SMOOTHER = 0.7
 SWAPPED = (
     "endog seems to be (epoch, channel, time), as from MNE's get_data(), but time must run down each panel's rows; "
     "pass the Epochs themselves, or endog.swapaxes(1, 2)"
@@ -38,7 +43,7 @@ def seems_swapped(panel: np.ndarray) -> bool:
         return False
     part = np.ma.masked_invalid(np.asarray(panel[:300, :2000], dtype=float))
     down, along = (np.ma.filled((np.ma.diff(part, axis=axis) ** 2).mean(), 0.0) for axis in (0, 1))
-    return bool(along < 0.7 * down)
+    return bool(along < _SMOOTHER * down)
 
 
 def memory_limit() -> float:
@@ -122,9 +127,9 @@ def clock_columns(panel: np.ndarray, names: list[str]) -> list[int]:
 def has_stopband(y: np.ndarray, runs: np.ndarray) -> bool:
     """Return whether most channels' spectra fall to 50 dB below their mean, in the longest of the complete `runs`."""
     first, length = max(runs.tolist(), key=lambda run: run[1], default=(0, 0))
-    if length < 128:
+    if length < _FEWEST_FOR_SPECTRUM:
         return False
-    power = signal.welch(y[first : first + min(length, _BLOCK_ROWS)], nperseg=64, axis=0)[1][1:-1]
+    power = signal.welch(y[first : first + min(length, _MOST_FOR_SPECTRUM)], nperseg=64, axis=0)[1][1:-1]
     return bool(np.mean(power.min(axis=0) < 1e-5 * power.mean(axis=0)) > 0.5)
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace_em.data.sequels import is_ruled, locate, matches, read_beside, row_before
+from statespace_em.data.continuation import is_ruled, locate, matches, read_beside, row_before
+from statespace_em.data.readings import FIRST_CODED_DATE
 from statespace_em.data.time_faults import is_timed
 from statespace_em.data.times import following, has_calendar
 
@@ -71,7 +72,7 @@ class Labels:
         return time if len(time) > 1 or is_ruled(time) or self.earlier is None else self.earlier.append(time)
 
     def after(self, earlier: pd.Index | None) -> "Labels":
-        """Return the labels read as the sequel of the time `earlier`. A few labels alone may suggest other times."""
+        """Return the labels read as following the time `earlier`. A few labels alone may suggest other times."""
         if earlier is None or self.keys is not None:
             return self
         time, index = self.times[0], self.index
@@ -104,7 +105,7 @@ class Labels:
             return key
         # Numbers such as 200303 are dates if the index was given so. After `extend`, it holds their periods.
         is_coded = isinstance(time, pd.PeriodIndex) or (isinstance(time, pd.DatetimeIndex) and index.dtype.kind in "iu")
-        is_code = is_coded and isinstance(key, int | np.integer) and key >= max(180001, len(index))
+        is_code = is_coded and isinstance(key, int | np.integer) and key >= max(FIRST_CODED_DATE, len(index))
         if not is_code and not (isinstance(key, str) and not is_timed(index)):
             return key
         if not isinstance(index, pd.PeriodIndex) and key in index:
@@ -173,10 +174,6 @@ class Labels:
         """Refuse panels for the results' method `what`."""
         if self.keys is not None:
             raise ValueError(f"{what} belongs to one series; with panels use results.panel(label).{what}")
-
-    def to_stacked(self, values: np.ndarray) -> np.ndarray:
-        """Select and order rows of the input as the model stacks them."""
-        return values if self.rows is None else values[self.rows]
 
     def to_input(self, values: np.ndarray) -> np.ndarray:
         """Put stacked rows in the order of the input, with NaN for skipped panels."""

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from statespace_em.data.adapters import adapted, check_new_epochs, has_own_times
+from statespace_em.data.continuation import check_next, continues
 from statespace_em.data.labels import Labels, stack_index
 from statespace_em.data.panels import are_names, listed_panels, match_columns, read_panels, read_tables
-from statespace_em.data.sequels import check_next, continues
 from statespace_em.data.time_faults import is_timed
 from statespace_em.data.times import following
 from statespace_em.data.values import as_numbers, as_table
@@ -60,10 +60,10 @@ class Observations:
         is_plain = not self.is_exog_named and are_default_names(self.exog_columns, "x")
         return None if not values.shape[1] else values if is_plain else pd.DataFrame(values, index, self.exog_columns)
 
-    def conformed(self, endog: Any, exog: Any, is_sequel: bool) -> tuple[Any, Any]:
-        """Put the columns of new data in this order. Channels with other names count by position, but for a sequel."""
+    def conformed(self, endog: Any, exog: Any, is_continuation: bool) -> tuple[Any, Any]:
+        """Put the columns of new data in this order. Other names count by position, but not in a continuation."""
         columns = self.labels.columns
-        is_strict = is_sequel and len(columns) > 1 and not are_default_names(columns, "y")
+        is_strict = is_continuation and len(columns) > 1 and not are_default_names(columns, "y")
         return conform(endog, columns, "endog", is_strict), conform(exog, self.exog_columns, "exog", self.is_exog_named)
 
 
@@ -152,7 +152,7 @@ def per_row(values: np.ndarray | list[np.ndarray], labels: Labels, name: str) ->
             raise ValueError(f"{name} must have one entry for each panel of endog, with as many rows as that panel")
         return np.concatenate(used)
     if len(values) == len(labels.index):
-        return labels.to_stacked(values)
+        return values if labels.rows is None else values[labels.rows]
     if set(lengths) == {len(values)}:
         return np.concatenate([values] * len(lengths))
     raise ValueError(
@@ -198,7 +198,7 @@ def read_following(old: Observations, endog: Any, exog: Any, keeps_text: bool = 
     if labels.keys is None:
         endog = _as_rows(endog, labels.columns, "endog", labels.past())
         exog = None if exog is None else _as_rows(exog, old.exog_columns, "exog", labels.past())
-    new = read_observations(*old.conformed(endog, exog, is_sequel=True))
+    new = read_observations(*old.conformed(endog, exog, is_continuation=True))
     is_labelled = has_times and _is_labelled(endog)
     check_widths(old, new)
     if (new.labels.keys is None) != (labels.keys is None):

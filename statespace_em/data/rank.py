@@ -7,6 +7,7 @@ from scipy import linalg
 
 from statespace_em.data.arguments import listing
 
+# Limits that keep the search for a short rank cheap beside the fit.
 _MOST_ROWS, _MOST_CHANNELS = 20_000, 600
 
 

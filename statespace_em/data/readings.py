@@ -18,12 +18,18 @@ _DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d+:\d\d:\d\d(\.\d+)?")
 _STOPWATCH = re.compile(r"\d+(:[0-5]\d){1,2}(\.\d+)?")
 _MONTHS_IN = {"m": 1, "q": 3, "h": 6}
 _PERIODS = {"m": "M", "q": "Q", "w": "W", "v": "W", "u": "W-SAT", "h": None, "y": "Y"}
+# January 1800 as a number. Smaller ones are counts, not dates.
+FIRST_CODED_DATE = 180001
+# Dates as numbers jump at the end of a month or year, so more even steps than this are plain numbers.
+LONGEST_EVEN_DATES = 60
+# The share of labels that must be possible dates. A few that are not are typing errors; many show other numbers.
+_MOSTLY_DATES = 0.9
 
 
 class Reading(NamedTuple):
     """The labels as times. Unless `is_whole`, as without a year, those serve only to check the order and the gaps.
 
-    `is_dated` marks an order of day, month and year, to which another order may be a rival. A reading that
+    `is_dated` marks an order of day, month and year, for which another order may be possible too. A reading that
     `is_remote` is less likely than any other that fits.
     """
 
@@ -145,8 +151,7 @@ def _read_text(texts: list[object], n_others: int) -> tuple[list[Reading], tuple
         tried = list(_read_as(shape, labels))
         found = sorted((one for one in tried if not one.times.hasnans), key=lambda one: one.is_remote)
         fits = max((one.times.notna() for one in tried), key=sum)
-        # Many impossible dates show that these are other numbers; a few are slips.
-        fits = fits & (fits.mean() > 0.9)
+        fits = fits & (fits.mean() > _MOSTLY_DATES)
     if all(is_number):
         return _beside_numbers(pd.Index(pd.to_numeric(texts)), found), None
     is_stray = not found and 2 * (fits.sum() + n_others) > total
@@ -165,9 +170,9 @@ def _beside_numbers(numbers: pd.Index, dates: list[Reading]) -> list[Reading]:
 
 
 def _read_numbers(index: pd.Index) -> list[Reading]:
-    """Whole numbers may be dates such as 201912 or 20191231, whose steps cannot be even for long."""
+    """Whole numbers may be dates such as 201912 or 20191231."""
     is_coded = index.dtype.kind != "f" and all(split(end).shape in ("YN", "YNN") for end in index[[0, -1]])
-    if not is_coded or (len(index) > 60 and not np.ptp(np.diff(index))):
+    if not is_coded or (len(index) > LONGEST_EVEN_DATES and not np.ptp(np.diff(index))):
         return [Reading(index)]
     return [one._replace(times=one.times.rename(index.name)) for one in _read_text(index.tolist(), 0)[0]]
 

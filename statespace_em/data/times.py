@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace_em.data.readings import Reading, readings
+from statespace_em.data.readings import FIRST_CODED_DATE, LONGEST_EVEN_DATES, Reading, readings
 from statespace_em.data.time_faults import explain, faults, is_timed, steps_of
 
 _is_lenient = ContextVar("statespace_em_lenient_times", default=False)
@@ -39,7 +39,8 @@ def regular_time(index: pd.Index, where: str) -> pd.Index:
     ValueError
         If times are missing, repeated, out of order or unevenly spaced.
     """
-    if isinstance(index, pd.RangeIndex) and index.step > 0 and (len(index) > 60 or index.start < 180001):
+    is_rising_range = isinstance(index, pd.RangeIndex) and index.step > 0
+    if is_rising_range and (len(index) > LONGEST_EVEN_DATES or index.start < FIRST_CODED_DATE):
         return index
     try:
         regular = _regular_readings(index, where)
@@ -47,7 +48,7 @@ def regular_time(index: pd.Index, where: str) -> pd.Index:
         if not is_lenient():
             raise
         return index.astype(object)
-    if not regular or not regular[0].is_whole or _rivals(regular):
+    if not regular or not regular[0].is_whole or _other_orders(regular):
         return pd.Index(index.tolist(), name=index.name, tupleize_cols=False)
     time = regular[0].times
     if time.dtype.kind in "iu" and len(time) and len(steps := set(steps_of(time).tolist())) <= 1:
@@ -66,7 +67,7 @@ def _regular_readings(index: pd.Index, where: str) -> list[Reading]:
     return regular
 
 
-def _rivals(regular: list[Reading]) -> list[pd.Index]:
+def _other_orders(regular: list[Reading]) -> list[pd.Index]:
     """Return the other orders of day and month that give other dates."""
     return [one.times for one in regular[1:] if one.is_dated and not one.times.equals(regular[0].times)]
 
@@ -77,7 +78,7 @@ def doubt_about(time: pd.Index) -> str | None:
         regular = _regular_readings(time, "endog") if not is_timed(time) else []
     except ValueError as error:
         return f"The rows are taken as consecutive steps, and forecasts get row numbers, although {error}."
-    for other in _rivals(regular):
+    for other in _other_orders(regular):
         at = int(np.argmax(other != regular[0].times))
         return (
             f"Day and month are ambiguous in the index: {time[at]!r} may be {regular[0].times[at]:%Y-%m-%d} or "

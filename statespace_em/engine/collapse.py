@@ -54,7 +54,7 @@ class Collapsed:
     Attributes
     ----------
     system : System
-        The matrices for `engine`. The state equation, the start and the kept channels' rows are the caller's to set.
+        The matrices for `engine`. The state equation, x[0] and the kept channels' rows are the caller's to set.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The engine's Python face: it chooses a path, spreads panels over threads and names failures."""
+"""The engine's Python interface: it chooses a path, spreads panels over threads and names failures."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -16,7 +16,7 @@ from statespace_em.engine.threads import interruptibly, serial_blas, worker_blas
 LOGLIKE, GRADIENT, MOMENTS = range(3)
 PATHS = ("auto", "stream", "full")
 
-# The kind of start of all the states, or of each.
+# The kind of initialization of all the states, or of each.
 Initial = str | tuple[str, ...]
 KINDS = ("known", "stationary", "diffuse", "first")
 _NOT_STATIONARY, NOT_FINITE, _NEEDS_LAGS, _ILL_CONDITIONED = 2, 4, 6, 7
@@ -42,7 +42,7 @@ _LAG_BYTES, _LINK_BYTES = 1 << 27, 1 << 30
 
 
 def states_of(kind: str, initial: Initial, k_states: int) -> np.ndarray:
-    """Return which states have a start of this kind."""
+    """Return which states have an initialization of this kind."""
     return np.broadcast_to(np.array(initial) == kind, k_states)
 
 
@@ -280,7 +280,7 @@ class Engine:
         *names : str
             From the filter: ``predicted_state`` and ``predicted_cov``; ``forecast``; ``whitener``, its variance's
             inverse Cholesky factor;
-            ``standardized`` errors, zero where missing; ``loglike``. Under a diffuse start these take the
+            ``standardized`` errors, zero where missing; ``loglike``. Under a diffuse initial state these take the
             first state at its estimate. From the smoother: ``signal``, ``signal_var``, ``state``,
             ``state_cov`` and ``lag_cov``, which is Cov(x[t], x[t-1]). ``final`` gives ``final_state`` and
             ``final_cov``, with one row per panel.

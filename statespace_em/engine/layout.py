@@ -9,7 +9,7 @@ class System(NamedTuple):
     """The matrices of a model, or arrays of their shapes such as their gradients.
 
     ``x[t] = state_coef @ (x[t-1], u[t]) + w`` and ``y[t] = obs_coef @ (x[t], u[t]) + v``. The initial mean, a
-    column, and covariance describe x[0]; the engine ignores them under a stationary or diffuse start.
+    column, and covariance describe x[0]; the engine ignores them under a stationary or diffuse initial state.
     """
 
     state_coef: np.ndarray

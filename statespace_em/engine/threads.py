@@ -59,7 +59,7 @@ def serial_blas(threads: int = 1) -> Iterator[None]:
 
 
 def interruptibly(decompose: Callable[[np.ndarray], T], matrix: np.ndarray) -> T:
-    """Return ``decompose(matrix)``. A large one runs in another thread, which Ctrl-C leaves to finish unheeded."""
+    """Return ``decompose(matrix)``. A large one runs in another thread, which Ctrl-C leaves to finish on its own."""
     if min(matrix.shape[-2:]) < _SLOW_SIZE:
         return decompose(matrix)
     outcome: Future[T] = Future()

@@ -50,7 +50,7 @@ class SpectralInformation:
     power : callable
         Returns the power of the inputs.
     first : callable or None
-        Returns the information about x[0] at given parameters; None for a stationary start.
+        Returns the information about x[0] at given parameters; None for a stationary initial state.
     """
 
     cov_type: str | None = "whittle"

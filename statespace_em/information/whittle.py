@@ -120,7 +120,7 @@ class Whittle:
     rows : float
         The number of rows that the information counts.
     first : ndarray or None
-        The information about the mean of x[0]; None for a stationary start.
+        The information about the mean of x[0]; None for a stationary initial state.
     count : int
         Number of frequencies, before those that sharp peaks need.
 
@@ -180,7 +180,7 @@ class Whittle:
             if mass.any():
                 information += ((shift.conj().T @ shift) * mass[np.ix_(inputs, inputs)]).real
         if first is None:
-            # A panel's first row is one more look at the mean, and near a unit root nearly the only one.
+            # A panel's first row is one more observation of the mean, and near a unit root nearly the only one.
             root = np.linalg.cholesky(np.tensordot(self.weights[1:], spectrum[1:].real, 1) / rows)
             shift = np.linalg.solve(root, np.linalg.solve(whitener[0], shifts[0]).real)
             starts = data.u[data.starts[:-1]][:, inputs]
@@ -202,14 +202,14 @@ class Whittle:
         out[1:][self.linear] = self.linear_information @ step[self.linear]
         change = self._change(np.append(step, 0.0))
         for names in self._groups:
-            pulled = self._adjoints[names[0]][0] @ change
+            projected = self._adjoints[names[0]][0] @ change
             for name in names:
                 index, _, right, phases = self.effects[name]
                 if np.iscomplexobj(phases):
-                    product = (pulled @ self._adjoints[name][1]).reshape(len(right), -1)
+                    product = (projected @ self._adjoints[name][1]).reshape(len(right), -1)
                     matrix = (phases.conj().T @ product).real
                 else:
-                    matrix = (pulled.view(float) @ right.view(float).swapaxes(1, 2)).sum(axis=0)
+                    matrix = (projected.view(float) @ right.view(float).swapaxes(1, 2)).sum(axis=0)
                 out += np.bincount(index.ravel() + 1, matrix.ravel(), len(out))
         return out[1:]
 

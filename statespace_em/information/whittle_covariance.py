@@ -15,6 +15,8 @@ from statespace_em.parameters.structure import Structure
 
 # What is added in turn to a unit diagonal until the information can be inverted.
 _JITTERS = (1e-15, 1e-13, 1e-10)
+# A variance is zero below this share of the forecast variance that it adds to: no sample could tell it from zero.
+_ZERO = 1e-5
 
 
 def on_boundary(
@@ -28,7 +30,7 @@ def on_boundary(
     for name, (places, index, blocks) in structure.free_blocks.items():
         weight = weights.get(name, np.empty((0, 0))).diagonal()
         for param, own in zip(index.tolist(), weight[places], strict=True):
-            if params[param] * own < 1e-5 and param not in errors:
+            if params[param] * own < _ZERO and param not in errors:
                 # The distance over which the log-likelihood falls by 1/2.
                 slope = max(-score[param], 0)
                 errors[param] = 1 / (slope + np.sqrt(slope**2 + rows * own**2 / 2))

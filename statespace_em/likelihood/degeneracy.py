@@ -35,8 +35,8 @@ def why_degenerate(
     is_diffuse = states_of("diffuse", initial, structure.layout.k_states).any()
     if is_diffuse and _hides_state(structure, engine, params, starts[:_COMPARED]):
         return (
-            "under a diffuse start the likelihood grows without bound as the transition or design hides part of the "
-            'first state from the data. Choose initial_state="estimated" or "stationary"'
+            "under a diffuse initial state the likelihood grows without bound as the transition or design hides part "
+            'of it from the data. Choose initial_state="estimated" or "stationary"'
         )
     return None
 
@@ -69,7 +69,7 @@ def why_stuck(structure: Structure, params: np.ndarray, start: np.ndarray) -> st
             covs = [getattr(system, name)[np.ix_(rows, rows)] for system in systems]
             if len(rows) > 1 and np.less(*(inverse_root(cov, drop_below=1e-5).shape[1] for cov in covs)):
                 return (
-                    f"{name} has become singular, and with its sums or ties the optimiser cannot follow that edge. "
+                    f"{name} has become singular, and with its sums or ties the optimiser cannot follow that boundary. "
                     'Write it as "full", or give the shared noise a state of its own'
                 )
     return None

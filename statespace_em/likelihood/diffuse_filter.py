@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
-# A cell tells of a diffuse state if the diffuse part of its variance is above this share of a typical one.
+# A cell is informative about a diffuse state if the diffuse part of its variance is above this share of a typical one.
 _TOLERANCE = 1e-12
 
 
 class ScaledSmoother(SimulationSmoother):
-    """A representation whose diffuse phase ends once as many cells as there are diffuse states have told of them.
+    """A representation whose diffuse phase ends once as many cells as there are diffuse states have been informative.
 
     statsmodels gives each such state the same infinite variance and ends the phase by an absolute threshold, which
     a regressor far from 1 never meets, or meets at once.
@@ -25,16 +25,16 @@ class ScaledSmoother(SimulationSmoother):
 
     exact_moments: Callable[[int], tuple[np.ndarray, np.ndarray]] | None = None
 
-    def _reach(self) -> np.ndarray:
+    def _effects(self) -> np.ndarray:
         """Return how much a unit of each state moves the channels, directly or else through other states."""
         sizes = np.abs(self.design).max(axis=0)
         # What counts is a regressor's size in the first rows in which it acts.
-        reach = np.array([own[own > 0][: self.k_states + 1].max(initial=0) for own in sizes])
-        links = np.abs(self.transition).mean(axis=2)
-        while (found := (reach == 0) & (reach @ links > 0)).any():
-            reach[found] = (reach @ links)[found]
+        effects = np.array([own[own > 0][: self.k_states + 1].max(initial=0) for own in sizes])
+        coupling = np.abs(self.transition).mean(axis=2)
+        while (found := (effects == 0) & (effects @ coupling > 0)).any():
+            effects[found] = (effects @ coupling)[found]
         # In ordinary units the diffuse rows, whose split of the likelihood is a convention, are as in statsmodels.
-        return np.where((reach == 0) | ((reach > 0.1) & (reach < 10)), 1.0, reach)
+        return np.where((effects == 0) | ((effects > 0.1) & (effects < 10)), 1.0, effects)
 
     def _filter(self, *args: Any, **kwargs: Any) -> Any:
         complex_step = kwargs.pop("complex_step", any(args[7:]))
@@ -46,13 +46,13 @@ class ScaledSmoother(SimulationSmoother):
         if not len(states):
             kalman()
             return kalman
-        reach = self._reach()
+        effects = self._effects()
         # The threshold on the cells also applies to the square of this covariance, which must stay above it.
-        size = reach[states].max(initial=1) ** 4
-        first[states, states], kalman.tolerance_diffuse = size / reach[states] ** 2, _TOLERANCE * size
+        size = effects[states].max(initial=1) ** 4
+        first[states, states], kalman.tolerance_diffuse = size / effects[states] ** 2, _TOLERANCE * size
         kalman.seek(0, True)
         cells, covs = np.asarray(kalman.forecast_error_diffuse_cov), np.asarray(kalman.predicted_diffuse_state_cov)
-        rank, units = len(states), np.outer(reach, reach)
+        rank, units = len(states), np.outer(effects, effects)
         for t in range(self.nobs):
             next(kalman)
             if rank and t < kalman.nobs_diffuse:

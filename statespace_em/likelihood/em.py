@@ -28,22 +28,22 @@ class LinearEM:
         """Take the closed-form steps, then a Newton step on the likelihood for the parameters they leave."""
         new, unmoved = self.objective.mstep(params, expectation), self.objective.mstep.unmoved
         if not params[self.objective.coordinates.roots].all():
-            unmoved = np.union1d(unmoved, self._frozen(params, expectation))
+            unmoved = np.union1d(unmoved, self._immovable(params, expectation))
         if len(unmoved):
             with suppress(Infeasible):
                 steps = 1e-6 * self.scale(params, expectation)
                 return self._newton_step(new, unmoved, steps, self._of_means(new, unmoved) if self._of_means else None)
         return new
 
-    def _frozen(self, params: np.ndarray, expectation: Evaluation) -> np.ndarray:
+    def _immovable(self, params: np.ndarray, expectation: Evaluation) -> np.ndarray:
         """Return what EM cannot move while a free variance is zero: its row, and itself if it should grow."""
         system, patterns = self.structure.system(params), self.structure.patterns
         growing = np.flatnonzero(self.structure.pull(params, expectation.gradient) > 0)
         found = [np.array([-1])]
         for coef, cov in EQUATIONS:
             variances = getattr(patterns, cov).diagonal()
-            silent = (variances >= 0) & (getattr(system, cov).diagonal() == 0)
-            found += [getattr(patterns, coef)[silent].ravel(), np.intersect1d(variances[silent], growing)]
+            noiseless = (variances >= 0) & (getattr(system, cov).diagonal() == 0)
+            found += [getattr(patterns, coef)[noiseless].ravel(), np.intersect1d(variances[noiseless], growing)]
         return np.unique(np.concatenate(found))[1:]
 
     def solve_means(self, params: np.ndarray) -> np.ndarray:
@@ -52,7 +52,7 @@ class LinearEM:
         linear = np.concatenate([patterns.state_input, patterns.obs_input, patterns.initial_mean], axis=None)
         free = np.flatnonzero(np.bincount(linear[linear >= 0], minlength=len(params)) == self.structure.uses)
         if is_wide(self.structure, self.objective.data):
-            # For a single channel's mean, least squares is start enough.
+            # For a single channel's mean, least squares is a good enough starting value.
             free = np.setdiff1d(free, own_parameters(self.structure))
         return self._newton_step(params, free, self.scale(params, self.e_step(params))) if len(free) else params
 

@@ -2,8 +2,8 @@
 
 For a regression with noise covariance S, the gradients G of the coefficients and H of S give the smoothed
 moments of the noise w without an inverse: sum E[w z'] = S G and sum E[w w'] = T S + 2 S H S. Missing cells are
-then part of the missing data, which is the exact update for a full observation covariance. Under a stationary
-start the gradients include x[0]'s terms, so the fixed points are those of the exact likelihood.
+then part of the missing data, which is the exact update for a full observation covariance. With stationary
+initialization the gradients include x[0]'s terms, so the fixed points are those of the exact likelihood.
 """
 
 from typing import NamedTuple
@@ -18,10 +18,13 @@ from statespace_em.parameters.coordinates import Block
 from statespace_em.parameters.prior import NormalPrior
 from statespace_em.parameters.structure import EQUATIONS, Structure
 
+# The position of x[0] among the `EQUATIONS`.
 _INITIAL = 2
 _SCORED = ("general", "sparse")
 # Positions in System of each equation's coefficients and covariance.
 _FIELDS = ((0, 2), (1, 3), (4, 5))
+# Above this many channels with independent noise, the products of whole matrices cost more than their diagonals'.
+_DIAGONAL_ABOVE = 32
 
 
 class _Rectangle(NamedTuple):
@@ -64,11 +67,12 @@ class MStep:
         self.structure, self.counts, self._prior = structure, (n_rows, n_rows, n_panels), prior
         self._shrinkage = np.zeros(structure.size) if prior is None else prior.precision(structure)
         patterns = [getattr(structure.patterns, coef) for coef, _ in EQUATIONS]
-        blocks, self._is_wide = structure.blocks, structure.has_independent_noise and structure.layout.k_endog > 32
-        self._known_start = all(block.kind == "fixed" and not block.base.any() for block in blocks[_INITIAL])
+        blocks = structure.blocks
+        self._is_wide = structure.has_independent_noise and structure.layout.k_endog > _DIAGONAL_ABOVE
+        self._is_initial_constant = all(block.kind == "fixed" and not block.base.any() for block in blocks[_INITIAL])
         in_covs = np.concatenate([getattr(structure.patterns, cov).ravel() for _, cov in EQUATIONS])
         unmoved = set(np.intersect1d(structure.coefficients, in_covs).tolist()) | set(structure.summed.tolist())
-        for equation in range(_INITIAL if self._known_start else len(EQUATIONS)):
+        for equation in range(_INITIAL if self._is_initial_constant else len(EQUATIONS)):
             for block in blocks[equation]:
                 if not _is_noisy(block):
                     unmoved.update(patterns[equation][block.rows].ravel().tolist(), block.index.ravel().tolist())
@@ -143,13 +147,15 @@ class MStep:
         for equation in self._free_covs:
             coef, cov = _FIELDS[equation]
             step, old = change[coef], system[cov]
-            pull = 0.5 * step.dot(moments[equation]) - cross[equation]
+            correction = 0.5 * step.dot(moments[equation]) - cross[equation]
             if equation == 1 and self._is_wide:
                 own = old.diagonal()
-                sums = self.counts[1] * own + 2 * (own**2 * gradient[cov].diagonal() + np.sum(step * pull, axis=1))
+                sums = self.counts[1] * own + 2 * (
+                    own**2 * gradient[cov].diagonal() + np.sum(step * correction, axis=1)
+                )
                 np.fill_diagonal(change[cov], sums)
             else:
-                half = old.dot(gradient[cov]).dot(old) + step.dot(pull.T)
+                half = old.dot(gradient[cov]).dot(old) + step.dot(correction.T)
                 change[cov][:] = self.counts[equation] * old + half + half.T
         if self._anchored or self._general:
             new = self._update_blocks(new, [change[cov] for _, cov in _FIELDS])
@@ -157,7 +163,7 @@ class MStep:
         return new
 
     def _precision(self, equation: int, cov: np.ndarray, evaluation: Evaluation) -> np.ndarray:
-        if equation == _INITIAL and self._known_start:
+        if equation == _INITIAL and self._is_initial_constant:
             # A constant x[0] is not missing data. The likelihood is quadratic in it, with this curvature.
             return evaluation.initial_information / self.counts[_INITIAL]
         root = inverse_root(cov, floor=1e-12)

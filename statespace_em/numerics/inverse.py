@@ -5,6 +5,7 @@ from scipy import linalg
 
 from statespace_em.runtime.progress import stage, tick
 
+# Rows in a block: enough for BLAS to reach its full speed.
 _BLOCK = 256
 # Multiplications in one call of BLAS: a fraction of a second.
 _WORK = 4e9

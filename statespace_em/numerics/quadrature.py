@@ -8,7 +8,7 @@ with those poles and, like the even grid, for short trigonometric polynomials.
 import numpy as np
 
 # Observation noise puts a zero behind each pole, further from the circle. Poles at multiples of its distance cover it.
-_RUNG = 8.0
+_WIDENING = 8.0
 
 
 def nodes(poles: np.ndarray, count: int, finest: float) -> tuple[np.ndarray, np.ndarray]:
@@ -24,9 +24,9 @@ def nodes(poles: np.ndarray, count: int, finest: float) -> tuple[np.ndarray, np.
         The least distance from the unit circle that a pole is given.
     """
     widths, angles = np.maximum(np.abs(1 - np.abs(poles)), finest), np.angle(poles)
-    rungs = widths[:, None] * _RUNG ** np.arange(12)
-    sharp = rungs < 2.5 / count
-    widths, angles = rungs[sharp], np.broadcast_to(angles[:, None], rungs.shape)[sharp]
+    multiples = widths[:, None] * _WIDENING ** np.arange(12)
+    sharp = multiples < 2.5 / count
+    widths, angles = multiples[sharp], np.broadcast_to(angles[:, None], multiples.shape)[sharp]
     radii, even = 1 - widths, 2 * count + len(widths) % 2
 
     def phase(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -32,11 +32,11 @@ class Block(NamedTuple):
 
 def find_blocks(index: np.ndarray, base: np.ndarray) -> list[Block]:
     """Split the pattern of a covariance matrix into its diagonal blocks."""
-    linked = (index >= 0) | (base != 0)
-    if np.count_nonzero(linked) == np.count_nonzero(np.diag(linked)):
+    coupled = (index >= 0) | (base != 0)
+    if np.count_nonzero(coupled) == np.count_nonzero(np.diag(coupled)):
         count, labels = len(index), np.arange(len(index))
     else:
-        count, labels = connected_components(linked, directed=False)
+        count, labels = connected_components(coupled, directed=False)
     blocks = []
     for label in range(count):
         rows = np.flatnonzero(labels == label)

@@ -8,6 +8,7 @@ _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _NAME = r"[^\W\d][\w.]*"
 _TOKEN = re.compile(rf"{_NUMBER}|{_NAME}|\S")
 _LOOKALIKE = re.compile(rf"^\s*{_NUMBER}\s*[^\W\d_]|\b(exp|log\w*|ln|sqrt|sinh?|cosh?|tanh?|abs|expit|pow)\s*\(")
+# Levels of brackets and signs: more than anyone writes, and far from Python's limit on recursion.
 _DEEPEST = 20
 
 # The weight of each name, with the constant under "".

@@ -1,4 +1,4 @@
-"""A start for each state: reading the user's list or Initialization, checking it, and suggesting one."""
+"""An initialization for each state: reading the user's list or Initialization, checking it, and suggesting one."""
 
 from typing import Any
 
@@ -17,11 +17,11 @@ def are_words(choice: Any) -> bool:
     return isinstance(choice, str) or (np.iterable(choice) and any(isinstance(one, str) for one in choice))
 
 
-def plain_choice(choice: Any, k_states: int, links: np.ndarray) -> Any:
+def plain_choice(choice: Any, k_states: int, coupled: np.ndarray) -> Any:
     """Return ``initial_state`` in a form that can be saved: a word, a list of words, (mean, cov) or a dict.
 
     The dict holds the ``words`` of an Initialization, and the ``mean`` and ``cov`` of x[1] for the states that it
-    knows, which are called ``"first"``. `links` tells which states act on, or share noise with, which.
+    knows, which are called ``"first"``. `coupled` tells which states act on, or share noise with, which.
     """
     if isinstance(choice, Initialization):
         if choice.k_states != k_states or not choice.initialized:
@@ -30,7 +30,7 @@ def plain_choice(choice: Any, k_states: int, links: np.ndarray) -> Any:
         found: dict[str, Any] = {"words": [""] * k_states, "mean": mean, "cov": cov}
         blocks = np.full(k_states, -1)
         _read_blocks(choice, np.arange(k_states), found, blocks)
-        if (links & (blocks[:, None] != blocks) & np.outer(blocks >= 0, blocks >= 0)).any():
+        if (coupled & (blocks[:, None] != blocks) & np.outer(blocks >= 0, blocks >= 0)).any():
             raise ValueError("the stationary blocks of initial_state depend on each other; make them one block")
         if "first" in found["words"]:
             read_moments((mean, cov), (k_states,), "initial_state", "real", 'use "diffuse"')
@@ -67,17 +67,17 @@ def _read_blocks(given: Initialization, states: np.ndarray, found: dict[str, Any
 
 def _is_persistent(transition: Pattern) -> np.ndarray:
     """Return which states have fixed dynamics with a root on or outside the unit circle, or are driven by such."""
-    links = transition.support
-    count, groups = connected_components(links, connection="strong")
-    found = np.zeros(len(links), dtype=bool)
+    coupled = transition.support
+    count, groups = connected_components(coupled, connection="strong")
+    found = np.zeros(len(coupled), dtype=bool)
     for members in groups == np.arange(count)[:, None]:
         own = np.ix_(members, members)
         found[members] = transition.index[own].max() < 0 and spectral_radius(transition.base[own]) > 1 - 1e-9
-    return np.isfinite(shortest_path(links, unweighted=True))[:, found].any(axis=1)
+    return np.isfinite(shortest_path(coupled, unweighted=True))[:, found].any(axis=1)
 
 
 def suggested_words(transition: Pattern) -> list[str] | None:
-    """Return the start of a model that has both trends and other states; None for any other model."""
+    """Return the initial states of a model that has both trends and other states; None for any other model."""
     persistent = _is_persistent(transition)
     words = ["diffuse" if one else "stationary" for one in persistent]
     return words if len(set(words)) > 1 else None
@@ -89,7 +89,7 @@ def as_argument(words: list[str]) -> str:
 
 
 def check_stationary(stationary: np.ndarray, transition: Pattern, names: list[str]) -> None:
-    """Refuse a stationary start for states that have no stationary distribution."""
+    """Refuse a stationary initialization for states that have no stationary distribution."""
     words = suggested_words(transition)
     advice = 'Use "diffuse" or "estimated"' if words is None else f"Use {as_argument(words)}"
     if (impossible := stationary & _is_persistent(transition)).any():

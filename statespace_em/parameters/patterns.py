@@ -256,7 +256,7 @@ def read_moments(
     except (TypeError, ValueError) as error:
         raise ValueError(f"{argument} must be {expected}") from error
     if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
-        raise ValueError(f"{argument} is not finite; for an unknown start {unknown}")
+        raise ValueError(f"{argument} is not finite; for an unknown initial state {unknown}")
     check_covariances(cov, f"the covariance of {argument}")
     return mean, (cov + cov.T) / 2
 

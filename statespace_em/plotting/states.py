@@ -6,6 +6,7 @@ import numpy as np
 
 from statespace_em.plotting.canvas import Figure, subplots
 
+# More tick labels than this would overlap.
 _MOST_NAMES = 20
 
 

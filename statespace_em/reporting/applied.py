@@ -15,7 +15,7 @@ def starts_alike(old: np.ndarray, new: np.ndarray) -> bool:
     return np.array_equal(old[: first + 1], new[: first + 1], equal_nan=True)
 
 
-def applied_notes(old: Labels, new: Labels, has_slope: bool, keeps_start: bool, offset: int = 0) -> list[Note]:
+def applied_notes(old: Labels, new: Labels, has_slope: bool, keeps_initial: bool, offset: int = 0) -> list[Note]:
     """Return the doubts about parameters on the rows `new`. Their own rows are `old`, after `offset` earlier ones."""
     notes, before = [], old.rows_before(new)
     is_named = len(old.columns) > 1 and not any(are_default_names(one.columns, "y") for one in (old, new))
@@ -26,9 +26,9 @@ def applied_notes(old: Labels, new: Labels, has_slope: bool, keeps_start: bool, 
     else:
         firsts = {key: time[0] for key, time in zip(old.panels, old.times, strict=True)}
         is_moved = any(firsts.get(key, time[0]) != time[0] for key, time in zip(new.panels, new.times, strict=False))
-    if is_moved and (has_slope or keeps_start):
+    if is_moved and (has_slope or keeps_initial):
         notes.append("panels that start at other times restart the trend and the first state. Take each by itself")
-    elif keeps_start and before:
+    elif keeps_initial and before:
         notes.append("the initial state is that of the old first row, but these data start at another time")
     span = old.starts[-1] + max(offset, 0)
     gap = 0 if before is None else max(before - old.starts[-1], -before - max(offset, 0) - new.starts[-1])

@@ -11,6 +11,7 @@ from statespace_em.data.labels import Labels
 from statespace_em.plotting.canvas import Figure, Size
 from statespace_em.plotting.series import Band, plot_bands
 
+# More panels than this would not fit a page.
 _MOST_CHANNELS = 8
 
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.tools import sm_exceptions
@@ -15,6 +15,9 @@ from statespace_em.data.labels import Labels
 from statespace_em.data.times import doubt_about
 
 _silenced: ContextVar[Container[str]] = ContextVar("statespace_em_silenced", default=())
+
+# An estimated unit root falls short of 1 by a few over the number of rows.
+_LOCAL_TO_UNITY = 3
 
 
 class Note(NamedTuple):
@@ -55,6 +58,11 @@ def input_notes(labels: Labels, panel: np.ndarray, channels: Container[int] | No
     )
     doubts = [next(filter(None, map(doubt_about, labels.times)), None), text if clocks else None]
     return [Note(doubt, "ValueWarning") for doubt in doubts if doubt]
+
+
+def is_near_circle(radius: Any, nobs: int) -> Any:
+    """Return whether `nobs` rows cannot tell a root of this `radius` from one on the unit circle."""
+    return (1 - radius) * nobs < _LOCAL_TO_UNITY
 
 
 def circle_advice(root: complex, nobs: int) -> str:

@@ -37,7 +37,7 @@ def _search_notes(maxima: list[tuple[Run, int]], reached: list[float], n_unbound
 
 
 def _em_history(run: Run, is_penalized: bool) -> pd.DataFrame:
-    """Return the log-likelihood at the start, row 0, and after each iteration, with any penalty."""
+    """Return the log-likelihood at the starting values, row 0, and after each iteration, with any penalty."""
     table = pd.DataFrame({"llf": run.em_llf}, pd.RangeIndex(len(run.em_llf), name="iteration"))
     return table.assign(penalty=run.em_penalty, objective=table["llf"] - run.em_penalty) if is_penalized else table
 

@@ -86,4 +86,4 @@ def test_an_unbounded_diffuse_likelihood_is_never_a_quiet_success(name, method):
     results = getattr(DIFFUSE[name](), method)()
     singular = abs(np.linalg.det(results.matrices.transition)) < 1e-3
     assert not (singular and results.mle_retvals["converged"])
-    assert "diffuse start" in str(results.summary()) or (name == "weak last lag" and not singular)
+    assert "diffuse initial state" in str(results.summary()) or (name == "weak last lag" and not singular)

@@ -24,10 +24,12 @@ from statespace_em.optimize.objective import Quality
 from statespace_em.optimize.strategy import default_cov_type
 from statespace_em.reporting.markup import HypothesisTest
 
-# With surplus lags, a fit can creep along a ridge for thousands of iterations that the score test does not need.
+# With surplus lags, a fit can follow a flat ridge for thousands of iterations that the score test does not need.
 _ITERATIONS = 60
 # Above this many parameters, the fit without the links starts from the fit with them: a search would take too long.
 _WARM_START_ABOVE = 250
+# The factor by which the roots of explosive starting values shrink at a time: near 1, to change them little.
+_DAMPING = 0.98
 
 
 WEAK = "Noise and dynamics are weakly identified"
@@ -65,7 +67,7 @@ def checked_covariance(fit: FittedVAR, which: np.ndarray, stacklevel: int) -> Co
 
 
 def resolved(cov: np.ndarray) -> np.ndarray:
-    """Return the covariance of some coefficients, unless rounding has swallowed its smallest variances."""
+    """Return the covariance of some coefficients, unless rounding has lost its smallest variances."""
     scale = np.sqrt(np.abs(cov.diagonal())) + 1e-150
     values = np.linalg.eigvalsh(cov / np.outer(scale, scale))
     if abs(values).min() < 2e-14 * values[-1]:
@@ -84,11 +86,11 @@ def _fit_without(fit: FittedVAR, null: Model, tested: np.ndarray) -> np.ndarray:
     if null.k_params > _WARM_START_ABOVE:
         start = fit.params.copy()
         start[tested] = 0
-        # Cutting links may leave the rest explosive. Each lag is damped once more than the one before.
+        # Removing links may leave the rest explosive. Each lag is damped once more than the one before.
         for _ in range(1000):
             if null.loglike(start) > -np.inf:
                 break
-            start[fit.coef_index] *= 0.98 ** np.arange(1, len(fit.coefs) + 1)[:, None, None]
+            start[fit.coef_index] *= _DAMPING ** np.arange(1, len(fit.coefs) + 1)[:, None, None]
     return null._preliminary(held, start, maxiter=_ITERATIONS).params
 
 
@@ -123,7 +125,7 @@ def score_statistic(fit: FittedVAR, null: Model, tested: np.ndarray) -> tuple[fl
     """Fit `null`, a copy of the model, with the `tested` parameters at zero; return their statistic and its df.
 
     The other parameters' scores are projected out (Neyman's C(alpha) form), so they need not vanish: an
-    estimate on the boundary or part of the way along a ridge serves as well as the maximum.
+    estimate on the boundary or part of the way along a flat ridge serves as well as the maximum.
     """
     fixed = fit.estimate.fixed
     params, objective = _fit_without(fit, null, tested), null._objective(fixed)

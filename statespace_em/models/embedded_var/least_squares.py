@@ -1,7 +1,7 @@
 """The least-squares VAR, from a triangular root of the lags' moments.
 
-It is the start without observation noise, and on filtered data. Their autocovariances are too biased: the ends of the
-sample leak more power into the stop band than the filter left there.
+It gives the starting values without observation noise, and on filtered data. Their autocovariances are too biased:
+the ends of the sample leak more power into the stop band than the filter left there.
 """
 
 from typing import NamedTuple

@@ -18,7 +18,7 @@ from statespace_em.models.embedded_var.fitted import FittedVAR
 from statespace_em.models.embedded_var.refits import Refit, refitter
 from statespace_em.models.embedded_var.responses import ImpulseResponses, VarianceDecomposition
 from statespace_em.optimize.strategy import cheapest_cov_type
-from statespace_em.reporting.notes import Note, circle_advice
+from statespace_em.reporting.notes import Note, circle_advice, is_near_circle
 
 if TYPE_CHECKING:
     from statespace_em.models.embedded_var.model import EmbeddedVAR
@@ -164,7 +164,7 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         # The largest root of each kind: the trend, and each period.
         doubts = {
             circle_advice(root, self.nobs): f"A root of modulus {abs(root):.6f} cannot be told from 1 in so few rows"
-            for root in sorted(values[(1 - np.abs(values)) * self.nobs < 3], key=abs)[-6:]
+            for root in sorted(values[is_near_circle(np.abs(values), self.nobs)], key=abs)[-6:]
         }
         # Where a fit has failed, its own roots may be anywhere.
         if self._estimate.record.has_failed and abs(root := self.model._regression_root) > 1:

@@ -90,7 +90,7 @@ def _with_noise(system: System, block: slice, cov: np.ndarray) -> System:
 
 
 def purified(system: System, block: slice) -> System:
-    """Make a block pure and invertible. Under a stationary start the likelihood stays as it is."""
+    """Make a block pure and invertible. Under a stationary initial state the likelihood stays as it is."""
     shock = arma.pure_shock(system.state_cov[block, block])
     return _with_noise(system, block, np.outer(shock, shock))
 

@@ -19,7 +19,7 @@ from statespace_em.data.labels import OWN_RATE
 from statespace_em.models.iclss.blocks import block_slices, is_controllable, leading_pole, source_variance
 from statespace_em.plotting import sources as figures
 from statespace_em.plotting.canvas import Figure
-from statespace_em.reporting.notes import Note, circle_advice
+from statespace_em.reporting.notes import Note, circle_advice, is_near_circle
 from statespace_em.resampling.bootstrap import BootstrapResults
 
 if TYPE_CHECKING:
@@ -209,7 +209,7 @@ class ICLSSResults(LinearResults):
     def to_pure(self) -> "ICLSSResults":
         """Return the results of the pure model with the same spectra, in canonical form.
 
-        Under a stationary start the likelihood is the same. Standard errors, which generalized blocks lack away
+        Under a stationary initial state the likelihood is the same. Standard errors, which generalized blocks lack away
         from rank one, are computed afresh.
 
         Returns
@@ -279,7 +279,7 @@ class ICLSSResults(LinearResults):
 
     def _model_notes(self) -> list[Note]:
         table = self.source_summary()
-        is_near = (self._spec.initial == "stationary") & ((1 - table["pole_radius"]) * self.nobs < 3)
+        is_near = (self._spec.initial == "stationary") & is_near_circle(table["pole_radius"], self.nobs)
         advice = np.array([circle_advice(max(poles, key=abs), self.nobs) for poles in self.poles.values()])
         near = "A pole of {} cannot be told from the unit circle in so few rows: "
         doubts = [

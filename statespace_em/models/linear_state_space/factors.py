@@ -14,6 +14,7 @@ from statespace_em.numerics.linalg import inverse_root
 
 # For each orthogonal rotation, the weight of the columns' sums in its criterion. The oblique one has none.
 _ROTATIONS = {"varimax": 1.0, "biquartimax": 0.5, "quartimax": 0.0, "quartimin": None}
+# The criteria have local optima, so a rotation is sought from this many starts, each of which is cheap.
 _STARTS = 10
 
 
@@ -50,8 +51,8 @@ def r_squared(spec: Specification, system: System, signal: np.ndarray, signal_va
     return pd.Series(np.ma.filled(shares, np.nan), spec.labels.columns, name="r_squared")
 
 
-def _turned(loadings: np.ndarray, method: str) -> np.ndarray:
-    """Return the matrix that rotates the loadings. The criteria have local optima, so several starts compete."""
+def _rotation(loadings: np.ndarray, method: str) -> np.ndarray:
+    """Return the matrix that rotates the loadings."""
     rng, size, found = np.random.default_rng(0), loadings.shape[1], []
     for number in range(_STARTS if size > 1 else 0):
         start = np.linalg.qr(rng.standard_normal((size, size)))[0] if number else np.eye(size)
@@ -81,11 +82,11 @@ def rotate(results: Results, spec: Specification, method: str | None) -> Rotated
     spread = np.sqrt(np.sum(design @ cov * design, axis=1) + noise)[:, None]
     whitener = inverse_root(cov, drop_below=1e-12)
     standardized = design @ cov @ whitener / spread
-    # Principal axes make the start, and so the result, independent of how the states were identified.
+    # Principal axes make the starting values, and so the result, independent of how the states were identified.
     values, axes = np.linalg.svd(standardized, full_matrices=False)[1:]
     if not len(loaded) or len(values) < len(loaded) or values[-1] < 1e-8 * values[0]:
         raise ValueError("the loadings have less than full rank, so they cannot be rotated; fit fewer factors")
-    turn = axes.T if method is None else axes.T @ _turned(standardized @ axes.T, method)
+    turn = axes.T if method is None else axes.T @ _rotation(standardized @ axes.T, method)
     rotated = standardized @ turn
     turn = (turn * np.where(rotated.sum(axis=0) < 0, -1, 1))[:, np.argsort(-np.sum(rotated**2, axis=0))]
     names, rotation = [f"factor{j + 1}" for j in range(len(turn))], whitener @ np.linalg.inv(turn).T

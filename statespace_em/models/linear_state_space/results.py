@@ -68,7 +68,10 @@ class LinearStateSpaceResults(LinearResults):
         if self._spec.initial == "diffuse":
             # The diffuse likelihood holds minus the log of the determinant of the transition.
             cycles = np.array(words) == "stationary"
-            is_doubted, effect = (transition.index[np.ix_(cycles, cycles)] >= 0).any(), "pulls their roots towards zero"
+            is_doubted, effect = (
+                (transition.index[np.ix_(cycles, cycles)] >= 0).any(),
+                "biases their roots towards zero",
+            )
         else:
             is_doubted = self._estimate.record.has_failed or self.mle_retvals.get("n_unbounded")
             effect = "lets the likelihood grow without bound"

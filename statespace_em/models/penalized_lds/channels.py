@@ -12,6 +12,7 @@ from statespace_em.engine.collapse import group_rows
 from statespace_em.engine.products import regress_on_inputs
 from statespace_em.reporting.storage import without_cache
 
+# Cells in a block: 2 MB of float64, which stays in cache between the steps that use it.
 BLOCK_CELLS = 1 << 18
 # A channel whose spread is below this share of its level varies by rounding alone.
 _ROUNDING = 1e-14

@@ -56,7 +56,7 @@ class Collapser:
     """Smooths wide data. It owns one engine, whose data it overwrites at every call."""
 
     def __init__(self, wide: WideData, k_states: int, dtype: type = np.float64) -> None:
-        self.products, self._is_rough, self._rounding = Products(wide, dtype), dtype is np.float32, 0.0
+        self.products, self._is_float32, self._rounding = Products(wide, dtype), dtype is np.float32, 0.0
         self.wide, n, m = wide, wide.n_rows, k_states
         first_rows = np.zeros((n, 1))
         first_rows[wide.starts[:-1]] = 1.0
@@ -71,7 +71,7 @@ class Collapser:
     def _load(self, params: WideParams) -> tuple[np.ndarray, float]:
         """Collapse the data. Return the engine's matrices, and what to add to its log-likelihood."""
         wide, system, (n, m), noise = self.wide, self._system, self._data.y.shape, params.noise
-        if not max(params.flat.max(), -params.flat.min()) < (1e8 if self._is_rough else 1e100):
+        if not max(params.flat.max(), -params.flat.min()) < (1e8 if self._is_float32 else 1e100):
             raise Infeasible("the parameters are not finite")
         weight = 1 / np.sqrt(noise)
 
@@ -84,14 +84,14 @@ class Collapser:
             rows = whitened(span)
             return rows.T @ rows, *self.products.over_channels(span, rows[:, :m], weight[span])
 
-        # The trend's coefficients ride along as further columns, to take the trend out of h afterwards.
+        # The trend's coefficients are further columns, to take the trend out of h afterwards.
         k, errors = wide.u.shape[1], np.zeros(m)
         scores, total, baseline = np.zeros((n, m)), np.zeros((m + k, m + k)), np.zeros((k, m))
         for span, (gram, product, rest) in zip(wide.spans, each_block(multiply, wide.spans), strict=True):
             total += gram
             scores += product
             baseline += rest
-            if self._is_rough:
+            if self._is_float32:
                 # The errors of h's sums are independent from row to row. Those of the rounded weights are the same in
                 # all rows, and independent from channel to channel.
                 errors += _ACCUMULATED**2 / n * np.einsum("ta,ta->a", product, product)
@@ -111,10 +111,10 @@ class Collapser:
         series, states = self._small.load(parts[:, :m, :m], scores)
         system.transition[:], system.state_input[:, 0] = params.transition, params.first_mean
         system.initial_cov[:] = params.initial_cov
-        pull = np.einsum("jab,jb->ja", wide.input_moments, params.trend) - 2 * wide.cross
-        squares = wide.squares + np.einsum("ja,ja->j", pull, params.trend)
+        slope = np.einsum("jab,jb->ja", wide.input_moments, params.trend) - 2 * wide.cross
+        squares = wide.squares + np.einsum("ja,ja->j", slope, params.trend)
         deviance = (squares / noise).sum() - np.vdot(series, series) + wide.counts @ np.log(noise)
-        if self._is_rough:
+        if self._is_float32:
             # An error in h moves llf by its product with the states.
             self._rounding = float(2.0**-24 * np.sqrt(errors @ np.einsum("ta,ta->a", states, states)))
         return system.pack(), float(self._constant - 0.5 * deviance)

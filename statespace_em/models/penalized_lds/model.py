@@ -29,7 +29,9 @@ from statespace_em.runtime.parallel import Seed, as_generator, count_workers, ru
 from statespace_em.runtime.progress import showing
 
 StartParams = ArrayLike | PenalizedLDSResults | WideParams | None
+# The defaults of `fit`. The tolerance is for each observed cell, since the likelihood grows with their number.
 _MAXITER, _TOL = 500, 1e-8
+# A state that imitates a drift in the data has a root this close to 1.
 _NEAR_UNIT_ROOT = 0.01
 
 
@@ -56,7 +58,7 @@ class PenalizedLDS:
     transition_penalty : float
         Weight of the L1 penalty, which sets entries of the transition to exactly zero.
     design_penalty : float
-        Weight of the ridge on the design, which is in the units of the data.
+        Weight of the ridge penalty on the design, which is in the units of the data.
     trend : {"c", "n", "ct"}
         A constant for each channel, none, or a constant and a slope.
 
@@ -192,7 +194,7 @@ class PenalizedLDS:
 
     @property
     def start_params(self) -> np.ndarray:
-        """The start: a truncated SVD of the standardised channels, and a VAR of its components."""
+        """The starting values: a truncated SVD of the standardised channels, and a VAR of its components."""
         model = self._estimable()
         return parameters.to_public(model._start(None), model._wide.channels, model._has_initial_cov)
 
@@ -260,7 +262,7 @@ class PenalizedLDS:
         Parameters
         ----------
         start_params : array_like or PenalizedLDSResults, optional
-            The first start. Results may come from other data or penalties.
+            Starting values of the first run. Results may come from other data or penalties.
         maxiter : int
             Most iterations from each start.
         tol : float
@@ -334,7 +336,7 @@ class PenalizedLDS:
             return model._conclude(model._run(start_params, settings, disp), settings, return_params)
 
     def _check_run(self, settings: Settings, n_tasks: int, n_jobs: int | None) -> None:
-        """Refuse bad settings, and too much memory, before the start is paid for."""
+        """Refuse bad settings, and too much memory, before the starting values are computed."""
         check_stopping(settings.maxiter, settings.tol)
         at_once = min(count_workers(n_jobs), n_tasks)
         vectors = at_once * (12 if settings.acceleration else 5) + 2 * (n_tasks - 1)
@@ -362,14 +364,14 @@ class PenalizedLDS:
         self, outcomes: list[tuple[Run, int]], settings: Settings, return_params: bool, *notes: Note
     ) -> PenalizedLDSResults:
         reached = [run.value for run, _ in outcomes]
-        (best, n_rough), advice = outcomes[int(np.argmax(reached))], ""
+        (best, n_float32), advice = outcomes[int(np.argmax(reached))], ""
         params = self._shape.view(best.params)
         parameters.put_in_order(params, self._wide.channels.spread, free_rotation=not self.transition_penalty)
         if not best.converged and np.abs(np.linalg.eigvals(params.transition) - 1).min() < _NEAR_UNIT_ROOT:
             remedy = "Difference the data" + ("" if self.trend == "ct" else ' or use trend="ct"')
             advice = f" A state is close to a unit root, as when the data drift. {remedy}."
         options = {"optimizer": "em"} | {name: getattr(settings, name) for name in Settings._fields[:4]}
-        record = FitRecord.of(best, True, options, advice, start_objectives=reached, float32_iterations=n_rough)
+        record = FitRecord.of(best, True, options, advice, start_objectives=reached, float32_iterations=n_float32)
         record = replace(record, notes=[*self._choice_notes, *notes, *record.notes])
         results = PenalizedLDSResults(self, params.flat, record)
         announce(results._notes(), 3)

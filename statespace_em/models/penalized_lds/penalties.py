@@ -83,8 +83,8 @@ def training_lengths(lengths: np.ndarray, holdout: float) -> np.ndarray:
 def default_grids(wide: WideData, start: WideParams) -> tuple[np.ndarray, np.ndarray]:
     """Return penalties, from zero up, on the scales at which each begins to matter.
 
-    The score of a transition entry that is truly zero has a size of about sqrt(rows). The ridge competes with
-    the state equation for the scale of the states, and wins when it is of the order of rows times states.
+    The score of a transition entry that is truly zero has a size of about sqrt(rows). The ridge penalty and the
+    state equation both set the scale of the states; the penalty dominates from the order of rows times states.
     """
     rows = wide.seen_rows.sum()
     balance = rows * len(start.transition) / np.trace(design_gram(start.design, wide.channels.spread))

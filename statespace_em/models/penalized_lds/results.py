@@ -41,8 +41,8 @@ from statespace_em.reporting.record import FitRecord
 if TYPE_CHECKING:
     from statespace_em.models.penalized_lds.model import PenalizedLDS
 
-# A state is idle if its shares of the channels' variances add up to less than this.
-_IDLE = 1e-6
+# A state is unused if its shares of the channels' variances add up to less than this.
+_UNUSED = 1e-6
 _IGNORED = "channels that were set aside have other values in these data, which are ignored"
 
 
@@ -166,7 +166,7 @@ class PenalizedLDSResults(SeriesResults):
 
     @property
     def df_model(self) -> int:
-        """Nonzero parameters, less the rotations that the likelihood ignores. The ridge is not counted."""
+        """Nonzero parameters, less the rotations that the likelihood ignores. The ridge penalty is ignored."""
         (m, n, k), pairs = self._shape, self.model.k_states * (self.model.k_states - 1) // 2
         links = np.count_nonzero(self._params.transition)
         return int(links + n * (m + k + 1) + m + self.model._has_initial_cov * (pairs + m) - pairs)
@@ -207,11 +207,11 @@ class PenalizedLDSResults(SeriesResults):
             )
             notes.append(Note(text, "EstimationWarning"))
         signal = np.einsum("ta,ta->a", self._smoothed.state, self._smoothed.state) / self.nobs + 1
-        idle = np.flatnonzero(np.einsum("ja,ja->a", params.design, params.design) * signal < _IDLE)
-        if len(idle):
+        unused = np.flatnonzero(np.einsum("ja,ja->a", params.design, params.design) * signal < _UNUSED)
+        if len(unused):
             text = (
-                f"{len(idle)} of the {len(signal)} states have no loadings to speak of, so their dynamics mean "
-                f"nothing: {listing([self._states[i] for i in idle])}. Lower design_penalty or k_states."
+                f"{len(unused)} of the {len(signal)} states have no loadings to speak of, so their dynamics mean "
+                f"nothing: {listing([self._states[i] for i in unused])}. Lower design_penalty or k_states."
             )
             notes.append(Note(text, "EstimationWarning"))
         radius = spectral_radius(params.transition)

@@ -44,14 +44,14 @@ def quick_steps(wide: WideData, k_states: int) -> int:
     return int(np.clip((wide.n_rows * wide.n_channels + 1e6) / (100 * k_states**2), 3, 20))
 
 
-def _joined(rough: Run, exact: Run, maxiter: int) -> Run | None:
-    """Join two runs, with the outcome of `exact`; None if that does not confirm the last gain of `rough`."""
-    if exact.em_llf[0] - exact.em_penalty[0] < rough.em_llf[-2] - rough.em_penalty[-2]:
+def _joined(coarse: Run, exact: Run, maxiter: int) -> Run | None:
+    """Join two runs, with the outcome of `exact`; None if that does not confirm the last gain of `coarse`."""
+    if exact.em_llf[0] - exact.em_penalty[0] < coarse.em_llf[-2] - coarse.em_penalty[-2]:
         return None
     reason = exact.reason.replace(f"maxiter={exact.iterations}", f"maxiter={maxiter}")
-    total = rough.iterations + exact.iterations
+    total = coarse.iterations + exact.iterations
     reason = reason.replace(f"iteration {exact.iterations + 1}:", f"iteration {total + 1}:")
-    llf, penalty = [*rough.em_llf[:-1], *exact.em_llf], [*rough.em_penalty[:-1], *exact.em_penalty]
+    llf, penalty = [*coarse.em_llf[:-1], *exact.em_llf], [*coarse.em_penalty[:-1], *exact.em_penalty]
     return replace(exact, em_llf=llf, em_penalty=penalty, iterations=len(llf) - 1, reason=reason)
 
 
@@ -64,11 +64,11 @@ def run(wide: WideData, k_states: int, l1: float, l2: float, start: np.ndarray, 
         return run_em(steps, params, most, tol, criterion, acceleration)
 
     def mixed() -> tuple[Run, int] | None:
-        rough = run_in(Float32EM, start, maxiter)
-        if not rough.iterations:
+        coarse = run_in(Float32EM, start, maxiter)
+        if not coarse.iterations:
             return None
-        whole = _joined(rough, run_in(PenalizedEM, rough.params, maxiter - rough.iterations), maxiter)
-        return None if whole is None else (whole, rough.iterations)
+        whole = _joined(coarse, run_in(PenalizedEM, coarse.params, maxiter - coarse.iterations), maxiter)
+        return None if whole is None else (whole, coarse.iterations)
 
     with using_threads(wide.cells):
         with suppress(Infeasible):
@@ -102,8 +102,10 @@ def check_capacity(wide: WideData, k_states: int, what: str = "endog") -> None:
         )
 
 
-def workspace(n_rows: int, n_channels: int, k_states: int, has_gaps: bool, vectors: int = 5, threads: int = 1) -> float:
-    """Return the most bytes that a fit needs beside the data, holding so many parameter `vectors`."""
+def check_workspace(
+    n_rows: int, n_channels: int, k_states: int, has_gaps: bool, vectors: int = 5, threads: int = 1
+) -> None:
+    """Refuse a fit that needs too much memory beside the data, when it holds so many parameter `vectors`."""
     m, side = k_states, min(n_rows, n_channels)
     svd = side**2 if side <= EXACT_UP_TO else n_rows * (max(m, SCREE_LENGTH) + 20)
     cells = vectors * Shape(m, n_channels, 2).size + 40 * n_channels + 3 * svd
@@ -111,14 +113,6 @@ def workspace(n_rows: int, n_channels: int, k_states: int, has_gaps: bool, vecto
     cells += threads * (6 * max(BLOCK_CELLS, 16 * n_rows) + 2 * svd + 2 * n_rows * m)
     if has_gaps:
         cells += (vectors + 3) * n_rows * m * m + n_rows * n_channels / 32
-    return 8 * cells + filter_storage(n_rows, m, has_gaps)
-
-
-def check_workspace(
-    n_rows: int, n_channels: int, k_states: int, has_gaps: bool, vectors: int = 5, threads: int = 1
-) -> None:
-    """Refuse a fit whose `workspace` would not fit in memory."""
-    needed = workspace(n_rows, n_channels, k_states, has_gaps, vectors, threads)
     what = f"PenalizedLDS with {n_channels:,} channels, {n_rows:,} rows and {k_states:,} states"
     advice = "Use fewer states, channels or rows" + (", or a lower n_jobs." if threads > 1 else ".")
-    check_memory(needed, what + " and gaps" * has_gaps, advice)
+    check_memory(8 * cells + filter_storage(n_rows, m, has_gaps), what + " and gaps" * has_gaps, advice)

@@ -1,4 +1,4 @@
-"""Principal components of wide data, and the start that they give."""
+"""Principal components of wide data, and the starting values that they give."""
 
 from functools import partial
 
@@ -14,7 +14,9 @@ from statespace_em.numerics.linalg import solve_normal
 EXACT_UP_TO = 3000
 # Beyond that, the number of eigenvalues in a scree.
 SCREE_LENGTH = 200
+# An eigenvalue of a Gram matrix below this share of the largest is rounding.
 _RANK_TOLERANCE = 1e-12
+# The first elbow may only part a dominant component from the rest, so the next two are shown too.
 _ELBOWS = 3
 
 

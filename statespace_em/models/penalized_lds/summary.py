@@ -14,6 +14,7 @@ from statespace_em.reporting.summaries import numbered
 if TYPE_CHECKING:
     from statespace_em.models.penalized_lds.results import PenalizedLDSResults
 
+# States that get a line, so that the summary fits one screen.
 MOST_ROWS = 12
 
 

@@ -7,7 +7,7 @@ moment, S the moment of the lagged states and n the number of rows, the step low
 
     tr(M W M') / 2 + tr(E S E') / 2 - n log|det M| + l1 sum|A| + tr(M^-T G M^-1),    E = M B - A M,
 
-where ``G = l2 C'C`` carries a ridge on the design.
+where ``G = l2 C'C`` carries the ridge penalty on the design.
 """
 
 from dataclasses import dataclass
@@ -54,8 +54,8 @@ class StateRegression:
         if not self.ridge.any():
             return vectors * np.sqrt(self.n_rows / values) @ vectors.T
         root = vectors * np.sqrt(values)
-        pull, turn = np.linalg.eigh(root.T @ self.ridge @ root)
-        root = root @ turn * np.sqrt(2 / (self.n_rows + np.sqrt(self.n_rows**2 + 8 * np.maximum(pull, 0))))
+        sizes, turn = np.linalg.eigh(root.T @ self.ridge @ root)
+        root = root @ turn * np.sqrt(2 / (self.n_rows + np.sqrt(self.n_rows**2 + 8 * np.maximum(sizes, 0))))
         vectors, values, _ = np.linalg.svd(root)
         return vectors / values @ vectors.T
 
@@ -73,7 +73,7 @@ def lasso(
 ) -> np.ndarray:
     """Minimise ``tr(B gram B') / 2 - tr(B cross') + penalty * sum|B|`` over B, by FISTA (Beck and Teboulle 2009).
 
-    The regressors are scaled to unit size, and the momentum restarts whenever it points uphill (O'Donoghue and
+    The regressors are scaled to unit size, and the momentum restarts whenever it raises the objective (O'Donoghue and
     Candes 2015). The result is never worse than `start`.
 
     Parameters

@@ -57,7 +57,7 @@ class DriftLikelihood(StructuredObjective):
     drift : Ties
         The step variances.
     prior : PathPrior
-        Where the coefficients start.
+        The initial distribution of the coefficients.
     resume : tuple of ndarray, optional
         The filter's mean and covariance, to carry on from instead.
     """
@@ -203,7 +203,7 @@ class VaryingLikelihood(DriftLikelihood):
         answers are kept, so that the Hessian's columns for them cost nothing.
         """
         rounded, scores = params.copy(), self._scores
-        rounded[self.variances[np.abs(params[self.variances]) < 1e-16 * self._natural_drift]] = 0
+        rounded[self.variances[np.abs(params[self.variances]) < 1e-16 * self._typical_variances]] = 0
         key = rounded.tobytes() + bytes([check])
         if key not in scores:
             llf, gradient, drift = self._gradient(rounded, check)
@@ -213,8 +213,8 @@ class VaryingLikelihood(DriftLikelihood):
         return scores[key][0], scores[key][1].copy()
 
     @cached_property
-    def _natural_drift(self) -> np.ndarray:
-        """For each free variance, the value at which a path wanders as far as the prior is wide."""
+    def _typical_variances(self) -> np.ndarray:
+        """For each free variance, the value at which a random walk over a panel has the variance of the prior."""
         return self.drift.mean(self.path_prior.cov.diagonal())[self.variances] / self.data.lengths.max()
 
     def expectation(self, params: np.ndarray) -> DriftExpectation:

@@ -40,6 +40,10 @@ from statespace_em.parameters.structure import Ties
 from statespace_em.reporting.storage import saveable
 
 _COEF_WORDS = ("diagonal", "link", "scalar", "zero")
+# EM cannot leave a variance of zero, where an earlier fit may end, so each starts from this share of its channel's.
+_LEAST_STARTING_SHARE = 0.02
+# From this many lagged values on, a pass costs enough that a first fit with fewer lags pays.
+_MANY_STATES = 12
 
 
 def _drift_pattern(parameters: Parameters, spec: Any, order: int, names: list[str]) -> Ties:
@@ -244,7 +248,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
 
     @property
     def _prior(self) -> PathPrior:
-        """The start of the paths."""
+        """The initial distribution of the paths."""
         return PathPrior(*self._found[:4])
 
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
@@ -278,7 +282,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         if not self.shared_paths:
             return self._likelihood(fixed)
         likelihood = cast(SharedLikelihood, self._kept("objective", fixed, self._make_likelihood))
-        likelihood.tolerance, likelihood.misses = ROUGH, 0
+        likelihood.tolerance, likelihood.failures = ROUGH, 0
         return likelihood
 
     def _check_cov_type(self, given: str | None) -> str | None:
@@ -292,8 +296,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
     def _start(self, state_cov: np.ndarray, obs_cov: np.ndarray, drift: np.ndarray) -> np.ndarray:
         """Return the parameters nearest to these variances, with the constant fit's trend."""
         n, system = self.k_endog, self._spec.structure.system(np.zeros(self.k_params))
-        # EM cannot leave a variance of zero, where an earlier fit may have ended.
-        least = 0.02 * (state_cov + obs_cov).diagonal()
+        least = _LEAST_STARTING_SHARE * (state_cov + obs_cov).diagonal()
         for out, cov in ((system.state_cov[:n, :n], state_cov), (system.obs_cov, obs_cov)):
             out[:] = cov + np.diag(np.maximum(least - cov.diagonal(), 0))
         system.obs_input[:] = self._constant[1].obs_input
@@ -302,7 +305,8 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
     @property
     def _has_surplus_lags(self) -> bool:
         """Whether the constant fit needs so few lags that a fit with only those is much cheaper."""
-        return len(self._ordinary_zeros) > 0 and self.k_states >= 12 and 2 * len(self._constant[0]) <= self.order
+        is_large = self.k_states >= _MANY_STATES
+        return len(self._ordinary_zeros) > 0 and is_large and 2 * len(self._constant[0]) <= self.order
 
     @property
     def _defaults(self) -> Defaults:  # type: ignore[override]
@@ -329,7 +333,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         if self._has_surplus_lags:
             yield self._start_from_fewer_lags()
         n, (coefs, constant) = self.k_endog, self._constant
-        # At this variance, a path wanders as far over the data as the default prior is wide.
+        # At this variance, a random walk over a panel has the variance of the default prior.
         unit = default_prior(coefs, self._spec.dataset, self.order).cov.diagonal() / self._spec.dataset.lengths.mean()
         yield self._start(constant.state_cov[:n, :n], constant.obs_cov, 3 * unit)
         # Where coefficients change sign, the constant fit can take nearly all of a channel for noise.

@@ -33,7 +33,7 @@ def smoothed_paths(likelihood: VaryingLikelihood, params: np.ndarray, wanted: np
     signal, coefs, variances = trend_of(likelihood, params), np.empty((nobs, k)), np.empty((nobs, k))
     links = np.empty((len(wanted), k, order))
     for panel in likelihood.panels(params):
-        # One blank row lets the smoother speak for a panel that ends within its first lags.
+        # One blank row gives the smoother's output for a panel that ends within its first lags.
         padded = panel if len(panel.y) else panel._replace(y=np.full((1, n), np.nan))
         own = np.flatnonzero((panel.head.start <= wanted) & (wanted < panel.rows.stop))
         own = own[np.argsort(wanted[own])]

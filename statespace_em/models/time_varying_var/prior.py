@@ -1,4 +1,4 @@
-"""Where the coefficient paths start: around the constant-coefficient fit, or where the user says."""
+"""The initial distribution of the coefficients: around the constant-coefficient fit, or the user's own."""
 
 from typing import Any
 

@@ -19,7 +19,7 @@ from statespace_em.information.whittle import Whittle
 from statespace_em.information.whittle_quadratic import DenseQuadratic
 from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.models.time_varying_var.likelihood import DriftExpectation, DriftLikelihood, PathPrior
-from statespace_em.models.time_varying_var.walk import Level, Walk, root_of, to_rows, to_terms
+from statespace_em.models.time_varying_var.walk import ConstantInformation, Walk, root_of, to_rows, to_terms
 from statespace_em.numerics.linalg import inverse_root, semidefinite_cholesky
 from statespace_em.optimize.curvature import Neighbourhood
 from statespace_em.optimize.lbfgs import lbfgs_direction
@@ -30,14 +30,14 @@ from statespace_em.parameters.structure import Structure, Ties
 
 # The path is sought until a step would gain less than this: while optimising, and for results and differences.
 ROUGH, FINE = 1e-6, 1e-15
-# Steps of that search, and how often it may fail before the optimiser is stopped.
-_MOST_STEPS, _PAIRS, _MOST_MISSES = 150, 15, 3
+# Steps of that search, its secant pairs, and its failures before the optimiser is stopped: each costs all the steps.
+_MOST_STEPS, _PAIRS, _MOST_FAILURES = 150, 15, 3
 _TOO_ROUGH = (
     "the path takes over a channel's noise, as it can with few distinct trials. Use more trials, or fewer step "
     'variances, as with coef_cov="scalar"'
 )
 # The path's volume is no longer right once an equation has this many times the information that it was taken from.
-_OUTGROWN = 5.0
+_MOST_GROWTH = 5.0
 # The information in a row is found for at most this many stretches of a trial.
 _STRETCHES = 16
 
@@ -50,7 +50,7 @@ class Reference(NamedTuple):
 
 
 class _Path(NamedTuple):
-    """A path, as its terms stacked on the prior's pull, with its log density and the likelihood's slopes there."""
+    """A path, as its terms stacked as in `Walk.solve`, with its log density and the likelihood's slopes there."""
 
     terms: np.ndarray
     value: float
@@ -67,7 +67,7 @@ class SharedLikelihood(DriftLikelihood):
 
     _unshared = (*StructuredObjective._unshared, "_trials", "_mode")
     _mode: tuple[bytes, float, _Path, Walk] | None = None
-    tolerance, misses = FINE, 0
+    tolerance, failures = FINE, 0
 
     def __init__(
         self,
@@ -82,8 +82,8 @@ class SharedLikelihood(DriftLikelihood):
         super().__init__(structure, data, drift, prior, resume)
         self.reference, self.known, (n, m) = reference, known, reference.coefs.shape
         self.order, self.length = m // n, max(int(data.lengths[0]) - m // n, 0)
-        # The pull of the data on the terms of the last path, from which the search for the next one starts.
-        self.pull: np.ndarray | None = None
+        # The linear term of the likelihood's quadratic approximation at the last path. The next search starts from it.
+        self._linear: np.ndarray | None = None
 
     @cached_property
     def coverage(self) -> np.ndarray:
@@ -93,10 +93,12 @@ class SharedLikelihood(DriftLikelihood):
         return (seen[self.order :].mT @ lags).reshape(self.length, -1)
 
     @cached_property
-    def level(self) -> Level:
+    def average(self) -> ConstantInformation:
         """The algebra of paths with the average information in each row."""
         root = np.sqrt(self.coverage)
-        return Level(self.reference.information * (root.T @ root) / self.length, self.path_prior.cov, self.length)
+        return ConstantInformation(
+            self.reference.information * (root.T @ root) / self.length, self.path_prior.cov, self.length
+        )
 
     @cached_property
     def _trials(self) -> Engine:
@@ -130,12 +132,12 @@ class SharedLikelihood(DriftLikelihood):
         return _Path(terms, found.llf - np.vdot(*terms) / 2, slopes, found.gradient)
 
     def _first_point(self, flat: np.ndarray, walk: Walk) -> _Path:
-        """Start where the last path's data pull under these variances, or failing that at constant coefficients."""
+        """Start at the posterior mean under the last approximation, or failing that at constant coefficients."""
         constant = np.zeros((self.length, len(walk.drift)))
         offset = self.reference.coefs.ravel() - self.path_prior.mean
-        constant[0] = np.sqrt(self.length) * offset @ self.level.information
+        constant[0] = np.sqrt(self.length) * offset @ self.average.information
         try:
-            return self._point(flat, walk.solve(constant if self.pull is None else self.pull))
+            return self._point(flat, walk.solve(constant if self._linear is None else self._linear))
         except Infeasible:
             return self._point(flat, walk.solve(constant))
 
@@ -153,12 +155,12 @@ class SharedLikelihood(DriftLikelihood):
         key, tolerance = params.tobytes(), self.tolerance if check else FINE
         if self._mode is not None and self._mode[0] == key and self._mode[1] <= tolerance:
             return self._mode[2:]
-        if self.misses >= _MOST_MISSES and tolerance > FINE:
+        if self.failures >= _MOST_FAILURES and tolerance > FINE:
             raise Infeasible(_TOO_ROUGH)
         system, drift = self.system(params), self.drift.pack(params)
         if check:
             self._check(system, drift)
-        flat, walk = system.pack(), Walk(self.level, drift)
+        flat, walk = system.pack(), Walk(self.average, drift)
         point, pairs = self._first_point(flat, walk), deque[tuple[np.ndarray, np.ndarray]](maxlen=_PAIRS)
         gains: list[float] = []
         for _ in range(_MOST_STEPS):
@@ -173,9 +175,9 @@ class SharedLikelihood(DriftLikelihood):
             if np.vdot(step[0], fall) > 0:
                 pairs.append((step, fall))
         if gain > max(tolerance, ROUGH):
-            self.misses += 1
+            self.failures += 1
             raise Infeasible(f"no most probable path was found: {_TOO_ROUGH}")
-        self.pull = point.terms[0] @ self.level.information + point.slopes
+        self._linear = point.terms[0] @ self.average.information + point.slopes
         self._mode = key, tolerance, point._replace(value=point.value + gain - walk.complexity), walk
         return self._mode[2:]
 
@@ -229,7 +231,7 @@ class SharedLikelihood(DriftLikelihood):
     def local(self, params: np.ndarray, coefs: np.ndarray) -> Whittle:
         """Return the information about the parameters and then `coefs`, had the path been constant there.
 
-        A VAR whose memory outlasts a trial is damped first.
+        A VAR whose memory is longer than a trial is damped first.
         """
         system, (n, m) = self.structure.system(params), coefs.shape
         excess = max(spectral_radius(companion(coefs)) / (1 - 1 / (self.length + 1)), 1)
@@ -294,7 +296,7 @@ class PathInformation:
         whittle = shared.local(params, shared.rows(params)[shared.order :].mean(axis=0))
         matrix = whittle.matrix()
         growth = matrix.diagonal()[len(params) :] / shared.data.observed_rows / shared.reference.information.diagonal()
-        if np.median(growth.reshape(shared.reference.coefs.shape), axis=1).max() > _OUTGROWN:
+        if np.median(growth.reshape(shared.reference.coefs.shape), axis=1).max() > _MOST_GROWTH:
             raise Infeasible(_TOO_ROUGH)
         information = shared.marginal(params, matrix)[0]
         return DenseQuadratic(shared.structure, params, gradient, whittle, information, shared.variances)

@@ -22,8 +22,10 @@ from statespace_em.runtime.progress import stage
 
 # The default standard deviation of a path's mean over time, in units where each channel has variance 1.
 PRIOR_SD = 0.5
-# The first fit renews that information this often at most, and after this many iterations each time.
+# The first fit updates the information in a row this often at most, and after this many iterations each time.
 _ROUNDS, _ITERATIONS = 5, 6
+# It gives only starting values and that information, so its paths may be rough, and a change of a tenth is settled.
+_PATH_TOLERANCE, _SETTLED = 1e-3, 0.1
 
 
 class Pilot(NamedTuple):
@@ -85,12 +87,12 @@ def pilot_fit(
     with stage("First fit"), suppress(Infeasible):
         for _ in range(_ROUNDS):
             likelihood = SharedLikelihood(structure, data, drift, prior, reference._replace(information=information))
-            likelihood.tolerance = 1e-3
+            likelihood.tolerance = _PATH_TOLERANCE
             optimizer = choose_optimizer(likelihood, Request(maxiter=_ITERATIONS))
             found = maximize(likelihood, Run(params, -np.inf), optimizer).params
             root, information = inverse_root(information), likelihood.stretches(found)[1][coefs].mean(axis=0)
             params = found
-            if np.abs(np.log(np.abs(np.linalg.eigvalsh(root.T @ information @ root)) + 1e-9)).mean() < 0.1:
+            if np.abs(np.log(np.abs(np.linalg.eigvalsh(root.T @ information @ root)) + 1e-9)).mean() < _SETTLED:
                 break
     return Pilot(prior, reference._replace(information=information), params)
 

@@ -1,4 +1,4 @@
-"""Random-walk paths of which every row brings Gaussian information: their posterior, and what they cost a likelihood.
+"""Random-walk paths of which every row brings Gaussian information: their posterior, and their marginal likelihood.
 
 A walk's cosine terms are independent. Term j > 0 has the variances ``drift / rate[j]``, and term 0 is its mean over
 time. If all rows have the same information, one eigendecomposition therefore solves for all the terms.
@@ -33,7 +33,7 @@ def root_of(matrix: np.ndarray) -> np.ndarray:
     return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
 
 
-class Level:
+class ConstantInformation:
     """Paths of `length` rows with the same `information` in each, whose mean over time has the covariance `cov`."""
 
     def __init__(self, information: np.ndarray, cov: np.ndarray, length: int) -> None:
@@ -45,32 +45,35 @@ class Level:
 
 
 class Walk:
-    """The paths of a `Level` whose steps have the variances `drift`."""
+    """The paths of a `ConstantInformation` whose steps have the variances `drift`."""
 
-    def __init__(self, level: Level, drift: np.ndarray) -> None:
-        self.level, self.drift = level, drift
-        self._values, vectors = interruptibly(np.linalg.eigh, level.root.T * drift @ level.root)
-        self._axes = level.root @ vectors
-        if not (level.rates + self._values > 0).all():
+    def __init__(self, constant: ConstantInformation, drift: np.ndarray) -> None:
+        self.constant, self.drift = constant, drift
+        self._values, vectors = interruptibly(np.linalg.eigh, constant.root.T * drift @ constant.root)
+        self._axes = constant.root @ vectors
+        if not (constant.rates + self._values > 0).all():
             raise Infeasible("a variance is negative")
-        self._shares = 1 / (level.rates + self._values)
+        self._shares = 1 / (constant.rates + self._values)
 
-    def solve(self, pull: np.ndarray) -> np.ndarray:
-        """Return the terms at which information and prior balance `pull`, stacked on the prior's part of that."""
-        level, out = self.level, np.empty((2, *pull.shape))
-        out[1, 0] = pull[0] - level.axes @ (pull[0] @ level.cov @ level.axes / (1 + level.values))
-        out[1, 1:] = pull[1:] - (pull[1:] * self.drift @ self._axes * self._shares) @ self._axes.T
-        out[0, 0], out[0, 1:] = level.cov @ out[1, 0], out[1, 1:] * self.drift / level.rates
+    def solve(self, linear: np.ndarray) -> np.ndarray:
+        """Return the posterior mean of the terms, stacked on the prior's precision times it.
+
+        The log-likelihood is quadratic in the terms, and `linear` is its gradient at zero.
+        """
+        constant, out = self.constant, np.empty((2, *linear.shape))
+        out[1, 0] = linear[0] - constant.axes @ (linear[0] @ constant.cov @ constant.axes / (1 + constant.values))
+        out[1, 1:] = linear[1:] - (linear[1:] * self.drift @ self._axes * self._shares) @ self._axes.T
+        out[0, 0], out[0, 1:] = constant.cov @ out[1, 0], out[1, 1:] * self.drift / constant.rates
         return out
 
     @property
     def complexity(self) -> float:
         """What integrating over the paths takes from the log-likelihood: half the log of a ratio of volumes."""
-        return float(np.log1p(self.level.values).sum() + np.log1p(self._values / self.level.rates).sum()) / 2
+        return float(np.log1p(self.constant.values).sum() + np.log1p(self._values / self.constant.rates).sum()) / 2
 
     def score(self, slopes: np.ndarray) -> np.ndarray:
         """Return the gradient in `drift`, given the likelihood's `slopes` in the terms of the most probable paths."""
-        return ((slopes[1:] ** 2 / self.level.rates).sum(axis=0) - self._axes**2 @ self._shares.sum(axis=0)) / 2
+        return ((slopes[1:] ** 2 / self.constant.rates).sum(axis=0) - self._axes**2 @ self._shares.sum(axis=0)) / 2
 
     def information(self) -> np.ndarray:
         """Return the expected information about `drift`. Neighbouring terms of high order are taken together."""

@@ -12,7 +12,7 @@ from scipy import stats
 
 import statespace_em as se
 from statespace_em.engine import GRADIENT, LOGLIKE, Dataset, Engine, Layout
-from statespace_em.models.time_varying_var.walk import Level, Walk, covariances, to_rows, to_terms
+from statespace_em.models.time_varying_var.walk import ConstantInformation, Walk, covariances, to_rows, to_terms
 
 pytestmark = pytest.mark.filterwarnings("error")
 ROWS = 60
@@ -63,11 +63,11 @@ def test_the_engine_gives_each_rows_gradient_of_a_shared_transition():
 def test_the_walks_algebra_is_that_of_the_joint_gaussian():
     rng, length, drift = np.random.default_rng(0), 30, np.array([0.1, 0, 0.02])
     information, cov = (np.cov(rng.standard_normal((3, 9))) for _ in range(2))
-    walk, pull = Walk(Level(information, cov, length), drift), rng.standard_normal((length, 3))
+    walk, linear = Walk(ConstantInformation(information, cov, length), drift), rng.standard_normal((length, 3))
     steps, centring = np.minimum.outer(*[np.arange(length)] * 2), np.eye(length) - 1 / length
     prior = np.kron(np.ones((length, length)), cov) + np.kron(centring @ steps @ centring, np.diag(drift))
     system = np.eye(3 * length) + prior @ np.kron(np.eye(length), information)
-    assert_allclose(to_rows(walk.solve(to_terms(pull))[0]).ravel(), np.linalg.solve(system, prior @ pull.ravel()))
+    assert_allclose(to_rows(walk.solve(to_terms(linear))[0]).ravel(), np.linalg.solve(system, prior @ linear.ravel()))
     assert walk.complexity == pytest.approx(np.linalg.slogdet(system)[1] / 2)
 
     inverse = np.kron(np.eye(length), information) @ np.linalg.inv(system)
