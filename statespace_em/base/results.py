@@ -360,8 +360,8 @@ class Results(ResultsAdapter, SeriesResults):
         is_afresh = not (copy_initialization or is_same) and self._labels.keys is None
         first = model._first_state(estimate.params, estimate.fixed, old) if is_afresh else None
         if first is not None:
-            estimate = replace(estimate, params=first.params, first_state=first)
-            estimate = replace(estimate, covariance=None, source=self._covariance)
+            source = self._covariance
+            estimate = replace(estimate, params=first.params, first_state=first, covariance=None, source=source)
         is_settled = copy_initialization or first is not None or "initial_state" in kwargs
         keeps_initial = not is_settled and spec.initial == "known" and "initial_state" in spec.options
         notes = applied_notes(self._labels, labels, has_slope, keeps_initial, self._spec.context.offset)

@@ -15,7 +15,7 @@ class Entries:
     patterns : sequence of ndarray
         For each equation, the parameter of each coefficient.
     params : ndarray
-        The parameters, sorted.
+        The parameters, sorted. Those equations that hold any of them are listed in ``equations``.
     """
 
     def __init__(self, patterns: Sequence[np.ndarray], params: np.ndarray) -> None:
@@ -26,11 +26,7 @@ class Entries:
             if len(rows):
                 owners = np.searchsorted(params, pattern[rows, columns])
                 self._places.append((equation, np.ix_(rows, rows), np.ix_(columns, columns), owners))
-
-    @property
-    def equations(self) -> list[int]:
-        """The equations that hold any of the parameters."""
-        return [place[0] for place in self._places]
+        self.equations = [place[0] for place in self._places]
 
     def information(self, weights: Sequence[np.ndarray], moments: Sequence[np.ndarray]) -> np.ndarray:
         """Return the normal matrix, given each equation's noise precision and regressor moments."""

@@ -166,7 +166,7 @@ class PenalizedLDSResults(SeriesResults):
 
     @property
     def df_model(self) -> int:
-        """Nonzero parameters, less the rotations that the likelihood ignores. The ridge penalty is ignored."""
+        """Nonzero parameters, less the rotations that the likelihood ignores. The ridge penalty does not count."""
         (m, n, k), pairs = self._shape, self.model.k_states * (self.model.k_states - 1) // 2
         links = np.count_nonzero(self._params.transition)
         return int(links + n * (m + k + 1) + m + self.model._has_initial_cov * (pairs + m) - pairs)
