@@ -8,6 +8,7 @@ from statespace_em.information.covariance import Covariance
 from statespace_em.information.inversion import invert_information
 from statespace_em.information.rowwise import Trace, harvey_information, row_scores
 from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.optimize.convergence import hessian_at
 from statespace_em.optimize.curvature import Hessian, Neighbourhood
 from statespace_em.reporting.notes import Note
 
@@ -55,6 +56,8 @@ def estimate_covariance(
     """Return the covariance of the objective's `params`, reusing any `hessian`. `trace` gives each row's terms."""
     if cov_type in _NEEDS:
         return objective.estimators[cov_type].covariance(params)
+    if hessian is None and cov_type.endswith("approx"):
+        hessian = hessian_at(objective, params)
     near = hessian.near if hessian else Neighbourhood(objective, params)
     prior = 0.0 if objective.prior is None else near.directions.T * objective.precision @ near.directions
     variance = None
@@ -63,8 +66,8 @@ def estimate_covariance(
         variance = (scores.T @ scores + prior) / objective.nobs
         if cov_type == "opg":
             return invert_information(near, variance)
-    if cov_type.endswith("approx"):
-        return invert_information(*(hessian or Hessian(near, near.hessian_information())), variance)
+    if hessian is not None and cov_type.endswith("approx"):
+        return invert_information(*hessian, variance)
     information = (harvey_information(trace, params, near.directions) + prior) / objective.nobs
     return invert_information(near, information, variance=variance)
 

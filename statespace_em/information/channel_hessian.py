@@ -5,12 +5,13 @@ along few directions: the parameters that channels share, those of a channel tha
 and the changes of all loadings or means that a change of the states would reproduce. Along those it is measured.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from statespace_em.engine import Dataset, Evaluation
-from statespace_em.optimize.curvature import FLAT, UPWARD, score_slopes
+from statespace_em.engine import Dataset, Evaluation, Infeasible
+from statespace_em.optimize.curvature import FLAT, REMEASURING_STEP, UPWARD, WEAK, score_slopes
 from statespace_em.optimize.objective import Objective
 from statespace_em.parameters.structure import Structure
 
@@ -104,6 +105,7 @@ class ChannelHessian:
         is_dominant = found.obs_information.diagonal() * system.obs_cov.diagonal() < (1 - _LEVERAGE) * counts
         # A channel with few rows beyond its coefficients is no ordinary regression either.
         index[is_dominant | (counts < 3 * (index >= 0).sum(axis=1))] = -1
+        self._objective, self._point = objective, point
         self.held = np.empty(0, dtype=int) if held is None else held
         index[np.isin(index, self.held)] = -1
         self.whitening = whitening = _whitening(point, index)
@@ -157,5 +159,21 @@ class ChannelHessian:
         def involved(which: np.ndarray) -> np.ndarray:
             return np.flatnonzero(np.sum(directions[:, which] ** 2, axis=1) > 1e-6 * sizes / len(free))
 
-        upward = values < UPWARD
+        unresolved = self._unresolved(values, directions, cov)
+        curved, upward = curved & ~unresolved, (values < UPWARD) & ~unresolved
+        for j in np.flatnonzero(unresolved & (values > FLAT)):
+            cov -= np.outer(directions[:, j] / values[j], directions[:, j])
         return cov, involved(~curved & ~upward), involved(upward)
+
+    def _unresolved(self, values: np.ndarray, directions: np.ndarray, cov: np.ndarray) -> np.ndarray:
+        """Return which curvatures lie within twice their error of zero, by the rule of `Neighbourhood.unresolved`."""
+        objective, params, found = self._objective, self._point.params, np.zeros(len(values), dtype=bool)
+        score, step = self._point.score, REMEASURING_STEP * np.sqrt(objective.nobs)
+        for j in np.flatnonzero((np.abs(values) > FLAT) & (np.abs(values) < WEAK)):
+            direction = directions[:, j]
+            newton = cov @ score - (values[j] > 0) * direction * (direction @ score) / values[j]
+            with suppress(Infeasible):
+                ahead, behind = (objective.value_and_gradient(params + h * direction, False)[1] for h in (step, -step))
+                error = abs((ahead + behind - 2 * score) @ newton) / step**2
+                found[j] = abs(values[j]) < 2 * error
+        return found

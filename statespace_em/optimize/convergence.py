@@ -17,6 +17,8 @@ _MOST_HESSIANS = 21
 _CURVATURE_PER_GRADIENT = 30
 # A standard deviation that the last Newton steps change by this share is moving onto its boundary.
 _MOVED = 0.02
+# The gradient down to which BFGS goes on where a curvature is in doubt. Rounding usually ends it sooner.
+_EXACT_GRADIENT = 1e-10
 # Newton steps after the last Hessian. Each gains several digits.
 _NEWTON_STEPS = 4
 # Lengths, in units of one row's noise, of the straight steps from a saddle, and of those from which BFGS starts again.
@@ -38,6 +40,22 @@ def check_maximum(objective: Objective, run: Run, optimizer: Optimizer) -> Run:
             break
         is_polished = is_maximum
     return run
+
+
+def hessian_at(objective: Objective, params: np.ndarray) -> Hessian:
+    """Return the Hessian at a point that no check has seen, judged as a check would if the gradient vanishes there."""
+    near = Neighbourhood(objective, params)
+    information = near.hessian_information()
+    curvatures = Curvatures.of(information + near.transform_curvature)
+    is_stationary = objective.nobs * curvatures.gain(near.gradient) < TOLERANCE
+    return Hessian(near, information, _judged(near, information, curvatures) if is_stationary else None)
+
+
+def _judged(near: Neighbourhood, information: np.ndarray, curvatures: Curvatures) -> Curvatures:
+    """Return the decomposition for standard errors, with zeros for those of the `curvatures` that are not resolved."""
+    if (unresolved := near.unresolved(curvatures)).any():
+        return Curvatures(np.where(unresolved, 0.0, curvatures.values), curvatures.vectors)
+    return curvatures if len(near.boundary) else near.curvatures(information)
 
 
 def is_on_boundary(objective: Objective, run: Run, optimizer: Optimizer) -> bool:
@@ -86,16 +104,19 @@ class _Check:
     def accept(self, is_polished: bool) -> tuple[Run, bool]:
         """Judge a point where the gradient vanishes, and polish it once."""
         near, curvatures, coordinates = self.near, self.curvatures, self.objective.coordinates
-        if (unresolved := near.unresolved(curvatures)).any():
-            judged = Curvatures(np.where(unresolved, 0.0, curvatures.values), curvatures.vectors)
-        else:
-            judged = curvatures if len(near.boundary) else near.curvatures(self.information)
+        judged = _judged(near, self.information, curvatures)
         curves_up = self.may_be_saddle and len(near.involved(judged.upward)) > 0
         reason = "where the Hessian is not that of a maximum" if curves_up else "at a maximum"
         hessian = Hessian(near, self.information, judged)
         run = replace(self.run, converged=not curves_up, reason=f"the gradient vanished {reason}", hessian=hessian)
         if is_polished or self.iterations_left <= 0:
             return run, False
+        if not judged.values.all():
+            # A curvature may be in doubt only because the run stopped early, where Newton's steps overshoot.
+            exact = replace(self.optimizer, method="bfgs", options={"gtol": _EXACT_GRADIENT}, callback=None)
+            limit = min(settling_iterations(len(near.x)), self.iterations_left)
+            onward = run_statsmodels(near, curvatures.whitening(near.gradient), exact, run, limit)
+            return replace(run, params=onward.params, value=onward.value), True
         params, value = self._polish()
         is_blurred = curvatures.values[0] < _CURVATURE_PER_GRADIENT * np.linalg.norm(near.gradient @ curvatures.vectors)
         roots = np.setdiff1d(coordinates.roots, [] if self.optimizer.affords_hessians else near.boundary)

@@ -17,7 +17,7 @@ FLAT = 1e-7
 # Below this the likelihood curves upward. The margin is for a gradient that is not quite zero.
 UPWARD = -100 * FLAT
 # Eigenvalues of a smaller size than this are measured again, by this step. No error of a Hessian was seen to reach it.
-_WEAK, _REMEASURING_STEP = 1e-3, 1e-4
+WEAK, REMEASURING_STEP = 1e-3, 1e-4
 
 
 class Neighbourhood:
@@ -72,14 +72,14 @@ class Neighbourhood:
         """
         values, vectors = curvatures.values, curvatures.vectors
         sizes, found = np.maximum(np.abs(values), FLAT), np.zeros(len(values), dtype=bool)
-        step, centre = _REMEASURING_STEP * self.objective.stiffness(self.params) ** (1 / 3), self.gradient @ vectors
+        step, centre = REMEASURING_STEP * self.objective.stiffness(self.params) ** (1 / 3), self.gradient @ vectors
 
         def slopes(offset: np.ndarray) -> np.ndarray:
             x = self.x + self.root @ offset
             score = self.objective.value_and_gradient(self.objective.coordinates.constrain(x), check=False)[1]
             return self.local_gradient(x, score) @ vectors
 
-        for j in np.flatnonzero((np.abs(values) > FLAT) & (sizes < _WEAK)):
+        for j in np.flatnonzero((np.abs(values) > FLAT) & (sizes < WEAK)):
             with suppress(Infeasible):
                 ahead, behind = slopes(step * vectors[:, j]), slopes(-step * vectors[:, j])
                 drift = np.abs((ahead + behind - 2 * centre) / step**2 * centre / sizes)

@@ -47,7 +47,7 @@ def search(local: LocalSearch, starts: Starts) -> SearchResult:
         if baseline is not None and local.objective.value(baseline) >= best.value + TOLERANCE:
             best = _select(local, local.run([baseline], strategy.optimizer))[0]
             count, bounded = count + 1, [*bounded, best]
-    return local.conclude(SearchResult(best, bounded, count - len(bounded)))
+    return local.conclude(SearchResult(best, bounded, count - len(bounded), count))
 
 
 def search_from(objective: Objective, points: Sequence[np.ndarray], request: Request) -> Run:

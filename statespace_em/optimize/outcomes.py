@@ -58,11 +58,12 @@ class Run:
 
 @dataclass(frozen=True)
 class SearchResult:
-    """The chosen run; all the `runs` that stayed bounded, that one included; and the number that did not."""
+    """The chosen run; the `runs` that stayed bounded, that one included; how many did not; and how many were made."""
 
     best: Run
     runs: Sequence[Run]
     n_unbounded: int = 0
+    n_starts: int = 1
 
     def failed(self, reason: str) -> "SearchResult":
         """Return the search with another `reason` why its best run has not converged."""

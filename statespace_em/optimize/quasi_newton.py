@@ -92,7 +92,7 @@ def run_statsmodels(near: Neighbourhood, basis: np.ndarray, optimizer: Optimizer
             **(options | optimizer.options),
         )
     converged = bool(fit.mle_retvals["converged"])
-    reason = "the gradient vanished" if converged else f"{method} found no further ascent"
+    reason = "the gradient vanished" if converged else f"{method} found no higher point"
     count = run.iterations + steps
     return run.moved(
         local.best, local.best_value, iterations=count, converged=converged, reason=reason, optimizer=method

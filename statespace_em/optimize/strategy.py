@@ -105,7 +105,7 @@ class Strategy:
             "optimizer": found.best.optimizer or "none",
             "maxiter": self.optimizer.maxiter,
             "em_iter": self.em_iter,
-            "n_starts": len(found.runs) + found.n_unbounded,
+            "n_starts": found.n_starts,
             "hessian_check": self.hessian_check,
             "cov_type": self.cov_type,
         }

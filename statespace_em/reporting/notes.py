@@ -14,7 +14,7 @@ from statespace_em.data.checks import clock_columns
 from statespace_em.data.labels import Labels
 from statespace_em.data.times import doubt_about
 
-_silenced: ContextVar[Container[str]] = ContextVar("statespace_em_silenced", default=())
+_silenced: ContextVar[tuple[str, ...]] = ContextVar("statespace_em_silenced", default=())
 
 # An estimated unit root falls short of 1 by a few over the number of rows.
 _LOCAL_TO_UNITY = 3
@@ -35,9 +35,9 @@ def announce(notes: Iterable[Note], stacklevel: int) -> None:
 
 
 @contextmanager
-def silenced(names: Container[str] = tuple(dir(sm_exceptions))) -> Iterator[None]:
+def silenced(names: Iterable[str] = tuple(dir(sm_exceptions))) -> Iterator[None]:
     """Keep `announce` from raising the named warnings, by default all, in this thread alone."""
-    token = _silenced.set(names)
+    token = _silenced.set((*_silenced.get(), *names))
     try:
         yield
     finally:

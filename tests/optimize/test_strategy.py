@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from examples import first_order, monthly
 from numpy.testing import assert_allclose, assert_array_equal
+from published_models import MODELS
 
 import statespace_em as se
 from statespace_em.engine import Infeasible
@@ -48,6 +49,22 @@ def test_a_rotation_of_the_factors_is_never_taken_for_curvature(seed):
     is_loading = np.char.startswith(results.model.param_names, "design")
     assert results.mle_retvals["converged"] and np.isnan(results.bse[is_loading]).any()
     assert any("do not identify" in note for note in results.notes)
+
+
+def test_a_rotation_is_found_among_many_channels_and_without_a_search():
+    rng = np.random.default_rng(0)
+    factors = se.simulate.noisy_var([np.diag([0.8, 0.3])], 150, 0.0, rng=0).to_numpy()
+    y = factors @ rng.standard_normal((2, 90)) + rng.standard_normal((150, 90))
+    model = se.LinearStateSpace(y, 2, design="full", state_cov="identity", initial_state="stationary")
+    results = model.fit(n_starts=1)
+    assert results.cov_type == "channels" and np.isnan(results.bse).sum() > 90
+    assert np.isfinite(results.bse[-90:]).all() and np.isnan(results.cov_params_approx.diagonal()).sum() > 90
+
+
+def test_a_weak_curvature_short_of_a_boundary_is_not_called_zero():
+    y = MODELS["VARMAX-lutkepohl_var1"][0]().data.orig_endog
+    results = se.EmbeddedVAR((y - y.mean()) / y.std(), 1).fit(n_starts=1)
+    assert np.isfinite(results.bse).all() and not any("do not identify" in note for note in results.notes)
 
 
 def test_the_two_loop_recursion_equals_the_dense_update():

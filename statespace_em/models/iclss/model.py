@@ -183,7 +183,7 @@ class ICLSS(LinearModel[ICLSSResults]):
             self._spec.structure, self._spec.shock_names = PureStructure(projected, self._blocks), self.source_names
 
     def _find_subspace(self, y: np.ndarray, rank: int | None) -> Subspace | None:
-        """Return the subspace that the channels fill, or that the first data did if this model is their sequel."""
+        """Return the subspace that the channels fill, or that the first data did if this model continues them."""
         n, found = y.shape[1], self._inherited.learnt.get("subspace")
         if rank is not None and check_count("rank", rank, 1) > n:
             raise ValueError(f"rank is {rank}, but endog has only {n} channels")

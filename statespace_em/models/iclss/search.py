@@ -24,8 +24,9 @@ from statespace_em.optimize.strategy import Defaults, Strategy, choose_optimizer
 # A source has vanished if its shock moves no channel by more than this share of all that is new in the channel.
 _VANISHED = 1e-6
 _UNBOUNDED = (
-    "under a diffuse start the likelihood grows without bound as the loadings of a source vanish, and no start led "
-    'to a regular maximum. Choose initial_state="stationary" or "estimated", or fewer sources or lower orders'
+    "under a diffuse initial state the likelihood grows without bound as the loadings of a source vanish, and no "
+    'start led to a regular maximum. Choose initial_state="stationary" or "estimated", or fewer sources or '
+    "lower orders"
 )
 
 
@@ -115,7 +116,7 @@ class SourceSearch(LocalSearch):
         forms = self.forms
         general = forms.convert(start, forms.own, forms.general, spread) if em_iter else start
         warm = warm_start(forms.general if em_iter else forms.own, general, em_iter)
-        # Only under a stationary start is the change of form exact, so EM's gain may not survive it.
+        # Only under a stationary initial state is the change of form exact, so EM's gain may not survive it.
         points = [forms.convert(start, forms.own, forms.pure)]
         points += [forms.convert(warm.params, forms.general, forms.pure)] if warm.em_iterations else []
         best = max((warm.moved(point, forms.pure.value(point)) for point in points), key=lambda run: run.value)
@@ -149,8 +150,8 @@ class SourceSearch(LocalSearch):
     def _settle(self, run: Run) -> Run:
         """Finish the run from the canonical form of its point, and return the result in that form.
 
-        Only under a stationary start does mirroring a zero keep the likelihood. Under the others a maximum stays
-        as it is if no maximum is found from its mirror image.
+        Only under a stationary initial state does mirroring a zero keep the likelihood. Under the others a maximum
+        stays as it is if no maximum is found from its mirror image.
         """
         forms, pure, optimizer = self.forms, self.forms.pure, self.strategy.optimizer
         for _ in range(2):
