@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from statespace_em.data.adapters import adapted, check_new_epochs, has_own_times
+from statespace_em.data.continuation import check_next, continues
 from statespace_em.data.labels import Labels, stack_index
 from statespace_em.data.panels import are_names, listed_panels, match_columns, read_panels, read_tables
-from statespace_em.data.sequels import check_next, continues
 from statespace_em.data.time_faults import is_timed
 from statespace_em.data.times import following
 from statespace_em.data.values import as_numbers, as_table
@@ -53,18 +53,17 @@ class Observations:
     def panel(self, number: int) -> tuple[pd.DataFrame, Any]:
         """Return `endog` and `exog` of one panel."""
         rows, time = slice(*self.labels.starts[number : number + 2]), self.labels.times[number]
-        return self.labels.rated(pd.DataFrame(self.y[rows], time, self.labels.columns)), self._exog_on(
-            self.exog[rows], time
-        )
+        endog = self.labels.rated(pd.DataFrame(self.y[rows], time, self.labels.columns))
+        return endog, self._exog_on(self.exog[rows], time)
 
     def _exog_on(self, values: np.ndarray, index: pd.Index) -> Any:
         is_plain = not self.is_exog_named and are_default_names(self.exog_columns, "x")
         return None if not values.shape[1] else values if is_plain else pd.DataFrame(values, index, self.exog_columns)
 
-    def conformed(self, endog: Any, exog: Any, is_sequel: bool) -> tuple[Any, Any]:
-        """Put the columns of new data in this order. Channels with other names count by position, but for a sequel."""
+    def conformed(self, endog: Any, exog: Any, is_continuation: bool) -> tuple[Any, Any]:
+        """Put the columns of new data in this order. Other names count by position, but not in a continuation."""
         columns = self.labels.columns
-        is_strict = is_sequel and len(columns) > 1 and not are_default_names(columns, "y")
+        is_strict = is_continuation and len(columns) > 1 and not are_default_names(columns, "y")
         return conform(endog, columns, "endog", is_strict), conform(exog, self.exog_columns, "exog", self.is_exog_named)
 
 
@@ -147,15 +146,13 @@ def per_row(values: np.ndarray | list[np.ndarray], labels: Labels, name: str) ->
     if isinstance(values, list):
         used = values
         if len(values) != len(lengths) and labels.keys is not None:
-            every = labels.index.droplevel(-1).unique()
-            used = [
-                v for v, key in zip([v for v in values if len(v)], every, strict=False) if key not in labels.skipped
-            ]
+            every = zip([v for v in values if len(v)], labels.index.droplevel(-1).unique(), strict=False)
+            used = [v for v, key in every if key not in labels.skipped]
         if len(values) not in (len(lengths), len(lengths) + len(labels.skipped)) or list(map(len, used)) != lengths:
             raise ValueError(f"{name} must have one entry for each panel of endog, with as many rows as that panel")
         return np.concatenate(used)
     if len(values) == len(labels.index):
-        return labels.to_stacked(values)
+        return values if labels.rows is None else values[labels.rows]
     if set(lengths) == {len(values)}:
         return np.concatenate([values] * len(lengths))
     raise ValueError(
@@ -185,10 +182,9 @@ def conform(data: Any, columns: pd.Index, name: str, is_strict: bool = False) ->
         items = [conform(item, columns, name, is_strict) for item in listed[0]]
         return dict(zip(data, items, strict=True)) if isinstance(data, dict) else items
     table = as_table(data, name) if is_strict and has_names(data) else data
-    is_named = isinstance(table, pd.DataFrame) and (
-        (is_strict and has_names(table)) or not set(table).isdisjoint(columns)
-    )
-    return match_columns(table, columns, name) if is_named else data
+    if isinstance(table, pd.DataFrame) and ((is_strict and has_names(table)) or not set(table).isdisjoint(columns)):
+        return match_columns(table, columns, name)
+    return data
 
 
 def read_following(old: Observations, endog: Any, exog: Any, keeps_text: bool = False) -> tuple[Any, Any]:
@@ -202,7 +198,7 @@ def read_following(old: Observations, endog: Any, exog: Any, keeps_text: bool = 
     if labels.keys is None:
         endog = _as_rows(endog, labels.columns, "endog", labels.past())
         exog = None if exog is None else _as_rows(exog, old.exog_columns, "exog", labels.past())
-    new = read_observations(*old.conformed(endog, exog, is_sequel=True))
+    new = read_observations(*old.conformed(endog, exog, is_continuation=True))
     is_labelled = has_times and _is_labelled(endog)
     check_widths(old, new)
     if (new.labels.keys is None) != (labels.keys is None):
@@ -214,9 +210,8 @@ def read_following(old: Observations, endog: Any, exog: Any, keeps_text: bool = 
         key = None if new.labels.keys is None else new.labels.keys[number]
         if labels.keys is None or key in labels.keys:
             before = labels.past(0 if labels.keys is None else labels.panel_number(key))
-            time = (
-                continues(before, new.labels.given(number), "the new endog") if dated else following(before, len(time))
-            )
+            spelled = new.labels.given(number)
+            time = continues(before, spelled, "the new endog") if dated else following(before, len(time))
         times.append(time)
     if keeps_text and dated and labels.keys is None and labels.index.dtype == new.labels.index.dtype != times[0].dtype:
         times = [new.labels.index]

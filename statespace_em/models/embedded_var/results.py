@@ -18,7 +18,7 @@ from statespace_em.models.embedded_var.fitted import FittedVAR
 from statespace_em.models.embedded_var.refits import Refit, refitter
 from statespace_em.models.embedded_var.responses import ImpulseResponses, VarianceDecomposition
 from statespace_em.optimize.strategy import cheapest_cov_type
-from statespace_em.reporting.notes import Note, circle_advice
+from statespace_em.reporting.notes import Note, circle_advice, is_near_circle
 
 if TYPE_CHECKING:
     from statespace_em.models.embedded_var.model import EmbeddedVAR
@@ -85,10 +85,9 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
             With ``test_statistic``, ``pvalue``, ``df``, ``crit_value``, ``conclusion`` and ``summary()``.
         """
-        found = granger.test_causality(
-            self._fitted, self.model._like, caused, causing, kind, signif, lambda: self.df_model
-        )
-        if kind == "score" and self.model._has_stop_band:
+        model = self.model
+        found = granger.test_causality(self._fitted, model._like, caused, causing, kind, signif, lambda: self.df_model)
+        if kind == "score" and model._has_stop_band:
             granger.doubt_links(granger.FILTERED, granger.UNFILTER, 2)
         return found
 
@@ -165,11 +164,10 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         # The largest root of each kind: the trend, and each period.
         doubts = {
             circle_advice(root, self.nobs): f"A root of modulus {abs(root):.6f} cannot be told from 1 in so few rows"
-            for root in sorted(values[(1 - np.abs(values)) * self.nobs < 3], key=abs)[-6:]
+            for root in sorted(values[is_near_circle(np.abs(values), self.nobs)], key=abs)[-6:]
         }
         # Where a fit has failed, its own roots may be anywhere.
         if self._estimate.record.has_failed and abs(root := self.model._regression_root) > 1:
             doubts.setdefault(circle_advice(root, self.nobs), f"Least squares finds a root of modulus {abs(root):.6f}")
-        return super()._model_notes() + [
-            Note(f"{text}: {advice}", "EstimationWarning") for advice, text in doubts.items()
-        ]
+        notes = [Note(f"{text}: {advice}", "EstimationWarning") for advice, text in doubts.items()]
+        return super()._model_notes() + notes

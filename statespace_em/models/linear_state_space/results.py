@@ -62,16 +62,16 @@ class LinearStateSpaceResults(LinearResults):
     def _model_notes(self) -> list[Note]:
         transition, choice = self._spec.transition, self._spec.options["initial_state"]
         words = suggested_words(transition) if isinstance(choice, str) and choice != "stationary" else None
-        if (
-            words is None
-            or self._spec.context.start is not None
-            or self._spec.dataset.varying.keys() - {"design", "obs_cov"}
-        ):
+        has_varying_dynamics = self._spec.dataset.varying.keys() - {"design", "obs_cov"}
+        if words is None or self._spec.context.start is not None or has_varying_dynamics:
             return super()._model_notes()
         if self._spec.initial == "diffuse":
             # The diffuse likelihood holds minus the log of the determinant of the transition.
             cycles = np.array(words) == "stationary"
-            is_doubted, effect = (transition.index[np.ix_(cycles, cycles)] >= 0).any(), "pulls their roots towards zero"
+            is_doubted, effect = (
+                (transition.index[np.ix_(cycles, cycles)] >= 0).any(),
+                "biases their roots towards zero",
+            )
         else:
             is_doubted = self._estimate.record.has_failed or self.mle_retvals.get("n_unbounded")
             effect = "lets the likelihood grow without bound"
