@@ -54,7 +54,7 @@ def _interpolated(y: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 class StartMaker:
-    """An endless sequence of starts for `likelihood`: one for each of the `solutions`, three fixed ones, then random ones.
+    """Endless starts for `likelihood`: one for each of the `solutions`, three fixed ones, and then random ones.
 
     `complete` turns the likelihood's parameters into the model's.
     """
