@@ -1,15 +1,18 @@
 """The local search of a factor model with many channels, where a whole run costs as much as EM from ten starts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from statespace_em.engine import Dataset
 from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.models.linear_state_space.rotation import identifying_order, reordered
 from statespace_em.optimize.local import LocalSearch
 from statespace_em.optimize.optimizer import Optimizer
 from statespace_em.optimize.outcomes import Run
+from statespace_em.optimize.quasi_newton import maximize
 
 # Two iterations of EM leave a run within this of its maximum, for each observed cell, on real panels. One that is then
 # further below the best cannot overtake it.
@@ -29,7 +32,7 @@ class FactorSearch(LocalSearch):
         if self.strategy.em_iter < RANKING_ITERATIONS or not points:
             return super().run(points, optimizer, merge)
         structure, data = self.objective.structure, self.objective.data
-        warm = self.each(LocalSearch._warm_start, points)
+        warm = self.each(FactorSearch._warm_start, points)
         floor = max(run.value for run in warm) - _MOST_GAIN * data.n_cells
         # Unlike the loadings, the noise does not depend on how the factors are turned.
         noise = np.array([structure.system(run.params).obs_cov.diagonal() for run in warm]) / np.nanvar(data.y, axis=0)
@@ -38,6 +41,27 @@ class FactorSearch(LocalSearch):
             alike = (i for i in owners.values() if np.abs(noise[number] - noise[i]).max() < _SAME_NOISE)
             owners[number] = next(alike, number)
         distinct = sorted(set(owners.values()))
-        ends = self.each(partial(LocalSearch.resume, optimizer=optimizer), [warm[i] for i in distinct])
+        ends = self.each(partial(FactorSearch.resume, optimizer=optimizer), [warm[i] for i in distinct])
         reason = "it was dropped, far below the best"
         return [ends[distinct.index(owners[i])] if i in owners else run.failed(reason) for i, run in enumerate(warm)]
+
+    def resume(self, run: Run, optimizer: Optimizer) -> Run:
+        """Carry a run on with the channels that identify its factors best in front, if the model allows that."""
+        structure, data, coordinates = self.objective.structure, self.objective.data, self.objective.coordinates
+        order = identifying_order(structure.system(run.params))
+        start = None if data.varying else reordered(structure, run.params, order)
+        if start is None:
+            return super().resume(run, optimizer)
+
+        def restored(params: np.ndarray) -> np.ndarray | None:
+            return reordered(structure, params, np.argsort(order), like=run.params)
+
+        def report(x: np.ndarray) -> None:
+            if optimizer.callback is not None and (params := restored(coordinates.constrain(x))) is not None:
+                optimizer.callback(coordinates.unconstrain(params))
+
+        objective = self.objective.on(Dataset(data.y[:, order], data.u, data.starts))
+        inner = optimizer if optimizer.callback is None else replace(optimizer, callback=report)
+        end = maximize(objective, run.moved(start, run.value), inner)
+        params = restored(end.params)
+        return super().resume(run, optimizer) if params is None else replace(end, params=params, hessian=None)
