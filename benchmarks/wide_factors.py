@@ -1,6 +1,6 @@
 """Factor models with many channels and gaps.
 
-python benchmarks/wide_factors.py scaling | euro | large
+python benchmarks/wide_factors.py scaling | euro | subsets | large
 """
 
 import os
@@ -8,6 +8,7 @@ import resource
 import sys
 import time
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -49,25 +50,47 @@ def scaling() -> None:
     )
 
 
-def euro() -> None:
+def euro_panel() -> pd.DataFrame:
     folder = Path(os.environ["STATESPACE_EM_DATA"])
     y, logged = pd.read_csv(folder / "BM14_M.csv", index_col=0), pd.read_csv(folder / "BM14_Models.csv", index_col=0)
     y = y.apply(lambda column: np.log(column) if logged["log_trans"][column.name] else column).diff()[1:]
-    y, found = ((y - y.mean()) / y.std()).reset_index(drop=True), {}
+    return ((y - y.mean()) / y.std()).reset_index(drop=True)
+
+
+def against_statsmodels(y: pd.DataFrame, factors: int) -> dict[str, float]:
+    """Time our fit with standard errors, and that of `DynamicFactorMQ`, which has none."""
+    found = {}
 
     def ours() -> None:
-        found["ours"] = factor_model(y, 3).fit().llf
+        results = factor_model(y, factors).fit()
+        found["llf"], _ = results.llf, results.bse
 
     def theirs() -> None:
-        model = DynamicFactorMQ(y, factors=1, factor_multiplicities=3, idiosyncratic_ar1=False, standardize=False)
-        found["theirs"] = model.loglike(model.fit(disp=False).params)
+        model = DynamicFactorMQ(y, factors=1, factor_multiplicities=factors, idiosyncratic_ar1=False, standardize=False)
+        found["their llf"] = model.loglike(model.fit(disp=False).params)
 
     times = race(ours, theirs)
-    print(f"{y.shape}: {times[0]:.2f} s with standard errors, DynamicFactorMQ {times[1]:.1f} s without")
-    print(f"{times[1] / times[0]:.1f} times faster; log-likelihoods {found['ours']:.3f} and {found['theirs']:.3f}")
+    return {"series": y.shape[1], "factors": factors, "seconds": times[0], "times faster": times[1] / times[0]} | found
+
+
+def euro() -> None:
+    """Fit the whole panel in its own order of the columns and in three random ones."""
+    y, rng = euro_panel(), np.random.default_rng(0)
+    orders = [np.arange(y.shape[1]), *(rng.permutation(y.shape[1]) for _ in range(3))]
+    print(pd.DataFrame(against_statsmodels(y.iloc[:, order], 3) for order in orders).round(2))
     start = time.perf_counter()
-    llfs = factor_model(y, 6).fit().maxima["llf"]
-    print(f"six factors: {time.perf_counter() - start:.0f} s, {len(llfs)} maxima up to {np.ptp(llfs):.0f} apart")
+    results = factor_model(y, 6).fit()
+    print(f"six factors: {time.perf_counter() - start:.1f} s, log-likelihood {results.llf:.2f}")
+
+
+def subsets() -> None:
+    """Fit random subsets of the panel, and compare with the best of 20 starts that all run to their end."""
+    y, rng, rows = euro_panel(), np.random.default_rng(1), []
+    for count, factors in product((40, 55, 70), (2, 3, 4)):
+        part = y.iloc[:, rng.permutation(y.shape[1])[:count]]
+        longer = factor_model(part, factors).fit(n_starts=20, em_iter=1, cov_type="none")
+        rows.append(against_statsmodels(part, factors) | {"of 20 starts": longer.llf})
+    print(pd.DataFrame(rows).round(2).to_string())
 
 
 def large() -> None:
@@ -81,4 +104,4 @@ def large() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {"scaling": scaling, "euro": euro, "large": large}[sys.argv[1]]()
+    {"scaling": scaling, "euro": euro, "subsets": subsets, "large": large}[sys.argv[1]]()

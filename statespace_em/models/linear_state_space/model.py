@@ -199,7 +199,8 @@ class LinearStateSpace(LinearModel[LinearStateSpaceResults]):
     def _defaults(self) -> Defaults:  # type: ignore[override]
         count = len(self._factor_solutions)
         if self._ranks_starts:
-            return Defaults(count + 2, em_iter=RANKING_ITERATIONS, em_iter_before_scoring=RANKING_ITERATIONS)
+            iterations = RANKING_ITERATIONS
+            return Defaults(count + 2, add_starts="if_different", em_iter=iterations, em_iter_before_scoring=iterations)
         return Defaults(count + 8, n_first=count + 3, add_starts="if_doubtful", em_iter=4, em_iter_before_scoring=4)
 
     def _local_search(self, objective: StructuredObjective, strategy: Strategy, request: Request) -> LocalSearch:

@@ -15,7 +15,7 @@ _HOLDS = 1e-9
 
 
 def identifying_order(system: System) -> np.ndarray:
-    """Return an order of the channels in which each of the first measures best what those before it leave unmeasured."""
+    """Return an order of the channels in which each measures best what those before it leave unmeasured."""
     sizes = np.sqrt(np.sum(system.design**2, axis=1) + system.obs_cov.diagonal())
     return scipy.linalg.qr(system.design.T / (sizes + 1e-300), mode="r", pivoting=True)[1]
 

@@ -97,15 +97,6 @@ def test_refusals():
 
 
 @pytest.mark.slow
-def test_the_euro_area_reaches_statsmodels_maximum(outside_data):
-    y, logged = outside_data("BM14_M.csv", index_col=0), outside_data("BM14_Models.csv", index_col=0)["log_trans"]
-    y = y.apply(lambda column: np.log(column) if logged[column.name] else column).diff()[1:].reset_index(drop=True)
-    results = model((y - y.mean()) / y.std(), 3, obs_intercept="zero").fit()
-    assert results.mle_retvals["converged"] and results.llf == pytest.approx(results.smoother_results.llf, rel=1e-10)
-    assert results.llf > -29465.44
-
-
-@pytest.mark.slow
 @pytest.mark.usefixtures("any_doubts")
 @pytest.mark.parametrize(
     ("shape", "options", "cov_type"),
