@@ -19,6 +19,9 @@ from statespace_em.reporting.notes import Note
 
 # With gaps, the degrees of freedom take a pass over the data for each parameter, up to this many.
 _MOST_DIFFERENCED = 250
+# The note on a low order needs a statistic this many times its mean, since on long data any misfit is significant;
+# and this p-value, since every summary makes the test.
+_CLEAR_EXCESS, _CLEAR_LEVEL = 1.5, 1e-6
 
 
 class Portmanteau:
@@ -46,17 +49,12 @@ class Portmanteau:
                 f"nlags={lags} gives {len(found)} correlations, no more than the {count} parameters that were fitted "
                 "to them; take more lags"
             )
-        absorbed = (
-            count
-            if self._spec.dataset.is_complete or not count
-            else self._absorbed(found, lags, params, covariance, trace)
-        )
+        absorbed: float = count
+        if count and not self._spec.dataset.is_complete:
+            absorbed = self._absorbed(found, lags, params, covariance, trace)
         statistic, df = float(found @ found), round(len(found) - absorbed, 1)
-        law, hypothesis = stats.chi2(df), f"H_0: the forecast errors are uncorrelated up to lag {lags}"
-        title = "Portmanteau test of whiteness"
-        return HypothesisTest(
-            statistic, law.isf(signif), law.sf(statistic), df, signif, "portmanteau", title, hypothesis
-        )
+        hypothesis = f"H_0: the forecast errors are uncorrelated up to lag {lags}"
+        return HypothesisTest(statistic, df, signif, "portmanteau", "Portmanteau test of whiteness", hypothesis)
 
     def _absorbed(
         self, found: np.ndarray, lags: int, params: np.ndarray, covariance: Callable[[], Covariance], trace: Trace
@@ -83,7 +81,9 @@ class Portmanteau:
     def order_notes(self) -> list[Note]:
         """Return a note if the errors are far from white, even with no degree of freedom taken off for the fit."""
         found = self._correlations(self._errors, self.default_lags)
-        is_clear = found @ found > 1.5 * len(found) and stats.chi2.sf(found @ found, len(found)) < 1e-6
+        is_clear = (
+            found @ found > _CLEAR_EXCESS * len(found) and stats.chi2.sf(found @ found, len(found)) < _CLEAR_LEVEL
+        )
         text = (
             f"The forecast errors are far from white up to lag {self.default_lags}: see test_whiteness. The order is "
             "probably too low, and links may be false."

@@ -117,7 +117,7 @@ class Strategy:
             "maxiter": self.optimizer.maxiter,
             "em_iter": self.em_iter,
             "lockstep": any(run.in_lockstep for run in found.runs),
-            "n_starts": len(found.runs) + found.n_unbounded,
+            "n_starts": found.n_starts,
             "hessian_check": self.hessian_check,
             "cov_type": self.cov_type,
         }

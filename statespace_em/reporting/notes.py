@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.tools import sm_exceptions
@@ -14,7 +14,10 @@ from statespace_em.data.checks import clock_columns
 from statespace_em.data.labels import Labels
 from statespace_em.data.times import doubt_about
 
-_silenced: ContextVar[Container[str]] = ContextVar("statespace_em_silenced", default=())
+_silenced: ContextVar[tuple[str, ...]] = ContextVar("statespace_em_silenced", default=())
+
+# An estimated unit root falls short of 1 by a few over the number of rows.
+_LOCAL_TO_UNITY = 3
 
 
 class Note(NamedTuple):
@@ -32,9 +35,9 @@ def announce(notes: Iterable[Note], stacklevel: int) -> None:
 
 
 @contextmanager
-def silenced(names: Container[str] = tuple(dir(sm_exceptions))) -> Iterator[None]:
+def silenced(names: Iterable[str] = tuple(dir(sm_exceptions))) -> Iterator[None]:
     """Keep `announce` from raising the named warnings, by default all, in this thread alone."""
-    token = _silenced.set(names)
+    token = _silenced.set((*_silenced.get(), *names))
     try:
         yield
     finally:
@@ -55,6 +58,11 @@ def input_notes(labels: Labels, panel: np.ndarray, channels: Container[int] | No
     )
     doubts = [next(filter(None, map(doubt_about, labels.times)), None), text if clocks else None]
     return [Note(doubt, "ValueWarning") for doubt in doubts if doubt]
+
+
+def is_near_circle(radius: Any, nobs: int) -> Any:
+    """Return whether `nobs` rows cannot tell a root of this `radius` from one on the unit circle."""
+    return (1 - radius) * nobs < _LOCAL_TO_UNITY
 
 
 def circle_advice(root: complex, nobs: int) -> str:

@@ -24,10 +24,12 @@ from statespace_em.optimize.objective import Quality
 from statespace_em.optimize.strategy import default_cov_type
 from statespace_em.reporting.markup import HypothesisTest
 
-# With surplus lags, a fit can creep along a ridge for thousands of iterations that the score test does not need.
+# With surplus lags, a fit can follow a flat ridge for thousands of iterations that the score test does not need.
 _ITERATIONS = 60
 # Above this many parameters, the fit without the links starts from the fit with them: a search would take too long.
 _WARM_START_ABOVE = 250
+# The factor by which the roots of explosive starting values shrink at a time: near 1, to change them little.
+_DAMPING = 0.98
 
 
 WEAK = "Noise and dynamics are weakly identified"
@@ -43,14 +45,13 @@ def doubt_links(cause: str, advice: str, stacklevel: int) -> None:
 
 def checked_covariance(fit: FittedVAR, which: np.ndarray, stacklevel: int) -> Covariance:
     """Return the covariance for a test of the free parameters `which`, with a warning if it is in doubt."""
-    found = fit.covariance()
+    found, prior_sd = fit.covariance(), fit.spec.options["prior_sd"]
     unknown = which[np.isnan(found.variances[which])]
     if not found.is_computed or len(unknown):
         names = listing([fit.param_names[i] for i in np.sort(unknown)])
-        remedy = 'Fit with another cov_type than "none"' if fit.estimate.cov_type == "none" else "See summary()"
-        remedy += (
-            "" if fit.spec.options["prior_sd"] or fit.estimate.cov_type == "none" else " and fit with prior_sd=0.5"
-        )
+        remedy = "See summary()" if prior_sd else "See summary() and fit with prior_sd=0.5"
+        if fit.estimate.cov_type == "none":
+            remedy = 'Fit with another cov_type than "none"'
         raise ValueError(
             f"this test needs standard errors, and there are none for {names}. {remedy}, or use "
             'test_causality(..., kind="score")'
@@ -58,11 +59,7 @@ def checked_covariance(fit: FittedVAR, which: np.ndarray, stacklevel: int) -> Co
     stopped = fit.estimate.record.has_failed
     if stopped or any(note.text.startswith(WEAK) for note in found.notes):
         cause = "The fit did not converge" if stopped else WEAK
-        advice = (
-            "See summary()."
-            if (fit.spec.options["prior_sd"] or 1) <= 0.5
-            else "Fit with prior_sd=0.5, or a lower order."
-        )
+        advice = "See summary()." if prior_sd and prior_sd <= 0.5 else "Fit with prior_sd=0.5, or a lower order."
         doubt_links(cause, advice, stacklevel)
     if any(note.text.startswith(FILTERED) for note in found.notes):
         doubt_links(FILTERED, UNFILTER, stacklevel)
@@ -70,7 +67,7 @@ def checked_covariance(fit: FittedVAR, which: np.ndarray, stacklevel: int) -> Co
 
 
 def resolved(cov: np.ndarray) -> np.ndarray:
-    """Return the covariance of some coefficients, unless rounding has swallowed its smallest variances."""
+    """Return the covariance of some coefficients, unless rounding has lost its smallest variances."""
     scale = np.sqrt(np.abs(cov.diagonal())) + 1e-150
     values = np.linalg.eigvalsh(cov / np.outer(scale, scale))
     if abs(values).min() < 2e-14 * values[-1]:
@@ -89,11 +86,11 @@ def _fit_without(fit: FittedVAR, null: Model, tested: np.ndarray) -> np.ndarray:
     if null.k_params > _WARM_START_ABOVE:
         start = fit.params.copy()
         start[tested] = 0
-        # Cutting links may leave the rest explosive. Each lag is damped once more than the one before.
+        # Removing links may leave the rest explosive. Each lag is damped once more than the one before.
         for _ in range(1000):
             if null.loglike(start) > -np.inf:
                 break
-            start[fit.coef_index] *= 0.98 ** np.arange(1, len(fit.coefs) + 1)[:, None, None]
+            start[fit.coef_index] *= _DAMPING ** np.arange(1, len(fit.coefs) + 1)[:, None, None]
     return null._preliminary(held, start, maxiter=_ITERATIONS).params
 
 
@@ -101,9 +98,8 @@ def _by_harvey(
     null: Model, objective: StructuredObjective, params: np.ndarray, free: np.ndarray, tested: np.ndarray
 ) -> tuple[float, int, float]:
     score = objective.value_and_gradient(params[free])[1]
-    information = null.nobs * null.observed_information_matrix(params)[np.ix_(free, free)] + np.diag(
-        objective.precision
-    )
+    information = null.nobs * null.observed_information_matrix(params)[np.ix_(free, free)]
+    information += np.diag(objective.precision)
     other = np.setdiff1d(np.arange(len(free)), tested)
     whole, rest = (inverse_root(part, drop_below=1e-12) for part in (information, information[np.ix_(other, other)]))
     if whole.shape[1] <= rest.shape[1]:
@@ -129,7 +125,7 @@ def score_statistic(fit: FittedVAR, null: Model, tested: np.ndarray) -> tuple[fl
     """Fit `null`, a copy of the model, with the `tested` parameters at zero; return their statistic and its df.
 
     The other parameters' scores are projected out (Neyman's C(alpha) form), so they need not vanish: an
-    estimate on the boundary or part of the way along a ridge serves as well as the maximum.
+    estimate on the boundary or part of the way along a flat ridge serves as well as the maximum.
     """
     fixed = fit.estimate.fixed
     params, objective = _fit_without(fit, null, tested), null._objective(fixed)
@@ -184,14 +180,12 @@ def test_causality(
     else:
         statistic, count = wald_statistic(fit.params[tested], checked_covariance(fit, tested, 4), tested)
     df: int | tuple[int, float] = count
-    law = stats.chi2(count)
     if kind == "f":
-        df = (count, fit.spec.dataset.n_cells - df_model())
-        statistic, law = statistic / count, stats.f(*df)
+        statistic, df = statistic / count, (count, fit.spec.dataset.n_cells - df_model())
     sides = [", ".join(names[i] for i in side) for side in (sources, targets)]
     hypothesis = f"H_0: {sides[0]} {'does' if len(sources) == 1 else 'do'} not Granger-cause {sides[1]}"
     title = f"Granger causality {kind.capitalize()}-test"
-    return HypothesisTest(statistic, law.isf(signif), law.sf(statistic), df, signif, kind, title, hypothesis)
+    return HypothesisTest(statistic, df, signif, kind, title, hypothesis)
 
 
 def every_link(fit: FittedVAR) -> pd.DataFrame:
@@ -235,14 +229,11 @@ def test_inst_causality(fit: FittedVAR, causing: Any, signif: float) -> Hypothes
         raise ValueError("this test needs standard errors of state_cov, and there are none. See summary()")
     weights = 1.0 * (np.arange(len(fit.params))[:, None] == tested)
     root = inverse_root(cov.times(weights)[tested], drop_below=1e-10)
-    on_boundary = np.isin(structure.patterns.state_cov, fit.covariance().boundary).any()
+    on_boundary = np.isin(structure.patterns.state_cov, cov.boundary).any()
     if on_boundary or fit.estimate.record.has_failed:
         cause = "The driving covariance is singular" if on_boundary else "The fit did not converge"
         doubt_links(cause, "See summary().", 3)
-    statistic, law = float(np.sum((fit.params[tested] @ root) ** 2)), stats.chi2(root.shape[1])
+    statistic = float(np.sum((fit.params[tested] @ root) ** 2))
     sides = [", ".join(names[i] for i in side) for side in (sources, others)]
     hypothesis = f"H_0: {sides[0]} {'does' if len(sources) == 1 else 'do'} not instantaneously cause {sides[1]}"
-    title = "Instantaneous causality Wald-test"
-    return HypothesisTest(
-        statistic, law.isf(signif), law.sf(statistic), root.shape[1], signif, "wald", title, hypothesis
-    )
+    return HypothesisTest(statistic, root.shape[1], signif, "wald", "Instantaneous causality Wald-test", hypothesis)

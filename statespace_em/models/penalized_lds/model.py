@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,9 @@ from statespace_em.runtime.parallel import Seed, as_generator, count_workers, ru
 from statespace_em.runtime.progress import showing
 
 StartParams = ArrayLike | PenalizedLDSResults | WideParams | None
+# The defaults of `fit`. The tolerance is for each observed cell, since the likelihood grows with their number.
 _MAXITER, _TOL = 500, 1e-8
+# A state that imitates a drift in the data has a root this close to 1.
 _NEAR_UNIT_ROOT = 0.01
 
 
@@ -56,7 +58,7 @@ class PenalizedLDS:
     transition_penalty : float
         Weight of the L1 penalty, which sets entries of the transition to exactly zero.
     design_penalty : float
-        Weight of the ridge on the design, which is in the units of the data.
+        Weight of the ridge penalty on the design, which is in the units of the data.
     trend : {"c", "n", "ct"}
         A constant for each channel, none, or a constant and a slope.
 
@@ -123,13 +125,17 @@ class PenalizedLDS:
     @classmethod
     def _create(
         cls, panels: list[np.ndarray], labels: Labels, channels: Channels | None, options: dict[str, Any], cov: bool
-    ) -> "PenalizedLDS":
+    ) -> Self:
         """Return a model of data that need not be fit for estimation, standardised by `channels` if given."""
         model = cls.__new__(cls)
         vars(model).update(options)
         model._attach(panels, labels, channels, cov)
         model._check_workspace(vectors=1)
         return model
+
+    def _on(self, panels: list[np.ndarray], labels: Labels, channels: Channels, has_cov: bool = False) -> Self:
+        """Return this model on other rows. Its initial state has a covariance if this one's has, or if `has_cov`."""
+        return self._create(panels, labels, channels, self._options, has_cov or self._has_initial_cov)
 
     def _estimable(self, panels: list[np.ndarray] | None = None, what: str = "endog") -> "PenalizedLDS":
         """Return the model with the baseline of its own data, or of `panels`, which the M-step relies on."""
@@ -180,12 +186,15 @@ class PenalizedLDS:
     @property
     def param_names(self) -> list[str]:
         """The names of the parameters, which leave out the channels that were set aside."""
-        names = [self._labels.names[j] for j in self._wide.channels.used]
-        return parameters.public_names(self.k_states, names, TRENDS[self.trend], self._has_initial_cov)
+        return self._names(self._has_initial_cov)
+
+    def _names(self, with_cov: bool) -> list[str]:
+        channels = [self._labels.names[j] for j in self._wide.channels.used]
+        return parameters.public_names(self.k_states, channels, TRENDS[self.trend], with_cov)
 
     @property
     def start_params(self) -> np.ndarray:
-        """The start: a truncated SVD of the standardised channels, and a VAR of its components."""
+        """The starting values: a truncated SVD of the standardised channels, and a VAR of its components."""
         model = self._estimable()
         return parameters.to_public(model._start(None), model._wide.channels, model._has_initial_cov)
 
@@ -207,9 +216,7 @@ class PenalizedLDS:
     def _read_params(self, values: Any, name: str) -> WideParams:
         """Read a vector by position, unless it is a Series that holds this model's names in another order."""
         if isinstance(values, pd.Series) and values.index.is_unique:
-            names = [self._labels.names[j] for j in self._wide.channels.used]
-            for with_cov in (False, True):
-                wanted = parameters.public_names(self.k_states, names, TRENDS[self.trend], with_cov)
+            for wanted in map(self._names, (False, True)):
                 if len(wanted) == len(values) and values.index.isin(wanted).all():
                     values = values[wanted]
         return parameters.from_public(values, self._shape, self._wide.channels, name)
@@ -255,7 +262,7 @@ class PenalizedLDS:
         Parameters
         ----------
         start_params : array_like or PenalizedLDSResults, optional
-            The first start. Results may come from other data or penalties.
+            Starting values of the first run. Results may come from other data or penalties.
         maxiter : int
             Most iterations from each start.
         tol : float
@@ -329,7 +336,7 @@ class PenalizedLDS:
             return model._conclude(model._run(start_params, settings, disp), settings, return_params)
 
     def _check_run(self, settings: Settings, n_tasks: int, n_jobs: int | None) -> None:
-        """Refuse bad settings, and too much memory, before the start is paid for."""
+        """Refuse bad settings, and too much memory, before the starting values are computed."""
         check_stopping(settings.maxiter, settings.tol)
         at_once = min(count_workers(n_jobs), n_tasks)
         vectors = at_once * (12 if settings.acceleration else 5) + 2 * (n_tasks - 1)
@@ -348,9 +355,8 @@ class PenalizedLDS:
         self._check_run(settings, count, n_jobs)
         first, generator = self._start(start), as_generator(rng)
         every = [first.flat, *(starts.rotated(first, generator) for _ in range(count - 1))]
-        tasks = [
-            (self._wide, self.k_states, self.transition_penalty, self.design_penalty, one, settings) for one in every
-        ]
+        weights = self.transition_penalty, self.design_penalty
+        tasks = [(self._wide, self.k_states, *weights, one, settings) for one in every]
         with showing(disp):
             return run_all(runs.run, tasks, n_jobs, "Starts") if count > 1 else [runs.run(*tasks[0])]
 
@@ -358,17 +364,16 @@ class PenalizedLDS:
         self, outcomes: list[tuple[Run, int]], settings: Settings, return_params: bool, *notes: Note
     ) -> PenalizedLDSResults:
         reached = [run.value for run, _ in outcomes]
-        (best, n_rough), advice = outcomes[int(np.argmax(reached))], ""
+        (best, n_float32), advice = outcomes[int(np.argmax(reached))], ""
         params = self._shape.view(best.params)
         parameters.put_in_order(params, self._wide.channels.spread, free_rotation=not self.transition_penalty)
         if not best.converged and np.abs(np.linalg.eigvals(params.transition) - 1).min() < _NEAR_UNIT_ROOT:
             remedy = "Difference the data" + ("" if self.trend == "ct" else ' or use trend="ct"')
             advice = f" A state is close to a unit root, as when the data drift. {remedy}."
         options = {"optimizer": "em"} | {name: getattr(settings, name) for name in Settings._fields[:4]}
-        record = FitRecord.of(best, True, options, advice, start_objectives=reached, float32_iterations=n_rough)
-        results = PenalizedLDSResults(
-            self, params.flat, replace(record, notes=[*self._choice_notes, *notes, *record.notes])
-        )
+        record = FitRecord.of(best, True, options, advice, start_objectives=reached, float32_iterations=n_float32)
+        record = replace(record, notes=[*self._choice_notes, *notes, *record.notes])
+        results = PenalizedLDSResults(self, params.flat, record)
         announce(results._notes(), 3)
         return results.params if return_params else results
 

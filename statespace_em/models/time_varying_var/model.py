@@ -40,6 +40,10 @@ from statespace_em.parameters.structure import Ties
 from statespace_em.reporting.storage import saveable
 
 _COEF_WORDS = ("diagonal", "link", "scalar", "zero")
+# EM cannot leave a variance of zero, where an earlier fit may end, so each starts from this share of its channel's.
+_LEAST_STARTING_SHARE = 0.02
+# From this many lagged values on, a pass costs enough that a first fit with fewer lags pays.
+_MANY_STATES = 12
 
 
 def _drift_pattern(parameters: Parameters, spec: Any, order: int, names: list[str]) -> Ties:
@@ -225,9 +229,8 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         """The first fit of a shared path."""
         self._check_data(0)
         options = {name: self._spec.options[name] for name in ("trend", "state_cov", "obs_cov")}
-        return pilot_fit(
-            self._spec.structure, self._spec.dataset, self._drift, self.order, options, self._initial_coefs
-        )
+        structure, data = self._spec.structure, self._spec.dataset
+        return pilot_fit(structure, data, self._drift, self.order, options, self._initial_coefs)
 
     @property
     def _found(self) -> tuple:
@@ -245,7 +248,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
 
     @property
     def _prior(self) -> PathPrior:
-        """The start of the paths."""
+        """The initial distribution of the paths."""
         return PathPrior(*self._found[:4])
 
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
@@ -269,18 +272,17 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
 
     def _make_likelihood(self, fixed: dict[int, float]) -> DriftLikelihood:
         structure, drift, prior = self._spec.structure.fixing(fixed), self._drift.fixing(fixed), self._prior
+        data, resume = self._spec.dataset, self._spec.context.start
         if not self.shared_paths:
-            return VaryingLikelihood(
-                structure, self._spec.dataset, drift, self.filter_type, prior, self._spec.context.start
-            )
-        reference, known = Reference(*self._found[4:]), self._known(0, self._spec.dataset.lengths[0])
-        return SharedLikelihood(structure, self._spec.dataset, drift, prior, reference, self._spec.context.start, known)
+            return VaryingLikelihood(structure, data, drift, self.filter_type, prior, resume)
+        reference, known = Reference(*self._found[4:]), self._known(0, data.lengths[0])
+        return SharedLikelihood(structure, data, drift, prior, reference, resume, known)
 
     def _objective(self, fixed: dict[int, float]) -> StructuredObjective:
         if not self.shared_paths:
             return self._likelihood(fixed)
         likelihood = cast(SharedLikelihood, self._kept("objective", fixed, self._make_likelihood))
-        likelihood.tolerance, likelihood.misses = ROUGH, 0
+        likelihood.tolerance, likelihood.failures = ROUGH, 0
         return likelihood
 
     def _check_cov_type(self, given: str | None) -> str | None:
@@ -294,18 +296,17 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
     def _start(self, state_cov: np.ndarray, obs_cov: np.ndarray, drift: np.ndarray) -> np.ndarray:
         """Return the parameters nearest to these variances, with the constant fit's trend."""
         n, system = self.k_endog, self._spec.structure.system(np.zeros(self.k_params))
-        # EM cannot leave a variance of zero, where an earlier fit may have ended.
-        least = 0.02 * (state_cov + obs_cov).diagonal()
-        system.state_cov[:n, :n], system.obs_cov[:] = (
-            cov + np.diag(np.maximum(least - cov.diagonal(), 0)) for cov in (state_cov, obs_cov)
-        )
+        least = _LEAST_STARTING_SHARE * (state_cov + obs_cov).diagonal()
+        for out, cov in ((system.state_cov[:n, :n], state_cov), (system.obs_cov, obs_cov)):
+            out[:] = cov + np.diag(np.maximum(least - cov.diagonal(), 0))
         system.obs_input[:] = self._constant[1].obs_input
         return self._spec.structure.nearest(system) + self._drift.mean(drift)
 
     @property
     def _has_surplus_lags(self) -> bool:
         """Whether the constant fit needs so few lags that a fit with only those is much cheaper."""
-        return len(self._ordinary_zeros) > 0 and self.k_states >= 12 and 2 * len(self._constant[0]) <= self.order
+        is_large = self.k_states >= _MANY_STATES
+        return len(self._ordinary_zeros) > 0 and is_large and 2 * len(self._constant[0]) <= self.order
 
     @property
     def _defaults(self) -> Defaults:  # type: ignore[override]
@@ -332,15 +333,12 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         if self._has_surplus_lags:
             yield self._start_from_fewer_lags()
         n, (coefs, constant) = self.k_endog, self._constant
-        # At this variance, a path wanders as far over the data as the default prior is wide.
+        # At this variance, a random walk over a panel has the variance of the default prior.
         unit = default_prior(coefs, self._spec.dataset, self.order).cov.diagonal() / self._spec.dataset.lengths.mean()
         yield self._start(constant.state_cov[:n, :n], constant.obs_cov, 3 * unit)
         # Where coefficients change sign, the constant fit can take nearly all of a channel for noise.
-        residual, share, drift = (
-            regression_on_lags(lag_moments(self._spec.dataset, self.order), n)[1],
-            0.3,
-            20 * unit,
-        )
+        residual = regression_on_lags(lag_moments(self._spec.dataset, self.order), n)[1]
+        share, drift = 0.3, 20 * unit
         while True:
             yield self._start((1 - share * self._noisy) * residual, share * np.diag(residual.diagonal()), drift)
             share, drift = rng.uniform(0.05, 0.9), unit * 10 ** rng.uniform(-2, 2, len(unit))
