@@ -20,7 +20,9 @@ cdef double SUFFICIENT = 1e-4
 # A step may predict this many times the last step's rise. Longer ones are mostly refused, or land in another basin.
 cdef double GROWTH = 4
 # A step that predicts less than this share of the tolerance is lost in rounding.
-cdef double SHORTEST = 1e-5
+cdef double SHORTEST = 1e-3
+# A run that rounding stops within this many times the tolerance has converged too.
+cdef double NEARLY = 100
 
 
 cdef class Runs:
@@ -86,7 +88,7 @@ cdef class Runs:
                 return EXHAUSTED
             self.length[run] = min(1, sqrt(self.first_rise / slope) if is_first else GROWTH * rise / slope)
         elif not predicted > SHORTEST * self.tolerance:
-            return STALLED
+            return CONVERGED if predicted < 2 * NEARLY * self.tolerance * self.length[run] else STALLED
         else:
             # The maximum of the parabola through the two values; a fixed share where the second does not exist.
             self.length[run] *= max(0.5 * predicted / (predicted - rise), 0.1) if rise > -INFINITY else 0.3

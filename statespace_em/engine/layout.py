@@ -54,8 +54,9 @@ class Layout:
         self._moments, self.moments_size = _spans([(m, m), (n, n), (m, m), (z, z), (z, z)])
 
     def unpack(self, flat: np.ndarray) -> System:
-        """Return views of a packed vector as matrices."""
-        return System(*[flat[span].reshape(shape) for span, shape in self._matrices])
+        """Return views of a packed vector as matrices, or of several rows as stacks."""
+        rows = flat.shape[:-1]
+        return System(*[flat[..., span].reshape(rows + shape) for span, shape in self._matrices])
 
     def unpack_moments(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return views of the engine's moments, in the order of the fields of `Evaluation`."""

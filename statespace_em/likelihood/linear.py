@@ -156,6 +156,6 @@ class LinearLikelihood(StructuredObjective):
     @property
     def degeneracy(self) -> Degeneracy | None:
         """The test for an unbounded likelihood, which only an estimated or a diffuse initial state allows."""
-        if not can_degenerate(self.structure, self.initial):
+        if self.initial == "stationary" or not can_degenerate(self.structure, self.initial):
             return None
         return partial(why_degenerate, self.structure, self.initial, self.engine)

@@ -19,6 +19,8 @@ _CURVATURE_PER_GRADIENT = 30
 _MOVED = 0.02
 # The gradient down to which BFGS goes on where a curvature is in doubt. Rounding usually ends it sooner.
 _EXACT_GRADIENT = 1e-10
+# A point that gains less than this moves by a thousandth of a standard error, so its Hessian is still good.
+_UNMOVED = 0.01 * TOLERANCE
 # Newton steps after the last Hessian. Each gains several digits.
 _NEWTON_STEPS = 4
 # One Newton step leaves a root that belongs at zero below this, in units of one row's noise.
@@ -38,7 +40,7 @@ def check_maximum(objective: Objective, run: Run, optimizer: Optimizer) -> Run:
             check = _Check(objective, run, optimizer)
         except Infeasible as error:
             return run.failed(str(error))
-        if run.optimizer == LOCKSTEP and (run := check.refine()).value > check.near.value + TOLERANCE:
+        if run.optimizer == LOCKSTEP and (run := check.refine()).value > check.near.value + _UNMOVED:
             continue
         higher = check.leave_saddle()
         is_maximum = check.is_stationary and higher is None

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from statespace_em.engine import BFGSRuns, Infeasible, RunStatus
-from statespace_em.optimize.objective import Objective, batch_of, penalty_at, why_unbounded
+from statespace_em.optimize.objective import Objective, batch_of, penalty_at, value_or_minus_inf, why_unbounded
 from statespace_em.optimize.optimizer import Optimizer
 from statespace_em.optimize.outcomes import LOCKSTEP, TOLERANCE, Run
 from statespace_em.optimize.quasi_newton import settling_iterations
@@ -17,8 +17,9 @@ Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # The most that a first step may promise, for each row. Starts share one metric, which may suit some of them badly.
 _FIRST_RISE = 0.1
-# A run ends once its quasi-Newton step promises less than this. The margin is for ridges, where it is too short.
-_PROMISE = 0.01 * TOLERANCE
+# A run ends once its quasi-Newton step promises less than this. The Hessian there is then that at the maximum to about
+# four digits, and on a ridge, where the step is far too short, the run does not end early.
+_PROMISE = 1e-4 * TOLERANCE
 # Most runs that are held at once, each with its inverse Hessian.
 MOST_RUNS = 256
 _REASONS: dict[int, str] = {
@@ -112,9 +113,12 @@ class Lockstep:
         """Return how far a run has come, which began at `begun`."""
         state, status = self.state, int(self.state.status[number])
         reason = _REASONS.get(status, f"bfgs reached maxiter={self.optimizer.maxiter}")
-        if state.value[number] == -np.inf:
-            return begun.failed(reason)
         params, value = self.objective.coordinates.constrain(state.x[number]), float(state.value[number])
+        if status == RunStatus.STALLED:
+            # Rounding has stopped it, and may have raised its value.
+            value = value_or_minus_inf(self.objective, params)
+        if value == -np.inf:
+            return begun.failed(reason)
         iterations, converged = begun.iterations + int(state.iterations[number]), status == RunStatus.CONVERGED
         return Run(params, value, iterations, converged, reason, LOCKSTEP, begun.em_llf, begun.em_penalty, None, True)
 

@@ -12,7 +12,7 @@ import numpy as np
 from statespace_em.engine import LANES, Infeasible, RunStatus
 from statespace_em.optimize.curvature import Neighbourhood
 from statespace_em.optimize.lockstep import MOST_RUNS, Lockstep, coordinates_of
-from statespace_em.optimize.objective import Objective, Workload, batch_of, value_or_minus_inf
+from statespace_em.optimize.objective import Objective, Workload, batch_of
 from statespace_em.optimize.optimizer import Optimizer
 from statespace_em.optimize.outcomes import SAME, Run, group_by_value
 from statespace_em.runtime.progress import stage
@@ -28,11 +28,12 @@ _WIDTH, _ROUNDS = 2 * LANES, 8
 _PATIENCE = 16
 # Until it has had its usual number of gradients, a run may end this far below the best. Results warn of such maxima.
 _CLOSE = 2.0
-# The search may stop once this many runs reach the best. It takes the fewest starts if the given share of them do.
-_ENOUGH_AT_BEST, _FEWEST, _UNANIMOUS, _FEWEST_IF_ROUGH = 6, 16, 0.8, 24
-# The work, in gradients of a small table, after which no run begins: about half a second, or for a larger model that
-# of so many runs, up to a few seconds. A long sample, whose likelihood seldom has several maxima, gets a fifth of that.
-_LEAST_BUDGET, _BUDGETED_RUNS, _MOST_BUDGET_IF_SHORT, _MOST_BUDGET = 6000, 48, 40_000, 8000
+# The search may stop after so many starts, once so many runs reach the best. With fewer, real tables show that a
+# maximum which draws a tenth of the starts is missed too often.
+_FEWEST, _ENOUGH_AT_BEST = 24, 6
+# The work, in gradients of a small table, after which no run begins: about half a second. A short sample, whose
+# likelihood more often has several maxima, gets that of so many runs if this is more, up to a few seconds.
+_BUDGET, _RUNS_IF_SHORT, _MOST_IF_SHORT = 6000, 48, 32_000
 
 
 def is_short(workload: Workload, size: int) -> bool:
@@ -46,11 +47,12 @@ def _usual_gradients(size: int) -> int:
 
 
 def budget(objective: Objective) -> float:
-    """Return the work that random starts may take: none, if the fewest would exceed it."""
-    size = objective.coordinates.size
-    most = _MOST_BUDGET_IF_SHORT if is_short(objective.workload, size) else _MOST_BUDGET
-    one = batch_of(objective).cost * _usual_gradients(size)
-    return min(max(_LEAST_BUDGET, _BUDGETED_RUNS * one), most) if _FEWEST * one <= most else 0
+    """Return the work that random starts may take: none, if the first would exceed it when run singly."""
+    size, workload = objective.coordinates.size, objective.workload
+    most, gradients = _MOST_IF_SHORT if is_short(workload, size) else _BUDGET, _usual_gradients(size)
+    if _WIDTH * gradients * workload.cost > most:
+        return 0
+    return min(max(_BUDGET, _RUNS_IF_SHORT * gradients * batch_of(objective).cost), most)
 
 
 def runs_differ(best: Run, runs: Sequence[Run]) -> bool:
@@ -98,8 +100,8 @@ class RandomSearch:
         self._lockstep = Lockstep(objective, root, optimizer, MOST_RUNS + len(first))
         self._state, self._cost = self._lockstep.state, batch_of(objective).cost
         self._waiting, self._runs = deque(zip(first, coordinates_of(objective, first), strict=True)), list[Run]()
-        # The values of the bounded runs that have ended, of those that converged, and the highest.
-        self._ended, self._maxima = [run.value for run in earlier], [run.value for run in earlier if run.converged]
+        # The values of the bounded runs that have ended, those that converged by themselves, and the highest value.
+        self._ended, self._maxima = [run.value for run in earlier], [run for run in earlier if run.converged]
         self._best = max(self._ended, default=-np.inf)
         self._history = deque([self._state.value.copy()], max(round(self._size / (2 * _ROUNDS)), 1))
 
@@ -119,35 +121,33 @@ class RandomSearch:
                 if not len(active := lockstep.active):
                     return self._runs
                 lockstep.advance(_ROUNDS)
-                self._end_needless()
+                arrived = self._end_needless()
                 for number in active[self._state.status[active] != 0].tolist():
-                    self._record(number)
+                    self._record(number, arrived.get(number))
 
     def _has_enough(self) -> bool:
         """Return whether the runs begun should reach the best often enough, to judge by those that have ended."""
         n_best, n_ended = sum(value > self._best - SAME for value in self._ended), len(self._ended)
-        fewest = _FEWEST if n_best >= _UNANIMOUS * n_ended else _FEWEST_IF_ROUGH
-        return len(self._runs) >= fewest and n_best * len(self._runs) >= _ENOUGH_AT_BEST * n_ended
+        return len(self._runs) >= _FEWEST and n_best * len(self._runs) >= _ENOUGH_AT_BEST * n_ended
 
-    def _end_needless(self) -> None:
-        """End the runs that have come to a known maximum, and drop those that would not overtake the best."""
-        lockstep, state = self._lockstep, self._state
-        values = state.value[lockstep.active]
-        rises, gaps = values - self._history[0][lockstep.active], np.subtract.outer(self._maxima, values)
+    def _end_needless(self) -> dict[int, Run]:
+        """Drop the runs that would not overtake the best. End and return those that have come to a known maximum."""
+        lockstep, state, active = self._lockstep, self._state, self._lockstep.active
+        values = state.value[active]
+        rises, gaps = values - self._history[0][active], np.array([run.value for run in self._maxima])[:, None] - values
         self._history.append(state.value.copy())
-        is_known = ((gaps >= 0) & (gaps < SAME / 2)).any(axis=0) & (rises < SAME)
-        is_young = state.evaluations[lockstep.active] < _usual_gradients(self._size)
+        has_arrived = (gaps >= 0) & (gaps < SAME / 2) & (rises < SAME)
+        is_known, is_young = has_arrived.any(axis=0), state.evaluations[active] < _usual_gradients(self._size)
         is_behind = values + _PATIENCE * rises < self._best - np.where(is_young, _CLOSE, SAME)
         lockstep.end(is_known, RunStatus.CONVERGED)
         lockstep.end(is_behind[~is_known], RunStatus.DROPPED)
+        return {active[place]: self._maxima[has_arrived[:, place].argmax()] for place in np.flatnonzero(is_known)}
 
-    def _record(self, number: int) -> None:
+    def _record(self, number: int, known: Run | None) -> None:
+        """Keep the result of a run that has ended, which takes the point of a `known` maximum that it has come to."""
         run = self._lockstep.result(number, self._runs[number])
-        if self._state.status[number] == RunStatus.STALLED and run.value > self._best - SAME:
-            # Rounding has stopped it, and may have raised its value.
-            run = replace(run, value=value_or_minus_inf(self._objective, run.params))
-        self._runs[number] = run
+        run = self._runs[number] = run if known is None else replace(run, params=known.params, value=known.value)
         if run.value < self._best + SAME or self._is_bounded(run):
             self._ended.append(run.value)
-            self._maxima += [run.value] * run.converged
+            self._maxima += [run] * (run.converged and known is None)
             self._best = max(self._best, run.value)

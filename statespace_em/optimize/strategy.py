@@ -135,16 +135,9 @@ def choose_strategy(objective: Objective, starts: Starts, defaults: Defaults, re
     is_scored = optimizer.scores(objective, first[0])
     usual_errors, is_limited = default_cov_type(objective), request.maxiter is not None
     budget = 0.0 if add_starts == "never" or is_limited else random_starts.budget(objective)
-    # Where the gradient has lost digits, as on filtered data, the engine's change of basis is needed at every step.
-    batch = None if is_scored or size > _DENSE_BFGS_UP_TO or n_first + n_held == 1 else objective.batch
-    in_lockstep = batch is not None and (objective.scoring is None or objective.stiffness(first[0]) <= 1)
-    if batch is not None and in_lockstep and add_starts != "never":
-        is_needed = add_starts == "if_doubtful" and random_starts.is_short(objective.workload, size)
-        if is_needed or batch.cost <= _ALWAYS_RANDOM_UP_TO:
-            first, n_held, add_starts = first + starts.take(n_held), 0, "always" if budget else "never"
-        else:
-            # EM brings the starts of a long sample together, and one run then serves them all.
-            in_lockstep = False
+    in_lockstep = not is_scored and n_first + n_held > 1 and _suits_lockstep(objective, first[0], add_starts)
+    if in_lockstep and add_starts != "never":
+        first, n_held, add_starts = first + starts.take(n_held), 0, "always" if budget else "never"
     em_iter = defaults.em_iter_before_scoring if is_scored else defaults.em_iter
     em_iter = min(em_iter, defaults.em_iter_before_lockstep) if in_lockstep else em_iter
     em_iter = em_iter if request.em_iter is None else request.em_iter
@@ -171,6 +164,20 @@ def choose_strategy(objective: Objective, starts: Starts, defaults: Defaults, re
         cov_type=request.cov_type or usual_errors,
         n_jobs=1 if blas_threads(size, request.n_jobs) > 1 else request.n_jobs,
     )
+
+
+def _suits_lockstep(objective: Objective, start: np.ndarray, add_starts: str) -> bool:
+    """Return whether several starts, of which `start` is the first, are best run together."""
+    size, batch = objective.coordinates.size, objective.batch
+    # The simple line search of the lockstep stops at the edge of a covariance that its coordinates can leave.
+    if batch is None or size > _DENSE_BFGS_UP_TO or not objective.coordinates.is_safe:
+        return False
+    # Where the gradient has lost digits, as on filtered data, the engine's change of basis is needed at every step.
+    if objective.scoring is not None and objective.stiffness(start) > 1:
+        return False
+    # EM brings the starts of a long sample together. One run then serves them all, and seldom are random ones needed.
+    needs_random = add_starts == "if_doubtful" and random_starts.is_short(objective.workload, size)
+    return add_starts == "never" or needs_random or batch.cost <= _ALWAYS_RANDOM_UP_TO
 
 
 def choose_optimizer(objective: Objective, request: Request) -> Optimizer:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from statespace_em.engine import Quadratic
 from statespace_em.numerics.linalg import semidefinite_cholesky
@@ -34,15 +33,19 @@ class Block(NamedTuple):
 def find_blocks(index: np.ndarray, base: np.ndarray) -> list[Block]:
     """Split the pattern of a covariance matrix into its diagonal blocks."""
     coupled = (index >= 0) | (base != 0)
-    if np.count_nonzero(coupled) == np.count_nonzero(np.diag(coupled)):
-        count, labels = len(index), np.arange(len(index))
-    else:
-        count, labels = connected_components(coupled, directed=False)
-    blocks = []
-    for label in range(count):
+    labels = np.arange(len(index))
+    if np.count_nonzero(coupled) > np.count_nonzero(np.diag(coupled)):
+        # Each row takes the least label among its neighbours, until none changes.
+        while ((least := np.where(coupled, labels, labels[:, None]).min(axis=1)) < labels).any():
+            labels = np.minimum(labels, least)
+    blocks, sizes = [], np.bincount(labels)
+    for label in np.flatnonzero(sizes).tolist():
+        if sizes[label] == 1:
+            own, kind = slice(label, label + 1), "fixed" if index[label, label] < 0 else "full"
+            blocks.append(Block(kind, np.array([label]), index[own, own].copy(), base[own, own].copy()))
+            continue
         rows = np.flatnonzero(labels == label)
-        if len(rows) > 1:
-            rows = rows[np.argsort(index[rows, rows] >= 0, kind="stable")]
+        rows = rows[np.argsort(index[rows, rows] >= 0, kind="stable")]
         own_index, own_base = index[rows][:, rows], base[rows][:, rows]
         blocks.append(Block(_kind(own_index, own_base), rows, own_index, own_base))
     return blocks

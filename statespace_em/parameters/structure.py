@@ -64,7 +64,13 @@ class Ties:
         return total + np.bincount(self.terms.owners, self.terms.weights**power * flat[self.terms.positions], self.size)
 
     def mean(self, flat: np.ndarray) -> np.ndarray:
-        """Return the parameters whose vector is closest to `flat`."""
+        """Return the parameters whose vector is closest to `flat`, or to each of its rows."""
+        if flat.ndim > 1 and self.has_sums:
+            return np.array([self.mean(row) for row in flat])
+        if flat.ndim > 1:
+            owners = self.owners + self.size * np.arange(len(flat))[:, None]
+            totals = np.bincount(owners.ravel(), flat[:, self.positions].ravel(), len(flat) * self.size)
+            return totals.reshape(len(flat), self.size) / np.maximum(self.uses, 1)
         params = self.total(flat - self.base) / np.maximum(self.uses, 1)
         if self.has_sums:
             summed = np.unique(self.terms.owners)

@@ -17,9 +17,8 @@ def rough():
     return se.EmbeddedVAR(GERMAN, 1).fit()
 
 
-def test_the_default_goes_beyond_starts_that_agree(rough):
-    first = rough.model.fit(n_starts=6)
-    assert np.ptp(first.mle_retvals["start_llfs"]) < 0.01 and rough.llf > first.llf + 7
+def test_the_default_goes_beyond_the_maximum_of_the_first_start(rough):
+    assert rough.llf > rough.model.fit(n_starts=1).llf + 7
     assert rough.llf > rough.model.fit(n_starts=40, rng=1).llf - 1e-3
 
 

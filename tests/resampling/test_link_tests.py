@@ -165,8 +165,8 @@ def test_a_time_axis_joins_the_family():
 
 
 def test_failed_refits_count_against_the_link(plain, monkeypatch):
-    refit, calls = refits.refit, count(1)
-    monkeypatch.setattr(refits, "refit", lambda *a, **k: refit(*a, **k) * (1 if next(calls) % 5 else np.nan))
+    process, calls = refits.Refit._process, count(1)
+    monkeypatch.setattr(refits.Refit, "_process", lambda *args: process(*args) if next(calls) % 5 else None)
     with pytest.warns(ConvergenceWarning, match="2 of 9 refits failed, and count as more extreme"):
         test = plain.surrogate_test(band=BAND, n_surrogates=9)
     assert test.n_failed == 2 and test.pvalue[1, 0] == 0.3
@@ -200,7 +200,7 @@ def test_workers_do_not_matter(linked):
         assert_array_equal(linked.resample_trials(band=BAND, n_boot=4, rng=3, n_jobs=2).replicates, alone[0].replicates)
         assert linked.surrogate_test(band=BAND, n_surrogates=4, n_jobs=2).to_frame().equals(alone[1].to_frame())
     sent, data = pickle.loads(pickle.dumps((linked._refitter(), linked.model._spec.dataset)))
-    assert_array_equal(sent(data).coefs, linked._refitter()(data).coefs)
+    assert_array_equal(sent([data])[0].coefs, linked._refitter()([data])[0].coefs)
 
 
 def test_progress_counts_replicates(plain, capsys):

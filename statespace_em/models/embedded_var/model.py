@@ -141,12 +141,15 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
             raise ValueError(f"too few rows: no panel is longer than order={self.order}")
 
     def _params_of(self, start: VARStart, shift: np.ndarray | float = 0.0) -> np.ndarray:
-        n, system = self.k_endog, self._spec.structure.system(np.zeros(self.k_params))
-        system.transition[:n], system.obs_input[:] = start.coefs, self._spec.dataset.centre + shift
-        system.state_cov[:n, :n], system.obs_cov[:] = start.state_cov, np.diag(start.obs_var)
-        if self._spec.context.random_start:
-            system.initial_cov[:] = stationary_cov(system.transition, system.state_cov)
-        return self._spec.structure.nearest(system)
+        """Return the parameters of a start, or a row of them for each of a stack."""
+        (n, m), structure, rows = start.coefs.shape[-2:], self._spec.structure, start.coefs.shape[:-2]
+        flat = np.tile(structure.base, (*rows, 1))
+        state_coef, obs_coef, state_cov, obs_cov, _, initial_cov = structure.layout.unpack(flat)
+        state_coef[..., :n, :m], obs_coef[..., m:] = start.coefs, self._spec.dataset.centre + shift
+        state_cov[..., :n, :n], obs_cov[:] = start.state_cov, start.obs_var[..., None] * np.eye(n)
+        for row in np.ndindex(rows) if self._spec.context.random_start else ():
+            initial_cov[row] = stationary_cov(state_coef[row][:, :m], state_cov[row])
+        return structure.mean(flat)
 
     @cached_property
     def _regression(self) -> Regression | None:
@@ -207,7 +210,7 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         autocov = self._spec.dataset.autocovariances(lags_needed(self.order, self._spec.dataset.lengths.max()))
         starts = noise_aware_starts(autocov, self.order, self._noisy, self.k_params > _CHEAP_STARTS_ABOVE, rng)
         for start in starts:
-            yield from map(self._params_of, map(VARStart, *start) if start.coefs.ndim == 3 else [start])
+            yield from np.atleast_2d(self._params_of(start))
 
     @property
     def _defaults(self) -> Defaults:  # type: ignore[override]

@@ -18,6 +18,7 @@ from statespace_em.models.iclss.information import spectral_information
 from statespace_em.models.iclss.subspace import ProjectedLikelihood, ProjectedStructure
 from statespace_em.numerics.linalg import inverse_root
 from statespace_em.optimize.objective import Information, Quality
+from statespace_em.parameters.coordinates import Coordinates
 from statespace_em.parameters.structure import Ties
 
 # Below this order the canonical form costs no digits that matter, and a change of basis only costs time.
@@ -49,6 +50,13 @@ class PureStructure(ProjectedStructure):
         flat = super().pack(params)
         flat[self._products] = flat[self._left] * flat[self._right]
         return flat
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        """Unconstrained coordinates. The driving noise is positive semidefinite at all of them."""
+        coordinates = super().coordinates
+        coordinates.is_safe = all(block.kind != "general" for blocks in self.blocks[1:] for block in blocks)
+        return coordinates
 
     @cached_property
     def as_maps(self) -> tuple[Quadratic, ...] | None:
