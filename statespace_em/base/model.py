@@ -396,14 +396,15 @@ class Model(ModelAdapter, Generic[ResultsT]):
         disp : bool, optional
             Whether to show progress. By default a terminal or notebook shows it after three seconds.
         callback : callable, optional
-            Called after each of the optimiser's iterations with the unconstrained free parameters. The starts then
-            run in turn, in the calling thread.
+            Called after each of the optimiser's iterations with the unconstrained free parameters. All starts then
+            run in the calling thread.
         return_params : bool
             Whether to return only the parameters.
         includes_fixed, cov_kwds, full_output, optim_score, optim_complex_step, optim_hessian, flags, low_memory
             Accepted as in statsmodels, and without effect: the score is analytic and large arrays are lazy.
         em_iter : int, optional
-            Most accelerated EM iterations from each start. EM hands over sooner once it slows down.
+            Most accelerated EM iterations from each start. EM hands over sooner once it slows down. On a small table,
+            whose starts advance together, by default only the first gets EM, for one iteration.
         n_starts : int, optional
             Number of starts: the model's data-driven ones, then random ones. By default a small model goes on to
             random ones where higher maxima are likely, unless `maxiter` is given.

@@ -11,8 +11,8 @@ from statespace_em.optimize.objective import OneByOne
 
 # The batch stores every row's covariance. Beyond this many bytes its sweeps wait for memory, and the engine is faster.
 _MOST_BYTES = 1 << 27
-# What the Python around one pass of the engine adds to its `Workload`.
-_CALL_COST = 0.3
+# What the engine takes beyond its `Workload`: for the Python around a pass, and for each row amid scattered gaps.
+_CALL_COST, _STREAMED_ROW_COST = 0.3, 2e-3
 
 
 def batch_cost(objective: StructuredObjective) -> float:
@@ -28,7 +28,8 @@ def batch_cost(objective: StructuredObjective) -> float:
     covariances, means = 0.7 * m * max(m * n, links), series * (8 + 2 * (m * n + links))
     cost = (rows * means + (min(rows, 120) if data.is_complete else rows) * covariances) / 1e5
     fits = 8 * LANES * data.lengths.max() * (m + series) * (m + n) < _MOST_BYTES
-    return cost if fits and cost < objective.workload.cost + _CALL_COST else np.inf
+    of_engine = objective.workload.cost + _CALL_COST + (0 if data.has_whole_rows else _STREAMED_ROW_COST * rows)
+    return cost if fits and cost < of_engine else np.inf
 
 
 class LinearBatch:
