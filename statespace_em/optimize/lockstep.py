@@ -16,7 +16,7 @@ from statespace_em.runtime.progress import stage, tick
 Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # The most that a first step may promise, for each row. Starts share one metric, which may suit some of them badly.
-_FIRST_RISE = 0.1
+_FIRST_RISE = 1.0
 # A run ends once its quasi-Newton step promises less than this. The Hessian there is then that at the maximum to about
 # four digits, and on a ridge, where the step is far too short, the run does not end early.
 _PROMISE = 1e-4 * TOLERANCE

@@ -33,7 +33,7 @@ _CLOSE = 2.0
 _FEWEST, _ENOUGH_AT_BEST = 24, 6
 # The work, in gradients of a small table, after which no run begins: about half a second. A short sample, whose
 # likelihood more often has several maxima, gets that of so many runs if this is more, up to a few seconds.
-_BUDGET, _RUNS_IF_SHORT, _MOST_IF_SHORT = 6000, 48, 32_000
+_BUDGET, _RUNS_IF_SHORT, _MOST_IF_SHORT = 5000, 80, 32_000
 
 
 def is_short(workload: Workload, size: int) -> bool:
