@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from statespace_em.engine import LANES, Batch, Dataset, Quadratic, Scores, states_of
+from statespace_em.engine import LANES, Batch, Dataset, Quadratic, states_of
 from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.optimize.objective import OneByOne
 
@@ -70,6 +70,8 @@ class LinearBatch:
     def at_params(self, params: np.ndarray, check: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Return the values and their gradients. The engine takes the ill-conditioned points."""
         values, gradients, is_ill = self.of_params.evaluate(params, check=check)
+        # The powers of a stable transition can overflow, if it is ill-conditioned enough.
+        is_ill |= np.isinf(values)
         if is_ill.any():
             values[is_ill], gradients[is_ill] = OneByOne(self.objective).at_params(params[is_ill], check)
         return values, gradients
@@ -98,7 +100,8 @@ class PanelBatch:
             and data.runs[:, 1].sum() < 200 * len(data.runs)
         )
 
-    def evaluate(self, params: np.ndarray, check: bool) -> Scores:
-        """Return the log-likelihood and its gradient, and whether any panel is ill-conditioned."""
+    def evaluate(self, params: np.ndarray, check: bool) -> tuple[float, np.ndarray] | None:
+        """Return the log-likelihood and its gradient, or None if a panel has none or is ill-conditioned."""
         found = self._batch.evaluate(np.tile(params, (self._panels, 1)), np.arange(self._panels), check=check)
-        return Scores(found.llf.sum(), found.gradient.sum(axis=0), found.ill_conditioned.any())
+        llf = float(found.llf.sum())
+        return None if llf == -np.inf or found.ill_conditioned.any() else (llf, found.gradient.sum(axis=0))

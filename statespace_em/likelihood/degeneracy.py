@@ -20,9 +20,8 @@ _COMPARED = 3
 def can_degenerate(structure: Structure, initial: Initial) -> bool:
     """Return whether x[0] is estimated, or a free transition or design could hide a diffuse state."""
     patterns, is_diffuse = structure.patterns, states_of("diffuse", initial, structure.layout.k_states).any()
-    return patterns.initial_mean.max() >= 0 or (
-        is_diffuse and max(patterns.transition.max(), patterns.design.max()) >= 0
-    )
+    can_hide = is_diffuse and max(patterns.transition.max(), patterns.design.max()) >= 0
+    return bool(can_hide or patterns.initial_mean.max() >= 0)
 
 
 def why_degenerate(

@@ -67,9 +67,8 @@ class LinearLikelihood(StructuredObjective):
 
     def value_and_gradient(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
         """Return `value` and its gradient."""
-        found = self._panels.evaluate(params, check) if self._panels else None
-        if found is not None and found.llf > -np.inf and not found.ill_conditioned:
-            llf, score = float(found.llf), found.gradient
+        if self._panels and (found := self._panels.evaluate(params, check)):
+            llf, score = found
         else:
             evaluation = self.evaluate(params, GRADIENT, check)
             llf, score = evaluation.llf, self.structure.pull(params, evaluation.gradient)

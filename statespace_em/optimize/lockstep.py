@@ -104,7 +104,7 @@ class Lockstep:
                 )
         self.end(is_due, RunStatus.DROPPED)
 
-    def end(self, which: np.ndarray, status: RunStatus) -> None:
+    def end(self, which: np.ndarray, status: int) -> None:
         """End the `active` runs for which this mask is true."""
         self.state.status[self.active[which]] = status
         self.active = self.active[~which]

@@ -128,7 +128,7 @@ def choose_strategy(objective: Objective, starts: Starts, defaults: Defaults, re
     size, optimizer = objective.coordinates.size, choose_optimizer(objective, request)
     count = request.n_starts or (1 if starts.given else None)
     n_first = count or min(defaults.n_first or defaults.n_starts, defaults.n_starts)
-    add_starts = "never" if count or defaults.n_starts == 1 else defaults.add_starts
+    add_starts: str = "never" if count or defaults.n_starts == 1 else defaults.add_starts
     n_held = 0 if add_starts == "never" else defaults.n_starts - n_first
     first = starts.first(n_first, defaults.n_starts)
 

@@ -107,7 +107,7 @@ class Refitter:
         rows = [row for row, data in enumerate(datasets) if self.n_together > 1 and np.array_equal(data.starts, starts)]
         if rows:
             found[rows] = self._together([datasets[row] for row in rows])
-        for row in np.flatnonzero(np.isnan(found).any(axis=1)):
+        for row in np.flatnonzero(np.isnan(found).any(axis=1)).tolist():
             found[row] = refit(self.objective.on(datasets[row]), self.start, self._score_first)
         return found
 
@@ -122,7 +122,7 @@ class Refitter:
             lockstep.advance()
         x, is_maximum = check_together(objective, batch, lockstep.state.x, self._metric)
         found = np.array([objective.coordinates.constrain(row) for row in x])
-        for row in np.flatnonzero(is_maximum) if objective.degeneracy else ():
+        for row in np.flatnonzero(is_maximum).tolist() if objective.degeneracy else ():
             is_maximum[row] = not why_unbounded(objective.on(datasets[row]), found[row], [self.start])
         return np.where(is_maximum[:, None], found, np.nan)
 

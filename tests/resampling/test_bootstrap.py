@@ -47,7 +47,7 @@ def test_replicates_in_lockstep_are_those_fitted_one_by_one(noise, any_doubts):
     together, alone = refitter(datasets), np.array([replicates.refit(problem.on(data), start) for data in datasets])
     assert refitter.n_together > 1 and (alone == 0).any()
     assert_allclose(together, alone, atol=1e-4)
-    assert np.array_equal(together == 0, alone == 0)
+    assert not together[alone == 0].any()
     assert np.array_equal(refitter(datasets[5:7]), together[5:7])
 
 

@@ -147,7 +147,7 @@ def _resonant(
         coefs = yule_walker(autocov, 1, 0.5 * room * is_noisy).coefs + 0.5 * rng.standard_normal((count, n, n))
     else:
         radius, cosine = is_noisy * rng.uniform(0.8, 0.98, (count, n)), np.cos(rng.uniform(0, np.pi, (count, n)))
-        is_pair, product = (rng.random(count) < 0.7) & (order > 2), np.zeros((count, n, n * (order + 1)))
+        is_pair, product = np.less(rng.random(count), 0.7 * (order > 2)), np.zeros((count, n, n * (order + 1)))
         for rows, factor in ((is_pair, [-2 * radius * cosine, radius**2]), (~is_pair, [radius * np.sign(cosine)])):
             if rows.any():
                 lower = yule_walker(autocov, order - len(factor), 0.5 * room * is_noisy[rows]).coefs

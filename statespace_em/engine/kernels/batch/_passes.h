@@ -12,7 +12,7 @@
 /* A covariance is held once a row changes it by less than this share. That is just above the rounding of a row. */
 #define STEADY 1e-13
 
-/* For each channel a slot holds the gain, the inverse of the forecast variance and that variance; 0, 0 and 1 at a gap. */
+/* For each channel a slot holds the gain, the inverse forecast variance and the variance; 0, 0 and 1 at a gap. */
 INLINE vec *gains_at(const Group *g, int slot, int m) { return g->gains + (ptrdiff_t)slot * g->n * (m + 2); }
 
 /* The rows of the filtered covariance that belong to the kept states. */
@@ -62,7 +62,8 @@ INLINE void update(Group *g, vec *filtered, vec *gain, const vec *predicted, con
         }
         vec least = add_product(splat(1 / HUGE_ENTRY), splat(1e-15), reach), inverse = divide(splat(1), variance);
         feasible &= ~seen[i] | (at_most(least, variance) & at_most(variance, splat(HUGE_ENTRY)));
-        if (seen[i] != ALL_LANES) inverse = choose(seen[i], inverse, ZERO), variance = choose(seen[i], variance, splat(1));
+        if (seen[i] != ALL_LANES)
+            inverse = choose(seen[i], inverse, ZERO), variance = choose(seen[i], variance, splat(1));
         gain[m] = inverse, gain[m + 1] = variance;
         for (int j = 0; j < m; j++) {
             vec own = gain[j] = mul(cross[j], inverse);
@@ -276,7 +277,8 @@ static void estimate_diffuse(Group *g, int length, Deviance *deviance) {
             const vec *v = g->innovations + (ptrdiff_t)t * n + i;
             for (int a = 1; a <= d; a++) {
                 vec weighted = mul(v[a * cells], gains_at(g, g->slot[t + 1], m)[i * (m + 2) + m]);
-                for (int b = 0; b <= a; b++) gram[a * size + b] = add_product(gram[a * size + b], weighted, v[b * cells]);
+                for (int b = 0; b <= a; b++)
+                    gram[a * size + b] = add_product(gram[a * size + b], weighted, v[b * cells]);
             }
         }
     for (int a = 1; a <= d; a++) own[a - 1] = gram[a * size + a];
@@ -285,8 +287,10 @@ static void estimate_diffuse(Group *g, int length, Deviance *deviance) {
         deviance->mantissa = mantissa(mul(deviance->mantissa, pivot), &deviance->exponent);
         for (int b = 0; b < a; b++) {
             vec factor = mul(gram[a * size + b], inverse);
-            for (int c = 0; c <= b; c++) gram[b * size + c] = sub_product(gram[b * size + c], factor, gram[a * size + c]);
-            for (int c = 0; c < d; c++) offsets[b * d + c] = sub_product(offsets[b * d + c], factor, offsets[a * d + c]);
+            for (int c = 0; c <= b; c++)
+                gram[b * size + c] = sub_product(gram[b * size + c], factor, gram[a * size + c]);
+            for (int c = 0; c < d; c++)
+                offsets[b * d + c] = sub_product(offsets[b * d + c], factor, offsets[a * d + c]);
         }
         for (int c = 0; c < d; c++) offsets[a * d + c] = mul(offsets[a * d + c], scale);
     }
@@ -310,7 +314,8 @@ INLINE void add_panel(Group *g, int first, int length, int is_repeated, int has_
     /* A diffuse start needs a first round, to find the offsets. */
     for (int is_final = !d; is_final < 2; is_final++) {
         for (int series = 0; series <= (is_final && !has_gradient ? 0 : d); series++) {
-            filter_means(g, first, length, series, g->offsets + series * d, is_final && !series ? deviance : &unused, m);
+            Deviance *sum = is_final && !series ? deviance : &unused;
+            filter_means(g, first, length, series, g->offsets + series * d, sum, m);
             if (is_final && has_gradient) smooth_means(g, first, length, series, m);
         }
         if (!is_final) estimate_diffuse(g, length, deviance);

@@ -131,7 +131,8 @@ static void start_covariance(Group *g) {
     vec *cov = g->square[0], *scale = g->column[0];
     for (int i = 0; i < m; i++)
         for (int j = 0; j < m; j++)
-            g->cov0[i * m + j] = g->kinds[i] == KNOWN && g->kinds[j] == KNOWN ? g->matrices[g->at_cov + i * m + j] : ZERO;
+            g->cov0[i * m + j] =
+                g->kinds[i] == KNOWN && g->kinds[j] == KNOWN ? g->matrices[g->at_cov + i * m + j] : ZERO;
     if (!s) return;
     for (int i = 0; i < s; i++) {
         scale[i] = choose(is_positive(g->typical[states[i]]), root(g->typical[states[i]]), splat(1));
@@ -144,8 +145,8 @@ static void start_covariance(Group *g) {
         scale[i] = choose(is_positive(cov[i * s + i]), root(cov[i * s + i]), scale[i]);
         for (int j = 0; j < s; j++) g->cov0[states[i] * m + states[j]] = cov[i * s + j];
     }
-    for (int level = 0; level < g->n_powers; level++)
-        g->ill_conditioned |= g->feasible & ~at_most(size_of(g->powers + level * s * s, scale, s), splat(g->most_growth));
+    for (const vec *power = g->powers; power < g->powers + g->n_powers * s * s; power += s * s)
+        g->ill_conditioned |= g->feasible & ~at_most(size_of(power, scale, s), splat(g->most_growth));
 }
 
 INLINE int has_stationary_mean(const Group *g) { return g->n_stationary && g->state_coef.count > g->transition.count; }
