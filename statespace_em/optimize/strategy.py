@@ -49,7 +49,7 @@ class Defaults(NamedTuple):
         runs differ; with ``"if_doubtful"``, also if the best is on a boundary or poorly determined.
     em_iter, em_iter_before_scoring, em_iter_before_lockstep : int
         Most iterations of EM before a statsmodels optimiser, before scoring, and before runs in lockstep. There, on
-        real tables, one iteration saves a fifth of the gradients and three save hardly more.
+        real tables, one iteration saves 12% of the gradients, and three save 14%.
     """
 
     n_starts: int = 1
