@@ -33,7 +33,7 @@ if host_machine.cpu_family() == 'x86_64' and cc.has_multi_arguments('-mavx2', '-
   variants += {'_avx2': ['-mavx2', '-mfma']}
 endif
 
-foreach module : ['_batch', '_bfgs', '_core', '_fista', '_varying']
+foreach module : ['_batch', '_bfgs', '_core', '_fista', '_tape', '_varying']
   foreach suffix, flags : variants
     py.extension_module(
       module + suffix,

@@ -28,8 +28,9 @@ def load(name: str) -> ModuleType:
 
 
 if TYPE_CHECKING:
-    from statespace_em.engine import _batch, _bfgs, _core, _fista, _varying
+    from statespace_em.engine import _batch, _bfgs, _core, _fista, _tape, _varying
 else:
     _batch, _bfgs, _core, _fista, _varying = map(load, ("_batch", "_bfgs", "_core", "_fista", "_varying"))
+    _tape = load("_tape")
 
 BFGSRuns, RunStatus = _bfgs.Runs, _bfgs.Status
