@@ -16,6 +16,8 @@ from statespace_em.reporting.notes import Note
 _CLOSE = 2.0
 # The columns of the table of maxima, in the order in which a saved file holds them.
 MAXIMA_COLUMNS = ["llf", "penalty", "n_starts", "boundary", "params"]
+# Made once, since making an index of strings is a good part of the time of a small fit.
+_LLF = pd.Index(["llf"])
 
 
 def _search_notes(maxima: list[tuple[Run, int]], reached: list[float], n_unbounded: int, table: str) -> list[Note]:
@@ -38,7 +40,7 @@ def _search_notes(maxima: list[tuple[Run, int]], reached: list[float], n_unbound
 
 def _em_history(run: Run, is_penalized: bool) -> pd.DataFrame:
     """Return the log-likelihood at the starting values, row 0, and after each iteration, with any penalty."""
-    table = pd.DataFrame({"llf": run.em_llf}, pd.RangeIndex(len(run.em_llf), name="iteration"))
+    table = pd.DataFrame(np.array(run.em_llf, float), pd.RangeIndex(len(run.em_llf), name="iteration"), _LLF.copy())
     return table.assign(penalty=run.em_penalty, objective=table["llf"] - run.em_penalty) if is_penalized else table
 
 

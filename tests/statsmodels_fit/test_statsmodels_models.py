@@ -110,6 +110,9 @@ def test_neither_workers_nor_an_earlier_fit_change_the_result():
     used = Level(NILE)
     used.fit(disp=False)
     assert se.fit(used).params.equals(se.fit(Level(NILE)).params)
+    # Its initial state is a parameter, which a copy must not share with the filter that has run.
+    (smoothing := ExponentialSmoothing(NILE)).fit(disp=False)
+    assert se.fit(smoothing).llf == pytest.approx(se.fit(ExponentialSmoothing(NILE)).llf)
     with joblib.parallel_config("threading"):
         assert se.fit(Level(NILE), n_jobs=2).params.equals(se.fit(Level(NILE)).params)
 
