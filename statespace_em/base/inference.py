@@ -10,6 +10,7 @@ from statespace_em.information.rowwise import Trace, harvey_information, row_sco
 from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.optimize.convergence import hessian_at
 from statespace_em.optimize.curvature import Hessian, Neighbourhood
+from statespace_em.parameters.structure import Structure
 from statespace_em.reporting.notes import Note
 
 DESCRIPTIONS = {
@@ -29,6 +30,8 @@ _NEEDS = {
     "channels": "many channels with independent noise and parameters of their own, and few states, on data that have "
     "gaps or are short",
 }
+# An estimate whose square is below this share of its variance is zero within the precision of a fit.
+_ROUNDING = 1e-8
 
 
 def covariance_bytes(objective: StructuredObjective, cov_type: str) -> float:
@@ -72,12 +75,25 @@ def estimate_covariance(
     return invert_information(near, information, variance=variance)
 
 
-def boundary_notes(names: list[str], noiseless: list[str], has_prior: bool) -> list[Note]:
-    """Return the doubt about the variances `names`, which leave the channels `noiseless` without noise."""
-    opening = f"No noise was found in these channels: {listing(noiseless, 20)}. " if noiseless else ""
-    text = (
-        f"{opening}Variance on the boundary (zero, or a singular covariance matrix): {listing(names, 20)}. "
-        "Wald tests and intervals do not hold for it, and the other standard errors "
-        f"{'allow for its error' if has_prior else 'take it as known'}."
+def positive_on_boundary(structure: Structure, params: np.ndarray, found: Covariance) -> np.ndarray:
+    """Return the positions of the variances that are on the boundary only because their matrix is singular."""
+    system, shared = structure.system(params), []
+    for name in ("state_cov", "obs_cov", "initial_cov") if len(found.boundary) else ():
+        cov, index = getattr(system, name), getattr(structure.multiples, name).diagonal()
+        shared += index[(np.count_nonzero(cov, axis=1) > 1) & (cov.diagonal() > 0)].tolist()
+    # A whole row that goes to zero ends within rounding of it.
+    return np.intersect1d(found.boundary[~(params**2 <= _ROUNDING * found.variances)[found.boundary]], shared).astype(
+        int
     )
-    return [Note(text, "EstimationWarning")] * bool(names)
+
+
+def boundary_notes(zero: list[str], positive: list[str], noiseless: list[str], has_prior: bool) -> list[Note]:
+    """Return the doubt about these variances on the boundary, which leave the channels `noiseless` without noise."""
+    opening = f"No noise was found in these channels: {listing(noiseless, 20)}. " if noiseless else ""
+    kinds = (("zero", zero), ("positive, but in a singular covariance matrix,", positive))
+    found = "; ".join(f"{kind} for {listing(names, 20)}" for kind, names in kinds if names)
+    text = (
+        f"{opening}Variance on the boundary: {found}. Wald tests and intervals do not hold for it, and the other "
+        f"standard errors {'allow for its error' if has_prior else 'take it as known'}."
+    )
+    return [Note(text, "EstimationWarning")] * bool(found)

@@ -10,11 +10,13 @@ from statespace_em.base.estimate import Estimate, FirstState
 from statespace_em.base.inference import covariance_bytes
 from statespace_em.base.linear_results import LinearResults
 from statespace_em.base.model import Model
+from statespace_em.base.prediction import Future
 from statespace_em.data.checks import SWAPPED, check_memory, seems_swapped, transpose_hint
 from statespace_em.data.observations import Observations
+from statespace_em.engine import StillDiffuse, diffuse_directions, undetermined
 from statespace_em.likelihood.first_state import informed_root, usual_states
 from statespace_em.likelihood.linear import LinearLikelihood
-from statespace_em.likelihood.representation import diffuse_innovations, panel_representations
+from statespace_em.likelihood.representation import diffuse_innovations, panel_representations, transitions
 from statespace_em.numerics.linalg import inverse_root, semidefinite_cholesky
 from statespace_em.optimize.optimizer import Request
 from statespace_em.optimize.strategy import choose_optimizer
@@ -72,6 +74,7 @@ class LinearModel(Model[LinearResultsT]):
             mean.index[free] = parameters.vector("full", "initial_state", names).index
             cov.index[np.ix_(free, free)] = parameters.covariance(spread, "initial_cov", names).index
         if context.start is not None:
+            self._spec.initial = StillDiffuse.along(context.start[2]) if len(context.start) > 2 else "known"
             return fixed_pattern(context.start[0][:, None]), fixed_pattern(context.start[1])
         kinds = tuple(np.where(words == "estimated", "known", words).tolist())
         self._spec.initial = kinds if len(set(kinds)) > 1 else kinds[0]
@@ -154,3 +157,18 @@ class LinearModel(Model[LinearResultsT]):
         final = self._trace(params, "final")
         root = semidefinite_cholesky(final["final_cov"][0])
         return final["final_state"][0], root @ root.T
+
+    def _resumed(self, params: np.ndarray, endog: Any, future: Future) -> Self:
+        model, spec = super()._resumed(params, endog, future), self._spec
+        if not spec.n_diffuse:
+            return model
+        unknown = undetermined(self._exact.engine.diffuse_information(spec.structure.pack(params)))
+        if not len(unknown):
+            return model
+        # No observation has shown these directions, so the transitions alone carry them to the first new row.
+        directions = unknown @ diffuse_directions(spec.initial, self.k_states)
+        for transition in transitions(*self._as_linear(params))[1:]:
+            directions = directions @ transition.T
+        directions = directions @ transitions(*model._as_linear(params))[0].T
+        start = (*(model._spec.context.start or ()), directions[directions.any(axis=1)])
+        return model._clone(*model._spec.observations.as_given(), future.options, start=start)

@@ -14,16 +14,23 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 from statespace_em.base.estimate import Estimate, FirstState
-from statespace_em.base.inference import DESCRIPTIONS, boundary_notes, check_covariance, estimate_covariance
+from statespace_em.base.inference import (
+    DESCRIPTIONS,
+    boundary_notes,
+    check_covariance,
+    estimate_covariance,
+    positive_on_boundary,
+)
 from statespace_em.base.model_adapter import ModelAdapter
 from statespace_em.base.noiseless import noiseless_notes
 from statespace_em.base.options import refuse_unheeded
 from statespace_em.base.prediction import SIMULATE_ARGUMENTS, Future, future_of_responses, take_future
 from statespace_em.base.results_adapter import ResultsAdapter, ResultsWrapper
+from statespace_em.base.shocks import shock_root, vanished_notes
 from statespace_em.base.specification import UNRELATED, Context, Specification
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_channels, check_independent, check_inputs, check_size
-from statespace_em.data.observations import Observations, concatenate, read_following
+from statespace_em.data.observations import Observations, concatenate, panel_order, read_following
 from statespace_em.data.rank import rank_advice
 from statespace_em.data.times import lenient
 from statespace_em.engine import Dataset, Infeasible, Layout, System, serial_blas
@@ -201,7 +208,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
         names = [repr(name) for name in self._parameters.lookalikes]
         text = (
             f"These entries look like arithmetic, but each is the name of a parameter of its own: {listing(names)}. "
-            'Only linear forms are read, written as "2*a" or "a - b".'
+            'Only linear forms are read, written with the plain signs of a keyboard as "2*a" or "a - b".'
         )
         notes = input_notes(self._spec.labels, self.endog[: self._spec.dataset.lengths[0]])
         if advice := rank_advice(*self._independent_channels(), if_rounded=True):
@@ -268,13 +275,14 @@ class Model(ModelAdapter, Generic[ResultsT]):
         """Return the model on its own data followed by new rows."""
         observations, options = self._spec.observations, dict(future.options)
         old, new = observations.as_given(), read_following(observations, endog, future.exog, keeps_text=True)
+        order = panel_order(old[0], new[0])
         for name, values in self._spec.paths.items():
             if name in options:
                 more = np.concatenate(options[name]) if np.ndim(options[name][0]) == values.ndim else options[name]
                 options[name] = np.concatenate(
                     [observations.labels.to_input(values), np.reshape(more, (-1, *values.shape[1:]))]
-                )
-        return self._clone(concatenate(old[0], new[0]), concatenate(old[1], new[1]), options)
+                )[order]
+        return self._clone(concatenate(old[0], new[0], order), concatenate(old[1], new[1], order), options)
 
     def _resumed(self, params: np.ndarray, endog: Any, future: Future) -> Self:
         """Return the model on new rows alone, starting from what its filter knows at `params` after the last row."""
@@ -457,6 +465,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
             ]
             params = self._complete(found.best.params)
             covariance = self._covariance(params, fixed, strategy.cov_type, found.best)
+        if found.best.converged and len(covariance.rising):
+            found = found.failed("the gradient vanished where the Hessian is not that of a maximum")
         record = FitRecord.of_search(found, local.strategy.settings(found), self.nobs)
         return Estimate(params, fixed, strategy.cov_type, replace(record, maxima=maxima), covariance)
 
@@ -569,10 +579,12 @@ class Model(ModelAdapter, Generic[ResultsT]):
         # A prior pulls noise variances to zero, so there a zero is no evidence that there is no noise.
         found = found.with_zeros_unknown() if has_prior else found
         whole = replace(found.among(free, size), shrinkage=float(np.nansum(objective.precision * found.variances)))
-        is_noiseless = np.isin(structure.multiples.obs_cov.diagonal(), whole.zeros(params))
+        positive = positive_on_boundary(structure, params, whole)
+        is_noiseless = np.isin(structure.multiples.obs_cov.diagonal(), np.setdiff1d(whole.zeros(params), positive))
         noiseless = [self._spec.labels.names[j] for j in np.flatnonzero(is_noiseless)]
-        unusual = whole.boundary[~np.isin(whole.boundary, self._ordinary_zeros)]
-        notes = boundary_notes(names[unusual].tolist(), noiseless, has_prior)
+        zero = np.setdiff1d(whole.boundary, np.r_[positive, self._ordinary_zeros])
+        positive = np.setdiff1d(positive, self._ordinary_zeros)
+        notes = boundary_notes(names[zero].tolist(), names[positive].tolist(), noiseless, has_prior)
         notes += identification_notes(
             names[whole.flat], names[whole.rising], "information" if cov_type == "whittle" else "Hessian"
         )
@@ -663,5 +675,15 @@ class Model(ModelAdapter, Generic[ResultsT]):
         varying = model._as_linear(params)[1].varying
         future = future_of_responses(model._spec, varying, first, stop, given, bool(kwargs.get("orthogonalized")))
         model = model if future is None else model._covering(params, 0, stop, future)[0]
+        scratch, is_orthogonalized = model._scratch(params), kwargs.pop("orthogonalized", False)
+        covs, index = scratch.ssm.state_cov, self._spec.structure.patterns.state_cov.diagonal()[: len(names)]
+        cov, is_position = covs[:, :, min(first, covs.shape[2] - 1)], isinstance(impulse, int | np.integer)
+        if is_position and not 0 <= impulse < len(names):
+            raise ValueError(f"impulse must be a position or one of {names}, not {impulse}")
+        weights = np.eye(len(names))[impulse] if is_position else np.ravel(impulse)
+        if len(weights) != len(names):
+            raise ValueError(f"impulse must have a weight for each of {names}, but it has {len(weights)}")
+        announce(vanished_notes(cov, names, (index >= 0) | ((weights != 0) & bool(is_orthogonalized))), 2)
         kwargs |= {"anchor": first, "includes_fixed": True, "extend_model": False}
-        return MLEModel.impulse_responses(model._scratch(params), params, steps, impulse, **kwargs)
+        shock = shock_root(cov) @ weights if is_orthogonalized else weights
+        return MLEModel.impulse_responses(scratch, params, steps, shock, **kwargs)

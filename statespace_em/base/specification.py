@@ -9,7 +9,7 @@ import pandas as pd
 
 from statespace_em.data.labels import Labels
 from statespace_em.data.observations import Observations
-from statespace_em.engine import Dataset, Initial, states_of
+from statespace_em.engine import Dataset, Initial, diffuse_directions
 from statespace_em.parameters.patterns import Pattern
 from statespace_em.parameters.structure import Structure
 
@@ -23,7 +23,8 @@ class Context:
     offset : int
         Rows that came before the first, for the trend.
     start : tuple of ndarray, optional
-        The moments that the filter had reached then; they replace the initial state.
+        The moments that the filter had reached then; they replace the initial state. In a linear model, a third array
+        holds any directions of the first new state that are still diffuse.
     random_start : bool, optional
         Whether an estimated initial state has a covariance, so that clones keep the parameters.
     earlier : Index, optional
@@ -101,7 +102,7 @@ class Specification:
     @property
     def n_diffuse(self) -> int:
         """The number of diffuse states in one panel."""
-        return int(states_of("diffuse", self.initial, self.structure.layout.k_states).sum())
+        return len(diffuse_directions(self.initial, self.structure.layout.k_states))
 
     @property
     def transition(self) -> Pattern:

@@ -253,8 +253,15 @@ def check_widths(old: Observations, new: Observations) -> None:
         )
 
 
-def concatenate(first: Any, second: Any) -> Any:
-    """Join two results of `Observations.as_given` along time."""
+def concatenate(first: Any, second: Any, order: np.ndarray | slice = slice(None)) -> Any:
+    """Join two results of `Observations.as_given` along time, and put the rows in `order`."""
     if first is None or isinstance(first, np.ndarray):
-        return None if first is None else np.concatenate([first, second])
-    return pd.concat([first, second])
+        return None if first is None else np.concatenate([first, second])[order]
+    return pd.concat([first, second]).iloc[order]
+
+
+def panel_order(first: Any, second: Any) -> np.ndarray | slice:
+    """Return the order that puts the joined rows of two such tables panel by panel, as a model holds them."""
+    if isinstance(first, np.ndarray) or first.index.nlevels == 1:
+        return slice(None)
+    return np.argsort(first.index.append(second.index).droplevel(-1).factorize()[0], kind="stable")

@@ -1,5 +1,6 @@
 """Matrices and data in; likelihood, gradient and smoothed moments out."""
 
+from statespace_em.engine._diffuse import undetermined
 from statespace_em.engine._dispatch import BFGSRuns, RunStatus
 from statespace_em.engine.batch import LANES, Batch, Quadratic, Scores
 from statespace_em.engine.dataset import Dataset
@@ -13,6 +14,8 @@ from statespace_em.engine.engine import (
     Evaluation,
     Infeasible,
     Initial,
+    StillDiffuse,
+    diffuse_directions,
     states_of,
 )
 from statespace_em.engine.layout import Layout, System, by_lag

@@ -3,8 +3,26 @@
 import numpy as np
 from scipy.linalg import lapack
 
+# The data determine a direction if its information, in units of its own states, is above this share of the most.
+_DETERMINED = 1e-12
 
-def diffuse_posterior(information: np.ndarray, scores: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, float]:
+
+def _decomposed(information: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the `scale` without zeros, the eigenvalues and vectors in those units, and which are determined."""
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors, _ = lapack.dsyev(information / scale / scale[:, None])
+    return scale, values, vectors, values > _DETERMINED * max(values[-1], 1.0)
+
+
+def undetermined(information: np.ndarray) -> np.ndarray:
+    """Return orthonormal rows that span the directions about which there is no `information`."""
+    scale, _, vectors, seen = _decomposed(information, np.sqrt(np.abs(information.diagonal())))
+    # Rounding must not give a direction that no data will ever show a small part of one that they do.
+    null = np.where(np.abs(vectors) > np.sqrt(_DETERMINED), vectors, 0.0)[:, ~seen] / scale[:, None]
+    return np.linalg.solve(np.linalg.qr(null, mode="r").T, null.T)
+
+
+def diffuse_posterior(information: np.ndarray, scores: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, float]:
     """Estimate the diffuse part of the first state of each series in a batch.
 
     Parameters
@@ -13,27 +31,24 @@ def diffuse_posterior(information: np.ndarray, scores: np.ndarray, states: np.nd
         The smoother's N at the first state, shared by the series.
     scores : ndarray
         The smoother's r at the first state, one row per series.
-    states : ndarray
-        The positions of the diffuse states.
+    directions : ndarray
+        A row for each direction in which the prior is flat.
 
     Returns
     -------
     offsets : ndarray
-        The estimates, then a row for each diffuse state. Their outer products sum to the variances of the estimates.
+        The estimates, then a row for each direction. Their outer products sum to the variances of the estimates.
     logdet : float
         Log determinant of their `information` over the directions that the data determine.
     """
-    own = information[states[:, None], states]
-    scale = np.sqrt(np.abs(own.diagonal()))
-    scale[scale == 0] = 1.0
-    values, vectors, _ = lapack.dsyev(own / scale / scale[:, None])
-    seen = values > 1e-12 * max(values[-1], 0.0)
-    root = np.zeros((len(states), len(information)))
+    sizes = np.abs(directions) @ np.sqrt(np.abs(information.diagonal()))
+    scale, values, vectors, seen = _decomposed(directions @ information @ directions.T, sizes)
+    root = np.zeros(directions.shape)
     if seen.all():
-        root[:, states] = (vectors / np.sqrt(values)).T / scale
+        root[:] = (vectors / np.sqrt(values)).T / scale @ directions
         logdet = np.log(values).sum() + 2 * np.log(scale).sum()
     else:
         basis, triangle = np.linalg.qr(scale[:, None] * vectors[:, seen] * np.sqrt(values[seen]))
-        root[np.ix_(seen, states)] = np.linalg.solve(triangle, basis.T)
+        root[seen] = np.linalg.solve(triangle, basis.T) @ directions
         logdet = 2 * np.log(np.abs(np.diag(triangle))).sum()
     return np.concatenate([scores @ root.T @ root, np.sqrt(len(scores)) * root]), float(logdet)

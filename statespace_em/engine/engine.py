@@ -46,6 +46,26 @@ def states_of(kind: str, initial: Initial, k_states: int) -> np.ndarray:
     return np.broadcast_to(np.array(initial) == kind, k_states)
 
 
+class StillDiffuse(tuple[str, ...]):
+    """A known x[0] after rows that left some `directions` undetermined. Along those rows, x[1] has a flat prior."""
+
+    directions: np.ndarray
+
+    @classmethod
+    def along(cls, directions: np.ndarray) -> "StillDiffuse":
+        """Return the initialization with these `directions`."""
+        initial = cls(["known"] * directions.shape[1])
+        initial.directions = directions
+        return initial
+
+
+def diffuse_directions(initial: Initial, k_states: int) -> np.ndarray:
+    """Return a row for each direction in which x[1] has a flat prior."""
+    if isinstance(initial, StillDiffuse):
+        return initial.directions
+    return 1.0 * (np.flatnonzero(states_of("diffuse", initial, k_states))[:, None] == np.arange(k_states))
+
+
 class Infeasible(ValueError):
     """The likelihood does not exist at these matrices."""
 
@@ -91,7 +111,7 @@ class Engine:
         The data.
     k_states : int
         Number of states.
-    initial : {"known", "stationary", "diffuse", "first"}, or one of these for each state
+    initial : {"known", "stationary", "diffuse", "first"}, one of these for each state, or StillDiffuse
         Whether x[0] has the packed mean and covariance or the stationary ones, or x[1] a flat prior or the packed
         moments. Those get a gradient only if "known". The stationary states must depend on no others.
     active_rows : int, optional
@@ -131,15 +151,15 @@ class Engine:
         self.data, self.layout, self.n_threads, self._path = data, Layout(m, n, k), n_threads, path
         active_rows = m if active_rows is None else active_rows
         kinds = np.array([KINDS.index(kind) for kind in np.broadcast_to(initial, m)], dtype=np.intp)
-        self._system = _core.System(m, n, k, kinds, active_rows, free_design)
-        self._is_mixed, self._diffuse = initial not in KINDS[:3], states_of("diffuse", initial, m)
+        self._is_mixed, self._diffuse = initial not in KINDS[:3], diffuse_directions(initial, m)
+        self._system = _core.System(m, n, k, kinds, self._diffuse, active_rows, free_design)
         # Time-varying matrices would not follow a change of basis.
         self._keeps_basis = self._is_mixed or bool(data.varying.keys() - {"obs_cov"})
         self._system.steady, self._system.most_growth = steady, np.inf if self._keeps_basis else MOST_GROWTH
         self._active_rows, self._free_design = active_rows, free_design
         sizes = np.array([len(batch) for batch in data.batches])
         lengths = data.lengths[[batch[0] for batch in data.batches]]
-        series = sizes + self._diffuse.sum()
+        series = sizes + len(self._diffuse)
         row_bytes = 8 * ((m + n + series) * (m + 3) + (n + series) * (n + 3) + series * (k + 3))
         partial = np.maximum(_CHUNK_BYTES // row_bytes, np.sqrt(lengths).astype(int) // 4 + 1)
         chunks = np.where(lengths * row_bytes <= max(whole_bytes, _WHOLE_BYTES), lengths, partial)
@@ -263,7 +283,7 @@ class Engine:
         """Return the information about the diffuse states of x[1] at the packed matrices, summed over panels."""
         self._load(flat, False)
         self._run_streams(LOGLIKE, ())
-        return self._sums[0].first_information()[np.ix_(self._diffuse, self._diffuse)]
+        return self._diffuse @ self._sums[0].first_information() @ self._diffuse.T
 
     def stiffness(self, flat: np.ndarray) -> float:
         """Return that of an `Evaluation` at the packed matrices, without a pass over the data."""

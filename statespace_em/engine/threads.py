@@ -6,18 +6,18 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, nullcontext
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 T = TypeVar("T")
 # From this size on a decomposition can take longer than a second.
 _SLOW_SIZE = 600
 
 _lock = threading.Lock()
-# For each block that is open in any thread: the number of threads, and the limiter of the first.
-_holders: list[tuple[int, Any]] = []
+# For each block that is open in any thread: the number of threads, and the old limits that the first has changed.
+_holders: list[tuple[int, list[tuple[LibController, int]]]] = []
 
 
 @cache
@@ -35,6 +35,17 @@ def worker_blas() -> Iterator[None]:
         yield
 
 
+def _set_limits(limits: list[tuple[LibController, int]]) -> None:
+    """Set limits that any thread can change again.
+
+    From version 3.8, threadpoolctl ignores other threads until the one that set a limit has left a ``with`` block.
+    """
+    if limits:
+        with _controllers()[0].select(user_api=[]).limit():
+            for library, count in limits:
+                library.set_num_threads(count)
+
+
 @contextmanager
 def serial_blas(threads: int = 1) -> Iterator[None]:
     """Run BLAS on one thread. Small matrices are faster so, and results do not depend on the machine's load.
@@ -44,18 +55,19 @@ def serial_blas(threads: int = 1) -> Iterator[None]:
     """
     threads, (every, own) = min(threads, os.cpu_count() or 1), _controllers()
     with _lock:
-        mine = own.limit() if len(own) else None
-        _holders.append(_holders[0] if _holders else (threads, every.limit(limits=threads)))
+        mine = [(library, library.num_threads) for library in own.lib_controllers]
+        if not _holders:
+            changed = [(one, one.num_threads) for one in every.lib_controllers if one.num_threads != threads]
+            _set_limits([(library, threads) for library, _ in changed])
+        _holders.append(_holders[0] if _holders else (threads, changed))
     try:
         with worker_blas():
             yield
     finally:
         with _lock:
-            first = _holders.pop()[1]
-            if mine is not None:
-                mine.restore_original_limits()
-            if not _holders:
-                first.restore_original_limits()
+            threads, changed = _holders.pop()
+            # A limit that the user has set in the meantime stays.
+            _set_limits([pair for pair in changed if not _holders and pair[0].num_threads == threads] + mine)
 
 
 def interruptibly(decompose: Callable[[np.ndarray], T], matrix: np.ndarray) -> T:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from statespace_em.engine import LANES, Batch, Dataset, Quadratic, states_of
+from statespace_em.engine import LANES, Batch, Dataset, Quadratic, StillDiffuse, states_of
 from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.optimize.objective import OneByOne
 
@@ -19,7 +19,7 @@ def batch_cost(objective: StructuredObjective) -> float:
     """Return roughly the `Workload` of one gradient in a batch, or infinity if the engine is the better choice."""
     structure, data = objective.structure, objective.data
     (rows, n), m = data.y.shape, structure.layout.k_states
-    if data.varying or not structure.size or structure.as_maps is None:
+    if data.varying or not structure.size or structure.as_maps is None or isinstance(objective.initial, StillDiffuse):
         return np.inf
     links = np.sum((structure.patterns.transition >= 0) | (structure.layout.unpack(structure.base).transition != 0))
     m += 0 if structure.has_independent_noise else n

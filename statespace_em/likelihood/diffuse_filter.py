@@ -18,11 +18,14 @@ class ScaledSmoother(SimulationSmoother):
 
     Attributes
     ----------
+    directions : ndarray
+        A row for each direction in which the first state is diffuse.
     exact_moments : callable, optional
         Gives the predicted state of a row and its covariance. They replace the recursion's where the phase ends,
         since that loses the fourth power of a regressor's offset in rounding errors.
     """
 
+    directions: np.ndarray
     exact_moments: Callable[[int], tuple[np.ndarray, np.ndarray]] | None = None
 
     def _effects(self) -> np.ndarray:
@@ -41,18 +44,18 @@ class ScaledSmoother(SimulationSmoother):
         prefix = self._initialize_filter(*args[:7], **kwargs)[0]
         kalman, space = self._kalman_filters[prefix], self._statespaces[prefix]
         self._initialize_state(prefix=prefix, complex_step=complex_step)
-        first = np.asarray(space.initial_diffuse_state_cov)
-        states = np.flatnonzero(first.diagonal())
-        if not len(states):
+        if not len(directions := self.directions):
             kalman()
             return kalman
         effects = self._effects()
         # The threshold on the cells also applies to the square of this covariance, which must stay above it.
-        size = effects[states].max(initial=1) ** 4
-        first[states, states], kalman.tolerance_diffuse = size / effects[states] ** 2, _TOLERANCE * size
+        reach = np.abs(directions) @ effects
+        size = reach.max(initial=1) ** 4
+        variances, kalman.tolerance_diffuse = size / reach**2, _TOLERANCE * size
+        np.asarray(space.initial_diffuse_state_cov)[:] = directions.T * variances @ directions
         kalman.seek(0, True)
         cells, covs = np.asarray(kalman.forecast_error_diffuse_cov), np.asarray(kalman.predicted_diffuse_state_cov)
-        rank, units = len(states), np.outer(effects, effects)
+        rank, units = len(directions), np.outer(effects, effects)
         for t in range(self.nobs):
             next(kalman)
             if rank and t < kalman.nobs_diffuse:
@@ -66,5 +69,5 @@ class ScaledSmoother(SimulationSmoother):
                     mean, cov = self.exact_moments(t + 1)
                     np.asarray(kalman.predicted_state)[:, place] = mean
                     np.asarray(kalman.predicted_state_cov)[..., place] = cov
-        np.asarray(kalman.loglikelihood)[0] += 0.5 * np.log(first[states, states]).sum()
+        np.asarray(kalman.loglikelihood)[0] += 0.5 * np.log(variances).sum()
         return kalman

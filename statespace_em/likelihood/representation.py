@@ -8,7 +8,7 @@ from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 from statespace_em.analysis.dynamics import stationary_cov
-from statespace_em.engine import KINDS, Dataset, Engine, Initial, System, states_of
+from statespace_em.engine import KINDS, Dataset, Engine, Initial, System, diffuse_directions, states_of
 from statespace_em.likelihood.diffuse_filter import ScaledSmoother
 
 # A representation can be exactly diffuse only in its first row; later panels restart with this variance.
@@ -21,6 +21,11 @@ def _by_row(system: System, data: Dataset, name: str) -> np.ndarray:
     if name == "transition" and "transition_scale" in data.varying:
         return values * data.varying["transition_scale"][:, None, :]
     return values
+
+
+def transitions(system: System, data: Dataset) -> np.ndarray:
+    """Return the transition into each row."""
+    return np.broadcast_to(_by_row(system, data, "transition"), (len(data.y), *system.transition.shape))
 
 
 def _intercept(coefs: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -115,6 +120,7 @@ def panel_representations(
         ssm.bind(own.y)
         write_representation(ssm, system, own, shocks, initial)
         ssm.exact_moments = partial(state_before, system, own, initial)
+        ssm.directions = diffuse_directions(initial, ssm.k_states)
         out.append(ssm)
     return out
 

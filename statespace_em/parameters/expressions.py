@@ -8,6 +8,13 @@ _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _NAME = r"[^\W\d][\w.]*"
 _TOKEN = re.compile(rf"{_NUMBER}|{_NAME}|\S")
 _LOOKALIKE = re.compile(rf"^\s*{_NUMBER}\s*[^\W\d_]|\b(exp|log\w*|ln|sqrt|sinh?|cosh?|tanh?|abs|expit|pow)\s*\(")
+# Minus signs, dashes, and signs for times and division, as they are copied from a paper.
+_TYPOGRAPHIC = str.maketrans(
+    dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212\ufe63\uff0d", "-")
+    | dict.fromkeys("\u00b7\u00d7\u2217\u2219\u22c5\uff0a", "*")
+    | dict.fromkeys("\u00f7\u2044\u2215", "/")
+    | {"\uff0b": "+"}
+)
 # Levels of brackets and signs: more than anyone writes, and far from Python's limit on recursion.
 _DEEPEST = 20
 
@@ -22,9 +29,10 @@ def is_arithmetic(text: str) -> bool:
 
 def looks_like_arithmetic(name: str, others: Container[str]) -> bool:
     """Return whether a name may have been meant as a function of other parameters."""
+    name = name.translate(_TYPOGRAPHIC)
     parts = re.split(r"-(?!>)|/", name.strip("() "))
     is_joined = parts != [name] and any(part in others for part in parts)
-    return is_joined or bool(_LOOKALIKE.search(name))
+    return is_joined or is_arithmetic(name) or bool(_LOOKALIKE.search(name))
 
 
 def parse(text: str) -> Sum:

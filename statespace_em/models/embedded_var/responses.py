@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from statespace_em.analysis.dynamics import moving_average
+from statespace_em.base.shocks import shock_root
 from statespace_em.data.arguments import critical_value, listing, read_channels
 from statespace_em.models.embedded_var.fitted import FittedVAR
-from statespace_em.numerics.linalg import semidefinite_cholesky
 from statespace_em.plotting.canvas import Figure, Size
 from statespace_em.plotting.series import Band, plot_responses, plot_shares
 
 
 def _root_slopes(cov: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """Return the changes in the Cholesky factor of `cov` that its `slopes` make. A column at zero stays there."""
-    root, rest, out = semidefinite_cholesky(cov), slopes.copy(), np.zeros(slopes.shape)
+    root, rest, out = shock_root(cov), slopes.copy(), np.zeros(slopes.shape)
     for j, column in enumerate(root.T):
-        if column[j] ** 2 > 1e-8 * cov[j, j]:
+        if column[j]:
             out[:, j:, j] = (rest[:, j:, j] - rest[:, j, j, None] * column[j:] / (2 * column[j])) / column[j]
             change = out[:, :, j, None] * column
             rest -= change + change.mT
@@ -42,7 +42,7 @@ class ImpulseResponses:
     """
 
     def __init__(self, fit: FittedVAR, periods: int) -> None:
-        self._fit, self.periods, self._root = fit, periods, semidefinite_cholesky(fit.sigma_u)
+        self._fit, self.periods, self._root = fit, periods, shock_root(fit.sigma_u)
         self.irfs = moving_average(fit.coefs, periods)
         self.orth_irfs = self.irfs @ self._root
         self.cum_effects, self.orth_cum_effects = self.irfs.cumsum(axis=0), self.orth_irfs.cumsum(axis=0)

@@ -11,6 +11,7 @@ from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.analysis.measures import Process
 from statespace_em.base.linear_results import LinearResults
 from statespace_em.base.link_tests import LinkTests
+from statespace_em.base.shocks import vanished_notes
 from statespace_em.data.arguments import check_count
 from statespace_em.engine import Dataset, interruptibly
 from statespace_em.models.embedded_var import granger
@@ -18,7 +19,7 @@ from statespace_em.models.embedded_var.fitted import FittedVAR
 from statespace_em.models.embedded_var.refits import Refit, refitter
 from statespace_em.models.embedded_var.responses import ImpulseResponses, VarianceDecomposition
 from statespace_em.optimize.strategy import cheapest_cov_type
-from statespace_em.reporting.notes import Note, circle_advice, is_near_circle
+from statespace_em.reporting.notes import Note, announce, circle_advice, is_near_circle
 
 if TYPE_CHECKING:
     from statespace_em.models.embedded_var.model import EmbeddedVAR
@@ -134,10 +135,12 @@ class EmbeddedVARResults(LinearResults, LinkTests):
 
     def irf(self, periods: int = 10) -> ImpulseResponses:
         """Return the signal's impulse responses up to horizon `periods`, with ``stderr`` and ``plot``."""
+        announce(vanished_notes(self._fitted.sigma_u, self._labels.names), 2)
         return ImpulseResponses(self._fitted, check_count("periods", periods, 1))
 
     def fevd(self, periods: int = 10) -> VarianceDecomposition:
         """Return the decomposition of the signal's forecast variance, 1 to `periods` rows ahead."""
+        announce(vanished_notes(self._fitted.sigma_u, self._labels.names), 2)
         return VarianceDecomposition(self._fitted, check_count("periods", periods, 1))
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:

@@ -43,6 +43,16 @@ class LinearStateSpaceResults(LinearResults):
         """For each channel, the share of its variance, net of its own regressors, that the states explain."""
         return factors.r_squared(self._spec, self._system, self._traced("signal"), self._signal_var)
 
+    @property
+    def r_squared_common(self) -> pd.Series:
+        """The same for the common factors alone: the states on which more than one channel loads."""
+        spec, design = self._spec, self.matrices.design
+        design = np.broadcast_to(design, (self.nobs, *design.shape[-2:]))
+        common = design * (design.any(axis=0).sum(axis=0) > 1)
+        signal = np.einsum("tij,jt->ti", common, self.smoothed_state) + spec.dataset.u @ self._system.obs_input.T
+        variance = np.sum(common @ self.smoothed_state_cov.T * common, axis=2)
+        return factors.r_squared(spec, self._system, signal, variance).rename("r_squared_common")
+
     def rotate_factors(self, method: str | None = "varimax") -> factors.RotatedFactors:
         """Rotate the states that the channels load on, so that each channel loads on few of them.
 

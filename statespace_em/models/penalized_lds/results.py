@@ -14,7 +14,7 @@ from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.base.results import Matrices
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.labels import Labels
-from statespace_em.data.observations import TRENDS, Observations, concatenate, conform, read_following
+from statespace_em.data.observations import TRENDS, Observations, concatenate, conform, panel_order, read_following
 from statespace_em.data.panels import read_panels
 from statespace_em.data.times import lenient, regular_time
 from statespace_em.models.penalized_lds.channels import Channels, departing, spans
@@ -324,7 +324,8 @@ class PenalizedLDSResults(SeriesResults):
     ) -> "PenalizedLDSResults":
         """Return the results on a copy of the data followed by new rows, otherwise as `apply`."""
         old = self._labels.wrap(np.concatenate(self._wide.panels))
-        whole = concatenate(old, self._following(endog, keeps_text=True))
+        new = self._following(endog, keeps_text=True)
+        whole = concatenate(old, new, panel_order(old, new))
         with lenient():  # the new rows have been checked, and the old ones may come from a saved file
             return self.apply(whole, refit, fit_kwargs, True)
 

@@ -89,8 +89,7 @@ cdef class Stream:
         cdef double[:, ::1] information = np.empty((m, m)), scores = np.empty((n_real, m)), offsets
         write(&information[0, 0], m, self.n_first)
         write(&scores[0, 0], m, rows(self.gathered_r, 0, n_real))
-        states = np.flatnonzero(np.asarray(self.system.kinds) == DIFFUSE)
-        offsets, logdet = diffuse_posterior(np.asarray(information), np.asarray(scores), states)
+        offsets, logdet = diffuse_posterior(np.asarray(information), np.asarray(scores), self.system.diffuse)
         add(sums.n1, n_real, self.n_first)
         self.filter.n_series = n_real + self.system.n_diffuse
         read(rows(self.filter.offsets, 0, self.filter.n_series), &offsets[0, 0], m)

@@ -98,6 +98,8 @@ cdef class System:
     cdef Py_ssize_t m, n, k, active_rows
     cdef Initial initial
     cdef const Py_ssize_t[::1] kinds
+    # A row for each direction in which x[1] has a flat prior.
+    cdef object diffuse
     cdef Py_ssize_t n_diffuse
     cdef bint has_stationary, has_first
     cdef bint free_design, has_state_input
@@ -110,11 +112,13 @@ cdef class System:
     cdef Mat work, square, other, obs_work
     cdef Powers powers
 
-    def __init__(self, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, kinds, Py_ssize_t active_rows, bint free_design):
+    def __init__(
+        self, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, kinds, diffuse, Py_ssize_t active_rows, bint free_design
+    ):
         cdef Arena arena = Arena()
         self.arena, self.m, self.n, self.k = arena, m, n, k
         self.kinds, self.active_rows, self.free_design = kinds, active_rows, free_design
-        self.n_diffuse, self.has_stationary = np.count_nonzero(kinds == DIFFUSE), (kinds == STATIONARY).any()
+        self.diffuse, self.n_diffuse, self.has_stationary = diffuse, len(diffuse), (kinds == STATIONARY).any()
         self.has_first = (kinds == FIRST).any()
         self.initial = MIXED if self.has_first or np.ptp(kinds) else <Initial>self.kinds[0]
         self.A, self.C = take_operator(arena, m, m), take_operator(arena, n, m)
