@@ -13,7 +13,7 @@ from statespace_em.base.model import Model
 from statespace_em.base.prediction import Future
 from statespace_em.data.checks import SWAPPED, check_memory, seems_swapped, transpose_hint
 from statespace_em.data.observations import Observations
-from statespace_em.engine import StillDiffuse, diffuse_directions, undetermined
+from statespace_em.engine import StillDiffuse
 from statespace_em.likelihood.first_state import informed_root, usual_states
 from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.likelihood.representation import diffuse_innovations, panel_representations, transitions
@@ -160,13 +160,9 @@ class LinearModel(Model[LinearResultsT]):
 
     def _resumed(self, params: np.ndarray, endog: Any, future: Future) -> Self:
         model, spec = super()._resumed(params, endog, future), self._spec
-        if not spec.n_diffuse:
-            return model
-        unknown = undetermined(self._exact.engine.diffuse_information(spec.structure.pack(params)))
-        if not len(unknown):
+        if not spec.n_diffuse or not len(directions := self._exact.engine.still_diffuse(spec.structure.pack(params))):
             return model
         # No observation has shown these directions, so the transitions alone carry them to the first new row.
-        directions = unknown @ diffuse_directions(spec.initial, self.k_states)
         for transition in transitions(*self._as_linear(params))[1:]:
             directions = directions @ transition.T
         directions = directions @ transitions(*model._as_linear(params))[0].T

@@ -676,6 +676,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
         future = future_of_responses(model._spec, varying, first, stop, given, bool(kwargs.get("orthogonalized")))
         model = model if future is None else model._covering(params, 0, stop, future)[0]
         scratch, is_orthogonalized = model._scratch(params), kwargs.pop("orthogonalized", False)
+        scratch.update(params, includes_fixed=True)
         covs, index = scratch.ssm.state_cov, self._spec.structure.patterns.state_cov.diagonal()[: len(names)]
         cov, is_position = covs[:, :, min(first, covs.shape[2] - 1)], isinstance(impulse, int | np.integer)
         if is_position and not 0 <= impulse < len(names):
@@ -683,7 +684,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
         weights = np.eye(len(names))[impulse] if is_position else np.ravel(impulse)
         if len(weights) != len(names):
             raise ValueError(f"impulse must have a weight for each of {names}, but it has {len(weights)}")
-        announce(vanished_notes(cov, names, (index >= 0) | ((weights != 0) & bool(is_orthogonalized))), 2)
+        is_estimated = ~np.isin(index, [-1, *self._ordinary_zeros])
+        announce(vanished_notes(cov, names, is_estimated | ((weights != 0) & bool(is_orthogonalized))), 2)
         kwargs |= {"anchor": first, "includes_fixed": True, "extend_model": False}
         shock = shock_root(cov) @ weights if is_orthogonalized else weights
         return MLEModel.impulse_responses(scratch, params, steps, shock, **kwargs)

@@ -298,6 +298,18 @@ class ResultsAdapter(MLEResults):
                 axes.set(xlabel=pair[0], ylabel=pair[1])
         return figure
 
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
+    ) -> Any:
+        """Return the covariance of the estimates, or of contrasts. Only those that lack a standard error are NaN."""
+        if r_matrix is None or column is not None:
+            return super().cov_params(r_matrix, column, scale, cov_p, other)
+        cov = np.asarray(super().cov_params(scale=scale, cov_p=cov_p))
+        found = super().cov_params(r_matrix, cov_p=np.nan_to_num(cov), other=other)
+        sides = (r_matrix, r_matrix if other is None else other)
+        left, right = ((np.asarray(side) != 0) @ np.isnan(cov.diagonal()) for side in sides)
+        return np.where(np.logical_or.outer(left, right), np.nan, found)[()]
+
     def t_test_pairwise(self, *args: object, **kwargs: object) -> None:
         """Not available: it needs a model made from a formula."""
         raise NotImplementedError("this model has no formula, and so no factors to compare; use t_test")

@@ -1,6 +1,5 @@
 """Matrices and data in; likelihood, gradient and smoothed moments out."""
 
-from statespace_em.engine._diffuse import undetermined
 from statespace_em.engine._dispatch import BFGSRuns, RunStatus
 from statespace_em.engine.batch import LANES, Batch, Quadratic, Scores
 from statespace_em.engine.dataset import Dataset

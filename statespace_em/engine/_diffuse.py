@@ -7,19 +7,21 @@ from scipy.linalg import lapack
 _DETERMINED = 1e-12
 
 
-def _decomposed(information: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the `scale` without zeros, the eigenvalues and vectors in those units, and which are determined."""
-    scale = np.where(scale > 0, scale, 1.0)
-    values, vectors, _ = lapack.dsyev(information / scale / scale[:, None])
+def _decomposed(information: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return units for the `directions`, the eigenvalues and vectors of their information, and which are determined."""
+    # Units from the directions' own information would blow up one whose terms cancel to rounding.
+    scale = np.abs(directions) @ np.sqrt(np.abs(information.diagonal()))
+    scale[scale == 0] = 1.0
+    values, vectors, _ = lapack.dsyev(directions @ information @ directions.T / scale / scale[:, None])
     return scale, values, vectors, values > _DETERMINED * max(values[-1], 1.0)
 
 
-def undetermined(information: np.ndarray) -> np.ndarray:
-    """Return orthonormal rows that span the directions about which there is no `information`."""
-    scale, _, vectors, seen = _decomposed(information, np.sqrt(np.abs(information.diagonal())))
+def undetermined(information: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Return the orthonormal combinations of the rows of `directions` about which there is no `information`."""
+    scale, _, vectors, seen = _decomposed(information, directions)
     # Rounding must not give a direction that no data will ever show a small part of one that they do.
     null = np.where(np.abs(vectors) > np.sqrt(_DETERMINED), vectors, 0.0)[:, ~seen] / scale[:, None]
-    return np.linalg.solve(np.linalg.qr(null, mode="r").T, null.T)
+    return np.linalg.solve(np.linalg.qr(null, mode="r").T, null.T) @ directions
 
 
 def diffuse_posterior(information: np.ndarray, scores: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, float]:
@@ -41,8 +43,7 @@ def diffuse_posterior(information: np.ndarray, scores: np.ndarray, directions: n
     logdet : float
         Log determinant of their `information` over the directions that the data determine.
     """
-    sizes = np.abs(directions) @ np.sqrt(np.abs(information.diagonal()))
-    scale, values, vectors, seen = _decomposed(directions @ information @ directions.T, sizes)
+    scale, values, vectors, seen = _decomposed(information, directions)
     root = np.zeros(directions.shape)
     if seen.all():
         root[:] = (vectors / np.sqrt(values)).T / scale @ directions

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from statespace_em.engine._diffuse import undetermined
 from statespace_em.engine._dispatch import _core
 from statespace_em.engine.basis import MOST_GROWTH, MOST_STIFFNESS, Basis, balance
 from statespace_em.engine.dataset import Dataset
@@ -279,11 +280,18 @@ class Engine:
                 self._require(NOT_FINITE)
         return Evaluation(sums.loglike, path, gradient, *self.layout.unpack_moments(moments))
 
-    def diffuse_information(self, flat: np.ndarray) -> np.ndarray:
-        """Return the information about the diffuse states of x[1] at the packed matrices, summed over panels."""
+    def _first_information(self, flat: np.ndarray) -> np.ndarray:
         self._load(flat, False)
         self._run_streams(LOGLIKE, ())
-        return self._diffuse @ self._sums[0].first_information() @ self._diffuse.T
+        return self._sums[0].first_information()
+
+    def diffuse_information(self, flat: np.ndarray) -> np.ndarray:
+        """Return the information about the diffuse states of x[1] at the packed matrices, summed over panels."""
+        return self._diffuse @ self._first_information(flat) @ self._diffuse.T
+
+    def still_diffuse(self, flat: np.ndarray) -> np.ndarray:
+        """Return a row for each diffuse direction of x[1] that the data leave undetermined."""
+        return undetermined(self._first_information(flat), self._diffuse)
 
     def stiffness(self, flat: np.ndarray) -> float:
         """Return that of an `Evaluation` at the packed matrices, without a pass over the data."""

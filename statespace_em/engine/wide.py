@@ -166,6 +166,11 @@ class WideEngine:
         _, split, reduced, _ = self._load(flat)
         return split.small.engine.diffuse_information(reduced)
 
+    def still_diffuse(self, flat: np.ndarray) -> np.ndarray:
+        """Return a row for each diffuse direction of x[1] that the data leave undetermined."""
+        _, split, reduced, _ = self._load(flat)
+        return split.small.engine.still_diffuse(reduced)
+
     def stiffness(self, flat: np.ndarray) -> float:
         """Return about how many rounding errors an evaluation carries."""
         _, split, reduced, _ = self._load(flat)

@@ -18,14 +18,14 @@ class ScaledSmoother(SimulationSmoother):
 
     Attributes
     ----------
-    directions : ndarray
-        A row for each direction in which the first state is diffuse.
+    directions : ndarray, optional
+        A row for each direction in which the first state is diffuse, in place of the initialization's states.
     exact_moments : callable, optional
         Gives the predicted state of a row and its covariance. They replace the recursion's where the phase ends,
         since that loses the fourth power of a regressor's offset in rounding errors.
     """
 
-    directions: np.ndarray
+    directions: np.ndarray | None = None
     exact_moments: Callable[[int], tuple[np.ndarray, np.ndarray]] | None = None
 
     def _effects(self) -> np.ndarray:
@@ -44,7 +44,9 @@ class ScaledSmoother(SimulationSmoother):
         prefix = self._initialize_filter(*args[:7], **kwargs)[0]
         kalman, space = self._kalman_filters[prefix], self._statespaces[prefix]
         self._initialize_state(prefix=prefix, complex_step=complex_step)
-        if not len(directions := self.directions):
+        first = np.asarray(space.initial_diffuse_state_cov)
+        directions = np.eye(len(first))[first.diagonal() > 0] if self.directions is None else self.directions
+        if not len(directions):
             kalman()
             return kalman
         effects = self._effects()
@@ -52,7 +54,7 @@ class ScaledSmoother(SimulationSmoother):
         reach = np.abs(directions) @ effects
         size = reach.max(initial=1) ** 4
         variances, kalman.tolerance_diffuse = size / reach**2, _TOLERANCE * size
-        np.asarray(space.initial_diffuse_state_cov)[:] = directions.T * variances @ directions
+        first[:] = directions.T * variances @ directions
         kalman.seek(0, True)
         cells, covs = np.asarray(kalman.forecast_error_diffuse_cov), np.asarray(kalman.predicted_diffuse_state_cov)
         rank, units = len(directions), np.outer(effects, effects)

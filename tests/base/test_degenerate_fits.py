@@ -50,10 +50,18 @@ CALLS = {
     "responses": lambda r: r.impulse_responses(3, orthogonalized=True),
     "irf": lambda r: (r.fevd(3).summary(), r.irf(3).summary_frame(orth=True)),
     "whiteness": lambda r: r.test_whiteness(),
-    "residual tests": lambda r: (r.test_normality(None), r.test_heteroskedasticity(None), r.test_serial_correlation(None)),
+    "residual tests": lambda r: (
+        r.test_normality(None),
+        r.test_heteroskedasticity(None),
+        r.test_serial_correlation(None),
+    ),
     "wald": lambda r: r.wald_test(np.eye(len(r.params))[-2:], scalar=True),
     "causality": lambda r: r.test_causality(0, 1),
-    "more rows": lambda r: (r.extend(np.ones((2, 3))).signal, r.append(np.ones((2, 3))).resid, r.apply(np.eye(5, 3)).llf),
+    "more rows": lambda r: (
+        r.extend(np.ones((2, 3))).signal,
+        r.append(np.ones((2, 3))).resid,
+        r.apply(np.eye(5, 3)).llf,
+    ),
     "news": lambda r: r.news(r.append(np.ones((1, 3)))).total_impacts,
     "bootstrap": lambda r: r.bootstrap(2),
     "rotation": lambda r: (r.r_squared, r.r_squared_common, r.rotate_factors()),
@@ -78,12 +86,12 @@ def own_refusals_only():
     try:
         yield
     except AttributeError as error:
-        if "Results' object has no attribute" not in str(error):
+        if not isinstance(error.obj, se.PenalizedLDS) and "Results" not in type(error.obj).__name__:
             raise
     except (ValueError, NotImplementedError) as error:
         last = traceback.extract_tb(error.__traceback__)[-1]
-        is_ours = Path(se.__file__).parent in Path(last.filename).parents and "raise " in last.line
-        if isinstance(error, np.linalg.LinAlgError) or not is_ours:
+        is_deliberate = {"statespace_em", "statsmodels"} & {*Path(last.filename).parts} and "raise " in last.line
+        if isinstance(error, np.linalg.LinAlgError) or not is_deliberate:
             raise
 
 
@@ -99,7 +107,7 @@ def check(model, gaps, seed):
     rng, every = np.random.default_rng(seed), []
     y = sample(gaps, rng)
     with own_refusals_only():
-        every.append(MODELS[model](y).fit(**{} if model == "penalized" else {"maxiter": 100}))
+        every.append(MODELS[model](y).fit())
         every.append(with_zeros(every[0], rng))
     for results in every:
         for call in CALLS.values():
@@ -114,3 +122,34 @@ def check(model, gaps, seed):
 def test_no_message_of_numpy_or_scipy_reaches_the_user(model, turn):
     number = 3 * list(MODELS).index(model) + turn
     check(model, list(GAPS)[number % len(GAPS)], number)
+
+
+@pytest.mark.parametrize("every", [3, 12])
+def test_a_column_that_is_seldom_observed_has_standard_errors(every):
+    coefs = np.array([[0.7, 0.1], [0.3, 0.5]])
+    y = se.simulate.noisy_var([coefs], 100 * every, noise_ratio=0.1, rng=0)
+    y.iloc[np.arange(len(y)) % every != 2, 1] = np.nan
+    results = se.EmbeddedVAR(y).fit()
+    assert results.mle_retvals["converged"] and np.isfinite(results.bse).all()
+    assert (np.abs(results.params[2:6] - coefs.ravel()) < 3 * results.bse[2:6]).all()
+
+
+def test_parameters_without_errors_do_not_spoil_the_tests_of_others():
+    model = se.EmbeddedVAR(se.simulate.noisy_var([[[0.8]]], 300, rng=0))
+    results = model.fit_constrained({model.param_names[0]: 0})
+    rows = np.eye(model.k_params)
+    assert results.wald_test(rows[1], scalar=True).statistic == pytest.approx(results.zvalues.iloc[1] ** 2)
+    assert np.isnan(results.t_test(rows[:2]).sd).tolist() == [True, False]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"cov_type": "approx"}])
+def test_a_fit_whose_errors_show_no_maximum_has_not_converged(options):
+    """Two copies of the best single factor are a saddle, and the model is too large for the Hessian's check."""
+    rng = np.random.default_rng(0)
+    factors = se.simulate.noisy_var([0.6 * np.eye(2)], 80, 0.0, rng=rng).to_numpy()
+    y = factors @ rng.standard_normal((2, 90)) + rng.standard_normal((80, 90))
+    model = partial(se.LinearStateSpace, y, design="full", state_cov="identity", initial_state="stationary")
+    loadings, noise = np.split(np.asarray(model(1, transition=[[0.6]]).fit().params), 2)
+    results = model(2, transition=0.6 * np.eye(2)).fit(np.r_[loadings.repeat(2) / 2**0.5, noise], em_iter=0, **options)
+    assert any("not a maximum" in note for note in results.notes) and not results.mle_retvals["converged"]

@@ -1,5 +1,7 @@
 """Estimates on other rows, and the regressors of rows to come."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -318,3 +320,24 @@ def test_new_data_must_have_the_same_channels(case):
     rows = case.rows()
     with pytest.raises(ValueError, match="lacks the columns"):
         case.fitted.apply(**rows | {"endog": rows["endog"].iloc[:, 1:]})
+
+
+@pytest.mark.parametrize("build", [se.EmbeddedVAR, se.TimeVaryingVAR, partial(se.PenalizedLDS, k_states=1)])
+def test_appended_panels_lie_one_after_another(build):
+    y = se.simulate.noisy_var([0.8 * np.eye(2)], 180, rng=0).to_numpy().reshape(3, 60, 2)
+    old = build(y[:, :50]).fit()
+    new = old.append(y[:, 50:])
+    assert_allclose(new.resid + new.fittedvalues, y.reshape(-1, 2), atol=1e-12)
+    assert new.resid.index.is_monotonic_increasing
+
+
+def test_appended_panels_keep_their_regressors_and_matrices():
+    y, exog, design = np.random.default_rng(0).standard_normal((3, 3, 20, 1))
+    options = {"transition": [[0.5]], "obs_exog": "full", "initial_state": "stationary"}
+
+    def rows(span):
+        return {"endog": y[:, span], "exog": exog[:, span], "design": list(design[:, span, :, None])}
+
+    whole, old = (se.LinearStateSpace(k_states=1, **rows(span), **options) for span in (slice(20), slice(15)))
+    params = np.ones(whole.k_params)
+    assert_allclose(old.smooth(params).append(**rows(slice(15, 20))).signal, whole.smooth(params).signal, atol=1e-12)

@@ -39,7 +39,7 @@ def test_other_arithmetic_is_refused(entry, cause):
         se.LinearStateSpace(Y, 2, transition=[[entry, 0], [0, 1]])
 
 
-@pytest.mark.parametrize("name", ["2a", "exp(a)", "b-a", "a/b"])
+@pytest.mark.parametrize("name", ["2a", "exp(a)", "b-a", "a/b", "1 \u2212 a", "1 \u2013 a", "\u2212a", "2\u00d7a"])
 def test_a_name_that_looks_like_arithmetic_works_and_warns(name):
     with pytest.warns(SpecificationWarning, match="look like arithmetic"):
         results = se.LinearStateSpace(Y, 2, transition=[["a", 0], [0, name]]).fit(n_starts=1)

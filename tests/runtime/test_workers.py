@@ -10,7 +10,7 @@ import pytest
 from cases import cases
 from examples import first_order, monthly, with_gaps
 from numpy.testing import assert_allclose, assert_array_equal
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 import statespace_em as se
 from statespace_em.engine import threads
@@ -98,3 +98,50 @@ def test_the_blas_limit_is_set_in_each_worker(monkeypatch):
         assert run_all(blas.get_num_threads, [()] * 4, 2, "") == [1] * 4
         assert threads.interruptibly(lambda _: blas.num_threads, np.empty((600, 600))) == 1
     assert blas.num_threads == 8
+
+
+@pytest.fixture
+def blas_limits():
+    """Give BLAS two threads, and return a function that reads its limits."""
+    controller = ThreadpoolController().select(user_api="blas")
+
+    def limits():
+        return {library.num_threads for library in controller.lib_controllers}
+
+    before = [(library, library.num_threads) for library in controller.lib_controllers]
+    threads._set_limits([(library, 2) for library, _ in before])
+    if limits() != {2}:
+        pytest.skip("this BLAS has no threads")
+    yield limits
+    threads._set_limits(before)
+
+
+def test_the_blas_limit_is_restored_if_the_first_fit_to_begin_ends_first(blas_limits):
+    first, second = threads.serial_blas(), threads.serial_blas()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        one.submit(first.__enter__).result()
+        other.submit(second.__enter__).result()
+        one.submit(first.__exit__, None, None, None).result()
+        assert other.submit(blas_limits).result() == {1}
+        other.submit(second.__exit__, None, None, None).result()
+        assert one.submit(blas_limits).result() == other.submit(blas_limits).result() == blas_limits() == {2}
+
+
+def test_the_user_can_limit_blas_in_another_thread_during_and_after_a_fit(blas_limits):
+    def limited(count):
+        with threadpool_limits(count):
+            return blas_limits()
+
+    with ThreadPoolExecutor(1) as pool:
+        with threads.serial_blas():
+            assert pool.submit(limited, 2).result() == {2}
+        assert pool.submit(limited, 1).result() == {1}
+
+
+def test_a_limit_of_the_users_that_ends_during_a_fit_does_not_come_back(blas_limits):
+    fit = threads.serial_blas()
+    with ThreadPoolExecutor(1) as pool:
+        with threadpool_limits(1):
+            pool.submit(fit.__enter__).result()
+        pool.submit(fit.__exit__, None, None, None).result()
+    assert blas_limits() == {2}

@@ -137,3 +137,16 @@ def test_a_channel_with_few_rows_does_not_turn_the_factors():
 
 def test_one_noise_variance_for_all_keeps_the_whole_hessian():
     assert model(panel(90, 120), obs_cov="scalar").smooth(np.full(274, 0.3)).cov_type == "approx"
+
+
+def test_the_common_share_leaves_out_states_that_belong_to_one_channel():
+    """One factor and an autoregressive error for each channel. The truth is the factor's share of the variance."""
+    rng, loadings = np.random.default_rng(0), np.array([0.5, 1.0, 2.0])
+    transition, design = np.diag([0.8, 0.3, 0.3, 0.3]), np.column_stack([loadings, np.eye(3)])
+    y = se.simulate.noisy_var([transition], 20_000, 0.0, rng=rng).to_numpy() @ design.T
+    options = {"transition": transition, "design": design, "obs_cov": "zero", "initial_state": "stationary"}
+    results = se.LinearStateSpace(y, 4, state_cov="scalar", **options).smooth([1.0])
+    common = loadings**2 / (1 - 0.8**2)
+    assert_allclose(results.r_squared, 1)
+    assert_allclose(results.r_squared_common, common / (common + 1 / (1 - 0.3**2)), atol=0.02)
+    assert_allclose(fitted().r_squared_common, fitted().r_squared, rtol=1e-9)
