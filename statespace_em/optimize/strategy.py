@@ -90,7 +90,7 @@ class Strategy:
     hessian_check : bool
         Whether the Hessian checks the best run. Otherwise the optimiser's own criterion decides.
     cov_type : str
-        The kind of standard errors. It bears on nothing else.
+        The kind of standard errors. It does not bear on the search.
     n_jobs : int or None
         Workers for the starts.
     """

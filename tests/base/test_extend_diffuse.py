@@ -33,7 +33,9 @@ def rows_of(options, rows):
 def smoothed(options, stop):
     size = len(options["transition"])
     usual = {"state_cov": np.diag([0.7, 0.1, 0, 0][:size]), "initial_state": "diffuse"}
-    return se.LinearStateSpace(Y[:stop], size, **usual | options | rows_of(options, slice(stop))).smooth([0.8])
+    return se.LinearStateSpace(Y[:stop], size, **usual | options | rows_of(options, slice(stop))).smooth(
+        [0.8], cov_type="none"
+    )
 
 
 def extended(results, options, rows):
