@@ -26,7 +26,7 @@ from statespace_em.base.noiseless import noiseless_notes
 from statespace_em.base.options import refuse_unheeded
 from statespace_em.base.prediction import SIMULATE_ARGUMENTS, Future, future_of_responses, take_future
 from statespace_em.base.results_adapter import ResultsAdapter, ResultsWrapper
-from statespace_em.base.shocks import shock_root, vanished_notes
+from statespace_em.base.shocks import read_impulse, shock_root, vanished_notes
 from statespace_em.base.specification import UNRELATED, Context, Specification
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_channels, check_independent, check_inputs, check_size
@@ -661,31 +661,20 @@ class Model(ModelAdapter, Generic[ResultsT]):
     def impulse_responses(self, params: ArrayLike, steps: int = 1, impulse: Any = 0, *args: Any, **kwargs: Any) -> Any:
         """Return the channels' responses to a state shock, as statsmodels does; with panels, the first's."""
         kwargs = dict(zip(("orthogonalized", "cumulative", "anchor", "exog"), args, strict=False)) | kwargs
-        (model, params), names, anchor = (
-            self._one_series(params, kwargs),
-            self._spec.shock_names,
-            kwargs.pop("anchor", None),
-        )
-        if isinstance(impulse, str):
-            if impulse not in names:
-                raise ValueError(f"impulse must be a position or one of {names}, not {impulse!r}")
-            impulse = names.index(impulse)
+        (model, params), names = self._one_series(params, kwargs), self._spec.shock_names
+        weights, anchor = read_impulse(impulse, names), kwargs.pop("anchor", None)
+        is_orthogonalized = bool(kwargs.pop("orthogonalized", False))
         first = model._anchor(anchor) - (isinstance(anchor, str) and anchor == "end")
         stop, given = first + check_count("steps", steps, 1) + 1, take_future(model._spec.paths, kwargs).options
         varying = model._as_linear(params)[1].varying
-        future = future_of_responses(model._spec, varying, first, stop, given, bool(kwargs.get("orthogonalized")))
+        future = future_of_responses(model._spec, varying, first, stop, given, is_orthogonalized)
         model = model if future is None else model._covering(params, 0, stop, future)[0]
-        scratch, is_orthogonalized = model._scratch(params), kwargs.pop("orthogonalized", False)
+        scratch = model._scratch(params)
         scratch.update(params, includes_fixed=True)
-        covs, index = scratch.ssm.state_cov, self._spec.structure.patterns.state_cov.diagonal()[: len(names)]
-        cov, is_position = covs[:, :, min(first, covs.shape[2] - 1)], isinstance(impulse, int | np.integer)
-        if is_position and not 0 <= impulse < len(names):
-            raise ValueError(f"impulse must be a position or one of {names}, not {impulse}")
-        weights = np.eye(len(names))[impulse] if is_position else np.ravel(impulse)
-        if len(weights) != len(names):
-            raise ValueError(f"impulse must have a weight for each of {names}, but it has {len(weights)}")
-        is_estimated = ~np.isin(index, [-1, *self._ordinary_zeros])
-        announce(vanished_notes(cov, names, is_estimated | ((weights != 0) & bool(is_orthogonalized))), 2)
-        kwargs |= {"anchor": first, "includes_fixed": True, "extend_model": False}
+        cov = scratch.ssm.state_cov[:, :, min(first, scratch.ssm.state_cov.shape[2] - 1)]
+        index = self._spec.structure.patterns.state_cov.diagonal()[: len(names)]
+        is_expected = ~np.isin(index, [-1, *self._ordinary_zeros]) | ((weights != 0) & is_orthogonalized)
+        announce(vanished_notes(cov, names, is_expected), 2)
         shock = shock_root(cov) @ weights if is_orthogonalized else weights
+        kwargs |= {"anchor": first, "includes_fixed": True, "extend_model": False}
         return MLEModel.impulse_responses(scratch, params, steps, shock, **kwargs)
