@@ -21,7 +21,7 @@ def undetermined(information: np.ndarray, directions: np.ndarray) -> np.ndarray:
     scale, _, vectors, seen = _decomposed(information, directions)
     # Rounding must not give a direction that no data will ever show a small part of one that they do.
     null = np.where(np.abs(vectors) > np.sqrt(_DETERMINED), vectors, 0.0)[:, ~seen] / scale[:, None]
-    return np.linalg.solve(np.linalg.qr(null, mode="r").T, null.T) @ directions
+    return np.linalg.solve(np.transpose(np.linalg.qr(null, mode="r")), null.T) @ directions
 
 
 def diffuse_posterior(information: np.ndarray, scores: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, float]:
