@@ -1,7 +1,8 @@
 """`fit` for statsmodels' own models: the search, its checks, and the model's results."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.tools.tools import Bunch
@@ -14,37 +15,41 @@ from statespace_em.base.results_adapter import unwrap
 from statespace_em.engine import serial_blas
 from statespace_em.numerics.linalg import is_semidefinite
 from statespace_em.optimize.optimizer import Request
-from statespace_em.optimize.outcomes import Run
+from statespace_em.optimize.outcomes import Run, SearchResult
+from statespace_em.optimize.strategy import Strategy
 from statespace_em.reporting.notes import Note, announce
 from statespace_em.reporting.record import FitRecord
 from statespace_em.runtime.parallel import Seed, as_generator
 from statespace_em.runtime.progress import showing
+from statespace_em.statsmodels_fit.centring import Centring
+from statespace_em.statsmodels_fit.checks import check_model, model_input_notes, rescaling_advice
+from statespace_em.statsmodels_fit.extension import watch_extend
 from statespace_em.statsmodels_fit.inference import covariance, start_pull
 from statespace_em.statsmodels_fit.objective import ModelObjective
 from statespace_em.statsmodels_fit.routes import (
+    EXACT_START,
     MOST_STIFFNESS,
-    REMEDY,
     TOO_VAGUE,
     first_point,
     objectives,
+    read_start,
 )
 from statespace_em.statsmodels_fit.search import search_model
 from statespace_em.statsmodels_fit.translation import refusal
 
 _COLUMNS = pd.Index(["llf", "n_starts", "params"])
-_TOO_TIGHT = f"The first states are too large for the model's start to be vague: it pulls them towards zero. {REMEDY}."
+_TOO_TIGHT = "The first states are too large for the model's start to be vague: it biases them towards zero"
 
 
-def _smoothed(objective: ModelObjective, run: Run, cov_type: str) -> tuple[Any, list[Note]]:
-    """Return the model's own results, without the shortcut of its filter if that moves the log-likelihood."""
-    model, params, exact = objective.model, objective.params_at(run.params), run.value
+def _smoothed(model: MLEModel, params: np.ndarray, exact: float, cov_type: str) -> tuple[Any, list[Note]]:
+    """Return the model's own results, without the shortcut of its filter if that misses the `exact` log-likelihood."""
     ssm = model.ssm
     usual = ssm.inversion_method, ssm.tolerance
     try:
         # With any other inversion, statsmodels standardizes the residuals in a Python loop over the rows.
         ssm.inversion_method = INVERT_UNIVARIATE | SOLVE_CHOLESKY
         results = model.smooth(params, includes_fixed=True, cov_type="none")
-        if (shortcut := abs(results.llf - exact)) > 1e-8 * (abs(exact) + objective.workload.n_cells):
+        if (shortcut := abs(results.llf - exact)) > 1e-8 * (abs(exact) + model.endog.size):
             ssm.tolerance, results = 0, None
         if cov_type != "none":
             # statsmodels' complex steps need the model's own inversion.
@@ -63,13 +68,41 @@ def _model_notes(objective: ModelObjective, run: Run, results: Any) -> list[Note
     """Return the doubts about the model's initialization and its transform."""
     notes, system = [], objective.likelihood.system(objective.entries_at(run.params))
     if objective.stiffness(objective.start) > MOST_STIFFNESS:
-        notes.append(Note(f"{TOO_VAGUE}.", "PrecisionWarning"))
+        notes.append(Note(f"{TOO_VAGUE}. {rescaling_advice(objective.model) or EXACT_START}.", "PrecisionWarning"))
     if start_pull(results.smoother_results, objective.model.ssm.initialization) > 1:
-        notes.append(Note(_TOO_TIGHT, "EstimationWarning"))
+        notes.append(Note(f"{_TOO_TIGHT}. {EXACT_START}.", "EstimationWarning"))
     if not (is_semidefinite(system.state_cov) and is_semidefinite(system.obs_cov)):
         text = "A variance is negative, or a covariance matrix indefinite: the model's transform does not prevent it."
         notes.append(Note(text, "EstimationWarning"))
     return notes
+
+
+class _Maximum(NamedTuple):
+    """A search, and at its best point the model's own results and the covariance of the centred model."""
+
+    objective: ModelObjective
+    found: SearchResult
+    strategy: Strategy
+    results: Any
+    cov: np.ndarray | None
+    notes: list[Note]
+
+
+def _maximize(model: MLEModel, centring: Centring, start: np.ndarray, request: Request, rng: Seed) -> _Maximum:
+    """Search by the fastest route whose maximum has the model's own log-likelihood."""
+    cov_type, generator = str(request.cov_type), as_generator(rng)
+    for objective in objectives(centring.model, start):
+        with serial_blas():
+            found, strategy = search_model(objective, request, generator)
+            cov, notes = covariance(objective, found.best) if cov_type == "approx" else (None, [])
+        best = found.best
+        params = centring.restored(objective.params_at(best.params))
+        results, more = _smoothed(model, params, best.value, cov_type if cov is None else "none")
+        if not (reason := objective.disagreement(best.params, best.value, results.llf)):
+            return _Maximum(
+                objective, found, strategy, results, cov, notes + more + _model_notes(objective, best, results)
+            )
+    raise refusal(model, f"at the maximum {reason}")
 
 
 def fit(
@@ -120,7 +153,7 @@ def fit(
     Raises
     ------
     ValueError
-        With the reason, if the engine cannot reproduce the model's likelihood.
+        With the reason, if the data cannot be fitted, or the engine cannot reproduce the model's likelihood.
 
     Examples
     --------
@@ -132,26 +165,30 @@ def fit(
         raise TypeError(f"{type(model).__name__} runs on the engine already; call its own fit()")
     n_starts = 1 if start_params is not None and n_starts is None else n_starts
     request = Request(maxiter=maxiter, n_starts=n_starts, n_jobs=n_jobs, cov_type=cov_type)
-    generator, start = as_generator(rng), first_point(model, start_params, transformed)
-    for objective in objectives(model, start):
-        with serial_blas(), showing(disp):
-            found, strategy = search_model(objective, request, generator)
-            cov, doubts = covariance(objective, found.best) if cov_type == "approx" else (None, [])
-        results, more = _smoothed(objective, found.best, cov_type if cov is None else "none")
-        if not (reason := objective.disagreement(found.best.params, found.best.value, results.llf)):
-            break
-    else:
-        raise refusal(model, f"at the maximum {reason}")
-    doubts += more + _model_notes(objective, found.best, results)
+    check_model(model)
+    announce(given := model_input_notes(model), 2)
+    centring = Centring(model)
+    if start_params is not None and centring.model is not model:
+        start_params, transformed = centring.centred(read_start(model, start_params, transformed)), True
+    with centring.fixing(), showing(disp):
+        start = first_point(centring.model, start_params, transformed)
+        try:
+            objective, found, strategy, results, cov, doubts = _maximize(model, centring, start, request, rng)
+        except ValueError as error:
+            if advice := rescaling_advice(model):
+                raise ValueError(f"this {type(model).__name__} cannot be fitted in these units. {advice}") from error
+            raise
+        maxima = [(run.value, count, objective.params_at(run.params)) for run, count in found.maxima()]
     settings = strategy.settings(found) | {"method": "bfgs"}
     record = FitRecord.of_search(found, settings, model.nobs, 'mle_retvals["maxima"]')
     notes, own = [*record.notes, *doubts], unwrap(results)
-    rows = [(run.value, count, objective.params_at(run.params)) for run, count in found.maxima()]
-    table, texts = pd.DataFrame(rows, columns=_COLUMNS.copy()), [note.text for note in notes]
+    rows = [(value, count, centring.restored(params)) for value, count, params in maxima]
+    table, texts = pd.DataFrame(rows, columns=_COLUMNS.copy()), [note.text for note in given + notes]
     own.mle_retvals, own.mle_settings = Bunch(**record.retvals, maxima=table, notes=texts), Bunch(**settings)
     if cov is not None:
+        cov = centring.restored_covariance(maxima[0][2], cov)
         own.cov_type, own.cov_params_default, own._rank = cov_type, cov, len(cov)
         own.cov_kwds["description"] = DESCRIPTIONS[cov_type]
     own.cov_kwds["description"] = "\n    ".join([own.cov_kwds["description"], *texts])
     announce(notes, 2)
-    return results
+    return watch_extend(results)

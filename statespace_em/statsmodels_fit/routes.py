@@ -16,14 +16,12 @@ from statespace_em.statsmodels_fit.translation import constrain, free_positions,
 
 # Beyond this stiffness, the rounding that a vague initialization causes nears the optimiser's tolerance.
 MOST_STIFFNESS = 1e7
-REMEDY = "Pass use_exact_diffuse=True (for ARIMA, to a SARIMAX), or rescale the data"
-TOO_VAGUE = (
-    f"The initial state's variance is so much larger than the data's that rounding blurs the likelihood. {REMEDY}"
-)
+TOO_VAGUE = "The initial state's variance is so much larger than the data's that rounding blurs the likelihood"
+EXACT_START = "Pass use_exact_diffuse=True (for ARIMA, to a SARIMAX), or standardize the data"
 
 
-def first_point(model: MLEModel, start_params: ArrayLike | None = None, transformed: bool = True) -> np.ndarray:
-    """Return the unconstrained values of the free parameters, and the root of a concentrated scale."""
+def read_start(model: MLEModel, start_params: ArrayLike | None, transformed: bool) -> np.ndarray:
+    """Return all the parameters of the user's start, or of the model's own."""
     given = np.array(model.start_params if start_params is None else start_params, dtype=float, ndmin=1)
     size, free = len(model.param_names), free_positions(model)
     if given.shape not in ((size,), free.shape):
@@ -33,7 +31,12 @@ def first_point(model: MLEModel, start_params: ArrayLike | None = None, transfor
     if not len(free):
         raise ValueError("no parameter of the model is free; for its results call model.smooth(params)")
     params = model.handle_params(given, transformed or start_params is None, includes_fixed=len(given) == size)
-    params = model.handle_params(params[free])
+    return model.handle_params(params[free])
+
+
+def first_point(model: MLEModel, start_params: ArrayLike | None = None, transformed: bool = True) -> np.ndarray:
+    """Return the unconstrained values of the free parameters, and the root of a concentrated scale."""
+    params, free = read_start(model, start_params, transformed), free_positions(model)
     x = np.full(len(free), np.nan)
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         # DynamicFactor's transform of a VAR of errors reads their covariance from the matrices.
@@ -73,7 +76,7 @@ def _probed(model: MLEModel, start: np.ndarray) -> ProbedObjective:
         if objective is not None and objective.head:
             break
     is_vague = objective is not None and objective.stiffness(start) > MOST_STIFFNESS
-    raise refusal(model, f"{reason}. {TOO_VAGUE}" if is_vague else str(reason))
+    raise refusal(model, f"{reason}. {TOO_VAGUE}. {EXACT_START}" if is_vague else str(reason))
 
 
 def objectives(model: MLEModel, start: np.ndarray) -> Iterator[ModelObjective]:
