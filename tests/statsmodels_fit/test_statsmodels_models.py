@@ -173,7 +173,7 @@ def test_what_the_engine_cannot_reproduce_is_refused():
         (Penalized(NILE), "own log-likelihood is"),
         (Level(NILE, scaled), "obs_cov both varies with time and depends on the parameters"),
         (Level(NILE, fading), "not as a regression"),
-        (Level(NILE[:2]), "takes all the rows"),
+        (Level(NILE[:2]), "too few rows"),
     ]:
         with pytest.raises(ValueError, match=message):
             se.fit(model)
@@ -192,7 +192,7 @@ def test_small_units_change_nothing_or_warn():
     with pytest.warns(PrecisionWarning, match="stops its covariance recursion too soon"):
         small = level(1e-6 * NILE)
     assert_allclose(1e6 * small.get_forecast(2).conf_int(), level(NILE).get_forecast(2).conf_int(), rtol=1e-5)
-    with pytest.raises(ValueError, match="use_exact_diffuse=True"):
+    with pytest.raises(ValueError, match="Rescale them"):
         se.fit(SARIMAX(1e-8 * NILE, order=(0, 1, 1)))
 
 
