@@ -152,5 +152,5 @@ class LinearModel(Model[LinearResultsT]):
 
     def _final_moments(self, params: np.ndarray) -> tuple[np.ndarray, ...]:
         final = self._trace(params, "final")
-        root = semidefinite_cholesky(final["final_cov"][0])
-        return final["final_state"][0], root @ root.T
+        root = semidefinite_cholesky(final["final_cov"][-1])
+        return final["final_state"][-1], root @ root.T

@@ -55,7 +55,7 @@ class LinearResults(Results):
         diffuse = states_of("diffuse", self._spec.initial, model.k_states)
         if (self._spec.structure.patterns.transition[np.ix_(diffuse, diffuse)] < 0).all():
             return []
-        gaps = [np.isnan(model.endog[start:stop]).argmin(axis=0).max() for start, stop in pairwise(self._labels.starts)]
+        gaps = [np.isnan(model.endog[start:stop]).argmin(axis=0).max() for start, stop in pairwise(self._labels.runs)]
         text = (
             "Some channels start with missing rows. Under a diffuse initial state each such row biases the estimated "
             'transition towards zero; drop those rows, or choose initial_state="estimated" or "stationary".'
@@ -65,7 +65,7 @@ class LinearResults(Results):
     @cached_property
     def nobs_diffuse(self) -> int:  # type: ignore[override]
         """Rows of a single series that only pin down a diffuse first state."""
-        if not self._spec.n_diffuse or self._labels.keys is not None:
+        if not self._spec.n_diffuse or self._labels.keys is not None or self._labels.breaks:
             return 0
         return int(np.isnan(self._traced("standardized")[:, 0]).sum())
 

@@ -18,7 +18,7 @@ from statespace_em.base.results_adapter import unwrap
 from statespace_em.base.var_measures import VARMeasures
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_memory
-from statespace_em.data.labels import OWN_RATE
+from statespace_em.data.labels import OWN_RATE, is_same_rate
 from statespace_em.engine import Dataset
 from statespace_em.resampling import rearrange
 from statespace_em.resampling.link_tests import (
@@ -178,14 +178,15 @@ class LinkTests(VARMeasures):
         ours, theirs = (
             {
                 "the channels or their order": one._spec.labels.columns.tolist(),
-                "the sampling rate": one._spec.labels.fs,
                 "the regressors": one._spec.observations.exog_columns.tolist(),
                 **one._spec.options,
                 "the fixed parameters": one._estimate.fixed,
             }
             for one in (self, other)
         )
-        if differing := [name for name in ours if not _same(ours[name], theirs[name])]:
+        differing = [name for name in ours if not _same(ours[name], theirs[name])]
+        differing += ["the sampling rate"] * (not is_same_rate(self._spec.labels.fs, other._spec.labels.fs))
+        if differing:
             raise ValueError(f"the two conditions need one model, but differ in {listing(differing)}")
         trials = [
             {part.tobytes() for part in np.split(one._spec.dataset.y, one._spec.dataset.starts[1:-1])}

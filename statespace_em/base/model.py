@@ -23,6 +23,7 @@ from statespace_em.base.results_adapter import ResultsAdapter, ResultsWrapper
 from statespace_em.base.specification import UNRELATED, Context, Specification
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_channels, check_independent, check_inputs, check_size
+from statespace_em.data.labels import with_marks
 from statespace_em.data.observations import Observations, concatenate, read_following
 from statespace_em.data.rank import rank_advice
 from statespace_em.data.times import lenient
@@ -42,7 +43,7 @@ from statespace_em.optimize.starts import Starts
 from statespace_em.optimize.strategy import Defaults, Strategy, blas_threads, choose_strategy, default_cov_type
 from statespace_em.parameters.patterns import Parameters, Pattern, fixed_pattern
 from statespace_em.parameters.structure import Structure
-from statespace_em.reporting.notes import Note, announce, identification_notes, input_notes, silenced
+from statespace_em.reporting.notes import Note, announce, evoked_notes, identification_notes, input_notes, silenced
 from statespace_em.reporting.record import FitRecord, maximum_row
 from statespace_em.runtime.parallel import Seed, as_generator, count_workers
 from statespace_em.runtime.progress import showing
@@ -81,6 +82,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
     # The context that `_create` gives a clone before its constructor runs.
     _inherited = Context()
     _n_threads = 1
+    _ignores_breaks = False
     # Variances for which an estimate of zero is an ordinary answer, not a reason to warn.
     _ordinary_zeros = np.empty(0, dtype=int)
     # Whether to find what variances at zero would add to the standard errors if they were not taken as known.
@@ -99,12 +101,14 @@ class Model(ModelAdapter, Generic[ResultsT]):
         varying: dict[str, np.ndarray] | None = None,
     ) -> None:
         m, labels = len(state_names), observations.labels.after(self._inherited.earlier)
-        dataset, shock_names = Dataset(observations.y, inputs, labels.starts, varying), state_names[:k_shocks]
+        if self._inherited.start is not None:
+            labels.require_unbroken("extend", "use append or apply on the fitted results")
+        dataset, shock_names = Dataset(observations.y, inputs, labels.runs, varying), state_names[:k_shocks]
         spec = Specification(
             replace(observations, labels=labels), dataset, options, self._inherited, input_names, shock_names
         )
         self._state_names = state_names
-        super().__init__(spec, m, len(shock_names) if len(labels.starts) == 2 else m)
+        super().__init__(spec, m, len(shock_names) if len(labels.runs) == 2 else m)
         every = (*patterns, *self._initial_patterns(parameters, patterns))
         index, base = System(*(one.index for one in every)).pack(), System(*(one.base for one in every)).pack()
         self._parameters, self._param_names = parameters, parameters.names
@@ -156,7 +160,17 @@ class Model(ModelAdapter, Generic[ResultsT]):
         return self._spec.structure.system(params), self._spec.dataset
 
     def _write_ssm(self, ssm: SimulationSmoother, params: np.ndarray) -> None:
-        write_representation(ssm, *self._as_linear(params), self._shocks(params), self._spec.initial)
+        system, data = self._as_linear(params)
+        data = Dataset(data.y, data.u, varying=data.varying) if self._ignores_breaks else data
+        write_representation(ssm, system, data, self._shocks(params), self._spec.initial)
+
+    def _unbroken(self, params: np.ndarray) -> Self:
+        """Return a `_scratch` model whose `ssm` runs on across the breaks in the data, as the process itself does."""
+        other = self._scratch(params)
+        if self._spec.labels.breaks:
+            other._ignores_breaks = True
+            other.initialize_statespace(**self._init_kwargs | {"k_posdef": len(self._spec.shock_names)})
+        return other
 
     def _first_state(self, params: np.ndarray, fixed: dict[int, float], old: Self) -> FirstState | None:
         """Estimate x[0] with the other parameters held, if it is among them. They were fitted to the model `old`."""
@@ -204,6 +218,11 @@ class Model(ModelAdapter, Generic[ResultsT]):
             'Only linear forms are read, written as "2*a" or "a - b".'
         )
         notes = input_notes(self._spec.labels, self.endog[: self._spec.dataset.lengths[0]])
+        # Regressors that drive the states are the model's own account of a response.
+        if not (self.k_exog and (self._spec.structure.patterns.state_input >= 0).any()):
+            notes += evoked_notes(
+                self._spec.labels, np.split(self.endog, self._spec.dataset.starts[1:-1]), self._spec.dataset.u
+            )
         if advice := rank_advice(*self._independent_channels(), if_rounded=True):
             notes.append(
                 Note(f"{advice} What is left beyond that rank is rounding, which spoils the fit.", "ValueWarning")
@@ -274,13 +293,16 @@ class Model(ModelAdapter, Generic[ResultsT]):
                 options[name] = np.concatenate(
                     [observations.labels.to_input(values), np.reshape(more, (-1, *values.shape[1:]))]
                 )
-        return self._clone(concatenate(old[0], new[0]), concatenate(old[1], new[1]), options)
+        return self._clone(
+            with_marks(concatenate(old[0], new[0]), old[0], new[0]), concatenate(old[1], new[1]), options
+        )
 
     def _resumed(self, params: np.ndarray, endog: Any, future: Future) -> Self:
         """Return the model on new rows alone, starting from what its filter knows at `params` after the last row."""
         spec, start = self._spec, self._final_moments(params)
         new, earlier = read_following(spec.observations, endog, future.exog), spec.labels.times[0][-1:]
-        return self._clone(*new, future.options, offset=spec.context.offset + self.nobs, start=start, earlier=earlier)
+        offset = spec.context.offset + int(spec.dataset.lengths[-1])
+        return self._clone(*new, future.options, offset=offset, start=start, earlier=earlier)
 
     def _covering(self, params: np.ndarray, first: int, stop: int, future: Future) -> tuple[Self, int]:
         """Return the model with blank rows up to `stop`, and how many rows before `first` it could leave out.
@@ -636,7 +658,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
             draws = kwargs["rng"].standard_normal((len(mean), kwargs.get("repetitions") or 1))
             kwargs["initial_state"] = mean[:, None] + semidefinite_cholesky(cov) @ draws
         return MLEModel.simulate(
-            model._scratch(params), params, count, anchor=first - before, includes_fixed=True, **kwargs
+            model._unbroken(params), params, count, anchor=first - before, includes_fixed=True, **kwargs
         )
 
     def _state_before(self, params: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
@@ -663,4 +685,4 @@ class Model(ModelAdapter, Generic[ResultsT]):
         future = future_of_responses(model._spec, varying, first, stop, given, bool(kwargs.get("orthogonalized")))
         model = model if future is None else model._covering(params, 0, stop, future)[0]
         kwargs |= {"anchor": first, "includes_fixed": True, "extend_model": False}
-        return MLEModel.impulse_responses(model._scratch(params), params, steps, impulse, **kwargs)
+        return MLEModel.impulse_responses(model._unbroken(params), params, steps, impulse, **kwargs)

@@ -9,6 +9,7 @@ from statsmodels.tsa.statespace.mlemodel import PredictionResults
 from statsmodels.tsa.statespace.news import NewsResults
 
 from statespace_em.base.specification import Specification
+from statespace_em.data.adapters import adapted
 from statespace_em.data.labels import Labels
 from statespace_em.reporting.markup import escaping
 
@@ -87,7 +88,7 @@ def each_panel(kwargs: dict[str, Any], dimensions: dict[str, int], labels: Label
     keys = labels.panels
     out = [dict(kwargs) for _ in keys]
     for name, ndim in dimensions.items():
-        given: Any = kwargs.get(name)
+        given: Any = adapted(kwargs.get(name), name) if name == "exog" else kwargs.get(name)
         if isinstance(given, pd.DataFrame | pd.Series):
             if not isinstance(given.index, pd.MultiIndex):
                 continue

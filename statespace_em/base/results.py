@@ -37,7 +37,7 @@ from statespace_em.data.labels import RATE
 from statespace_em.data.observations import are_default_names, check_widths
 from statespace_em.engine import Dataset, Engine, System
 from statespace_em.information.covariance import Covariance
-from statespace_em.likelihood.representation import panel_representations
+from statespace_em.likelihood.representation import panel_representations, representation
 from statespace_em.optimize.optimizer import Request
 from statespace_em.optimize.outcomes import SAME, Run
 from statespace_em.optimize.strategy import choose_optimizer
@@ -211,7 +211,8 @@ class Results(ResultsAdapter, SeriesResults):
 
     def _smooth(self) -> list[SmootherResults]:
         model = self.model
-        panels = panel_representations(*model._as_linear(self.params), model._shocks(self.params), self._spec.initial)
+        parts = (*model._as_linear(self.params), model._shocks(self.params), self._spec.initial)
+        panels = panel_representations(*parts) if self._labels.keys is not None else [representation(*parts)]
         # The warning concerns smoothed_measurement_disturbance_cov, which is computed without statsmodels here.
         with ignoring(OutputWarning):
             passes = [ssm.smooth() for ssm in panels]
@@ -357,7 +358,7 @@ class Results(ResultsAdapter, SeriesResults):
         elif shift:
             model = old._clone(endog, exog, kwargs, **(context | {"offset": spec.context.offset + shift}))
         is_same = self._spec.context.start is None and labels.keys is None and starts_alike(old.endog, model.endog)
-        is_afresh = not (copy_initialization or is_same) and self._labels.keys is None
+        is_afresh = not (copy_initialization or is_same) and self._labels.keys is None and not self._labels.breaks
         first = model._first_state(estimate.params, estimate.fixed, old) if is_afresh else None
         if first is not None:
             source = self._covariance
@@ -365,7 +366,7 @@ class Results(ResultsAdapter, SeriesResults):
         is_settled = copy_initialization or first is not None or "initial_state" in kwargs
         keeps_initial = not is_settled and spec.initial == "known" and "initial_state" in spec.options
         notes = applied_notes(self._labels, labels, has_slope, keeps_initial, self._spec.context.offset)
-        if first is not None and labels.keys is not None and not spec.context.random_start:
+        if first is not None and (labels.keys is not None or labels.breaks) and not spec.context.random_start:
             notes.append(
                 Note(f"{APPLIED}, all panels share one x[0]. Apply the results to each in turn.", "ValueWarning")
             )
@@ -550,6 +551,7 @@ class Results(ResultsAdapter, SeriesResults):
             "endog": endog,
             "exog": exog,
             "fs": self._labels.fs,
+            "marks": {key: value for key, value in getattr(endog, "attrs", {}).items() if key != RATE},
             "options": self._spec.options | varying,
             "context": self._spec.context.saved(),
             "params": pd.Series(self.params, model.param_names, dtype=float),
@@ -568,6 +570,8 @@ class Results(ResultsAdapter, SeriesResults):
         if state.get("fs"):
             state["endog"] = pd.DataFrame(state["endog"])
             state["endog"].attrs[RATE] = state["fs"]
+        if state.get("marks"):
+            state["endog"].attrs.update(state["marks"])
         try:
             model = model_class._create(context, state["endog"], exog, state["options"])
         except ValueError:

@@ -277,7 +277,7 @@ class ResultsAdapter(MLEResults):
         lags = max(min(10, (self.nobs - self.nobs_diffuse) // 5), 1) if lags is None else lags
         chosen = np.asarray(lags) if np.ndim(lags) else np.arange(np.asarray(lags).item()) + 1
         freedom = chosen - df_adjust * max(self.df_model - self.k_diffuse_states - 1, 0)
-        ends, errors = self._labels.starts[1:-1], self.standardized_forecasts_error
+        ends, errors = self._labels.runs[1:-1], self.standardized_forecasts_error
         statistics = np.array([portmanteau(own, ends, chosen.max(), method)[chosen - 1] for own in errors])
         return np.stack([statistics, stats.chi2.sf(statistics, freedom)], axis=1)
 

@@ -37,7 +37,7 @@ class Portmanteau:
         self.default_lags = max(min(max(20, 2 * least), int(spec.dataset.lengths.max()) // 4), least)
 
     def _correlations(self, errors: np.ndarray, lags: int) -> np.ndarray:
-        return cross_correlations(errors, self._spec.labels.starts[1:-1], min(lags, self._spec.dataset.lengths.max()))
+        return cross_correlations(errors, self._spec.labels.runs[1:-1], min(lags, self._spec.dataset.lengths.max()))
 
     def test(
         self, lags: int, signif: float, params: np.ndarray, covariance: Callable[[], Covariance], trace: Trace

@@ -15,7 +15,7 @@ if sys.platform != "win32":
 
 # Smallest eigenvalue of a correlation matrix that still counts as full rank.
 _COLLINEAR = 1e-13
-_CLOCK_NAME = re.compile(
+CLOCK_NAME = re.compile(
     r"(t|times?|timestamp|date|year|quarter|month|week|day|hour|sample|epoch)([ _(\[]+\w{1,7}[)\]]?)?", re.I
 )
 # Rows that are copied at a time, which bounds the memory.
@@ -112,7 +112,7 @@ def _counts_up(values: np.ndarray) -> bool:
 
 def clock_columns(panel: np.ndarray, names: list[str]) -> list[int]:
     """Return the columns that count time: straight lines among other channels, or named so and rising in even steps."""
-    named = {j for j, name in enumerate(names) if _CLOCK_NAME.fullmatch(name.strip())}
+    named = {j for j, name in enumerate(names) if CLOCK_NAME.fullmatch(name.strip())}
     first, second, third = np.asarray(panel[:3], dtype=float) if len(panel) >= 10 else np.zeros((3, len(names)))
     lines = np.flatnonzero(np.abs(first - 2 * second + third) < 0.02 * np.abs(second - first) * (len(names) > 1))
     found = []

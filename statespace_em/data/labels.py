@@ -12,8 +12,13 @@ from statespace_em.data.readings import FIRST_CODED_DATE
 from statespace_em.data.time_faults import is_timed
 from statespace_em.data.times import following, has_calendar
 
-# The key of a frame's ``attrs`` that holds a sampling rate.
-RATE = "statespace_em.fs"
+# Keys of a frame's ``attrs``: its sampling rate, the labels of the rows after a break, the doubts about the object
+# that it was made from, and whether that object had times of its own.
+RATE, BREAKS, NOTES, HAS_TIMES = (f"statespace_em.{key}" for key in ("fs", "breaks", "notes", "has_times"))
+# Names of panels that are cut around events.
+EPOCH_NAMES = ("epoch", "epochs", "trial", "trials")
+# Sampling rates are the same within this share, since FIF files hold them in single precision.
+_ROUNDED_RATE = 1e-6
 
 
 class _OwnRate(float):
@@ -21,6 +26,19 @@ class _OwnRate(float):
 
 
 OWN_RATE: float = _OwnRate(1.0)
+
+
+def is_same_rate(one: float | None, other: float | None) -> bool:
+    """Return whether two sampling rates agree but for rounding, or are both unknown."""
+    return one == other if one is None or other is None else abs(one - other) <= _ROUNDED_RATE * one
+
+
+def with_marks(whole: Any, first: Any, second: Any) -> Any:
+    """Give the join of two results of `Labels.as_given` the breaks and doubts of both."""
+    if not isinstance(whole, np.ndarray):
+        marks = {key: (*first.attrs.get(key, ()), *second.attrs.get(key, ())) for key in (BREAKS, NOTES)}
+        whole.attrs = first.attrs | marks
+    return whole
 
 
 def stack_index(keys: pd.Index, times: list[pd.Index]) -> pd.MultiIndex:
@@ -54,6 +72,10 @@ class Labels:
         The time before the first row, if that continues other data.
     fs : float or None
         The sampling rate, if one came with the data.
+    breaks : tuple of int
+        The stacked rows at which a panel starts afresh, as a recording does where two runs were joined.
+    notes : tuple of str
+        The doubts about the object that the data came in.
     """
 
     kind: str
@@ -65,6 +87,8 @@ class Labels:
     skipped: list[Any] = field(default_factory=list)
     earlier: pd.Index | None = None
     fs: float | None = None
+    breaks: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def past(self, panel: int = 0) -> pd.Index:
         """Return the times to continue a panel from. A lone row needs the one before it to show the step."""
@@ -125,7 +149,7 @@ class Labels:
 
     def rows_before(self, new: "Labels") -> int | None:
         """Return how many rows after the first of one series the `new` one starts, if their labels tell."""
-        found = self._locate(new)
+        found = None if self.breaks or new.breaks else self._locate(new)
         return None if found is None else len(self.times[0]) - 1 + found[0]
 
     def time_before(self, new: "Labels") -> pd.Index | None:
@@ -144,6 +168,17 @@ class Labels:
     def starts(self) -> np.ndarray:
         """First stacked row of each panel, then the number of rows."""
         return np.cumsum([0, *map(len, self.times)])
+
+    @cached_property
+    def runs(self) -> np.ndarray:
+        """First stacked row of each stretch without a break, then the number of rows. The engine's panels are these."""
+        return np.union1d(self.starts, np.array(self.breaks, dtype=self.starts.dtype))
+
+    def of_panel(self, number: int) -> "Labels":
+        """Return the labels of one panel as a single series."""
+        first, stop = self.starts[number : number + 2].tolist()
+        breaks = tuple(row - first for row in self.breaks if first < row < stop)
+        return replace(self.relabelled(None, [self.times[number]]), breaks=breaks)
 
     @cached_property
     def names(self) -> list[str]:
@@ -175,6 +210,18 @@ class Labels:
         if self.keys is not None:
             raise ValueError(f"{what} belongs to one series; with panels use results.panel(label).{what}")
 
+    def require_unbroken(self, what: str, remedy: str) -> None:
+        """Refuse data with breaks for `what`."""
+        if self.breaks:
+            raise ValueError(
+                f"{what} needs rows without a break, but runs were joined at {self.row_name(self.breaks[0])}; {remedy}"
+            )
+
+    def check_rate(self, new: "Labels") -> None:
+        """Refuse `new` data that are known to have another sampling rate."""
+        if self.fs is not None and new.fs is not None and not is_same_rate(self.fs, new.fs):
+            raise ValueError(f"the new endog is sampled at {new.fs:.7g}, but the model at {self.fs:.7g}; resample it")
+
     def to_input(self, values: np.ndarray) -> np.ndarray:
         """Put stacked rows in the order of the input, with NaN for skipped panels."""
         if self.rows is None:
@@ -189,13 +236,24 @@ class Labels:
         if self.kind == "array":
             return values[:, 0] if columns is None and values.shape[1] == 1 else values
         if self.kind == "series" and columns is None:
-            return pd.Series(values[:, 0], self.index, name=self.columns[0])
-        return self.rated(pd.DataFrame(values, self.index, self.columns if columns is None else columns))
+            return self._marked(pd.Series(values[:, 0], self.index, name=self.columns[0]))
+        return self._marked(pd.DataFrame(values, self.index, self.columns if columns is None else columns))
 
-    def rated(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Mark a frame with the sampling rate, so that a model made from it has that too."""
-        frame.attrs.update({} if self.fs is None else {RATE: self.fs})
-        return frame
+    def _marked(self, table: Any) -> Any:
+        """Mark a table with the sampling rate and the breaks, so that a model made from it has those too."""
+        if self.fs is not None and table.ndim > 1:
+            table.attrs[RATE] = self.fs
+        if self.breaks:
+            rows = list(self.breaks)
+            table.attrs[BREAKS] = tuple(self.index[rows if self.rows is None else self.rows[rows]].tolist())
+        return table
+
+    def as_given(self, values: np.ndarray) -> Any:
+        """Label the data themselves, in a form that reads back to these labels."""
+        table = self.wrap(values)
+        if self.notes and self.kind != "array":
+            table.attrs[NOTES] = self.notes
+        return table
 
     def rate(self, fs: float) -> float:
         """Return the argument `fs`, or in place of its default the data's own sampling rate."""

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace_em.data.adapters import adapted, check_new_epochs, has_own_times
+from statespace_em.data.adapters import adapted, check_new_epochs, has_own_times, is_adapted
 from statespace_em.data.continuation import check_next, continues
 from statespace_em.data.labels import Labels, stack_index
 from statespace_em.data.panels import are_names, listed_panels, match_columns, read_panels, read_tables
-from statespace_em.data.time_faults import is_timed
+from statespace_em.data.time_faults import JITTER, is_row_numbers, is_timed
 from statespace_em.data.times import following
 from statespace_em.data.values import as_numbers, as_table
 
@@ -44,16 +44,16 @@ class Observations:
         """Return the trend's columns and then `exog`."""
         if trend == "c" and not self.exog.shape[1]:
             return np.broadcast_to(1.0, (len(self.y), 1))
-        return np.column_stack([trend_columns(trend, map(len, self.labels.times), offset), self.exog])
+        return np.column_stack([trend_columns(trend, np.diff(self.labels.runs), offset), self.exog])
 
     def as_given(self) -> tuple[Any, Any]:
         """Return `endog` and `exog` in a form that reads back to these observations."""
-        return self.labels.wrap(self.y), self._exog_on(self.labels.to_input(self.exog), self.labels.index)
+        return self.labels.as_given(self.y), self._exog_on(self.labels.to_input(self.exog), self.labels.index)
 
     def panel(self, number: int) -> tuple[pd.DataFrame, Any]:
         """Return `endog` and `exog` of one panel."""
         rows, time = slice(*self.labels.starts[number : number + 2]), self.labels.times[number]
-        endog = self.labels.rated(pd.DataFrame(self.y[rows], time, self.labels.columns))
+        endog = replace(self.labels.of_panel(number), kind="frame").wrap(self.y[rows])
         return endog, self._exog_on(self.exog[rows], time)
 
     def _exog_on(self, values: np.ndarray, index: pd.Index) -> Any:
@@ -82,6 +82,7 @@ def check_trend(trend: Any) -> str:
 
 def read_observations(endog: Any, exog: Any = None) -> Observations:
     """Check and copy the data. Degenerate but well-formed data pass: only fitting refuses them."""
+    endog, exog = adapted(endog), adapted(exog, "exog")
     panels, labels = read_panels(endog)
     y = np.empty((labels.starts[-1], len(labels.columns)))
     np.concatenate(panels, out=y)
@@ -93,9 +94,35 @@ def read_observations(endog: Any, exog: Any = None) -> Observations:
     return Observations(y, values, labels, columns, has_names(exog))
 
 
+def _items(data: Any) -> list[Any]:
+    return (listed_panels(data) or ([data], None))[0]
+
+
 def _is_labelled(data: Any) -> bool:
-    items = (listed_panels(data) or ([data], None))[0]
-    return all(isinstance(item, pd.DataFrame | pd.Series) for item in items)
+    return all(map(has_own_times, _items(data)))
+
+
+def _are_comparable(endog: Any, table: Any, wanted: pd.Index) -> bool:
+    """Return whether a `table` must have the labels of `endog`, which are `wanted`.
+
+    Beside another library's `endog`, the index of a pandas table counts only if it holds dates or years like those.
+    """
+    if not (_is_labelled(endog) and _is_labelled(table)):
+        return False
+    first = _items(table)[0]
+    is_alike = first.index.dtype.kind == wanted.dtype.kind in "Mi" and not is_row_numbers(first.index)
+    return is_alike or is_adapted(first) or not is_adapted(_items(endog)[0])
+
+
+def _are_same_rows(given: pd.Index, wanted: pd.Index, time: pd.Index) -> bool:
+    """Return whether two indexes agree, but for the rounding of numbers such as those of the panel's `time`."""
+    if given.equals(wanted) or given.tolist() == wanted.tolist():
+        return True
+    ours, theirs = wanted.get_level_values(-1), given.get_level_values(-1)
+    if not (ours.dtype.kind == theirs.dtype.kind == "f" and len(time) > 1 and len(ours) == len(theirs)):
+        return False
+    is_close = np.allclose(ours, theirs, rtol=0, atol=JITTER * (time[1] - time[0]))
+    return is_close and (wanted.nlevels == 1 or wanted.droplevel(-1).tolist() == given.droplevel(-1).tolist())
 
 
 def _refuse(bad: np.ndarray, name: str, columns: pd.Index, labels: Labels, fault: str) -> None:
@@ -111,7 +138,7 @@ def refuse_infinite(block: np.ndarray, columns: pd.Index, labels: Labels) -> Non
 
 def read_aligned(table: Any, name: str, endog: Any, labels: Labels) -> tuple[np.ndarray, pd.Index]:
     """Return the stacked values and the columns of a table that must have the rows of `endog`."""
-    table = adapted(table)
+    table, endog = adapted(table, name), adapted(endog, name)
     items, keys = (listed_panels(table) if labels.keys is not None else None) or ([table], None)
     if isinstance(table, dict) and labels.keys is not None:
         order = labels.index.droplevel(-1).unique()
@@ -121,17 +148,18 @@ def read_aligned(table: Any, name: str, endog: Any, labels: Labels) -> tuple[np.
     tables, columns = read_tables(items, keys, name, "x")
     values = [np.array(as_numbers(part, name), dtype=float) for part in tables]
     stacked = per_row(values if keys is not None else values[0], labels, name)
-    if _is_labelled(endog) and _is_labelled(table):
+    if _are_comparable(endog, table, labels.index):
         given = tables[0].index if keys is None else stack_index(keys, [t.index.get_level_values(-1) for t in tables])
         wanted = labels.index
         if keys is not None or given.nlevels != wanted.nlevels:
             given, wanted = given.get_level_values(-1), wanted.get_level_values(-1)
             given = given.append([given] * (len(wanted) // len(given) - 1))
-        if not given.equals(wanted) and given.tolist() != wanted.tolist():
+        if not _are_same_rows(given, wanted, labels.times[0]):
             ours, theirs = next(pair for pair in zip(wanted, given, strict=False) if pair[0] != pair[1])
+            remedy = "Select the rows of endog from it" if is_adapted(table) else f"Use {name}.reindex(endog.index)"
             raise ValueError(
-                f"{name} is on another index than endog: it has {theirs} where endog has {ours}. Use "
-                f"{name}.reindex(endog.index), or pass an array if the rows match by position"
+                f"{name} is on another index than endog: it has {theirs} where endog has {ours}. {remedy}, "
+                "or pass an array if the rows match by position"
             )
     return stacked, columns
 
@@ -177,7 +205,7 @@ def are_default_names(columns: pd.Index, stem: str) -> bool:
 
 def conform(data: Any, columns: pd.Index, name: str, is_strict: bool = False) -> Any:
     """Put the columns of new data in a model's order. Unless `is_strict`, wholly other names count by position."""
-    listed = listed_panels(data := adapted(data))
+    listed = listed_panels(data := adapted(data, name))
     if listed is not None and not isinstance(data, np.ndarray):
         items = [conform(item, columns, name, is_strict) for item in listed[0]]
         return dict(zip(data, items, strict=True)) if isinstance(data, dict) else items
@@ -193,17 +221,18 @@ def read_following(old: Observations, endog: Any, exog: Any, keeps_text: bool = 
     With `keeps_text`, dates that were given as text stay so where the old ones are text too.
     """
     check_new_epochs(endog, old.labels.keys)
-    labels, given, endog = old.labels, endog, adapted(endog)
-    has_times = endog is given or has_own_times(given)
+    labels, endog, exog = old.labels, adapted(endog), adapted(exog, "exog")
     if labels.keys is None:
         endog = _as_rows(endog, labels.columns, "endog", labels.past())
         exog = None if exog is None else _as_rows(exog, old.exog_columns, "exog", labels.past())
     new = read_observations(*old.conformed(endog, exog, is_continuation=True))
-    is_labelled = has_times and _is_labelled(endog)
+    is_labelled = _is_labelled(endog)
     check_widths(old, new)
     if (new.labels.keys is None) != (labels.keys is None):
         raise ValueError("the new endog must hold panels if, and only if, the model does")
-    if labels.keys is None and isinstance(exog, pd.DataFrame | pd.Series) and not is_labelled:
+    if labels.kind == "array":
+        new.labels.require_unbroken("continuing a model of an array", "use apply, or fit to the Raw")
+    if labels.keys is None and has_own_times(exog) and not is_labelled:
         check_next(labels.past(), exog.index, "exog")
     times, dated = [], is_labelled and labels.kind != "array"
     for number, time in enumerate(new.labels.times):
@@ -215,7 +244,8 @@ def read_following(old: Observations, endog: Any, exog: Any, keeps_text: bool = 
         times.append(time)
     if keeps_text and dated and labels.keys is None and labels.index.dtype == new.labels.index.dtype != times[0].dtype:
         times = [new.labels.index]
-    return replace(old, y=new.y, exog=new.exog, labels=labels.relabelled(new.labels.keys, times)).as_given()
+    labels = replace(labels.relabelled(new.labels.keys, times), breaks=new.labels.breaks, notes=new.labels.notes)
+    return replace(old, y=new.y, exog=new.exog, labels=labels).as_given()
 
 
 def _as_rows(data: Any, columns: pd.Index, name: str, past: pd.Index) -> Any:
@@ -238,10 +268,7 @@ def _as_rows(data: Any, columns: pd.Index, name: str, past: pd.Index) -> Any:
 
 def check_widths(old: Observations, new: Observations) -> None:
     """Refuse new data with another number of channels or regressors."""
-    if None not in (old.labels.fs, new.labels.fs) and old.labels.fs != new.labels.fs:
-        raise ValueError(
-            f"the new endog is sampled at {new.labels.fs:g}, but the model at {old.labels.fs:g}; resample it"
-        )
+    old.labels.check_rate(new.labels)
     if new.y.shape[1] != old.y.shape[1]:
         raise ValueError(f"the new endog has {new.y.shape[1]} columns, but the model has {old.y.shape[1]}")
     if new.exog.shape[1] and not old.exog.shape[1]:

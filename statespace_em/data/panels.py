@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from statespace_em.data.adapters import adapted
+from statespace_em.data.adapters import adapted, is_adapted
 from statespace_em.data.checks import SWAPPED, seems_swapped
-from statespace_em.data.labels import RATE, Labels, stack_index
+from statespace_em.data.labels import BREAKS, NOTES, RATE, Labels, stack_index
 from statespace_em.data.readings import readings
 from statespace_em.data.times import is_lenient, regular_time
 from statespace_em.data.values import as_numbers, as_table, separator_hint
@@ -82,8 +82,13 @@ def _suspect(fault: str, is_sure: bool) -> None:
     warnings.warn(f"Unless this is meant: {fault}.", ValueWarning, stacklevel=2)
 
 
+def _is_series(data: Any) -> bool:
+    """Return whether the user gave a Series. Another library's single column counts as a frame."""
+    return isinstance(data, pd.Series) and not is_adapted(data)
+
+
 def _columns(table: pd.DataFrame | np.ndarray, original: Any, name: str, stem: str) -> pd.Index:
-    if isinstance(table, np.ndarray) or (isinstance(original, pd.Series) and original.name is None):
+    if isinstance(table, np.ndarray) or (_is_series(original) and original.name is None):
         count = table.shape[1]
         return pd.Index([stem] if count == 1 and stem == "y" else [f"{stem}{j + 1}" for j in range(count)])
     check_unique(table.columns, name)
@@ -112,15 +117,39 @@ def read_tables(items: list[Any], keys: pd.Index | None, name: str, stem: str) -
 
 
 def read_panels(endog: Any) -> tuple[list[np.ndarray], Labels]:
-    """Split `endog` into panels with time down the rows, leaving out those without observations.
+    """Split `endog` into panels with time down the rows, and those at their breaks. Empty panels are left out.
 
     Numeric arrays are neither copied nor converted, so they may be float32, read-only or memory-mapped.
     """
     endog = adapted(endog)
     items, keys = listed_panels(endog) or ([endog], None)
+    panels, labels = _read_items(items, keys)
+    marks = [item.attrs if isinstance(item, pd.DataFrame | pd.Series) else {} for item in items]
+    notes = tuple(dict.fromkeys(note for own in marks for note in own.get(NOTES, ())))
+    labels = replace(labels, fs=marks[0].get(RATE) if labels.kind == "frame" else None, notes=notes)
+    if not any(own.get(BREAKS) for own in marks):
+        return panels, labels
+    is_break = np.concatenate([_is_break(item, own.get(BREAKS, ())) for item, own in zip(items, marks, strict=True)])
+    is_break = is_break if labels.rows is None else is_break[labels.rows]
+    runs, breaks = [], []
+    for panel, first in zip(panels, labels.starts.tolist(), strict=False):
+        # A run without observations stays with a neighbour.
+        rows, seen = np.flatnonzero(is_break[first : first + len(panel)]), np.flatnonzero(~np.isnan(panel).all(axis=1))
+        rows = rows[np.unique(np.searchsorted(rows, seen, side="right"))[1:] - 1]
+        runs, breaks = runs + np.split(panel, rows), breaks + (first + rows).tolist()
+    return runs, replace(labels, breaks=tuple(breaks))
+
+
+def _is_break(table: Any, breaks: tuple[Any, ...]) -> np.ndarray:
+    """Return which rows have the labels `breaks`. Those of another type were left behind by a change of index."""
+    if breaks and len(table) and type(table.index[:1].tolist()[0]) is type(breaks[0]):
+        return table.index.isin(breaks)
+    return np.zeros(len(table), dtype=bool)
+
+
+def _read_items(items: list[Any], keys: pd.Index | None) -> tuple[list[np.ndarray], Labels]:
     if keys is not None and items and isinstance(items[0], np.ndarray) and seems_swapped(items[0]):
         _suspect(SWAPPED, False)
-    fs = items[0].attrs.get(RATE) if items and isinstance(items[0], pd.DataFrame) else None
     tables, columns = read_tables(items, keys, "endog", "y")
     if not len(columns):
         raise ValueError("endog has no columns" + (separator_hint(tables[0]) if hasattr(tables[0], "index") else ""))
@@ -128,9 +157,9 @@ def read_panels(endog: Any) -> tuple[list[np.ndarray], Labels]:
     if keys is None and not isinstance(indexes[0], pd.MultiIndex):
         if not len(indexes[0]):
             raise ValueError("endog has no rows")
-        kind = "array" if isinstance(tables[0], np.ndarray) else "series" if isinstance(endog, pd.Series) else "frame"
+        kind = "array" if isinstance(tables[0], np.ndarray) else "series" if _is_series(items[0]) else "frame"
         values, time = as_numbers(tables[0], "endog"), regular_time(indexes[0], "endog")
-        return [values], Labels(kind, columns, indexes[0], [time], fs=fs)
+        return [values], Labels(kind, columns, indexes[0], [time])
     if keys is None:
         index, values = indexes[0], as_numbers(tables[0], "endog")
         keys, rows = _group(index)
@@ -150,7 +179,7 @@ def read_panels(endog: Any) -> tuple[list[np.ndarray], Labels]:
     times = [regular_time(indexes[i], f"panel {key!r} of endog") for i, key in zip(kept, keys[used], strict=True)]
     unchanged = np.array_equal(order, np.arange(len(index)))
     labels = Labels("frame", columns, index, times, keys[used], None if unchanged else order, keys[~used].tolist())
-    return [panels[i] for i in kept], replace(labels, fs=fs)
+    return [panels[i] for i in kept], labels
 
 
 def _group(index: pd.MultiIndex) -> tuple[pd.Index, list[np.ndarray]]:

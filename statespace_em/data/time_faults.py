@@ -14,6 +14,11 @@ def is_timed(index: pd.Index) -> bool:
     return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) or index.dtype.kind in "iuf"
 
 
+def is_row_numbers(index: pd.Index) -> bool:
+    """Return whether `index` counts from 0, as that of a table without labels does."""
+    return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
+
+
 def steps_of(time: pd.Index) -> np.ndarray:
     """Return the differences of such times, as numbers."""
     kind = time.dtype.kind

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statespace_em.data.labels import HAS_TIMES
+
 _THOUSANDS = re.compile(r"\s*[-+]?\d{1,3}((,\d{3})+\.\d*|(,\d{3}){2,})\s*")
 _DATE = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d{4}[- ]?[MQ-]\d|\d:\d\d")
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*,\d+([eE][-+]?\d+)?\s*")
@@ -17,8 +19,6 @@ def as_table(data: Any, name: str) -> pd.DataFrame | np.ndarray:
         return data.to_frame()
     if isinstance(data, pd.DataFrame):
         return data
-    if hasattr(data, "to_pandas"):
-        return as_table(data.to_pandas(), name)
     if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "fiub":
         data = np.ma.filled(data.astype(float), np.nan)
     try:
@@ -90,7 +90,8 @@ def _explain(table: pd.DataFrame, j: int, is_text: np.ndarray, where: str) -> st
     if isinstance(value, str) and _DECIMAL_COMMA.fullmatch(value):
         return f'{found}. Read the file with decimal="," (or thousands=",") so that it becomes a number'
     if hasattr(value, "year") or isinstance(value, pd.Timedelta) or (not n_numbers and _DATE.search(str(value))):
-        return f"{found}. Dates belong in the index: use set_index (or index_col in read_csv), or drop the column"
+        how = "to_pandas().set_index" if HAS_TIMES in table.attrs else "set_index (or index_col in read_csv)"
+        return f"{found}. Dates belong in the index: use {how}, or drop the column"
     if n_numbers <= len(rows):
         return f"{found}. Drop the column, move it to the index, or convert it with pandas.to_numeric"
     is_row = all(_column(table.iloc[rows[:1], k], where)[1][0] for k in range(table.shape[1]))

@@ -99,24 +99,29 @@ def write_representation(
 def state_before(system: System, data: Dataset, initial: Initial, row: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the engine's mean and covariance of the state at `row` of one series, given the rows before it."""
     varying = {name: values[: row + 1] for name, values in data.varying.items()}
-    before = Dataset(np.vstack([data.y[:row], np.full(data.y.shape[1], np.nan)]), data.u[: row + 1], varying=varying)
+    y, starts = np.vstack([data.y[:row], np.full(data.y.shape[1], np.nan)]), data.starts[data.starts <= row]
+    before = Dataset(y, data.u[: row + 1], np.r_[starts[starts < len(data.y)], row + 1], varying)
     final = Engine(before, len(system.state_cov), initial).trace(system.pack(), "final", check=False)
-    return final["final_state"][0], final["final_cov"][0]
+    return final["final_state"][-1], final["final_cov"][-1]
+
+
+def representation(
+    system: System, data: Dataset, shocks: tuple[np.ndarray, np.ndarray], initial: Initial
+) -> SimulationSmoother:
+    """Return a new representation of all rows, with a restart at each later panel."""
+    m = len(system.state_cov)
+    ssm = ScaledSmoother(data.y.shape[1], m, k_posdef=len(shocks[1]) if len(data.lengths) == 1 else m, tolerance=0)
+    ssm.bind(data.y)
+    write_representation(ssm, system, data, shocks, initial)
+    ssm.exact_moments = partial(state_before, system, data, initial)
+    return ssm
 
 
 def panel_representations(
     system: System, data: Dataset, shocks: tuple[np.ndarray, np.ndarray], initial: Initial
 ) -> list[SimulationSmoother]:
     """Return a new representation of each panel."""
-    out = []
-    for panel in range(len(data.lengths)):
-        own = data.panel(panel)
-        ssm = ScaledSmoother(data.y.shape[1], len(system.state_cov), k_posdef=len(shocks[1]), tolerance=0)
-        ssm.bind(own.y)
-        write_representation(ssm, system, own, shocks, initial)
-        ssm.exact_moments = partial(state_before, system, own, initial)
-        out.append(ssm)
-    return out
+    return [representation(system, data.panel(panel), shocks, initial) for panel in range(len(data.lengths))]
 
 
 def whiten(errors: np.ndarray, variance: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

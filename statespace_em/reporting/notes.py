@@ -11,6 +11,7 @@ from statsmodels.tools import sm_exceptions
 
 from statespace_em.data.arguments import listing
 from statespace_em.data.checks import clock_columns
+from statespace_em.data.evoked import evoked_channels
 from statespace_em.data.labels import Labels
 from statespace_em.data.times import doubt_about
 
@@ -57,7 +58,18 @@ def input_notes(labels: Labels, panel: np.ndarray, channels: Container[int] | No
         "index with set_index."
     )
     doubts = [next(filter(None, map(doubt_about, labels.times)), None), text if clocks else None]
-    return [Note(doubt, "ValueWarning") for doubt in doubts if doubt]
+    # The doubts about another library's object were announced when it was read.
+    return [*map(Note, labels.notes), *(Note(doubt, "ValueWarning") for doubt in doubts if doubt)]
+
+
+def evoked_notes(labels: Labels, panels: list[np.ndarray], inputs: np.ndarray) -> list[Note]:
+    """Return a doubt if the `panels` are epochs with a shared response that the `inputs` leave unexplained."""
+    names = [labels.names[j] for j in evoked_channels(labels, panels, inputs)]
+    text = (
+        f"The epochs share an evoked response: their mean varies with time in {listing(names)}. The model takes it for "
+        "dynamics, which gives false links. Subtract the mean over epochs, in MNE with copy().subtract_evoked()."
+    )
+    return [Note(text, "ValueWarning")] * bool(names)
 
 
 def is_near_circle(radius: Any, nobs: int) -> Any:

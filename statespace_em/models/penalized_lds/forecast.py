@@ -47,15 +47,16 @@ class PenalizedLDSForecast:
     def __init__(
         self, params: WideParams, channels: Channels, smoothed: SmoothedStates, labels: Labels, trend: str, steps: int
     ) -> None:
-        self._params, self._channels, self._final_cov, self._steps = params, channels, smoothed.final_cov, steps
+        last = np.searchsorted(labels.runs, labels.starts[1:]) - 1  # the last run of each panel
+        self._params, self._channels, self._final_cov, self._steps = params, channels, smoothed.final_cov[last], steps
         times = [labels.ahead(steps, panel) for panel in range(len(labels.times))]
         self._labels = labels.relabelled(labels.keys, times)
-        states, current = np.empty((len(times), steps, len(params.transition))), smoothed.final_state
+        states, current = np.empty((len(times), steps, len(params.transition))), smoothed.final_state[last]
         with np.errstate(over="ignore", invalid="ignore"):
             for step in range(steps):
                 states[:, step] = current = current @ params.transition.T
         states = self._bounded(states.reshape(len(times) * steps, -1))
-        u = np.vstack([trend_columns(trend, [steps], len(time)) for time in labels.times])
+        u = np.vstack([trend_columns(trend, [steps], rows) for rows in np.diff(labels.runs)[last]])
         self.predicted_mean = self._labels.wrap(channel_means(params, channels, states, u))
         self.states = self._labels.wrap(states, state_names(states.shape[1]))
 

@@ -13,7 +13,7 @@ from statsmodels.iolib.summary import Summary
 from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.base.results import Matrices
 from statespace_em.data.arguments import check_count, listing
-from statespace_em.data.labels import Labels
+from statespace_em.data.labels import Labels, with_marks
 from statespace_em.data.observations import TRENDS, Observations, concatenate, conform, read_following
 from statespace_em.data.panels import read_panels
 from statespace_em.data.times import lenient, regular_time
@@ -35,7 +35,7 @@ from statespace_em.plotting.canvas import Figure
 from statespace_em.reporting import storage
 from statespace_em.reporting.applied import APPLIED, applied_notes, starts_alike
 from statespace_em.reporting.figures import SeriesResults
-from statespace_em.reporting.notes import Note, announce, counted, input_notes
+from statespace_em.reporting.notes import Note, announce, counted, evoked_notes, input_notes
 from statespace_em.reporting.record import FitRecord
 
 if TYPE_CHECKING:
@@ -195,7 +195,7 @@ class PenalizedLDSResults(SeriesResults):
 
     def _notes(self) -> list[Note]:
         notes, params = input_notes(self._labels, self._wide.panels[0], self._channels.used), self._params
-        notes += self._record.notes
+        notes += evoked_notes(self._labels, self._wide.panels, self._wide.u) + self._record.notes
         notes += counted(self.constant_channels, "constant channels were set aside")
         notes += counted(self.empty_channels, "channels without observations were set aside, and their signal is NaN")
         notes += counted(self.skipped_panels, "empty panels were skipped")
@@ -240,7 +240,8 @@ class PenalizedLDSResults(SeriesResults):
         with using_threads(wide.cells):
             covs = Collapser(wide, self.model.k_states).state_covs(self._params)
         variance = np.einsum("ja,tab,jb->tj", loadings, covs, loadings, optimize=True)
-        return wide.panels[0][:, channels], np.asarray(self.signal).reshape(self.nobs, -1)[:, channels], variance
+        observed = np.concatenate([run[:, channels] for run in wide.panels])
+        return observed, np.asarray(self.signal).reshape(self.nobs, -1)[:, channels], variance
 
     def get_forecast(self, steps: int = 1) -> PenalizedLDSForecast:
         """Return forecasts of the next `steps` rows of each panel, with ``se_mean`` and ``conf_int``."""
@@ -253,6 +254,7 @@ class PenalizedLDSResults(SeriesResults):
 
     def _read(self, endog: Any) -> tuple[list[np.ndarray], Labels]:
         panels, labels = read_panels(conform(endog, self._labels.columns, "endog"))
+        self._labels.check_rate(labels)
         if len(labels.columns) != self.model.k_endog:
             raise ValueError(f"the new endog has {len(labels.columns)} columns, but the model has {self.model.k_endog}")
         return panels, labels
@@ -304,7 +306,7 @@ class PenalizedLDSResults(SeriesResults):
         labels = labels.after(self._labels.time_before(labels))
         params, channels = self._later(self._labels.rows_before(labels) or 0)
         model = self.model._on(panels, labels, channels)
-        is_kept = copy_initialization or self._labels.keys is not None
+        is_kept = copy_initialization or self._labels.keys is not None or bool(self._labels.breaks)
         if not (is_kept or (labels.keys is None and starts_alike(self._wide.panels[0], panels[0]))):
             states = self._smoothed.state[self._wide.seen_rows if self._wide.seen_rows.any() else slice(None)]
             with using_threads(model._wide.cells):
@@ -323,26 +325,28 @@ class PenalizedLDSResults(SeriesResults):
         self, endog: Any, refit: bool = False, fit_kwargs: dict[str, Any] | None = None
     ) -> "PenalizedLDSResults":
         """Return the results on a copy of the data followed by new rows, otherwise as `apply`."""
-        old = self._labels.wrap(np.concatenate(self._wide.panels))
-        whole = concatenate(old, self._following(endog, keeps_text=True))
+        old, new = self._labels.as_given(np.concatenate(self._wide.panels)), self._following(endog, keeps_text=True)
+        whole = with_marks(concatenate(old, new), old, new)
         with lenient():  # the new rows have been checked, and the old ones may come from a saved file
             return self.apply(whole, refit, fit_kwargs, True)
 
     def extend(self, endog: Any) -> "PenalizedLDSResults":
         """Return the results on new rows alone, with the filter carrying on from the last row."""
         self._labels.require_single("extend")
-        params, channels = self._later(self.nobs)
-        params.first_mean[:] = params.transition @ self._smoothed.final_state[0]
-        params.initial_root[:] = symmetric_root(self._smoothed.final_cov[0])
+        params, channels = self._later(len(self._wide.panels[-1]))
+        params.first_mean[:] = params.transition @ self._smoothed.final_state[-1]
+        params.initial_root[:] = symmetric_root(self._smoothed.final_cov[-1])
         panels, labels = self._read(self._following(endog))
+        labels.require_unbroken("extend", "use append or apply on the fitted results")
         model = self.model._on(panels, labels.after(self._labels.times[0][-1:]), channels, has_cov=True)
         return self._carried(model, params, [])
 
     def panel(self, label: Any) -> "PenalizedLDSResults":
         """Return the results on one panel, with the shared parameters."""
         number = self._labels.panel_number(label)
-        own = self._labels.relabelled(None, [self._labels.times[number]])
-        return self._carried(self.model._on([self._wide.panels[number]], own, self._channels), self._params, [])
+        runs = slice(*np.searchsorted(self._labels.runs, self._labels.starts[number : number + 2]))
+        own = self._labels.of_panel(number)
+        return self._carried(self.model._on(self._wide.panels[runs], own, self._channels), self._params, [])
 
     def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> Figure:
         """Draw ``model.scree``, and mark the number of states and the elbows."""

@@ -365,7 +365,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         if self.shared_paths:
             last = self._trace(params, "final")
             return last["final_state"][0], last["final_cov"][0]
-        (panel,) = self._filter.panels(params)
+        *_, panel = self._filter.panels(params)
         final = sweep(varying.run_filter, panel) if len(panel.y) else panel.system
         return final.mean, final.cov
 

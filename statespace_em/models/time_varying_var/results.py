@@ -229,7 +229,9 @@ class TimeVaryingVARResults(Results, VARMeasures):
         data = self.model._covering(self.params, 0, stop, future)[0]._spec.dataset
         y = data.y[:stop].copy()
         y[stop if unseen is None else unseen :] = np.nan
-        found = innovations(self._filter.on(Dataset(y, data.u[:stop])), self.params)
+        found = innovations(
+            self._filter.on(Dataset(y, data.u[:stop], np.r_[data.starts[data.starts < stop], stop])), self.params
+        )
         part = {name: values[first:].T for name, values in found.items()}
         output = SimpleNamespace(
             endog=y[first:].T,

@@ -38,6 +38,7 @@ class Pilot(NamedTuple):
 
 def check_trials(labels: Labels, order: int) -> None:
     """Refuse panels that are not on one time axis, or too short for a path."""
+    labels.require_unbroken("shared_paths", "pass Epochs")
     lengths = np.diff(labels.starts)
     if np.ptp(lengths):
         short, long = (labels.panels[i] for i in (lengths.argmin(), lengths.argmax()))
