@@ -128,7 +128,7 @@ def from_xarray(data: Any, name: str) -> Any:
     channels = _channel_dims(array, time, name)
     panels = [dim for dim in array.dims if dim not in (time, *channels)]
     if found is None and array.dims == (*panels, time, *channels) and array.ndim == 3 and not is_dataset:
-        return [from_xarray(panel.rename({time: "time"}), name) for panel in array]  # numbered, like an array's
+        return [from_xarray(panel, name) for panel in array]  # numbered, like an array's
     index = _product(array, panels, _times(array, time))
     values = array.transpose(*panels, time, *channels).to_numpy()
     if array.ndim == 1:

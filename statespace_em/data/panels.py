@@ -126,7 +126,7 @@ def read_panels(endog: Any) -> tuple[list[np.ndarray], Labels]:
     panels, labels = _read_items(items, keys)
     marks = [item.attrs if isinstance(item, pd.DataFrame | pd.Series) else {} for item in items]
     notes = tuple(dict.fromkeys(note for own in marks for note in own.get(NOTES, ())))
-    labels = replace(labels, fs=marks[0].get(RATE) if labels.kind == "frame" else None, notes=notes)
+    labels = replace(labels, fs=marks[0].get(RATE) if isinstance(items[0], pd.DataFrame) else None, notes=notes)
     if not any(own.get(BREAKS) for own in marks):
         return panels, labels
     is_break = np.concatenate([_is_break(item, own.get(BREAKS, ())) for item, own in zip(items, marks, strict=True)])

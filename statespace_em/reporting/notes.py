@@ -67,7 +67,8 @@ def evoked_notes(labels: Labels, panels: list[np.ndarray], inputs: np.ndarray) -
     names = [labels.names[j] for j in evoked_channels(labels, panels, inputs)]
     text = (
         f"The epochs share an evoked response: their mean varies with time in {listing(names)}. The model takes it for "
-        "dynamics, which gives false links. Subtract the mean over epochs, in MNE with copy().subtract_evoked()."
+        "dynamics, which gives false links. Subtract the mean over epochs, in MNE with copy().subtract_evoked(). "
+        "Mains hum that is in phase in every epoch has the same effect."
     )
     return [Note(text, "ValueWarning")] * bool(names)
 

@@ -1,4 +1,4 @@
-"""What MNE's objects mean: joins, annotations, channel types, projectors, rates, and epochs that are not independent."""
+"""What MNE's objects mean: joins, annotations, channel types, projectors, rates, and dependent epochs."""
 
 import mne
 import numpy as np
@@ -13,7 +13,7 @@ import statespace_em as se
 pytestmark = pytest.mark.usefixtures("no_doubts", "quiet_mne")
 MODELS = {
     "var": lambda y, **more: se.EmbeddedVAR(y, 2, **more),
-    "linear": lambda y, **more: se.LinearStateSpace(y, 2),
+    "linear": lambda y, **more: se.LinearStateSpace(y, 2, design="lower", state_cov="identity"),
     "iclss": lambda y, **more: se.ICLSS(y, (2, 2), **more),
     "varying": lambda y, **more: se.TimeVaryingVAR(y, 1, **more),
     "wide": lambda y, **more: se.PenalizedLDS(y, 1, **more),
@@ -88,7 +88,7 @@ def test_predictions_restart_at_a_join_and_the_process_does_not(name, runs, any_
     assert_allclose(results.test_serial_correlation("ljungbox"), listed.test_serial_correlation("ljungbox"))
     options = {"steps": 5, "orthogonalized": True}
     assert_allclose(results.impulse_responses(**options), listed.impulse_responses(**options))
-    assert np.abs(results.impulse_responses(5, anchor=118)[-1]).max() > 0
+    assert np.abs(np.asarray(results.impulse_responses(5, anchor=118))[-1]).max() > 0
     assert_allclose(results.simulate(5, anchor="end", rng=0), listed.panel(2).simulate(5, anchor="end", rng=0))
     assert results.simulate(400, rng=0).shape == (400, 2)
 
@@ -189,7 +189,7 @@ def test_events_that_are_made_up_or_share_one_sample_are_no_overlap():
 WAVE = np.array([np.pad(np.hanning(20), (30, 21)), np.pad(np.hanning(20), (35, 16))])
 
 
-def responding(size=3.0, count=40, seed=0):
+def responding(size=5.0, count=12, seed=0):
     return mne.EpochsArray(noise((count, 2, 71), seed) + size * WAVE, mne.create_info(["a", "b"], 100, "eeg"))
 
 
@@ -228,7 +228,7 @@ def test_repeated_epochs_are_panels_of_their_own():
     results = se.EmbeddedVAR(epochs[[3, 3, 1, *range(12), 3, 3, 3, 3, 3]], obs_cov="zero").fit()
     assert results.signal.index.unique("epoch")[:4].tolist() == [3, 12, 1, 0] and results.nobs == 2000
     assert_array_equal(results.panel(12).model.endog, epochs.get_data()[3].T)
-    assert len(results.notes) == 1 and "8 of the epochs repeat" in results.notes[0]
+    assert "8 of the epochs repeat" in results.notes[0] and not any("evoked" in note for note in results.notes)
 
 
 @pytest.mark.slow

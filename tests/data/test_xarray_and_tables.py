@@ -42,7 +42,7 @@ def test_datasets_with_more_dimensions():
 
     for dims in [("country", "time"), ("subject", "year")]:
         assert_array_equal(se.EmbeddedVAR(dataset(*dims).transpose()).endog, VALUES.reshape(-1, 2))
-    assert se.EmbeddedVAR(dataset("channel", "time")).endog_names == ["a_0", "a_1", "a_2", "b_0", "b_1", "b_2"]
+    assert se.EmbeddedVAR(dataset("channel", "time")).endog_names == [(name, j) for name in "ab" for j in range(3)]
     with pytest.raises(ValueError, match="is time is unclear"):
         se.EmbeddedVAR(dataset("country", "year"))
     with pytest.raises(ValueError, match=r"'crs' .* drop_vars"):
@@ -152,7 +152,7 @@ def test_future_regressors_of_panels():
 @every_table
 @pytest.mark.parametrize("kind", [se.EmbeddedVAR, se.LinearStateSpace, se.TimeVaryingVAR, se.PenalizedLDS, se.ICLSS])
 def test_tables_are_matched_by_name_in_every_model(convert, kind):
-    size = (2, 2) if kind is se.ICLSS else 1
+    size = (2, 2) if kind is se.ICLSS else 2 if kind is se.LinearStateSpace else 1
     results, turned = kind(convert(FRAME), size).fit(maxiter=2), convert(FRAME[["b", "a"]])
     assert results.signal.columns.tolist() == ["a", "b"]
     assert_allclose(results.apply(turned).llf, results.llf)
