@@ -108,7 +108,11 @@ def _are_comparable(endog: Any, table: Any, wanted: pd.Index) -> bool:
     Beside another library's `endog`, the index of a pandas table counts only if it holds dates or years like those.
     """
     if not (_is_labelled(endog) and _is_labelled(table)):
-        return False
+        # Without times, the labels of the panels may still show that they come in another order.
+        if not (is_adapted(table) and table.index.nlevels == wanted.nlevels > 1):
+            return False
+        ours, theirs = (index.droplevel(-1).unique() for index in (wanted, table.index))
+        return set(ours) == set(theirs) and not ours.equals(theirs)
     first = _items(table)[0]
     is_alike = first.index.dtype.kind == wanted.dtype.kind in "Mi" and not is_row_numbers(first.index)
     return is_alike or is_adapted(first) or not is_adapted(_items(endog)[0])

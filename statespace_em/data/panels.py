@@ -124,14 +124,15 @@ def read_panels(endog: Any) -> tuple[list[np.ndarray], Labels]:
     endog = adapted(endog)
     items, keys = listed_panels(endog) or ([endog], None)
     panels, labels = _read_items(items, keys)
-    marks = [item.attrs if isinstance(item, pd.DataFrame | pd.Series) else {} for item in items]
+    marks: list[Any] = [item.attrs if isinstance(item, pd.DataFrame | pd.Series) else {} for item in items]
     notes = tuple(dict.fromkeys(note for own in marks for note in own.get(NOTES, ())))
     labels = replace(labels, fs=marks[0].get(RATE) if isinstance(items[0], pd.DataFrame) else None, notes=notes)
     if not any(own.get(BREAKS) for own in marks):
         return panels, labels
     is_break = np.concatenate([_is_break(item, own.get(BREAKS, ())) for item, own in zip(items, marks, strict=True)])
     is_break = is_break if labels.rows is None else is_break[labels.rows]
-    runs, breaks = [], []
+    runs: list[np.ndarray] = []
+    breaks: list[int] = []
     for panel, first in zip(panels, labels.starts.tolist(), strict=False):
         # A run without observations stays with a neighbour.
         rows, seen = np.flatnonzero(is_break[first : first + len(panel)]), np.flatnonzero(~np.isnan(panel).all(axis=1))

@@ -144,8 +144,9 @@ def test_future_regressors_of_panels():
     array = xr.DataArray(VALUES, {"trial": list("pqr"), "time": DAYS}, ["trial", "time", "channel"])
     results = read(array[:, :50, :1], exog=array[:, :50, 1:])
     assert_allclose(results.forecast(10, exog=array[::-1, 50:, 1:]), results.forecast(10, exog=VALUES[:, 50:, 1:]))
-    with pytest.raises(ValueError, match="another index"):
-        se.EmbeddedVAR(array[..., :1], exog=array[::-1, :, 1:])
+    for one in (array, array.drop_vars("time")):
+        with pytest.raises(ValueError, match="another index"):
+            se.EmbeddedVAR(one[..., :1], exog=one[::-1, :, 1:])
 
 
 @pytest.mark.slow
