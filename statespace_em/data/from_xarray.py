@@ -59,7 +59,7 @@ def _time_by_position(dims: list[Any], name: str, is_ordered: bool) -> Any:
         if CLOCK_NAME.fullmatch(str(last)) and not _named([last], _PANEL) and not CLOCK_NAME.fullmatch(str(others[-1])):
             raise _unclear_time(dims, name)
     found = [dim for dim in others if not _named([dim], _PANEL)] or others or dims
-    if len(found) > 1 and not (is_ordered and found[-1] == dims[-2]):
+    if len(found) > 1 and not (is_ordered and found[-1] == dims[-2] and not _named(dims[-1:], _PANEL)):
         raise _unclear_time(found, name)
     return found[-1]
 

@@ -66,7 +66,7 @@ def test_time_is_found_in_any_order(dims, coords):
 
 
 def test_arrays_that_say_nothing_are_read_by_position():
-    assert read(xr.DataArray(VALUES)).signal.index.names == ["panel", "time"]
+    assert read(xr.DataArray(VALUES)).signal.index.names == ["panel", "dim_1"]
     for dims in [("row", "column"), ("trial", "measure"), ("year", "subject")]:
         assert_array_equal(se.EmbeddedVAR(xr.DataArray(VALUES[0], dims=dims)).endog, VALUES[0])
 
@@ -76,6 +76,7 @@ def test_arrays_that_say_nothing_are_read_by_position():
     [
         xr.DataArray(VALUES, {"issued": DAYS[:3], "valid": DAYS}, ["issued", "valid", "channel"]),
         xr.DataArray(VALUES, dims=["channel", "x", "y"]),
+        xr.DataArray(VALUES, dims=["x", "y", "trial"]),
         xr.DataArray(VALUES[0].T, dims=["country", "year"]),
     ],
 )
