@@ -44,12 +44,8 @@ def adapted(data: Any, name: str = "endog") -> Any:
         return _converted(data, name)
     items = list(data.values()) if isinstance(data, Mapping) else data if isinstance(data, list | tuple) else []
     # A list of single numbers is a series, even if xarray wraps each.
-    if (
-        not items
-        or np.isscalar(items[0])
-        or getattr(items[0], "ndim", 1) == 0
-        or not any(map(_needs_converting, items))
-    ):
+    is_series = not items or np.isscalar(items[0]) or getattr(items[0], "ndim", 1) == 0
+    if is_series or not any(map(_needs_converting, items)):
         return data
     if any(map(_is_epochs, items)):
         raise ValueError(f"{name} lists several Epochs; join them with mne.concatenate_epochs")

@@ -110,6 +110,15 @@ def test_the_joins_of_other_formats(text, onset):
     assert results.llf == results.apply(np.split(raw.get_data().T, [101])).llf
 
 
+def test_joins_are_refused_where_they_cannot_be_kept(runs):
+    results = at_start(se.EmbeddedVAR(runs[0].get_data().T))
+    with pytest.raises(ValueError, match="use apply"):
+        results.append(joined(runs))
+    assert results.apply(joined(runs)).llf == results.apply(runs).llf
+    with pytest.raises(ValueError, match="pass Epochs"):
+        se.TimeVaryingVAR(joined(runs), shared_paths=True)
+
+
 def test_a_run_that_is_bad_throughout_adds_nothing(runs):
     raw = joined(runs)
     raw.annotations.append(raw.first_time + 1.2, 0.9, "BAD_run")
