@@ -155,15 +155,15 @@ class LinearModel(Model[LinearResultsT]):
 
     def _final_moments(self, params: np.ndarray) -> tuple[np.ndarray, ...]:
         final = self._trace(params, "final")
-        root = semidefinite_cholesky(final["final_cov"][0])
-        return final["final_state"][0], root @ root.T
+        root = semidefinite_cholesky(final["final_cov"][-1])
+        return final["final_state"][-1], root @ root.T
 
     def _resumed(self, params: np.ndarray, endog: Any, future: Future) -> Self:
         model, spec = super()._resumed(params, endog, future), self._spec
         if not spec.n_diffuse or not len(directions := self._exact.engine.still_diffuse(spec.structure.pack(params))):
             return model
         # No observation has shown these directions, so the transitions alone carry them to the first new row.
-        for transition in transitions(*self._as_linear(params))[1:]:
+        for transition in transitions(*self._as_linear(params))[spec.dataset.starts[-2] + 1 :]:
             directions = directions @ transition.T
         directions = directions @ transitions(*model._as_linear(params))[0].T
         start = (*(model._spec.context.start or ()), directions[directions.any(axis=1)])
