@@ -33,14 +33,6 @@ def is_same_rate(one: float | None, other: float | None) -> bool:
     return one == other if one is None or other is None else abs(one - other) <= _ROUNDED_RATE * one
 
 
-def with_marks(whole: Any, first: Any, second: Any) -> Any:
-    """Give the join of two results of `Labels.as_given` the breaks and doubts of both."""
-    if not isinstance(whole, np.ndarray):
-        marks = {key: (*first.attrs.get(key, ()), *second.attrs.get(key, ())) for key in (BREAKS, NOTES)}
-        whole.attrs = first.attrs | marks
-    return whole
-
-
 def stack_index(keys: pd.Index, times: list[pd.Index]) -> pd.MultiIndex:
     """Return the index of panels laid end to end: the levels of `keys`, then time."""
     time, repeated = times[0].append(list(times[1:])), keys.repeat([len(time) for time in times])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from statespace_em.data.adapters import adapted, check_new_epochs, has_own_times, is_adapted
 from statespace_em.data.continuation import check_next, continues
-from statespace_em.data.labels import Labels, stack_index
+from statespace_em.data.labels import BREAKS, NOTES, Labels, stack_index
 from statespace_em.data.panels import are_names, listed_panels, match_columns, read_panels, read_tables
 from statespace_em.data.time_faults import JITTER, is_row_numbers, is_timed
 from statespace_em.data.times import following
@@ -288,7 +288,10 @@ def concatenate(first: Any, second: Any, order: np.ndarray | slice = slice(None)
     """Join two results of `Observations.as_given` along time, and put the rows in `order`."""
     if first is None or isinstance(first, np.ndarray):
         return None if first is None else np.concatenate([first, second])[order]
-    return pd.concat([first, second]).iloc[order]
+    whole = pd.concat([first, second]).iloc[order]
+    marks = {key: (*first.attrs.get(key, ()), *second.attrs.get(key, ())) for key in (BREAKS, NOTES)}
+    whole.attrs = first.attrs | marks
+    return whole
 
 
 def panel_order(first: Any, second: Any) -> np.ndarray | slice:
