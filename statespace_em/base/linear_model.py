@@ -141,7 +141,7 @@ class LinearModel(Model[LinearResultsT]):
         information = likelihood.expectation(params).initial_information[np.ix_(free, free)]
 
         def stepped(params: np.ndarray, root: np.ndarray) -> np.ndarray:
-            score = structure.pull(params, likelihood.expectation(params).gradient)[index[free]]
+            score = structure.pullback(params, likelihood.expectation(params).gradient)[index[free]]
             return params + np.bincount(index[free], root @ (score @ root), len(params))
 
         # A level may hardly move within a series, yet differ between two. The last state shows by how much.

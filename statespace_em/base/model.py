@@ -595,7 +595,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
             return Covariance.missing(size, error)
         has_prior, names, variances = objective.prior is not None, np.array(self.param_names), np.full(size, np.nan)
         variances[free] = found.with_zeros_unknown().variances
-        # A prior pulls noise variances to zero, so there a zero is no evidence that there is no noise.
+        # A prior draws noise variances to zero, so there a zero is no evidence that there is no noise.
         found = found.with_zeros_unknown() if has_prior else found
         whole = replace(found.among(free, size), shrinkage=float(np.nansum(objective.precision * found.variances)))
         positive = positive_on_boundary(structure, params, whole)

@@ -151,7 +151,7 @@ cdef class Program:
                     out[row, j] = values[self.outputs[j]]
         return result
 
-    def pull(self, const double[:, :] points, const double[:, :] gradients):
+    def pullback(self, const double[:, :] points, const double[:, :] gradients):
         """Turn gradients with respect to the outputs into those with respect to the inputs."""
         result = np.empty((points.shape[0], points.shape[1]))
         cdef double[:, ::1] out = result, work = np.empty((2, self.code.shape[0]))

@@ -42,7 +42,7 @@ class Basis(NamedTuple):
         """Return the new states for columns of the model's."""
         return self.rotation.T @ _solve(self.root, states)
 
-    def pull(self, gradients: np.ndarray) -> np.ndarray:
+    def pullback(self, gradients: np.ndarray) -> np.ndarray:
         """Return gradients with respect to the model's states, for columns of those with respect to the new."""
         return linalg.solve_triangular(self.root, self.rotation @ gradients, trans="T", lower=True, check_finite=False)
 
@@ -71,10 +71,10 @@ class Basis(NamedTuple):
     def restore_sums(self, gradient: System, informations: list[np.ndarray], moments: list[np.ndarray]) -> None:
         """Do the same for a gradient, for information about the states, and for moments of states and inputs."""
         regressors = linalg.block_diag(self.forward, np.eye(gradient.obs_input.shape[1]))
-        gradient.state_coef[:] = self.pull(gradient.state_coef) @ regressors.T
+        gradient.state_coef[:] = self.pullback(gradient.state_coef) @ regressors.T
         gradient.obs_coef[:] = gradient.obs_coef @ regressors.T
         for matrix in (gradient.state_cov, *informations):
-            both_sides = self.pull(self.pull(matrix).T)
+            both_sides = self.pullback(self.pullback(matrix).T)
             matrix[:] = (both_sides + both_sides.T) / 2
         for matrix in moments:
             matrix[:] = regressors @ matrix @ regressors.T

@@ -39,12 +39,12 @@ class Tape:
             raise ValueError(f"the points must have {self._size} columns")
         return self._program.evaluate(points)
 
-    def pull(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    def pullback(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """Turn gradients with respect to the function's values into those with respect to its arguments."""
         if points.shape[1] != self._size or gradients.shape != (len(points), self._n_outputs):
             raise ValueError(f"the points and gradients must have {self._size} and {self._n_outputs} columns")
-        return self._program.pull(points, gradients)
+        return self._program.pullback(points, gradients)
 
     def matrix(self, point: np.ndarray) -> np.ndarray:
         """Return the Jacobian at one point."""
-        return self.pull(point[None].repeat(self._n_outputs, axis=0), np.eye(self._n_outputs))
+        return self.pullback(point[None].repeat(self._n_outputs, axis=0), np.eye(self._n_outputs))

@@ -71,7 +71,7 @@ class LinearLikelihood(StructuredObjective):
             llf, score = found
         else:
             evaluation = self.evaluate(params, GRADIENT, check)
-            llf, score = evaluation.llf, self.structure.pull(params, evaluation.gradient)
+            llf, score = evaluation.llf, self.structure.pullback(params, evaluation.gradient)
         return (llf, score) if self.prior is None else (llf - self.penalty(params), score - self.precision * params)
 
     def expectation(self, params: np.ndarray) -> Evaluation:

@@ -79,7 +79,7 @@ class Jacobian:
             values[own] = self._slopes(function, at, group)[self.rows[own]] / steps[self._columns[own]]
         return values
 
-    def pull(self, function: Function, at: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def pullback(self, function: Function, at: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Turn a gradient with respect to the function's values into one with respect to its arguments."""
         return np.bincount(self._columns, self._at(function, at) * gradient[self.rows], len(at))
 

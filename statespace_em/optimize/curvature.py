@@ -32,7 +32,7 @@ class Neighbourhood:
 
     def local_gradient(self, x: np.ndarray, score: np.ndarray) -> np.ndarray:
         """Return the gradient per row in the local coordinates, from the `score` at unconstrained coordinates `x`."""
-        return self.root.T @ self.objective.coordinates.pull(x, score) / self.objective.nobs
+        return self.root.T @ self.objective.coordinates.pullback(x, score) / self.objective.nobs
 
     @cached_property
     def directions(self) -> np.ndarray:
@@ -45,7 +45,7 @@ class Neighbourhood:
         roots, coordinates = self.objective.coordinates.roots, self.objective.coordinates
         scale = np.linalg.norm(self.root[roots], axis=1)
         size = self.x[roots] / scale
-        slope = coordinates.pull(self.x, self.score)[roots] * scale / self.objective.nobs
+        slope = coordinates.pullback(self.x, self.score)[roots] * scale / self.objective.nobs
         return roots[(np.abs(size) < 1e-3) | ((np.abs(size) < 0.1) & (slope * size < -(size**4)))]
 
     def params_at(self, offset: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ _PROMISE = 1e-4 * TOLERANCE
 MOST_RUNS = 256
 _REASONS: dict[int, str] = {
     RunStatus.CONVERGED: "the gradient vanished",
-    RunStatus.STALLED: "bfgs found no further ascent",
+    RunStatus.STALLED: "bfgs found no higher point",
     RunStatus.INFEASIBLE: "the likelihood does not exist at the start",
     RunStatus.DROPPED: "the run was dropped",
 }

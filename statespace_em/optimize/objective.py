@@ -187,7 +187,7 @@ class OneByOne:
         coordinates = self.objective.coordinates
         with np.errstate(all="ignore"):
             values, scores = self.at_params(np.array([coordinates.constrain(row) for row in x]))
-            return values, np.array([coordinates.pull(*pair) for pair in zip(x, scores, strict=True)])
+            return values, np.array([coordinates.pullback(*pair) for pair in zip(x, scores, strict=True)])
 
 
 def batch_of(objective: Objective) -> Batched:

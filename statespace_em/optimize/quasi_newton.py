@@ -41,7 +41,7 @@ class _Gain(LikelihoodModel):
                 return self._last
             if value > self.best_value:
                 self.best, self.best_value = params, value
-            gradient = objective.coordinates.pull(x, score).dot(self.steps) / objective.nobs
+            gradient = objective.coordinates.pullback(x, score).dot(self.steps) / objective.nobs
             self._last = (offset.copy(), (value - self.near.value) / objective.nobs, gradient)
         return self._last
 

@@ -162,7 +162,7 @@ class Coordinates:
             self.size, self.size, self._k, self._a, np.where(self._b < self.size, self._b, -1), self._weight
         )
 
-    def pull(self, x: np.ndarray, score: np.ndarray) -> np.ndarray:
+    def pullback(self, x: np.ndarray, score: np.ndarray) -> np.ndarray:
         """Turn a gradient with respect to the parameters into one with respect to the coordinates."""
         x, weight = self._extended(x), self._weight * score[self._k]
         first = np.bincount(self._a, weight * x[self._b], self.size + 1)

@@ -102,7 +102,7 @@ class Structure(Ties):
         """Return the matrices at `params`."""
         return self.layout.unpack(self.pack(params))
 
-    def pull(self, params: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def pullback(self, params: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Turn a gradient with respect to the packed matrices at `params` into the score."""
         return self.total(gradient)
 

@@ -24,7 +24,7 @@ from statespace_em.runtime.progress import showing
 from statespace_em.statsmodels_fit.centring import Centring
 from statespace_em.statsmodels_fit.checks import check_model, model_input_notes, rescaling_advice
 from statespace_em.statsmodels_fit.extension import watch_extend
-from statespace_em.statsmodels_fit.inference import covariance, start_pull
+from statespace_em.statsmodels_fit.inference import covariance, start_bias
 from statespace_em.statsmodels_fit.objective import ModelObjective
 from statespace_em.statsmodels_fit.routes import (
     EXACT_START,
@@ -69,7 +69,7 @@ def _model_notes(objective: ModelObjective, run: Run, results: Any) -> list[Note
     notes, system = [], objective.likelihood.system(objective.entries_at(run.params))
     if objective.stiffness(objective.start) > MOST_STIFFNESS:
         notes.append(Note(f"{TOO_VAGUE}. {rescaling_advice(objective.model) or EXACT_START}.", "PrecisionWarning"))
-    if start_pull(results.smoother_results, objective.model.ssm.initialization) > 1:
+    if start_bias(results.smoother_results, objective.model.ssm.initialization) > 1:
         notes.append(Note(f"{_TOO_TIGHT}. {EXACT_START}.", "EstimationWarning"))
     if not (is_semidefinite(system.state_cov) and is_semidefinite(system.obs_cov)):
         text = "A variance is negative, or a covariance matrix indefinite: the model's transform does not prevent it."

@@ -99,7 +99,7 @@ def covariance(objective: ModelObjective, run: Run) -> tuple[np.ndarray, list[No
     return cov, notes + identification_notes(names[flat], names[rising], "Hessian")
 
 
-def start_pull(smoothed: Any, start: Any) -> float:
+def start_bias(smoothed: Any, start: Any) -> float:
     """Return by how many standard errors an approximately diffuse `start` has moved the first `smoothed` states.
 
     Where a share s of the start's variance is left after smoothing, the data alone would move the state 1 / (1 - s)

@@ -25,7 +25,7 @@ class Map(Protocol):
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Return the values."""
 
-    def pull(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    def pullback(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """Turn gradients with respect to the values into those with respect to the arguments."""
 
     def matrix(self, point: np.ndarray) -> np.ndarray:
@@ -113,12 +113,12 @@ class ModelObjective(Objective):
         """Return the log-likelihood, and as a row its gradient in the model's own parameters."""
         own = self.transform(x[None])
         llf, gradient = self.likelihood.evaluate(self.entries(own)[0])
-        return llf, self.entries.pull(own, gradient[None])
+        return llf, self.entries.pullback(own, gradient[None])
 
     def value_and_gradient(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
         """Return the log-likelihood and its gradient. As in statsmodels, covariances are not checked."""
         llf, gradient = self._own_gradient(params)
-        gradient = self.transform.pull(params[None], gradient)[0]
+        gradient = self.transform.pullback(params[None], gradient)[0]
         if not np.isfinite(gradient).all():
             raise Infeasible("the model's transform has no derivative here")
         return llf, gradient
@@ -127,7 +127,9 @@ class ModelObjective(Objective):
         """Return what the curvature of the transform adds to the Hessian, in the rows and columns `which`."""
         steps = 1e-4 * np.maximum(np.abs(x), self.typical)[which, None]
         moves, gradients = steps * np.eye(len(x))[which], self._own_gradient(x)[1].repeat(len(which), axis=0)
-        rows = (self.transform.pull(x + moves, gradients) - self.transform.pull(x - moves, gradients)) / (2 * steps)
+        rows = (self.transform.pullback(x + moves, gradients) - self.transform.pullback(x - moves, gradients)) / (
+            2 * steps
+        )
         curvature = np.zeros((len(x), len(x)))
         curvature[which], curvature[:, which] = rows, rows.T
         return curvature

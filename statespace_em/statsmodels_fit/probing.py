@@ -137,11 +137,11 @@ class _Differenced:
                 values[i] = self.function(points[i])
         return values
 
-    def pull(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    def pullback(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         pulled = np.full(points.shape, np.nan)
         for i in np.flatnonzero(np.isfinite(np.hstack([points, gradients])).all(axis=1)):
             with suppress(Infeasible), np.errstate(all="ignore"):
-                pulled[i] = self.jacobian.pull(self.function, points[i], gradients[i])
+                pulled[i] = self.jacobian.pullback(self.function, points[i], gradients[i])
         return pulled
 
     def matrix(self, point: np.ndarray) -> np.ndarray:

@@ -86,7 +86,7 @@ class _RecordedBatch:
         transform, entries = self.objective.transform, self.objective.entries
         own = transform(x)
         values, gradients = self.objective.likelihood.evaluate_many(entries(own), is_exact)
-        gradients = transform.pull(x, entries.pull(own, gradients))
+        gradients = transform.pullback(x, entries.pullback(own, gradients))
         if not np.isfinite(gradients).all():
             failed = ~np.isfinite(gradients).all(axis=1)
             values[failed], gradients[failed] = -np.inf, 0.0

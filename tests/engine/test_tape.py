@@ -23,7 +23,7 @@ def test_values_and_gradients():
     assert_allclose(values := tape(POINTS), [every_operation(x) for x in POINTS], rtol=1e-13)
     gradients = np.random.default_rng(1).normal(size=values.shape)
     jacobians = np.array([[every_operation(x + step).imag for step in 1e-30j * np.eye(3)] for x in POINTS]) * 1e30
-    assert_allclose(tape.pull(POINTS, gradients), np.einsum("pij,pj->pi", jacobians, gradients), rtol=1e-12)
+    assert_allclose(tape.pullback(POINTS, gradients), np.einsum("pij,pj->pi", jacobians, gradients), rtol=1e-12)
 
 
 def test_a_point_outside_the_domain_disturbs_no_other():
@@ -41,4 +41,4 @@ def test_shapes_are_checked():
     with pytest.raises(ValueError, match="3 columns"):
         tape(POINTS[:, :2])
     with pytest.raises(ValueError, match="3 and 3 columns"):
-        tape.pull(POINTS, POINTS[1:])
+        tape.pullback(POINTS, POINTS[1:])

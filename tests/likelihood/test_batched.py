@@ -54,4 +54,4 @@ def test_short_panels_with_their_own_gaps_share_the_lanes(initial):
     assert objective._panels is not None
     expected, (llf, score) = objective.evaluate(params, GRADIENT), objective.value_and_gradient(params)
     assert_allclose(llf, expected.llf, rtol=1e-12)
-    assert_allclose(score, objective.structure.pull(params, expected.gradient), atol=1e-9 * np.abs(score).max())
+    assert_allclose(score, objective.structure.pullback(params, expected.gradient), atol=1e-9 * np.abs(score).max())

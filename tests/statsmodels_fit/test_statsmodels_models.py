@@ -18,7 +18,7 @@ from statsmodels.tsa.statespace.exponential_smoothing import ExponentialSmoothin
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import statespace_em as se
-from statespace_em.statsmodels_fit.inference import start_pull
+from statespace_em.statsmodels_fit.inference import start_bias
 
 US = macrodata.load_pandas().data.set_index(pd.period_range("1959", periods=203, freq="Q"))
 GROWTH = 100 * np.log(US[["realgdp", "realcons", "realinv", "realdpi"]]).diff()[1:]
@@ -243,4 +243,4 @@ def test_the_pull_of_a_start_is_its_distance_from_the_exact_diffuse_one():
     )
     apart = vague.smoothed_state[:, 0] - exact.smoothed_state[:, 0]
     expected = np.sqrt(apart @ np.linalg.solve(exact.smoothed_state_cov[..., 0], apart))
-    assert start_pull(vague, vague.initialization) == pytest.approx(expected, rel=1e-6)
+    assert start_bias(vague, vague.initialization) == pytest.approx(expected, rel=1e-6)

@@ -67,10 +67,10 @@ class PureStructure(ProjectedStructure):
         copies = Quadratic.affine(self.layout.size, np.zeros(self.layout.size), kept, kept, 1.0)
         return (*maps, copies.plus(self._products, self._left, self._right, 1.0))
 
-    def pull(self, params: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def pullback(self, params: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Turn a gradient with respect to the packed matrices, which is symmetric in the noise, into the score."""
         through_products = 2 * gradient[self._products] * Ties.pack(self, params)[self._right]
-        return super().pull(params, gradient + np.bincount(self._left, through_products, len(gradient)))
+        return super().pullback(params, gradient + np.bincount(self._left, through_products, len(gradient)))
 
     def fixing(self, fixed: dict[int, float]) -> "PureStructure":
         """Return the structure of the remaining parameters when some are held at given values."""

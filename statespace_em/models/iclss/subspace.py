@@ -144,7 +144,7 @@ class ProjectedStructure(Structure):
         """`pack`, for a `Batch`. Recordings of short rank have too many channels for one."""
         return super().as_maps if self.subspace is None else None
 
-    def pull(self, params: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def pullback(self, params: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Turn a gradient with respect to the packed matrices into the score."""
         if self.subspace is not None:
             system, (lift, carry) = self.layout.unpack(gradient := gradient.copy()), self.maps
