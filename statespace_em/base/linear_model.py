@@ -160,7 +160,10 @@ class LinearModel(Model[LinearResultsT]):
 
     def _resumed(self, params: np.ndarray, endog: Any, future: Future) -> Self:
         model, spec = super()._resumed(params, endog, future), self._spec
-        if not spec.n_diffuse or not len(directions := self._exact.engine.still_diffuse(spec.structure.pack(params))):
+        if not spec.n_diffuse:
+            return model
+        last = self._exact.on(spec.dataset.panel(len(spec.labels.breaks))) if spec.labels.breaks else self._exact
+        if not len(directions := last.engine.still_diffuse(spec.structure.pack(params))):
             return model
         # No observation has shown these directions, so the transitions alone carry them to the first new row.
         for transition in transitions(*self._as_linear(params))[spec.dataset.starts[-2] + 1 :]:

@@ -22,7 +22,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from statespace_em.data.checks import check_memory
 from statespace_em.data.codec import decode, encode
 
-FORMAT, FORMAT_VERSION = "statespace_em", 3
+FORMAT, FORMAT_VERSION = "statespace_em", 4
 _MANIFEST = "manifest.json"
 # The limits of `load`. `save` does not compress, so only a file that was packed again can near the first.
 _MOST_INFLATION, _SMALL, _MOST_NESTING = 100, 1 << 20, 64
