@@ -129,7 +129,7 @@ def test_a_newer_format(fitted):
     def raise_version(members):
         members["manifest.json"] = json.dumps(json.loads(members["manifest.json"]) | {"format_version": 5})
 
-    with pytest.raises(ValueError, match=r"format version 4.*upgrade"):
+    with pytest.raises(ValueError, match=r"format version 5.*upgrade"):
         se.load(rewritten(fitted, raise_version))
 
 
@@ -342,10 +342,9 @@ def test_version_1_files_open_whole(name):
 
 
 def test_version_4_files_keep_their_breaks_and_what_is_still_diffuse():
-    folder = Path(__file__).parents[1] / "saved"
-    joined = se.load(folder / "EmbeddedVAR-joined-v4.zip")
+    joined = se.load(SAVED / "EmbeddedVAR-joined-v4.zip")
     assert joined.llf == pytest.approx(se.EmbeddedVAR(np.split(joined.model.endog, [60])).loglike(joined.params))
-    extended = se.load(folder / "LinearStateSpace-diffuse-v4.zip")
+    extended = se.load(SAVED / "LinearStateSpace-diffuse-v4.zip")
     options = {"transition": [[1, 1], [0, 1]], "design": [[1, 0]], "state_cov": "diagonal", "initial_state": "diffuse"}
     whole = se.LinearStateSpace(np.r_[2.0, extended.model.endog[:, 0]], 2, **options).smooth([1, 0.1, 1])
     np.testing.assert_allclose(extended.smoothed_state, whole.smoothed_state[:, 1:], atol=1e-9)
