@@ -9,6 +9,7 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from statsmodels.tsa.statespace.cfa_simulation_smoother import CFASimulationSmoother
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother, SimulationSmoothResults
 
@@ -47,6 +48,16 @@ class _PerThread(threading.local):
 def _derived(compute: Callable[["ModelAdapter"], object]) -> property:
     """Return an attribute that statsmodels sets in its constructor, but that here follows from `_fixed`."""
     return property(compute, lambda self, value: None)
+
+
+class _CheckedCFA(CFASimulationSmoother):
+    """statsmodels' simulation by the Cholesky factor of the states' precision, which names why that may not exist."""
+
+    def simulate(self, *args: Any, **kwargs: Any) -> None:
+        try:
+            super().simulate(*args, **kwargs)
+        except np.linalg.LinAlgError:
+            raise ValueError('method="cfa" needs noise in every state and channel; use the default method') from None
 
 
 class ModelAdapter(MLEModel):
@@ -131,7 +142,8 @@ class ModelAdapter(MLEModel):
     def simulation_smoother(self, simulation_output: int | None = None, **kwargs: Any) -> SimulationSmoothResults:
         """Return statsmodels' simulation smoother, which follows the parameters last used."""
         self._has_simulator = True
-        return super().simulation_smoother(simulation_output, **kwargs)
+        simulator = super().simulation_smoother(simulation_output, **kwargs)
+        return _CheckedCFA(self.ssm) if isinstance(simulator, CFASimulationSmoother) else simulator
 
     def set_filter_method(self, filter_method: int | None = None, **kwargs: Any) -> None:
         """Set the method of statsmodels' filter in `ssm`. The engine has its own, with the same results."""

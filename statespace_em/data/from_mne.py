@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statespace_em.data.arguments import listing
+from statespace_em.data.evoked import differing_channels
 from statespace_em.data.labels import BREAKS, HAS_TIMES, NOTES, RATE
 
 # The annotations at which a recording is not continuous: MNE's own, EEGLAB's and BrainVision's.
@@ -48,7 +49,7 @@ def from_mne(data: Any, name: str) -> pd.DataFrame:
         values = data.get_data(picks, verbose="error")
         index = pd.MultiIndex.from_product([epoch_numbers(data), index])
         if is_endog:
-            doubts.append(_overlap(data, values))
+            doubts += [_overlap(data, values), _conditions(data, values, channels)]
         if repeats := len(values) - len(set(data.selection)):
             notes.append(f"{repeats} of the epochs repeat others, but standard errors and tests count them as new.")
     else:
@@ -128,3 +129,13 @@ def _overlap(epochs: Any, values: np.ndarray) -> str | None:
         "false links. Cut them without overlap, shorten them with crop, or pass the Raw."
     )
     return text if share > _SMALL_OVERLAP else None
+
+
+def _conditions(epochs: Any, values: np.ndarray, channels: list[str]) -> str | None:
+    """Return a doubt if the conditions have different responses, which no one mean over all epochs removes."""
+    names = [channels[j] for j in differing_channels(values, epochs.events[:, 2])]
+    text = (
+        f"The conditions have different evoked responses in {listing(names)}, which gives false links. Subtract each "
+        "one's own: mne.concatenate_epochs([epochs[name].subtract_evoked() for name in epochs.event_id])."
+    )
+    return text if names else None

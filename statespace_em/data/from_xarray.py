@@ -33,16 +33,25 @@ def _unclear_time(dims: list[Any], name: str) -> ValueError:
     return _unclear(dims, name, "is time", 'rename that one, and no other, to "time"')
 
 
+def _dates_panels(dim: Any, dims: list[Any]) -> bool:
+    """Return whether a dated dimension holds recordings, such as nights, since another counts the time within each."""
+    later = dims[dims.index(dim) + 1 :] if len(dims) > 2 else []
+    is_named = any(word in str(dim).lower() for word in ("time", "date"))
+    return not is_named and bool(_named(dims, ("t",)) or _named(later, ("sample", "samples")))
+
+
 def _find_time(data: Any, name: str) -> Any:
     """Return the dimension that its name or its coordinates show to be time, or None."""
     free = [dim for dim in data.dims if not _named([dim], _PANEL + _CHANNEL)]
     indexes = {dim: data.get_index(dim) for dim in free}
+    dated = [dim for dim in free if _is_dated(indexes[dim])]
+    # Durations along the second of two dimensions may as well be maturities, so their position decides.
     for found in (
         [dim for dim in free if _named([dim, *indexes[dim].names], _TIME)],
-        [dim for dim in free if _is_dated(indexes[dim])],
+        [dim for dim in dated if not _dates_panels(dim, list(data.dims))],
         _named(free, ("date", "t")),
         _named(free, ("sample", "samples")),
-        [dim for dim in free if indexes[dim].dtype.kind == "m"],
+        [dim for dim in free if indexes[dim].dtype.kind == "m" and not (len(data.dims) == 2 and free[1:] == [dim])],
     ):
         if len(found) > 1:
             raise _unclear_time(found, name)

@@ -1,10 +1,10 @@
-"""A model with an intercept, on data less their level.
+"""A model with an intercept, on data and regressors less their levels.
 
 An intercept is the level times one less the autoregressive coefficients. Far from zero, it and they are so nearly
 collinear that rounding hides the maximum. Under a stationary start, centring the data changes the intercept alone.
 """
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 
 import numpy as np
 from statsmodels.tsa.api import SARIMAX, VARMAX
@@ -25,30 +25,35 @@ class Centring:
     ----------
     model : MLEModel
         The centred model, or the original if that needs no centring or does not allow it.
+    is_far : bool
+        Whether the model has an intercept, and a channel or regressor far from zero.
     """
 
     def __init__(self, original: MLEModel) -> None:
         self.model = self._original = original
-        self._level = np.zeros(original.k_endog)
-        if type(original) not in (SARIMAX, VARMAX):
-            return
-        self._names, y = np.array(original.param_names), original.endog
+        self._names, self.is_far = np.array(original.param_names), False
         self._intercepts = np.flatnonzero(np.char.partition(self._names, ".")[:, 0] == "intercept")
-        is_free = np.isin(self._intercepts, free_positions(original)).sum() == original.k_endog
-        if not is_free or getattr(original, "simple_differencing", False):
+        if not isinstance(original, SARIMAX | VARMAX) or len(self._intercepts) != original.k_endog:
             return
-        level, kinds = np.nanmean(y, axis=0), initial_kinds(original.ssm.initialization)
-        if (kinds == "stationary").all() and (np.abs(level) > _FAR * np.nanstd(y, axis=0)).any():
-            self._level = level
-            self.model = original.clone(original.data.orig_endog - level.squeeze(), exog=original.data.orig_exog)
-            self.model = self.model if self._has_same_likelihood() else original
+        exog, data = original.exog, original.data
+        columns = original.endog if exog is None else np.c_[original.endog, exog]
+        levels = np.nanmean(columns, axis=0)
+        self._level, self._exog_level = np.split(levels, [original.k_endog])
+        self.is_far = bool((np.abs(levels) > _FAR * np.nanstd(columns, axis=0)).any())
+        if self.is_far and np.isin(self._intercepts, free_positions(original)).all():
+            # A subclass may have no working clone, and regressors in the state have no parameters to shift by.
+            with suppress(TypeError, ValueError, NotImplementedError):
+                exog = None if exog is None else data.orig_exog - self._exog_level.squeeze()
+                other = original.clone(data.orig_endog - self._level.squeeze(), exog=exog)
+                self.model = other if self._has_same_likelihood(other) else original
 
-    def _has_same_likelihood(self) -> bool:
-        """Return whether the clone is the same model. It lacks whatever the user has changed by hand."""
-        params = np.asarray(self.model.start_params)
-        pairs = ((self.model, params), (self._original, self.restored(params)))
-        ours, theirs = (model.loglike(own, includes_fixed=True) for model, own in pairs)
-        return bool(abs(ours - theirs) <= _SAME * (abs(ours) + self.model.endog.size))
+    def _has_same_likelihood(self, other: MLEModel) -> bool:
+        """Return whether the clone is the same model. It is not under a vague start, or after a change by hand."""
+        params = np.asarray(other.start_params)
+        ours = other.loglike(params, includes_fixed=True)
+        theirs = self._original.loglike(params + self._shift(params), includes_fixed=True)
+        is_stationary = (initial_kinds(other.ssm.initialization) == "stationary").all()
+        return bool(is_stationary and abs(ours - theirs) <= _SAME * (abs(ours) + other.endog.size))
 
     def fixing(self) -> AbstractContextManager[None]:
         """Return a block in which `model` has the fixed parameters of the original."""
@@ -60,10 +65,12 @@ class Centring:
         shift, level, names = np.zeros_like(params), self._level, self._names
         if isinstance(self._original, SARIMAX):
             lags = (params[np.char.startswith(names, prefix)].sum() for prefix in ("ar.L", "ar.S.L"))
+            level = level - params[np.isin(names, self._original.exog_names or [])] @ self._exog_level
             shift[self._intercepts] = level * np.prod([1 - total for total in lags])
         else:
             coefs = params[self._original._params_ar].reshape(len(level), -1, len(level))
-            shift[self._intercepts] = level - coefs.sum(axis=1) @ level
+            slopes = params[self._original._params_regression].reshape(len(level), -1)
+            shift[self._intercepts] = level - coefs.sum(axis=1) @ level - slopes @ self._exog_level
         return shift
 
     def centred(self, params: np.ndarray) -> np.ndarray:

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from statsmodels.tsa.api import SARIMAX, UnobservedComponents
+from statsmodels.tsa.api import SARIMAX, VARMAX, UnobservedComponents
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.tools import diff
 
 from statespace_em.data.arguments import listing
-from statespace_em.data.checks import check_channels, check_distinct, check_memory, check_size
+from statespace_em.data.checks import check_channels, check_distinct, check_independent, check_memory, check_size
 from statespace_em.data.times import regular_time
 from statespace_em.reporting.notes import Note
 from statespace_em.statsmodels_fit.translation import free_positions, initial_kinds
@@ -17,8 +17,8 @@ from statespace_em.statsmodels_fit.translation import free_positions, initial_ki
 _STATE_ARRAYS, _DIFFUSE_ARRAYS, _CHANNEL_ARRAYS = 14, 3, 7
 # statsmodels' filter takes a variance below 1e-12 for zero. With steps of this size a search may go there.
 _TINY_STEP = 1e-4
-# A regressor is removed if differencing leaves less than this share of it, which is rounding.
-_REMOVED = 1e-11
+# A series is removed if differencing leaves less than this share of it, which is rounding.
+_REMOVED = 1e-13
 
 
 def _names(model: MLEModel) -> list[str]:
@@ -39,10 +39,17 @@ def check_model(model: MLEModel) -> None:
     if len(y) > 1:
         check_channels(y, names)
         check_distinct(y, names)
+    if isinstance(model, VARMAX):
+        check_independent(y, names, y[:, :0], [])
     start = model.ssm.initialization
     n_diffuse = 0 if start is None else int(np.sum(initial_kinds(start) == "diffuse"))
     # The rows that only pin down the first state tell nothing about the parameters.
     check_size(y, len(free_positions(model)), max(model.ssm.loglikelihood_burn, n_diffuse // n) + 2)
+    left = diff(y, *_differences(model))
+    if not np.isnan(left).all() and np.nanmax(np.abs(left)) < _REMOVED * np.nanmax(np.abs(y)):
+        raise ValueError(
+            "endog is exactly the model's trend or season, with no noise, so the likelihood has no maximum"
+        )
     per_row = (_STATE_ARRAYS + _DIFFUSE_ARRAYS * bool(n_diffuse)) * m**2 + _CHANNEL_ARRAYS * n * (n + m)
     advice = "Use fewer states or rows; for a long season, a few harmonics in freq_seasonal or exog."
     check_memory(8.0 * len(y) * per_row, f"statsmodels' smoother for {m:,} states and {len(y):,} rows", advice)

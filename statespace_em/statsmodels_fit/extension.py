@@ -35,6 +35,8 @@ def watch_extend(results: Any) -> Any:
         fault = "starts the trend of an ARIMA again at the first new row"
     elif has_scale(model):
         fault = "estimates a concentrated scale again from the new rows alone"
+    elif getattr(model, "simple_differencing", False) and (model.k_diff or model.k_seasonal_diff):
+        fault = "differences the new rows by themselves under simple_differencing, and loses the first"
     else:
         return results
     warning = f"statsmodels' extend {fault}, so its forecasts are wrong. Use append, which keeps the old rows."

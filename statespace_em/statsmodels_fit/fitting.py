@@ -38,6 +38,9 @@ from statespace_em.statsmodels_fit.search import search_model
 from statespace_em.statsmodels_fit.translation import refusal
 
 _COLUMNS = pd.Index(["llf", "n_starts", "params"])
+_TOO_FAR = (
+    "The data or regressors lie far from zero, where rounding hides the intercept's effect. Subtract their means."
+)
 _TOO_TIGHT = "The first states are too large for the model's start to be vague: it biases them towards zero"
 
 
@@ -177,8 +180,12 @@ def fit(
         except ValueError as error:
             if advice := rescaling_advice(model):
                 raise ValueError(f"this {type(model).__name__} cannot be fitted in these units. {advice}") from error
+            if isinstance(error, np.linalg.LinAlgError):
+                raise refusal(model, "its own code meets a singular matrix, as with too few rows") from error
             raise
         maxima = [(run.value, count, objective.params_at(run.params)) for run, count in found.maxima()]
+    if centring.is_far and centring.model is model and (doubts or not found.best.converged):
+        doubts.append(Note(_TOO_FAR, "PrecisionWarning"))
     settings = strategy.settings(found) | {"method": "bfgs"}
     record = FitRecord.of_search(found, settings, model.nobs, 'mle_retvals["maxima"]')
     notes, own = [*record.notes, *doubts], unwrap(results)

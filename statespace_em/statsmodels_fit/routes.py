@@ -20,9 +20,20 @@ TOO_VAGUE = "The initial state's variance is so much larger than the data's that
 EXACT_START = "Pass use_exact_diffuse=True (for ARIMA, to a SARIMAX), or standardize the data"
 
 
+def _own_start(model: MLEModel) -> ArrayLike:
+    try:
+        return model.start_params
+    except ValueError as error:
+        cause = "its regression is singular" if isinstance(error, np.linalg.LinAlgError) else str(error).rstrip(".")
+        raise ValueError(
+            f"statsmodels finds no start_params for this {type(model).__name__} ({cause}). There may be too few complete "
+            "rows: pass start_params, or use a smaller model"
+        ) from error
+
+
 def read_start(model: MLEModel, start_params: ArrayLike | None, transformed: bool) -> np.ndarray:
     """Return all the parameters of the user's start, or of the model's own."""
-    given = np.array(model.start_params if start_params is None else start_params, dtype=float, ndmin=1)
+    given = np.array(_own_start(model) if start_params is None else start_params, dtype=float, ndmin=1)
     size, free = len(model.param_names), free_positions(model)
     if given.shape not in ((size,), free.shape):
         if start_params is None:

@@ -47,6 +47,7 @@ CALLS = {
     "predict": lambda r: (r.forecast(3), r.get_forecast(3).conf_int(), r.get_prediction(dynamic=50).se_mean),
     "simulate": lambda r: (r.simulate(5, anchor="end"), r.simulate(5)),
     "simulation smoother": lambda r: r.model.simulation_smoother().simulate(),
+    "cfa": lambda r: r.model.simulation_smoother(method="cfa").simulate(),
     "responses": lambda r: r.impulse_responses(3, orthogonalized=True),
     "irf": lambda r: (r.fevd(3).summary(), r.irf(3).summary_frame(orth=True)),
     "whiteness": lambda r: r.test_whiteness(),

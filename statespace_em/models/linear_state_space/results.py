@@ -49,7 +49,10 @@ class LinearStateSpaceResults(LinearResults):
         spec, design = self._spec, self.matrices.design
         design = np.broadcast_to(design, (self.nobs, *design.shape[-2:]))
         common = design * (design.any(axis=0).sum(axis=0) > 1)
-        signal = np.einsum("tij,jt->ti", common, self.smoothed_state) + spec.dataset.u @ self._system.obs_input.T
+        signal, own = (np.einsum("tij,jt->ti", part, self.smoothed_state) for part in (common, design - common))
+        # A channel's mean is not part of its variance, even if a state of its own carries it.
+        level = np.ma.masked_array(own, np.isnan(spec.dataset.y)).mean(axis=0).filled(0)
+        signal += level + spec.dataset.u @ self._system.obs_input.T
         variance = np.sum(common @ self.smoothed_state_cov.T * common, axis=2)
         return factors.r_squared(spec, self._system, signal, variance).rename("r_squared_common")
 
