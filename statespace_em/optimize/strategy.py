@@ -28,6 +28,8 @@ _STIFF, _STIFF_IF_SHORT = 1.0, 100.0
 _APPROXIMATE_ERRORS_ABOVE = {Quality.UNUSABLE: np.inf, Quality.ROUGH: 1000, Quality.GOOD: 250, Quality.PREFERRED: 0}
 # Up to this cost of a gradient in a batch, random starts take less time than finding out whether they are needed.
 _ALWAYS_RANDOM_UP_TO = 0.3
+# Iterations of EM before runs in lockstep. On real tables one saves 12% of the gradients, and three save 14%.
+_EM_BEFORE_LOCKSTEP = 1
 # Above this size BLAS's threads pay, so `n_jobs` goes to them, and not to the starts.
 _BLAS_THREADS_ABOVE = 2000
 # The default limit on iterations is a base and so many for each parameter, up to a ceiling. Only a run along an
@@ -47,9 +49,10 @@ class Defaults(NamedTuple):
     add_starts : {"never", "if_different", "if_doubtful"}
         Unless ``"never"``, the other data-driven starts follow if the first disagree. Random ones then follow if the
         runs differ; with ``"if_doubtful"``, also if the best is on a boundary or poorly determined.
-    em_iter, em_iter_before_scoring, em_iter_before_lockstep : int
-        Most iterations of EM before a statsmodels optimiser, before scoring, and before runs in lockstep. There, on
-        real tables, one iteration saves 12% of the gradients, and three save 14%.
+    em_iter, em_iter_before_scoring : int
+        Most iterations of EM before a statsmodels optimiser, and before scoring.
+    allows_lockstep : bool
+        Whether its first starts may be run together.
     """
 
     n_starts: int = 1
@@ -57,7 +60,7 @@ class Defaults(NamedTuple):
     add_starts: Literal["never", "if_different", "if_doubtful"] = "never"
     em_iter: int = 10
     em_iter_before_scoring: int = 10
-    em_iter_before_lockstep: int = 1
+    allows_lockstep: bool = True
 
 
 @dataclass(frozen=True)
@@ -139,7 +142,7 @@ def choose_strategy(objective: Objective, starts: Starts, defaults: Defaults, re
     if in_lockstep and add_starts != "never":
         first, n_held, add_starts = first + starts.take(n_held), 0, "always" if budget else "never"
     em_iter = defaults.em_iter_before_scoring if is_scored else defaults.em_iter
-    em_iter = min(em_iter, defaults.em_iter_before_lockstep) if in_lockstep else em_iter
+    em_iter = min(em_iter, _EM_BEFORE_LOCKSTEP) if in_lockstep else em_iter
     em_iter = em_iter if request.em_iter is None else request.em_iter
     hessian_check = {
         # An approximation that is trusted both for the steps and for the errors can judge the maximum too.

@@ -11,7 +11,7 @@ from statespace_em.engine import LOGLIKE, Infeasible
 from statespace_em.optimize.objective import Objective
 from statespace_em.parameters.coordinates import Coordinates
 from statespace_em.statsmodels_fit.likelihood import Likelihood
-from statespace_em.statsmodels_fit.translation import free_positions
+from statespace_em.statsmodels_fit.translation import free_positions, has_scale
 
 # Rounding errors that cancel are harmless up to this many, beside those of the engine itself.
 _HARMLESS_CANCELLATION = 1e4
@@ -163,6 +163,9 @@ class ModelObjective(Objective):
             sizes[is_far] /= np.minimum(np.sqrt(10 * reach[is_far]), 100)
         # Where a parameter hardly matters, or its transform levels off, a step of any length would seem small.
         sizes = np.where(reach < 0.03, np.minimum(sizes, 3 * np.maximum(np.abs(x), self.typical)), sizes)
+        if has_scale(self.model):
+            # Each cell tells as much of a common scale as of a variance, whatever entries that scale moves.
+            sizes[-1] = abs(x[-1]) * np.sqrt(self.nobs / (2 * self.n_cells))
         self._scale = x.copy(), sizes
         return sizes
 

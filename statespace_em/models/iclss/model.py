@@ -172,8 +172,9 @@ class ICLSS(LinearModel[ICLSSResults]):
         super().__init__(
             observations, options, parameters, patterns, inputs, input_names, states, m if generalized else k
         )
-        # All the starts are run, since here they often agree on a wrong maximum.
-        self._defaults = Defaults(default_count(self.orders, len(kept)), em_iter=2, em_iter_before_lockstep=2)
+        # All the starts are run, since here they often agree on a wrong maximum. On short real tables they agree on one
+        # more often in lockstep, where they share a metric, and that would save only a sixth of the time.
+        self._defaults = Defaults(default_count(self.orders, len(kept)), em_iter=2, allows_lockstep=False)
         self._firsts = [block.start for block in self._blocks]
         projected = ProjectedStructure(self._spec.structure, subspace, is_projected)
         if generalized:

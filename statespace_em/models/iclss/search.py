@@ -13,7 +13,6 @@ from statespace_em.models.iclss.forms import Forms
 from statespace_em.models.iclss.zigzag import Zigzag, screening
 from statespace_em.optimize.convergence import check_maximum
 from statespace_em.optimize.local import LocalSearch, warm_start
-from statespace_em.optimize.lockstep import run_together
 from statespace_em.optimize.multistart import search
 from statespace_em.optimize.objective import value_or_minus_inf
 from statespace_em.optimize.optimizer import Optimizer, Request
@@ -66,9 +65,6 @@ class SourceSearch(LocalSearch):
         """Run from each point: if there are several, only far enough to rank them."""
         is_screened = len(points) > 1 and not self._is_diffuse
         limited = screening(optimizer, self.forms.pure.structure.size) if is_screened else optimizer
-        if is_screened and self.strategy.in_lockstep:
-            warm = self.each(partial(SourceSearch._warm_pure, em_iter=self.strategy.em_iter), points)
-            return run_together(self.forms.pure, warm, limited)
         runs = self.each(partial(SourceSearch._run_one, em_iter=self.strategy.em_iter, optimizer=limited), points)
         return (
             runs if self.stationary_maximum is None else [*runs, self._run_one(self.stationary_maximum, 0, optimizer)]
