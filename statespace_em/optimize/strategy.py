@@ -138,7 +138,8 @@ def choose_strategy(objective: Objective, starts: Starts, defaults: Defaults, re
     is_scored = optimizer.scores(objective, first[0])
     usual_errors, is_limited = default_cov_type(objective), request.maxiter is not None
     budget = 0.0 if add_starts == "never" or is_limited else random_starts.budget(objective)
-    in_lockstep = not is_scored and n_first + n_held > 1 and _suits_lockstep(objective, first[0], add_starts)
+    may_lockstep = defaults.allows_lockstep and not is_scored and n_first + n_held > 1
+    in_lockstep = may_lockstep and _suits_lockstep(objective, first[0], add_starts)
     if in_lockstep and add_starts != "never":
         first, n_held, add_starts = first + starts.take(n_held), 0, "always" if budget else "never"
     em_iter = defaults.em_iter_before_scoring if is_scored else defaults.em_iter

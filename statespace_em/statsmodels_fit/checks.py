@@ -56,9 +56,11 @@ def check_model(model: MLEModel) -> None:
 
 
 def rescaling_advice(model: MLEModel) -> str | None:
-    """Return what to do if the data are in units too small for statsmodels' filter."""
+    """Return what to do if the units of the data are too small or too unlike for statsmodels' filter."""
     steps = [np.diff(row[~np.isnan(row)]) for row in model.ssm.endog.real]
-    size = min((np.std(own) for own in steps if len(own) > 1), default=1.0)
+    sizes = [np.std(own) for own in steps if len(own) > 1] or [1.0]
+    if max(sizes) * _TINY_STEP > (size := min(sizes)) > 0:
+        return f"The steps of the columns differ {max(sizes) / size:.0e}-fold in size. Standardize each column"
     if not 0 < size < _TINY_STEP:
         return None
     return (

@@ -26,8 +26,8 @@ def _own_start(model: MLEModel) -> ArrayLike:
     except ValueError as error:
         cause = "its regression is singular" if isinstance(error, np.linalg.LinAlgError) else str(error).rstrip(".")
         raise ValueError(
-            f"statsmodels finds no start_params for this {type(model).__name__} ({cause}). There may be too few complete "
-            "rows: pass start_params, or use a smaller model"
+            f"statsmodels finds no start_params for this {type(model).__name__} ({cause}). There may be too few "
+            "complete rows: pass start_params, or use a smaller model"
         ) from error
 
 

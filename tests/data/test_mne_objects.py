@@ -265,3 +265,20 @@ def test_a_trigger_is_a_regressor():
     assert se.EmbeddedVAR(epochs, exog=triggers).k_exog == 2
     with pytest.raises(ValueError, match="another index"):
         se.EmbeddedVAR(epochs[:2], exog=triggers[1:3])
+
+
+def test_responses_that_differ_by_condition_need_a_mean_each():
+    events = np.c_[200 * np.arange(24), np.zeros(24, int), 1 + np.arange(24) % 2]
+    values = noise((24, *WAVE.shape)) + 5 * WAVE * (events[:, 2] == 1)[:, None, None]
+    epochs = mne.EpochsArray(values, mne.create_info(2, 100.0, "eeg"), events).subtract_evoked()
+    with pytest.warns(ValueWarning, match="conditions have different evoked responses"):
+        se.EmbeddedVAR(epochs)
+    mended = mne.concatenate_epochs([epochs[name].subtract_evoked() for name in epochs.event_id])
+    assert not any("evoked" in note for note in se.EmbeddedVAR(mended, obs_cov="zero").fit().notes)
+
+
+def test_a_row_that_is_blank_in_every_epoch_hides_no_response():
+    values = noise((12, *WAVE.shape)) + 5 * WAVE
+    values[..., 3] = np.nan
+    with pytest.warns(ValueWarning, match="share an evoked response"):
+        se.EmbeddedVAR(mne.EpochsArray(values, mne.create_info(2, 100.0, "eeg")), obs_cov="zero").fit()

@@ -65,6 +65,16 @@ def test_time_is_found_in_any_order(dims, coords):
         assert_array_equal(se.EmbeddedVAR(array.transpose(*np.take(dims, order))).endog, VALUES.reshape(-1, 2))
 
 
+@pytest.mark.parametrize("dims", [("night", "sample", "channel"), ("day", "t", "channel")])
+def test_dates_may_label_the_panels(dims):
+    assert_array_equal(se.EmbeddedVAR(xr.DataArray(VALUES, {dims[0]: DAYS[:3]}, dims)).endog, VALUES.reshape(-1, 2))
+
+
+def test_durations_may_label_the_channels():
+    array = xr.DataArray(VALUES[0], {"maturity": pd.to_timedelta([30, 90], unit="D")}, ("obs", "maturity"))
+    assert_array_equal(se.EmbeddedVAR(array).endog, VALUES[0])
+
+
 def test_arrays_that_say_nothing_are_read_by_position():
     assert read(xr.DataArray(VALUES)).signal.index.names == ["panel", "dim_1"]
     for dims in [("row", "column"), ("trial", "measure"), ("year", "subject")]:

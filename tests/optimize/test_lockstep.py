@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from examples import mixture, monthly, with_gaps
+from examples import monthly, with_gaps
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
@@ -105,7 +105,6 @@ def test_the_random_search_finds_the_lowest_of_many_minima(is_bounded):
         se.EmbeddedVAR(with_gaps(monthly(200)), 2),
         se.EmbeddedVAR(monthly(200), 2, prior_sd=0.5),
         se.LinearStateSpace(monthly(200)["a"], 1, transition="identity", initial_state="diffuse"),
-        se.ICLSS(mixture()),
     ],
 )
 def test_a_small_model_runs_in_lockstep_and_ends_where_a_single_run_would_stay(model):

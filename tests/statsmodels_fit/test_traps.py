@@ -31,6 +31,9 @@ SARIMAX, ARIMA, VARMAX = sm.tsa.SARIMAX, sm.tsa.ARIMA, sm.tsa.VARMAX
         (ARIMA(np.full(60, 7.0), order=(1, 0, 0)), "constant at 7"),
         (VARMAX(pd.DataFrame({"a": NOISE, "b": 1.0})), "'b' of endog is constant"),
         (VARMAX(pd.DataFrame({"a": NOISE, "b": NOISE})), "duplicates"),
+        (VARMAX(pd.DataFrame({"a": NOISE, "b": WALK, "c": NOISE + WALK})), "collinear"),
+        (VARMAX(NOISE[:26].reshape(13, 2), order=(4, 0)), "no start_params"),
+        (sm.tsa.UnobservedComponents(np.arange(50.0), "lltrend"), "exactly the model's trend"),
         (ARIMA(NOISE[:5], order=(4, 1, 4)), "too few rows"),
         (SARIMAX(NOISE[:13], order=(0, 1, 1), seasonal_order=(0, 1, 1, 12)), "too few rows"),
     ],
@@ -64,6 +67,8 @@ FAR = {
     "ARMA": lambda y: SARIMAX(y["infl"], order=(1, 0, 1), trend="c"),
     "seasonal": lambda y: SARIMAX(y["infl"], MACRO["unemp"], (2, 0, 0), (1, 0, 0, 4), trend="ct"),
     "VARMAX": lambda y: VARMAX(y.to_numpy(), order=(2, 0)),
+    "regressor": lambda y: SARIMAX(MACRO["unemp"].diff()[1:].to_numpy(), y["infl"][1:].to_numpy(), trend="c"),
+    "VARMAX, regressor": lambda y: VARMAX(np.c_[y["tbilrate"], MACRO["unemp"]], y["infl"].to_numpy()),
 }
 
 
@@ -146,3 +151,14 @@ def test_extend_is_silent_where_it_is_right(recwarn):
     results = se.fit(ARIMA(NOISE[:79], order=(1, 0, 0)))
     assert_allclose(results.extend(NOISE[79:]).forecast(2), results.append(NOISE[79:]).forecast(2))
     assert not any("Use append" in str(one.message) for one in recwarn)
+
+
+def test_extend_warns_under_simple_differencing():
+    results = se.fit(SARIMAX(WALK[:70], order=(1, 1, 0), simple_differencing=True))
+    with pytest.warns(ValueWarning, match="Use append"):
+        results.extend(WALK[70:])
+
+
+def test_a_concentrated_scale_has_one_maximum_at_any_level():
+    results = se.fit(SARIMAX(50_000 + WALK, order=(1, 1, 0), concentrate_scale=True))
+    assert len(results.mle_retvals["maxima"]) == 1 and results.params[0] == pytest.approx(0.696, abs=1e-3)

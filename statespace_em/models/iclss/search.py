@@ -113,17 +113,14 @@ class SourceSearch(LocalSearch):
 
     def _run_one(self, start: np.ndarray, em_iter: int, optimizer: Optimizer) -> Run:
         """Run EM and then the optimiser from one start."""
-        return self.resume(self._warm_pure(start, em_iter), optimizer)
-
-    def _warm_pure(self, start: np.ndarray, em_iter: int) -> Run:
-        """Return the run of the pure form after EM on the generalized one."""
         forms = self.forms
         general = forms.convert(start, forms.own, forms.general, spread) if em_iter else start
         warm = warm_start(forms.general if em_iter else forms.own, general, em_iter)
         # Only under a stationary initial state is the change of form exact, so EM's gain may not survive it.
         points = [forms.convert(start, forms.own, forms.pure)]
         points += [forms.convert(warm.params, forms.general, forms.pure)] if warm.em_iterations else []
-        return max((warm.moved(point, forms.pure.value(point)) for point in points), key=lambda run: run.value)
+        best = max((warm.moved(point, forms.pure.value(point)) for point in points), key=lambda run: run.value)
+        return self.resume(best, optimizer)
 
     def _diverges(self, run: Run) -> bool:
         """Return whether a run is on its way to the infinite diffuse likelihood of a source without loadings."""

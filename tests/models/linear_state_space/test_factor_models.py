@@ -149,4 +149,6 @@ def test_the_common_share_leaves_out_states_that_belong_to_one_channel():
     common = loadings**2 / (1 - 0.8**2)
     assert_allclose(results.r_squared, 1)
     assert_allclose(results.r_squared_common, common / (common + 1 / (1 - 0.3**2)), atol=0.02)
+    means = se.LinearStateSpace(y + 10, 4, state_cov="scalar", state_intercept=[0, 7, 7, 7], **options).smooth([1.0])
+    assert_allclose(means.r_squared_common, results.r_squared_common)
     assert_allclose(fitted().r_squared_common, fitted().r_squared, rtol=1e-9)
