@@ -179,7 +179,9 @@ def fit(
             objective, found, strategy, results, cov, doubts = _maximize(model, centring, start, request, rng)
         except ValueError as error:
             if advice := rescaling_advice(model):
-                raise ValueError(f"this {type(model).__name__} cannot be fitted in these units. {advice}") from error
+                cause = "" if isinstance(error, np.linalg.LinAlgError) else f" ({error})"
+                text = f"this {type(model).__name__} cannot be fitted in these units{cause}. {advice}"
+                raise ValueError(text) from error
             if isinstance(error, np.linalg.LinAlgError):
                 raise refusal(model, "its own code meets a singular matrix, as with too few rows") from error
             raise
