@@ -5,7 +5,7 @@ from importlib.metadata import version
 from statespace_em import simulate
 from statespace_em.analysis.matrices import amari_error, matrix_distance
 from statespace_em.analysis.separation import match_sources, separation_error
-from statespace_em.models.embedded_var import EmbeddedVAR
+from statespace_em.models.embedded_var import EmbeddedVAR, Prior
 from statespace_em.models.iclss import ICLSS
 from statespace_em.models.linear_state_space import LinearStateSpace
 from statespace_em.models.penalized_lds import PenalizedLDS
@@ -21,6 +21,7 @@ __all__ = [
     "EmbeddedVAR",
     "LinearStateSpace",
     "PenalizedLDS",
+    "Prior",
     "TimeVaryingVAR",
     "amari_error",
     "fit",

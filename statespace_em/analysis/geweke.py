@@ -30,7 +30,7 @@ def _standard(coefs: np.ndarray, sigma_u: np.ndarray) -> tuple[np.ndarray, np.nd
     if not scale.all():
         raise ValueError(
             f"Granger magnitudes are undefined: the channel at position {scale.argmin()} has no driving noise, so its "
-            "signal is forecast exactly. Fit with prior_sd=0.5, or a lower order."
+            'signal is forecast exactly. Fit with prior="weak", or a lower order.'
         )
     cov = sigma_u / np.outer(scale, scale)
     return coefs * scale / scale[:, None], (1 - 1e-12) * cov + 1e-12 * np.eye(len(cov))

@@ -66,7 +66,7 @@ def _shock_sizes(sigma_u: np.ndarray, measure: str) -> np.ndarray:
     if not (sigma_u.diagonal() > 0).all():
         raise ValueError(
             f"{measure} is undefined: the channel at position {sigma_u.diagonal().argmin()} has no driving noise. Fit "
-            "with prior_sd=0.5, or a lower order."
+            'with prior="weak", or a lower order.'
         )
     return np.sqrt(sigma_u.diagonal())
 
@@ -95,7 +95,7 @@ def partial_coherence(coefs: np.ndarray, sigma_u: np.ndarray, cycles: np.ndarray
     if is_singular(sigma_u):
         raise ValueError(
             "Partial coherence is undefined: the driving covariance is singular, so some channels' signals determine "
-            "another's. Fit with prior_sd=0.5, or a lower order."
+            'another\'s. Fit with prior="weak", or a lower order.'
         )
     values, vectors = np.linalg.eigh(sigma_u / np.outer(scale, scale))
     whitened = (vectors / np.sqrt(values)).T / scale @ lag_polynomial(coefs, cycles)

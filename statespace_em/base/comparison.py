@@ -56,7 +56,7 @@ def compare_fits(
         for i in range(1, len(models)):
             if fits[i][2] > fits[i - 1][2]:
                 start = fits[i - 1][1].reindex(models[i].param_names, fill_value=0.0).to_numpy()
-                fits[i] = _fit(models[i], options | {"start_params": start})
+                fits[i] = min(_fit(models[i], options | {"start_params": start}), fits[i], key=lambda fit: fit[2])
     table = pd.DataFrame([row for row, *_ in fits], labels)
     if not table["converged"].all():
         failed = listing(table.index[~table["converged"]].tolist())

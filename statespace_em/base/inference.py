@@ -62,7 +62,9 @@ def estimate_covariance(
     if hessian is None and cov_type.endswith("approx"):
         hessian = hessian_at(objective, params)
     near = hessian.near if hessian else Neighbourhood(objective, params)
-    prior = 0.0 if objective.prior is None else near.directions.T * objective.precision @ near.directions
+    prior = (
+        0.0 if objective.prior is None else near.directions.T @ objective.prior_curvature(params).times(near.directions)
+    )
     variance = None
     if cov_type == "opg" or cov_type.startswith("robust"):
         scores = row_scores(trace, params, near.directions)

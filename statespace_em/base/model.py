@@ -156,6 +156,10 @@ class Model(ModelAdapter, Generic[ResultsT]):
         """Return the doubts that the estimates' variances raise. These take no variance at zero as known."""
         return []
 
+    def _remedy_notes(self, found: Covariance) -> list[Note]:
+        """Return what to do about the boundaries and flat directions that the covariance has shown."""
+        return []
+
     def _shocks(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the selection matrix and the covariance of the shocks: by default those to the first states."""
         count = len(self._spec.shock_names)
@@ -610,7 +614,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
         if noiseless and run is not None and not has_prior:
             with serial_blas():
                 notes += noiseless_notes(self._likelihood, [params, *self._noiseless_starts()], fixed)
-        return replace(whole, notes=notes + self._covariance_notes(params, variances))
+        return replace(whole, notes=notes + self._remedy_notes(whole) + self._covariance_notes(params, variances))
 
     def _wrap(self, estimate: Estimate) -> ResultsT:
         self._use(estimate.params)

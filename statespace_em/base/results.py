@@ -284,6 +284,10 @@ class Results(ResultsAdapter, SeriesResults):
         """Return the model's name for `summary`, and further rows for its head."""
         return type(self.model).__name__, []
 
+    def _summary_lines(self) -> list[str]:
+        """Return the statements of method that stand before the notes in `summary`."""
+        return [self.cov_kwds["description"]]
+
     def summary(
         self, alpha: float = 0.05, start: int | None = None, title: str | None = None, **kwargs: Any
     ) -> Summary:
@@ -295,7 +299,7 @@ class Results(ResultsAdapter, SeriesResults):
         panels = [] if keys is None else [("No. Panels:", str(len(keys)))]
         head = [*panels, ("Converged:", self._estimate.record.verdict), *rows]
         plain = partial(self._plain_summary, alpha, start, title)
-        return summarize(self, plain, head, self._zeros, alpha, {"model_name": name} | kwargs)
+        return summarize(self, plain, head, self._summary_lines(), self._zeros, alpha, {"model_name": name} | kwargs)
 
     def _carried(
         self,

@@ -14,7 +14,7 @@ from statespace_em.numerics.kronecker import Axes, Kronecker
 from statespace_em.optimize.curvature import score_slopes
 from statespace_em.optimize.objective import Objective, Quality
 from statespace_em.optimize.quadratic import QuadraticModel
-from statespace_em.parameters.prior import NormalPrior
+from statespace_em.parameters.prior import NormalPrior, PriorCurvature
 from statespace_em.parameters.structure import Structure
 
 # Frequencies, before those that sharp peaks need. Standard errors need more digits than steps do.
@@ -44,9 +44,13 @@ class SpectralInformation:
     Parameters
     ----------
     objective : Objective
-        The model's log-likelihood, less the penalty of any `prior`.
-    structure, data, prior
+        The model's log-likelihood, less any penalty.
+    structure, data
         The model.
+    prior : NormalPrior or None
+        The prior of its transition.
+    curvature : callable
+        Returns the curvature of the whole penalty at given parameters.
     power : callable
         Returns the power of the inputs.
     first : callable or None
@@ -61,12 +65,12 @@ class SpectralInformation:
         structure: Structure,
         data: Dataset,
         prior: NormalPrior | None,
+        curvature: Callable[[np.ndarray], PriorCurvature],
         power: Callable[[], InputPower],
         first: Callable[[np.ndarray], np.ndarray] | None,
     ) -> None:
         self._objective, self._structure, self._data, self._prior = objective, structure, data, prior
-        self._power, self._first = power, first
-        self._precision = np.zeros(structure.size) if prior is None else prior.precision(structure)
+        self._curvature, self._power, self._first = curvature, power, first
         self.rows = informative_rows(structure, data)
         is_long = first is None and data.observed_rows >= _LONG * structure.layout.k_states
         self.step_quality = Quality.GOOD if is_long else Quality.ROUGH
@@ -93,7 +97,7 @@ class SpectralInformation:
         if self.covariance_bytes > self._factor_bytes + 100 * len(params) ** 2 + _MOST_FOR_A_PRECONDITIONER:
             return None
         try:
-            return (self.whittle(params).matrix() + np.diag(self._precision)) / len(self._data.y)
+            return self._curvature(params).add_to(self.whittle(params).matrix()) / len(self._data.y)
         except Infeasible:
             return None
 
@@ -110,23 +114,23 @@ class SpectralInformation:
         """Return the quadratic model of the objective."""
         whittle = self.whittle(params)
         factors = {name: self.kronecker(whittle, name) for name in whittle.effects if name in ("transition", "design")}
-        return SpectralQuadratic(self._structure, params, gradient, self._precision, whittle, factors)
+        return SpectralQuadratic(self._structure, params, gradient, self._curvature(params), whittle, factors)
 
     def covariance(self, params: np.ndarray) -> Covariance:
         """Return the inverse of the information."""
         whittle, structure = self.whittle(params, _FREQUENCIES_FOR_ERRORS, self.rows), self._structure
         if not whittle.radius < 1:
             raise Infeasible('the transition is not stable, so the model has no spectrum; choose cov_type="approx"')
-        score = self._objective.value_and_gradient(params)[1]
+        score, prior = self._objective.value_and_gradient(params)[1], self._curvature(params)
         if np.ptp(self._data.u, axis=0).any():
             # The spectrum says too little of a trend or a regressor. The score is linear in them, so a step is exact.
             steps = np.zeros((structure.size, len(whittle.linear)))
             sizes = 1e6 * np.sqrt(1 / np.maximum(whittle.linear_information.diagonal(), 1e-200))
             steps[whittle.linear] = np.diag(sizes)
             slopes = score_slopes(self._objective, params, steps, score)[whittle.linear] / sizes
-            whittle.linear_information = -(slopes + slopes.T) / 2
+            whittle.linear_information = -(slopes + slopes.T) / 2 - np.diag(prior.diagonal[whittle.linear])
         kronecker = self.kronecker(whittle, "transition") if whittle.is_noiseless_var else None
-        return invert_whittle(whittle, structure, params, score, self._precision, kronecker)
+        return invert_whittle(whittle, structure, params, score, prior, kronecker)
 
     @property
     def _factor_bytes(self) -> float:

@@ -11,6 +11,7 @@ from statespace_em.information.whittle import Whittle
 from statespace_em.numerics.inverse import invert
 from statespace_em.numerics.kronecker import Kronecker
 from statespace_em.numerics.linalg import inverse_root
+from statespace_em.parameters.prior import PriorCurvature
 from statespace_em.parameters.structure import Structure
 
 # What is added in turn to a unit diagonal until the information can be inverted.
@@ -41,12 +42,11 @@ def on_boundary(
     return [np.array(list(errors), dtype=int), np.array(list(errors.values())), np.array(singular, dtype=int)]
 
 
-def _inverse(whittle: Whittle, chosen: np.ndarray, precision: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, ...]:
+def _inverse(whittle: Whittle, chosen: np.ndarray, prior: PriorCurvature, known: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the covariance of the `chosen` parameters, given those at the places `known`, and where it is lost."""
     for jitter in _JITTERS:
-        matrix = whittle.matrix(chosen)
+        matrix = prior.add_to(whittle.matrix(chosen), chosen)
         diagonal = np.einsum("ii->i", matrix)
-        diagonal += precision[chosen]
         matrix[known, :] = matrix[:, known] = 0
         scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         matrix /= scale
@@ -94,17 +94,17 @@ def invert_whittle(
     structure: Structure,
     params: np.ndarray,
     score: np.ndarray,
-    precision: np.ndarray,
+    prior: PriorCurvature,
     kronecker: Kronecker | None,
 ) -> Covariance:
-    """Invert the information and a prior's `precision`. A VAR without noise has its coefficients' in `kronecker`."""
+    """Invert the information plus the `prior`'s. A VAR without noise has its coefficients' in `kronecker`."""
     zeros, errors, singular = on_boundary(structure, params, score, whittle.row_information, whittle.weights.sum())
     index, apart = None, np.empty(0, dtype=int)
     if kronecker is not None:
         index, apart = np.hstack(list(whittle.effects["transition"].index)), _whole_block(structure)
     others = np.setdiff1d(np.arange(structure.size), [] if index is None else index)
     chosen = np.setdiff1d(others, apart)
-    matrix, lost = _inverse(whittle, chosen, precision, np.searchsorted(chosen, zeros))
+    matrix, lost = _inverse(whittle, chosen, prior, np.searchsorted(chosen, zeros))
     if apart.size:
         inner, matrix = matrix, np.zeros((len(others), len(others)))
         places, own = np.searchsorted(others, chosen), np.searchsorted(others, apart[np.tril_indices(len(apart))])

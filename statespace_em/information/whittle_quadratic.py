@@ -8,6 +8,7 @@ from statespace_em.information.whittle import Whittle
 from statespace_em.numerics.kronecker import Kronecker
 from statespace_em.numerics.linalg import inverse_root
 from statespace_em.optimize.quadratic import LoneVariances, QuadraticModel
+from statespace_em.parameters.prior import PriorCurvature
 from statespace_em.parameters.structure import Structure
 
 # Conjugate gradients stop after this many products, or once one adds this share of the mean gain of those so far.
@@ -39,7 +40,7 @@ class _Means:
 
 
 class SpectralQuadratic(QuadraticModel):
-    """The model from the information of `whittle` and a prior's `precision`.
+    """The model from the information of `whittle` and the curvature of a `prior`.
 
     `kroneckers` approximates the curvature in the ``transition`` and the ``design``, if they have parameters.
     """
@@ -49,11 +50,11 @@ class SpectralQuadratic(QuadraticModel):
         structure: Structure,
         params: np.ndarray,
         gradient: np.ndarray,
-        precision: np.ndarray,
+        prior: PriorCurvature,
         whittle: Whittle,
         kroneckers: dict[str, Kronecker],
     ) -> None:
-        self._whittle, self._precision, self.is_exact = whittle, precision, whittle.is_noiseless_var
+        self._whittle, self._prior, self.is_exact = whittle, prior, whittle.is_noiseless_var
         coefs = (_Coefficients(np.hstack(list(whittle.effects[name].index)), one) for name, one in kroneckers.items())
         self._coefs_and_means = [*coefs, _Means(whittle)]
         super().__init__(structure, params, gradient, whittle.row_information, whittle.weights.sum())
@@ -63,7 +64,7 @@ class SpectralQuadratic(QuadraticModel):
 
     def curvature(self, step: np.ndarray) -> np.ndarray:
         """Return the information, with the prior's, times `step`."""
-        return self._whittle.times(step) + self._precision * step
+        return self._whittle.times(step) + self._prior.times(step)
 
     def solve(self, gradient: np.ndarray, damping: float) -> np.ndarray:
         """Return roughly the step that balances `gradient`, by conjugate gradients."""

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from statespace_em.engine import LANES, Batch, Dataset, Quadratic, StillDiffuse, states_of
+from statespace_em.engine import LANES, Batch, Dataset, Layout, Quadratic, Scores, StillDiffuse, states_of
 from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.optimize.objective import OneByOne
+from statespace_em.parameters.prior import Penalty
 
 # The batch stores every row's covariance. Beyond this many bytes its sweeps wait for memory, and the engine is faster.
 _MOST_BYTES = 1 << 27
@@ -32,6 +34,46 @@ def batch_cost(objective: StructuredObjective) -> float:
     return cost if fits and cost < of_engine else np.inf
 
 
+def _with_penalty(matrices: Quadratic, penalty: Penalty) -> list[Quadratic]:
+    """Return the maps to the `matrices` and, as a further output, to minus the polynomial part of the penalty."""
+    size, own, linear = matrices.n_in, np.flatnonzero(penalty.precision), np.flatnonzero(penalty.rate)
+    # The distances from the centre are formed first. Expanding their squares would lose digits.
+    base, sources = np.r_[np.zeros(size), -penalty.centre[own]], np.r_[:size, own]
+    shift, distances = Quadratic.affine(size, base, np.arange(len(base)), sources, 1.0), np.arange(size, len(base))
+    last, out = matrices._replace(n_in=len(base), n_out=matrices.n_out + 1), matrices.n_out
+    last = last.plus(out, distances, distances, -penalty.precision[own] / 2)
+    return [shift, last.plus(out, linear, -1, -penalty.rate[linear]).plus(out, -1, -1, -penalty.offset)]
+
+
+class _WithDeterminant(Batch):
+    """A batch that adds the Wishart prior's multiple of log det Q. The other arguments are those of `Batch`.
+
+    A second batch gives it for any pattern: the log-likelihood of one row of zeros with the covariance Q is
+    ``-log det(2 pi Q) / 2``.
+    """
+
+    def __init__(self, penalty: Penalty, layout: Layout, initial: Any, maps: list[Quadratic], *data: Any) -> None:
+        super().__init__(layout, initial, maps, *data)
+        n, last, places = len(penalty.positions), maps[-1], np.full(maps[-1].n_out, -1)
+        small, self._power, self._constant = Layout(n, n, 0), penalty.power, n * np.log(2 * np.pi)
+        at = small.unpack(np.arange(small.size))
+        places[penalty.positions] = at.state_cov
+        kept = places[last.target] >= 0
+        cov = Quadratic(last.n_in, small.size, places[last.target[kept]], *(field[kept] for field in last[3:]))
+        self._row = Batch(small, "known", [*maps[:-1], cov.plus(at.design.diagonal(), -1, -1, 1.0)], np.zeros((1, n)))
+
+    def evaluate(
+        self, params: np.ndarray, sets: np.ndarray | None = None, gradient: bool = True, check: bool = True
+    ) -> Scores:
+        """Evaluate each row of `params`."""
+        found, row = super().evaluate(params, sets, gradient, check), self._row.evaluate(params, None, gradient, False)
+        exists = np.isfinite(found.llf + row.llf)
+        values = np.where(
+            exists, found.llf - self._power * (2 * np.where(exists, row.llf, 0) + self._constant), -np.inf
+        )
+        return Scores(values, (found.gradient - 2 * self._power * row.gradient) * exists[:, None], found[2])
+
+
 class LinearBatch:
     """The `Batched` part of `objective`: on its own data, or on `datasets` with the same rows and panels."""
 
@@ -40,18 +82,15 @@ class LinearBatch:
 
     @cached_property
     def _maps(self) -> list[Quadratic]:
-        """From the parameters to the matrices and, as a further output, minus the penalty."""
-        objective, maps = self.objective, list(self.objective.structure.as_maps or ())
-        if objective.prior is not None:
-            (only,), own = maps, np.flatnonzero(objective.precision)
-            maps = [only._replace(n_out=only.n_out + 1).plus(only.n_out, own, own, -objective.precision[own] / 2)]
-        return maps
+        """From the parameters to the matrices and, as a further output, to what the prior adds."""
+        maps, penalty = list(self.objective.structure.as_maps or ()), self.objective.prior_terms
+        return maps if penalty is None else _with_penalty(maps[0], penalty)
 
     def _batch(self, maps: list[Quadratic]) -> Batch:
         objective, (y, u) = self.objective, zip(*((data.y, data.u) for data in self._datasets), strict=True)
-        return Batch(
-            objective.structure.layout, objective.initial, maps, np.array(y), np.array(u), objective.data.starts
-        )
+        given = (objective.structure.layout, objective.initial, maps, np.array(y), np.array(u), objective.data.starts)
+        penalty = objective.prior_terms
+        return _WithDeterminant(penalty, *given) if penalty is not None and penalty.power else Batch(*given)
 
     @cached_property
     def of_params(self) -> Batch:

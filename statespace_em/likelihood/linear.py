@@ -72,7 +72,10 @@ class LinearLikelihood(StructuredObjective):
         else:
             evaluation = self.evaluate(params, GRADIENT, check)
             llf, score = evaluation.llf, self.structure.pullback(params, evaluation.gradient)
-        return (llf, score) if self.prior is None else (llf - self.penalty(params), score - self.precision * params)
+        if self.prior_terms is None:
+            return llf, score
+        penalty, slope = self.prior_terms.value_and_gradient(params)
+        return llf - penalty, score - slope
 
     def expectation(self, params: np.ndarray) -> Evaluation:
         """Return the gradient and the smoothed moments."""
@@ -114,7 +117,8 @@ class LinearLikelihood(StructuredObjective):
 
     def _of_means(self, params: np.ndarray, means: np.ndarray) -> np.ndarray | None:
         spectrum = self.spectrum
-        return spectrum.of_means(params, means) if spectrum and trusts_errors(spectrum, self.structure.size) else None
+        found = spectrum.of_means(params, means) if spectrum and trusts_errors(spectrum, self.structure.size) else None
+        return None if found is None else found + np.diag(self.precision[means])
 
     @property
     def spectrum(self) -> SpectralInformation | None:
@@ -122,7 +126,10 @@ class LinearLikelihood(StructuredObjective):
         if not has_spectrum(self.structure, self.data, self.initial):
             return None
         first = None if self.initial == "stationary" else lambda at: self.evaluate(at, GRADIENT).initial_information
-        return SpectralInformation(self, self.structure, self.data, self.prior, self.input_power, first)
+        prior = self.prior and self.prior.transition
+        return SpectralInformation(
+            self, self.structure, self.data, prior, self.prior_curvature, self.input_power, first
+        )
 
     @property
     def channels(self) -> ChannelInformation | None:

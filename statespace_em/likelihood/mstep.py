@@ -4,6 +4,7 @@ For a regression with noise covariance S, the gradients G of the coefficients an
 moments of the noise w without an inverse: sum E[w z'] = S G and sum E[w w'] = T S + 2 S H S. Missing cells are
 then part of the missing data, which is the exact update for a full observation covariance. With stationary
 initialization the gradients include x[0]'s terms, so the fixed points are those of the exact likelihood.
+A prior on a covariance adds its gradient at the old value to H (Green 1990), which keeps the fixed points too.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from statespace_em.likelihood.covariance_update import anchored_root_update, sco
 from statespace_em.likelihood.regression import Entries
 from statespace_em.numerics.linalg import inverse_root, solve_normal
 from statespace_em.parameters.coordinates import Block
-from statespace_em.parameters.prior import NormalPrior
+from statespace_em.parameters.prior import Penalty, SystemPrior
 from statespace_em.parameters.structure import EQUATIONS, Structure
 
 # The position of x[0] among the `EQUATIONS`.
@@ -53,8 +54,8 @@ class MStep:
         The constraints.
     n_rows, n_panels : int
         Size of the data.
-    prior : NormalPrior, optional
-        A prior on the transition.
+    prior : SystemPrior, optional
+        A prior on the matrices.
 
     Attributes
     ----------
@@ -63,9 +64,9 @@ class MStep:
         so EM cannot move it; nor has a sum, or a tie between a coefficient and a covariance, a closed form.
     """
 
-    def __init__(self, structure: Structure, n_rows: int, n_panels: int, prior: NormalPrior | None = None) -> None:
-        self.structure, self.counts, self._prior = structure, (n_rows, n_rows, n_panels), prior
-        self._shrinkage = np.zeros(structure.size) if prior is None else prior.precision(structure)
+    def __init__(self, structure: Structure, n_rows: int, n_panels: int, prior: SystemPrior | None = None) -> None:
+        self.structure, self.counts, self._prior = structure, (n_rows, n_rows, n_panels), prior or SystemPrior()
+        self._penalty = Penalty(self._prior, structure)
         patterns = [getattr(structure.patterns, coef) for coef, _ in EQUATIONS]
         blocks = structure.blocks
         self._is_wide = structure.has_independent_noise and structure.layout.k_endog > _DIAGONAL_ABOVE
@@ -78,7 +79,9 @@ class MStep:
                     unmoved.update(patterns[equation][block.rows].ravel().tolist(), block.index.ravel().tolist())
         self.unmoved = np.array(sorted(unmoved - {-1}), dtype=int)
         patterns = [np.where(np.isin(pattern, self.unmoved), -1, pattern) for pattern in patterns]
-        self._rectangles = [r for equation in (0, 1) for r in self._find_rectangles(equation, patterns[equation])]
+        # The few coefficients of inputs that have a prior are solved for with the tied ones.
+        regressed = (0, 1) if self._prior.obs_input is None else (0,)
+        self._rectangles = [r for equation in regressed for r in self._find_rectangles(equation, patterns[equation])]
         done = np.concatenate([self.unmoved, *(rectangle.params.ravel() for rectangle in self._rectangles)])
         self._tied = Entries(patterns, np.setdiff1d(structure.coefficients, done))
 
@@ -125,22 +128,24 @@ class MStep:
         flat, self._packed[1] = self._packed[2], evaluation.gradient
         self._packed[0] = structure.pack(params)
         cross = [system[cov].dot(gradient[coef]) for coef, cov in _FIELDS]
-        new = params.copy()
+        new, pull = params.copy(), self._penalty.value_and_gradient(params)[1]
         for equation, own, entries, places in self._rectangles:
-            if self._prior is None or equation:
+            if self._prior.transition is None or equation:
                 new[own] += solve_normal(moments[equation].take(places), cross[equation].take(entries))
             else:
                 rows, columns = entries[0] // len(moments[0]), entries[:, 0] % len(moments[0])
-                slope = (gradient.state_coef.take(entries) - self._shrinkage[own] * params[own]).T
-                prior = NormalPrior(self._prior.rows[rows], self._prior.columns[columns])
+                slope = (gradient.state_coef.take(entries) - pull[own]).T
+                prior = self._prior.transition.part(rows, columns)
                 new[own] += prior.regress(system.state_cov[np.ix_(rows, rows)], moments[0].take(places), slope).T
         if len(self._tied.params):
             weights = [np.empty(0)] * len(EQUATIONS)
             for equation in self._tied.equations:
                 weights[equation] = self._precision(equation, system[_FIELDS[equation][1]], evaluation)
             tied = self._tied.params
-            score = (structure.total(evaluation.gradient) - self._shrinkage * params)[tied]
-            new[tied] += solve_normal(self._tied.information(weights, moments) + np.diag(self._shrinkage[tied]), score)
+            information = self._tied.information(weights, moments) + np.diag(self._penalty.precision[tied])
+            new[tied] += solve_normal(information, (structure.total(evaluation.gradient) - pull)[tied])
+        if self._prior.state_cov is not None or self._prior.noise is not None:
+            self._packed[1] -= self._penalty.covariance_gradient(params)
 
         # The covariance fields of `change` are zero, and receive the summed residual moments.
         np.subtract(structure.pack(new), self._packed[0], out=flat)

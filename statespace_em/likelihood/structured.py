@@ -12,7 +12,7 @@ from statespace_em.information.covariance import CovarianceEstimator
 from statespace_em.information.whittle import InputPower
 from statespace_em.likelihood.mstep import MStep
 from statespace_em.optimize.objective import Objective, Workload
-from statespace_em.parameters.prior import NormalPrior
+from statespace_em.parameters.prior import Penalty, PriorCurvature, SystemPrior
 from statespace_em.parameters.structure import Structure
 
 
@@ -27,21 +27,24 @@ class StructuredObjective(Objective):
         The data.
     initial : str or tuple of str
         The kind of initial state, as in `Engine`.
-    prior : NormalPrior, optional
-        A prior on the transition.
+    prior : SystemPrior, optional
+        A prior on the matrices.
 
     Attributes
     ----------
+    prior_terms : Penalty or None
+        What the prior takes from the log-likelihood.
     precision : ndarray
-        The prior's for each parameter, or zeros.
+        That of the normal priors for each parameter, or zeros.
     """
 
     # What a copy builds afresh: all that holds workspaces, and remembered results.
     _unshared: tuple[str, ...] = ("mstep", "_input_power")
 
-    def __init__(self, structure: Structure, data: Dataset, initial: Initial, prior: NormalPrior | None = None) -> None:
+    def __init__(self, structure: Structure, data: Dataset, initial: Initial, prior: SystemPrior | None = None) -> None:
         self.structure, self.data, self.initial, self.prior = structure, data, initial, prior
-        self.precision = np.zeros(structure.size) if prior is None else prior.precision(structure)
+        self.prior_terms = terms = None if prior is None else Penalty(prior, structure)
+        self.precision = np.zeros(structure.size) if terms is None else terms.precision
         self.coordinates, self.nobs = structure.coordinates, len(data.y)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -69,7 +72,11 @@ class StructuredObjective(Objective):
 
     def penalty(self, params: np.ndarray) -> float:
         """Return minus the log density of the prior, without its constant."""
-        return 0.0 if self.prior is None else 0.5 * float(self.precision @ params**2)
+        return 0.0 if self.prior_terms is None else self.prior_terms.value_and_gradient(params)[0]
+
+    def prior_curvature(self, params: np.ndarray) -> PriorCurvature:
+        """Return the second derivatives of the penalty."""
+        return PriorCurvature(self.precision) if self.prior_terms is None else self.prior_terms.curvature(params)
 
     @cached_property
     def mstep(self) -> MStep:

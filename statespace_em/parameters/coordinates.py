@@ -175,6 +175,17 @@ class Coordinates:
         np.add.at(out, (self._k, self._b), self._weight * x[self._a])
         return out[:, :-1]
 
+    @property
+    def jacobian_powers(self) -> np.ndarray:
+        """The determinant of the `jacobian` is proportional to the product of the coordinates to these powers."""
+        powers = np.zeros(self.size)
+        powers[self.roots] = 1
+        for kind, _, index, _ in self._joint:
+            if kind != "equal":
+                own = index.diagonal()
+                powers[own[own >= 0]] = np.tril(index >= 0).sum(axis=0)[own >= 0]
+        return powers
+
     def curvature(self, score: np.ndarray) -> np.ndarray:
         """Return what the curvature of the map adds to the Hessian in the coordinates."""
         out = np.zeros((self.size + 1, self.size + 1))

@@ -25,12 +25,13 @@ def summarize(
     results: MLEResults,
     plain: Callable[..., Summary],
     head: list[tuple[str, str]],
+    methods: list[str],
     zeros: np.ndarray,
     alpha: float,
     options: dict[str, Any],
 ) -> Summary:
-    """Return the `plain` summary with further rows in its `head`, no tests of the `zeros`, and the results' notes."""
-    lines = [results.cov_kwds["description"], *results.notes]
+    """Return the `plain` summary with further rows in its `head`, no tests of `zeros`, the `methods` and notes."""
+    lines = [*methods, *results.notes]
     rows = [(label, [value]) for label, value in head]
     options["extra_top_right"] = [*rows, *(options.get("extra_top_right") or ())]
     grouped = len(results.params) > _MOST_LISTED and "display_params" not in options

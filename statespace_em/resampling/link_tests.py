@@ -90,8 +90,8 @@ def measure_replicates(
     if (apart := np.abs(value - own)[..., links].max()) > 0.05 * own[..., links].max() + 1e-12:
         text = (
             f"Fitted as the replicates are, the data give values up to {apart:.2g} from those of these results, which "
-            "are at another maximum or at none. `value` holds what was judged. A lower order, or EmbeddedVAR's "
-            "prior_sd=0.5, makes several maxima rarer."
+            "are at another maximum or at none. `value` holds what was judged. A lower order, or a prior, "
+            "makes several maxima rarer."
         )
         warnings.warn(text, EstimationWarning, stacklevel=3)
     with showing(disp):

@@ -19,6 +19,7 @@ from statespace_em.engine import TOO_NARROW, Infeasible, serial_blas
 from statespace_em.information.covariance import Covariance
 from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.models.embedded_var.fitted import FittedVAR
+from statespace_em.models.embedded_var.prior import Prior, read_prior
 from statespace_em.numerics.linalg import inverse_root
 from statespace_em.optimize.objective import Quality
 from statespace_em.optimize.strategy import default_cov_type
@@ -35,6 +36,12 @@ _DAMPING = 0.98
 WEAK = "Noise and dynamics are weakly identified"
 FILTERED = "The data seem to be low-pass filtered"
 UNFILTER = "Fit before filtering, or downsample until the band fills the spectrum."
+REMEDY = 'Fit with prior="weak" (on a long recording, with prior_sd=0.5)'
+
+
+def is_tight(prior: Prior | None) -> bool:
+    """Return whether the prior holds the coefficients as closely as the `REMEDY` would."""
+    return prior is not None and prior.coef_sd is not None and prior.coef_sd <= 0.5
 
 
 def doubt_links(cause: str, advice: str, stacklevel: int) -> None:
@@ -45,11 +52,11 @@ def doubt_links(cause: str, advice: str, stacklevel: int) -> None:
 
 def checked_covariance(fit: FittedVAR, which: np.ndarray, stacklevel: int) -> Covariance:
     """Return the covariance for a test of the free parameters `which`, with a warning if it is in doubt."""
-    found, prior_sd = fit.covariance(), fit.spec.options["prior_sd"]
+    found, prior = fit.covariance(), read_prior(fit.spec.options["prior"], fit.spec.options["prior_sd"])
     unknown = which[np.isnan(found.variances[which])]
     if not found.is_computed or len(unknown):
         names = listing([fit.param_names[i] for i in np.sort(unknown)])
-        remedy = "See summary()" if prior_sd else "See summary() and fit with prior_sd=0.5"
+        remedy = "See summary()" if prior else f"See summary(). {REMEDY}"
         if fit.estimate.cov_type == "none":
             remedy = 'Fit with another cov_type than "none"'
         raise ValueError(
@@ -59,7 +66,7 @@ def checked_covariance(fit: FittedVAR, which: np.ndarray, stacklevel: int) -> Co
     stopped = fit.estimate.record.has_failed
     if stopped or any(note.text.startswith(WEAK) for note in found.notes):
         cause = "The fit did not converge" if stopped else WEAK
-        advice = "See summary()." if prior_sd and prior_sd <= 0.5 else "Fit with prior_sd=0.5, or a lower order."
+        advice = "See summary()." if is_tight(prior) else f"{REMEDY}, or a lower order."
         doubt_links(cause, advice, stacklevel)
     if any(note.text.startswith(FILTERED) for note in found.notes):
         doubt_links(FILTERED, UNFILTER, stacklevel)
@@ -99,7 +106,7 @@ def _by_harvey(
 ) -> tuple[float, int, float]:
     score = objective.value_and_gradient(params[free])[1]
     information = null.nobs * null.observed_information_matrix(params)[np.ix_(free, free)]
-    information += np.diag(objective.precision)
+    objective.prior_curvature(params[free]).add_to(information)
     other = np.setdiff1d(np.arange(len(free)), tested)
     whole, rest = (inverse_root(part, drop_below=1e-12) for part in (information, information[np.ix_(other, other)]))
     if whole.shape[1] <= rest.shape[1]:
@@ -143,8 +150,7 @@ def score_statistic(fit: FittedVAR, null: Model, tested: np.ndarray) -> tuple[fl
                 statistic, df, nuisance = _by_harvey(null, objective, params, free, places)
     except Infeasible as error:
         raise ValueError(
-            f"the score test has no answer, because without the tested links {error}. Fit with prior_sd=0.5, or a "
-            "lower order"
+            f"the score test has no answer, because without the tested links {error}. {REMEDY}, or a lower order"
         ) from None
     if nuisance > stats.chi2.isf(1e-3, max(len(free) - len(tested), 1)):
         message = "The fit without the tested links stopped far from its maximum; the p-value is unreliable."

@@ -71,13 +71,14 @@ def _shrunk(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Alternate between the coefficients under the prior and the covariance of the errors that they leave."""
     left, values, right = interruptibly(np.linalg.svd, lagged / prior.columns)
+    present = present - lagged @ prior.mean.T
     errors, targets = residual, (present / prior.rows).T @ left
     for _ in range(4):
         variances, axes = np.linalg.eigh((errors / prior.rows).T @ (errors / prior.rows) / count)
         shares = values / (values**2 + np.maximum(variances, 1e-200)[:, None])
         coefs = axes @ (axes.T @ targets * shares) @ right * prior.rows[:, None] / prior.columns
         errors = np.vstack([present - lagged @ coefs.T, residual])
-    return coefs, errors.T @ errors / count
+    return prior.mean + coefs, errors.T @ errors / count
 
 
 def least_squares(data: Dataset, order: int, prior: NormalPrior | None = None) -> Regression | None:

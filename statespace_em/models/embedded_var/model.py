@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,16 @@ from statespace_em.analysis.autocovariance import definite
 from statespace_em.analysis.dynamics import companion, spectral_radius, stationary_cov
 from statespace_em.base.comparison import check_comparable, compare_fits
 from statespace_em.base.linear_model import LinearModel, check_model_memory
-from statespace_em.data.arguments import check_count, is_number
+from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_size
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import TOO_NARROW, Infeasible, interruptibly
+from statespace_em.information.covariance import Covariance
 from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.likelihood.structured import StructuredObjective
-from statespace_em.models.embedded_var.granger import FILTERED, WEAK
+from statespace_em.models.embedded_var.granger import FILTERED, REMEDY, WEAK, is_tight
 from statespace_em.models.embedded_var.least_squares import Regression, least_squares
+from statespace_em.models.embedded_var.prior import Prior, prior_options, read_prior, scaled_prior
 from statespace_em.models.embedded_var.results import EmbeddedVARResults
 from statespace_em.models.embedded_var.starts import (
     N_STARTS,
@@ -30,7 +32,7 @@ from statespace_em.models.embedded_var.starts import (
 )
 from statespace_em.optimize.strategy import Defaults
 from statespace_em.parameters.patterns import Parameters, lag_names, regression_pattern, var_patterns
-from statespace_em.parameters.prior import NormalPrior
+from statespace_em.parameters.prior import SystemPrior
 from statespace_em.reporting.notes import Note
 from statespace_em.reporting.storage import saveable
 
@@ -39,14 +41,6 @@ from statespace_em.reporting.storage import saveable
 _SEVERAL_STARTS_UP_TO, _SEVERAL_STARTS_UNDER_PRIOR = 2000, 250
 # Above this many parameters, the start that is cheapest to make goes first, and random ones stay near it.
 _CHEAP_STARTS_ABOVE = 250
-
-
-def _check_prior(prior_sd: float | None) -> float | None:
-    if prior_sd is not None and not is_number(prior_sd):
-        raise TypeError(f"prior_sd must be a number such as 0.5, or None for no prior, not {prior_sd!r}")
-    if prior_sd is not None and not 1e-50 < float(prior_sd) < 1e50:
-        raise ValueError(f"prior_sd must be positive and finite, such as 0.5, or None for no prior, not {prior_sd!r}")
-    return None if prior_sd is None else float(prior_sd)
 
 
 @saveable
@@ -74,10 +68,14 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         numbers are fixed and equal strings are one parameter.
     initial_state : {"stationary", "diffuse", "estimated"} or (mean, cov)
         The start of the stacked lags ``(x[0], ..., x[1-order])``.
+    prior : {"weak", "minnesota"} or Prior, optional
+        With a prior, `fit` finds the posterior mode and ``results.sample`` draws from the posterior. ``llf`` stays the
+        log-likelihood. Use ``"weak"`` on a few hundred rows, where the likelihood often has its maximum at a singular
+        ``state_cov``. ``"minnesota"`` shrinks series in levels towards random walks.
     prior_sd : float, optional
-        The standard deviation of a normal prior with mean 0 on every coefficient, in units where each channel has
-        variance 1. Use 0.5 for real recordings, whose plain likelihood has its maximum far out on a ridge, where
-        tests find false links. ``llf`` stays the log-likelihood.
+        Short for ``prior=Prior(coef_sd=prior_sd, units="series")``: a normal prior with mean 0 on the coefficients
+        alone. Use 0.5 for long recordings, whose likelihood has its maximum far out on a ridge, where tests find
+        false links.
 
     Notes
     -----
@@ -102,9 +100,10 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         state_cov: Any = "full",
         obs_cov: Any = "diagonal",
         initial_state: Any = "stationary",
+        prior: str | Prior | None = None,
         prior_sd: float | None = None,
     ) -> None:
-        self.prior_sd = _check_prior(prior_sd)
+        self.prior, self.prior_sd = read_prior(prior, prior_sd), None if prior_sd is None else float(prior_sd)
         self.order, self.trend = check_count("order", order, 1), check_trend(trend)
         observations = read_observations(endog, exog)
         names, lags = observations.labels.names, range(1, self.order + 1)
@@ -116,23 +115,27 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         patterns = var_patterns(parameters, coefs, regression, state_cov, obs_cov, names)
         self._noisy = not patterns[3].is_zero
         options = {"order": self.order, "trend": trend, "state_cov": state_cov, "obs_cov": obs_cov}
-        options |= {"initial_state": initial_state, "prior_sd": self.prior_sd}
+        options |= {"initial_state": initial_state} | prior_options(self.prior, self.prior_sd)
         inputs, states = observations.inputs(trend, self._inherited.offset), lag_names(names, self.order)
         super().__init__(observations, options, parameters, patterns, inputs, input_names, states, k_shocks=n)
 
     @cached_property
-    def _prior(self) -> NormalPrior | None:
-        if self.prior_sd is None:
+    def _prior(self) -> SystemPrior | None:
+        if self.prior is None:
             return None
-        scale = np.nanstd(self._spec.dataset.centred(0, self.nobs), axis=0)
-        scale = np.where(scale > 0, scale, 1.0)
-        return NormalPrior(self.prior_sd * scale, np.tile(scale, self.order))
+        shocks = self._spec.structure.patterns.state_cov[: self.k_endog, : self.k_endog]
+        return scaled_prior(self.prior, self._spec.dataset, self.order, is_full=shocks.min() >= 0)
+
+    def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
+        # Either argument replaces the old prior, whichever way that was given.
+        neither = {"prior": None, "prior_sd": None}
+        return super()._clone(endog, exog, neither | options if neither.keys() & options else options, **context)
 
     def _penalized(self, fixed: dict[int, float]) -> StructuredObjective:
         return LinearLikelihood(self._likelihood(fixed).structure, self._spec.dataset, self._spec.initial, self._prior)
 
     def _objective(self, fixed: dict[int, float]) -> StructuredObjective:
-        return self._likelihood(fixed) if self.prior_sd is None else self._kept("posterior", fixed, self._penalized)
+        return self._likelihood(fixed) if self.prior is None else self._kept("posterior", fixed, self._penalized)
 
     def _check_data(self, n_free: int) -> None:
         super()._check_data(n_free)
@@ -153,7 +156,7 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
 
     @cached_property
     def _regression(self) -> Regression | None:
-        return least_squares(self._spec.dataset, self.order, self._prior)
+        return least_squares(self._spec.dataset, self.order, self._prior and self._prior.transition)
 
     @cached_property
     def _regression_root(self) -> complex:
@@ -178,7 +181,7 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
     @cached_property
     def _has_stop_band(self) -> bool:
         """Whether the lags are as collinear, and the data as predictable, as only a filter makes them."""
-        plain = self._regression if self.prior_sd is None else least_squares(self._spec.dataset, self.order)
+        plain = self._regression if self.prior is None else least_squares(self._spec.dataset, self.order)
         return plain is not None and plain.condition > 1e4 and self._outdoes_autocovariances(plain)
 
     @cached_property
@@ -192,7 +195,7 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
             self._objective({}).value_and_gradient(params)
         except Infeasible as error:
             # Explosive data have collinear lags too.
-            lost = self.prior_sd is None and found.condition > 1e9 and spectral_radius(companion(found.coefs)) < 1.01
+            lost = self.prior is None and found.condition > 1e9 and spectral_radius(companion(found.coefs)) < 1.01
             if self._is_regression_better and (lost or str(error) == TOO_NARROW):
                 raise ValueError(f"no VAR of order {self.order} can be fitted: {TOO_NARROW}") from None
             return None
@@ -214,7 +217,7 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
 
     @property
     def _defaults(self) -> Defaults:  # type: ignore[override]
-        most = _SEVERAL_STARTS_UP_TO if self.prior_sd is None else _SEVERAL_STARTS_UNDER_PRIOR
+        most = _SEVERAL_STARTS_UP_TO if self.prior is None else _SEVERAL_STARTS_UNDER_PRIOR
         n_starts = N_STARTS if self._noisy and self.k_params <= most else 1
         # The starts are near enough that a step of scoring gains more than one of EM, and costs less.
         if self._is_filtered:
@@ -238,11 +241,22 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         text = f"{FILTERED}. No VAR describes a stop band well, so tests of links reject too often."
         return ([Note(text)] if self._has_stop_band else []) + self._identification_notes(variances)
 
+    def _remedy_notes(self, found: Covariance) -> list[Note]:
+        is_singular = np.isin(self._spec.structure.patterns.state_cov, found.boundary).any()
+        if not (is_singular or len(found.flat)) or (self.prior is not None and self.prior.state_df):
+            return []
+        cause = "at a singular state_cov" if is_singular else "on a ridge"
+        text = (
+            f"The maximum lies {cause}, as it often does on few rows. Coefficients and impulse responses can then be "
+            'far off, and their bands too narrow. Fit with prior="weak", and take bands from results.sample().'
+        )
+        return [Note(text)]
+
     def _identification_notes(self, variances: np.ndarray) -> list[Note]:
         n, m, coefs = self.k_endog, self.k_states, self._spec.structure.patterns.transition[: self.k_endog]
         autocov = self._spec.dataset.autocovariances(self.order + 1)
         errors, scale = np.sqrt(np.abs(variances))[coefs], np.sqrt(autocov[0].diagonal())
-        if not (self._noisy and self.nobs > m and (scale > 0).all()) or (self.prior_sd or 1) <= 0.5:
+        if not (self._noisy and self.nobs > m and (scale > 0).all()) or is_tight(self.prior):
             return []
         plain = (
             self._regression.errors
@@ -253,8 +267,8 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         weak = (errors * np.tile(scale, self.order) / scale[:, None] > 0.2) & (errors > 10 * plain)
         text = (
             f"{WEAK}: {weak.sum()} of {n * m} coefficients have standard errors over 10 times those of least squares. "
-            "Wald intervals may cover too seldom, and tests find false links. Fit with prior_sd=0.5, or see "
-            "select_order for a lower order."
+            f"Wald intervals may cover too seldom, and tests find false links. {REMEDY}, or see select_order for a "
+            "lower order."
         )
         return [Note(text, "EstimationWarning")] if weak.any() else []
 

@@ -16,6 +16,7 @@ from statespace_em.data.arguments import check_count
 from statespace_em.engine import Dataset, interruptibly
 from statespace_em.models.embedded_var import granger
 from statespace_em.models.embedded_var.fitted import FittedVAR
+from statespace_em.models.embedded_var.prior import describe, prior_name
 from statespace_em.models.embedded_var.refits import Refit, refitter
 from statespace_em.models.embedded_var.responses import ImpulseResponses, VarianceDecomposition
 from statespace_em.optimize.strategy import cheapest_cov_type
@@ -77,7 +78,7 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         kind : {"wald", "f", "score"}
             ``"wald"`` uses the covariance of the estimates, and ``"f"`` refers the same statistic to an F
             distribution. ``"score"`` fits the model again without the links. On a weakly identified fit the other
-            two, like `rpdc`, reject too often and warn; ``prior_sd`` is the remedy.
+            two, like `rpdc`, reject too often and warn; a prior is the remedy.
         signif : float
             The level of the test.
 
@@ -144,16 +145,22 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         return VarianceDecomposition(self._fitted, check_count("periods", periods, 1))
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
-        rows, prior_sd = super()._summary_rows()[1], self.model.prior_sd
-        if prior_sd is not None:
-            rows += [("Prior std. dev.:", f"{prior_sd:g}"), ("Effective df:", f"{self.df_model:.1f}")]
+        rows, model = super()._summary_rows()[1], self.model
+        if model.prior is not None:
+            first = (
+                ("Prior std. dev.:", f"{model.prior_sd:g}") if model.prior_sd else ("Prior:", prior_name(model.prior))
+            )
+            rows += [first, ("Effective df:", f"{self.df_model:.1f}")]
         return f"EmbeddedVAR({self.model.order})", rows
+
+    def _summary_lines(self) -> list[str]:
+        return super()._summary_lines() + ([describe(self.model.prior)] if self.model.prior else [])
 
     @cached_property
     def df_model(self) -> float:
         """The number of free parameters and diffuse states, less what a prior decides in place of the data."""
         count, model, fixed = len(self._free_params_index) + self.k_diffuse_states, self.model, self._estimate.fixed
-        if model.prior_sd is None:
+        if model.prior is None:
             return count
         found = self._covariance()
         if not found.is_computed:

@@ -1,0 +1,199 @@
+"""The priors that users give EmbeddedVAR, and their scales on a data set."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from statespace_em.analysis.autocovariance import definite
+from statespace_em.data.arguments import is_number
+from statespace_em.engine import Dataset
+from statespace_em.models.embedded_var.least_squares import least_squares
+from statespace_em.models.embedded_var.starts import yule_walker
+from statespace_em.numerics.linalg import inverse_root
+from statespace_em.parameters.prior import NormalPrior, SystemPrior, WishartPrior
+
+# The prior mean of state_cov, as a multiple of the residual covariance of least squares.
+_WISHART_MEAN = 2.0
+_WIDTHS = ("coef_sd", "mean_sd", "state_df", "noise_sd")
+
+
+def _positive(name: str, value: Any) -> float | None:
+    if value is not None and not is_number(value):
+        raise TypeError(f"{name} must be a number such as 0.5, or None for no prior, not {value!r}")
+    if value is not None and not 1e-50 < float(value) < 1e50:
+        raise ValueError(f"{name} must be positive and finite, such as 0.5, or None for no prior, not {value!r}")
+    return None if value is None else float(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """A prior for `EmbeddedVAR`, part by part. A part that is None is flat. None depends on the units of the data.
+
+    `Prior.weak` and `Prior.minnesota` give the two named priors, with any of their parts changed.
+
+    Parameters
+    ----------
+    coef_sd : float, optional
+        The coefficients are independent and normal. Those of the first lag have this standard deviation, in the
+        `units`. The Minnesota prior calls it the tightness.
+    lag_decay : float
+        At lag k the standard deviation is divided by ``k ** lag_decay``.
+    own_lag : float or "autocorrelation"
+        The mean of each series' own first lag: a number, or that series' first autocorrelation. All other
+        coefficients have mean 0.
+    units : {"residual", "series"}
+        What has variance 1 in the units of `coef_sd`: each residual of the least-squares VAR, or each series.
+    mean_sd : float, optional
+        The constants, slopes and effects of regressors are normal around least squares. This is the standard
+        deviation of a constant, in units of its series'; the others have as many standard errors. An estimated initial
+        state has the same standard deviation around 0.
+    state_df : float, optional
+        ``state_cov`` is Wishart with ``k_endog + 1 + state_df`` degrees of freedom, and twice the residual covariance
+        of least squares as its mean. The density vanishes at a singular matrix (Chung et al. 2015).
+    noise_sd : float, optional
+        The standard deviation of each observation noise is half-normal, with a scale of this many residual standard
+        deviations of least squares.
+
+    Examples
+    --------
+    >>> Prior(coef_sd=0.5, units="series")  # the same as prior_sd=0.5  # doctest: +SKIP
+    >>> EmbeddedVAR(frame, 4, prior=Prior.minnesota(tightness=0.1))  # doctest: +SKIP
+    """
+
+    coef_sd: float | None = None
+    lag_decay: float = 0.0
+    own_lag: float | str = 0.0
+    units: str = "residual"
+    mean_sd: float | None = None
+    state_df: float | None = None
+    noise_sd: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in _WIDTHS:
+            object.__setattr__(self, name, _positive(name, getattr(self, name)))
+        if not is_number(self.lag_decay) or not 0 <= self.lag_decay <= 10:
+            raise ValueError(f"lag_decay must be a number from 0 to 10, such as 1, not {self.lag_decay!r}")
+        is_word = isinstance(self.own_lag, str) and self.own_lag == "autocorrelation"
+        if not (is_word or (is_number(self.own_lag) and np.isfinite(self.own_lag))):
+            raise ValueError(f'own_lag must be a number such as 1, or "autocorrelation", not {self.own_lag!r}')
+        if not isinstance(self.units, str) or self.units not in ("residual", "series"):
+            raise ValueError(f'units must be "residual" or "series", not {self.units!r}')
+        if self.coef_sd is None and (self.lag_decay or self.own_lag):
+            raise ValueError("lag_decay and own_lag describe the prior of the coefficients, which needs coef_sd")
+        if all(getattr(self, name) is None for name in _WIDTHS):
+            raise ValueError(f"a Prior needs one of {', '.join(_WIDTHS)}. For maximum likelihood, pass prior=None")
+
+    @classmethod
+    def weak(cls, **changes: Any) -> "Prior":
+        """Return the prior ``"weak"``, with `changes` to any of its parts."""
+        weak = cls(coef_sd=0.5, lag_decay=0.5, own_lag="autocorrelation", mean_sd=2, state_df=1, noise_sd=0.7)
+        return replace(weak, **changes)
+
+    @classmethod
+    def minnesota(cls, tightness: float = 0.2, lag_decay: float = 1.0, **changes: Any) -> "Prior":
+        """Return the prior ``"minnesota"``, which shrinks each series to a random walk (Litterman 1986).
+
+        Parameters
+        ----------
+        tightness : float
+            The standard deviation of the coefficients of the first lag, which is `coef_sd`.
+        lag_decay : float
+            At lag k it is divided by ``k ** lag_decay``.
+        **changes
+            Other parts. By default the means and the covariances have those of `weak`.
+        """
+        return cls.weak(**{"coef_sd": tightness, "lag_decay": lag_decay, "own_lag": 1.0} | changes)
+
+
+NAMED = {"weak": Prior.weak(), "minnesota": Prior.minnesota()}
+
+
+def read_prior(prior: Any, prior_sd: Any) -> Prior | None:
+    """Return the prior that the two arguments give. A dict of parts is how options and saved files hold one."""
+    if (width := _positive("prior_sd", prior_sd)) is not None:
+        if prior is not None:
+            raise ValueError("give prior or prior_sd, not both. se.Prior.weak(coef_sd=...) changes one part of a prior")
+        return Prior(coef_sd=width, units="series")
+    if prior is None or isinstance(prior, Prior):
+        return prior
+    if isinstance(prior, Mapping):
+        return Prior(**prior)
+    if isinstance(prior, str) and prior in NAMED:
+        return NAMED[prior]
+    error = ValueError if isinstance(prior, str) else TypeError
+    raise error(f'prior must be "weak", "minnesota", an se.Prior or None, not {prior!r}')
+
+
+def prior_options(prior: Prior | None, prior_sd: float | None) -> dict[str, Any]:
+    """Return the constructor's two arguments as plain values. A saved prior does not change with the named ones."""
+    return {"prior": None if prior is None or prior_sd else asdict(prior), "prior_sd": prior_sd}
+
+
+def prior_name(prior: Prior) -> str:
+    """Return the name of a prior, for the head of a summary."""
+    return next((name for name, one in NAMED.items() if one == prior), "custom")
+
+
+def describe(prior: Prior) -> str:
+    """Return a sentence that states the prior."""
+    parts = []
+    if prior.coef_sd:
+        decay = f" / lag^{prior.lag_decay:g}" * bool(prior.lag_decay)
+        own = "the series' autocorrelation" if isinstance(prior.own_lag, str) else f"{prior.own_lag:g}"
+        parts.append(
+            f"coefficients normal around 0{f' ({own} for each own first lag)' * bool(prior.own_lag)}, with standard "
+            f"deviation {prior.coef_sd:g}{decay} where each {prior.units} has variance 1"
+        )
+    if prior.mean_sd:
+        parts.append(f"means normal around least squares, with {prior.mean_sd:g} standard deviations of their series")
+    if prior.state_df:
+        parts.append(f"state_cov Wishart with k_endog + {1 + prior.state_df:g} degrees of freedom")
+    if prior.noise_sd:
+        parts.append(f"the noise's standard deviations half-normal with {prior.noise_sd:g} of the residuals'")
+    return f"The estimates are the posterior mode under this prior: {'; '.join(parts)}."
+
+
+def _residual_cov(data: Dataset, order: int, scale: np.ndarray) -> np.ndarray:
+    """Return that of least squares, at a lower order if complete rows are few, or else that of Yule-Walker."""
+    n = len(scale)
+    for lags in range(order, 0, -1):
+        count = np.maximum(data.runs[:, 1] - lags, 0).sum()
+        if count >= 2 * n * (lags + 1) + 2 and (found := least_squares(data, lags)) is not None:
+            return found.state_cov * count / (count - n * lags - 1)
+    units = np.outer(scale, scale)
+    return yule_walker(definite(data.autocovariances(2) / units, 2), 1, 0 * scale).state_cov * units
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    scale = np.nanstd(values, axis=0)
+    return np.where(scale > 0, scale, 1.0)
+
+
+def scaled_prior(prior: Prior, data: Dataset, order: int, is_full: bool) -> SystemPrior:
+    """Return the prior in the units of `data`. `is_full` says whether all shocks may be correlated."""
+    n, scale, parts = data.y.shape[1], _spread(data.centred(0, len(data.y))), dict[str, Any]()
+    needs_residuals = prior.state_df or prior.noise_sd or prior.units == "residual"
+    cov = _residual_cov(data, order, scale) if needs_residuals else np.diag(scale**2)
+    if prior.coef_sd:
+        unit, mean = scale if prior.units == "series" else np.sqrt(cov.diagonal()), np.eye(n, n * order)
+        if isinstance(prior.own_lag, str):
+            mean *= np.clip(data.autocovariances(2)[1].diagonal() / scale**2, -1, 1)[:, None]
+        else:
+            mean *= prior.own_lag
+        columns = np.outer(np.arange(1.0, order + 1) ** prior.lag_decay, unit).ravel()
+        parts["transition"] = NormalPrior(prior.coef_sd * unit, columns, mean)
+    if prior.mean_sd:
+        rows = prior.mean_sd * _spread(data.y)
+        parts["initial_mean"] = NormalPrior(np.tile(rows, order), np.ones(1), np.zeros((n * order, 1)))
+        if data.u.shape[1]:
+            errors = np.linalg.norm(inverse_root(data.u.T @ data.u / len(data.u), floor=1e-14), axis=1)
+            parts["obs_input"] = NormalPrior(rows, 1 / errors, data.centre)
+    if prior.state_df:
+        root = inverse_root(cov if is_full else np.diag(cov.diagonal()), floor=1e-14)
+        rate = (n + 1 + prior.state_df) / (2 * _WISHART_MEAN) * root @ root.T
+        parts["state_cov"] = WishartPrior(prior.state_df / 2, rate)
+    if prior.noise_sd:
+        parts["noise"] = prior.noise_sd * np.sqrt(cov.diagonal())
+    return SystemPrior(**parts)
