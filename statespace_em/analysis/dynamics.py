@@ -28,12 +28,13 @@ def largest_root(coefs: np.ndarray) -> Any:
 
 
 def moving_average(coefs: np.ndarray, periods: int) -> np.ndarray:
-    """Return the responses ``[horizon, target, source]`` of a VAR to unit shocks, from horizon 0 to `periods`."""
+    """Return the responses ``[..., horizon, target, source]`` of each VAR to unit shocks, up to horizon `periods`."""
+    coefs = np.moveaxis(coefs, -3, 0)
     out = np.zeros((periods + 1, *coefs.shape[1:]))
-    out[0] = np.eye(coefs.shape[1])
+    out[0] = np.eye(coefs.shape[-1])
     for horizon in range(1, periods + 1):
         out[horizon] = (coefs[:horizon] @ out[horizon - 1 :: -1][: len(coefs)]).sum(axis=0)
-    return out
+    return np.moveaxis(out, 0, -3)
 
 
 def stationary_cov(transition: np.ndarray, state_cov: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from statsmodels.stats.multitest import multipletests
 
 from statespace_em.analysis import geweke, spectra
 from statespace_em.analysis.dynamics import largest_root
+from statespace_em.data.adapters import import_xarray
 from statespace_em.data.arguments import check_level, is_number
 from statespace_em.plotting import grids
 from statespace_em.plotting.canvas import Figure
@@ -86,10 +87,7 @@ def as_xarray(
     fs: float,
 ) -> Any:
     """Return the arrays of `long_frame` as an ``xarray.Dataset``."""
-    try:
-        import xarray
-    except ImportError as error:
-        raise ImportError("This needs xarray: run `pip install xarray`.") from error
+    xarray = import_xarray()
     axes = ({} if times is None else {"time": times.to_flat_index().rename("time")}) | _axes(names, frequencies)
     return xarray.Dataset(
         {name: xarray.DataArray(values.copy(), axes, list(axes), attrs={"fs": fs}) for name, values in columns.items()}

@@ -2,16 +2,25 @@
 
 from functools import cached_property
 from itertools import pairwise
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
+from statespace_em.base.outliers import is_cheap, outlier_notes, outlier_table, search_bytes
+from statespace_em.base.prediction import take_future
+from statespace_em.base.predictive import PredictiveForecast, forecast_mixture
 from statespace_em.base.results import Results
 from statespace_em.base.results_adapter import floored
-from statespace_em.engine import LOGLIKE, states_of
+from statespace_em.data.arguments import check_count
+from statespace_em.data.checks import check_memory
+from statespace_em.engine import LOGLIKE, serial_blas, states_of
+from statespace_em.likelihood.auxiliary import OutlierSearch
 from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.numerics.linalg import inverse_root
 from statespace_em.reporting.notes import Note
+from statespace_em.resampling.draws import Draws, read_draws
+from statespace_em.runtime.progress import showing
 
 # Leading missing rows bias a transition by about their share of all rows, which up to this one draws no warning.
 _NEGLIGIBLE_GAPS = 0.005
@@ -38,6 +47,63 @@ class LinearResults(Results):
 
     def _model_notes(self) -> list[Note]:
         return self._regressor_notes() + self._leading_gap_notes()
+
+    def _slow_notes(self) -> list[Note]:
+        return outlier_notes(self._outlier_search(), self._spec) if is_cheap(self._spec) else []
+
+    def _outlier_search(self) -> OutlierSearch:
+        system, data = self.model._as_linear(self.params)
+        return OutlierSearch(system, data, self._spec.initial, self.model._shocks(self.params)[0])
+
+    def outliers(self, count: int = 10) -> pd.DataFrame:
+        """Return the cells and shocks with the largest auxiliary residuals (Harvey and Koopman 1992).
+
+        A bad cell is off in one row alone, while the dynamics carry a large shock on. One event makes several
+        residuals large, so the effect of each outlier is taken from the data before the next is sought.
+
+        Parameters
+        ----------
+        count : int
+            The number of outliers.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by time, largest first. ``kind`` is ``"cell"`` or ``"shock"``, and ``name`` its channel or state.
+            ``size`` is the estimated excess in the units of the data, and ``z`` that over its standard error.
+            ``pvalue`` allows for the number of cells and shocks, by Bonferroni's rule. ``z_other`` is the largest
+            ``abs(z)`` of the other kind in that row; where it is nearly as large, the data do not tell the two apart.
+        """
+        count = check_count("count", count, 1)
+        check_memory(search_bytes(self._spec), "outliers", "Call it on results.apply of fewer rows.")
+        return outlier_table(self._outlier_search(), self._spec, count)
+
+    def get_forecast(
+        self, steps: Any = 1, signal_only: bool = False, *, draws: Draws | None = None, **kwargs: Any
+    ) -> Any:
+        """Forecast with variances; with panels, from the end of each.
+
+        Parameters
+        ----------
+        steps : int or date
+            The number of rows, or the last one.
+        signal_only : bool
+            Whether to leave out the observation's intercept and noise, as in statsmodels.
+        draws : optional
+            What ``sample`` or ``bootstrap`` returned. The errors and intervals are then those of the predictive
+            distribution, which allows for the uncertainty of the parameters too.
+        **kwargs
+            The new rows of ``exog``, and of any matrix that varies with time.
+        """
+        if draws is None or self._labels.keys is not None:
+            return super().get_forecast(steps, signal_only, **kwargs, **({} if draws is None else {"draws": draws}))
+        values = read_draws(draws, self.model.param_names, self.params)
+        plain = super().get_forecast(steps, signal_only, **kwargs)
+        stop, given = self.nobs + len(plain.predicted_mean), take_future(self._spec.paths, kwargs)
+        future = self.model._covering(self.params, self.nobs, stop, given)[0]._likelihood()
+        with showing(None), serial_blas():
+            mixture = forecast_mixture(self._exact, cast(LinearLikelihood, future), values, signal_only)
+        return PredictiveForecast(plain, mixture)
 
     def _regressor_notes(self) -> list[Note]:
         if not self._spec.n_diffuse or "design" not in self._spec.dataset.varying:

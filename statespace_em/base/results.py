@@ -18,6 +18,7 @@ from statsmodels.tsa.statespace.tools import get_impact_dates
 
 from statespace_em.base.estimate import Estimate
 from statespace_em.base.inference import DESCRIPTIONS
+from statespace_em.base.likelihood_ratio import FittedModel, likelihood_ratio_test, profile_intervals
 from statespace_em.base.model import Model
 from statespace_em.base.prediction import (
     SIMULATE_ARGUMENTS,
@@ -51,6 +52,8 @@ from statespace_em.reporting.summaries import summarize
 from statespace_em.resampling.bootstrap import BootstrapResults, bootstrap
 from statespace_em.runtime.parallel import Seed
 from statespace_em.runtime.progress import showing
+
+_CARRIED = "Parameters and standard errors were estimated on other data and then applied to these."
 
 
 class Matrices(NamedTuple):
@@ -193,6 +196,49 @@ class Results(ResultsAdapter, SeriesResults):
         penalty = table.pop("penalty")
         return table.assign(objective=table["llf"] - penalty) if penalty.any() else table
 
+    @property
+    def _modes(self) -> list[np.ndarray]:
+        """The parameters of these results, and of the other maxima that the search found."""
+        return [self.params, *(row[-1] for row in self._estimate.record.maxima[1:])]
+
+    def _require_own_data(self, what: str) -> None:
+        if any(note.text == _CARRIED for note in self._estimate.record.notes):
+            raise ValueError(f"{what} needs the data that were fitted: call it on the first results, or use refit=True")
+
+    def _profile_limits(self, alpha: float) -> np.ndarray:
+        self._require_own_data('method="profile"')
+        objective, free = self.model._objective(self._estimate.fixed), self._spec.free(self._estimate.fixed)
+        with showing(None):
+            limits, notes = profile_intervals(objective, self._modes, free, self.model.param_names, alpha)
+        announce(notes, 4)
+        return limits
+
+    def compare_lr_test(self, restricted: "Results") -> tuple[float, float, int]:
+        """Test a model that is a special case of this one by the ratio of their likelihoods.
+
+        Where it sets variances to zero, the statistic has a mixture of chi-squared distributions (Self and Liang
+        1987), and the p-value is that of the mixture.
+
+        Parameters
+        ----------
+        restricted : results
+            A maximum-likelihood fit to the same data, with fewer lags, a narrower pattern or fixed parameters.
+
+        Returns
+        -------
+        lr_stat, p_value : float
+            Twice the difference of the log-likelihoods, and its p-value.
+        df_diff : int
+            The difference in the numbers of free parameters.
+        """
+        if not isinstance(other := unwrap(restricted), Results):
+            raise TypeError(f"restricted must be the results of a statespace_em model, not {type(other).__name__}")
+        for results in (self, other):
+            results._require_own_data("compare_lr_test")
+        found, notes = likelihood_ratio_test(*(FittedModel(one.model, one._estimate, one.llf) for one in (self, other)))
+        announce(notes, 2)
+        return found
+
     @cached_property
     def signal(self) -> Any:
         """The smoothed series without observation noise, trend and regressors included, labelled like `endog`."""
@@ -319,7 +365,7 @@ class Results(ResultsAdapter, SeriesResults):
                 return partial(model.fit, start_params=estimate.params)(**(fit_kwargs or {}))
         if fit_kwargs:
             raise ValueError(f"{listing(list(fit_kwargs))} in fit_kwargs would need refit=True")
-        note = Note("Parameters and standard errors were estimated on other data and then applied to these.")
+        note = Note(_CARRIED)
         source = None if estimate.covariance else estimate.source or self._covariance
         # The size of the fitted sample travels with the covariance that it gave.
         settings = {"nobs": self.nobs_effective} | self.mle_settings

@@ -153,11 +153,29 @@ class ResultsAdapter(MLEResults):
 
     tvalues = zvalues
 
-    def conf_int(self, alpha: float = 0.05, *args: Any, **kwargs: Any) -> np.ndarray:
-        """Return Wald intervals of level 1 - `alpha`. That of a variance at zero starts there."""
-        limits = np.array(super().conf_int(alpha, *args, **kwargs))
-        if len(limits) == len(self.params):
-            limits[self._zeros, 0] = 0
+    def _profile_limits(self, alpha: float) -> np.ndarray:
+        """Return the profile-likelihood intervals."""
+        raise NotImplementedError
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> np.ndarray:
+        """Return intervals for the parameters, with the lower limits in column 0.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 - `alpha`.
+        method : {"wald", "profile"}
+            ``"wald"`` takes multiples of the standard errors, and starts at 0 for a variance at zero. ``"profile"``
+            gives the values that a likelihood-ratio test does not reject, with all other parameters fitted again. Such
+            an interval follows a skewed likelihood, spans any other maxima that are high enough, and is infinite along
+            a ridge. Under a prior it is the profile of the posterior density.
+        """
+        if method not in ("wald", "profile"):
+            raise ValueError(f'method must be "wald" or "profile", not {method!r}')
+        if method == "profile":
+            return self._profile_limits(alpha)
+        limits = np.array(super().conf_int(alpha))
+        limits[self._zeros, 0] = 0
         return limits
 
     @property

@@ -23,9 +23,9 @@ def read_impulse(impulse: ArrayLike, names: list[str]) -> np.ndarray:
 
 
 def shock_root(cov: np.ndarray) -> np.ndarray:
-    """Return the lower Cholesky factor of `cov`, with a column of zeros for each shock that has vanished."""
+    """Return the lower Cholesky factor of `cov`, or of each of a stack, with zeros for each vanished shock."""
     root = semidefinite_cholesky(cov)
-    return root * (root.diagonal() ** 2 > _VANISHED * cov.diagonal())
+    return root * (np.einsum("...ii->...i", root) ** 2 > _VANISHED * np.einsum("...ii->...i", cov))[..., None, :]
 
 
 def vanished_notes(cov: np.ndarray, names: list[str], is_expected: np.ndarray | bool = True) -> list[Note]:
@@ -34,7 +34,6 @@ def vanished_notes(cov: np.ndarray, names: list[str], is_expected: np.ndarray | 
     text = (
         f"state_cov is singular, and the shock to {listing(vanished)} has vanished: it is zero, or a combination of "
         "the shocks before it. Orthogonalized, it has no response, no error band and no share of any variance. "
-        'Observation noise has usually taken its place, so fit with less of that: obs_cov="zero" keeps every shock of '
-        "a VAR."
+        'Observation noise has usually taken its place. In a VAR, prior="weak" or obs_cov="zero" keeps every shock.'
     )
     return [Note(text, "EstimationWarning")] * bool(vanished)

@@ -89,3 +89,12 @@ def _from_polars(data: Any, name: str) -> pd.DataFrame | pd.Series:
     raise TypeError(
         f"{name} must be a polars DataFrame or Series, not {type(data).__name__}; use collect() or select()"
     )
+
+
+def import_xarray() -> Any:
+    """Return the module, for a user who has asked for its objects."""
+    try:
+        import xarray
+    except ImportError as error:
+        raise ImportError("This needs xarray: run `pip install xarray`.") from error
+    return xarray

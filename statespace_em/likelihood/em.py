@@ -38,7 +38,8 @@ class LinearEM:
     def _immovable(self, params: np.ndarray, expectation: Evaluation) -> np.ndarray:
         """Return what EM cannot move while a free variance is zero: its row, and itself if it should grow."""
         system, patterns = self.structure.system(params), self.structure.patterns
-        growing = np.flatnonzero(self.structure.pullback(params, expectation.gradient) > 0)
+        terms, score = self.objective.prior_terms, self.structure.pullback(params, expectation.gradient)
+        growing = np.flatnonzero(score > (0 if terms is None else terms.rate))
         found = [np.array([-1])]
         for coef, cov in EQUATIONS:
             variances = getattr(patterns, cov).diagonal()

@@ -94,6 +94,11 @@ class Neighbourhood:
         information = -self.directions.T @ slopes / self.objective.nobs
         return (information + information.T) / 2
 
+    def error_root(self) -> np.ndarray:
+        """Return steps in the coordinates of about one standard error; along a flat direction, of one row's noise."""
+        values, vectors = Curvatures.of(self.hessian_information(central=False) + self.transform_curvature)
+        return self.root @ (vectors / np.sqrt(self.objective.nobs * np.abs(values) + 1))
+
     @cached_property
     def transform_curvature(self) -> np.ndarray:
         """What the curvature of the coordinates adds to that information: at a boundary, all there is."""

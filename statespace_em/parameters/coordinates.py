@@ -162,6 +162,14 @@ class Coordinates:
             self.size, self.size, self._k, self._a, np.where(self._b < self.size, self._b, -1), self._weight
         )
 
+    def entries(self, x: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the parameter ``which[i]`` at each row i of the coordinates `x`, and its gradient."""
+        (rows, terms), x = np.nonzero(which[:, None] == self._k), np.column_stack([x, np.ones(len(x))])
+        a, b, weight, gradients = self._a[terms], self._b[terms], self._weight[terms], np.zeros(x.shape)
+        np.add.at(gradients, (rows, a), weight * x[rows, b])
+        np.add.at(gradients, (rows, b), weight * x[rows, a])
+        return np.bincount(rows, weight * x[rows, a] * x[rows, b], len(x)), gradients[:, :-1]
+
     def pullback(self, x: np.ndarray, score: np.ndarray) -> np.ndarray:
         """Turn a gradient with respect to the parameters into one with respect to the coordinates."""
         x, weight = self._extended(x), self._weight * score[self._k]

@@ -10,10 +10,16 @@ from statespace_em.plotting.canvas import Figure, Size, label_time, literal, sub
 
 
 class Band(NamedTuple):
-    """Means, rows first, and the half-widths of their intervals."""
+    """Estimates, rows first, and the limits of their intervals."""
 
     mean: np.ndarray
-    margin: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def around(cls, mean: np.ndarray, margin: np.ndarray) -> "Band":
+        """Return the band with the half-width `margin`."""
+        return cls(mean, mean - margin, mean + margin)
 
 
 def plot_bands(
@@ -32,12 +38,11 @@ def plot_bands(
             size = np.clip(60 / len(data) ** 0.5, 1, 6)
             axes.plot(positions[: len(data)], data[:, j], ".", color="0.35", markersize=size, label="data")
         first = 0
-        for label, (mean, margin) in bands.items():
+        for label, (mean, lower, upper) in bands.items():
             own, first = positions[first : first + len(mean)], first + len(mean)
             (line,) = axes.plot(own, mean[:, j], linewidth=1.3, marker="o" if len(own) == 1 else None, label=label)
             shade = axes.vlines if len(own) == 1 else axes.fill_between
-            limits = mean[:, j] - margin[:, j], mean[:, j] + margin[:, j]
-            shade(own, *limits, color=line.get_color(), alpha=0.25, linewidth=4 * (len(own) == 1))
+            shade(own, lower[:, j], upper[:, j], color=line.get_color(), alpha=0.25, linewidth=4 * (len(own) == 1))
         axes.set_ylabel(literal(name))
     label_time(grid[-1, 0], positions, time_name)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, title=literal(title))
@@ -45,20 +50,32 @@ def plot_bands(
 
 
 def plot_responses(
-    band: Band, targets: Sequence[str], sources: Sequence[str], title: str, figsize: Size = None
+    band: Band,
+    names: Sequence[str],
+    targets: Sequence[int],
+    sources: Sequence[int],
+    title: str,
+    figsize: Size = None,
+    are_shares: bool = False,
 ) -> Figure:
-    """Draw ``band[horizon, target, source]``, with targets in rows."""
+    """Draw ``band[horizon, target, source]`` for some of the channels `names`, with targets in rows.
+
+    Shares of a variance begin at horizon 1, and have one scale.
+    """
     size = figsize or (2.8 * len(sources) + 1.5, 2.1 * len(targets) + 1)
     figure, grid = subplots(len(targets), len(sources), size, sharex=True)
-    for (i, j), axes in np.ndenumerate(grid):
-        mean, margin = band.mean[:, i, j], band.margin[:, i, j]
+    horizons = np.arange(len(band.mean)) + are_shares
+    for (row, column), axes in np.ndenumerate(grid):
+        mean, lower, upper = (values[:, targets[row], sources[column]] for values in band)
         axes.axhline(0, color="0.6", linewidth=0.8)
-        axes.plot(mean)
-        axes.fill_between(range(len(mean)), mean - margin, mean + margin, alpha=0.25, linewidth=0)
-        axes.set_title(f"{literal(sources[j])} → {literal(targets[i])}")
+        axes.plot(horizons, mean)
+        axes.fill_between(horizons, lower, upper, alpha=0.25, linewidth=0)
+        axes.set_title(f"{literal(names[sources[column]])} → {literal(names[targets[row]])}")
         axes.locator_params(axis="x", integer=True)
-    figure.supxlabel("rows after the shock")
-    figure.supylabel("response")
+        if are_shares:
+            axes.set_ylim(0, 1)
+    figure.supxlabel("rows ahead" if are_shares else "rows after the shock")
+    figure.supylabel("share of the forecast variance" if are_shares else "response")
     figure.suptitle(title)
     return figure
 

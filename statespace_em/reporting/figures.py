@@ -52,7 +52,7 @@ class SeriesResults(ABC):
         """Draw the data, the smoothed signal with its band, and a forecast with its band.
 
         The signal's band leaves out the observation noise, and the forecast's includes it. Both take the parameters as
-        known.
+        known, unless the forecast is given ``draws``.
 
         Parameters
         ----------
@@ -69,7 +69,7 @@ class SeriesResults(ABC):
         figsize : tuple, optional
             Width and height in inches.
         **kwargs
-            What ``get_forecast`` needs for the new rows, such as ``exog``.
+            Passed to ``get_forecast``, such as ``exog`` for the new rows, or ``draws``.
 
         Returns
         -------
@@ -87,10 +87,10 @@ class SeriesResults(ABC):
             raise TypeError(f"{', '.join(kwargs)} would be for the forecast, but steps is 0")
         first = max(start + count * (start < 0), 0)
         data, signal, variance = (values[first:] for values in one._signal_moments(chosen))
-        bands = {"signal": Band(signal, width * np.sqrt(np.maximum(variance, 0)))}
+        bands = {"signal": Band.around(signal, width * np.sqrt(np.maximum(variance, 0)))}
         if steps:
             found = one.get_forecast(steps, **kwargs)
-            mean, error = (np.asarray(part).reshape(steps, -1) for part in (found.predicted_mean, found.se_mean))
-            bands["forecast"] = Band(mean[:, chosen], width * error[:, chosen])
+            parts = np.asarray(found.predicted_mean), *np.hsplit(np.asarray(found.conf_int(alpha=alpha)), 2)
+            bands["forecast"] = Band(*(part.reshape(steps, -1)[:, chosen] for part in parts))
         names, title = [labels.names[j] for j in chosen], f"{100 * (1 - alpha):g}% bands{where}"
         return plot_bands(labels.through(count + steps)[first:], names, bands, data, title, figsize)

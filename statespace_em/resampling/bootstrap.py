@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from statespace_em.data.arguments import check_level
 from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.resampling.draws import Draws
 from statespace_em.resampling.replicates import Refitter, generate, replicate
 from statespace_em.runtime.parallel import Seed, as_generator
 
 
-class BootstrapResults:
+class BootstrapResults(Draws):
     """Estimates from resampled data.
 
     Attributes
@@ -25,29 +25,6 @@ class BootstrapResults:
     method : str
         ``"innovations"`` or ``"parametric"``.
     """
-
-    def __init__(self, estimate: pd.Series, params: pd.DataFrame, n_boot: int, method: str) -> None:
-        self._estimate, self.params, self.method = estimate, params, method
-        self.n_boot, self.n_failed = n_boot, n_boot - len(params)
-
-    @property
-    def bse(self) -> pd.Series:
-        """Standard deviations of the replicates."""
-        return self.params.std()
-
-    def cov_params(self) -> pd.DataFrame:
-        """Return the covariance of the replicates."""
-        return self.params.cov()
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return percentile intervals of level 1 - `alpha`, with the lower limit in column 0."""
-        check_level(alpha)
-        return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the estimates with their bootstrap standard errors and intervals."""
-        limits = self.conf_int(alpha)
-        return pd.DataFrame({"coef": self._estimate, "std err": self.bse, "lower": limits[0], "upper": limits[1]})
 
     def __repr__(self) -> str:
         return f"{self.method} bootstrap: {self.n_boot} replicates, {self.n_failed} failed\n{self.summary_frame()}"

@@ -37,5 +37,9 @@ class FittedVAR(NamedTuple):
     @property
     def sigma_u(self) -> np.ndarray:
         """The covariance of the driving noise."""
+        return self.sigma_u_at(self.params)
+
+    def sigma_u_at(self, params: np.ndarray) -> np.ndarray:
+        """Return that covariance at other parameters."""
         n = len(self.spec.labels.names)
-        return self.spec.structure.system(self.params).state_cov[:n, :n].copy()
+        return self.spec.structure.system(params).state_cov[:n, :n].copy()

@@ -9,6 +9,7 @@ from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResu
 
 from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.analysis.measures import Process
+from statespace_em.base.inference import check_covariance
 from statespace_em.base.linear_results import LinearResults
 from statespace_em.base.link_tests import LinkTests
 from statespace_em.base.shocks import vanished_notes
@@ -18,9 +19,13 @@ from statespace_em.models.embedded_var import granger
 from statespace_em.models.embedded_var.fitted import FittedVAR
 from statespace_em.models.embedded_var.prior import describe, prior_name
 from statespace_em.models.embedded_var.refits import Refit, refitter
-from statespace_em.models.embedded_var.responses import ImpulseResponses, VarianceDecomposition
+from statespace_em.models.embedded_var.responses import ImpulseResponses, VarianceDecomposition, read_var_order
 from statespace_em.optimize.strategy import cheapest_cov_type
 from statespace_em.reporting.notes import Note, announce, circle_advice, is_near_circle
+from statespace_em.resampling.draws import Draws, read_draws
+from statespace_em.resampling.posterior import FEWEST_DRAWS, PosteriorResults, sample_posterior
+from statespace_em.runtime.parallel import Seed
+from statespace_em.runtime.progress import showing
 
 if TYPE_CHECKING:
     from statespace_em.models.embedded_var.model import EmbeddedVAR
@@ -106,7 +111,7 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         return granger.every_link(self._fitted)
 
     def _slow_notes(self) -> list[Note]:
-        return self._portmanteau.order_notes()
+        return super()._slow_notes() + self._portmanteau.order_notes()
 
     def test_inst_causality(self, causing: Any, signif: float = 0.05) -> HypothesisTestResults:
         """Test by Wald that the shocks to some channels are uncorrelated with the shocks to all the others.
@@ -134,15 +139,80 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         """Return whether all the roots lie outside the unit circle."""
         return bool(spectral_radius(self._system.transition) < 1)
 
-    def irf(self, periods: int = 10) -> ImpulseResponses:
-        """Return the signal's impulse responses up to horizon `periods`, with ``stderr`` and ``plot``."""
-        announce(vanished_notes(self._fitted.sigma_u, self._labels.names), 2)
-        return ImpulseResponses(self._fitted, check_count("periods", periods, 1))
+    def _for_responses(self, var_order: Any, draws: Draws | None) -> tuple[np.ndarray, np.ndarray | None]:
+        order, names = read_var_order(var_order, self._labels), self._labels.names
+        announce(vanished_notes(self._fitted.sigma_u[np.ix_(order, order)], [names[i] for i in order]), 3)
+        return order, None if draws is None else read_draws(draws, self.model.param_names, self.params)
 
-    def fevd(self, periods: int = 10) -> VarianceDecomposition:
-        """Return the decomposition of the signal's forecast variance, 1 to `periods` rows ahead."""
-        announce(vanished_notes(self._fitted.sigma_u, self._labels.names), 2)
-        return VarianceDecomposition(self._fitted, check_count("periods", periods, 1))
+    def irf(self, periods: int = 10, *, var_order: Any = None, draws: Draws | None = None) -> ImpulseResponses:
+        """Return the signal's impulse responses.
+
+        Parameters
+        ----------
+        periods : int
+            The last horizon.
+        var_order : list of labels or positions, optional
+            The order in which shocks are orthogonalized: a shock moves on impact its own channel and the later ones.
+            By default that of the columns.
+        draws : optional
+            What `sample` or `bootstrap` returned. The bands are then its percentiles, and otherwise by the delta
+            method, which covers too seldom on a few hundred rows.
+
+        Returns
+        -------
+        ImpulseResponses
+            With ``irfs``, ``orth_irfs``, ``lr_effects``, ``stderr``, ``conf_int``, ``summary_frame`` and ``plot``.
+        """
+        periods = check_count("periods", periods, 1)
+        return ImpulseResponses(self._fitted, periods, *self._for_responses(var_order, draws))
+
+    def fevd(self, periods: int = 10, *, var_order: Any = None, draws: Draws | None = None) -> VarianceDecomposition:
+        """Return the decomposition of the signal's forecast variance, 1 to `periods` rows ahead.
+
+        The arguments are those of `irf`. Only `draws` give it bands.
+        """
+        periods = check_count("periods", periods, 1)
+        return VarianceDecomposition(self._fitted, periods, *self._for_responses(var_order, draws))
+
+    def long_run_effects(self) -> np.ndarray:
+        """Return the summed responses ``[target, source]`` to a unit shock over all horizons, as statsmodels does."""
+        return ImpulseResponses(self._fitted, 1, read_var_order(None, self._labels), None).lr_effects
+
+    def sample(
+        self, draws: int = 2000, *, rng: Seed = None, n_jobs: int | None = None, disp: bool | None = None
+    ) -> PosteriorResults:
+        """Draw from the posterior by Hamiltonian Monte Carlo. The model needs a prior.
+
+        Parameters
+        ----------
+        draws : int
+            Number of draws, at least 128. They come from 16 chains, which first warm up.
+        rng : int or numpy.random.Generator, optional
+            Seed; 0 by default.
+        n_jobs : int, optional
+            Workers, through joblib. Each 2,000 draws are a run with chains of its own, and workers share the runs.
+            The result depends on `rng` alone.
+        disp : bool, optional
+            Whether to show progress. By default a terminal or notebook shows it after three seconds.
+
+        Returns
+        -------
+        PosteriorResults
+            It can be passed as ``draws`` to `irf`, `fevd` and `get_forecast`. Poor diagnostics raise a
+            ``ConvergenceWarning``.
+        """
+        count, model, fixed = check_count("draws", draws, FEWEST_DRAWS), self.model, self._estimate.fixed
+        if model.prior is None:
+            raise ValueError('sample needs a prior: fit with prior="weak". Without one, use bootstrap')
+        if not len(free := self._spec.free(fixed)):
+            raise ValueError("there is nothing to sample: every parameter is fixed")
+        self._require_own_data("sample")
+        check_covariance(objective := model._objective(fixed), "approx")
+        estimate = pd.Series(self.params, model.param_names)
+        with showing(disp):
+            found, notes = sample_posterior(objective, estimate, free, self._modes, count, n_jobs, rng)
+        announce(notes, 2)
+        return found
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         rows, model = super()._summary_rows()[1], self.model
