@@ -29,6 +29,14 @@ def plankton(first: int, columns: list[str]) -> pd.DataFrame:
     return standard(read("lakeWAplanktonTrans").query(f"{first} <= Year < {first + 10}")[columns])
 
 
+def us_economy() -> pd.DataFrame:
+    macro = shipped("macrodata")
+    growth = 400 * np.log(macro["realgdp"]).diff()
+    return pd.DataFrame(
+        {"growth": growth, "inflation": macro["infl"], "unemployment": macro["unemp"], "interest": macro["tbilrate"]}
+    )[1:]
+
+
 def tables() -> dict[str, pd.DataFrame]:
     macro = shipped("macrodata")
     return {

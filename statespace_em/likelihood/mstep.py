@@ -55,7 +55,7 @@ class MStep:
     n_rows, n_panels : int
         Size of the data.
     prior : SystemPrior, optional
-        A prior on the matrices.
+        A prior on the matrices. One on a part of an equation's coefficients needs the other part to be fixed.
 
     Attributes
     ----------
@@ -79,9 +79,7 @@ class MStep:
                     unmoved.update(patterns[equation][block.rows].ravel().tolist(), block.index.ravel().tolist())
         self.unmoved = np.array(sorted(unmoved - {-1}), dtype=int)
         patterns = [np.where(np.isin(pattern, self.unmoved), -1, pattern) for pattern in patterns]
-        # The few coefficients of inputs that have a prior are solved for with the tied ones.
-        regressed = (0, 1) if self._prior.obs_input is None else (0,)
-        self._rectangles = [r for equation in regressed for r in self._find_rectangles(equation, patterns[equation])]
+        self._rectangles = [r for equation in (0, 1) for r in self._find_rectangles(equation, patterns[equation])]
         done = np.concatenate([self.unmoved, *(rectangle.params.ravel() for rectangle in self._rectangles)])
         self._tied = Entries(patterns, np.setdiff1d(structure.coefficients, done))
 
@@ -130,13 +128,13 @@ class MStep:
         cross = [system[cov].dot(gradient[coef]) for coef, cov in _FIELDS]
         new, pull = params.copy(), self._penalty.value_and_gradient(params)[1]
         for equation, own, entries, places in self._rectangles:
-            if self._prior.transition is None or equation:
+            if (prior := self._prior.obs_input if equation else self._prior.transition) is None:
                 new[own] += solve_normal(moments[equation].take(places), cross[equation].take(entries))
             else:
-                rows, columns = entries[0] // len(moments[0]), entries[:, 0] % len(moments[0])
-                slope = (gradient.state_coef.take(entries) - pull[own]).T
-                prior = self._prior.transition.part(rows, columns)
-                new[own] += prior.regress(system.state_cov[np.ix_(rows, rows)], moments[0].take(places), slope).T
+                (coef, cov), width = _FIELDS[equation], len(moments[equation])
+                rows, columns = entries[0] // width, entries[:, 0] % width - equation * structure.layout.k_states
+                slope, noise = (gradient[coef].take(entries) - pull[own]).T, system[cov][np.ix_(rows, rows)]
+                new[own] += prior.part(rows, columns).regress(noise, moments[equation].take(places), slope).T
         if len(self._tied.params):
             weights = [np.empty(0)] * len(EQUATIONS)
             for equation in self._tied.equations:

@@ -42,9 +42,8 @@ class StructuredObjective(Objective):
     _unshared: tuple[str, ...] = ("mstep", "_input_power")
 
     def __init__(self, structure: Structure, data: Dataset, initial: Initial, prior: SystemPrior | None = None) -> None:
-        self.structure, self.data, self.initial, self.prior = structure, data, initial, prior
-        self.prior_terms = terms = None if prior is None else Penalty(prior, structure)
-        self.precision = np.zeros(structure.size) if terms is None else terms.precision
+        self.structure, self.data, self.initial = structure, data, initial
+        self._set_prior(prior)
         self.coordinates, self.nobs = structure.coordinates, len(data.y)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -55,6 +54,16 @@ class StructuredObjective(Objective):
         other = copy.copy(self)
         other.data, other.nobs = data, len(data.y)
         return other
+
+    def under(self, prior: SystemPrior | None) -> Self:
+        """Return the same objective with another prior."""
+        other = copy.copy(self)
+        other._set_prior(prior)
+        return other
+
+    def _set_prior(self, prior: SystemPrior | None) -> None:
+        self.prior, self.prior_terms = prior, None if prior is None else Penalty(prior, self.structure)
+        self.precision = np.zeros(self.structure.size) if self.prior_terms is None else self.prior_terms.precision
 
     @property
     def workload(self) -> Workload:

@@ -44,7 +44,11 @@ class NormalPrior(NamedTuple):
 
 
 class WishartPrior(NamedTuple):
-    """The covariance Q of the first shocks has the log density ``power * log det Q - trace(rate @ Q)``."""
+    """The covariance Q of the first n shocks has the log density ``power * log det Q - trace(rate @ Q)``.
+
+    That is with respect to the invariant measure ``dQ / det(Q)**((n + 1) / 2)``, which for one variance is that of its
+    logarithm. So the degrees of freedom are twice the power, and the mode is the mean.
+    """
 
     power: float
     rate: np.ndarray
@@ -63,6 +67,12 @@ class SystemPrior(NamedTuple):
     initial_mean: NormalPrior | None = None
     state_cov: WishartPrior | None = None
     noise: np.ndarray | None = None
+
+    def in_entries(self) -> "SystemPrior":
+        """Return the prior whose penalty is that of the density of the entries of ``state_cov``, as a sampler needs."""
+        if (wishart := self.state_cov) is None:
+            return self
+        return self._replace(state_cov=wishart._replace(power=wishart.power - (len(wishart.rate) + 1) / 2))
 
 
 class PriorCurvature(NamedTuple):

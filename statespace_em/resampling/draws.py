@@ -55,9 +55,7 @@ class Draws:
 def read_draws(draws: object, names: list[str], params: np.ndarray) -> np.ndarray:
     """Return the argument `draws` of the results with the estimates `params`, with a row for each draw."""
     if not isinstance(draws, Draws):
-        raise TypeError(
-            f"draws must be what sample() or bootstrap() returns, not {type(draws).__name__}"
-        )
+        raise TypeError(f"draws must be what sample() or bootstrap() returns, not {type(draws).__name__}")
     return draws._for(names, params)
 
 

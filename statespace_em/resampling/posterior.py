@@ -1,6 +1,5 @@
 """Draws from the posterior of a fitted model, and their results."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -104,7 +103,8 @@ class _Posterior:
     """The log density in the objective's coordinates, which adds the Jacobian of their map to the parameters."""
 
     def __init__(self, objective: StructuredObjective) -> None:
-        coordinates, self._batch = objective.coordinates, batch_of(objective)
+        coordinates, prior = objective.coordinates, objective.prior and objective.prior.in_entries()
+        self._batch = batch_of(objective.under(prior))
         powers = coordinates.jacobian_powers
         # The objective is a density in the noise's standard deviations already.
         powers[np.intersect1d(objective.structure.patterns.obs_cov, coordinates.roots)] -= 1
@@ -121,7 +121,7 @@ def _run(
     objective: StructuredObjective, modes: np.ndarray, root: np.ndarray, length: int, rng: np.random.Generator
 ) -> Chains:
     """Run a chain from near each of the `modes`, given as coordinates, and return the draws of the parameters."""
-    density, starts = _Posterior(copy.copy(objective)), np.full(modes.shape, np.nan)
+    density, starts = _Posterior(objective), np.full(modes.shape, np.nan)
     for jitter in _JITTERS:
         near = modes + jitter * rng.standard_normal(modes.shape) @ root.T
         near[:, density.positive] = np.abs(near[:, density.positive])

@@ -121,10 +121,7 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
 
     @cached_property
     def _prior(self) -> SystemPrior | None:
-        if self.prior is None:
-            return None
-        shocks = self._spec.structure.patterns.state_cov[: self.k_endog, : self.k_endog]
-        return scaled_prior(self.prior, self._spec.dataset, self.order, is_full=shocks.min() >= 0)
+        return self.prior and scaled_prior(self.prior, self._spec.dataset, self.order, self._spec.structure)
 
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
         # Either argument replaces the old prior, whichever way that was given.

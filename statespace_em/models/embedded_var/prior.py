@@ -13,9 +13,12 @@ from statespace_em.models.embedded_var.least_squares import least_squares
 from statespace_em.models.embedded_var.starts import yule_walker
 from statespace_em.numerics.linalg import inverse_root
 from statespace_em.parameters.prior import NormalPrior, SystemPrior, WishartPrior
+from statespace_em.parameters.structure import Structure
 
-# The prior mean of state_cov, as a multiple of the residual covariance of least squares.
-_WISHART_MEAN = 2.0
+# The autocorrelations from which a series' persistence is found.
+_PERSISTENCE_LAGS = 6
+# However persistent a noisy series seems, its shocks are expected to have this share of its residuals' spread.
+_LEAST_SHARE = 0.3
 _WIDTHS = ("coef_sd", "mean_sd", "state_df", "noise_sd")
 
 
@@ -40,9 +43,9 @@ class Prior:
         `units`. The Minnesota prior calls it the tightness.
     lag_decay : float
         At lag k the standard deviation is divided by ``k ** lag_decay``.
-    own_lag : float or "autocorrelation"
-        The mean of each series' own first lag: a number, or that series' first autocorrelation. All other
-        coefficients have mean 0.
+    own_lag : float or "persistence"
+        The mean of each series' own first lag: a number, or the rate at which that series' autocorrelations decay,
+        which is near 1 for levels and near 0 for growth rates. All other coefficients have mean 0.
     units : {"residual", "series"}
         What has variance 1 in the units of `coef_sd`: each residual of the least-squares VAR, or each series.
     mean_sd : float, optional
@@ -50,8 +53,9 @@ class Prior:
         deviation of a constant, in units of its series'; the others have as many standard errors. An estimated initial
         state has the same standard deviation around 0.
     state_df : float, optional
-        ``state_cov`` is Wishart with ``k_endog + 1 + state_df`` degrees of freedom, and twice the residual covariance
-        of least squares as its mean. The density vanishes at a singular matrix (Chung et al. 2015).
+        ``state_cov`` is Wishart with ``k_endog - 1 + state_df`` degrees of freedom. Its mean is the residual covariance
+        of least squares, made smaller for a series whose autocorrelations show noise. The mode is that of the density
+        of its logarithm, which vanishes at a singular matrix (compare Chung et al. 2015).
     noise_sd : float, optional
         The standard deviation of each observation noise is half-normal, with a scale of this many residual standard
         deviations of least squares.
@@ -75,9 +79,9 @@ class Prior:
             object.__setattr__(self, name, _positive(name, getattr(self, name)))
         if not is_number(self.lag_decay) or not 0 <= self.lag_decay <= 10:
             raise ValueError(f"lag_decay must be a number from 0 to 10, such as 1, not {self.lag_decay!r}")
-        is_word = isinstance(self.own_lag, str) and self.own_lag == "autocorrelation"
+        is_word = isinstance(self.own_lag, str) and self.own_lag == "persistence"
         if not (is_word or (is_number(self.own_lag) and np.isfinite(self.own_lag))):
-            raise ValueError(f'own_lag must be a number such as 1, or "autocorrelation", not {self.own_lag!r}')
+            raise ValueError(f'own_lag must be a number such as 1, or "persistence", not {self.own_lag!r}')
         if not isinstance(self.units, str) or self.units not in ("residual", "series"):
             raise ValueError(f'units must be "residual" or "series", not {self.units!r}')
         if self.coef_sd is None and (self.lag_decay or self.own_lag):
@@ -88,7 +92,7 @@ class Prior:
     @classmethod
     def weak(cls, **changes: Any) -> "Prior":
         """Return the prior ``"weak"``, with `changes` to any of its parts."""
-        weak = cls(coef_sd=0.5, lag_decay=0.5, own_lag="autocorrelation", mean_sd=2, state_df=1, noise_sd=0.7)
+        weak = cls(coef_sd=0.35, lag_decay=0.25, own_lag="persistence", mean_sd=2, state_df=1, noise_sd=1)
         return replace(weak, **changes)
 
     @classmethod
@@ -136,12 +140,12 @@ def prior_name(prior: Prior) -> str:
     return next((name for name, one in NAMED.items() if one == prior), "custom")
 
 
-def describe(prior: Prior) -> str:
-    """Return a sentence that states the prior."""
+def describe(prior: Prior, n: int) -> str:
+    """Return a sentence that states the prior of `n` series."""
     parts = []
     if prior.coef_sd:
         decay = f" / lag^{prior.lag_decay:g}" * bool(prior.lag_decay)
-        own = "the series' autocorrelation" if isinstance(prior.own_lag, str) else f"{prior.own_lag:g}"
+        own = "the series' persistence" if isinstance(prior.own_lag, str) else f"{prior.own_lag:g}"
         parts.append(
             f"coefficients normal around 0{f' ({own} for each own first lag)' * bool(prior.own_lag)}, with standard "
             f"deviation {prior.coef_sd:g}{decay} where each {prior.units} has variance 1"
@@ -149,9 +153,9 @@ def describe(prior: Prior) -> str:
     if prior.mean_sd:
         parts.append(f"means normal around least squares, with {prior.mean_sd:g} standard deviations of their series")
     if prior.state_df:
-        parts.append(f"state_cov Wishart with k_endog + {1 + prior.state_df:g} degrees of freedom")
+        parts.append(f"state_cov Wishart with {n - 1 + prior.state_df:g} degrees of freedom")
     if prior.noise_sd:
-        parts.append(f"the noise's standard deviations half-normal with {prior.noise_sd:g} of the residuals'")
+        parts.append(f"noise standard deviations half-normal, with {prior.noise_sd:g} times the residuals' as scale")
     return f"The estimates are the posterior mode under this prior: {'; '.join(parts)}."
 
 
@@ -171,17 +175,28 @@ def _spread(values: np.ndarray) -> np.ndarray:
     return np.where(scale > 0, scale, 1.0)
 
 
-def scaled_prior(prior: Prior, data: Dataset, order: int, is_full: bool) -> SystemPrior:
-    """Return the prior in the units of `data`. `is_full` says whether all shocks may be correlated."""
+def _persistence(data: Dataset, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each series' persistence, and a guess at the share of its residuals' spread that is due to shocks.
+
+    The persistence is the slope of the autocorrelations on those a lag before, and at least the first of them. Noise
+    lowers all but that at lag 0, which therefore has only half the weight. Without noise the two are alike, and the
+    share, which is the ratio of their distances from 1, is near 1.
+    """
+    own = np.einsum("kii->ki", data.autocovariances(_PERSISTENCE_LAGS + 1)) / scale**2
+    weighted = own[:-1] * np.r_[0.5, np.ones(_PERSISTENCE_LAGS - 1)][:, None]
+    slope = np.sum(weighted * own[1:], axis=0) / np.maximum(np.sum(weighted * own[:-1], axis=0), 1e-200)
+    first, slope = np.clip([own[1], np.maximum(slope, own[1])], -1 + 1 / len(data.y), 1 - 1 / len(data.y))
+    return slope, np.maximum((1 - slope) / (1 - first), _LEAST_SHARE)
+
+
+def scaled_prior(prior: Prior, data: Dataset, order: int, structure: Structure) -> SystemPrior:
+    """Return the prior in the units of `data`, for the VAR whose patterns `structure` has."""
     n, scale, parts = data.y.shape[1], _spread(data.centred(0, len(data.y))), dict[str, Any]()
     needs_residuals = prior.state_df or prior.noise_sd or prior.units == "residual"
     cov = _residual_cov(data, order, scale) if needs_residuals else np.diag(scale**2)
     if prior.coef_sd:
         unit, mean = scale if prior.units == "series" else np.sqrt(cov.diagonal()), np.eye(n, n * order)
-        if isinstance(prior.own_lag, str):
-            mean *= np.clip(data.autocovariances(2)[1].diagonal() / scale**2, -1, 1)[:, None]
-        else:
-            mean *= prior.own_lag
+        mean *= _persistence(data, scale)[0][:, None] if isinstance(prior.own_lag, str) else prior.own_lag
         columns = np.outer(np.arange(1.0, order + 1) ** prior.lag_decay, unit).ravel()
         parts["transition"] = NormalPrior(prior.coef_sd * unit, columns, mean)
     if prior.mean_sd:
@@ -191,9 +206,12 @@ def scaled_prior(prior: Prior, data: Dataset, order: int, is_full: bool) -> Syst
             errors = np.linalg.norm(inverse_root(data.u.T @ data.u / len(data.u), floor=1e-14), axis=1)
             parts["obs_input"] = NormalPrior(rows, 1 / errors, data.centre)
     if prior.state_df:
+        is_full = structure.patterns.state_cov[:n, :n].min() >= 0
+        is_noisy = structure.system(np.ones(structure.size)).obs_cov.diagonal() != 0
         root = inverse_root(cov if is_full else np.diag(cov.diagonal()), floor=1e-14)
-        rate = (n + 1 + prior.state_df) / (2 * _WISHART_MEAN) * root @ root.T
-        parts["state_cov"] = WishartPrior(prior.state_df / 2, rate)
+        root /= np.where(is_noisy, _persistence(data, scale)[1], 1.0)[:, None]
+        half_df = (n - 1 + prior.state_df) / 2
+        parts["state_cov"] = WishartPrior(half_df, half_df * root @ root.T)
     if prior.noise_sd:
         parts["noise"] = prior.noise_sd * np.sqrt(cov.diagonal())
     return SystemPrior(**parts)

@@ -224,7 +224,7 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         return f"EmbeddedVAR({self.model.order})", rows
 
     def _summary_lines(self) -> list[str]:
-        return super()._summary_lines() + ([describe(self.model.prior)] if self.model.prior else [])
+        return super()._summary_lines() + ([describe(self.model.prior, self.model.k_endog)] if self.model.prior else [])
 
     @cached_property
     def df_model(self) -> float:
