@@ -5,7 +5,7 @@ Coverage is that of 95% intervals, for the coefficients and for the orthogonaliz
 
 Usage: python benchmarks/short_tables.py [runs] [--tuning] [--quick]
 
---tuning takes the truths on which the prior's constants were chosen, which share no series with the others.
+--tuning takes the truths on which the prior's constants were chosen.
 --quick leaves out the bootstrap and maximum likelihood.
 """
 
@@ -56,7 +56,7 @@ def truths() -> Iterator[tuple[str, Truth]]:
     three = us[["growth", "inflation", "interest"]]
     for name, table, order, noise, rows in (
         ("inflation, interest", real["inflation, interest"], 1, NOISE, 100),
-        ("inflation, interest", real["inflation, interest"], 4, 0, 100),
+        ("US inflation, interest", us[["inflation", "interest"]], 4, 0, 100),
         ("US unemployment, interest", us[["unemployment", "interest"]], 2, NOISE, 200),
         ("US growth, inflation, interest", three, 2, 0, 200),
         ("US output, growth rates", real["US output"].diff(), 1, 0, 100),
@@ -81,6 +81,9 @@ def tuning_truths() -> Iterator[tuple[str, Truth]]:
         ("euro surveys", surveys, 2, NOISE, 100),
         ("euro rates, changes", rates, 1, 0, 200),
         ("euro output, growth rates", output, 1, 0, 100),
+        ("euro money, growth rates", np.log(euro[["m3", "loans"]]).diff(), 4, 0, 100),
+        ("blood", real["blood"], 2, 0, 200),
+        ("inflation, interest", real["inflation, interest"], 4, 0, 100),
         ("algae", plankton(1970, ["Cryptomonas", "Greens"]), 1, NOISE, 200),
     ):
         yield name, Truth.of(table, order, noise, rows)

@@ -37,8 +37,8 @@ def profile_intervals(
         raise ValueError(f"there are no profile intervals: {error}") from None
     gain, failed = highest - objective.value(maxima[0][free]), np.isnan(limits).any(axis=1)
     texts = [
-        f"The profile passes {gain:.2f} above these results, which are therefore not at the highest maximum, and the "
-        "intervals are too wide. Fit again with more n_starts."
+        f"The profile passes {gain:.2f} above these results, which are therefore not at the highest maximum. "
+        "Fit again with more n_starts."
     ] * bool(gain > SAME)
     texts += [
         f"The profile did not converge for {listing(np.array(names)[failed].tolist())}, so those limits are NaN."

@@ -11,9 +11,10 @@ import numpy as np
 
 from statespace_em.engine import RunStatus
 from statespace_em.optimize.curvature import Neighbourhood
-from statespace_em.optimize.lockstep import Lockstep
+from statespace_em.optimize.lockstep import Lockstep, run_together
 from statespace_em.optimize.objective import Objective, batch_of
 from statespace_em.optimize.optimizer import Request
+from statespace_em.optimize.outcomes import Run
 from statespace_em.optimize.strategy import choose_optimizer
 from statespace_em.runtime.progress import stage, tick
 
@@ -22,7 +23,7 @@ _WIDTH = 0.2
 # A limit is found once the root of the deviance is this near the critical value, or the bracket this narrow.
 _ENOUGH = 1e-4
 # A limit beyond so many standard errors is infinite. The distance at most doubles at a time, to stay on the profile.
-_FARTHEST, _MOST_ROUNDS = 1000, 60
+_FARTHEST, _MOST_ROUNDS = 1000, 100
 # A root at zero has no gradient, so each maximisation starts at least this many standard errors from it.
 _OFF_BOUNDARY = 0.01
 # Limits that are sought at once, each with its inverse Hessian.
@@ -93,7 +94,8 @@ class _Limits:
             above[now], below[out] = above[now] / 2, below[out] / 2
             inside[now], below[now], reached_inside[now] = targets[now], excess[excess < 0], reached[excess < 0]
             outside[out], above[out], self._x[now] = targets[out], excess[excess >= 0], x[excess < 0]
-            is_hit, is_narrow = np.abs(excess) < _ENOUGH, (outside - inside)[active] < _ENOUGH
+            outside[outside <= inside] = np.inf
+            is_hit, is_narrow = np.abs(excess) < _ENOUGH, (excess >= 0) & ((outside - inside)[active] < _ENOUGH)
             found = self._start[active] + self._units[active] * np.where(is_hit, reached, reached_inside[active])
             is_zero = is_root[active] & (excess < 0) & (found < -1e-6 * self._units[active])
             is_far = reached_inside[active] > _FARTHEST
@@ -106,17 +108,22 @@ class _Limits:
             with np.errstate(all="ignore"):
                 between = inside + (outside - inside) * np.clip(below / (below - above), 1e-3, 1 - 1e-3)
                 ahead = inside * np.clip(1.05 * critical / np.maximum(critical + below, 0), 1.05, 2)
-            targets = np.where(np.isfinite(outside), between, ahead)
+            # A long step may have ended at a lower maximum. So before a bracket closes, its end is tried from nearby.
+            targets = np.select([outside - inside < _ENOUGH, np.isfinite(outside)], [outside, between], ahead)
         return limits
 
 
 def profile_limits(objective: Objective, maxima: Sequence[np.ndarray], critical: float) -> Profile:
-    """Return the ranges in which the profile is within ``critical**2 / 2`` of the first of the `maxima`.
+    """Return the ranges in which the profile is within ``critical**2 / 2`` of its maximum.
 
-    The profile is followed from each maximum that is so high, and the ranges span them all.
+    The `maxima`, highest first, are optimised once more. The profile is followed from each that is so high, and the
+    ranges span them all.
     """
-    size, top = objective.coordinates.size, objective.value(maxima[0])
-    starts = [params for params in maxima if objective.value(params) > top - critical**2 / 2]
+    runs = [Run(params, objective.value(params)) for params in maxima]
+    runs = [run for run in runs if run.value > runs[0].value - critical**2 / 2]
+    runs = run_together(objective, runs, choose_optimizer(objective, Request()))
+    size, top = objective.coordinates.size, max(run.value for run in runs)
+    starts = [run.params for run in runs if run.value > top - critical**2 / 2]
     which, signs = np.arange(size).repeat(2), np.tile([-1.0, 1.0], size)
     found, highest = np.empty((len(starts), 2 * size)), top
     with stage("Limits", found.size):

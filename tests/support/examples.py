@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from statsmodels.datasets import macrodata
 
 import statespace_em as se
 
@@ -54,3 +55,13 @@ def chain(channels, rows, ratio, seed=0):
     angles = np.linspace(0.4, 2.2, channels)
     coefs = [np.diag(1.7 * np.cos(angles)) + 0.2 * np.eye(channels, k=-1), -0.72 * np.eye(channels)]
     return se.simulate.noisy_var(coefs, rows, ratio, rng=seed)
+
+
+def us_economy():
+    macro = macrodata.load_pandas().data
+    series = {
+        "growth": 400 * np.log(macro["realgdp"]).diff(),
+        "inflation": macro["infl"],
+        "interest": macro["tbilrate"],
+    }
+    return pd.DataFrame(series).set_axis(pd.period_range("1959Q1", periods=len(macro), freq="Q"))[1:]

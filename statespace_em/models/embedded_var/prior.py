@@ -5,11 +5,12 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from statespace_em.analysis.autocovariance import definite
 from statespace_em.data.arguments import is_number
 from statespace_em.engine import Dataset
-from statespace_em.models.embedded_var.least_squares import least_squares
+from statespace_em.models.embedded_var.least_squares import Regression, least_squares
 from statespace_em.models.embedded_var.starts import yule_walker
 from statespace_em.numerics.linalg import inverse_root
 from statespace_em.parameters.prior import NormalPrior, SystemPrior, WishartPrior
@@ -19,6 +20,8 @@ from statespace_em.parameters.structure import Structure
 _PERSISTENCE_LAGS = 6
 # However persistent a noisy series seems, its shocks are expected to have this share of its residuals' spread.
 _LEAST_SHARE = 0.3
+# A prior that widens is this much wider than the coefficients' own spread, up to a multiple of coef_sd.
+_MARGIN, _MOST_WIDENING = 1.5, 4.0
 _WIDTHS = ("coef_sd", "mean_sd", "state_df", "noise_sd")
 
 
@@ -48,6 +51,9 @@ class Prior:
         which is near 1 for levels and near 0 for growth rates. All other coefficients have mean 0.
     units : {"residual", "series"}
         What has variance 1 in the units of `coef_sd`: each residual of the least-squares VAR, or each series.
+    widens : bool
+        Whether `coef_sd` grows where the least-squares coefficients lie farther from their means than it suggests:
+        to 1.5 times the standard deviation that suits them best, and to at most 4 times its own value.
     mean_sd : float, optional
         The constants, slopes and effects of regressors are normal around least squares. This is the standard
         deviation of a constant, in units of its series'; the others have as many standard errors. An estimated initial
@@ -70,6 +76,7 @@ class Prior:
     lag_decay: float = 0.0
     own_lag: float | str = 0.0
     units: str = "residual"
+    widens: bool = False
     mean_sd: float | None = None
     state_df: float | None = None
     noise_sd: float | None = None
@@ -84,15 +91,19 @@ class Prior:
             raise ValueError(f'own_lag must be a number such as 1, or "persistence", not {self.own_lag!r}')
         if not isinstance(self.units, str) or self.units not in ("residual", "series"):
             raise ValueError(f'units must be "residual" or "series", not {self.units!r}')
-        if self.coef_sd is None and (self.lag_decay or self.own_lag):
-            raise ValueError("lag_decay and own_lag describe the prior of the coefficients, which needs coef_sd")
+        if not isinstance(self.widens, bool | np.bool_):
+            raise TypeError(f"widens must be True or False, not {self.widens!r}")
+        if self.coef_sd is None and (self.lag_decay or self.own_lag or self.widens):
+            raise ValueError(
+                "lag_decay, own_lag and widens describe the prior of the coefficients, which needs coef_sd"
+            )
         if all(getattr(self, name) is None for name in _WIDTHS):
             raise ValueError(f"a Prior needs one of {', '.join(_WIDTHS)}. For maximum likelihood, pass prior=None")
 
     @classmethod
     def weak(cls, **changes: Any) -> "Prior":
         """Return the prior ``"weak"``, with `changes` to any of its parts."""
-        weak = cls(coef_sd=0.35, lag_decay=0.25, own_lag="persistence", mean_sd=2, state_df=1, noise_sd=1)
+        weak = cls(coef_sd=0.35, lag_decay=0.25, own_lag="persistence", widens=True, mean_sd=2, state_df=1, noise_sd=1)
         return replace(weak, **changes)
 
     @classmethod
@@ -108,7 +119,7 @@ class Prior:
         **changes
             Other parts. By default the means and the covariances have those of `weak`.
         """
-        return cls.weak(**{"coef_sd": tightness, "lag_decay": lag_decay, "own_lag": 1.0} | changes)
+        return cls.weak(**{"coef_sd": tightness, "lag_decay": lag_decay, "own_lag": 1.0, "widens": False} | changes)
 
 
 NAMED = {"weak": Prior.weak(), "minnesota": Prior.minnesota()}
@@ -149,6 +160,8 @@ def describe(prior: Prior, n: int) -> str:
         parts.append(
             f"coefficients normal around 0{f' ({own} for each own first lag)' * bool(prior.own_lag)}, with standard "
             f"deviation {prior.coef_sd:g}{decay} where each {prior.units} has variance 1"
+            + ", or more if least squares asks for it"
+            * prior.widens
         )
     if prior.mean_sd:
         parts.append(f"means normal around least squares, with {prior.mean_sd:g} standard deviations of their series")
@@ -165,7 +178,7 @@ def _residual_cov(data: Dataset, order: int, scale: np.ndarray) -> np.ndarray:
     for lags in range(order, 0, -1):
         count = np.maximum(data.runs[:, 1] - lags, 0).sum()
         if count >= 2 * n * (lags + 1) + 2 and (found := least_squares(data, lags)) is not None:
-            return found.state_cov * count / (count - n * lags - 1)
+            return found.state_cov * count / max(count - n * lags - data.u.shape[1], 1)
     units = np.outer(scale, scale)
     return yule_walker(definite(data.autocovariances(2) / units, 2), 1, 0 * scale).state_cov * units
 
@@ -189,6 +202,20 @@ def _persistence(data: Dataset, scale: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return slope, np.maximum((1 - slope) / (1 - first), _LEAST_SHARE)
 
 
+def _widened(prior: NormalPrior, found: Regression | None) -> NormalPrior:
+    """Return the prior, wider if the marginal likelihood of the least-squares coefficients, each alone, asks for it."""
+    if found is None:
+        return prior
+    units = np.outer(prior.rows, 1 / prior.columns)
+    squares, errors = ((found.coefs - prior.mean) / units) ** 2, (found.errors / units) ** 2
+
+    def deviance(factor: float) -> float:
+        variances = errors + (factor / _MARGIN) ** 2
+        return float(np.sum(np.log(variances) + squares / variances))
+
+    return prior._replace(rows=prior.rows * optimize.minimize_scalar(deviance, bounds=(1, _MOST_WIDENING)).x)
+
+
 def scaled_prior(prior: Prior, data: Dataset, order: int, structure: Structure) -> SystemPrior:
     """Return the prior in the units of `data`, for the VAR whose patterns `structure` has."""
     n, scale, parts = data.y.shape[1], _spread(data.centred(0, len(data.y))), dict[str, Any]()
@@ -198,7 +225,8 @@ def scaled_prior(prior: Prior, data: Dataset, order: int, structure: Structure) 
         unit, mean = scale if prior.units == "series" else np.sqrt(cov.diagonal()), np.eye(n, n * order)
         mean *= _persistence(data, scale)[0][:, None] if isinstance(prior.own_lag, str) else prior.own_lag
         columns = np.outer(np.arange(1.0, order + 1) ** prior.lag_decay, unit).ravel()
-        parts["transition"] = NormalPrior(prior.coef_sd * unit, columns, mean)
+        normal = NormalPrior(prior.coef_sd * unit, columns, mean)
+        parts["transition"] = _widened(normal, least_squares(data, order)) if prior.widens else normal
     if prior.mean_sd:
         rows = prior.mean_sd * _spread(data.y)
         parts["initial_mean"] = NormalPrior(np.tile(rows, order), np.ones(1), np.zeros((n * order, 1)))
