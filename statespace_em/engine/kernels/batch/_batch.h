@@ -35,16 +35,16 @@ static Pattern find_pattern(
 }
 
 static void find_patterns(Group *g, Space *space) {
-    const int m = g->m, n = g->n, width = m + g->k;
+    const int m = g->m, n = g->n, k = g->k, width = m + k, at_input = m * width + m;
     g->at_obs_coef = m * width, g->at_state_cov = (m + n) * width, g->at_obs_cov = g->at_state_cov + m * m;
     g->at_mean = g->at_obs_cov + n * n, g->at_cov = g->at_mean + m, g->size = g->at_cov + m * m;
     g->transposed = find_pattern(g, space, FIXED, 0, m, m, 1, width, 0);
     for (int role = FIXED; role <= FREE; role++) {
         const int is_free = role == FREE;
         *(is_free ? &g->free_transition : &g->transition) = find_pattern(g, space, role, 0, m, m, width, 1, 0);
-        *(is_free ? &g->free_state_coef : &g->state_coef) = find_pattern(g, space, role, 0, m, width, width, 1, 0);
+        *(is_free ? &g->free_state_input : &g->state_input) = find_pattern(g, space, role, m, m, k, width, 1, 0);
         *(is_free ? &g->free_design : &g->design) = find_pattern(g, space, role, m * width, n, m, width, 1, 0);
-        *(is_free ? &g->free_obs_coef : &g->obs_coef) = find_pattern(g, space, role, m * width, n, width, width, 1, 0);
+        *(is_free ? &g->free_obs_input : &g->obs_input) = find_pattern(g, space, role, at_input, n, k, width, 1, 0);
         *(is_free ? &g->free_state_cov : &g->state_cov) = find_pattern(g, space, role, g->at_state_cov, m, m, m, 1, 1);
     }
     g->free_obs_cov = find_pattern(g, space, FREE, g->at_obs_cov, n, n, n, 1, 1);
@@ -56,7 +56,7 @@ static void classify_states(Group *g, Space *space) {
     g->n_stationary = g->n_diffuse = g->n_kept = 0;
     if (lists) g->stationary = lists, g->diffuse = lists + m, g->kept = lists + 2 * m, g->kept_place = lists + 3 * m;
     for (int j = 0; j < m; j++) {
-        int is_kept = 0;
+        int is_kept = IS_DENSE(m);
         for (int i = 0; i < m + g->n; i++) is_kept |= g->roles[i * (m + g->k) + j] == FREE;
         if (lists) {
             g->stationary[g->n_stationary] = g->diffuse[g->n_diffuse] = g->kept[g->n_kept] = j;
@@ -78,13 +78,13 @@ static size_t lay_out(Group *g, char *buffer) {
     g->values = take_vectors(&space, g->n_values), g->adjoints = take_vectors(&space, g->n_values);
     if (buffer) g->matrices = g->values + g->offset, g->gradient = g->adjoints + g->offset;
     for (int i = 0; i < 4; i++)
-        g->square[i] = take_vectors(&space, m * m), g->column[i] = take_vectors(&space, m > n ? m : n);
+        g->square[i] = take_vectors(&space, m * m), g->column[i] = take_vectors(&space, m);
     g->typical = take_vectors(&space, m), g->cov0 = take_vectors(&space, m * m);
     g->row_terms = take_vectors(&space, g->size), g->panel_terms = take_vectors(&space, g->size);
     g->gram = take_vectors(&space, series * series), g->offsets = take_vectors(&space, series * series);
     g->y = take_vectors(&space, rows * n), g->u = take_vectors(&space, rows * k), g->seen = take(&space, rows * n, 1);
     g->slot = take(&space, longest + 1, sizeof(int));
-    g->means = take_vectors(&space, (longest + 1) * (m + k));
+    g->means = take_vectors(&space, (longest + 1) * m);
     g->innovations = take_vectors(&space, series * longest * n);
     g->gains = take_vectors(&space, (longest + 1) * n * (m + 2));
     g->filtered = take_vectors(&space, (longest + 1) * g->n_kept * m);
@@ -156,15 +156,14 @@ static void add_panels(Group *g, int most_rows, int has_gradient, vec *llf) {
                 for (int lane = 0; lane < LANES; lane++) cells[lane] += seen[i] >> lane & 1;
         last = length;
 #define WITH_STATES(m) add_panel(g, first, length, is_repeated, has_gradient, &deviance, m)
-        switch (g->m) {
-#ifdef __AVX2__
-        case 1: WITH_STATES(1); break;
-        case 2: WITH_STATES(2); break;
-        case 3: WITH_STATES(3); break;
-        case 4: WITH_STATES(4); break;
+        const int m = g->m;
+        if (!IS_DENSE(m)) WITH_STATES(m);
+#if MOST_DENSE
+        else if (m == 1) WITH_STATES(1);
+        else if (m == 2) WITH_STATES(2);
+        else if (m == 3) WITH_STATES(3);
+        else WITH_STATES(4);
 #endif
-        default: WITH_STATES(g->m);
-        }
     }
     for (int lane = 0; lane < LANES; lane++) {
         double logs = log(lanes_of(&deviance.mantissa)[lane]) + lanes_of(&deviance.exponent)[lane] * log(2.0);

@@ -9,7 +9,6 @@
 #include <stdint.h>
 #include <string.h>
 
-/* Two AVX2 registers: one alone would leave the arithmetic units waiting for each other's results. */
 #define LANES 8
 #define ALL_LANES ((1u << LANES) - 1)
 
@@ -18,7 +17,51 @@
 #include <immintrin.h>
 
 #define INLINE static inline __attribute__((always_inline))
-/* Unlike __m256d this type may not alias others, so a store does not make the compiler read every index again. */
+
+/* Recursions without data decay into subnormal numbers, on which some processors are a hundred times slower. */
+INLINE unsigned flush_subnormals(void) {
+    unsigned mode = _mm_getcsr();
+    _mm_setcsr(mode | _MM_FLUSH_ZERO_ON);
+    return mode;
+}
+
+INLINE void restore_subnormals(unsigned mode) { _mm_setcsr(mode); }
+
+#else
+
+#define INLINE static inline
+
+INLINE unsigned flush_subnormals(void) { return 0; }
+INLINE void restore_subnormals(unsigned mode) { (void)mode; }
+
+#endif
+
+#if defined(__AVX512F__) && defined(__FMA__)
+
+/* Unlike __m512d this type may not alias others, so a store does not make the compiler read every index again. */
+typedef double vec __attribute__((vector_size(64)));
+
+INLINE vec splat(double a) { return _mm512_set1_pd(a); }
+INLINE vec add(vec a, vec b) { return _mm512_add_pd(a, b); }
+INLINE vec sub(vec a, vec b) { return _mm512_sub_pd(a, b); }
+INLINE vec mul(vec a, vec b) { return _mm512_mul_pd(a, b); }
+INLINE vec divide(vec a, vec b) { return _mm512_div_pd(a, b); }
+INLINE vec larger(vec a, vec b) { return _mm512_max_pd(a, b); }
+INLINE vec magnitude(vec a) { return _mm512_abs_pd(a); }
+INLINE vec root(vec a) { return _mm512_sqrt_pd(a); }
+INLINE vec add_product(vec c, vec a, vec b) { return _mm512_fmadd_pd(a, b, c); }
+INLINE vec sub_product(vec c, vec a, vec b) { return _mm512_fnmadd_pd(a, b, c); }
+INLINE unsigned at_most(vec a, vec b) { return _mm512_cmp_pd_mask(a, b, _CMP_LE_OQ); }
+INLINE vec choose(unsigned lanes, vec a, vec b) { return _mm512_mask_blend_pd(lanes, b, a); }
+
+INLINE vec mantissa(vec a, vec *exponent) {
+    *exponent = add(*exponent, _mm512_getexp_pd(a));
+    return _mm512_getmant_pd(a, _MM_MANT_NORM_1_2, _MM_MANT_SIGN_zero);
+}
+
+#elif defined(__AVX2__) && defined(__FMA__)
+
+/* Two registers: one alone would leave the arithmetic units waiting for each other's results. */
 typedef double half_vec __attribute__((vector_size(32)));
 typedef struct { half_vec low, high; } vec;
 #define HALVES(f, a, b) (vec){f(a.low, b.low), f(a.high, b.high)}
@@ -62,18 +105,8 @@ INLINE vec mantissa(vec a, vec *exponent) {
     return HALVES(_mm256_or_pd, fraction, splat(1));
 }
 
-/* Recursions without data decay into subnormal numbers, on which some processors are a hundred times slower. */
-INLINE unsigned flush_subnormals(void) {
-    unsigned mode = _mm_getcsr();
-    _mm_setcsr(mode | _MM_FLUSH_ZERO_ON);
-    return mode;
-}
-
-INLINE void restore_subnormals(unsigned mode) { _mm_setcsr(mode); }
-
 #else
 
-#define INLINE static inline
 typedef struct { double lane[LANES]; } vec;
 #define EACH_LANE(value) \
     vec out; \
@@ -109,9 +142,6 @@ INLINE vec mantissa(vec a, vec *exponent) {
     return a;
 }
 
-INLINE unsigned flush_subnormals(void) { return 0; }
-INLINE void restore_subnormals(unsigned mode) { (void)mode; }
-
 #endif
 
 #define ZERO splat(0)
@@ -125,6 +155,15 @@ INLINE void clear(vec *out, int count) {
 
 INLINE void copy(vec *out, const vec *a, int count) {
     for (int i = 0; i < count; i++) out[i] = add(a[i], ZERO); /* A plain assignment would become a call of memcpy. */
+}
+
+/* Set out to the symmetric matrix with the lower triangle of a, which it may be. */
+INLINE void mirror(vec *out, const vec *a, int m) {
+    for (int i = 0; i < m; i++)
+        for (int j = 0; j <= i; j++) {
+            const vec value = add(a[i * m + j], ZERO);
+            out[i * m + j] = value, out[j * m + i] = value;
+        }
 }
 
 /* The inner product of a with every step-th element of b. */

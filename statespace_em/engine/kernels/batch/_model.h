@@ -16,6 +16,18 @@ enum { ABSENT, FIXED, FREE };
 /* The doubling sums 2^44 rows, as in the engine. A root closer to 1 than that counts as 1. */
 #define MOST_SQUARINGS 44
 
+/* Up to this many states, the passes are compiled for each number and take the matrices as dense. Their loops then
+ * unroll, and their temporaries can stay in registers. */
+#ifdef __AVX2__
+#define MOST_DENSE 4
+#else
+#define MOST_DENSE 0
+#endif
+#define IS_DENSE(m) ((m) <= MOST_DENSE)
+/* Declare a vector or matrix of the m states: on the stack if they are dense, and otherwise in the given workspace. */
+#define TEMPORARY(name, workspace) \
+    vec name##_on_stack[MOST_DENSE * MOST_DENSE + 1], *const name = IS_DENSE(m) ? name##_on_stack : (workspace)
+
 typedef struct { int row, column, place; } Entry;
 
 /* Some entries of a matrix, by rows: row i has entries[start[i]] up to entries[start[i + 1]]. */
@@ -39,8 +51,8 @@ typedef struct {
 
     /* The remaining fields are set by lay_out. First, the places of the packed matrices. */
     int at_obs_coef, at_state_cov, at_obs_cov, at_mean, at_cov, size;
-    Pattern transition, transposed, design, state_coef, obs_coef, state_cov;
-    Pattern free_transition, free_design, free_state_coef, free_obs_coef, free_state_cov, free_obs_cov;
+    Pattern transition, transposed, design, state_input, obs_input, state_cov;
+    Pattern free_transition, free_design, free_state_input, free_obs_input, free_state_cov, free_obs_cov;
     /* The stationary and the diffuse states, the states with a free coefficient, and the place of each among those. */
     int n_stationary, n_diffuse, n_kept, *stationary, *diffuse, *kept, *kept_place;
 
@@ -55,7 +67,7 @@ typedef struct {
     /* Row t has its gains and filtered covariance in slot[t + 1], and slot 0 is that of x[0]. */
     int *slot;
     vec *gains, *filtered;
-    /* For each row (x, u), and the innovations of each series. */
+    /* The mean of the state in each row, and the innovations of each series. */
     vec *means, *innovations;
     /* What the covariances take from the gradient in one row, and in one panel. */
     vec *row_terms, *panel_terms;
@@ -70,22 +82,21 @@ typedef struct {
     for (const Entry *e = (pattern).entries + (pattern).start[i], *end = (pattern).entries + (pattern).start[(i) + 1]; \
          e < end; e++)
 
-/* Row i of a sparse matrix times x. */
-INLINE vec row_times(const vec *matrices, Pattern pattern, int i, const vec *x) {
-    vec sum = ZERO;
-    EACH_IN_ROW(e, pattern, i) sum = add_product(sum, matrices[e->place], x[e->column]);
-    return sum;
-}
+/* The columns j of row i that the pattern has, or if the m states are dense, all of the first width. */
+#define EACH_COLUMN(j, pattern, i, width) \
+    for (int at = IS_DENSE(m) ? 0 : (pattern).start[i], end = IS_DENSE(m) ? (width) : (pattern).start[(i) + 1], j; \
+         at < end && (j = IS_DENSE(m) ? at : (pattern).entries[at].column, 1); at++)
 
-/* Row i of a sparse matrix times the count columns of x, whose entry (j, c) is x[j * down + c * across]. */
+/* Row i of a sparse matrix, whose entry j is row[j * step], times the count columns of x, whose entry (j, c) is
+ * x[j * down + c * across]. */
 INLINE void row_times_matrix(
-    vec *out, const vec *matrices, Pattern pattern, int i, const vec *x, int down, int across, int count
+    vec *out, const vec *row, int step, Pattern pattern, int i, const vec *x, int down, int across, int count, int m
 ) {
     int c = 0;
     for (; c + 4 <= count; c += 4) {
         vec s0 = ZERO, s1 = ZERO, s2 = ZERO, s3 = ZERO;
-        EACH_IN_ROW(e, pattern, i) {
-            const vec weight = matrices[e->place], *own = x + e->column * down + c * across;
+        EACH_COLUMN(j, pattern, i, m) {
+            const vec weight = row[j * step], *own = x + j * down + c * across;
             s0 = add_product(s0, weight, own[0]), s1 = add_product(s1, weight, own[across]);
             s2 = add_product(s2, weight, own[2 * across]), s3 = add_product(s3, weight, own[3 * across]);
         }
@@ -93,8 +104,8 @@ INLINE void row_times_matrix(
     }
     if (c == count) return;
     vec s0 = ZERO, s1 = ZERO, s2 = ZERO;
-    EACH_IN_ROW(e, pattern, i) {
-        const vec weight = matrices[e->place], *own = x + e->column * down + c * across;
+    EACH_COLUMN(j, pattern, i, m) {
+        const vec weight = row[j * step], *own = x + j * down + c * across;
         s0 = add_product(s0, weight, own[0]);
         if (c + 1 < count) s1 = add_product(s1, weight, own[across]);
         if (c + 2 < count) s2 = add_product(s2, weight, own[2 * across]);
@@ -104,13 +115,30 @@ INLINE void row_times_matrix(
     if (c + 2 < count) out[c + 2] = s2;
 }
 
-/* out = M x M' for a sparse M and a symmetric x, both m by m. half is left holding M x. */
-INLINE void sandwich(vec *out, vec *half, const vec *matrices, Pattern pattern, const vec *x, int m) {
-    for (int i = 0; i < m; i++) row_times_matrix(half + i * m, matrices, pattern, i, x, m, 1, m);
-    for (int i = 0; i < m; i++) {
-        row_times_matrix(out + i * m, matrices, pattern, i, half, 1, m, i + 1);
-        for (int j = 0; j < i; j++) out[j * m + i] = out[i * m + j];
+/* The count rows of a dense matrix with m columns, times the vector whose entry j is x[j * step]. */
+INLINE void matrix_times(vec *out, const vec *matrix, const vec *x, int step, int count, int m) {
+    int i = 0;
+    for (; i + 4 <= count; i += 4) {
+        const vec *rows = matrix + i * m;
+        vec s0 = ZERO, s1 = ZERO, s2 = ZERO, s3 = ZERO;
+        for (int j = 0; j < m; j++) {
+            const vec weight = x[j * step];
+            s0 = add_product(s0, weight, rows[j]), s1 = add_product(s1, weight, rows[m + j]);
+            s2 = add_product(s2, weight, rows[2 * m + j]), s3 = add_product(s3, weight, rows[3 * m + j]);
+        }
+        out[i] = s0, out[i + 1] = s1, out[i + 2] = s2, out[i + 3] = s3;
     }
+    for (; i < count; i++) out[i] = dot(matrix + i * m, x, step, m);
+}
+
+/* Set the lower triangle of out to that of A x A', or if transposed of A' x A, for the transition A and a symmetric x.
+ * half is left holding the product of the first two factors. */
+INLINE void sandwich(const Group *g, vec *out, vec *half, const vec *x, int transposed, int m) {
+    const Pattern pattern = transposed ? g->transposed : g->transition;
+    const int down = transposed ? 1 : m + g->k, across = transposed ? m + g->k : 1;
+    for (int i = 0; i < m; i++) row_times_matrix(half + i * m, g->matrices + i * down, across, pattern, i, x, m, 1, m, m);
+    for (int i = 0; i < m; i++)
+        row_times_matrix(out + i * m, g->matrices + i * down, across, pattern, i, half, 1, m, i + 1, m);
 }
 
 #endif

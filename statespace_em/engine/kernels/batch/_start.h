@@ -149,7 +149,7 @@ static void start_covariance(Group *g) {
         g->ill_conditioned |= g->feasible & ~at_most(size_of(power, scale, s), splat(g->most_growth));
 }
 
-INLINE int has_stationary_mean(const Group *g) { return g->n_stationary && g->state_coef.count > g->transition.count; }
+INLINE int has_stationary_mean(const Group *g) { return g->n_stationary && g->state_input.count; }
 
 /* Set the mean of x[0], given the inputs of the first row. */
 static void start_mean(const Group *g, vec *mean, const vec *u) {
