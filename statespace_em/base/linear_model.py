@@ -11,6 +11,7 @@ from statespace_em.base.inference import covariance_bytes
 from statespace_em.base.linear_results import LinearResults
 from statespace_em.base.model import Model
 from statespace_em.base.prediction import Future
+from statespace_em.base.variations import PER_ROOT, is_noisy_var, with_other_roots
 from statespace_em.data.checks import SWAPPED, check_memory, seems_swapped, transpose_hint
 from statespace_em.data.observations import Observations
 from statespace_em.engine import StillDiffuse
@@ -19,6 +20,7 @@ from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.likelihood.representation import diffuse_innovations, panel_representations, transitions
 from statespace_em.numerics.linalg import inverse_root, semidefinite_cholesky
 from statespace_em.optimize.optimizer import Request
+from statespace_em.optimize.starts import Variations
 from statespace_em.optimize.strategy import choose_optimizer
 from statespace_em.parameters.initial_states import WORDS, are_words, check_stationary, plain_choice
 from statespace_em.parameters.patterns import Parameters, Pattern, fixed_pattern, read_moments
@@ -101,6 +103,19 @@ class LinearModel(Model[LinearResultsT]):
     def _exact(self) -> LinearLikelihood:
         """The likelihood of all the parameters."""
         return cast(LinearLikelihood, self._likelihood())
+
+    def _variations(self, rng: np.random.Generator) -> Variations | None:
+        structure, free = self._spec.structure, self._free()
+        if self._spec.dataset.varying or not is_noisy_var(structure):
+            return None
+
+        def make(found: np.ndarray, count: int) -> np.ndarray:
+            params = self._complete(found)
+            forecasts = self._exact.engine.trace(structure.pack(params), "forecast", check=False)["forecast"]
+            errors = np.nan_to_num(self.endog - forecasts)
+            return with_other_roots(structure, params, errors.T @ errors / self.nobs, count, rng)[:, free]
+
+        return Variations(make, PER_ROOT * (self.k_states - self.k_endog))
 
     def _check_stages(self, cov_type: str) -> None:
         super()._check_stages(cov_type)

@@ -45,7 +45,7 @@ from statespace_em.optimize.multistart import search
 from statespace_em.optimize.objective import EMSteps, why_unbounded
 from statespace_em.optimize.optimizer import Request
 from statespace_em.optimize.outcomes import Run
-from statespace_em.optimize.starts import Starts
+from statespace_em.optimize.starts import Starts, Variations
 from statespace_em.optimize.strategy import Defaults, Strategy, blas_threads, choose_strategy, default_cov_type
 from statespace_em.parameters.patterns import Parameters, Pattern, fixed_pattern
 from statespace_em.parameters.structure import Structure
@@ -139,6 +139,10 @@ class Model(ModelAdapter, Generic[ResultsT]):
     def _fallback_starts(self) -> list[np.ndarray]:
         """Return starts to try when fixed parameters make all the usual ones infeasible."""
         return []
+
+    def _variations(self, rng: np.random.Generator) -> Variations | None:
+        """Return the starts that vary a maximum, in the parameters that are not fixed, if the model has any."""
+        return None
 
     def _baseline(self) -> np.ndarray | None:
         """Return parameters below whose objective a default search must not end."""
@@ -365,6 +369,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
             given,
             lambda: [start[free] for start in self._fallback_starts()],
             self._baseline,
+            self._variations(generator),
         )
 
     @property

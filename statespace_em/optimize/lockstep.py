@@ -38,7 +38,7 @@ class Lockstep:
     objective : Objective
         Its coordinates and its number of rows are those of every run.
     root : ndarray
-        The metric that every run begins with: its columns are steps of about unit information per row.
+        The metric that the runs share at first: its columns are steps of about unit information per row.
     optimizer : Optimizer
         Only its `maxiter` and `callback` are used.
     capacity : int
@@ -70,12 +70,16 @@ class Lockstep:
         self._can_diverge = objective.degeneracy is not None
         self._evaluate = evaluate or (lambda x, _: batch.at_coordinates(x))
 
-    def add(self, x: np.ndarray) -> None:
-        """Begin a run at each row of the coordinates `x`."""
+    def add(self, x: np.ndarray, has_own_metric: bool = False) -> None:
+        """Begin a run at each row of the coordinates `x`: in the shared metric, or in the objective's at that row."""
         new = np.arange(self.count, self.count + len(x))
         if not self.count:
             self._first = x[0]
         self.state.trial[new], self.state.inverse[new] = x, self._inverse
+        for number in new if has_own_metric else ():
+            with suppress(Infeasible):
+                root = self.objective.metric(self.objective.coordinates.constrain(self.state.trial[number]))
+                self.state.inverse[number] = root @ root.T / self.objective.nobs
         self.count, self.active = self.count + len(x), np.concatenate([self.active, new])
 
     def advance(self, rounds: float = np.inf) -> None:

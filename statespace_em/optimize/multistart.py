@@ -106,6 +106,11 @@ def _explore(local: LocalSearch, starts: Starts, first: list[Run], earlier: list
     strategy, earlier = local.strategy, [run for run in earlier if not local.unbounded(run)]
     first = first or ([] if earlier else begin_runs(local.objective, strategy.starts[:1]))
     search = random_starts.RandomSearch(
-        local.objective, strategy.optimizer, local.warmed(first), earlier, lambda run: not local.unbounded(run)
+        local.objective,
+        strategy.optimizer,
+        local.warmed(first),
+        earlier,
+        lambda run: not local.unbounded(run),
+        starts.variations,
     )
     return search.run(lambda count: local.warmed(starts.begin(count), are_first=False), strategy.random_budget)

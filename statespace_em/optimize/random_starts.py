@@ -3,7 +3,7 @@
 It counts work, never time.
 """
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -11,10 +11,11 @@ import numpy as np
 
 from statespace_em.engine import LANES, Infeasible, RunStatus
 from statespace_em.optimize.curvature import Neighbourhood
-from statespace_em.optimize.lockstep import MOST_RUNS, Lockstep, coordinates_of
+from statespace_em.optimize.lockstep import MOST_RUNS, Lockstep, begin_runs, coordinates_of
 from statespace_em.optimize.objective import Objective, Workload, batch_of
 from statespace_em.optimize.optimizer import Optimizer
 from statespace_em.optimize.outcomes import SAME, Run, group_by_value
+from statespace_em.optimize.starts import Variations
 from statespace_em.runtime.progress import stage
 
 # A sample is short with fewer cells than this for each parameter. Most real tables of that kind have several maxima.
@@ -34,6 +35,13 @@ _FEWEST, _ENOUGH_AT_BEST = 24, 6
 # The work, in gradients of a small table, after which no run begins: about half a second. A short sample, whose
 # likelihood more often has several maxima, gets that of so many runs if this is more, up to a few seconds.
 _BUDGET, _RUNS_IF_SHORT, _MOST_IF_SHORT = 5000, 80, 32_000
+# Variations climb from one maximum to the next. A search with them goes on for this share of its budget after each
+# rise, up to so many times the budget.
+_AFTER_A_RISE, _MOST_BUDGETS = 0.75, 3
+# A maximum gives way to one that is lower by 1 once it has had this many more variations for each parameter.
+_TRIES_PER_UNIT = 1.0
+# Their roots set such starts far apart, so each gets its own metric if a run costs this many single gradients.
+_OWN_METRIC_ABOVE = 15
 
 
 def is_short(workload: Workload, size: int) -> bool:
@@ -85,6 +93,8 @@ class RandomSearch:
         Bounded runs that have ended. They count towards the rule for stopping. There must be one of either kind.
     is_bounded : callable
         Whether a run's value counts: one that ends where the likelihood is unbounded drops no other.
+    variations : Variations, optional
+        Starts near the highest maxima. After the fewest random starts, they take turns with those.
     """
 
     def __init__(
@@ -94,6 +104,7 @@ class RandomSearch:
         first: Sequence[Run],
         earlier: Sequence[Run],
         is_bounded: Callable[[Run], bool],
+        variations: Variations | None = None,
     ) -> None:
         self._objective, self._is_bounded, self._size = objective, is_bounded, objective.coordinates.size
         root = objective.metric([*earlier, *first][0].params)
@@ -104,20 +115,23 @@ class RandomSearch:
         self._ended, self._maxima = [run.value for run in earlier], [run for run in earlier if run.converged]
         self._best = max(self._ended, default=-np.inf)
         self._history = deque([self._state.value.copy()], max(round(self._size / (2 * _ROUNDS)), 1))
+        # How often each of the `_maxima` has been varied, whose turn it is, and the gradients up to the last rise.
+        self._variations, self._tries, self._is_their_turn, self._last_rise = variations, Counter[int](), False, 0
 
     def run(self, more: Callable[[int], list[Run]], work: float) -> list[Run]:
         """Return the new runs. `more` gives the feasible ones among so many further starts; `work` is the `budget`."""
         lockstep, n_drawn = self._lockstep, 0
+        is_costly = _usual_gradients(self._size) * self._cost > _OWN_METRIC_ABOVE * self._objective.workload.cost
         with stage("BFGS"):
             while True:
-                is_done = self._has_enough() or self._cost * self._state.evaluations.sum() > work
+                is_done = self._is_spent(work) or (self._has_enough() and not self._lacks_variations())
                 room = 0 if is_done else _WIDTH - len(lockstep.active)
                 while len(self._waiting) < room and n_drawn < MOST_RUNS:
-                    drawn, n_drawn = more(_WIDTH), n_drawn + _WIDTH
+                    drawn, n_drawn = self._draw(more), n_drawn + LANES
                     self._waiting += zip(drawn, coordinates_of(self._objective, drawn), strict=True)
                 if new := [self._waiting.popleft() for _ in range(min(room, len(self._waiting)))]:
                     self._runs += [run for run, _ in new]
-                    lockstep.add(np.array([x for _, x in new]))
+                    lockstep.add(np.array([x for _, x in new]), is_costly and self._variations is not None)
                 if not len(active := lockstep.active):
                     return self._runs
                 lockstep.advance(_ROUNDS)
@@ -125,10 +139,37 @@ class RandomSearch:
                 for number in active[self._state.status[active] != 0].tolist():
                     self._record(number, arrived.get(number))
 
+    def _draw(self, more: Callable[[int], list[Run]]) -> list[Run]:
+        """Return further starts: random ones, or variations of a maximum that is high and has not had many."""
+        if not (self._variations and self._maxima and len(self._runs) + len(self._waiting) >= _FEWEST):
+            return more(LANES)
+        self._is_their_turn = not self._is_their_turn or self._has_enough()
+        if not self._is_their_turn:
+            return more(LANES)
+        values = [run.value - self._tries[i] / (_TRIES_PER_UNIT * self._size) for i, run in enumerate(self._maxima)]
+        place = int(np.argmax(values))
+        self._tries[place] += LANES
+        return begin_runs(self._objective, list(self._variations.make(self._maxima[place].params, LANES)))
+
+    def _is_spent(self, work: float) -> bool:
+        if self._variations:
+            work = min(self._cost * self._last_rise + _AFTER_A_RISE * work, _MOST_BUDGETS * work)
+        return self._cost * self._state.evaluations.sum() > work
+
+    @property
+    def _n_best(self) -> int:
+        return sum(value > self._best - SAME for value in self._ended)
+
     def _has_enough(self) -> bool:
         """Return whether the runs begun should reach the best often enough, to judge by those that have ended."""
-        n_best, n_ended = sum(value > self._best - SAME for value in self._ended), len(self._ended)
-        return len(self._runs) >= _FEWEST and n_best * len(self._runs) >= _ENOUGH_AT_BEST * n_ended
+        return len(self._runs) >= _FEWEST and self._n_best * len(self._runs) >= _ENOUGH_AT_BEST * len(self._ended)
+
+    def _lacks_variations(self) -> bool:
+        """Return whether the highest maximum needs more variations. It needs fewer, the more runs reach it."""
+        if not (self._variations and self._maxima):
+            return False
+        tries = self._tries[int(np.argmax([run.value for run in self._maxima]))]
+        return tries + LANES / 2 < self._variations.needed * (1 - self._n_best / len(self._ended))
 
     def _end_needless(self) -> dict[int, Run]:
         """Drop the runs that would not overtake the best. End and return those that have come to a known maximum."""
@@ -149,5 +190,8 @@ class RandomSearch:
         run = self._runs[number] = run if known is None else replace(run, params=known.params, value=known.value)
         if run.value < self._best + SAME or self._is_bounded(run):
             self._ended.append(run.value)
-            self._maxima += [run] * (run.converged and known is None)
+            if run.converged and all(abs(run.value - other.value) > SAME / 2 for other in self._maxima):
+                self._maxima.append(run)
+            if run.value > self._best + SAME:
+                self._last_rise = self._state.evaluations.sum()
             self._best = max(self._best, run.value)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,21 @@ from statespace_em.engine import Infeasible
 from statespace_em.optimize.lockstep import begin_runs
 from statespace_em.optimize.objective import Objective
 from statespace_em.optimize.outcomes import Run
+
+
+class Variations(NamedTuple):
+    """Starts that keep most of a maximum.
+
+    Attributes
+    ----------
+    make : callable
+        Given a maximum and a count, returns so many starts as rows.
+    needed : int
+        How many the best maximum should withstand, if few starts reach it.
+    """
+
+    make: Callable[[np.ndarray, int], np.ndarray]
+    needed: int
 
 
 class Starts:
@@ -27,6 +43,8 @@ class Starts:
         Returns values to try if none of the model's is feasible, as can happen when parameters are fixed.
     baseline : callable
         Returns a point, or None, below which a default search must not end.
+    variations : Variations, optional
+        The model's, which a default search mixes with its random starts.
     """
 
     def __init__(
@@ -36,8 +54,9 @@ class Starts:
         given: Sequence[np.ndarray] = (),
         fallback: Callable[[], list[np.ndarray]] = list,
         baseline: Callable[[], np.ndarray | None] = lambda: None,
+        variations: Variations | None = None,
     ) -> None:
-        self.given, self.baseline = list(given), baseline
+        self.given, self.baseline, self.variations = list(given), baseline, variations
         self._objective, self._make_source, self._fallback = objective, source, fallback
         self._earliest: list[np.ndarray] = []
 
