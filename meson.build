@@ -27,19 +27,27 @@ if get_option('check_bounds')
 endif
 
 # Each module is built once for any processor and, on x86-64, once more for AVX2 with FMA.
-# engine/_dispatch.py chooses between the two at import.
+# engine/_dispatch.py chooses among the builds at import.
 variants = {'': []}
 if host_machine.cpu_family() == 'x86_64' and cc.has_multi_arguments('-mavx2', '-mfma')
   variants += {'_avx2': ['-mavx2', '-mfma']}
 endif
 
+# The batch kernel fills any register, so it has a build for AVX-512 too. It leaves the unrolling to the compiler.
+batch_variants = variants
+if variants.has_key('_avx2') and cc.has_argument('-mavx512f')
+  batch_variants += {'_avx512': variants['_avx2'] + ['-mavx512f']}
+endif
+batch_args = cc.get_supported_arguments('-O3', '-fno-unswitch-loops', '-fno-tree-loop-distribute-patterns')
+
 foreach module : ['_batch', '_bfgs', '_core', '_fista', '_tape', '_varying']
-  foreach suffix, flags : variants
+  is_batch = module == '_batch'
+  foreach suffix, flags : is_batch ? batch_variants : variants
     py.extension_module(
       module + suffix,
       fs.copyfile(engine / module + '.pyx', module + suffix + '.pyx'),
       cython_args: cython_args + ['--module-name', 'statespace_em.engine.' + module + suffix],
-      c_args: c_args + flags,
+      c_args: c_args + flags + (is_batch ? batch_args : []),
       include_directories: include_directories(engine / 'kernels/matrix', engine / 'kernels/batch'),
       dependencies: cc.find_library('m', required: false),
       install: true,

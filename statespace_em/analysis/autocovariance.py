@@ -6,7 +6,8 @@ from scipy import linalg
 
 def block_matrix(autocov: np.ndarray, lags: np.ndarray) -> np.ndarray:
     """Return the block matrix of the autocovariances at a matrix of lags, which may be negative."""
-    blocks = np.where((lags >= 0)[:, :, None, None], autocov[np.abs(lags)], autocov[np.abs(lags)].swapaxes(2, 3))
+    # A negative lag counts from the end, where the transposes stand in reverse.
+    blocks = np.concatenate([autocov, autocov[:0:-1].swapaxes(1, 2)])[lags]
     return blocks.swapaxes(1, 2).reshape(len(lags) * autocov.shape[1], -1)
 
 

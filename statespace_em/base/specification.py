@@ -111,4 +111,4 @@ class Specification:
 
     def free(self, fixed: Iterable[int]) -> np.ndarray:
         """Return the positions of the parameters that are not `fixed`."""
-        return np.setdiff1d(np.arange(self.structure.size), list(fixed))
+        return np.delete(np.arange(self.structure.size), list(fixed))

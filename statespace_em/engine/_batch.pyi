@@ -3,6 +3,7 @@ import numpy as np
 LANES: int
 TERM: np.dtype
 
+def has_avx512() -> bool: ...
 def find_roles(terms: np.ndarray, n_params: int, n_values: int) -> np.ndarray: ...
 
 class Kernel:

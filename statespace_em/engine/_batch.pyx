@@ -27,6 +27,7 @@ cdef extern from "_batch.h" nogil:
         ptrdiff_t y_step, u_step
         double most_growth
 
+    bint cpu_has_avx512()
     size_t lay_out(Group* group, char* buffer)
     void evaluate_group(
         Group* group, int count, const double* params, const ptrdiff_t* sets, bint check, double* llf,
@@ -40,6 +41,11 @@ TERM = np.dtype([("target", np.intc), ("left", np.intc), ("right", np.intc), ("w
 cdef size_t ALIGNMENT = 64
 # Rough count of vector operations after which Python may act on Ctrl-C: a few hundredths of a second.
 cdef double POLL_WORK = 2e7
+
+
+def has_avx512():
+    """Whether this processor runs the AVX-512 build."""
+    return cpu_has_avx512()
 
 
 def find_roles(const Term[::1] terms, Py_ssize_t n_params, Py_ssize_t n_values):

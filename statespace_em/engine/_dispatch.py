@@ -7,9 +7,10 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 try:
+    from statespace_em.engine._batch import has_avx512
     from statespace_em.engine._core import has_avx2
 except ModuleNotFoundError as error:
-    if error.name != "statespace_em.engine._core":
+    if error.name not in ("statespace_em.engine._batch", "statespace_em.engine._core"):
         raise
     raise ImportError(
         "statespace_em was imported from its source folder, where the engine is not compiled. Install it "
@@ -18,13 +19,16 @@ except ModuleNotFoundError as error:
     ) from error
 
 
-def load(name: str) -> ModuleType:
-    """Import the AVX2 build of `name` if it can run and STATESPACE_EM_PORTABLE is unset, else the other."""
+def builds(name: str) -> list[str]:
+    """Return the builds of the module `name` that this processor runs, the fastest first and the portable one last."""
     portable = f"statespace_em.engine.{name}"
-    fast = has_avx2() and not os.environ.get("STATESPACE_EM_PORTABLE")
-    if fast and importlib.util.find_spec(portable + "_avx2") is not None:
-        return importlib.import_module(portable + "_avx2")
-    return importlib.import_module(portable)
+    suffixes = ["_avx512"] * (has_avx2() and has_avx512()) + ["_avx2"] * has_avx2()
+    return [portable + suffix for suffix in suffixes if importlib.util.find_spec(portable + suffix)] + [portable]
+
+
+def load(name: str) -> ModuleType:
+    """Import the fastest build of `name`, or the portable one if STATESPACE_EM_PORTABLE is set."""
+    return importlib.import_module(builds(name)[-1 if os.environ.get("STATESPACE_EM_PORTABLE") else 0])
 
 
 if TYPE_CHECKING:

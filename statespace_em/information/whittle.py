@@ -24,6 +24,8 @@ from statespace_em.runtime.progress import stage, tick
 
 # Bytes of a temporary array, where the work can be cut into parts.
 _PART = 1 << 25
+# Bytes of one that should stay in the cache.
+_IN_CACHE = 1 << 18
 
 
 class Effect(NamedTuple):
@@ -293,11 +295,15 @@ class Whittle:
             first = first * weights[:, None, None]
             block, (own, other) = np.zeros((len(i), len(k))), (q, k) if crossed else (k, q)
             if 16 * block.size > free_a.size * free_b.size:
-                # Most entries are free: one product over the frequencies for each row of the first matrix.
-                stacked = np.vstack([second.real, -second.imag]).reshape(2 * len(second), -1)
-                for row in np.unique(i):
-                    full = np.vstack([first[:, row].real, first[:, row].imag]).T @ stacked
-                    block[i == row] = full.reshape(-1, *second.shape[1:])[own, j[i == row, None], other]
+                # Most entries are free: one product over the frequencies for a few rows of the first matrix at a time.
+                stacked = np.concatenate([second.real, -second.imag]).reshape(2 * len(second), -1)
+                step = max(_IN_CACHE // (8 * first.shape[2] * stacked.shape[1]), 1)
+                for top in range(i[0], i[-1] + 1, step):
+                    some, inside = first[:, top : top + step].reshape(len(first), -1), (top <= i) & (i < top + step)
+                    full = (np.concatenate([some.real, some.imag]).T @ stacked).reshape(
+                        -1, first.shape[2], *second.shape[1:]
+                    )
+                    block[inside] = full[i[inside, None] - top, own, j[inside, None], other]
                 return block
             step = max(_PART // (16 * block.size), 1)
             for part in (slice(start, start + step) for start in range(0, len(weights), step)):

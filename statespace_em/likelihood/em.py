@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
@@ -46,14 +47,18 @@ class LinearEM:
             found += [getattr(patterns, coef)[noiseless].ravel(), np.intersect1d(variances[noiseless], growing)]
         return np.unique(np.concatenate(found))[1:]
 
+    @cached_property
+    def _means(self) -> np.ndarray:
+        patterns, size = self.structure.patterns, self.structure.size
+        linear = np.concatenate([patterns.state_input, patterns.obs_input, patterns.initial_mean], axis=None)
+        free = np.flatnonzero(np.bincount(linear[linear >= 0], minlength=size) == self.structure.uses)
+        # For a single channel's mean, least squares is a good enough starting value.
+        is_many = is_wide(self.structure, self.objective.data)
+        return np.setdiff1d(free, own_parameters(self.structure)) if is_many else free
+
     def solve_means(self, params: np.ndarray) -> np.ndarray:
         """Maximise over the coefficients of the inputs and the initial mean, in which the likelihood is quadratic."""
-        patterns = self.structure.patterns
-        linear = np.concatenate([patterns.state_input, patterns.obs_input, patterns.initial_mean], axis=None)
-        free = np.flatnonzero(np.bincount(linear[linear >= 0], minlength=len(params)) == self.structure.uses)
-        if is_wide(self.structure, self.objective.data):
-            # For a single channel's mean, least squares is a good enough starting value.
-            free = np.setdiff1d(free, own_parameters(self.structure))
+        free = self._means
         return self._newton_step(params, free, self.scale(params, self.e_step(params))) if len(free) else params
 
     def _newton_step(

@@ -10,16 +10,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import companion_system, random_system, sample
 
 from statespace_em.engine import GRADIENT, Dataset, Engine, Layout, batch
+from statespace_em.engine._dispatch import builds
 from statespace_em.engine.batch import LANES, Batch, Quadratic
 
 MIXED = ("diffuse", "first", "known", "stationary", "stationary")
 STARTS = ["known", "stationary", "diffuse", "first", MIXED]
 
 
-@pytest.fixture(autouse=True, params=["chosen", "plain"])
+@pytest.fixture(autouse=True, params=builds("_batch"), ids=lambda name: name.rpartition(".")[2])
 def build(request, monkeypatch):
-    if request.param == "plain":
-        monkeypatch.setattr(batch, "_batch", importlib.import_module("statespace_em.engine._batch"))
+    monkeypatch.setattr(batch, "_batch", importlib.import_module(request.param))
 
 
 def layout_of(system):

@@ -34,11 +34,14 @@ def factor_solutions(y: np.ndarray, count: int) -> list[FactorSolution]:
     loadings = _component_starts(correlations, count)
     unique = np.maximum(1 - np.sum(loadings**2, axis=2), 0.05)
     for _ in range(_ITERATIONS):
-        loadings, unique, values = _em_step(correlations, loadings, unique)
+        loadings, unique = _em_step(correlations, loadings, unique)
+    order = np.argsort(-_values(correlations, loadings, unique))
     found: list[FactorSolution] = []
-    for own, rest in zip(loadings[np.argsort(-values)], unique[np.argsort(-values)], strict=True):
-        if all(np.abs(own @ own.T - other @ other.T).max() > _ALIKE for other, _ in found):
-            found.append(FactorSolution(own, rest))
+    while len(order):
+        own = loadings[order[0]]
+        found.append(FactorSolution(own, unique[order[0]]))
+        implied = own @ own.T
+        order = order[[np.abs(other @ other.T - implied).max() > _ALIKE for other in loadings[order]]]
     return found
 
 
@@ -71,17 +74,23 @@ def _component_starts(correlations: np.ndarray, count: int) -> np.ndarray:
     return np.array(starts)
 
 
-def _em_step(correlations: np.ndarray, loadings: np.ndarray, unique: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Take a step of parameter-expanded EM (Liu, Rubin and Wu 1998) for each of a stack of solutions.
-
-    Also return twice the log-likelihood per row before the step, without its constant.
-    """
+def _regression(correlations: np.ndarray, loadings: np.ndarray, unique: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the factors' covariance given the channels, the weights of their scores, and those times `correlations`."""
     weighted = loadings / unique[:, :, None]
     posterior = np.linalg.inv(np.eye(loadings.shape[2]) + loadings.mT @ weighted)
-    regression = weighted @ posterior
-    cross = np.tensordot(regression, correlations, (1, 0)).mT
-    values = (
-        np.linalg.slogdet(posterior)[1] - np.sum(np.log(unique) + 1 / unique, axis=1) + np.sum(weighted * cross, (1, 2))
-    )
-    loadings = cross @ np.linalg.inv(np.linalg.cholesky(posterior + regression.mT @ cross)).mT
-    return loadings, np.maximum(1 - np.sum(loadings**2, axis=2), _LEAST), values
+    weights = posterior @ weighted.mT
+    return posterior, weights, (weights.reshape(-1, len(correlations)) @ correlations).reshape(weights.shape)
+
+
+def _values(correlations: np.ndarray, loadings: np.ndarray, unique: np.ndarray) -> np.ndarray:
+    """Return twice the log-likelihood per row of each of a stack of solutions, without its constant."""
+    posterior, _, cross = _regression(correlations, loadings, unique)
+    explained = np.einsum("sij,sji->si", loadings, cross)
+    return np.linalg.slogdet(posterior)[1] - np.sum(np.log(unique) + (1 - explained) / unique, axis=1)
+
+
+def _em_step(correlations: np.ndarray, loadings: np.ndarray, unique: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Take a step of parameter-expanded EM (Liu, Rubin and Wu 1998) for each of a stack of solutions."""
+    posterior, weights, cross = _regression(correlations, loadings, unique)
+    loadings = (np.linalg.inv(np.linalg.cholesky(posterior + weights @ cross.mT)) @ cross).mT
+    return loadings, np.maximum(1 - np.einsum("sij,sij->si", loadings, loadings), _LEAST)

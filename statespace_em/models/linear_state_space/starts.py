@@ -7,10 +7,11 @@ solved for exactly.
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from itertools import count, pairwise
+from contextlib import suppress
+from itertools import count, islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.engine import Infeasible, System, states_of
@@ -20,6 +21,17 @@ from statespace_em.parameters.structure import Structure
 
 # Free transition entries (None keeps the regression's), and the shares of state and of observation noise.
 _FIXED_STARTS = ((None, 0.5, 0.5), (0.9, 0.05, 0.9), (0.3, 1.0, 0.05))
+# Random starts are made in stacks of so many, which take little longer than one; but of no more numbers than this.
+_STACK, _MOST_NUMBERS = 12, 1 << 16
+
+
+class _Start(NamedTuple):
+    """A transition and a design, of which the free entries count, and the variances of the two noises."""
+
+    transition: np.ndarray
+    design: np.ndarray
+    state_var: np.ndarray
+    obs_var: np.ndarray
 
 
 def factor_columns(structure: Structure) -> np.ndarray:
@@ -37,7 +49,7 @@ def _regress(targets: np.ndarray, regressors: np.ndarray, coefs: np.ndarray, fre
     """Fill the free entries of `coefs` by least squares, row by row."""
     scale = np.sqrt((regressors**2).mean(axis=0)) + 1e-300
     rest = targets - regressors @ np.where(free, 0.0, coefs).T
-    for pattern in np.unique(free[free.any(axis=1)], axis=0):
+    for pattern in {row.tobytes(): row for row in free[free.any(axis=1)]}.values():
         rows = (free == pattern).all(axis=1)
         solved = np.linalg.lstsq(regressors[:, pattern] / scale[pattern], rest[:, rows], rcond=1e-9)[0]
         coefs[np.ix_(rows, pattern)] = solved.T / scale[pattern]
@@ -66,12 +78,13 @@ class StartMaker:
         complete: Callable[[np.ndarray], np.ndarray],
         solutions: Sequence[FactorSolution] = (),
     ) -> None:
+        self._em = likelihood.em
         self.likelihood, self.rng, self.complete, self._solutions = likelihood, rng, complete, solutions
         structure, data = likelihood.structure, likelihood.data
         self.free = System(*(pattern >= 0 for pattern in structure.patterns))
         self.guess = guess = structure.system(np.zeros(structure.size))
         self._fixed = structure.system(np.zeros(structure.size))
-        later = np.setdiff1d(np.arange(len(data.y)), data.starts[:-1])
+        later = np.delete(np.arange(len(data.y)), data.starts[:-1])
         self.later = later if len(later) > 1 else np.arange(len(data.y))
         y = _interpolated(data.y, data.starts)
         _regress(y, data.u, guess.obs_input, self.free.obs_input)
@@ -80,14 +93,14 @@ class StartMaker:
         self.spread = np.sqrt(np.maximum(y.var(axis=0), self.obs_var))
         if self.free.design.any():
             self._guess_design(y)
-        self._guess_dynamics(self._guess_states(y))
-        self._filled = y
+        self._filled, self._states = y, self._guess_states(y)
+        self._guess_dynamics(self._states)
 
     def _short_term_variance(self, series: np.ndarray) -> np.ndarray:
         """Return the variance that the last row does not explain, roughly; positive even for an exact trend."""
         steps = series[self.later] - series[self.later - 1]
-        variance = np.minimum(series.var(axis=0), (steps**2).mean(axis=0))
-        return np.where(variance > 0, variance, np.maximum(series.var(axis=0), 1e-12 * (series**2).mean(axis=0)))
+        variance = np.minimum(total := series.var(axis=0), (steps**2).mean(axis=0))
+        return np.where(variance > 0, variance, np.maximum(total, 1e-12 * (series**2).mean(axis=0)))
 
     def _guess_design(self, y: np.ndarray) -> None:
         """Take principal components, in the units that fixed loadings or state variances give the states."""
@@ -149,10 +162,10 @@ class StartMaker:
                 )
         maker = copy.copy(self)
         maker.guess, maker.obs_var = System(*(matrix.copy() for matrix in self.guess)), noise
-        design, states = maker.guess.design.copy(), self._guess_states(self._filled)
+        design, states = maker.guess.design.copy(), self._states.copy()
         design[:, columns], states[:, columns] = loadings @ basis, np.linalg.solve(basis, scores.T).T
         maker._guess_dynamics(states)
-        return maker._build(maker.guess.transition, design, 1.0, 1.0)
+        return next(maker._build([_Start(maker.guess.transition, design, maker.state_var, noise)]))
 
     def _guess_dynamics(self, states: np.ndarray) -> None:
         data, later, guess = self.likelihood.data, self.later, self.guess
@@ -179,38 +192,55 @@ class StartMaker:
         standard = persistence * np.eye(m) + size * self.rng.standard_normal((m, m)) / np.sqrt(m)
         return standard * scale[:, None] / scale / self.stretch
 
-    def _build(
-        self, transition: np.ndarray, design: np.ndarray, state_share: ArrayLike, obs_share: ArrayLike
-    ) -> np.ndarray:
-        system, free = System(*(matrix.copy() for matrix in self.guess)), self.free
-        system.transition[free.transition] = transition[free.transition]
-        system.design[free.design] = design[free.design]
-        system.state_cov[:] = np.diag(state_share * self.state_var)
-        system.obs_cov[:] = np.diag(obs_share * self.obs_var)
-        system.initial_cov[:] = np.diag(self.initial_var)
-        structure = self.likelihood.structure
-        params = structure.nearest(system)
-        stationary = np.outer(*[states_of("stationary", self.likelihood.initial, len(self.seen))] * 2)
+    def _build(self, starts: Sequence[_Start]) -> Iterator[np.ndarray]:
+        """Yield the parameters of each of the `starts`, with its dynamics damped if need be and its means solved for."""
+        structure, free, m = self.likelihood.structure, self.free, len(self.seen)
+        transitions, designs, state_vars, obs_vars = map(np.array, zip(*starts, strict=True))
+        flat = np.tile(self.guess.pack(), (len(starts), 1))
+        state_coef, obs_coef, state_cov, obs_cov, _, initial_cov = structure.layout.unpack(flat)
+        np.copyto(state_coef[..., :m], transitions, where=free.transition)
+        np.copyto(obs_coef[..., :m], designs, where=free.design)
+        for cov, variances in ((state_cov, state_vars), (obs_cov, obs_vars), (initial_cov, self.initial_var)):
+            cov[:] = 0
+            np.einsum("...ii->...i", cov)[:] = variances
+        for params in self._damped(structure.mean(flat)):
+            with suppress(Infeasible):
+                params = self._em.solve_means(params)
+            yield self.complete(params)
+
+    def _damped(self, params: np.ndarray) -> np.ndarray:
+        """Shrink the free transition in each row of `params` until it hardly explodes, and is stationary if it must be."""
+        structure, m = self.likelihood.structure, len(self.seen)
+        stationary = np.outer(*[states_of("stationary", self.likelihood.initial, m)] * 2)
         for kept, limit in ((True, 1.0 + 5 / self.likelihood.data.lengths.max()), (stationary, 0.995)):
-            shrunk = np.unique(structure.patterns.transition[free.transition & kept])
-            for _ in range(60 if len(shrunk) else 0):
-                if spectral_radius(structure.system(params).transition * self.stretch * kept) < limit:
+            is_shrunk = (
+                np.bincount(structure.patterns.transition[self.free.transition & kept], None, structure.size) > 0
+            )
+            rows = np.arange(len(params))
+            for _ in range(60 if is_shrunk.any() else 0):
+                transitions = structure.layout.unpack(np.array([structure.pack(one) for one in params[rows]]))[0][
+                    ..., :m
+                ]
+                if not len(rows := rows[spectral_radius(transitions * self.stretch * kept) >= limit]):
                     break
-                params[shrunk] *= 0.95
-        try:
-            return self.complete(self.likelihood.em.solve_means(params))
-        except Infeasible:
-            return self.complete(params)
+                params[rows] *= np.where(is_shrunk, 0.95, 1)
+        return params
 
     def __iter__(self) -> Iterator[np.ndarray]:
         """Yield the starts."""
-        guess, rng = self.guess, self.rng
         yield from map(self._from_factors, self._solutions)
+        starts, size = self._drawn(), np.clip(_MOST_NUMBERS // self.likelihood.structure.layout.size, 1, _STACK)
+        while True:
+            yield from self._build(list(islice(starts, size)))
+
+    def _drawn(self) -> Iterator[_Start]:
+        """Yield the fixed starts and then random ones."""
+        guess, rng, m = self.guess, self.rng, len(self.seen)
         for persistence, state_share, obs_share in _FIXED_STARTS:
             transition = guess.transition if persistence is None else self._random_transition(persistence, 0.05)
-            yield self._build(transition, guess.design, state_share, obs_share)
+            yield _Start(transition, guess.design, state_share * self.state_var, obs_share * self.obs_var)
+        size = np.linalg.norm(guess.design / self.spread[:, None], axis=0) / np.sqrt(len(self.spread))
         for number in count():
-            size = np.linalg.norm(guess.design / self.spread[:, None], axis=0) / np.sqrt(len(self.spread))
             design = guess.design + self.spread[:, None] * size * rng.standard_normal(guess.design.shape)
             transition = self._random_transition(rng.uniform(-0.3, 0.95), 0.4)
             if number % 3 == 1:
@@ -218,10 +248,10 @@ class StartMaker:
             elif number % 3 == 2:
                 transition = (transition + guess.transition) / 2
             # Maxima differ most in which variances are zero, so in every other start some are nearly so.
-            shares = 10 ** rng.uniform(-1.5, 0, len(self.state_var) + len(self.obs_var))
+            shares = 10 ** rng.uniform(-1.5, 0, m + len(self.obs_var))
             if number % 2:
                 shares *= np.where(rng.random(len(shares)) < 0.35, 10 ** rng.uniform(-4, -2, len(shares)), 1)
-            yield self._build(transition, design, *np.split(shares, [len(self.state_var)]))
+            yield _Start(transition, design, shares[:m] * self.state_var, shares[m:] * self.obs_var)
 
     def _persistent(self, transition: np.ndarray) -> np.ndarray:
         """Return the transition with roots near the unit circle: a cycle where a state has a lag, else a real one."""
@@ -232,7 +262,7 @@ class StartMaker:
         for state, stretch in enumerate(self.stretch):
             radius, lags = rng.uniform(0.8, 0.99), np.flatnonzero(is_lag[:, state])
             transition[state] *= 0.2
-            transition[state, state] = radius * rng.choice([1, 1, 1, -1]) / stretch
+            transition[state, state] = radius * (1, 1, 1, -1)[rng.integers(4)] / stretch
             if len(lags):
                 angle = np.pi * rng.random() ** 3
                 transition[state, [state, lags[0]]] = 2 * radius * np.cos(angle), -(radius**2)
@@ -241,6 +271,6 @@ class StartMaker:
     def fallback(self) -> list[np.ndarray]:
         """Return starts with damped dynamics, whose variances outweigh any fixed entries or yield to them."""
         transitions = (self.guess.transition, 0 * self.guess.transition, -0.5 * np.ones_like(self.guess.transition))
-        return [
-            self._build(one, self.guess.design, share, share) for share in (1, 1e2, 1e6, 1e-9) for one in transitions
-        ]
+        shares, design = (1, 1e2, 1e6, 1e-9), self.guess.design
+        starts = (_Start(one, design, s * self.state_var, s * self.obs_var) for s in shares for one in transitions)
+        return [next(self._build([start])) for start in starts]

@@ -144,6 +144,14 @@ INLINE vec mantissa(vec a, vec *exponent) {
 
 #endif
 
+static inline int cpu_has_avx512(void) {
+#if defined(__x86_64__) && defined(__GNUC__)
+    return __builtin_cpu_supports("avx512f") != 0;
+#else
+    return 0;
+#endif
+}
+
 #define ZERO splat(0)
 
 INLINE double *lanes_of(vec *a) { return (double *)a; }

@@ -136,7 +136,8 @@ INLINE void matrix_times(vec *out, const vec *matrix, const vec *x, int step, in
 INLINE void sandwich(const Group *g, vec *out, vec *half, const vec *x, int transposed, int m) {
     const Pattern pattern = transposed ? g->transposed : g->transition;
     const int down = transposed ? 1 : m + g->k, across = transposed ? m + g->k : 1;
-    for (int i = 0; i < m; i++) row_times_matrix(half + i * m, g->matrices + i * down, across, pattern, i, x, m, 1, m, m);
+    for (int i = 0; i < m; i++)
+        row_times_matrix(half + i * m, g->matrices + i * down, across, pattern, i, x, m, 1, m, m);
     for (int i = 0; i < m; i++)
         row_times_matrix(out + i * m, g->matrices + i * down, across, pattern, i, half, 1, m, i + 1, m);
 }

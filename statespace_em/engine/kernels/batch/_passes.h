@@ -15,11 +15,15 @@
 /* For each channel a slot holds the gain, the inverse forecast variance and the variance; 0, 0 and 1 at a gap. */
 INLINE vec *gains_at(const Group *g, int slot, int m) { return g->gains + (ptrdiff_t)slot * g->n * (m + 2); }
 
-/* The number of kept states, the j-th of them, the place of state j among them, and their rows of a slot's covariance. */
+/* The number of kept states, the j-th of them, and the place of state j among them. */
 INLINE int count_kept(const Group *g, int m) { return IS_DENSE(m) ? m : g->n_kept; }
 INLINE int kept_state(const Group *g, int j, int m) { return IS_DENSE(m) ? j : g->kept[j]; }
 INLINE int kept_place(const Group *g, int j, int m) { return IS_DENSE(m) ? j : g->kept_place[j]; }
-INLINE vec *filtered_at(const Group *g, int slot, int m) { return g->filtered + (ptrdiff_t)slot * count_kept(g, m) * m; }
+
+/* The rows of the filtered covariance that belong to the kept states. */
+INLINE vec *filtered_at(const Group *g, int slot, int m) {
+    return g->filtered + (ptrdiff_t)slot * count_kept(g, m) * m;
+}
 
 /* Replace last by next, except in the lanes where the two are close. Return whether they are in all.
  *
@@ -135,7 +139,8 @@ INLINE void filter_means(Group *g, int first, int length, int series, const vec 
         const vec *gain = gains_at(g, g->slot[t + 1], m), *design = matrices + g->at_obs_coef;
         for (int i = 0; i < m; i++) {
             vec mean = ZERO;
-            if (has_inputs) EACH_IN_ROW(e, g->state_input, i) mean = add_product(mean, matrices[e->place], u[e->column]);
+            if (has_inputs)
+                EACH_IN_ROW(e, g->state_input, i) mean = add_product(mean, matrices[e->place], u[e->column]);
             EACH_COLUMN(j, g->transition, i, m) mean = add_product(mean, matrices[i * width + j], before[j]);
             x[i] = mean;
         }
@@ -181,7 +186,8 @@ INLINE void smooth_means(Group *g, int first, int length, int series, int m) {
     TEMPORARY(carried, g->column[2]);
     TEMPORARY(change, g->column[3]);
     const int n = g->n, k = g->k, width = m + k;
-    const int has_state_input = !series && g->free_state_input.count, has_obs_input = !series && g->free_obs_input.count;
+    const int has_state_input = !series && g->free_state_input.count;
+    const int has_obs_input = !series && g->free_obs_input.count;
     const vec *matrices = g->matrices, *innovations = g->innovations + (ptrdiff_t)series * length * n;
     /* The functions for the start are not inlined, so they take a copy of r. */
     vec *gradient = g->gradient, *of_noise = gradient + g->at_state_cov, *at_start = g->square[2];
@@ -230,6 +236,7 @@ INLINE void smooth_channels(const Group *g, vec *N, int slot, int m) {
     TEMPORARY(filtered, g->square[3]);
     const int n = g->n, width = m + g->k, n_kept = count_kept(g, m), has_free_design = g->free_design.count;
     const vec *gain = gains_at(g, slot + 1, m);
+    /* A dense copy that is not needed costs nothing, and shows the compiler that none is read unset. */
     if (has_free_design || IS_DENSE(m)) copy(filtered, filtered_at(g, slot, m), n_kept * m);
     for (int i = n - 1; i >= 0; i--) {
         const vec *design = g->matrices + (m + i) * width;
