@@ -13,6 +13,8 @@ from statespace_em.parameters.structure import Structure
 
 # The moduli of a new root. Old ones are held to the second too, so that a start is stationary.
 _BROADEST, _SHARPEST = 0.9, 0.99
+# The share of new roots that are a complex pair, where two old ones make room for it.
+_PAIRS = 0.75
 # The variations that the best maximum should withstand, for each root beyond those of a first-order VAR.
 PER_ROOT = 8
 
@@ -43,19 +45,20 @@ def with_other_roots(
     old, vectors = np.linalg.eig(companion(found.transition[:n] * units))
     old = old * _SHARPEST / np.maximum(np.abs(old), _SHARPEST)
     roots, shapes = np.tile(old + 0j, (count, 1)), np.tile(vectors[:n] + 0j, (count, 1, 1))
-    # Frequencies at the peaks of the errors' periodogram do no better than random ones.
-    angles = rng.uniform(0, np.pi, count)
+    # Frequencies at the peaks of the errors' periodogram do no better than random ones. Broad roots are missed least.
+    angles, widths = rng.uniform(0, np.pi, count), 1 - np.abs(old)
     amplitudes = rng.standard_normal((count, n, 2)) @ [1, 1j] @ semidefinite_cholesky(unit_diagonal(cov)).T
-    for own, shape, angle, amplitude in zip(roots, shapes, angles, amplitudes, strict=True):
-        # LAPACK lists a conjugate pair together, the upper root first. A real root takes another as its partner.
-        first, radius = rng.integers(m), rng.uniform(_BROADEST, _SHARPEST)
-        second = first + int(np.sign(old[first].imag)) if old[first].imag else rng.choice(np.flatnonzero(old.imag == 0))
-        if first != second and rng.random() < 0.75:
+    replaced, real = rng.choice(m, count, p=widths / widths.sum()), np.flatnonzero(old.imag == 0)
+    for own, shape, first, angle, amplitude in zip(roots, shapes, replaced, angles, amplitudes, strict=True):
+        # LAPACK lists a conjugate pair together, the upper root first. A real root takes any real one as its partner.
+        second = first + int(np.sign(old[first].imag)) if old[first].imag else real[rng.integers(len(real))]
+        radius = rng.uniform(_BROADEST, _SHARPEST)
+        if first != second and rng.random() < _PAIRS:
             own[[first, second]] = radius * np.exp([1j * angle, -1j * angle])
             shape[:, first], shape[:, second] = amplitude, amplitude.conj()
         else:
             own[second], shape[:, second] = own[second].real, shape[:, second].real
-            own[first], shape[:, first] = radius * rng.choice([-1, 1]), amplitude.real
+            own[first], shape[:, first] = radius * np.sign(np.cos(angle)), amplitude.real
     flat = np.tile(structure.pack(params), (count, 1))
     state_coef, _, state_cov, obs_cov, *_ = structure.layout.unpack(flat)
     state_coef[:, :n, :m] = _with_roots(roots, shapes) / units

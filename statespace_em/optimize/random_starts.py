@@ -115,6 +115,8 @@ class RandomSearch:
         self._ended, self._maxima = [run.value for run in earlier], [run for run in earlier if run.converged]
         self._best = max(self._ended, default=-np.inf)
         self._history = deque([self._state.value.copy()], max(round(self._size / (2 * _ROUNDS)), 1))
+        # The value that each variation was made from, by its start, and the numbers of those that came back to it.
+        self._origins, self._returned = dict[bytes, float](), set[int]()
         # How often each of the `_maxima` has been varied, whose turn it is, and the gradients up to the last rise.
         self._variations, self._tries, self._is_their_turn, self._last_rise = variations, Counter[int](), False, 0
 
@@ -133,7 +135,7 @@ class RandomSearch:
                     self._runs += [run for run, _ in new]
                     lockstep.add(np.array([x for _, x in new]), is_costly and self._variations is not None)
                 if not len(active := lockstep.active):
-                    return self._runs
+                    return [run for number, run in enumerate(self._runs) if number not in self._returned]
                 lockstep.advance(_ROUNDS)
                 arrived = self._end_needless()
                 for number in active[self._state.status[active] != 0].tolist():
@@ -149,7 +151,9 @@ class RandomSearch:
         values = [run.value - self._tries[i] / (_TRIES_PER_UNIT * self._size) for i, run in enumerate(self._maxima)]
         place = int(np.argmax(values))
         self._tries[place] += LANES
-        return begin_runs(self._objective, list(self._variations.make(self._maxima[place].params, LANES)))
+        runs = begin_runs(self._objective, list(self._variations.make(self._maxima[place].params, LANES)))
+        self._origins |= {run.params.tobytes(): self._maxima[place].value for run in runs}
+        return runs
 
     def _is_spent(self, work: float) -> bool:
         if self._variations:
@@ -162,7 +166,8 @@ class RandomSearch:
 
     def _has_enough(self) -> bool:
         """Return whether the runs begun should reach the best often enough, to judge by those that have ended."""
-        return len(self._runs) >= _FEWEST and self._n_best * len(self._runs) >= _ENOUGH_AT_BEST * len(self._ended)
+        count = len(self._runs) - len(self._returned)
+        return count >= _FEWEST and self._n_best * count >= _ENOUGH_AT_BEST * len(self._ended)
 
     def _lacks_variations(self) -> bool:
         """Return whether the highest maximum needs more variations. It needs fewer, the more runs reach it."""
@@ -186,9 +191,13 @@ class RandomSearch:
 
     def _record(self, number: int, known: Run | None) -> None:
         """Keep the result of a run that has ended, which takes the point of a `known` maximum that it has come to."""
+        origin = self._origins.get(self._runs[number].params.tobytes(), -np.inf)
         run = self._lockstep.result(number, self._runs[number])
         run = self._runs[number] = run if known is None else replace(run, params=known.params, value=known.value)
-        if run.value < self._best + SAME or self._is_bounded(run):
+        if abs(run.value - origin) < SAME:
+            # That a variation returns to its own maximum says little about higher ones, so it counts as no start.
+            self._returned.add(number)
+        elif run.value < self._best + SAME or self._is_bounded(run):
             self._ended.append(run.value)
             if run.converged and all(abs(run.value - other.value) > SAME / 2 for other in self._maxima):
                 self._maxima.append(run)
