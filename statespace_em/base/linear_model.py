@@ -14,7 +14,7 @@ from statespace_em.base.prediction import Future
 from statespace_em.base.variations import PER_ROOT, is_noisy_var, with_other_roots
 from statespace_em.data.checks import SWAPPED, check_memory, seems_swapped, transpose_hint
 from statespace_em.data.observations import Observations
-from statespace_em.engine import StillDiffuse
+from statespace_em.engine import Infeasible, StillDiffuse
 from statespace_em.likelihood.first_state import informed_root, usual_states
 from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.likelihood.representation import diffuse_innovations, panel_representations, transitions
@@ -111,7 +111,10 @@ class LinearModel(Model[LinearResultsT]):
 
         def make(found: np.ndarray, count: int) -> np.ndarray:
             params = self._complete(found)
-            forecasts = self._exact.engine.trace(structure.pack(params), "forecast", check=False)["forecast"]
+            try:
+                forecasts = self._exact.engine.trace(structure.pack(params), "forecast", check=False)["forecast"]
+            except Infeasible:
+                return np.empty((0, len(free)))
             errors = np.nan_to_num(self.endog - forecasts)
             return with_other_roots(structure, params, errors.T @ errors / self.nobs, count, rng)[:, free]
 

@@ -21,7 +21,7 @@ PER_ROOT = 8
 
 def _with_roots(roots: np.ndarray, shapes: np.ndarray) -> np.ndarray:
     """Return the coefficients of each VAR that has these `roots`, and their `shapes` in the channels as columns."""
-    (count, n, m), roots = shapes.shape, roots[:, None]
+    (n, m), roots = shapes.shape[1:], roots[:, None]
     shapes = shapes / np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300)
     lagged = np.concatenate([shapes * roots**power for power in reversed(range(m // n))], axis=1)
     return (shapes * roots ** (m // n) @ np.linalg.pinv(lagged)).real

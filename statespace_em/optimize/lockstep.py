@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import compress
 
 import numpy as np
 
@@ -70,13 +71,13 @@ class Lockstep:
         self._can_diverge = objective.degeneracy is not None
         self._evaluate = evaluate or (lambda x, _: batch.at_coordinates(x))
 
-    def add(self, x: np.ndarray, has_own_metric: bool = False) -> None:
+    def add(self, x: np.ndarray, has_own_metric: Sequence[bool] = ()) -> None:
         """Begin a run at each row of the coordinates `x`: in the shared metric, or in the objective's at that row."""
         new = np.arange(self.count, self.count + len(x))
         if not self.count:
             self._first = x[0]
         self.state.trial[new], self.state.inverse[new] = x, self._inverse
-        for number in new if has_own_metric else ():
+        for number in compress(new, has_own_metric):
             with suppress(Infeasible):
                 root = self.objective.metric(self.objective.coordinates.constrain(self.state.trial[number]))
                 self.state.inverse[number] = root @ root.T / self.objective.nobs

@@ -38,9 +38,7 @@ _BUDGET, _RUNS_IF_SHORT, _MOST_IF_SHORT = 5000, 80, 32_000
 # Variations climb from one maximum to the next. A search with them goes on for this share of its budget after each
 # rise, up to so many times the budget.
 _AFTER_A_RISE, _MOST_BUDGETS = 0.75, 3
-# A maximum gives way to one that is lower by 1 once it has had this many more variations for each parameter.
-_TRIES_PER_UNIT = 1.0
-# Their roots set such starts far apart, so each gets its own metric if a run costs this many single gradients.
+# A variation begins in its own metric, which keeps it near its maximum, if a run costs this many single gradients.
 _OWN_METRIC_ABOVE = 15
 
 
@@ -133,7 +131,8 @@ class RandomSearch:
                     self._waiting += zip(drawn, coordinates_of(self._objective, drawn), strict=True)
                 if new := [self._waiting.popleft() for _ in range(min(room, len(self._waiting)))]:
                     self._runs += [run for run, _ in new]
-                    lockstep.add(np.array([x for _, x in new]), is_costly and self._variations is not None)
+                    has_own_metric = [is_costly and run.params.tobytes() in self._origins for run, _ in new]
+                    lockstep.add(np.array([x for _, x in new]), has_own_metric)
                 if not len(active := lockstep.active):
                     return [run for number, run in enumerate(self._runs) if number not in self._returned]
                 lockstep.advance(_ROUNDS)
@@ -148,7 +147,8 @@ class RandomSearch:
         self._is_their_turn = not self._is_their_turn or self._has_enough()
         if not self._is_their_turn:
             return more(LANES)
-        values = [run.value - self._tries[i] / (_TRIES_PER_UNIT * self._size) for i, run in enumerate(self._maxima)]
+        # A maximum gives way to one that is lower by 1 once it has had a variation more for each parameter.
+        values = [run.value - self._tries[i] / self._size for i, run in enumerate(self._maxima)]
         place = int(np.argmax(values))
         self._tries[place] += LANES
         runs = begin_runs(self._objective, list(self._variations.make(self._maxima[place].params, LANES)))

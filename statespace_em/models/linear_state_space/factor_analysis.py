@@ -75,7 +75,7 @@ def _component_starts(correlations: np.ndarray, count: int) -> np.ndarray:
 
 
 def _regression(correlations: np.ndarray, loadings: np.ndarray, unique: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the factors' covariance given the channels, the weights of their scores, and those times `correlations`."""
+    """Return the factors' covariance given the channels, their scores' weights, and those times `correlations`."""
     weighted = loadings / unique[:, :, None]
     posterior = np.linalg.inv(np.eye(loadings.shape[2]) + loadings.mT @ weighted)
     weights = posterior @ weighted.mT

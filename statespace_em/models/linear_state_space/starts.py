@@ -193,7 +193,7 @@ class StartMaker:
         return standard * scale[:, None] / scale / self.stretch
 
     def _build(self, starts: Sequence[_Start]) -> Iterator[np.ndarray]:
-        """Yield the parameters of each of the `starts`, with its dynamics damped if need be and its means solved for."""
+        """Yield the parameters of each of the `starts`, with its dynamics damped and its means solved for."""
         structure, free, m = self.likelihood.structure, self.free, len(self.seen)
         transitions, designs, state_vars, obs_vars = map(np.array, zip(*starts, strict=True))
         flat = np.tile(self.guess.pack(), (len(starts), 1))
@@ -209,7 +209,7 @@ class StartMaker:
             yield self.complete(params)
 
     def _damped(self, params: np.ndarray) -> np.ndarray:
-        """Shrink the free transition in each row of `params` until it hardly explodes, and is stationary if it must be."""
+        """Shrink each row's free transition until it hardly explodes, and is stationary where it must be."""
         structure, m = self.likelihood.structure, len(self.seen)
         stationary = np.outer(*[states_of("stationary", self.likelihood.initial, m)] * 2)
         for kept, limit in ((True, 1.0 + 5 / self.likelihood.data.lengths.max()), (stationary, 0.995)):
