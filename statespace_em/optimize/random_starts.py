@@ -38,7 +38,7 @@ _BUDGET, _RUNS_IF_SHORT, _MOST_IF_SHORT = 5000, 80, 32_000
 # Variations climb from one maximum to the next. A search with them goes on for this share of its budget after each
 # rise, up to so many times the budget.
 _AFTER_A_RISE, _MOST_BUDGETS = 0.75, 3
-# A variation begins in its own metric, which keeps it near its maximum, if a run costs this many single gradients.
+# A metric for one start pays if a run costs as much as this many gradients taken singly.
 _OWN_METRIC_ABOVE = 15
 
 
@@ -121,7 +121,6 @@ class RandomSearch:
     def run(self, more: Callable[[int], list[Run]], work: float) -> list[Run]:
         """Return the new runs. `more` gives the feasible ones among so many further starts; `work` is the `budget`."""
         lockstep, n_drawn = self._lockstep, 0
-        is_costly = _usual_gradients(self._size) * self._cost > _OWN_METRIC_ABOVE * self._objective.workload.cost
         with stage("BFGS"):
             while True:
                 is_done = self._is_spent(work) or (self._has_enough() and not self._lacks_variations())
@@ -130,8 +129,8 @@ class RandomSearch:
                     drawn, n_drawn = self._draw(more), n_drawn + LANES
                     self._waiting += zip(drawn, coordinates_of(self._objective, drawn), strict=True)
                 if new := [self._waiting.popleft() for _ in range(min(room, len(self._waiting)))]:
+                    has_own_metric = [self._has_own_metric(len(self._runs) + i, run) for i, (run, _) in enumerate(new)]
                     self._runs += [run for run, _ in new]
-                    has_own_metric = [is_costly and run.params.tobytes() in self._origins for run, _ in new]
                     lockstep.add(np.array([x for _, x in new]), has_own_metric)
                 if not len(active := lockstep.active):
                     return [run for number, run in enumerate(self._runs) if number not in self._returned]
@@ -154,6 +153,14 @@ class RandomSearch:
         runs = begin_runs(self._objective, list(self._variations.make(self._maxima[place].params, LANES)))
         self._origins |= {run.params.tobytes(): self._maxima[place].value for run in runs}
         return runs
+
+    def _has_own_metric(self, number: int, start: Run) -> bool:
+        """Return whether a run begins in the metric at its start: each variation does, and every other random start.
+
+        Such a run stays nearer to its start. Some maxima are seldom reached that way, and others seldom the other way.
+        """
+        is_costly = _usual_gradients(self._size) * self._cost > _OWN_METRIC_ABOVE * self._objective.workload.cost
+        return bool(self._variations) and is_costly and (number % 2 == 1 or start.params.tobytes() in self._origins)
 
     def _is_spent(self, work: float) -> bool:
         if self._variations:
