@@ -45,7 +45,7 @@ def with_other_roots(
     old, vectors = np.linalg.eig(companion(found.transition[:n] * units))
     old = old * _SHARPEST / np.maximum(np.abs(old), _SHARPEST)
     roots, shapes = np.tile(old + 0j, (count, 1)), np.tile(vectors[:n] + 0j, (count, 1, 1))
-    # Frequencies at the peaks of the errors' periodogram do no better than random ones. Broad roots are missed least.
+    # Frequencies at the peaks of the errors' periodogram do no better than random ones. A broad root is likelier to go.
     angles, widths = rng.uniform(0, np.pi, count), 1 - np.abs(old)
     amplitudes = rng.standard_normal((count, n, 2)) @ [1, 1j] @ semidefinite_cholesky(unit_diagonal(cov)).T
     replaced, real = rng.choice(m, count, p=widths / widths.sum()), np.flatnonzero(old.imag == 0)

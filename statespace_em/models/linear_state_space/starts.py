@@ -213,17 +213,13 @@ class StartMaker:
         structure, m = self.likelihood.structure, len(self.seen)
         stationary = np.outer(*[states_of("stationary", self.likelihood.initial, m)] * 2)
         for kept, limit in ((True, 1.0 + 5 / self.likelihood.data.lengths.max()), (stationary, 0.995)):
-            is_shrunk = (
-                np.bincount(structure.patterns.transition[self.free.transition & kept], None, structure.size) > 0
-            )
-            rows = np.arange(len(params))
-            for _ in range(60 if is_shrunk.any() else 0):
-                transitions = structure.layout.unpack(np.array([structure.pack(one) for one in params[rows]]))[0][
-                    ..., :m
-                ]
+            shrunk, rows = np.unique(structure.patterns.transition[self.free.transition & kept]), np.arange(len(params))
+            for _ in range(60 if len(shrunk) else 0):
+                flat = np.array([structure.pack(one) for one in params[rows]])
+                transitions = structure.layout.unpack(flat).state_coef[..., :m]
                 if not len(rows := rows[spectral_radius(transitions * self.stretch * kept) >= limit]):
                     break
-                params[rows] *= np.where(is_shrunk, 0.95, 1)
+                params[rows[:, None], shrunk] *= 0.95
         return params
 
     def __iter__(self) -> Iterator[np.ndarray]:
