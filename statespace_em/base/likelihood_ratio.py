@@ -19,7 +19,7 @@ from statespace_em.optimize.strategy import cheapest_cov_type
 from statespace_em.reporting.notes import Note
 
 # Normal vectors from which the weights of a mixture are counted, which gives them to about 0.005.
-_PROJECTIONS = 5000
+_PROJECTIONS = 4000
 
 
 def profile_intervals(

@@ -16,7 +16,7 @@ from statespace_em.runtime.progress import stage, tick
 _BISECTIONS = 40
 
 
-class Mixture(NamedTuple):
+class NormalMixture(NamedTuple):
     """The `means` and `variances` of each draw, as ``[draw, row, channel]``, and the mixture's `cov` in each row."""
 
     means: np.ndarray
@@ -35,7 +35,9 @@ class Mixture(NamedTuple):
         return (low + high) / 2
 
 
-def forecast_mixture(past: LinearLikelihood, future: LinearLikelihood, draws: np.ndarray, signal_only: bool) -> Mixture:
+def forecast_mixture(
+    past: LinearLikelihood, future: LinearLikelihood, draws: np.ndarray, signal_only: bool
+) -> NormalMixture:
     """Filter the `past` with each draw, and from there the blank rows of `future`, whose initial state is known."""
     varying, (rows, n) = future.data.varying, future.data.y.shape
     (means, variances), total = np.empty((2, len(draws), rows, n)), np.zeros((rows, n, n))
@@ -54,7 +56,7 @@ def forecast_mixture(past: LinearLikelihood, future: LinearLikelihood, draws: np
             variances[number], total = cov.diagonal(axis1=1, axis2=2), total + cov
             tick()
     spread = means - means.mean(axis=0)
-    return Mixture(means, variances, (total + np.einsum("dti,dtj->tij", spread, spread)) / len(draws))
+    return NormalMixture(means, variances, (total + np.einsum("dti,dtj->tij", spread, spread)) / len(draws))
 
 
 def _like(template: Any, values: np.ndarray) -> Any:
@@ -78,7 +80,7 @@ class PredictiveForecast:
         The times of the forecast.
     """
 
-    def __init__(self, plain: PredictionResults, mixture: Mixture) -> None:
+    def __init__(self, plain: PredictionResults, mixture: NormalMixture) -> None:
         self._plain, self._mixture = plain, mixture
         self.predicted_mean, self.row_labels = plain.predicted_mean, plain.row_labels
         self._errors = np.sqrt(np.maximum(mixture.cov.diagonal(axis1=1, axis2=2), 0))

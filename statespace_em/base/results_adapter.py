@@ -157,7 +157,7 @@ class ResultsAdapter(MLEResults):
         """Return the profile-likelihood intervals."""
         raise NotImplementedError
 
-    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> np.ndarray:
+    def conf_int(self, alpha: float = 0.05, *args: Any, method: str = "wald", **kwargs: Any) -> np.ndarray:
         """Return intervals for the parameters, with the lower limits in column 0.
 
         Parameters
@@ -169,12 +169,14 @@ class ResultsAdapter(MLEResults):
             gives the values that a likelihood-ratio test does not reject, with all other parameters fitted again. Such
             an interval follows a skewed likelihood, spans any other maxima that are high enough, and is infinite along
             a ridge. Under a prior it is the profile of the posterior density.
+        *args, **kwargs
+            Passed to statsmodels' own method.
         """
         if method not in ("wald", "profile"):
             raise ValueError(f'method must be "wald" or "profile", not {method!r}')
         if method == "profile":
             return self._profile_limits(alpha)
-        limits = np.array(super().conf_int(alpha))
+        limits = np.array(super().conf_int(alpha, *args, **kwargs))
         limits[self._zeros, 0] = 0
         return limits
 

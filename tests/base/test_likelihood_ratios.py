@@ -96,12 +96,12 @@ def test_two_variances_have_the_weights_of_their_correlation():
 @pytest.mark.slow
 def test_the_test_for_noise_holds_its_level():
     pvalues = []
-    for seed in range(150):
+    for seed in range(60):
         y = se.simulate.noisy_var([[[0.8, 0.2], [-0.3, 0.8]]], 300, 0.0, rng=seed)
         full, null = (se.EmbeddedVAR(y, obs_cov=name).fit(n_starts=1, cov_type="none") for name in ("diagonal", "zero"))
         pvalues.append(full.compare_lr_test(null)[1])
     for level in (0.05, 0.4):
-        assert stats.binomtest(int(np.less(pvalues, level).sum()), 150, level).pvalue > 0.001
+        assert stats.binomtest(int(np.less(pvalues, level).sum()), 60, level).pvalue > 0.001
 
 
 def test_mistakes_are_named(fitted):

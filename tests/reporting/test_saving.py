@@ -348,3 +348,9 @@ def test_version_4_files_keep_their_breaks_and_what_is_still_diffuse():
     options = {"transition": [[1, 1], [0, 1]], "design": [[1, 0]], "state_cov": "diagonal", "initial_state": "diffuse"}
     whole = se.LinearStateSpace(np.r_[2.0, extended.model.endog[:, 0]], 2, **options).smooth([1, 0.1, 1])
     np.testing.assert_allclose(extended.smoothed_state, whole.smoothed_state[:, 1:], atol=1e-9)
+
+
+def test_a_version_4_file_keeps_its_prior():
+    results = se.load(SAVED / "EmbeddedVAR-minnesota-v4.zip")
+    assert results.model.prior == se.Prior.minnesota(0.3)
+    np.testing.assert_allclose(results.model.fit().params, results.params, rtol=1e-4)

@@ -4,6 +4,7 @@ import pickle
 import warnings
 
 import emcee
+import joblib
 import numpy as np
 import pytest
 from examples import first_order
@@ -160,8 +161,11 @@ def test_the_draws_have_a_bootstraps_attributes(fitted, drawn):
 
 
 def test_the_seed_alone_decides(fitted):
-    first, threaded, other = (fitted.sample(2010, **options) for options in ({}, {"n_jobs": 2}, {"rng": 1}))
-    assert first.params.equals(threaded.params) and not first.params.equals(other.params)
+    with joblib.parallel_config("threading"):
+        first, threaded = (fitted.sample(2010, n_jobs=n_jobs) for n_jobs in (1, 2))
+    assert first.params.equals(threaded.params) and not fitted.sample(128).params.equals(
+        fitted.sample(128, rng=1).params
+    )
     assert len(first.params) == 2010 and first.n_chains == 32
 
 
