@@ -121,7 +121,8 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
 
     @cached_property
     def _prior(self) -> SystemPrior | None:
-        return self.prior and scaled_prior(self.prior, self._spec.dataset, self.order, self._spec.structure)
+        spec = self._spec
+        return None if self.prior is None else scaled_prior(self.prior, spec.dataset, self.order, spec.structure)
 
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
         # Either argument replaces the old prior, whichever way that was given.
