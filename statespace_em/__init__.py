@@ -8,6 +8,7 @@ from statespace_em.analysis.separation import match_sources, separation_error
 from statespace_em.models.embedded_var import EmbeddedVAR, Prior
 from statespace_em.models.iclss import ICLSS
 from statespace_em.models.linear_state_space import LinearStateSpace
+from statespace_em.models.multilevel_var import MultilevelVAR
 from statespace_em.models.penalized_lds import PenalizedLDS
 from statespace_em.models.time_varying_var import TimeVaryingVAR
 from statespace_em.reporting.storage import load
@@ -20,6 +21,7 @@ __all__ = [
     "ICLSS",
     "EmbeddedVAR",
     "LinearStateSpace",
+    "MultilevelVAR",
     "PenalizedLDS",
     "Prior",
     "TimeVaryingVAR",

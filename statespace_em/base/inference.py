@@ -1,5 +1,7 @@
 """The covariance of the estimates for each `cov_type`: whether it can be had, and how it is computed."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from statespace_em.data.arguments import listing
@@ -22,8 +24,10 @@ DESCRIPTIONS = {
     "robust": "Sandwich covariance matrix, from the observed information matrix of Harvey (1989).",
     "robust_oim": "Sandwich covariance matrix, from the observed information matrix of Harvey (1989).",
     "robust_approx": "Sandwich covariance matrix, from the Hessian.",
+    "cluster": "Sandwich covariance matrix, from the Hessian, clustered by panel or subject.",
     "none": "Covariance matrix not calculated.",
 }
+_FROM_HESSIAN = ("approx", "robust_approx", "cluster")
 _NEEDS = {
     "whittle": "constant matrices that are linear in the parameters, a fixed initial covariance, and runs of complete "
     "rows",
@@ -32,6 +36,8 @@ _NEEDS = {
 }
 # An estimate whose square is below this share of its variance is zero within the precision of a fit.
 _ROUNDING = 1e-8
+# With fewer clusters, the t quantile of a 95% interval is over 7% above the normal one.
+_FEW_CLUSTERS = 20
 
 
 def covariance_bytes(objective: StructuredObjective, cov_type: str) -> float:
@@ -54,12 +60,20 @@ def check_covariance(objective: StructuredObjective, cov_type: str) -> None:
 
 
 def estimate_covariance(
-    objective: StructuredObjective, params: np.ndarray, cov_type: str, trace: Trace, hessian: Hessian | None
+    objective: StructuredObjective,
+    params: np.ndarray,
+    cov_type: str,
+    trace: Trace,
+    hessian: Hessian | None,
+    cluster_scores: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> Covariance:
-    """Return the covariance of the objective's `params`, reusing any `hessian`. `trace` gives each row's terms."""
+    """Return the covariance of the objective's `params`, reusing any `hessian`.
+
+    `trace` gives each row's terms, and ``cluster_scores(params, directions)`` each cluster's slopes.
+    """
     if cov_type in _NEEDS:
         return objective.estimators[cov_type].covariance(params)
-    if hessian is None and cov_type.endswith("approx"):
+    if hessian is None and cov_type in _FROM_HESSIAN:
         hessian = hessian_at(objective, params)
     near = hessian.near if hessian else Neighbourhood(objective, params)
     prior = (
@@ -71,10 +85,19 @@ def estimate_covariance(
         variance = (scores.T @ scores + prior) / objective.nobs
         if cov_type == "opg":
             return invert_information(near, variance)
-    if hessian is not None and cov_type.endswith("approx"):
+    if cov_type == "cluster":
+        scores = cluster_scores(params, near.directions)
+        variance = (len(scores) * np.atleast_2d(np.cov(scores.T)) + prior) / objective.nobs
+    if hessian is not None and cov_type in _FROM_HESSIAN:
         return invert_information(*hessian, variance)
     information = (harvey_information(trace, params, near.directions) + prior) / objective.nobs
     return invert_information(near, information, variance=variance)
+
+
+def cluster_notes(count: int) -> list[Note]:
+    """Return the doubt about standard errors from this few clusters."""
+    text = f"There are only {count} clusters, so the standard errors are rough, and tend to be too small."
+    return [Note(text, "EstimationWarning")] * (count < _FEW_CLUSTERS)
 
 
 def positive_on_boundary(structure: Structure, params: np.ndarray, found: Covariance) -> np.ndarray:

@@ -12,6 +12,7 @@ from statespace_em.base.prediction import take_future
 from statespace_em.base.predictive import PredictiveForecast, forecast_mixture
 from statespace_em.base.results import Results
 from statespace_em.base.results_adapter import floored
+from statespace_em.base.subjects import subject_notes
 from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_memory
 from statespace_em.engine import LOGLIKE, serial_blas, states_of
@@ -46,7 +47,14 @@ class LinearResults(Results):
         return type(self.model).__name__, [("Engine path:", self.engine_path)]
 
     def _model_notes(self) -> list[Note]:
-        return self._regressor_notes() + self._leading_gap_notes()
+        return self._regressor_notes() + self._leading_gap_notes() + self._subject_notes
+
+    @cached_property
+    def _subject_notes(self) -> list[Note]:
+        # A diffuse initial state gives each panel a level of its own.
+        if self._labels.keys is None or self._spec.n_diffuse or self._is_carried or not self.mle_retvals["converged"]:
+            return []
+        return subject_notes(*self.model._as_linear(self.params), self._spec.initial, self._labels)
 
     def _slow_notes(self) -> list[Note]:
         return outlier_notes(self._outlier_search(), self._spec) if is_cheap(self._spec) else []

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
@@ -18,6 +18,7 @@ from statespace_em.base.inference import (
     DESCRIPTIONS,
     boundary_notes,
     check_covariance,
+    cluster_notes,
     estimate_covariance,
     positive_on_boundary,
 )
@@ -35,10 +36,12 @@ from statespace_em.data.rank import rank_advice
 from statespace_em.data.times import lenient
 from statespace_em.engine import Dataset, Infeasible, Layout, System, serial_blas
 from statespace_em.information.covariance import Covariance
+from statespace_em.information.rowwise import Trace, row_scores
 from statespace_em.likelihood.degeneracy import why_stuck
 from statespace_em.likelihood.representation import state_before, write_representation
 from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.numerics.linalg import semidefinite_cholesky
+from statespace_em.optimize.curvature import Hessian
 from statespace_em.optimize.em import run_em
 from statespace_em.optimize.local import LocalSearch
 from statespace_em.optimize.multistart import search
@@ -343,6 +346,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
         """Return a `cov_type` that this model knows, or None."""
         if given is not None and given not in DESCRIPTIONS:
             raise ValueError(f"cov_type must be one of {', '.join(map(repr, DESCRIPTIONS))}, not {given!r}")
+        if given == "cluster" and self._n_clusters < 2:
+            raise ValueError('cov_type="cluster" needs several panels, which are the clusters; choose "robust"')
         return given
 
     def _choose_cov_type(self, given: str | None) -> str:
@@ -421,10 +426,11 @@ class Model(ModelAdapter, Generic[ResultsT]):
             Start here alone, or first if `n_starts` is given. Fixed parameters may be included or left out.
         transformed : bool
             Whether `start_params` is constrained already.
-        cov_type : {"approx", "whittle", "channels", "oim", "opg", "robust", "robust_oim", "robust_approx", "none"}
-            The covariance of the estimates. The default is ``"approx"``, the inverse Hessian, but ``"whittle"`` for
-            a large stationary model on nearly complete data, and ``"channels"`` for a large factor model. The estimates
-            and their convergence do not depend on it.
+        cov_type : str
+            ``"approx"``, ``"whittle"``, ``"channels"``, ``"oim"``, ``"opg"``, ``"robust"``, ``"robust_oim"``,
+            ``"robust_approx"``, ``"cluster"``, which is by panel, or ``"none"``. The default is ``"approx"``, the
+            inverse Hessian, but ``"whittle"`` for a large stationary model on nearly complete data, and ``"channels"``
+            for a large factor model. The estimates and their convergence do not depend on it.
         method : str
             Any optimiser of statsmodels.
         maxiter : int, optional
@@ -572,6 +578,20 @@ class Model(ModelAdapter, Generic[ResultsT]):
         announce(estimate.record.notes if results is None else results._known_notes(), 3)
         return cast(ResultsT, estimate.params) if results is None else results
 
+    def _hessian(self, objective: StructuredObjective, params: np.ndarray, run: Run | None) -> Hessian | None:
+        """Return the Hessian at `params`, unless it is to be found in the usual way."""
+        return run.hessian if run else None
+
+    @property
+    def _n_clusters(self) -> int:
+        return len(self._spec.labels.times)
+
+    def _cluster_scores(
+        self, objective: StructuredObjective, trace: Trace, params: np.ndarray, steps: np.ndarray
+    ) -> np.ndarray:
+        """Return the slope of each panel's log-likelihood along each column of `steps`."""
+        return np.add.reduceat(row_scores(trace, params, steps), self._spec.labels.starts[:-1])
+
     def _covariance(
         self, params: np.ndarray, fixed: dict[int, float], cov_type: str, run: Run | None = None
     ) -> Covariance:
@@ -588,7 +608,11 @@ class Model(ModelAdapter, Generic[ResultsT]):
 
         try:
             with serial_blas():
-                found = estimate_covariance(objective, params[free], cov_type, trace, run.hessian if run else None)
+                hessian, scores = (
+                    self._hessian(objective, params[free], run),
+                    partial(self._cluster_scores, objective, trace),
+                )
+                found = estimate_covariance(objective, params[free], cov_type, trace, hessian, scores)
                 if (
                     len(found.boundary)
                     and self._doubts_zeros
@@ -613,6 +637,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
         zero = np.setdiff1d(whole.boundary, np.r_[positive, self._ordinary_zeros])
         positive = np.setdiff1d(positive, self._ordinary_zeros)
         notes = boundary_notes(names[zero].tolist(), names[positive].tolist(), noiseless, has_prior)
+        notes += cluster_notes(self._n_clusters) if cov_type == "cluster" else []
         notes += identification_notes(
             names[whole.flat], names[whole.rising], "information" if cov_type == "whittle" else "Hessian"
         )

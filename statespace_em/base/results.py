@@ -166,8 +166,11 @@ class Results(ResultsAdapter, SeriesResults):
         """Return the doubts that take a pass over the rows, which only `summary` and `notes` pay for."""
         return []
 
+    def _skipped_notes(self) -> list[Note]:
+        return counted(self._labels.skipped, "empty panels were skipped")
+
     def _known_notes(self) -> list[Note]:
-        found, skipped = self._estimate.covariance, counted(self._labels.skipped, "empty panels were skipped")
+        found, skipped = self._estimate.covariance, self._skipped_notes()
         notes = [Note(note.text) for note in self.model._input_notes] + self._estimate.record.notes
         return [*notes, *(found.notes if found else ()), *self._model_notes(), *skipped]
 
@@ -201,8 +204,13 @@ class Results(ResultsAdapter, SeriesResults):
         """The parameters of these results, and of the other maxima that the search found."""
         return [self.params, *(row[-1] for row in self._estimate.record.maxima[1:])]
 
+    @property
+    def _is_carried(self) -> bool:
+        """Whether the parameters were estimated on other data."""
+        return any(note.text == _CARRIED for note in self._estimate.record.notes)
+
     def _require_own_data(self, what: str) -> None:
-        if any(note.text == _CARRIED for note in self._estimate.record.notes):
+        if self._is_carried:
             raise ValueError(f"{what} needs the data that were fitted: call it on the first results, or use refit=True")
 
     def _profile_limits(self, alpha: float) -> np.ndarray:

@@ -20,6 +20,7 @@ class Kernel:
         starts: np.ndarray,
         burn: int,
         most_growth: float,
+        restarts: np.ndarray,
     ) -> None: ...
     def evaluate(
         self, params: np.ndarray, sets: np.ndarray | None, has_gradient: bool, check: bool

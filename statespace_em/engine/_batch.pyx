@@ -21,6 +21,7 @@ cdef extern from "_batch.h" nogil:
         const int* starts
         const int* kinds
         const unsigned char* roles
+        const unsigned char* restarts
         const Term* terms
         const double* all_y
         const double* all_u
@@ -73,9 +74,11 @@ cdef class Kernel:
     def __init__(
         self, const Term[::1] terms, int n_params, int offset, const unsigned char[::1] roles, const int[::1] kinds,
         const double[:, :, ::1] y, const double[:, :, ::1] u, const int[::1] starts, int burn, double most_growth,
+        const unsigned char[::1] restarts,
     ):
         cdef Group* g = &self.group
-        self.arrays = terms, roles, kinds, y, u, starts
+        self.arrays = terms, roles, kinds, y, u, starts, restarts
+        g.restarts = &restarts[0]
         g.m, g.n, g.k, g.rows = kinds.shape[0], y.shape[2], u.shape[2], y.shape[1]
         g.n_panels, g.starts, g.burn, g.kinds = starts.shape[0] - 1, &starts[0], burn, &kinds[0]
         g.n_params, g.n_terms, g.n_values, g.offset = n_params, terms.shape[0], roles.shape[0], offset

@@ -91,6 +91,9 @@ class Batch:
         First row of each panel, then the number of rows. One panel by default.
     burn : int
         The likelihood is conditional on this many rows at the start of each panel.
+    restarts : sequence of int
+        Rows of a single panel at which the stationary states start afresh, while the others carry on. The design must
+        then be constant, and the states must have no inputs.
 
     Attributes
     ----------
@@ -107,6 +110,7 @@ class Batch:
         u: np.ndarray | None = None,
         starts: Any = None,
         burn: int = 0,
+        restarts: Sequence[int] = (),
     ) -> None:
         rows = y.shape[-2]
         y, u = (_stacked(one) for one in (y, np.empty((rows, 0)) if u is None else u))
@@ -121,15 +125,18 @@ class Batch:
         if len(kinds) != layout.k_states:
             raise ValueError("initial must be one kind of start, or one for each state")
         terms, offset, roles = _chain(maps, layout.size)
-        noise = layout.unpack(roles[offset:]).obs_cov
+        found, is_restart = layout.unpack(roles[offset:]), np.isin(np.arange(rows + 1), restarts)
+        is_unfit = len(starts) > 2 or found.design.max() > 1 or found.state_input.any() or is_restart[[0, -1]].any()
+        if len(restarts) and is_unfit:
+            raise ValueError("restarts must lie within one panel of a model with a constant design and no state inputs")
+        noise = found.obs_cov
         if np.count_nonzero(noise) > np.count_nonzero(noise.diagonal()):
             layout, last = _noise_as_states(layout, maps[-1])
             kinds += [KINDS.index("known")] * layout.k_endog
             terms, offset, roles = _chain([*maps[:-1], last], layout.size)
         self._n_params, self._n_sets = maps[0].n_in, len(y)
-        self._kernel = _batch.Kernel(
-            terms, self._n_params, offset, roles, np.array(kinds, dtype=np.intc), y, u, starts, burn, MOST_GROWTH
-        )
+        model = terms, self._n_params, offset, roles, np.array(kinds, dtype=np.intc)
+        self._kernel = _batch.Kernel(*model, y, u, starts, burn, MOST_GROWTH, is_restart.view(np.uint8))
         self.nbytes = self._kernel.nbytes
 
     def evaluate(

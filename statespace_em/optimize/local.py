@@ -11,7 +11,7 @@ import numpy as np
 from statespace_em.optimize.convergence import check_maximum
 from statespace_em.optimize.em import run_em
 from statespace_em.optimize.lockstep import begin_runs, run_together
-from statespace_em.optimize.objective import Objective, penalty_at, why_unbounded
+from statespace_em.optimize.objective import Objective, why_unbounded
 from statespace_em.optimize.optimizer import Optimizer
 from statespace_em.optimize.outcomes import Run, SearchResult
 from statespace_em.optimize.quasi_newton import maximize
@@ -28,7 +28,7 @@ def warm_start(objective: Objective, start: np.ndarray, em_iter: int) -> Run:
     if em_iter and objective.em is not None:
         run = run_em(objective.em, start, em_iter, _HANDOVER)
         return Run(run.params, run.value, em_llf=run.em_llf, em_penalty=run.em_penalty)
-    value, penalty = objective.value(start), penalty_at(objective, start)
+    value, penalty = objective.value(start), objective.penalty(start)
     return Run(start, value, em_llf=[value + penalty], em_penalty=[penalty])
 
 
@@ -49,7 +49,7 @@ class LocalSearch:
         warm = self.each(LocalSearch._warm_start, points)
         owners = self._owners(warm) if merge and warm else range(len(warm))
         distinct = list(dict.fromkeys(owners))
-        runs = self.each(partial(LocalSearch.resume, optimizer=optimizer), [warm[i] for i in distinct])
+        runs = self.each(partial(type(self).resume, optimizer=optimizer), [warm[i] for i in distinct])
         return [runs[distinct.index(i)] for i in owners]
 
     def warmed(self, runs: list[Run], are_first: bool = True) -> list[Run]:

@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from statespace_em.engine import BFGSRuns, Infeasible, RunStatus
-from statespace_em.optimize.objective import Objective, batch_of, penalty_at, value_or_minus_inf, why_unbounded
+from statespace_em.optimize.objective import Objective, batch_of, value_or_minus_inf, why_unbounded
 from statespace_em.optimize.optimizer import Optimizer
 from statespace_em.optimize.outcomes import LOCKSTEP, TOLERANCE, Run
 from statespace_em.optimize.quasi_newton import settling_iterations
@@ -131,9 +131,7 @@ class Lockstep:
 def begin_runs(objective: Objective, points: Sequence[np.ndarray]) -> list[Run]:
     """Return a run without iterations at each of the `points` where the likelihood exists."""
     values = batch_of(objective).at_params(np.array(points))[0].tolist() if len(points) else []
-    begun = [
-        (at, value, penalty_at(objective, at)) for at, value in zip(points, values, strict=True) if value > -np.inf
-    ]
+    begun = [(at, value, objective.penalty(at)) for at, value in zip(points, values, strict=True) if value > -np.inf]
     return [Run(at, value, em_llf=[value + penalty], em_penalty=[penalty]) for at, value, penalty in begun]
 
 

@@ -133,6 +133,10 @@ class Objective(ABC):
     def metric(self, params: np.ndarray) -> np.ndarray:
         """Return a matrix whose columns, as steps in `coordinates`, have roughly unit information per row."""
 
+    def penalty(self, params: np.ndarray) -> float:
+        """Return what separates the objective from the log-likelihood."""
+        return 0.0
+
     def stiffness(self, params: np.ndarray) -> float:
         """Return about how many rounding errors the gradient carries."""
         return 1.0
@@ -206,11 +210,6 @@ def value_or_minus_inf(objective: Objective, params: np.ndarray) -> float:
 def why_unbounded(objective: Objective, params: np.ndarray, starts: Sequence[np.ndarray]) -> str | None:
     """Return the reason why a run from `starts` has ended where the likelihood is unbounded, if it has."""
     return None if objective.degeneracy is None else objective.degeneracy(params, starts)
-
-
-def penalty_at(objective: Objective, params: np.ndarray) -> float:
-    """Return what separates the objective from the log-likelihood."""
-    return 0.0 if objective.em is None else objective.em.penalty(params)
 
 
 def avoids_hessians(objective: Objective) -> bool:

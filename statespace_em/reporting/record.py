@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from statespace_em.optimize.convergence import is_on_boundary
-from statespace_em.optimize.objective import Objective, penalty_at
+from statespace_em.optimize.objective import Objective
 from statespace_em.optimize.optimizer import Optimizer
 from statespace_em.optimize.outcomes import SAME, Run, SearchResult
 from statespace_em.reporting.notes import Note
@@ -46,7 +46,7 @@ def _em_history(run: Run, is_penalized: bool) -> pd.DataFrame:
 
 def maximum_row(objective: Objective, run: Run, optimizer: Optimizer, n_starts: int, params: np.ndarray) -> tuple:
     """Return the `MAXIMA_COLUMNS` of the point where `run` ended. `params` is that point as the user sees it."""
-    penalty = penalty_at(objective, run.params)
+    penalty = objective.penalty(run.params)
     return run.value + penalty, penalty, n_starts, is_on_boundary(objective, run, optimizer), params
 
 

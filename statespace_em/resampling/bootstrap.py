@@ -23,7 +23,7 @@ class BootstrapResults(Draws):
     n_boot, n_failed : int
         Replicates drawn, and those left out because their fit failed.
     method : str
-        ``"innovations"`` or ``"parametric"``.
+        ``"innovations"``, ``"parametric"`` or ``"subjects"``.
     """
 
     def __repr__(self) -> str:
@@ -44,17 +44,25 @@ def bootstrap(
     rng: Seed,
 ) -> BootstrapResults:
     """Refit the parameters `free` of `estimate` to data made from the standardized `errors`, or from Gaussian ones."""
-    values, start = np.tile(estimate, (n_boot, 1)), estimate.to_numpy()[free]
     if errors is not None:
         own = np.ma.masked_invalid(errors)
         errors = ((own - own.mean(axis=0)) / own.std(axis=0)).filled(np.nan)
-    refitter = Refitter(objective, start)
+    refitter = Refitter(objective, estimate.to_numpy()[free])
     work = partial(_refit_generated, refitter, errors)
-    values[:, free] = replicate(work, refitter.n_together, n_boot, as_generator(rng), n_jobs, "Bootstrap")
+    found = replicate(work, refitter.n_together, n_boot, as_generator(rng), n_jobs, "Bootstrap")
+    return collect(estimate, free, found, "parametric" if errors is None else "innovations", stacklevel=4)
+
+
+def collect(
+    estimate: pd.Series, free: np.ndarray, found: list[np.ndarray], method: str, stacklevel: int = 3
+) -> BootstrapResults:
+    """Return the results of the replicates `found` of the parameters `free`. Those that are NaN have failed."""
+    values, n_boot = np.tile(estimate, (len(found), 1)), len(found)
+    values[:, free] = found
     params = pd.DataFrame(values, pd.RangeIndex(n_boot, name="replicate"), estimate.index).dropna()
     if len(params) < 2:
         raise ValueError(f"only {len(params)} of {n_boot} bootstrap fits converged; check the fit's own summary()")
     if len(params) < n_boot:
         message = f"{n_boot - len(params)} of {n_boot} bootstrap fits did not converge and are left out."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return BootstrapResults(estimate, params, n_boot, "parametric" if errors is None else "innovations")
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+    return BootstrapResults(estimate, params, n_boot, method)

@@ -1,6 +1,7 @@
 """Example processes from the papers, for trying the models and checking them."""
 
 from statespace_em.simulate.mixtures import arma_mixture, galka_arma, galka_chaotic
+from statespace_em.simulate.multilevel import multilevel_var
 from statespace_em.simulate.var import noisy_var
 from statespace_em.simulate.varying import changing_network, damped_coefficient, switching_coupling, time_varying_var
 from statespace_em.simulate.wide import sparse_lds
@@ -11,6 +12,7 @@ __all__ = [
     "damped_coefficient",
     "galka_arma",
     "galka_chaotic",
+    "multilevel_var",
     "noisy_var",
     "sparse_lds",
     "switching_coupling",

@@ -151,8 +151,8 @@ def prior_name(prior: Prior) -> str:
     return next((name for name, one in NAMED.items() if one == prior), "custom")
 
 
-def describe(prior: Prior, n: int) -> str:
-    """Return a sentence that states the prior of `n` series."""
+def describe(prior: Prior, n: int, has_means: bool = True) -> str:
+    """Return a sentence that states the prior of `n` series, with its part for the means if the model uses that."""
     parts = []
     if prior.coef_sd:
         decay = f" / lag^{prior.lag_decay:g}" * bool(prior.lag_decay)
@@ -163,7 +163,7 @@ def describe(prior: Prior, n: int) -> str:
             + ", or more if least squares asks for it"
             * prior.widens
         )
-    if prior.mean_sd:
+    if prior.mean_sd and has_means:
         parts.append(f"means normal around least squares, with {prior.mean_sd:g} standard deviations of their series")
     if prior.state_df:
         parts.append(f"state_cov Wishart with {n - 1 + prior.state_df:g} degrees of freedom")

@@ -111,7 +111,8 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         return granger.every_link(self._fitted)
 
     def _slow_notes(self) -> list[Note]:
-        return super()._slow_notes() + self._portmanteau.order_notes()
+        # Where the panels' means differ, that and not the order is why the errors are not white.
+        return super()._slow_notes() + ([] if self._subject_notes else self._portmanteau.order_notes())
 
     def test_inst_causality(self, causing: Any, signif: float = 0.05) -> HypothesisTestResults:
         """Test by Wald that the shocks to some channels are uncorrelated with the shocks to all the others.

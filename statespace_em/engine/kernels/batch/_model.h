@@ -41,6 +41,8 @@ typedef struct {
     int m, n, k, rows, n_panels, burn;
     const int *starts, *kinds;
     const unsigned char *roles;
+    /* For each row and the one after the last, whether the stationary states are drawn afresh before it. */
+    const unsigned char *restarts;
     /* values holds 1, the parameters, intermediate results, and from offset on the matrices and a term of llf. */
     int n_params, n_terms, n_values, offset;
     const Term *terms;

@@ -94,6 +94,18 @@ INLINE void keep_rows(const Group *g, int slot, const vec *cov, int m) {
     for (int j = 0; j < count_kept(g, m); j++) copy(rows + j * m, cov + kept_state(g, j, m) * m, m);
 }
 
+/* At a restart, the stationary states of the row before are replaced by new ones with the distribution of x[0]. */
+INLINE void restart_covariance(const Group *g, vec *cov, int m) {
+    for (int i = 0; i < m; i++)
+        for (int j = 0; j < m; j++)
+            if (g->kinds[i] == STATIONARY || g->kinds[j] == STATIONARY) cov[i * m + j] = g->cov0[i * m + j];
+}
+
+INLINE void clear_stationary(const Group *g, vec *x, int m) {
+    for (int i = 0; i < m; i++)
+        if (g->kinds[i] == STATIONARY) x[i] = ZERO;
+}
+
 INLINE void filter_covariances(Group *g, int first, int length, int keeps, int m) {
     TEMPORARY(predicted, g->square[0]);
     TEMPORARY(next, g->square[1]);
@@ -111,13 +123,15 @@ INLINE void filter_covariances(Group *g, int first, int length, int keeps, int m
     }
     for (int t = 0, slot = 0, is_steady = 0; t < length; t++, seen += n) {
         for (int i = 0; i < n && is_steady; i++) is_steady = seen[i] == seen[i - n];
-        if (!is_steady) {
+        const int restarts = g->restarts[first + t + 1];
+        if (!is_steady || restarts) {
             update(g, filtered, gains_at(g, ++slot, m), predicted, seen, m);
             vec *whole = keeps_all ? filtered_at(g, slot, m) : filtered;
             mirror(whole, filtered, m);
+            if (restarts) restart_covariance(g, whole, m);
             if (keeps && !keeps_all) keep_rows(g, slot, whole, m);
             predict(g, next, whole, m);
-            is_steady = hold(g, predicted, next, g->typical, m);
+            is_steady = hold(g, predicted, next, g->typical, m) && !restarts;
         }
         g->slot[t + 1] = slot;
     }
@@ -158,6 +172,7 @@ INLINE void filter_means(Group *g, int first, int length, int series, const vec 
             sum.mantissa = mantissa(mul(sum.mantissa, gain[m + 1]), &sum.exponent);
         }
         copy(before += m, x, m);
+        if (g->restarts[first + t + 1]) clear_stationary(g, before, m);
     }
     *deviance = sum;
 }
@@ -223,6 +238,11 @@ INLINE void smooth_means(Group *g, int first, int length, int series, int m) {
             if (has_state_input) add_inputs(gradient, g->free_state_input, i, weight, u);
         }
         copy(r, carried, m);
+        if (g->restarts[first + t]) {
+            copy(at_start, r, m);
+            add_start_terms(g, at_start, STATIONARY, series);
+            clear_stationary(g, r, m);
+        }
     }
     copy(at_start, r, m);
     add_start_terms(g, at_start, KNOWN, series);
@@ -270,7 +290,7 @@ INLINE void add_terms(vec *sums, const vec *terms, Pattern pattern) {
 }
 
 /* Sum in panel_terms what the smoothed covariances take from the gradient. It does not depend on the data. */
-INLINE void smooth_covariances(Group *g, int length, int m) {
+INLINE void smooth_covariances(Group *g, int first, int length, int m) {
     TEMPORARY(later, g->square[0]);
     TEMPORARY(next, g->square[1]);
     TEMPORARY(N, g->square[2]);
@@ -297,14 +317,21 @@ INLINE void smooth_covariances(Group *g, int length, int m) {
                 matrix_times(row, filtered_at(g, slot[t], m), half + i, m, count_kept(g, m), m);
                 EACH_COLUMN(j, g->free_transition, i, m) terms[i * (m + g->k) + j] = row[kept_place(g, j, m)];
             }
-            is_steady = hold(g, later, next, NULL, m);
+            is_steady = hold(g, later, next, NULL, m) && !g->restarts[first + t];
+            for (int i = 0; i < m && g->restarts[first + t]; i++)
+                for (int j = 0; j <= i; j++) {
+                    vec *sum = sums + g->at_cov + i * m + j;
+                    if (kinds[i] == STATIONARY && kinds[j] == STATIONARY) *sum = add(*sum, later[i * m + j]);
+                    if (kinds[i] == STATIONARY || kinds[j] == STATIONARY) later[i * m + j] = ZERO;
+                }
         }
         add_terms(sums, terms, g->free_transition), add_terms(sums, terms, g->free_design);
         add_terms(sums, terms, g->free_state_cov), add_terms(sums, terms, g->free_obs_cov);
     }
     for (int i = 0; i < m; i++)
         for (int j = 0; j <= i; j++)
-            if (kinds[i] == kinds[j] && kinds[i] <= STATIONARY) sums[g->at_cov + i * m + j] = later[i * m + j];
+            if (kinds[i] == kinds[j] && kinds[i] <= STATIONARY)
+                sums[g->at_cov + i * m + j] = add(sums[g->at_cov + i * m + j], later[i * m + j]);
 }
 
 /* Find the offsets of the diffuse states from the innovations of all series, and add log det N[1] to the deviance.
@@ -365,7 +392,7 @@ INLINE void add_panel(Group *g, int first, int length, int is_repeated, int has_
         if (!is_final) estimate_diffuse(g, length, deviance);
     }
     if (!has_gradient) return;
-    if (!is_repeated) smooth_covariances(g, length, m);
+    if (!is_repeated) smooth_covariances(g, first, length, m);
     for (int i = 0; i < g->size; i++) g->gradient[i] = sub(g->gradient[i], g->panel_terms[i]);
 }
 

@@ -1,0 +1,95 @@
+"""Maximising a likelihood whose rule of integration adapts to the parameters, its Hessian, and its refits."""
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from statespace_em.engine import Infeasible
+from statespace_em.models.multilevel_var.likelihood import MarginalLikelihood
+from statespace_em.optimize.curvature import Curvatures, Hessian, Neighbourhood
+from statespace_em.optimize.local import LocalSearch
+from statespace_em.optimize.optimizer import Optimizer, Request
+from statespace_em.optimize.outcomes import SAME, Run
+from statespace_em.optimize.quasi_newton import maximize
+from statespace_em.optimize.strategy import choose_optimizer
+from statespace_em.resampling.replicates import refit
+from statespace_em.runtime.progress import stage, tick
+
+# The iterations before the rule is first adapted again, and between later adaptations; and the most adaptations.
+_FIRST_ITERATIONS, _ITERATIONS, _MOST_ROUNDS = 5, 40, 25
+# BFGS stops once a step promises less than this, which is below the error of the integration.
+_PROMISE = 1e-3
+# The step of the Hessian's forward differences, in standard errors. A tiny one would feel each point of the rule that
+# lies near the edge of stationarity.
+_STEP = 0.01
+# A spread or a root at zero has no gradient, so a refit starts at least this far from it, in its units.
+_OFF_BOUNDARY = 0.03
+
+
+def maximize_adaptively(objective: MarginalLikelihood, run: Run, optimizer: Optimizer) -> Run:
+    """Maximise with the rule frozen, adapt it at that maximum, and go on until this gains next to nothing."""
+    if optimizer.method == "bfgs":
+        optimizer = replace(optimizer, options={"gtol": (2 * _PROMISE / objective.nobs) ** 0.5} | optimizer.options)
+    for number in range(_MOST_ROUNDS):
+        try:
+            frozen = objective.frozen_at(run.params)
+            begun = run.moved(run.params, frozen.value(run.params))
+        except Infeasible as error:
+            return run.failed(str(error))
+        limit = begun.iterations + (_ITERATIONS if number else _FIRST_ITERATIONS)
+        run = maximize(frozen, begun, optimizer.limited(limit))
+        # The likelihood is the same for either sign of a standard deviation.
+        params = run.params.copy()
+        params[objective.spreads] = np.abs(params[objective.spreads])
+        run = replace(run, params=params)
+        if run.iterations >= optimizer.maxiter:
+            return optimizer.exhausted(run)
+        if run.iterations < limit and run.value - begun.value < SAME:
+            return run
+    return run.failed("the maximum moved whenever the rule of integration was adapted; raise n_points")
+
+
+@dataclass(frozen=True)
+class AdaptiveSearch(LocalSearch):
+    """The search of a likelihood that is not exact."""
+
+    def resume(self, run: Run, optimizer: Optimizer) -> Run:
+        """Carry a run on."""
+        return maximize_adaptively(cast(MarginalLikelihood, self.objective), run, optimizer)
+
+    def finish(self, run: Run) -> Run:
+        """Leave the Hessian to the standard errors, which show any saddle too."""
+        return run
+
+
+def frozen_hessian(objective: MarginalLikelihood, params: np.ndarray) -> Hessian:
+    """Return the Hessian with the rule frozen, by differences along the axes of the Laplace information."""
+    frozen = objective.frozen_at(params)
+    near, rough = Neighbourhood(frozen, params), frozen.matrix(params)
+    rough = np.eye(len(params)) if rough is None else near.directions.T @ rough @ near.directions
+    values, vectors = Curvatures.of(rough + near.transform_curvature)
+    steps, slopes = _STEP * vectors / np.sqrt(objective.nobs * np.abs(values) + 10), []
+    with stage("Hessian", len(params)):
+        for step in steps.T:
+            score = frozen.value_and_gradient(near.params_at(step), check=False)[1]
+            slopes.append(near.gradient - near.local_gradient(near.x + near.root @ step, score))
+            tick()
+    along, inverse = np.array(slopes) @ steps, np.linalg.inv(steps)
+    information = inverse.T @ (along + along.T) @ inverse / 2
+    return Hessian(near, information - near.transform_curvature, Curvatures.of(information))
+
+
+def refit_subjects(objective: MarginalLikelihood, start: np.ndarray, rngs: list[np.random.Generator]) -> np.ndarray:
+    """Return for each generator the estimates from subjects drawn with replacement, or NaN if the fit fails."""
+    coordinates, count, found = objective.coordinates, len(objective.study.days), []
+    x, own = coordinates.unconstrain(start), np.r_[coordinates.roots, objective.spreads]
+    x[own] = np.maximum(x[own], _OFF_BOUNDARY * objective.metric(start).diagonal()[own])
+    for rng in rngs:
+        sample, begun = objective.of_subjects(rng.integers(count, size=count)), coordinates.constrain(x)
+        if sample.is_exact:
+            found.append(refit(sample, begun))
+        else:
+            run = maximize_adaptively(sample, Run(begun, -np.inf), choose_optimizer(sample, Request()))
+            found.append(run.params if run.converged else np.full(len(start), np.nan))
+    return np.array(found)

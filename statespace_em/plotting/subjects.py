@@ -1,0 +1,60 @@
+"""A population's network, and the spread of its subjects."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from statespace_em.plotting.canvas import Figure, Size, literal, subplots
+from statespace_em.plotting.series import Band
+
+_POSITIVE, _NEGATIVE = "#2166ac", "#b2182b"
+# The radius of a node, in points.
+_NODE = 30
+
+
+def plot_network(
+    coefs: np.ndarray, shown: np.ndarray, names: Sequence[str], title: str, ax: Any, figsize: Size
+) -> Figure:
+    """Draw the `shown` ones of ``coefs[target, source]`` as arrows around a circle, and the own lags in the nodes."""
+    n = len(names)
+    if ax is None:
+        ax = subplots(1, 1, figsize or ((4 + 0.5 * n,) * 2 if n > 2 else (5, 2.6)))[1][0, 0]
+    angles = np.pi * (1 if n == 2 else 0.5) - 2 * np.pi * np.arange(n) / n
+    places, links = np.column_stack([np.cos(angles), np.sin(angles)]), shown & ~np.eye(n, dtype=bool)
+    ax.scatter(*places.T, s=(2 * _NODE) ** 2, color="0.95", edgecolors="0.4", zorder=2, clip_on=False)
+    for place, name, own in zip(places, names, coefs.diagonal(), strict=True):
+        ax.text(*place, f"{literal(name)}\n{own:.2f}", ha="center", va="center", fontsize=9, zorder=3)
+    for target, source in np.argwhere(links):
+        value, step = coefs[target, source], places[target] - places[source]
+        color, width = _POSITIVE if value > 0 else _NEGATIVE, 0.6 + 3.4 * abs(value) / np.abs(coefs[links]).max()
+        style = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.12", "color": color, "linewidth": width}
+        ax.annotate("", places[target], places[source], arrowprops=style | {"shrinkA": _NODE + 2, "shrinkB": _NODE + 3})
+        # The label lies on the arc, nearer to its end, so that those of crossing arrows stay apart.
+        beside = places[source] + 0.62 * step + 0.057 * np.array([step[1], -step[0]])
+        box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+        ax.text(*beside, f"{value:.2f}", color=color, ha="center", va="center", fontsize=9, bbox=box, zorder=4)
+    height = 1.3 if n > 2 else 0.5
+    ax.set(xlim=(-1.35, 1.35), ylim=(-height, height), aspect="equal", title=title)
+    ax.set_axis_off()
+    return ax.figure
+
+
+def plot_spread(band: Band, means: np.ndarray, names: Sequence[str], width: int, title: str, figsize: Size) -> Figure:
+    """Draw ``band[subject, effect]`` with the subjects in rising order, in a grid of `width` columns."""
+    width = min(max(width, 2), len(names))
+    height = -(-len(names) // width)
+    figure, grid = subplots(height, width, figsize or (1 + 2.6 * width, 1 + 1.8 * height), sharex=True)
+    ranks = np.arange(len(band.mean)) + 1
+    for j, axes in enumerate(grid.ravel()[: len(names)]):
+        mean, lower, upper = (part[np.argsort(band.mean[:, j]), j] for part in band)
+        axes.vlines(ranks, lower, upper, color="C0", alpha=0.35, linewidth=np.clip(100 / len(ranks), 0.5, 2))
+        axes.plot(ranks, mean, ".", color="C0", markersize=3, label="subject")
+        axes.axhline(means[j], color="C1", linewidth=1.2, label="population")
+        axes.set_title(literal(names[j]), fontsize=10)
+    for axes in grid.ravel()[len(names) :]:
+        axes.set_visible(False)
+    figure.supxlabel("subjects, in rising order")
+    figure.supylabel("estimate")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, title=title)
+    return figure
