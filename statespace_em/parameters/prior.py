@@ -47,7 +47,9 @@ class WishartPrior(NamedTuple):
     """The covariance Q of the first n shocks has the log density ``power * log det Q - trace(rate @ Q)``.
 
     That is with respect to the invariant measure ``dQ / det(Q)**((n + 1) / 2)``, which for one variance is that of its
-    logarithm. So the degrees of freedom are twice the power, and the mode is the mean.
+    logarithm. So the degrees of freedom are twice the power, and the mode is the mean. Under a pattern the exponent
+    is the number of parameters for each row, so that the measure is still free of scale. With the full matrix's
+    exponent, a variance that several shocks share would have infinite mass at zero.
     """
 
     power: float
@@ -68,11 +70,11 @@ class SystemPrior(NamedTuple):
     state_cov: WishartPrior | None = None
     noise: np.ndarray | None = None
 
-    def in_entries(self) -> "SystemPrior":
+    def in_entries(self, structure: Structure) -> "SystemPrior":
         """Return the prior whose penalty is that of the density of the entries of ``state_cov``, as a sampler needs."""
         if (wishart := self.state_cov) is None:
             return self
-        return self._replace(state_cov=wishart._replace(power=wishart.power - (len(wishart.rate) + 1) / 2))
+        return self._replace(state_cov=wishart._replace(power=wishart.power - Penalty(self, structure).params_per_row))
 
 
 class PriorCurvature(NamedTuple):
@@ -101,7 +103,7 @@ class Penalty:
     """Minus the log density of `prior`, up to a constant, as a function of the parameters of `structure`.
 
     It is ``precision @ (params - centre)**2 / 2 + rate @ params + offset - power * log det Q``, where Q is made of the
-    packed entries `positions`. Where a pattern constrains a covariance, the density is that given the constraint.
+    packed entries `positions`, and has `params_per_row` free parameters for each of its rows.
     """
 
     def __init__(self, prior: SystemPrior, structure: Structure) -> None:
@@ -112,7 +114,7 @@ class Penalty:
                 self.precision[index[index >= 0]] = ((normal.columns / normal.rows[:, None]) ** 2)[index >= 0]
                 self.centre[index[index >= 0]] = normal.mean[index >= 0]
         self.rate, self.power, self.offset = np.zeros(structure.size), 0.0, 0.0
-        self.positions = np.empty((0, 0), dtype=int)
+        self.positions, self.params_per_row = np.empty((0, 0), dtype=int), 0.0
         if prior.state_cov is None and prior.noise is None:
             return
         self._rates = flat = np.zeros(structure.layout.size)
@@ -127,6 +129,7 @@ class Penalty:
                 self.power, self.offset = power, -power * np.linalg.slogdet(rate[np.ix_(rows, rows)])[1]
                 self.positions = structure.layout.unpack(np.arange(len(flat))).state_cov[np.ix_(rows, rows)]
                 self._own, self._ties = _ties_at(structure, self.positions.ravel())
+                self.params_per_row = len(self._own) / len(rows)
         self.rate = structure.total(flat)
 
     def _inverse(self, params: np.ndarray) -> tuple[np.ndarray, float]:

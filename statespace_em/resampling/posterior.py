@@ -1,6 +1,7 @@
 """Draws from the posterior of a fitted model, and their results."""
 
 from collections.abc import Sequence
+from math import isqrt
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from statespace_em.resampling.hmc import Chains, run_chains
 from statespace_em.runtime.parallel import Seed, as_generator, run_all
 from statespace_em.runtime.progress import stage
 
-# The chains of one run share their warm-up. Each run gives up to so many draws, and runs are independent.
+# The chains of one run share their warm-up. Each of k independent runs gives at least k times so many draws: only
+# longer chains bring R-hat down, and only more runs can use more workers.
 _CHAINS, _DRAWS_PER_RUN = 2 * LANES, 2000
 # The diagnostics need a few draws in each half of a chain.
 FEWEST_DRAWS = 8 * _CHAINS
@@ -103,7 +105,7 @@ class _Posterior:
     """The log density in the objective's coordinates, which adds the Jacobian of their map to the parameters."""
 
     def __init__(self, objective: StructuredObjective) -> None:
-        coordinates, prior = objective.coordinates, objective.prior and objective.prior.in_entries()
+        coordinates, prior = objective.coordinates, objective.prior and objective.prior.in_entries(objective.structure)
         self._batch = batch_of(objective.under(prior))
         powers = coordinates.jacobian_powers
         # The objective is a density in the noise's standard deviations already.
@@ -148,7 +150,7 @@ def sample_posterior(
 
     The chains start at the `modes` in proportion to their densities, so that R-hat shows if they cannot pass between.
     """
-    n_runs = -(-count // _DRAWS_PER_RUN)
+    n_runs = max(isqrt(count // _DRAWS_PER_RUN), 1)
     try:
         with serial_blas():
             root = Neighbourhood(objective, estimate.to_numpy()[free]).error_root()

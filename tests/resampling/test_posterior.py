@@ -79,6 +79,18 @@ def test_a_wishart_prior_on_one_variance_gives_the_generalized_inverse_gaussian(
     assert (drawn.params.iloc[:, 0] == 0.5).all() and len(drawn.r_hat) == 1
 
 
+@pytest.mark.parametrize("pattern", ["scalar", "diagonal", "equal", "full"])
+def test_under_every_pattern_the_prior_of_state_cov_keeps_its_scale(pattern):
+    """Behind so much noise the posterior is the prior, under which trace(rate @ Q) is a gamma variable."""
+    y, prior = np.random.default_rng(0).standard_normal((60, 3)), se.Prior(state_df=1)
+    model = se.EmbeddedVAR(y, trend="n", state_cov=pattern, obs_cov=1e6 * np.eye(3), prior=prior)
+    results = model.fit_constrained({name: 0 for name in model.param_names if name.startswith("L1")})
+    drawn, (power, rate) = results.sample(), model._prior.state_cov
+    traces = [np.sum(rate * results._fitted.sigma_u_at(params)) for params in drawn.params.to_numpy()]
+    assert least(drawn) > 200
+    assert_quantiles(traces, stats.gamma.ppf(SHARES, 3 * power), least(drawn))
+
+
 @pytest.mark.slow
 def test_emcee_finds_the_same_posterior_behind_noise(fitted):
     """emcee moves in the entries of state_cov and the noise's standard deviations, under SciPy's densities."""
@@ -162,11 +174,17 @@ def test_the_draws_have_a_bootstraps_attributes(fitted, drawn):
 
 def test_the_seed_alone_decides(fitted):
     with joblib.parallel_config("threading"):
-        first, threaded = (fitted.sample(2010, n_jobs=n_jobs) for n_jobs in (1, 2))
+        first, threaded = (fitted.sample(8010, n_jobs=n_jobs) for n_jobs in (1, 2))
     assert first.params.equals(threaded.params) and not fitted.sample(128).params.equals(
         fitted.sample(128, rng=1).params
     )
-    assert len(first.params) == 2010 and first.n_chains == 32
+    assert len(first.params) == 8010 and first.n_chains == 32
+
+
+def test_more_draws_make_the_chains_longer(fitted, drawn):
+    """More chains of the same length would leave R-hat as it is."""
+    more = fitted.sample(6000)
+    assert more.to_xarray().sizes["draw"] == 375 and more.r_hat.mean() - 1 < 0.7 * (drawn.r_hat.mean() - 1)
 
 
 @pytest.mark.parametrize(

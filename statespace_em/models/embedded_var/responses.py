@@ -22,6 +22,8 @@ def read_var_order(var_order: Any, labels: Labels) -> np.ndarray:
     """Return the positions of the channels in the order in which their shocks are made uncorrelated."""
     if var_order is None:
         return np.arange(len(labels.names))
+    if isinstance(var_order, set | frozenset):
+        raise TypeError("var_order must be a list of the channels, not a set, which has no order")
     order = read_channels(labels.columns, var_order, "var_order")
     if len(order) < len(labels.names) or (np.ndim(var_order) == 1 and len(var_order) > len(order)):
         raise ValueError(f"var_order must name each of the channels {listing(labels.names)} once, not {var_order!r}")

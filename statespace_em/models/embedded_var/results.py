@@ -190,8 +190,8 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         rng : int or numpy.random.Generator, optional
             Seed; 0 by default.
         n_jobs : int, optional
-            Workers, through joblib. Each 2,000 draws are a run with chains of its own, and workers share the runs.
-            The result depends on `rng` alone.
+            Workers, through joblib. They share the independent runs, of which there are two from 8,000 draws on and
+            three from 18,000. The result depends on `rng` alone.
         disp : bool, optional
             Whether to show progress. By default a terminal or notebook shows it after three seconds.
 

@@ -115,6 +115,7 @@ def test_mistakes_are_named(fitted, draws):
         (lambda: se.EmbeddedVAR(FRAME[:99], 2, prior="weak").fit().get_forecast(draws=draws), "other estimates"),
         (lambda: fitted.irf(var_order=["a", "b"]), "each of the channels"),
         (lambda: fitted.irf(var_order=["a", "b", "c", "a"]), "each of the channels"),
+        (lambda: fitted.irf(var_order={"a", "b", "c"}), "no order"),
         (lambda: fitted.irf(draws=draws).conf_int(5), "alpha"),
     ):
         with pytest.raises((TypeError, ValueError), match=message):
