@@ -59,7 +59,8 @@ class LinearResults(Results):
         """Return the cells and shocks with the largest auxiliary residuals (Harvey and Koopman 1992).
 
         A bad cell is off in one row alone, while the dynamics carry a large shock on. One event makes several
-        residuals large, so the effect of each outlier is taken from the data before the next is sought.
+        residuals large, so the effect of each outlier is taken from the data before the next is sought. A shock
+        that hit several correlated series at once is listed under the one that shows it best.
 
         Parameters
         ----------

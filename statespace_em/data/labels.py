@@ -182,9 +182,10 @@ class Labels:
         """The labels of the panels that are used."""
         return [] if self.keys is None else self.keys.tolist()
 
-    def row_name(self, row: int) -> Any:
-        """Return the label of a stacked row."""
-        return self.index[row if self.rows is None else self.rows[row]]
+    def row_name(self, row: int) -> str:
+        """Return the label of a stacked row, for a message."""
+        label = self.index[row if self.rows is None else self.rows[row]]
+        return f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)
 
     def panel_number(self, key: Any) -> int:
         """Return the position of the panel labelled `key`."""

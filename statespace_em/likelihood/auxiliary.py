@@ -45,10 +45,13 @@ def _recursion(products: list[np.ndarray], terms: np.ndarray, is_covariance: boo
 class OutlierSearch:
     """Finds the outliers of `data` one after another. The shocks are the columns of `selection` that have variance.
 
+    Each is tried alone and, if it has covariances, also with the parts of the other shocks that it predicts. An event
+    in several series makes their shocks look correlated, so that none of them stands out given the others.
+
     Attributes
     ----------
     shocks : ndarray
-        The numbers of those columns.
+        The numbers of those columns, followed by those that are tried in the second way too.
     n_tests : int
         The number of cells and shocks about which the data say anything.
     """
@@ -56,9 +59,12 @@ class OutlierSearch:
     def __init__(self, system: System, data: Dataset, initial: Initial, selection: np.ndarray) -> None:
         (rows, n), m, seen = data.y.shape, len(system.state_cov), ~np.isnan(data.y)
         found = Engine(data, m, initial).trace(system.pack(), "forecast", "whitener", "predicted_cov", check=False)
-        variances = data.varying.get("state_cov", system.state_cov[None]).max(axis=0).diagonal()
-        self.shocks = np.flatnonzero(variances @ selection**2)
-        self._selection, self._n = selection[:, self.shocks], n
+        cov = data.varying.get("state_cov", system.state_cov[None]).mean(axis=0)
+        shocks = np.flatnonzero(cov.diagonal() @ selection**2)
+        alone = selection[:, shocks]
+        is_joint = ((cov @ alone != 0) & (alone == 0)).any(axis=0)
+        joint = cov @ alone[:, is_joint] / (cov.diagonal() @ alone[:, is_joint] ** 2)
+        self.shocks, self._selection, self._n = np.r_[shocks, shocks[is_joint]], np.hstack([alone, joint]), n
         self._design = design = np.broadcast_to(data.varying.get("design", system.design), (rows, n, m))
         whitener = np.where(seen[:, :, None] & seen[:, None, :], found["whitener"], 0.0)
         self._precision, self._errors = whitener.mT @ whitener, np.where(seen, data.y - found["forecast"], 0)[..., None]

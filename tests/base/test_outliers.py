@@ -31,7 +31,7 @@ def test_the_sequence_is_that_of_dense_least_squares(noise):
     cov = carry @ linalg.block_diag(first, *[shocks] * (rows - 1)) @ carry.T + np.diag(noise * rows)
     seen = frame.notna().to_numpy().ravel()
     errors, precision = (frame - [1, -1]).to_numpy().ravel()[seen], np.linalg.inv(cov[seen][:, seen])
-    effects = np.hstack([np.eye(2 * rows), carry])[seen]
+    effects = np.hstack([np.eye(2 * rows), carry, carry @ np.kron(np.eye(rows), shocks / shocks.diagonal())])[seen]
     information, expected = np.sum(effects * (precision @ effects), axis=0) + 1e-300, []
     for _ in range(4):
         z = errors @ precision @ effects / np.sqrt(information)
@@ -52,6 +52,26 @@ def test_a_bad_cell_is_told_from_a_large_shock(kind, advice):
     assert f"a {kind} of b at 1945Q1" in note and advice in note and "1945Q1" in str(results.summary())
 
 
+def test_a_shock_to_all_series_at_once_is_found():
+    """The fit takes it for a high correlation, given which neither shock is large."""
+    frame = first_order(200)
+    frame.iloc[100:] += np.array([np.linalg.matrix_power(COEFS, k) @ [25, 25] for k in range(100)])
+    results = se.EmbeddedVAR(frame).fit()
+    table = results.outliers(2)
+    assert (table.index[0], table["kind"].iloc[0]) == (pd.Period("1945Q1"), "shock")
+    assert table["z"].iloc[0] > 8
+    assert table["size"].iloc[0] == pytest.approx(25, abs=5) and table["pvalue"].iloc[1] > 0.01
+    assert any("a shock of" in note and "1945Q1" in note for note in results.notes)
+
+
+def test_the_advice_for_a_shock_keeps_a_trend_whole():
+    time = pd.DataFrame({"time": np.arange(1.0, 201)}, first_order(200).index)
+    frame = disturbed("shock", size=20) + time.to_numpy()
+    assert any('time in exog, with trend="c"' in note for note in se.EmbeddedVAR(frame, trend="ct").fit().notes)
+    mended = se.EmbeddedVAR([frame[:100], frame[101:]], exog=[time[:100], time[101:]]).fit()
+    assert_allclose(mended.coefs[0], COEFS, atol=0.15)
+
+
 def test_the_last_row_does_not_tell_them_apart():
     results = se.EmbeddedVAR(disturbed("cell", 199, 20)).fit()
     assert any("a cell or shock of b at 1969Q4" in note for note in results.notes)
@@ -67,7 +87,8 @@ def test_clean_and_mended_data_have_no_note():
 def test_panels_keep_their_labels_in_any_order_of_rows():
     frame = pd.concat({"x": first_order(60), "y": disturbed("cell", 3, 25)[:60]}, names=["site", "time"])
     for given in (frame, frame.sort_index(level="time")):
-        table = se.EmbeddedVAR(given).fit().outliers(1)
+        table = (results := se.EmbeddedVAR(given).fit()).outliers(1)
+        assert any("of b at (y, 1920Q4)" in note for note in results.notes)
         assert table.index.tolist() == [("y", pd.Period("1920Q4"))] and table.index.names == ["site", "time"]
 
 
