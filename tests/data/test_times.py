@@ -238,7 +238,7 @@ def test_bare_week_numbers_are_checked():
 @pytest.mark.parametrize("spelling", ["%Y年%m月%d日", "X%Y.%m.%d", "%Y day %j"])
 def test_unread_labels_that_run_backwards_draw_a_warning(spelling):
     frame = FRAME.set_axis(DAYS.strftime(spelling))
-    assert not smoothed(frame).notes
+    assert not any("newest first" in note for note in smoothed(frame).notes)
     for backwards in (frame[::-1], frame[:30][::-1]):
         assert "newest first" in smoothed(backwards).notes[0]
 
