@@ -1,7 +1,7 @@
 """The priors that users give EmbeddedVAR, and their scales on a data set."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -46,9 +46,9 @@ class Prior:
         `units`. The Minnesota prior calls it the tightness.
     lag_decay : float
         At lag k the standard deviation is divided by ``k ** lag_decay``.
-    own_lag : float or "persistence"
-        The mean of each series' own first lag: a number, or the rate at which that series' autocorrelations decay,
-        which is near 1 for levels and near 0 for growth rates. All other coefficients have mean 0.
+    own_lag : float or "autocorrelation"
+        The mean of each series' own first lag: a number, or that series' first autocorrelation, which is near 1
+        for levels and near 0 for growth rates. All other coefficients have mean 0.
     units : {"residual", "series"}
         What has variance 1 in the units of `coef_sd`: each residual of the least-squares VAR, or each series.
     widens : bool
@@ -86,9 +86,9 @@ class Prior:
             object.__setattr__(self, name, _positive(name, getattr(self, name)))
         if not is_number(self.lag_decay) or not 0 <= self.lag_decay <= 10:
             raise ValueError(f"lag_decay must be a number from 0 to 10, such as 1, not {self.lag_decay!r}")
-        is_word = isinstance(self.own_lag, str) and self.own_lag == "persistence"
+        is_word = isinstance(self.own_lag, str) and self.own_lag == "autocorrelation"
         if not (is_word or (is_number(self.own_lag) and np.isfinite(self.own_lag))):
-            raise ValueError(f'own_lag must be a number such as 1, or "persistence", not {self.own_lag!r}')
+            raise ValueError(f'own_lag must be a number such as 1, or "autocorrelation", not {self.own_lag!r}')
         if not isinstance(self.units, str) or self.units not in ("residual", "series"):
             raise ValueError(f'units must be "residual" or "series", not {self.units!r}')
         if not isinstance(self.widens, bool | np.bool_):
@@ -103,8 +103,8 @@ class Prior:
     @classmethod
     def weak(cls, **changes: Any) -> "Prior":
         """Return the prior ``"weak"``, with `changes` to any of its parts."""
-        weak = cls(coef_sd=0.35, lag_decay=0.25, own_lag="persistence", widens=True, mean_sd=2, state_df=1, noise_sd=1)
-        return replace(weak, **changes)
+        coefs = {"coef_sd": 0.4, "lag_decay": 0.25, "own_lag": "autocorrelation", "widens": True}
+        return cls(**coefs | {"mean_sd": 2, "state_df": 1, "noise_sd": 0.7} | changes)  # type: ignore[arg-type]
 
     @classmethod
     def minnesota(cls, tightness: float = 0.2, lag_decay: float = 1.0, **changes: Any) -> "Prior":
@@ -156,7 +156,7 @@ def describe(prior: Prior, n: int) -> str:
     parts = []
     if prior.coef_sd:
         decay = f" / lag^{prior.lag_decay:g}" * bool(prior.lag_decay)
-        own = "the series' persistence" if isinstance(prior.own_lag, str) else f"{prior.own_lag:g}"
+        own = "the series' autocorrelation" if isinstance(prior.own_lag, str) else f"{prior.own_lag:g}"
         parts.append(
             f"coefficients normal around 0{f' ({own} for each own first lag)' * bool(prior.own_lag)}, with standard "
             f"deviation {prior.coef_sd:g}{decay} where each {prior.units} has variance 1"
@@ -188,10 +188,10 @@ def _spread(values: np.ndarray) -> np.ndarray:
     return np.where(scale > 0, scale, 1.0)
 
 
-def _persistence(data: Dataset, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each series' persistence, and a guess at the share of its residuals' spread that is due to shocks.
+def _first_order(data: Dataset, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each series' first autocorrelation, and a guess at the share of its residuals' spread due to shocks.
 
-    The persistence is the slope of the autocorrelations on those a lag before, and at least the first of them. Noise
+    The guess needs the persistence: the slope of the autocorrelations on those a lag before, and at least the first of them. Noise
     lowers all but that at lag 0, which therefore has only half the weight. Without noise the two are alike, and the
     share, which is the ratio of their distances from 1, is near 1.
     """
@@ -199,7 +199,7 @@ def _persistence(data: Dataset, scale: np.ndarray) -> tuple[np.ndarray, np.ndarr
     weighted = own[:-1] * np.r_[0.5, np.ones(_PERSISTENCE_LAGS - 1)][:, None]
     slope = np.sum(weighted * own[1:], axis=0) / np.maximum(np.sum(weighted * own[:-1], axis=0), 1e-200)
     first, slope = np.clip([own[1], np.maximum(slope, own[1])], -1 + 1 / len(data.y), 1 - 1 / len(data.y))
-    return slope, np.maximum((1 - slope) / (1 - first), _LEAST_SHARE)
+    return first, np.maximum((1 - slope) / (1 - first), _LEAST_SHARE)
 
 
 def _widened(prior: NormalPrior, found: Regression | None) -> NormalPrior:
@@ -223,7 +223,7 @@ def scaled_prior(prior: Prior, data: Dataset, order: int, structure: Structure) 
     cov = _residual_cov(data, order, scale) if needs_residuals else np.diag(scale**2)
     if prior.coef_sd:
         unit, mean = scale if prior.units == "series" else np.sqrt(cov.diagonal()), np.eye(n, n * order)
-        mean *= _persistence(data, scale)[0][:, None] if isinstance(prior.own_lag, str) else prior.own_lag
+        mean *= _first_order(data, scale)[0][:, None] if isinstance(prior.own_lag, str) else prior.own_lag
         columns = np.outer(np.arange(1.0, order + 1) ** prior.lag_decay, unit).ravel()
         normal = NormalPrior(prior.coef_sd * unit, columns, mean)
         parts["transition"] = _widened(normal, least_squares(data, order)) if prior.widens else normal
@@ -237,7 +237,7 @@ def scaled_prior(prior: Prior, data: Dataset, order: int, structure: Structure) 
         is_full = structure.patterns.state_cov[:n, :n].min() >= 0
         is_noisy = structure.system(np.ones(structure.size)).obs_cov.diagonal() != 0
         root = inverse_root(cov if is_full else np.diag(cov.diagonal()), floor=1e-14)
-        root /= np.where(is_noisy, _persistence(data, scale)[1], 1.0)[:, None]
+        root /= np.where(is_noisy, _first_order(data, scale)[1], 1.0)[:, None]
         half_df = (n - 1 + prior.state_df) / 2
         parts["state_cov"] = WishartPrior(half_df, half_df * root @ root.T)
     if prior.noise_sd:
