@@ -6,7 +6,7 @@ Coverage is that of 95% intervals, for the coefficients and for the orthogonaliz
 Usage: python benchmarks/short_tables.py [runs] [--tuning] [--quick]
 
 --tuning takes the truths on which the prior's constants were chosen.
---quick leaves out the bootstrap and maximum likelihood.
+--quick leaves out the bootstrap and maximum likelihood, which otherwise take every fourth run.
 """
 
 import sys
@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from statsmodels.tsa.api import VAR
-from tables import plankton, read, tables, us_economy
+from tables import plankton, read, shipped, tables, us_economy
 
 import statespace_em as se
 from statespace_em.analysis.dynamics import companion, moving_average, stationary_cov
@@ -52,23 +52,23 @@ class Truth(NamedTuple):
 
 
 def truths() -> Iterator[tuple[str, Truth]]:
-    real, us = tables(), us_economy()
-    three = us[["growth", "inflation", "interest"]]
+    euro, recent = read("BM14_M"), us_economy()[99:]
+    households = np.log(shipped("macrodata")[["realcons", "realdpi", "m1"]]).diff()
     for name, table, order, noise, rows in (
-        ("inflation, interest", real["inflation, interest"], 1, NOISE, 100),
-        ("US inflation, interest", us[["inflation", "interest"]], 4, 0, 100),
-        ("US unemployment, interest", us[["unemployment", "interest"]], 2, NOISE, 200),
-        ("US growth, inflation, interest", three, 2, 0, 200),
-        ("US output, growth rates", real["US output"].diff(), 1, 0, 100),
-        ("US rates", real["US rates"], 2, NOISE, 100),
-        ("US, four series", us, 1, 0, 200),
-        ("plankton", real["plankton"], 1, NOISE, 200),
+        ("euro interest rates", euro[["ir_long", "ir_short"]], 1, NOISE, 100),
+        ("US unemployment, interest, from 1984", recent[["unemployment", "interest"]], 2, NOISE, 200),
+        ("other euro surveys", euro[["ecs_cstr_conf", "ecs_serv_conf", "ecs_ind_stocks"]], 2, NOISE, 100),
+        ("plankton", tables()["plankton"], 1, NOISE, 200),
+        ("Danish interest rates", shipped("danish_data")[["ibo", "ide"]], 4, 0, 100),
+        ("US growth, inflation, interest, from 1984", recent[["growth", "inflation", "interest"]], 2, 0, 200),
+        ("US consumption, income, money, growth rates", households, 1, 0, 100),
+        ("four other fMRI regions", read("nitime_fmri").iloc[:, 6:10], 1, 0, 200),
     ):
         yield name, Truth.of(table, order, noise, rows)
 
 
 def tuning_truths() -> Iterator[tuple[str, Truth]]:
-    real, euro = tables(), read("BM14_M")
+    real, euro, us = tables(), read("BM14_M"), us_economy()
     surveys, rates = euro[["ecs_ind_conf", "ecs_cons_conf", "ecs_ret_tr_conf"]], euro[["ir_long", "ir_short"]].diff()
     output = np.log(euro[["ip_total", "ip_capital", "new_cars"]]).diff()
     for name, table, order, noise, rows in (
@@ -84,6 +84,13 @@ def tuning_truths() -> Iterator[tuple[str, Truth]]:
         ("euro money, growth rates", np.log(euro[["m3", "loans"]]).diff(), 4, 0, 100),
         ("blood", real["blood"], 2, 0, 200),
         ("inflation, interest", real["inflation, interest"], 4, 0, 100),
+        ("inflation, interest", real["inflation, interest"], 1, NOISE, 100),
+        ("US inflation, interest", us[["inflation", "interest"]], 4, 0, 100),
+        ("US unemployment, interest", us[["unemployment", "interest"]], 2, NOISE, 200),
+        ("US growth, inflation, interest", us[["growth", "inflation", "interest"]], 2, 0, 200),
+        ("US output, growth rates", real["US output"].diff(), 1, 0, 100),
+        ("US rates", real["US rates"], 2, NOISE, 100),
+        ("US, four series", us, 1, 0, 200),
         ("algae", plankton(1970, ["Cryptomonas", "Greens"]), 1, NOISE, 200),
     ):
         yield name, Truth.of(table, order, noise, rows)
@@ -135,11 +142,11 @@ def one_run(truth: Truth, seed: int, prior: Any = "weak", is_quick: bool = False
 def study(truth: Truth, runs: int, is_quick: bool) -> pd.DataFrame:
     tables, sizes, doubts = [], [], []
     for seed in range(runs):
-        found, posterior = one_run(truth, seed, is_quick=is_quick)
+        found, posterior = one_run(truth, seed, is_quick=is_quick or seed % 4 > 0)
         tables.append(pd.DataFrame(found, ["rmse", "coefficients", "responses"]).T)
         sizes.append(posterior.ess_bulk.min())
         doubts.append(bool(posterior.notes))
-    table = sum(tables) / runs
+    table = pd.concat(tables).groupby(level=0, sort=False).mean()
     table["rmse"] **= 0.5
     table.insert(1, "ratio", table["rmse"] / table.loc["least squares", "rmse"])
     print(f"median of the least effective sample size {np.median(sizes):.0f}; {np.mean(doubts):.1%} of samples warn")

@@ -191,9 +191,9 @@ def _spread(values: np.ndarray) -> np.ndarray:
 def _first_order(data: Dataset, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each series' first autocorrelation, and a guess at the share of its residuals' spread due to shocks.
 
-    The guess needs the persistence: the slope of the autocorrelations on those a lag before, and at least the first of them. Noise
-    lowers all but that at lag 0, which therefore has only half the weight. Without noise the two are alike, and the
-    share, which is the ratio of their distances from 1, is near 1.
+    The guess needs the persistence: the slope of the autocorrelations on those a lag before, and at least the first of
+    them. Noise lowers all but that at lag 0, which therefore has only half the weight. Without noise the two are alike,
+    and the share, which is the ratio of their distances from 1, is near 1.
     """
     own = np.einsum("kii->ki", data.autocovariances(_PERSISTENCE_LAGS + 1)) / scale**2
     weighted = own[:-1] * np.r_[0.5, np.ones(_PERSISTENCE_LAGS - 1)][:, None]
