@@ -49,7 +49,7 @@ class LocalSearch:
         warm = self.each(LocalSearch._warm_start, points)
         owners = self._owners(warm) if merge and warm else range(len(warm))
         distinct = list(dict.fromkeys(owners))
-        runs = self.each(partial(type(self).resume, optimizer=optimizer), [warm[i] for i in distinct])
+        runs = self.each(partial(LocalSearch.resume, optimizer=optimizer), [warm[i] for i in distinct])
         return [runs[distinct.index(i)] for i in owners]
 
     def warmed(self, runs: list[Run], are_first: bool = True) -> list[Run]:

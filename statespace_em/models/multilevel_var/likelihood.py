@@ -86,9 +86,10 @@ class MarginalLikelihood(StructuredObjective):
         A prior on the population's matrices.
     """
 
-    _unshared = (*StructuredObjective._unshared, "_cohorts", "_last")
+    _unshared = (*StructuredObjective._unshared, "_cohorts", "_last", "_scores")
     _expansions: list[Expansion] | None = None
     _last: tuple[bytes, list[Expansion]] | None = None
+    _scores: tuple[bytes, np.ndarray, np.ndarray] | None = None
     cov_type: str | None = None
     step_quality, error_quality = Quality.PREFERRED, Quality.UNUSABLE
 
@@ -111,12 +112,13 @@ class MarginalLikelihood(StructuredObjective):
         """Return the objective whose rule stays adapted to `params`. It shares the workspaces of this one."""
         other = copy.copy(self)
         other._expansions, other._cohorts = self._adapted(params), self._cohorts
+        other._scores = None if self._expansions else self._scores
         return other
 
     def finer_at(self, params: np.ndarray) -> Self:
         """Return that objective with a finer rule, whose points are others."""
         other = self.frozen_at(params)
-        other.n_points = FINER * max(self.n_points, 2 * len(self.study.effects.random))
+        other.n_points, other._scores = FINER * max(self.n_points, 2 * len(self.study.effects.random)), None
         return other
 
     @cached_property
@@ -168,8 +170,11 @@ class MarginalLikelihood(StructuredObjective):
         def read(integral: Integral, cohort: Cohort, *_: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return integral.llf, cohort.effects.pullback(*integral.derivatives(), cohort.covariates)[:, self.free]
 
-        llf, scores = self._by_subject(read, params)
-        return llf, scores
+        # The stages of a fit hand one another the same point.
+        if self._scores is None or self._scores[0] != params.tobytes():
+            llf, scores = self._by_subject(read, params)
+            self._scores = params.tobytes(), llf, scores
+        return self._scores[1:]
 
     def value_and_gradient(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
         """Return the log-likelihood less the penalty, and its gradient."""

@@ -21,6 +21,7 @@ from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.models.embedded_var.prior import Prior, prior_options, read_prior, scaled_prior
 from statespace_em.models.embedded_var.starts import lags_needed, noise_aware_starts
 from statespace_em.models.multilevel_var.conditional import linear_model, subject_systems
+from statespace_em.models.multilevel_var.doubts import constant_notes, spread_notes
 from statespace_em.models.multilevel_var.effects import Effects
 from statespace_em.models.multilevel_var.likelihood import FINER, MarginalLikelihood, Study
 from statespace_em.models.multilevel_var.results import MultilevelVARResults
@@ -251,6 +252,14 @@ class MultilevelVAR(Model[MultilevelVARResults]):
         if len(names) > 2 and isinstance(endog, pd.DataFrame | pd.Series) and endog.index.names == names[1:]:
             raise ValueError(f"the new endog lacks the level {names[0]!r}; add it with pd.concat({{label: table}})")
         return super()._clone(endog, exog, neither | options if neither.keys() & options else options, **context)
+
+    @cached_property
+    def _input_notes(self) -> list[Note]:
+        notes, names, starts = super()._input_notes, self._spec.labels.names, self._subject_starts
+        is_noisy = self._spec.structure.patterns.obs_cov.max() >= 0
+        if "state_var" in self.random or (len(self._varied) and is_noisy):
+            notes = notes + constant_notes(self.endog, starts, names, self.subjects)
+        return notes + ([] if "state_var" in self.random else spread_notes(self._within[0].y, starts, names))
 
     def _check_data(self, n_free: int) -> None:
         super()._check_data(n_free)

@@ -1,6 +1,8 @@
 """Maximising a likelihood whose rule of integration adapts to the parameters, its Hessian, and its refits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -9,6 +11,7 @@ from statespace_em.engine import Infeasible
 from statespace_em.models.multilevel_var.likelihood import MarginalLikelihood
 from statespace_em.optimize.curvature import Curvatures, Hessian, Neighbourhood
 from statespace_em.optimize.local import LocalSearch
+from statespace_em.optimize.lockstep import begin_runs
 from statespace_em.optimize.optimizer import Optimizer, Request
 from statespace_em.optimize.outcomes import SAME, Run
 from statespace_em.optimize.quasi_newton import maximize
@@ -18,6 +21,12 @@ from statespace_em.runtime.progress import stage, tick
 
 # The iterations before the rule is first adapted again, and between later adaptations; and the most adaptations.
 _FIRST_ITERATIONS, _ITERATIONS, _MOST_ROUNDS = 5, 40, 25
+# A run is given up after so many full rounds that each gain more than 1 for every parameter.
+_MOST_LARGE_GAINS = 2
+_RISING = (
+    "the likelihood keeps rising steeply, as it does where random coefficients stand in for variances that differ "
+    'between subjects. Try obs_cov="zero", or fewer random effects'
+)
 # BFGS stops once a step promises less than this, which is below the error of the integration.
 _PROMISE = 1e-3
 # The step of the Hessian's forward differences, in standard errors. A tiny one would feel each point of the rule that
@@ -31,28 +40,39 @@ def maximize_adaptively(objective: MarginalLikelihood, run: Run, optimizer: Opti
     """Maximise with the rule frozen, adapt it at that maximum, and go on until this gains next to nothing."""
     if optimizer.method == "bfgs":
         optimizer = replace(optimizer, options={"gtol": (2 * _PROMISE / objective.nobs) ** 0.5} | optimizer.options)
+    good, n_large = run, 0
     for number in range(_MOST_ROUNDS):
         try:
             frozen = objective.frozen_at(run.params)
-            begun = run.moved(run.params, frozen.value(run.params))
+            good = run.moved(run.params, frozen.value(run.params))
         except Infeasible as error:
-            return run.failed(str(error))
-        limit = begun.iterations + (_ITERATIONS if number else _FIRST_ITERATIONS)
-        run = maximize(frozen, begun, optimizer.limited(limit))
-        # The likelihood is the same for either sign of a standard deviation.
-        params = run.params.copy()
-        params[objective.spreads] = np.abs(params[objective.spreads])
-        run = replace(run, params=params)
+            return good.failed(str(error))
+        if n_large == _MOST_LARGE_GAINS:
+            return _unsigned(objective, good).failed(_RISING)
+        limit = good.iterations + (_ITERATIONS if number else _FIRST_ITERATIONS)
+        run = maximize(frozen, good, optimizer.limited(limit))
         if run.iterations >= optimizer.maxiter:
-            return optimizer.exhausted(run)
-        if run.iterations < limit and run.value - begun.value < SAME:
-            return run
-    return run.failed("the maximum moved whenever the rule of integration was adapted; raise n_points")
+            return optimizer.exhausted(_unsigned(objective, run))
+        if run.iterations < limit and run.value - good.value < SAME:
+            return _unsigned(objective, run)
+        n_large += number > 0 and run.iterations >= limit and run.value - good.value > len(run.params)
+    return _unsigned(objective, good).failed("the maximum moved whenever the rule of integration was adapted")
+
+
+def _unsigned(objective: MarginalLikelihood, run: Run) -> Run:
+    """Return the run with positive standard deviations. Their signs matter only to the error of the rule."""
+    params = run.params.copy()
+    params[objective.spreads] = np.abs(params[objective.spreads])
+    return replace(run, params=params)
 
 
 @dataclass(frozen=True)
 class AdaptiveSearch(LocalSearch):
     """The search of a likelihood that is not exact."""
+
+    def run(self, points: Sequence[np.ndarray], optimizer: Optimizer, merge: bool = False) -> list[Run]:
+        """Return the run from each of `points`."""
+        return self.each(partial(AdaptiveSearch.resume, optimizer=optimizer), begin_runs(self.objective, points))
 
     def resume(self, run: Run, optimizer: Optimizer) -> Run:
         """Carry a run on."""
