@@ -86,14 +86,15 @@ def _tested_variances(full: FittedModel, null: FittedModel, point: np.ndarray) -
     for name in ("state_cov", "obs_cov"):
         own, other = (getattr(one.patterns, name).diagonal() for one in (ours, theirs))
         free.append(own[: len(other)][np.isin(other[: len(own)], null.free)])
-    roots = np.intersect1d(ours.coordinates.roots, full.free)
+    roots = np.intersect1d(np.r_[ours.coordinates.roots, full.model._spreads], full.free)
     return np.setdiff1d(roots[point[roots] == 0], np.concatenate(free))
 
 
 def _mixture_weights(full: FittedModel, point: np.ndarray, tested: np.ndarray) -> np.ndarray:
     """Return the probabilities that 0, 1, ... of the `tested` variances come out positive if all are zero."""
-    if len(tested) < 2:
-        return np.full(len(tested) + 1, 1 / (len(tested) + 1))
+    if len(tested) < 2 or len(full.model._spreads):
+        # Without an information, half and half is the bound that holds for any correlations (Kodde and Palm 1986).
+        return np.full(min(len(tested), 1) + 1, 0.5 if len(tested) else 1.0)
     objective, free = full.model._likelihood(full.estimate.fixed), full.free
     spectrum, information = objective.information, None
     if spectrum is not None and cheapest_cov_type(objective) != "approx":

@@ -94,6 +94,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
     _ignores_breaks = False
     # Variances for which an estimate of zero is an ordinary answer, not a reason to warn.
     _ordinary_zeros = np.empty(0, dtype=int)
+    # Parameters that are standard deviations, for which zero is a boundary although their coordinates are plain.
+    _spreads = np.empty(0, dtype=int)
     # Whether to find what variances at zero would add to the standard errors if they were not taken as known.
     _doubts_zeros = False
 

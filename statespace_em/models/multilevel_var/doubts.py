@@ -33,7 +33,7 @@ def constant_notes(y: np.ndarray, starts: np.ndarray, names: list[str], subjects
 
 
 def spread_notes(within: np.ndarray, starts: np.ndarray, names: list[str]) -> list[Note]:
-    """Return the doubt about channels whose variances `within` subjects differ far, for a model in which they do not."""
+    """Return the doubt about channels whose variances `within` subjects differ far, if the model's do not."""
     counts, squares, found = _counts(within, starts), np.add.reduceat(np.nan_to_num(within**2), starts[:-1]), []
     for name, own, total in zip(names, counts.T, squares.T, strict=True):
         if (is_judged := own >= _FEWEST_CELLS).sum() >= _FEWEST_SUBJECTS:

@@ -15,7 +15,7 @@ from statespace_em.engine import BFGSRuns, Infeasible
 from statespace_em.models.multilevel_var.effects import Cohort
 
 # Up to this many dimensions the rule is a product of Gauss-Hermite rules, each of at most so many points.
-_PRODUCT_UP_TO, _MOST_NODES = 3, 100
+_PRODUCT_UP_TO, _MOST_NODES = 3, 256
 # The search for a mode: the most that a first step may promise, the rise that ends it, and the most iterations.
 _FIRST_RISE, _PROMISE, _MOST_ITERATIONS = 4.0, 1e-7, 200
 # The step of the differences of the gradient, in the values' units.
@@ -28,6 +28,11 @@ class Rule(NamedTuple):
 
     points: np.ndarray
     log_weights: np.ndarray
+
+
+def default_points(size: int) -> int:
+    """Return the usual size of the rule. Two or three dimensions need many points near the edge of stationarity."""
+    return 256 if 1 < size <= _PRODUCT_UP_TO else max(64, 2 * size)
 
 
 @cache

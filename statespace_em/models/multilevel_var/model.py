@@ -23,6 +23,7 @@ from statespace_em.models.embedded_var.starts import lags_needed, noise_aware_st
 from statespace_em.models.multilevel_var.conditional import linear_model, subject_systems
 from statespace_em.models.multilevel_var.doubts import constant_notes, spread_notes
 from statespace_em.models.multilevel_var.effects import Effects
+from statespace_em.models.multilevel_var.integration import default_points
 from statespace_em.models.multilevel_var.likelihood import FINER, MarginalLikelihood, Study
 from statespace_em.models.multilevel_var.results import MultilevelVARResults
 from statespace_em.models.multilevel_var.search import AdaptiveSearch, frozen_hessian
@@ -108,8 +109,9 @@ class MultilevelVAR(Model[MultilevelVARResults]):
         covariances.
     initial_state : {"stationary"}
         Each day starts from its subject's stationary distribution.
-    n_points : int
-        The points of the rule of integration for each subject, and at least twice the random coefficients.
+    n_points : int, optional
+        The points of the rule of integration for each subject: by default 64, or 256 for two or three random
+        coefficients and variances. There are always at least twice as many points as those.
 
     Notes
     -----
@@ -138,11 +140,11 @@ class MultilevelVAR(Model[MultilevelVARResults]):
         initial_state: str = "stationary",
         prior: str | Prior | None = None,
         prior_sd: float | None = None,
-        n_points: int = 64,
+        n_points: int | None = None,
     ) -> None:
         self.order, self.trend = check_count("order", order, 1), check_trend(trend)
         self.prior, self.prior_sd = read_prior(prior, prior_sd), None if prior_sd is None else float(prior_sd)
-        self.n_points = check_count("n_points", n_points, 8)
+        n_points = None if n_points is None else check_count("n_points", n_points, 8)
         if not isinstance(initial_state, str) or initial_state != "stationary":
             raise ValueError('initial_state must be "stationary": each day starts from its subject\'s own distribution')
         observations = read_study(endog, exog)
@@ -163,8 +165,9 @@ class MultilevelVAR(Model[MultilevelVARResults]):
             patterns, states = _with_means(patterns), states + [f"mean.{name}" for name in names]
         options = {"order": self.order, "random": self.random, "between": None if between is None else self._between}
         options |= {"trend": trend, "state_cov": state_cov, "obs_cov": obs_cov, "initial_state": initial_state}
-        options |= prior_options(self.prior, self.prior_sd) | {"n_points": self.n_points}
+        options |= prior_options(self.prior, self.prior_sd) | {"n_points": n_points}
         super().__init__(observations, options, parameters, patterns, observations.inputs(trend), input_names, states)
+        self.n_points = n_points or default_points(len(self._varied))
         if self._between.shape[1] and "covariate_means" not in self._spec.context.learnt:
             self._spec.context = self._spec.context.knowing(covariate_means=self._study.covariates.mean(axis=0))
 
@@ -182,8 +185,7 @@ class MultilevelVAR(Model[MultilevelVARResults]):
         self._varied = np.array(varied + list(range(len(own) - n, len(own))) * ("state_var" in self.random), dtype=int)
         for name in (f"between.{covariate}.{own[i]}" for covariate in self._between for i in self._shifted):
             parameters.new(name)
-        for i in self._varied:
-            parameters.new(f"re_sd.{own[i]}")
+        self._spreads = np.array([parameters.new(f"re_sd.{own[i]}") for i in self._varied], dtype=int)
         return mean, cov
 
     @property
@@ -334,7 +336,7 @@ class MultilevelVAR(Model[MultilevelVARResults]):
         found = super()._covariance(params, fixed, cov_type, None if len(self._varied) else run)
         if not (found.is_computed and len(self._varied)):
             return found
-        spreads = np.setdiff1d(self._study.effects.spreads, list(fixed))
+        spreads = np.setdiff1d(self._spreads, list(fixed))
         zeros = replace(found, boundary=spreads).zeros(params)
         names = listing([self.param_names[i].removeprefix("re_sd.") for i in zeros])
         notes = [Note(f"No spread between subjects was found in {names}.")] * bool(len(zeros))

@@ -76,7 +76,7 @@ class MultilevelVARResults(Results):
     def _cov_of(self, contrasts: np.ndarray) -> np.ndarray:
         """Return the covariance of some contrasts, which is NaN only for those that lack one."""
         contrasts = contrasts * ~np.isin(np.arange(len(self.params)), list(self._estimate.fixed))
-        return np.atleast_2d(self.cov_params(r_matrix=contrasts))
+        return np.reshape(self.cov_params(r_matrix=contrasts), (len(contrasts),) * 2) if len(contrasts) else np.eye(0)
 
     @property
     def coefs(self) -> np.ndarray:
@@ -142,17 +142,21 @@ class MultilevelVARResults(Results):
         -------
         DataFrame
             Indexed by subject and parameter, with the posterior mean ``estimate``, ``std err``, ``lower`` and
-            ``upper``. The errors include that of the population's mean as far as the subject leans on it, but not that
-            of the spread.
+            ``upper``. The errors include those of the population's mean and spread, as far as the subject's own
+            data leave the estimate to them.
         """
         found, covariates, width = self._estimates, self._marginal.study.covariates, critical_value(alpha)
         base, *more = (self._effect_contrasts(self._contrasts(one)) for one in np.eye(covariates.shape[1] + 1)[:, 1:])
         weights = np.column_stack([1 - covariates.sum(axis=1), covariates])
         values, slopes = (np.array(parts) for parts in zip(base, *more, strict=True))
         covs = np.array([self._cov_of(own) for own in slopes.swapaxes(0, 1)]).reshape(-1, len(values), len(values))
-        leaning = found.unexplained**2 * np.einsum("si,eij,sj->se", weights, covs, weights)
+        spreads = self._cov_of(np.eye(len(self.params))[self._marginal.study.effects.spreads]).diagonal()
+        spreads = np.r_[np.zeros(len(covs) - len(spreads)), np.nan_to_num(spreads)]
+        shared = found.unexplained**2 * (np.einsum("si,eij,sj->se", weights, covs, weights) + spreads)
         mean = weights @ values + found.deviations
-        error = np.sqrt(np.maximum(np.einsum("sii->si", found.cov), 0) + leaning * self._covariance().is_computed)
+        error = np.sqrt(
+            np.maximum(np.einsum("sii->si", found.cov), 0) + (shared if self._covariance().is_computed else 0)
+        )
         table = {"estimate": mean, "std err": error, "lower": mean - width * error, "upper": mean + width * error}
         subjects = self.model.subjects
         index = pd.MultiIndex.from_product([subjects, self._effect_names], names=[subjects.name, "parameter"])
