@@ -220,7 +220,9 @@ class MultilevelVAR(Model[MultilevelVARResults]):
         levels = np.r_[states[:m], np.hypot(scale, means.std(axis=0)) * (self.nobs / len(means)) ** 0.25][: len(states)]
         columns = np.r_[states, np.where(inputs > 0, inputs, 1.0)]
         covs = [np.outer(one, one) for one in (states, scale, levels)]
-        sizes = System(np.outer(states, 1 / columns), np.outer(scale, 1 / columns), *covs[:2], states[:, None], covs[2])
+        sizes = System(
+            np.outer(states, 1 / columns), np.outer(scale, 1 / columns), covs[0], covs[1], states[:, None], covs[2]
+        )
         units = structure.total(sizes.pack(), power=0) / np.maximum(structure.total(np.ones(whole.layout.size), 0), 1)
         units = np.r_[np.where(units > 0, units, scale.mean()), states[m:], np.ones(n)]
         firsts = np.searchsorted(spec.dataset.starts, self._subject_starts).tolist()
@@ -303,7 +305,7 @@ class MultilevelVAR(Model[MultilevelVARResults]):
             with suppress(Infeasible):
                 yield np.r_[simpler._preliminary(held, n_starts=1).params, spreads]
         autocov = within.autocovariances(lags_needed(self.order, within.lengths.max()))
-        is_noisy = structure.system(np.ones(structure.size)).obs_cov.any()
+        is_noisy = bool(structure.system(np.ones(structure.size)).obs_cov.any())
         for stack in noise_aware_starts(autocov, self.order, is_noisy, True, rng):
             for coefs, state_cov, obs_var in zip(*stack, strict=True) if stack.coefs.ndim > 2 else [stack]:
                 system = structure.layout.unpack(flat := structure.base.copy())

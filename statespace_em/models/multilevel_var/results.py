@@ -207,7 +207,7 @@ class MultilevelVARResults(Results):
             raise ValueError("there are no links among fewer than two channels")
         targets, sources = np.nonzero(~np.eye(len(channels), dtype=bool))
         index = pd.MultiIndex.from_arrays([channels[targets], channels[sources]], names=["target", "source"])
-        tests = [self._wald([target], [source]) for target, source in zip(targets, sources, strict=True)]
+        tests = [self._wald([int(target)], [int(source)]) for target, source in zip(targets, sources, strict=True)]
         table = pd.DataFrame(tests, index, ["statistic", "df"])
         return table.assign(pvalue=stats.chi2.sf(table["statistic"], table["df"].clip(lower=1)))
 

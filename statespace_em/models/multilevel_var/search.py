@@ -9,7 +9,7 @@ import numpy as np
 
 from statespace_em.engine import Infeasible
 from statespace_em.models.multilevel_var.likelihood import MarginalLikelihood
-from statespace_em.optimize.curvature import Curvatures, Hessian, Neighbourhood
+from statespace_em.optimize.curvature import FLAT, Curvatures, Hessian, Neighbourhood
 from statespace_em.optimize.local import LocalSearch
 from statespace_em.optimize.lockstep import begin_runs
 from statespace_em.optimize.optimizer import Optimizer, Request
@@ -29,9 +29,9 @@ _RISING = (
 )
 # BFGS stops once a step promises less than this, which is below the error of the integration.
 _PROMISE = 1e-3
-# The step of the Hessian's forward differences, in standard errors. A tiny one would feel each point of the rule that
-# lies near the edge of stationarity.
-_STEP = 0.01
+# The steps of the Hessian's differences, in standard errors: forward, and if that shows no maximum, central and longer.
+# Tiny ones would feel the cusp where each point of the rule crosses the edge of stationarity.
+_STEPS = ((0.3, 0.0), (1.0, -1.0))
 # A spread or a root at zero has no gradient, so a refit starts at least this far from it, in its units.
 _OFF_BOUNDARY = 0.03
 
@@ -89,15 +89,21 @@ def frozen_hessian(objective: MarginalLikelihood, params: np.ndarray) -> Hessian
     near, rough = Neighbourhood(frozen, params), frozen.matrix(params)
     rough = np.eye(len(params)) if rough is None else near.directions.T @ rough @ near.directions
     values, vectors = Curvatures.of(rough + near.transform_curvature)
-    steps, slopes = _STEP * vectors / np.sqrt(objective.nobs * np.abs(values) + 10), []
-    with stage("Hessian", len(params)):
-        for step in steps.T:
-            score = frozen.value_and_gradient(near.params_at(step), check=False)[1]
-            slopes.append(near.gradient - near.local_gradient(near.x + near.root @ step, score))
-            tick()
-    along, inverse = np.array(slopes) @ steps, np.linalg.inv(steps)
-    information = inverse.T @ (along + along.T) @ inverse / 2
-    return Hessian(near, information - near.transform_curvature, Curvatures.of(information))
+    axes = vectors / np.sqrt(objective.nobs * np.abs(values) + 10)
+
+    def gradient(step: np.ndarray) -> np.ndarray:
+        score = frozen.value_and_gradient(near.params_at(step), check=False)[1]
+        tick()
+        return near.local_gradient(near.x + near.root @ step, score)
+
+    for ahead, behind in _STEPS:
+        with stage("Hessian", len(params) * (1 + bool(behind))):
+            falls = [(gradient(behind * one) if behind else near.gradient) - gradient(ahead * one) for one in axes.T]
+        along, inverse = np.array(falls) @ axes / (ahead - behind), np.linalg.inv(axes)
+        information = inverse.T @ (along + along.T) @ inverse / 2
+        if (found := Curvatures.of(information)).values[0] > FLAT:
+            break
+    return Hessian(near, information - near.transform_curvature, found)
 
 
 def refit_subjects(objective: MarginalLikelihood, start: np.ndarray, rngs: list[np.random.Generator]) -> np.ndarray:
