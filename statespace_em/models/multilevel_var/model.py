@@ -338,11 +338,11 @@ class MultilevelVAR(Model[MultilevelVARResults]):
         found = super()._covariance(params, fixed, cov_type, None if len(self._varied) else run)
         if not (found.is_computed and len(self._varied)):
             return found
-        spreads = np.setdiff1d(self._spreads, list(fixed))
+        spreads = self._spreads[~np.isnan(found.variances[self._spreads])]
         zeros = replace(found, boundary=spreads).zeros(params)
         names = listing([self.param_names[i].removeprefix("re_sd.") for i in zeros])
         notes = [Note(f"No spread between subjects was found in {names}.")] * bool(len(zeros))
-        notes.append(self._integration_note(params, fixed, found))
+        notes += [] if len(found.rising) else [self._integration_note(params, fixed, found)]
         return replace(found, boundary=np.union1d(found.boundary, zeros), notes=[*found.notes, *notes])
 
     def _integration_note(self, params: np.ndarray, fixed: dict[int, float], found: Covariance) -> Note:

@@ -9,7 +9,7 @@ import numpy as np
 
 from statespace_em.engine import Infeasible
 from statespace_em.models.multilevel_var.likelihood import MarginalLikelihood
-from statespace_em.optimize.curvature import FLAT, Curvatures, Hessian, Neighbourhood
+from statespace_em.optimize.curvature import Curvatures, Hessian, Neighbourhood
 from statespace_em.optimize.local import LocalSearch
 from statespace_em.optimize.lockstep import begin_runs
 from statespace_em.optimize.optimizer import Optimizer, Request
@@ -27,11 +27,15 @@ _RISING = (
     "the likelihood keeps rising steeply, as it does where random coefficients stand in for variances that differ "
     'between subjects. Try obs_cov="zero", or fewer random effects'
 )
+# A change of the objective that the error of a rule can explain. It is that of a move by 0.45 standard errors.
+_ERROR = 0.1
 # BFGS stops once a step promises less than this, which is below the error of the integration.
 _PROMISE = 1e-3
-# The steps of the Hessian's differences, in standard errors: forward, and if that shows no maximum, central and longer.
-# Tiny ones would feel the cusp where each point of the rule crosses the edge of stationarity.
-_STEPS = ((0.3, 0.0), (1.0, -1.0))
+# The step of the Hessian's forward differences, in standard errors.
+_STEP = 0.02
+# A subject's differences have met a cusp if they are this far from symmetric, where the whole Hessian is the identity,
+# or so many times as large as the median subject's.
+_MOST_ASYMMETRY, _MOST_RATIO = 0.1, 10
 # A spread or a root at zero has no gradient, so a refit starts at least this far from it, in its units.
 _OFF_BOUNDARY = 0.03
 
@@ -44,9 +48,12 @@ def maximize_adaptively(objective: MarginalLikelihood, run: Run, optimizer: Opti
     for number in range(_MOST_ROUNDS):
         try:
             frozen = objective.frozen_at(run.params)
-            good = run.moved(run.params, frozen.value(run.params))
+            before, good = good, run.moved(run.params, frozen.value(run.params))
         except Infeasible as error:
             return good.failed(str(error))
+        # Near the maximum, the gains of a round are the rule's errors, and adapting it takes them back.
+        if number and run.converged and good.value < before.value + _ERROR:
+            return _unsigned(objective, replace(run, value=good.value))
         if n_large == _MOST_LARGE_GAINS:
             return _unsigned(objective, good).failed(_RISING)
         limit = good.iterations + (_ITERATIONS if number else _FIRST_ITERATIONS)
@@ -84,26 +91,34 @@ class AdaptiveSearch(LocalSearch):
 
 
 def frozen_hessian(objective: MarginalLikelihood, params: np.ndarray) -> Hessian:
-    """Return the Hessian with the rule frozen, by differences along the axes of the Laplace information."""
-    frozen = objective.frozen_at(params)
+    """Return the Hessian with the rule frozen, by differences along the axes of the Laplace information.
+
+    The rule's sum has a cusp wherever one of its points crosses the edge of stationarity, although the integral has
+    none. A subject whose differences meet one contributes its Laplace information instead.
+    """
+    frozen, coordinates, nobs = objective.frozen_at(params), objective.coordinates, objective.nobs
     near, rough = Neighbourhood(frozen, params), frozen.matrix(params)
     rough = np.eye(len(params)) if rough is None else near.directions.T @ rough @ near.directions
     values, vectors = Curvatures.of(rough + near.transform_curvature)
-    axes = vectors / np.sqrt(objective.nobs * np.abs(values) + 10)
-
-    def gradient(step: np.ndarray) -> np.ndarray:
-        score = frozen.value_and_gradient(near.params_at(step), check=False)[1]
-        tick()
-        return near.local_gradient(near.x + near.root @ step, score)
-
-    for ahead, behind in _STEPS:
-        with stage("Hessian", len(params) * (1 + bool(behind))):
-            falls = [(gradient(behind * one) if behind else near.gradient) - gradient(ahead * one) for one in axes.T]
-        along, inverse = np.array(falls) @ axes / (ahead - behind), np.linalg.inv(axes)
-        information = inverse.T @ (along + along.T) @ inverse / 2
-        if (found := Curvatures.of(information)).values[0] > FLAT:
-            break
-    return Hessian(near, information - near.transform_curvature, found)
+    axes, scores = vectors / np.sqrt(nobs * np.abs(values) + 10), frozen.subject_scores(params)[1]
+    steps, first = near.root @ axes, scores @ near.directions @ axes
+    falls = np.empty((len(scores), len(params), len(params)))
+    with stage("Hessian", len(params)):
+        for j, x in enumerate(near.x + _STEP * steps.T):
+            falls[:, j] = first - frozen.subject_scores(coordinates.constrain(x))[1] @ coordinates.jacobian(x) @ steps
+            tick()
+    sizes, asymmetries = (np.abs(one).max(axis=(1, 2)) for one in (falls, falls - falls.mT))
+    is_smooth = (asymmetries < _STEP * _MOST_ASYMMETRY) & (sizes <= _MOST_RATIO * np.median(sizes))
+    along, inverse = falls[is_smooth].sum(axis=0) / _STEP, np.linalg.inv(axes)
+    information = inverse.T @ (along + along.T) @ inverse / (2 * nobs)
+    # The differences hold the curvature of the coordinates, which for the prior and the other subjects is added here.
+    rest = objective.prior_curvature(params).add_to(np.zeros(information.shape)) / nobs
+    if not is_smooth.all():
+        others = objective.of_subjects(np.flatnonzero(~is_smooth)).matrix(params)
+        rest = rest if others is None else others
+    information += near.directions.T @ rest @ near.directions
+    information -= near.root.T @ coordinates.curvature(near.score - scores[is_smooth].sum(axis=0)) @ near.root / nobs
+    return Hessian(near, information - near.transform_curvature, Curvatures.of(information))
 
 
 def refit_subjects(objective: MarginalLikelihood, start: np.ndarray, rngs: list[np.random.Generator]) -> np.ndarray:
