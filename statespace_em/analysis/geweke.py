@@ -5,17 +5,26 @@ Riccati equation of the size of the order then serves all its targets (Barnett a
 """
 
 import warnings
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from statespace_em.analysis.spectra import is_singular
+from statespace_em.analysis.spectra import is_singular, power
+
+# Doubling settles a root within 1e-10 of the unit circle in this many steps, and has settled at this relative change.
+_DOUBLINGS, _SETTLED = 40, 1e-13
+# It inverts the shocks' correlation matrix, and is left to the slower QZ method if that has an eigenvalue below this.
+_WELL_CONDITIONED = 1e-4
 
 
 class _Reduced(NamedTuple):
-    """The errors of forecasts without one source: ``e[others] + design @ s``, where ``s' = loop @ s + shocks @ e``."""
+    """The errors of forecasts without one source: ``e[others] + design @ s``, where ``s' = loop @ s + shocks @ e``.
+
+    All but `others` have a first axis for the VARs.
+    """
 
     others: np.ndarray
     design: np.ndarray
@@ -25,56 +34,78 @@ class _Reduced(NamedTuple):
 
 
 def _standard(coefs: np.ndarray, sigma_u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the VAR in units of its shocks, with a covariance that is definite even on a boundary."""
-    scale = np.sqrt(np.maximum(sigma_u.diagonal(), 0))
+    """Return the VARs as a stack, in units of their shocks, with covariances that are definite even on a boundary."""
+    n, scale = coefs.shape[-1], np.sqrt(np.maximum(power(sigma_u), 0))[..., None, :]
     if not scale.all():
         raise ValueError(
-            f"Granger magnitudes are undefined: the channel at position {scale.argmin()} has no driving noise, so its "
-            "signal is forecast exactly. Fit with prior_sd=0.5, or a lower order."
+            f"Granger magnitudes are undefined: the channel at position {scale.argmin() % n} has no driving noise, so "
+            "its signal is forecast exactly. Fit with prior_sd=0.5, or a lower order."
         )
-    cov = sigma_u / np.outer(scale, scale)
-    return coefs * scale / scale[:, None], (1 - 1e-12) * cov + 1e-12 * np.eye(len(cov))
+    cov = (1 - 1e-12) * sigma_u / (scale * scale.mT) + 1e-12 * np.eye(n)
+    coefs = (coefs * (scale / scale.mT)[..., None, :, :]).reshape(-1, *coefs.shape[-3:])
+    return coefs, np.broadcast_to(cov.reshape(-1, n, n), (len(coefs), n, n))
+
+
+def _doubled(transition: np.ndarray, information: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """Return the steady predicted covariances of a stack of filters by doubling (Anderson 1978), or NaN."""
+    is_settled, identity = np.zeros(len(cov), bool), np.eye(cov.shape[-1])
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        for _ in range(_DOUBLINGS):
+            inverse = np.linalg.inv(identity + cov @ information)
+            carried = transition @ inverse
+            information = information + transition.mT @ information @ inverse @ transition
+            cov, transition = cov + carried @ cov @ transition.mT, carried @ transition
+            if (is_settled := np.sum(transition**2, axis=(1, 2)) < _SETTLED).all():
+                break
+    return np.where(is_settled[:, None, None], cov, np.nan)
 
 
 def _without(coefs: np.ndarray, cov: np.ndarray, source: int) -> _Reduced:
-    others, first = np.delete(np.arange(len(cov)), source), np.eye(len(coefs), 1)
-    transition, design = np.eye(len(coefs), k=-1), coefs[:, others, source].T
-    transition[0] = coefs[:, source, source]
-    noise, cross = cov[np.ix_(others, others)], first * cov[source, others]
-    try:
-        hidden = linalg.solve_discrete_are(transition.T, design.T, first * first.T, noise, s=cross)
-    except (linalg.LinAlgError, ValueError):
-        raise ValueError(
-            f"Granger magnitudes are undefined: without the channel at position {source} the forecasts of the others "
-            "have no steady state. Look for a root on the unit circle, and difference the data."
-        ) from None
-    variance = design @ hidden @ design.T + noise
-    gain = np.linalg.solve(variance, (transition @ hidden @ design.T + cross).T).T
-    shocks = np.insert(-gain, source, first[:, 0], axis=1)
-    return _Reduced(others, design, transition - gain @ design, shocks, variance.diagonal())
+    count, order, n, _ = coefs.shape
+    others, first = np.delete(np.arange(n), source), np.eye(order, 1)
+    transition, design = np.tile(np.eye(order, k=-1), (count, 1, 1)), coefs[:, :, others, source].mT
+    transition[:, 0] = coefs[:, :, source, source]
+    noise, cross = cov[:, others][:, :, others], first * cov[:, None, source, others]
+    hidden = np.full(transition.shape, np.nan)
+    if count > 1 and np.linalg.eigvalsh(cov).min() > _WELL_CONDITIONED:
+        precision = np.linalg.inv(noise)
+        unexplained = first * first.T - cross @ precision @ cross.mT
+        hidden = _doubled(transition - cross @ precision @ design, design.mT @ precision @ design, unexplained)
+    for i in np.flatnonzero(~np.isfinite(hidden).all(axis=(1, 2))):
+        try:
+            hidden[i] = linalg.solve_discrete_are(transition[i].T, design[i].T, first * first.T, noise[i], s=cross[i])
+        except (linalg.LinAlgError, ValueError):
+            raise ValueError(
+                f"Granger magnitudes are undefined: without the channel at position {source} the forecasts of the "
+                "others have no steady state. Look for a root on the unit circle, and difference the data."
+            ) from None
+    variance = design @ hidden @ design.mT + noise
+    gain = np.linalg.solve(variance, (transition @ hidden @ design.mT + cross).mT).mT
+    shocks = np.insert(-gain, source, first[:, 0], axis=2)
+    return _Reduced(others, design, transition - gain @ design, shocks, power(variance))
 
 
 def magnitudes(coefs: np.ndarray, sigma_u: np.ndarray) -> np.ndarray:
     """Return ``[target, source]``, the log ratio of the target's forecast variances without and with the source."""
     (coefs, cov), out = _standard(coefs, sigma_u), np.zeros(sigma_u.shape)
-    for source in range(len(cov) if len(cov) > 1 else 0):
+    for source in range(len(out) if len(out) > 1 else 0):
         reduced = _without(coefs, cov, source)
-        out[reduced.others, source] = np.log(reduced.variances)
+        out[reduced.others, source] = np.log(reduced.variances[0])
     return np.maximum(out, 0)
 
 
 def by_frequency(coefs: np.ndarray, sigma_u: np.ndarray, cycles: np.ndarray) -> np.ndarray:
     """Return the decomposition ``[..., frequency, target, source]`` of `magnitudes` (Geweke 1984)."""
-    if coefs.ndim > 3:
-        return np.array([by_frequency(one, sigma_u, cycles) for one in coefs])
-    (coefs, cov), out = _standard(coefs, sigma_u), np.zeros((len(cycles), *sigma_u.shape))
-    turns = np.exp(2j * np.pi * cycles)[:, None, None] * np.eye(len(coefs))
-    for source in range(len(cov) if len(cov) > 1 else 0):
+    *stack, order, n, _ = coefs.shape
+    coefs, cov = _standard(coefs, sigma_u)
+    out, turns = np.zeros((len(coefs), len(cycles), n, n)), np.exp(2j * np.pi * cycles)[:, None, None] * np.eye(order)
+    for source in range(n if n > 1 else 0):
         others, design, loop, shocks, variances = _without(coefs, cov, source)
         # The part of each reduced error that the target's own shock accounts for.
-        own = 1 + np.einsum("il,fli->fi", design, np.linalg.solve(turns - loop, (shocks @ cov[:, others])[None]))
-        out[:, others, source] = np.log(variances / np.abs(own) ** 2)
-    return np.maximum(out, 0)
+        responses = np.linalg.solve(turns - loop[:, None], (shocks @ cov[:, :, others])[:, None])
+        own = 1 + np.einsum("til,tfli->tfi", design, responses)
+        out[:, :, others, source] = np.log(variances[:, None] / np.abs(own) ** 2)
+    return np.maximum(out, 0).reshape(*stack, *out.shape[1:])
 
 
 def doubt_magnitudes(sigma_u: np.ndarray, stacklevel: int) -> None:

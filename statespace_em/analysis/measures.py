@@ -98,7 +98,7 @@ def as_xarray(
 
 @dataclass(frozen=True)
 class Process:
-    """A fitted VAR, or with `times` one VAR per time along the first axis of `coefs` and `link_cov`."""
+    """A fitted VAR, or one for each of `times` along the first axis of `coefs`, `link_cov` and maybe `sigma_u`."""
 
     coefs: np.ndarray
     sigma_u: np.ndarray
@@ -371,20 +371,23 @@ def frequency_measure(
     """Evaluate any measure but rPDC. The spectrum is two-sided, per unit of `fs`, and with the noise if `observed`."""
     if not isinstance(observed, bool | np.bool_):
         raise TypeError(f"`observed` must be True or False; got {observed!r}.")
-    cycles, sigma_u = frequencies / fs, process.sigma_u
+    cycles = frequencies / fs
 
-    def density(coefs: np.ndarray) -> np.ndarray:
+    def density(coefs: np.ndarray, sigma_u: np.ndarray) -> np.ndarray:
         return spectra.spectral_matrix(coefs, sigma_u, cycles) + observed * process.obs_cov
 
     compute = {
-        "spectrum": lambda coefs: density(coefs) / fs,
-        "coherence": lambda coefs: spectra.coherence(density(coefs)),
-        "pdc": lambda coefs: spectra.pdc(coefs, cycles),
-        "dtf": lambda coefs: spectra.dtf(coefs, cycles),
-        "gpdc": lambda coefs: spectra.gpdc(coefs, sigma_u, cycles),
-        "partial_coherence": lambda coefs: spectra.partial_coherence(coefs, sigma_u, cycles),
-        "spectral_granger": lambda coefs: geweke.by_frequency(coefs, sigma_u, cycles),
+        "spectrum": lambda coefs, sigma_u: density(coefs, sigma_u) / fs,
+        "coherence": lambda coefs, sigma_u: spectra.coherence(density(coefs, sigma_u)),
+        "pdc": lambda coefs, _: spectra.pdc(coefs, cycles),
+        "dtf": lambda coefs, _: spectra.dtf(coefs, cycles),
+        "gpdc": lambda coefs, sigma_u: spectra.gpdc(coefs, sigma_u, cycles),
+        "partial_coherence": lambda coefs, sigma_u: spectra.partial_coherence(coefs, sigma_u, cycles),
+        "spectral_granger": lambda coefs, sigma_u: geweke.by_frequency(coefs, sigma_u, cycles),
     }[name]
-    dtype = complex if name == "spectrum" else float
-    (value,) = process.evaluate(lambda part: [compute(process.coefs[part])], len(frequencies), dtype)
+
+    def measure(part: slice) -> list[np.ndarray]:
+        return [compute(process.coefs[part], process.sigma_u[part] if process.sigma_u.ndim > 2 else process.sigma_u)]
+
+    (value,) = process.evaluate(measure, len(frequencies), complex if name == "spectrum" else float)
     return FrequencyMeasure(name, process, frequencies, fs, value)

@@ -1,7 +1,7 @@
 """Frequency-domain measures of a VAR, from arrays.
 
 `coefs` has shape (..., lag, target, source) and `cycles` holds frequencies in cycles per sample. Results have
-shape (..., frequency, target, source).
+shape (..., frequency, target, source). `sigma_u` is one matrix, or has the leading axes of `coefs`.
 """
 
 import numpy as np
@@ -30,7 +30,7 @@ def _transfer(coefs: np.ndarray, cycles: np.ndarray) -> np.ndarray:
 def spectral_matrix(coefs: np.ndarray, sigma_u: np.ndarray, cycles: np.ndarray) -> np.ndarray:
     """Compute H sigma_u H*, the two-sided spectral density per cycle per sample."""
     transfer = _transfer(coefs, cycles)
-    density = transfer @ sigma_u @ transfer.conj().mT
+    density = transfer @ sigma_u[..., None, :, :] @ transfer.conj().mT
     return (density + density.conj().mT) / 2
 
 
@@ -63,24 +63,24 @@ def pdc(coefs: np.ndarray, cycles: np.ndarray) -> np.ndarray:
 
 
 def _shock_sizes(sigma_u: np.ndarray, measure: str) -> np.ndarray:
-    if not (sigma_u.diagonal() > 0).all():
+    if not ((variances := power(sigma_u)) > 0).all():
         raise ValueError(
-            f"{measure} is undefined: the channel at position {sigma_u.diagonal().argmin()} has no driving noise. Fit "
-            "with prior_sd=0.5, or a lower order."
+            f"{measure} is undefined: the channel at position {variances.argmin() % variances.shape[-1]} has no "
+            "driving noise. Fit with prior_sd=0.5, or a lower order."
         )
-    return np.sqrt(sigma_u.diagonal())
+    return np.sqrt(variances)[..., None, :]
 
 
 def is_singular(sigma_u: np.ndarray) -> bool:
     """Return whether the shocks to some channels determine those to another."""
-    scale = np.sqrt(np.maximum(sigma_u.diagonal(), 1e-300))
-    return bool(np.linalg.eigvalsh(sigma_u / np.outer(scale, scale))[0] < 1e-10)
+    scale = np.sqrt(np.maximum(power(sigma_u), 1e-300))[..., None, :]
+    return bool(np.linalg.eigvalsh(sigma_u / (scale * scale.mT)).min() < 1e-10)
 
 
 def gpdc(coefs: np.ndarray, sigma_u: np.ndarray, cycles: np.ndarray) -> np.ndarray:
     """Compute PDC with each channel in units of its driving noise (Baccala et al. 2007)."""
-    scale = _shock_sizes(sigma_u, "gPDC")
-    return pdc(coefs * scale / scale[:, None], cycles)
+    scale = _shock_sizes(sigma_u, "gPDC")[..., None, :, :]
+    return pdc(coefs * scale / scale.mT, cycles)
 
 
 def dtf(coefs: np.ndarray, cycles: np.ndarray) -> np.ndarray:
@@ -97,8 +97,8 @@ def partial_coherence(coefs: np.ndarray, sigma_u: np.ndarray, cycles: np.ndarray
             "Partial coherence is undefined: the driving covariance is singular, so some channels' signals determine "
             "another's. Fit with prior_sd=0.5, or a lower order."
         )
-    values, vectors = np.linalg.eigh(sigma_u / np.outer(scale, scale))
-    whitened = (vectors / np.sqrt(values)).T / scale @ lag_polynomial(coefs, cycles)
+    values, vectors = np.linalg.eigh(sigma_u / (scale * scale.mT))
+    whitened = ((vectors / np.sqrt(values)[..., None, :]).mT / scale)[..., None, :, :] @ lag_polynomial(coefs, cycles)
     return coherence(whitened.conj().mT @ whitened)
 
 

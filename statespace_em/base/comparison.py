@@ -41,11 +41,11 @@ def _fit(model: Model, options: dict[str, Any]) -> tuple[dict[str, Any], pd.Seri
 
 
 def compare_fits(
-    models: Sequence[Model], labels: pd.Index, n_jobs: int | None, options: dict[str, Any]
+    models: Sequence[Model], labels: pd.Index, n_jobs: int | None, options: dict[str, Any], are_nested: bool = True
 ) -> pd.DataFrame:
     """Fit the models through joblib and tabulate their criteria.
 
-    Each model contains the one before. Where a likelihood would fall, it is fitted again from that one's estimates.
+    If they `are_nested`, one whose likelihood falls below that of the one before is fitted again from its estimates.
     """
     announce(models[0]._input_notes, 3)
     for model in models:
@@ -53,7 +53,7 @@ def compare_fits(
     options = options | {"rng": int(as_generator(options.get("rng")).integers(2**63))} if "rng" in options else options
     with showing(options.get("disp")):
         fits = run_all(_fit, [(model, options) for model in models], 1 if options.get("callback") else n_jobs, "Models")
-        for i in range(1, len(models)):
+        for i in range(1, len(models) if are_nested else 0):
             if fits[i][2] > fits[i - 1][2]:
                 start = fits[i - 1][1].reindex(models[i].param_names, fill_value=0.0).to_numpy()
                 fits[i] = _fit(models[i], options | {"start_params": start})

@@ -28,6 +28,7 @@ from statespace_em.base.prediction import SIMULATE_ARGUMENTS, Future, future_of_
 from statespace_em.base.results_adapter import ResultsAdapter, ResultsWrapper
 from statespace_em.base.shocks import read_impulse, shock_root, vanished_notes
 from statespace_em.base.specification import UNRELATED, Context, Specification
+from statespace_em.base.volatility import kept_for_refit
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_channels, check_independent, check_inputs, check_size
 from statespace_em.data.observations import Observations, concatenate, panel_order, read_following
@@ -49,6 +50,7 @@ from statespace_em.optimize.starts import Starts
 from statespace_em.optimize.strategy import Defaults, Strategy, blas_threads, choose_strategy, default_cov_type
 from statespace_em.parameters.patterns import Parameters, Pattern, fixed_pattern
 from statespace_em.parameters.structure import Structure
+from statespace_em.parameters.volatility import BASIS, linear_model
 from statespace_em.reporting.notes import Note, announce, evoked_notes, identification_notes, input_notes, silenced
 from statespace_em.reporting.record import FitRecord, maximum_row
 from statespace_em.runtime.parallel import Seed, as_generator, count_workers
@@ -163,7 +165,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
 
     def _as_linear(self, params: np.ndarray) -> tuple[System, Dataset]:
         """Return the linear model that statsmodels is given at `params`."""
-        return self._spec.structure.system(params), self._spec.dataset
+        return linear_model(self._spec.structure.system(params), self._spec.dataset, self._spec.volatility, params)
 
     def _write_ssm(self, ssm: SimulationSmoother, params: np.ndarray) -> None:
         system, data = self._as_linear(params)
@@ -279,9 +281,20 @@ class Model(ModelAdapter, Generic[ResultsT]):
 
     def _like(self, **options: Any) -> Self:
         """Return the model with other options, sharing the data and what has been computed from them."""
-        model = self._clone(*self._spec.observations.as_given(), options)
+        model = self._clone(*self._spec.observations.as_given(), self._spec.given_paths | options)
         model._spec.dataset = self._spec.dataset
         return model
+
+    def _afresh(self) -> Self:
+        """Return the model with the same parameters, but without what it has learnt from other data."""
+        spec = self._spec
+        if (kept := kept_for_refit(spec.context.learnt)).keys() == spec.context.learnt.keys():
+            return self
+        return self._clone(*spec.observations.as_given(), spec.given_paths, learnt=kept)
+
+    def _refit_start(self, params: np.ndarray) -> np.ndarray:
+        """Return where a fit starts that has the estimates `params` from other data."""
+        return params
 
     def _panel(self, number: int, params: np.ndarray, **context: Any) -> Self:
         """Return the model on one panel, for use at `params`."""
@@ -322,6 +335,9 @@ class Model(ModelAdapter, Generic[ResultsT]):
                 warnings.warn(message, ValueWarning, stacklevel=2)
             return self, 0
         blank = np.full((stop - self.nobs, self.k_endog), np.nan)
+        if BASIS in self._spec.paths and not np.ndim(regime := future.options.get(BASIS, self._spec.paths[BASIS][-1])):
+            # The last regime goes on, unless another is named.
+            future = future._replace(options=future.options | {BASIS: np.full(len(blank), regime, dtype=object)})
         return (
             (self._resumed(params, blank, future), self.nobs)
             if first >= self.nobs

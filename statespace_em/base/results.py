@@ -311,8 +311,9 @@ class Results(ResultsAdapter, SeriesResults):
             )
         estimate = estimate or self._estimate
         if refit:
+            model = model._afresh()
             with model.fix_params({model.param_names[i]: value for i, value in estimate.fixed.items()}):
-                return partial(model.fit, start_params=estimate.params)(**(fit_kwargs or {}))
+                return partial(model.fit, start_params=model._refit_start(estimate.params))(**(fit_kwargs or {}))
         if fit_kwargs:
             raise ValueError(f"{listing(list(fit_kwargs))} in fit_kwargs would need refit=True")
         note = Note("Parameters and standard errors were estimated on other data and then applied to these.")
@@ -333,9 +334,9 @@ class Results(ResultsAdapter, SeriesResults):
     ) -> Self:
         """Return the results of these parameters on other data, or with `refit` of a fit started there.
 
-        Columns are matched by name. Where the labels lie on the old calendar, the trend carries on. An estimated
-        x[0] is found afresh, unless the data start as the old ones did or `copy_initialization` is set. Keywords
-        replace options of the model, and must give new values for any that vary with time.
+        Columns are matched by name. Where the labels lie on the old calendar, the trend and a smooth volatility carry
+        on. An estimated x[0] is found afresh, unless the data start as the old ones did or `copy_initialization` is
+        set. Keywords replace options of the model, and must give new values for any that vary with time.
         """
         old, context = self.model, {"earlier": None} if copy_initialization else UNRELATED
         model = old._clone(endog, exog, kwargs, **context)
@@ -345,7 +346,8 @@ class Results(ResultsAdapter, SeriesResults):
         spec = model._spec
         check_widths(self._spec.observations, spec.observations)
         labels, has_slope = spec.labels, spec.options.get("trend") == "ct"
-        before = self._labels.rows_before(labels) if has_slope else None
+        follows_calendar = has_slope or (spec.options.get("volatility") == "smooth" and not refit)
+        before = self._labels.rows_before(labels) if follows_calendar else None
         shift = 0 if before is None else self._spec.context.offset + before - spec.context.offset
         estimate = self._estimate
         if model.k_params != len(estimate.params):
@@ -546,13 +548,12 @@ class Results(ResultsAdapter, SeriesResults):
         model, estimate = self.model, self._estimate
         found = self._covariance() if estimate.source else estimate.covariance
         endog, exog = self._spec.observations.as_given()
-        varying = {name: self._labels.to_input(values) for name, values in self._spec.paths.items()}
         state = {
             "endog": endog,
             "exog": exog,
             "fs": self._labels.fs,
             "marks": {key: value for key, value in getattr(endog, "attrs", {}).items() if key != RATE},
-            "options": self._spec.options | varying,
+            "options": self._spec.options | self._spec.given_paths,
             "context": self._spec.context.saved(),
             "params": pd.Series(self.params, model.param_names, dtype=float),
             "fixed": list(estimate.fixed.items()),

@@ -12,6 +12,7 @@ from statespace_em.data.observations import Observations
 from statespace_em.engine import Dataset, Initial, diffuse_directions
 from statespace_em.parameters.patterns import Pattern
 from statespace_em.parameters.structure import Structure
+from statespace_em.parameters.volatility import Volatility
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,8 @@ class Specification:
         The kind of initial state, as in `Engine`.
     structure : Structure
         From the parameters to the matrices.
+    volatility : Volatility or None
+        From the parameters to each row's driving variances, if those change.
     """
 
     observations: Observations
@@ -93,11 +96,17 @@ class Specification:
     paths: dict[str, np.ndarray] = field(default_factory=dict)
     initial: Initial = "known"
     structure: Structure = field(init=False)
+    volatility: Volatility | None = None
 
     @property
     def labels(self) -> Labels:
         """The labels of the rows and channels."""
         return self.observations.labels
+
+    @property
+    def given_paths(self) -> dict[str, np.ndarray]:
+        """The `paths` on the rows of the input, as a constructor takes them."""
+        return {name: self.labels.to_input(values) for name, values in self.paths.items()}
 
     @property
     def n_diffuse(self) -> int:

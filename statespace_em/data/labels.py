@@ -218,7 +218,7 @@ class Labels:
         """Put stacked rows in the order of the input, with NaN for skipped panels."""
         if self.rows is None:
             return values
-        out = np.full((len(self.index), *values.shape[1:]), np.nan)
+        out = np.full((len(self.index), *values.shape[1:]), np.nan, object if values.dtype == object else float)
         out[self.rows] = values
         return out
 

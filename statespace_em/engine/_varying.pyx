@@ -32,16 +32,17 @@ cdef class Sweep:
     cdef double done
     cdef Sums s
     cdef const double[:, ::1] y
+    cdef const double[:, :, ::1] state_cov
     cdef Py_ssize_t nobs, segment
 
     def __init__(
-        self, const double[:, ::1] y, Py_ssize_t order, blocks, const double[:, ::1] state_cov,
+        self, const double[:, ::1] y, Py_ssize_t order, blocks, const double[:, :, ::1] state_cov,
         const double[:, ::1] obs_cov, const double[::1] drift, const double[::1] mean,
         const double[:, ::1] cov, Py_ssize_t segment, bint reversible,
     ):
         """`blocks` lists (start, size, first equation, equations), with the signal's block last.
 
-        Only a `reversible` sweep tapes enough to `differentiate`.
+        `state_cov` has one matrix, or one for each row. Only a `reversible` sweep tapes enough to `differentiate`.
         """
         cdef Arena arena = Arena()
         cdef Filter* f = &self.f
@@ -53,11 +54,12 @@ cdef class Sweep:
         f.blocks = <Block*>arena.take(f.n_blocks, sizeof(Block) // sizeof(double) + 1).p
         f.drift, f.z, f.lags = arena.take(1, k).p, arena.take(1, k + m).p, arena.take(1, m).p
         f.predicted, f.error, f.place = arena.take(1, n).p, arena.take(1, n).p, <int*>arena.take(1, m).p
-        f.state_cov, f.obs_cov = arena.take(n, n), arena.take(n, n)
+        f.obs_cov = arena.take(n, n)
         f.signal_cov, f.factor = arena.take(n, n), arena.take(n, n)
         f.state_tape, f.signal_cov_tape = arena.take(segment, k + m), arena.take(segment * n, n)
         f.state_checkpoints = arena.take(n_segments, k + m)
-        read(f.state_cov, &state_cov[0, 0], n)
+        self.state_cov, f.state_cov = state_cov, &state_cov[0, 0, 0]
+        f.cov_stride = n * n * (state_cov.shape[0] > 1)
         read(f.obs_cov, &obs_cov[0, 0], n)
         memcpy(f.drift, &drift[0], k * sizeof(double))
         memcpy(f.z, &mean[0], (k + m) * sizeof(double))
@@ -83,7 +85,7 @@ cdef class Sweep:
         cdef Block* b
         s.vector, s.signal = arena.take(1, k + self.f.m).p, arena.take(1, n).p
         s.residual, s.drift = arena.take(1, n).p, arena.take(1, k).p
-        s.state_cov, s.obs_cov = arena.take(n, n), arena.take(n, n)
+        s.state_cov, s.obs_cov = arena.take(self.state_cov.shape[0] * n, n), arena.take(n, n)
         s.step, s.links = arena.take(n, n), arena.take(k, self.f.order)
         for j in range(self.f.n_blocks):
             b = self.f.blocks + j
@@ -166,8 +168,8 @@ cdef class Sweep:
         """After a backward pass: its three sums, and its vector and matrix blocks before the first row."""
         cdef Sums* s = &self.s
         return (
-            to_array(s.state_cov), to_array(s.obs_cov), vector_to_array(s.drift, self.f.k),
-            vector_to_array(s.vector, self.f.k + self.f.m),
+            to_array(s.state_cov).reshape(-1, self.f.n, self.f.n), to_array(s.obs_cov),
+            vector_to_array(s.drift, self.f.k), vector_to_array(s.vector, self.f.k + self.f.m),
             [to_array(self.f.blocks[j].adjoint) for j in range(self.f.n_blocks)],
         )
 

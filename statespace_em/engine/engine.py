@@ -257,7 +257,8 @@ class Engine:
             boundary need them.
         out : dict, optional
             C-contiguous arrays, named and shaped as in `trace`, to fill in the same pass. If the transition varies,
-            the gradient of each of its rows' `active_rows` is added to ``transition_gradient``.
+            the gradient of each of its rows' `active_rows` is added to ``transition_gradient``. If the state
+            covariance does, that of each of its rows' active corner is added to ``state_cov_gradient``.
 
         Raises
         ------

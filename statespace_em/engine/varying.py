@@ -28,7 +28,10 @@ class DivergenceError(np.linalg.LinAlgError):
 
 
 class VaryingSystem(NamedTuple):
-    """The noise covariances, and the distribution of the state from which the first row is predicted."""
+    """The noise covariances, and the distribution of the state from which the first row is predicted.
+
+    `state_cov` is one matrix or one for each row, and so are the sums that belong to it.
+    """
 
     filter_type: str
     state_cov: np.ndarray
@@ -112,13 +115,14 @@ class _Pass:
         nobs, n = y.shape
         order = len(system.drift) // n**2
         size = (n + 1) * n * order
-        shapes = [(n, n), (n, n), (n * n * order,), (size,), (size, size)]
+        shapes = [(nobs, n, n) if np.ndim(system.state_cov) > 2 else (n, n), (n, n), (n * n * order,), (size,), (size, size)]
         if not nobs or not order or [np.shape(part) for part in system[1:]] != shapes:
             raise ValueError(f"The system's arrays do not fit a series of shape {y.shape}.")
         reversible = backward == "differentiate"
         state_cov, obs_cov, drift, mean, cov = (np.ascontiguousarray(part, dtype=float) for part in system[1:])
         y, blocks = np.ascontiguousarray(y, dtype=float), _blocks(system.filter_type, n, order)
         segment = _plan(system.filter_type, nobs, n, order, reversible)[0] if backward else 0
+        state_cov = state_cov.reshape(-1, n, n)
         self.sweep = _varying.Sweep(y, order, blocks, state_cov, obs_cov, drift, mean, cov, segment, reversible)
         self.densities = np.empty(nobs)
         failed = self.sweep.forward(self.densities, *outputs)
@@ -147,7 +151,7 @@ def gradient(system: VaryingSystem, y: np.ndarray) -> Gradient:
     done.sweep.differentiate(residuals)
     state_cov, obs_cov, drift, vector, blocks = done.sweep.sums()
     first, k = block_diag(*blocks), len(drift)
-    llf = done.densities.sum()
+    llf, state_cov = done.densities.sum(), state_cov.reshape(np.shape(system.state_cov))
     return Gradient(llf, residuals, state_cov, obs_cov, drift, vector[k:], first[k:, k:], first.diagonal()[:k])
 
 
@@ -156,7 +160,8 @@ def weights(system: VaryingSystem, y: np.ndarray) -> Weights:
     sweep = _Pass(system, y, backward="smooth").sweep
     sweep.smooth()
     state_cov, obs_cov, drift, _, blocks = sweep.sums()
-    return Weights(state_cov, obs_cov, drift, block_diag(*blocks).diagonal()[: len(drift)])
+    first = block_diag(*blocks).diagonal()[: len(drift)]
+    return Weights(state_cov.reshape(np.shape(system.state_cov)), obs_cov, drift, first)
 
 
 def smooth(system: VaryingSystem, y: np.ndarray, link_rows: np.ndarray | None = None) -> SmoothedPaths:
@@ -167,3 +172,17 @@ def smooth(system: VaryingSystem, y: np.ndarray, link_rows: np.ndarray | None = 
     links, sweep = np.empty((len(wanted), k, k // n**2)), _Pass(system, y, backward="smooth").sweep
     sweep.smooth(signal, coefs, coefs_var, wanted, links)
     return SmoothedPaths(signal, coefs, coefs_var, links, system.mean[k:] + system.cov[k:] @ sweep.sums()[3])
+
+
+def coefs_cov(system: VaryingSystem, y: np.ndarray, row: int) -> np.ndarray:
+    """Return the whole smoothed covariance of the coefficients at one row: P - P N P."""
+    k, varies = len(system.drift), np.ndim(system.state_cov) > 2
+    before, after = (system._replace(state_cov=part) if varies else system for part in np.split(system.state_cov, [row]))
+    if row:
+        reached = run_filter(before, y[:row])
+        after = after._replace(mean=reached.mean, cov=reached.cov)
+    sweep = _Pass(after, y[row:], backward="smooth").sweep
+    sweep.smooth()
+    own = (slice(start, start + size) for start, size, _, _ in _blocks(system.filter_type, y.shape[1], k // y.shape[1] ** 2))
+    covs = [after.cov[part, part] for part in own]
+    return block_diag(*(cov - cov @ weight @ cov for cov, weight in zip(covs, sweep.sums()[4], strict=True)))[:k, :k]

@@ -1,5 +1,7 @@
 """Quadratic models for scoring, from the information of the spectrum."""
 
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,10 +28,13 @@ class _Coefficients:
         return self._kronecker.solve(gradient) / (1 + damping)
 
 
-class _Means:
-    def __init__(self, whittle: Whittle) -> None:
-        self.index, self._information = whittle.linear, whittle.linear_information
-        self._root = inverse_root(self._information, floor=1e-12)
+class _Block:
+    def __init__(self, index: np.ndarray, information: np.ndarray) -> None:
+        self.index, self._information = index, information
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        return inverse_root(self._information, floor=1e-12)
 
     def added_curvature(self, step: np.ndarray, damping: float) -> np.ndarray:
         return damping * step @ self._information
@@ -55,7 +60,7 @@ class SpectralQuadratic(QuadraticModel):
     ) -> None:
         self._whittle, self._precision, self.is_exact = whittle, precision, whittle.is_noiseless_var
         coefs = (_Coefficients(np.hstack(list(whittle.effects[name].index)), one) for name, one in kroneckers.items())
-        self._coefs_and_means = [*coefs, _Means(whittle)]
+        self._coefs_and_means = [*coefs, _Block(whittle.linear, whittle.linear_information)]
         super().__init__(structure, params, gradient, whittle.row_information, whittle.weights.sum())
 
     def _further_parts(self, params: np.ndarray, gradient: np.ndarray) -> list[Any]:
@@ -85,24 +90,30 @@ class SpectralQuadratic(QuadraticModel):
 
 
 class DenseQuadratic(QuadraticModel):
-    """The model from an `information` that is held as a matrix. The variances `further` lie outside the structure."""
+    """The model from an `information` that is held as a matrix. The variances `further` lie outside the structure.
+
+    The other arguments are those of `QuadraticModel`.
+    """
 
     def __init__(
         self,
         structure: Structure,
         params: np.ndarray,
         gradient: np.ndarray,
-        whittle: Whittle,
+        weights: Mapping[str, np.ndarray],
+        rows: float,
         information: np.ndarray,
         further: np.ndarray,
     ) -> None:
-        self._information, self._further, self._means = information, further, _Means(whittle)
-        super().__init__(structure, params, gradient, whittle.row_information, whittle.weights.sum())
+        noise = np.r_[structure.patterns.state_cov.ravel(), structure.patterns.obs_cov.ravel()]
+        rest = np.setdiff1d(np.arange(len(params)), np.r_[noise, further])
+        self._information, self._further, self._rest = information, further, _Block(rest, information[np.ix_(rest, rest)])
+        super().__init__(structure, params, gradient, weights, rows)
 
     def _further_parts(self, params: np.ndarray, gradient: np.ndarray) -> list[Any]:
         index = self._further
         own = np.maximum(self._information.diagonal()[index], 1e-200)
-        return [LoneVariances(index, params[index], gradient[index], own, np.ones(len(own))), self._means]
+        return [LoneVariances(index, params[index], gradient[index], own, np.ones(len(own))), self._rest]
 
     def curvature(self, step: np.ndarray) -> np.ndarray:
         """Return the information times `step`."""

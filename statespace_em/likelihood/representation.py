@@ -95,6 +95,8 @@ def write_representation(
         steps["state_cov"][ends] = covs[1:]
     elif ssm.k_posdef == len(shocks[1]) and len(state_cov) == 1:
         selection, steps["state_cov"] = shocks[0], shocks[1][None]
+    elif ssm.k_posdef < m:
+        selection, steps["state_cov"] = shocks[0], shocks[0].T @ steps["state_cov"] @ shocks[0]
     steps |= {name: _by_row(system, data, name) for name in ("design", "obs_cov")}
     steps |= {"obs_intercept": _intercept(system.obs_input, data.u), "selection": selection[None]}
     for name, values in steps.items():

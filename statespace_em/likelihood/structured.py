@@ -14,6 +14,7 @@ from statespace_em.likelihood.mstep import MStep
 from statespace_em.optimize.objective import Objective, Workload
 from statespace_em.parameters.prior import NormalPrior
 from statespace_em.parameters.structure import Structure
+from statespace_em.parameters.volatility import Volatility
 
 
 class StructuredObjective(Objective):
@@ -38,6 +39,7 @@ class StructuredObjective(Objective):
 
     # What a copy builds afresh: all that holds workspaces, and remembered results.
     _unshared: tuple[str, ...] = ("mstep", "_input_power")
+    volatility: Volatility | None = None
 
     def __init__(self, structure: Structure, data: Dataset, initial: Initial, prior: NormalPrior | None = None) -> None:
         self.structure, self.data, self.initial, self.prior = structure, data, initial, prior

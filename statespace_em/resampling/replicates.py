@@ -20,6 +20,7 @@ from statespace_em.optimize.optimizer import Request
 from statespace_em.optimize.outcomes import Run
 from statespace_em.optimize.scoring import run_scoring
 from statespace_em.optimize.strategy import choose_optimizer, may_try_scoring
+from statespace_em.parameters.volatility import linear_model
 from statespace_em.runtime.parallel import count_workers, run_all
 from statespace_em.runtime.progress import stage
 
@@ -54,9 +55,10 @@ def generate(
     objective: StructuredObjective, params: np.ndarray, errors: np.ndarray | None, rngs: Sequence[np.random.Generator]
 ) -> list[Dataset]:
     """Return a data set drawn at `params` for each generator: from resampled `errors`, or else from Gaussian ones."""
-    data, flat = objective.data, objective.structure.pack(params)
+    data, structure = objective.data, objective.structure
+    system, linear = linear_model(structure.system(params), data, objective.volatility, params)
     # The engine is a new one, so threads can share the objective.
-    engine, missing = LinearLikelihood(objective.structure, data, objective.initial).engine, np.isnan(data.y)
+    engine, flat, missing = LinearLikelihood(structure, linear, objective.initial).engine, system.pack(), np.isnan(data.y)
     draws = (
         rng.standard_normal(data.y.shape) if errors is None else resample_errors(errors, missing, rng) for rng in rngs
     )

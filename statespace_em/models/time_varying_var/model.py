@@ -1,32 +1,56 @@
 """The TimeVaryingVAR model."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any, Self, cast
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
+from statespace_em.base.comparison import compare_fits
 from statespace_em.base.model import Model
+from statespace_em.base.volatility import kept_for_refit, read_volatility
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_memory, check_size, transpose_hint
 from statespace_em.data.observations import Observations, check_trend, read_observations
 from statespace_em.engine import Dataset, System, varying
+from statespace_em.information.local import log_variance_information
 from statespace_em.likelihood.structured import StructuredObjective
-from statespace_em.models.time_varying_var.likelihood import DriftLikelihood, PathPrior, VaryingLikelihood, sweep
+from statespace_em.models.time_varying_var.likelihood import (
+    DriftLikelihood,
+    Maps,
+    PathPrior,
+    VaryingLikelihood,
+    sweep,
+)
 from statespace_em.models.time_varying_var.paths import innovations, smoothed_paths
 from statespace_em.models.time_varying_var.prior import (
+    Constant,
     constant_fit,
     default_prior,
     lag_moments,
     read_initial_coefs,
+    regression_information,
     regression_on_lags,
+    weak_prior,
 )
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
 from statespace_em.models.time_varying_var.shared_likelihood import ROUGH, Reference, SharedLikelihood
 from statespace_em.models.time_varying_var.shared_results import SharedPathResults
-from statespace_em.models.time_varying_var.trials import Pilot, check_trials, evoked_mean, pilot_fit
+from statespace_em.models.time_varying_var.steps import drift_pattern, step_scales
+from statespace_em.models.time_varying_var.trials import (
+    PRIOR_SD,
+    Pilot,
+    check_trials,
+    constant_trials,
+    evoked_mean,
+    mean_prior,
+    pilot_fit,
+)
 from statespace_em.numerics.linalg import semidefinite_cholesky
+from statespace_em.optimize.objective import value_or_minus_inf
 from statespace_em.optimize.strategy import Defaults
 from statespace_em.parameters.patterns import (
     Parameters,
@@ -36,48 +60,13 @@ from statespace_em.parameters.patterns import (
     side_by_side,
     var_patterns,
 )
-from statespace_em.parameters.structure import Ties
+from statespace_em.parameters.volatility import BASIS, Volatility, common_basis, linear_model
 from statespace_em.reporting.storage import saveable
 
-_COEF_WORDS = ("diagonal", "link", "scalar", "zero")
 # EM cannot leave a variance of zero, where an earlier fit may end, so each starts from this share of its channel's.
 _LEAST_STARTING_SHARE = 0.02
 # From this many lagged values on, a pass costs enough that a first fit with fewer lags pays.
 _MANY_STATES = 12
-
-
-def _drift_pattern(parameters: Parameters, spec: Any, order: int, names: list[str]) -> Ties:
-    """Read `coef_cov`, with the coefficients in the filter's order: target, lag, source."""
-    shape = (order, len(names), len(names))
-    entries = [(lag, f"{source}.{target}") for target in names for lag in range(1, order + 1) for source in names]
-    if isinstance(spec, str) and spec in _COEF_WORDS:
-        index = np.full((len(names), order, len(names)), -1)
-        if spec == "diagonal":
-            index.flat[:] = [parameters.new(f"coef_var.L{lag}.{link}") for lag, link in entries]
-        elif spec == "link":
-            index[:] = parameters.free([[f"coef_var.{j}.{i}" for j in names] for i in names]).index[:, None]
-        elif spec == "scalar":
-            index[:] = parameters.new("coef_var")
-        return Ties(np.zeros(index.size), index.ravel(), len(parameters.names))
-    try:
-        listed = np.broadcast_to(np.array(spec, dtype=object), shape)
-    except ValueError:
-        listed = None
-    if listed is None or isinstance(spec, str):
-        raise ValueError(
-            f"coef_cov must be one of {', '.join(map(repr, _COEF_WORDS))}, or variances and names that broadcast to "
-            f"{shape} as [lag, target, source]; got {spec!r}"
-        )
-    taken = len(parameters.names)
-    pattern = parameters.vector(listed.swapaxes(0, 1).ravel().tolist(), "coef_cov", [link for _, link in entries])
-    if pattern.base.min() < 0:
-        raise ValueError("coef_cov holds a negative variance")
-    if ((pattern.index >= 0) & (pattern.index < taken)).any():
-        raise ValueError("coef_cov cannot share a parameter's name with state_cov or obs_cov")
-    ties = parameters.ties(pattern.base.ravel(), pattern.index.ravel())
-    if ties.has_sums:
-        raise ValueError("an entry of coef_cov is a number or one name; it takes no arithmetic")
-    return ties
 
 
 def _flag(name: str, value: object) -> bool:
@@ -94,7 +83,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
 
         coefs[t] = coefs[t-1] + e[t],                                            e ~ N(0, diag(coef_var))
         x[t] = coefs[t, 0] @ x[t-1] + ... + coefs[t, order-1] @ x[t-order] + w[t],   w ~ N(0, state_cov)
-        y[t] = x[t] + const + trend * t + v[t],                                  v ~ N(0, obs_cov)
+        y[t] = x[t] + const + trend * t + beta @ exog[t] + v[t],                 v ~ N(0, obs_cov)
 
     The parameters are the trend and the variances; the coefficient paths are smoothed, like the signal.
 
@@ -104,10 +93,18 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         Time down the rows, NaN for missing cells. Panels share the parameters.
     order : int
         Number of lags.
+    exog : array_like, optional
+        Regressors in the observation equation, in the form of `endog`. Their coefficients are constant.
     trend : {"c", "n", "ct"}
         A constant, nothing, or a constant and a slope in each channel.
     state_cov, obs_cov : str or nested list
         As in `EmbeddedVAR`.
+    volatility : None, "smooth" or labels
+        Whether the driving variances are constant, change smoothly with time, or differ between the regimes that a
+        label for each row names. Without it, a change in them is read as a change in the coefficients.
+    prior : None or "weak"
+        ``"weak"`` shrinks the step variances, so that a coefficient moves only on evidence, and the first coefficients,
+        both more at higher lags. It is recommended. ``llf`` stays the log-likelihood.
     filter_type : {"joint", "dual", "separated"}
         Which covariances the filter keeps: all; all but those between coefficients and signal, as the paper's
         improved dual filter; or also none between equations. Each is faster and less accurate than the last.
@@ -134,7 +131,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
 
     Examples
     --------
-    >>> results = TimeVaryingVAR(frame, order=2).fit()  # doctest: +SKIP
+    >>> results = TimeVaryingVAR(frame, order=2, prior="weak", volatility="smooth").fit()  # doctest: +SKIP
     >>> results.coefs, results.rpdc(fs=200, stride=10).plot()  # doctest: +SKIP
     """
 
@@ -145,9 +142,12 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         endog: Any,
         order: int = 1,
         *,
+        exog: Any = None,
         trend: str = "c",
         state_cov: Any = "full",
         obs_cov: Any = "diagonal",
+        volatility: Any = None,
+        prior: str | None = None,
         filter_type: str = "joint",
         coef_cov: Any = "diagonal",
         initial_coefs: Any = None,
@@ -161,7 +161,9 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         self.order, self.trend, self.filter_type = check_count("order", order, 1), check_trend(trend), filter_type
         if not isinstance(filter_type, str) or filter_type not in varying.FILTER_TYPES:
             raise ValueError(f'filter_type must be "joint", "dual" or "separated", not {filter_type!r}')
-        observations = read_observations(endog)
+        if prior is not None and not (isinstance(prior, str) and prior == "weak"):
+            raise ValueError(f'the prior of TimeVaryingVAR must be None or "weak", not {prior!r}; see also initial_coefs')
+        self.prior, observations = prior, read_observations(endog, exog)
         names, parameters = observations.labels.names, Parameters()
         n, m = len(names), len(names) * self.order
         self._check_memory(observations, coef_cov)
@@ -172,20 +174,28 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
             if "path" not in self._inherited.learnt:
                 check_trials(observations.labels, self.order)
         if remove_evoked:
-            # The evoked mean is an input to its own channel, with a coefficient of one.
+            # The evoked mean is an input to its own channel, with a coefficient of one. It holds the regressors' mean
+            # effect, so they lose their mean too.
             count, known = len(observations.labels.times), self._known(1, len(observations.y))
-            evoked = np.tile(evoked_mean(observations.y, count), (count, 1)) if known is None else known
-            inputs, input_names = np.hstack([inputs, evoked]), [*input_names, *(f"evoked.{name}" for name in names)]
+            both = np.hstack([observations.y, observations.exog])
+            evoked = np.tile(evoked_mean(both, count), (count, 1)) if known is None else known
+            inputs, input_names = np.hstack([inputs, evoked[:, :n]]), [*input_names, *(f"evoked.{one}" for one in names)]
+            inputs[:, inputs.shape[1] - both.shape[1] : -n] -= evoked[:, n:]
             regression = side_by_side(regression, fixed_pattern(np.eye(n)))
         patterns = var_patterns(parameters, fixed_pattern(np.zeros((n, m))), regression, state_cov, obs_cov, names)
         self._noisy = not patterns[3].is_zero
-        self._drift = _drift_pattern(parameters, coef_cov, self.order, names)
+        changing = read_volatility(volatility, endog, observations.labels, parameters, self._inherited)
+        self._drift = drift_pattern(parameters, coef_cov, self.order, names)
         self._ordinary_zeros = np.setdiff1d(self._drift.index, -1)
         self._initial_coefs = None if initial_coefs is None else read_initial_coefs(initial_coefs, self.order, n)
         options = {"order": self.order, "trend": trend, "state_cov": state_cov, "obs_cov": obs_cov}
         options |= {"filter_type": filter_type, "coef_cov": coef_cov, "initial_coefs": initial_coefs}
         options |= {"shared_paths": self.shared_paths, "remove_evoked": self.remove_evoked}
-        super().__init__(observations, options, parameters, patterns, inputs, input_names, states, k_shocks=n)
+        options |= {"volatility": changing.option, "prior": prior}
+        super().__init__(observations, options, parameters, patterns, inputs, input_names, states, n, changing.varying)
+        changing.install(self._spec)
+        if shared_paths and changing.kind and len(common_basis(self._spec.dataset)) > self._spec.dataset.lengths[0]:
+            raise ValueError("with shared_paths, volatility must give every trial the same labels, as one trial's do")
 
     def _known(self, which: int, nobs: int) -> np.ndarray | None:
         """Return the coefficients (0) or evoked mean (1) of one trial's rows, if known. The last value is held."""
@@ -218,72 +228,109 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
             raise ValueError(f"too few rows: no panel is longer than order={self.order}")
 
     @cached_property
-    def _constant(self) -> tuple[np.ndarray, System]:
-        """The coefficients and the matrices of the constant-coefficient fit."""
+    def _constant(self) -> Constant:
+        """The fit with constant coefficients and variances."""
         self._check_data(0)
-        options = {name: self._spec.options[name] for name in ("trend", "state_cov", "obs_cov")}
-        return constant_fit(self._spec.observations.as_given()[0], self.order, options)
+        spec, (endog, exog) = self._spec, self._spec.observations.as_given()
+        options = {name: spec.options[name] for name in ("trend", "state_cov", "obs_cov")}
+        if self.shared_paths:
+            return constant_trials(spec.structure, spec.dataset, self.order, options, self.k_exog)
+        options |= {"exog": exog, "prior_sd": self.prior and PRIOR_SD}
+        return constant_fit(endog, self.order, options, 1 if self.prior else None)
 
     @cached_property
     def _pilot(self) -> Pilot:
         """The first fit of a shared path."""
-        self._check_data(0)
-        options = {name: self._spec.options[name] for name in ("trend", "state_cov", "obs_cov")}
-        structure, data = self._spec.structure, self._spec.dataset
-        return pilot_fit(structure, data, self._drift, self.order, options, self._initial_coefs)
+        constant, n = self._constant, self.k_endog
+        prior = mean_prior(constant, self._initial_coefs, self.prior is not None)
+        params = self._start(constant.system.state_cov[:n, :n], constant.system.obs_cov, 0 * self._drift.base, 0)
+        return pilot_fit(self._maps(True), self._spec.dataset, constant, prior, params)
+
+    def _learn(self, name: str, find: Callable[[], Any]) -> Any:
+        """Return something that the model finds from its first data. Clones and saved files keep it."""
+        if name not in self._spec.context.learnt:
+            found = find()
+            self._spec.context = self._spec.context.knowing(**{name: found})
+        return self._spec.context.learnt[name]
+
+    def _find_prior(self) -> tuple:
+        if self.shared_paths:
+            return (*self._pilot.prior, *self._pilot.reference)
+        if self._initial_coefs is not None:
+            return (*self._initial_coefs, 0.0, lag_moments(self._spec.dataset, self.order - 1))
+        return tuple((weak_prior if self.prior else default_prior)(self._constant.coefs, self._spec.dataset, self.order))
 
     @property
     def _found(self) -> tuple:
-        """The fields of the `PathPrior`, then those of any `Reference`. Clones and saved files keep them."""
-        if "prior" not in self._spec.context.learnt:
-            found: tuple
-            if self.shared_paths:
-                found = (*self._pilot.prior, *self._pilot.reference)
-            elif self._initial_coefs is None:
-                found = default_prior(self._constant[0], self._spec.dataset, self.order)
-            else:
-                found = (*self._initial_coefs, 0.0, lag_moments(self._spec.dataset, self.order - 1))
-            self._spec.context = self._spec.context.knowing(prior=tuple(found))
-        return self._spec.context.learnt["prior"]
+        """The fields of the `PathPrior`, then those of any `Reference`."""
+        return self._learn("prior", self._find_prior)
 
     @property
     def _prior(self) -> PathPrior:
         """The initial distribution of the paths."""
         return PathPrior(*self._found[:4])
 
+    def _find_step_scales(self) -> np.ndarray:
+        data = self._constant.data
+        information = regression_information(data, self.order) * (len(data.lengths) if self.shared_paths else 1)
+        return step_scales(information, data.lengths.mean(), self.k_endog)
+
+    def _maps(self, is_penalized: bool) -> Maps:
+        """Return what the parameters stand for: for the likelihood, or with the priors for the objective."""
+        spec, volatility = self._spec, self._spec.volatility
+        if volatility and is_penalized and spec.options["volatility"] == "smooth":
+            rows = spec.dataset.observed_rows
+            information = self._learn("smoothing", lambda: log_variance_information(self._constant.system, rows))
+            volatility = Volatility(volatility.terms, volatility.n, information)
+        scales = self._learn("step_scales", self._find_step_scales) if self.prior and is_penalized else None
+        return Maps(spec.structure, self._drift, volatility, scales)
+
+    @property
+    def _learnt(self) -> dict[str, Any]:
+        """All that the model finds from its first data."""
+        _ = self._found, self._maps(True)
+        return dict(self._spec.context.learnt)
+
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
-        if exog is not None:
-            raise ValueError("TimeVaryingVAR takes no exog; regress it out of the data first")
         if "learnt" not in context:
-            is_other = {"order", "initial_coefs", "shared_paths", "remove_evoked"} & options.keys()
-            context["learnt"] = {} if is_other else {**self._spec.context.learnt, "prior": self._found}
-        return super()._clone(endog, None, options, **context)
+            is_other = {"order", "initial_coefs", "shared_paths", "remove_evoked", "prior"} & options.keys()
+            context["learnt"] = kept_for_refit(self._spec.context.learnt) if is_other else self._learnt
+        return super()._clone(endog, exog, options, **context)
+
+    def _afresh(self) -> Self:
+        return self if "path" in self._inherited.learnt else super()._afresh()
+
+    def _refit_start(self, params: np.ndarray) -> np.ndarray:
+        """Return the better of `params` and the model's own start. In other units, the first can lead far astray."""
+        own = self._complete(self._first_start(self._fixed))
+        return max((params, own), key=partial(value_or_minus_inf, self._objective({})))
 
     def _panel(self, number: int, params: np.ndarray, **context: Any) -> Self:
         if self.shared_paths and "path" not in self._inherited.learnt:
-            context["learnt"] = {"path": (self._shared.rows(params), self._evoked), "prior": self._found}
+            context["learnt"] = self._learnt | {"path": (self._shared.rows(params), self._evoked)}
         return super()._panel(number, params, **context)
 
     @property
     def _evoked(self) -> np.ndarray:
-        """What is taken out of each row of a trial."""
-        rows, n = self._spec.dataset.lengths[0], self.k_endog
-        return self._spec.dataset.u[:rows, -n:] if self.remove_evoked else np.zeros((rows, n))
+        """What is taken out of each row of a trial: of the channels, and then of the regressors."""
+        observations, rows = self._spec.observations, self._spec.dataset.lengths[0]
+        both, known = np.hstack([observations.y, observations.exog]), self._known(1, rows)
+        if not self.remove_evoked:
+            return np.zeros((rows, both.shape[1]))
+        return evoked_mean(both, len(both) // rows) if known is None else known
 
-    def _make_likelihood(self, fixed: dict[int, float]) -> DriftLikelihood:
-        structure, drift, prior = self._spec.structure.fixing(fixed), self._drift.fixing(fixed), self._prior
-        data, resume = self._spec.dataset, self._spec.context.start
+    def _make_likelihood(self, fixed: dict[int, float], is_penalized: bool = False) -> DriftLikelihood:
+        maps, data, resume = self._maps(is_penalized).fixing(fixed), self._spec.dataset, self._spec.context.start
         if not self.shared_paths:
-            return VaryingLikelihood(structure, data, drift, self.filter_type, prior, resume)
+            return VaryingLikelihood(maps, data, self.filter_type, self._prior, resume)
         reference, known = Reference(*self._found[4:]), self._known(0, data.lengths[0])
-        return SharedLikelihood(structure, data, drift, prior, reference, resume, known)
+        return SharedLikelihood(maps, data, self._prior, reference, resume, known)
 
     def _objective(self, fixed: dict[int, float]) -> StructuredObjective:
-        if not self.shared_paths:
-            return self._likelihood(fixed)
-        likelihood = cast(SharedLikelihood, self._kept("objective", fixed, self._make_likelihood))
-        likelihood.tolerance, likelihood.failures = ROUGH, 0
-        return likelihood
+        objective = self._kept("objective", fixed, partial(self._make_likelihood, is_penalized=True))
+        if isinstance(objective, SharedLikelihood):
+            objective.tolerance, objective.failures = ROUGH, 0
+        return objective
 
     def _check_cov_type(self, given: str | None) -> str | None:
         allowed = ("approx", "none") if self._spec.structure.has_sums else ("whittle", "approx", "none")
@@ -293,34 +340,47 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
             )
         return super()._check_cov_type(given)
 
-    def _start(self, state_cov: np.ndarray, obs_cov: np.ndarray, drift: np.ndarray) -> np.ndarray:
-        """Return the parameters nearest to these variances, with the constant fit's trend."""
+    @cached_property
+    def _volatility_start(self) -> tuple[np.ndarray, np.ndarray]:
+        """The terms that suit the constant fit's errors, and the factors that then belong on the driving covariance."""
+        if (volatility := self._maps(True).volatility) is None:
+            return np.zeros(self.k_params), np.ones(1)
+        params, scales = volatility.start(self._constant.errors, self._spec.dataset.varying[BASIS])
+        return params, np.outer(scales, scales)
+
+    def _start(
+        self, state_cov: np.ndarray, obs_cov: np.ndarray, drift: np.ndarray, least_share: float = _LEAST_STARTING_SHARE
+    ) -> np.ndarray:
+        """Return the parameters nearest to these variances, with the constant fit's trend and its errors' volatility."""
         n, system = self.k_endog, self._spec.structure.system(np.zeros(self.k_params))
-        least = _LEAST_STARTING_SHARE * (state_cov + obs_cov).diagonal()
+        least, (terms, factors) = least_share * (state_cov + obs_cov).diagonal(), self._volatility_start
         for out, cov in ((system.state_cov[:n, :n], state_cov), (system.obs_cov, obs_cov)):
             out[:] = cov + np.diag(np.maximum(least - cov.diagonal(), 0))
-        system.obs_input[:] = self._constant[1].obs_input
-        return self._spec.structure.nearest(system) + self._drift.mean(drift)
+        system.state_cov[:n, :n] *= factors
+        system.obs_input[:, : self._constant.system.obs_input.shape[1]] = self._constant.system.obs_input
+        return self._spec.structure.nearest(system) + self._drift.mean(drift) + terms
 
     @property
     def _has_surplus_lags(self) -> bool:
         """Whether the constant fit needs so few lags that a fit with only those is much cheaper."""
         is_large = self.k_states >= _MANY_STATES
-        return len(self._ordinary_zeros) > 0 and is_large and 2 * len(self._constant[0]) <= self.order
+        return len(self._ordinary_zeros) > 0 and is_large and 2 * len(self._constant.coefs) <= self.order
 
     @property
     def _defaults(self) -> Defaults:  # type: ignore[override]
         return Defaults(1 if self.shared_paths or self._has_surplus_lags else 2, em_iter=30, em_iter_before_scoring=0)
 
     def _start_from_fewer_lags(self) -> np.ndarray:
-        n, lags = self.k_endog, len(self._constant[0])
-        options = {"order": lags, "coef_cov": "diagonal", "initial_coefs": None}
-        small = self.clone(self._spec.observations.as_given()[0], **options)
+        n, lags, spec = self.k_endog, len(self._constant.coefs), self._spec
+        options = spec.given_paths | {"order": lags, "coef_cov": "diagonal", "initial_coefs": None}
+        small = self._clone(*spec.observations.as_given(), options)
         small._constant = self._constant
-        params = small._preliminary({}).params
-        system, drift = small._spec.structure.system(params), np.zeros((n, self.k_states))
+        params, drift = small._preliminary({}).params, np.zeros((n, self.k_states))
         drift[:, : n * lags] = small._drift.pack(params).reshape(n, -1)
-        return self._start(system.state_cov[:n, :n], system.obs_cov, drift.ravel())
+        # The step variances come last among the parameters.
+        start, others = self._drift.mean(drift.ravel()), small._drift.index.min()
+        start[:others] = params[:others]
+        return start
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         if self.shared_paths:
@@ -332,7 +392,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
                 yield self.transform_params(x)
         if self._has_surplus_lags:
             yield self._start_from_fewer_lags()
-        n, (coefs, constant) = self.k_endog, self._constant
+        n, (coefs, constant, *_) = self.k_endog, self._constant
         # At this variance, a random walk over a panel has the variance of the default prior.
         unit = default_prior(coefs, self._spec.dataset, self.order).cov.diagonal() / self._spec.dataset.lengths.mean()
         yield self._start(constant.state_cov[:n, :n], constant.obs_cov, 3 * unit)
@@ -369,8 +429,8 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         final = sweep(varying.run_filter, panel) if len(panel.y) else panel.system
         return final.mean, final.cov
 
-    def _as_linear(self, params: np.ndarray) -> tuple[System, Dataset]:
-        """Return the linear model that takes the smoothed coefficients as known."""
+    def _along_paths(self, params: np.ndarray) -> tuple[System, Dataset]:
+        """Return the matrices, and the data with the smoothed coefficients beside any basis of the volatility."""
         if np.iscomplexobj(params):
             raise TypeError("the filter of TimeVaryingVAR takes no complex parameters; use score for derivatives")
         n, m, data, system = self.k_endog, self.k_states, self._spec.dataset, self._spec.structure.system(params)
@@ -378,23 +438,70 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         transition = np.tile(system.transition, (self.nobs, 1, 1))
         if self.shared_paths:
             transition[:, :n] = np.tile(self._shared.rows(params), (len(data.lengths), 1, 1))
-            return self._shared.system(params), Dataset(data.y, data.u, data.starts, {"transition": transition})
-        transition[:, :n] = smoothed_paths(self._filter, params).coefs.swapaxes(1, 2).reshape(-1, n, m)
-        resume = self._spec.context.start
-        system.initial_mean[:, 0] = 0 if resume is None else resume[0][-m:]
-        system.initial_cov[:] = self._prior.lags_cov
-        if resume is not None:
-            root = semidefinite_cholesky(resume[1][-m:, -m:])  # a variance of zero may have rounded below it
-            system.initial_cov[:] = root @ root.T
-        return system, Dataset(data.y, data.u, data.starts, {"transition": transition})
+            system = self._shared.system(params)
+        else:
+            transition[:, :n] = smoothed_paths(self._filter, params).coefs.swapaxes(1, 2).reshape(-1, n, m)
+            resume = self._spec.context.start
+            system.initial_mean[:, 0] = 0 if resume is None else resume[0][-m:]
+            system.initial_cov[:] = self._prior.lags_cov
+            if resume is not None:
+                root = semidefinite_cholesky(resume[1][-m:, -m:])  # a variance of zero may have rounded below it
+                system.initial_cov[:] = root @ root.T
+        return system, Dataset(data.y, data.u, data.starts, data.varying | {"transition": transition})
+
+    def _as_linear(self, params: np.ndarray) -> tuple[System, Dataset]:
+        """Return the linear model that takes the smoothed coefficients as known."""
+        return linear_model(*self._along_paths(params), self._spec.volatility, params)
 
     def _for_resampling(self, params: np.ndarray, fixed: dict[int, float]) -> StructuredObjective:
         """Return an objective that generates new data along the smoothed paths: new walks mostly explode."""
         other = self._like()
-        system, other._spec.dataset = self._as_linear(params)
+        system, other._spec.dataset = self._along_paths(params)
         known = other._spec.structure.layout.unpack(other._spec.structure.base)
         known.initial_mean[:], known.initial_cov[:] = system.initial_mean, system.initial_cov
         return other._objective(fixed)
+
+    def _at_order(self, order: int, skipped: int) -> Self:
+        """Return the model at another order, without the first `skipped` rows of each stretch of the data."""
+        spec, exog = self._spec, self._spec.observations.exog
+        if not skipped:
+            return self.clone(*spec.observations.as_given(), **spec.given_paths, order=order)
+        parts = [slice(first + skipped, stop) for first, stop in pairwise(spec.dataset.starts) if stop > first + skipped]
+        endog = [pd.DataFrame(self.endog[rows], columns=spec.labels.columns) for rows in parts]
+        regressors = [pd.DataFrame(exog[rows], columns=spec.observations.exog_columns) for rows in parts]
+        paths = {name: [values[rows] for rows in parts] for name, values in spec.paths.items()}
+        return self.clone(endog, regressors if self.k_exog else None, **paths, order=order)
+
+    def select_order(self, maxlags: int = 6, *, n_jobs: int | None = None, **fit_options: Any) -> pd.DataFrame:
+        """Fit every order from 1 to `maxlags`, with this model's other options, and compare them.
+
+        Leading rows are left out at the lower orders, so that all model the same rows. The coefficients are integrated
+        out, so ``llf`` itself falls with needless lags, and ``df_model`` counts only the parameters.
+
+        Parameters
+        ----------
+        maxlags : int
+            The highest order.
+        n_jobs : int, optional
+            Workers, through joblib. The result does not depend on it.
+        **fit_options
+            Passed to `fit`.
+
+        Returns
+        -------
+        DataFrame
+            As from `EmbeddedVAR.select_order`. ``table["bic"].idxmin()`` is the order that BIC chooses.
+        """
+        orders = pd.RangeIndex(1, check_count("maxlags", maxlags, 1) + 1, name="order")
+        if self._fixed or self._initial_coefs is not None or np.ndim(self._spec.options["coef_cov"]) > 2:
+            raise ValueError(
+                "select_order cannot honour fix_params, initial_coefs or a coef_cov by lag, which belong to one order"
+            )
+        if self._spec.dataset.lengths.max() <= maxlags:
+            raise ValueError(f"too few rows: no panel is longer than maxlags={maxlags}")
+        # The likelihood of a shared path counts every row.
+        models = [self._at_order(order, 0 if self.shared_paths else maxlags - order) for order in orders]
+        return compare_fits(models, orders, n_jobs, {"cov_type": "none"} | fit_options, are_nested=False)
 
     def impulse_responses(self, params: ArrayLike, steps: int = 1, impulse: Any = 0, *args: Any, **kwargs: Any) -> Any:
         """Return the impact and `steps` further responses along the smoothed paths, from the row `anchor`."""

@@ -1,11 +1,11 @@
 """The initial distribution of the coefficients: around the constant-coefficient fit, or the user's own."""
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from statespace_em.analysis.autocovariance import block_toeplitz
-from statespace_em.engine import Dataset, System
+from statespace_em.engine import Dataset, System, by_lag
 from statespace_em.models.embedded_var import EmbeddedVAR
 from statespace_em.models.time_varying_var.likelihood import PathPrior
 from statespace_em.parameters.patterns import read_moments
@@ -15,20 +15,38 @@ from statespace_em.parameters.patterns import read_moments
 _SHARE, _MOST_ROWS = 0.02, 100
 
 
-def constant_fit(endog: Any, order: int, options: dict[str, Any]) -> tuple[np.ndarray, System]:
-    """Fit constant VARs of rising order and return the coefficients and matrices of the best by BIC.
+class Constant(NamedTuple):
+    """A fit with constant coefficients and variances: its coefficients, matrices, data and forecast errors."""
+
+    coefs: np.ndarray
+    system: System
+    data: Dataset
+    errors: np.ndarray
+
+    @classmethod
+    def of(cls, model: EmbeddedVAR, params: np.ndarray) -> Self:
+        """Return the fit of `model` at `params`."""
+        system, data = model._as_linear(params)
+        errors = data.y - model._trace(params, "forecast")["forecast"]
+        return cls(by_lag(system.transition[: model.k_endog]).copy(), system, data, errors)
+
+
+def constant_fit(endog: Any, order: int, options: dict[str, Any], n_starts: int | None) -> Constant:
+    """Fit constant VARs of rising order and return the best by BIC.
 
     Behind noise, surplus lags are barely identified, and their estimates would be a poor centre for the paths.
     """
-    models = (EmbeddedVAR(endog, lags, **options) for lags in range(1, order + 1))
-    fits = (model.smooth(model._preliminary({}).params) for model in models)
-    best = next(fits)
-    for fit in fits:
-        if fit.bic < best.bic:
-            best = fit
-        elif fit.model.order >= best.model.order + 2:
+    best: tuple[float, EmbeddedVAR, np.ndarray] | None = None
+    for lags in range(1, order + 1):
+        model = EmbeddedVAR(endog, lags, **options)
+        params = model._preliminary({}, n_starts=n_starts).params
+        bic = model.k_params * np.log(model.nobs) - 2 * model.loglike(params)
+        if best is None or bic < best[0]:
+            best = bic, model, params
+        elif lags >= best[1].order + 2:
             break
-    return best.coefs, best.model._spec.structure.system(np.asarray(best.params))
+    assert best is not None
+    return Constant.of(*best[1:])
 
 
 def lag_moments(data: Dataset, order: int) -> np.ndarray:
@@ -61,6 +79,29 @@ def default_prior(coefs: np.ndarray, data: Dataset, order: int) -> PathPrior:
     length = data.lengths.mean()
     cov = np.kron(residual, inverse) / min(_SHARE * length, _MOST_ROWS)
     return PathPrior(mean.ravel(), (cov + cov.T) / 2, length / 3, moments[n:, n:])
+
+
+def regression_information(data: Dataset, order: int) -> np.ndarray:
+    """Return the information in one row about each coefficient alone, as least squares would have it."""
+    n, moments = data.y.shape[1], lag_moments(data, order)
+    return np.outer(1 / regression_on_lags(moments, n)[1].diagonal(), moments.diagonal()[n:]).ravel()
+
+
+def weak_prior(coefs: np.ndarray, data: Dataset, order: int) -> PathPrior:
+    """Combine the default with a prior that draws the coefficients towards each channel's own autoregression."""
+    n, prior = coefs.shape[1], default_prior(coefs, data, order)
+    scale = np.sqrt(regression_on_lags(lag_moments(data, order), n)[1].diagonal())
+    lags = np.repeat(np.arange(1, order + 1), n)
+    is_own = np.tile(np.eye(n), order).ravel() > 0
+    sizes = (np.outer(scale, 1 / (np.tile(scale, order) * lags ** KNOBS["decay"]))).ravel() * np.where(is_own, KNOBS["own"], KNOBS["cross"])
+    if KNOBS["mode"] == "alone":
+        return prior._replace(mean=prior.mean * is_own, cov=np.diag(sizes**2))
+    gain = np.linalg.solve(prior.cov / np.outer(sizes, sizes) + np.eye(len(sizes)), np.diag(1 / sizes)) * sizes[:, None]
+    cov = gain @ prior.cov
+    return prior._replace(mean=prior.mean * is_own + gain @ (prior.mean * ~is_own), cov=(cov + cov.T) / 2)
+
+
+KNOBS = {"decay": 1, "own": 0.5, "cross": 0.5, "mode": "both"}
 
 
 def read_initial_coefs(given: Any, order: int, n: int) -> tuple[np.ndarray, np.ndarray]:

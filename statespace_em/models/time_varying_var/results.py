@@ -17,6 +17,7 @@ from statespace_em.base.prediction import Future, PredictionRows
 from statespace_em.base.results import Results
 from statespace_em.base.results_adapter import floored
 from statespace_em.base.var_measures import VARMeasures
+from statespace_em.base.volatility import VolatilityResults, driving_covs, variance_notes
 from statespace_em.data.arguments import check_count, critical_value
 from statespace_em.engine import LOGLIKE, Dataset, Engine, by_lag
 from statespace_em.models.time_varying_var.likelihood import DriftLikelihood, VaryingLikelihood
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 _CHECKED_ROWS = 500
 
 
-class TimeVaryingVARResults(Results, VARMeasures):
+class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
     """The results of `TimeVaryingVAR.fit`: everything of ``MLEResults``, and the coefficient paths.
 
     The likelihood, residuals, forecasts, `signal` and the paths come from the filter, and allow for the
@@ -54,7 +55,17 @@ class TimeVaryingVARResults(Results, VARMeasures):
         return Engine(data, self.model.k_states).evaluate(system.pack(), LOGLIKE, check=False).llf
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
-        return f"TimeVaryingVAR({self.model.order})", [("Filter:", self.model.filter_type)]
+        return f"TimeVaryingVAR({self.model.order})", [("Filter:", self.model.filter_type), *self._option_rows()]
+
+    def _option_rows(self) -> list[tuple[str, str]]:
+        return [("Prior:", "weak")] * bool(self.model.prior) + self._volatility_rows()
+
+    @cached_property
+    def df_model(self) -> float:
+        """The number of free parameters, less what the priors decide: step variances at zero, and a smooth volatility."""
+        maps, free = self.model._maps(True).fixing(self._estimate.fixed), self.params[self._free_params_index]
+        at_zero = 0 if maps.step_scales is None else np.count_nonzero(free[maps.drift.uses > 0] == 0)
+        return len(free) - at_zero - (maps.volatility.shrinkage(free) if maps.volatility else 0)
 
     @property
     def _drifting(self) -> DriftLikelihood:
@@ -106,8 +117,13 @@ class TimeVaryingVARResults(Results, VARMeasures):
 
     @property
     def sigma_u(self) -> np.ndarray:
-        """The covariance of the driving noise."""
-        return self.model._shocks(self.params)[1]
+        """The covariance of the driving noise; with a volatility, its mean over the rows."""
+        return self._driving_cov()
+
+    def _driving_cov(self, rows: np.ndarray | None = None) -> np.ndarray:
+        """Return the mean driving covariance, or that in each of some stacked `rows` if it changes."""
+        covs = driving_covs(self._spec, self.params)
+        return covs[0].copy() if self._spec.volatility is None else covs.mean(axis=0) if rows is None else covs[rows]
 
     def coefs_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficient paths with pointwise bands.
@@ -168,7 +184,8 @@ class TimeVaryingVARResults(Results, VARMeasures):
         paths = smoothed_paths(self._filter, self.params, rows) if with_cov else self._paths
         times = labels.index[rows if labels.rows is None else labels.rows[rows]]
         link_cov = paths.link_cov if with_cov else None
-        return Process(paths.coefs[rows], self.sigma_u, self._system.obs_cov, labels.columns.tolist(), times, link_cov)
+        sigma_u, names = self._driving_cov(rows), labels.columns.tolist()
+        return Process(paths.coefs[rows], sigma_u, self._system.obs_cov, names, times, link_cov)
 
     @cached_property
     def _explosive_rows(self) -> tuple[np.ndarray, int]:
@@ -200,7 +217,11 @@ class TimeVaryingVARResults(Results, VARMeasures):
                 f"{self._row_name(rows[0])}. It has no spectrum there, and its forecasts grow without bound."
             )
             notes.append(Note(text, "EstimationWarning"))
-        return notes
+        changes = variance_notes(self._spec, self.standardized_forecasts_error.T)
+        return notes + [Note(f"{text} As it is, the change is read as one of the coefficients.", "EstimationWarning") for text in changes]
+
+    def _slow_notes(self) -> list[Note]:
+        return self._portmanteau.order_notes()
 
     @cached_property
     def forecasts_error_cov(self) -> np.ndarray:
@@ -221,17 +242,16 @@ class TimeVaryingVARResults(Results, VARMeasures):
         if information_set != "predicted":
             return super()._predict(rows, future, information_set, signal_only)
         first, stop, unseen, index = rows
-        if future.exog is not None:
-            raise TypeError("unexpected arguments ['exog']; TimeVaryingVAR forecasts need none")
+        if future.exog is not None and not self.model.k_exog:
+            raise TypeError("unexpected arguments ['exog']; the model has no regressors")
         if stop > self.nobs and largest_root(self._paths.coefs[-1]) >= 1:
             message = "The last local VAR is explosive: forecasts grow without bound."
             warnings.warn(message, EstimationWarning, stacklevel=3)
         data = self.model._covering(self.params, 0, stop, future)[0]._spec.dataset
         y = data.y[:stop].copy()
         y[stop if unseen is None else unseen :] = np.nan
-        found = innovations(
-            self._filter.on(Dataset(y, data.u[:stop], np.r_[data.starts[data.starts < stop], stop])), self.params
-        )
+        starts, varying = np.r_[data.starts[data.starts < stop], stop], {k: v[:stop] for k, v in data.varying.items()}
+        found = innovations(self._filter.on(Dataset(y, data.u[:stop], starts, varying)), self.params)
         part = {name: values[first:].T for name, values in found.items()}
         output = SimpleNamespace(
             endog=y[first:].T,

@@ -11,22 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statespace_em.analysis.dynamics import companion, spectral_radius
+from statespace_em.analysis.dynamics import companion
 from statespace_em.engine import GRADIENT, MOMENTS, Dataset, Engine, Evaluation, Infeasible, System
-from statespace_em.information.covariance import Covariance, CovarianceEstimator
-from statespace_em.information.inversion import invert_information
-from statespace_em.information.whittle import Whittle
-from statespace_em.information.whittle_quadratic import DenseQuadratic
+from statespace_em.information.local import Local, average
 from statespace_em.likelihood.structured import StructuredObjective
-from statespace_em.models.time_varying_var.likelihood import DriftExpectation, DriftLikelihood, PathPrior
-from statespace_em.models.time_varying_var.walk import ConstantInformation, Walk, root_of, to_rows, to_terms
-from statespace_em.numerics.linalg import inverse_root, semidefinite_cholesky
-from statespace_em.optimize.curvature import Neighbourhood
+from statespace_em.models.time_varying_var.information import PathInformation
+from statespace_em.models.time_varying_var.likelihood import DriftExpectation, DriftLikelihood, Maps, PathPrior
+from statespace_em.models.time_varying_var.walk import ConstantInformation, Walk, to_rows, to_terms
+from statespace_em.numerics.linalg import semidefinite_cholesky
 from statespace_em.optimize.lbfgs import lbfgs_direction
 from statespace_em.optimize.line_search import backtrack
-from statespace_em.optimize.objective import Quality, Scoring
-from statespace_em.optimize.quadratic import QuadraticModel, allows_scoring
-from statespace_em.parameters.structure import Structure, Ties
+from statespace_em.parameters.volatility import BASIS
 
 # The path is sought until a step would gain less than this: while optimising, and for results and differences.
 ROUGH, FINE = 1e-6, 1e-15
@@ -50,12 +45,16 @@ class Reference(NamedTuple):
 
 
 class _Path(NamedTuple):
-    """A path, as its terms stacked as in `Walk.solve`, with its log density and the likelihood's slopes there."""
+    """A path, as its terms stacked as in `Walk.solve`, with its log density and the likelihood's slopes there.
+
+    Those are in the terms, in the packed matrices and, with a volatility, in each row's driving covariance.
+    """
 
     terms: np.ndarray
     value: float
     slopes: np.ndarray
     gradient: np.ndarray
+    cov_slopes: np.ndarray
 
 
 class SharedLikelihood(DriftLikelihood):
@@ -71,15 +70,14 @@ class SharedLikelihood(DriftLikelihood):
 
     def __init__(
         self,
-        structure: Structure,
+        maps: Maps,
         data: Dataset,
-        drift: Ties,
         prior: PathPrior,
         reference: Reference,
         resume: tuple[np.ndarray, ...] | None = None,
         known: np.ndarray | None = None,
     ) -> None:
-        super().__init__(structure, data, drift, prior, resume)
+        super().__init__(maps, data, prior, resume)
         self.reference, self.known, (n, m) = reference, known, reference.coefs.shape
         self.order, self.length = m // n, max(int(data.lengths[0]) - m // n, 0)
         # The linear term of the likelihood's quadratic approximation at the last path. The next search starts from it.
@@ -102,10 +100,11 @@ class SharedLikelihood(DriftLikelihood):
 
     @cached_property
     def _trials(self) -> Engine:
-        """The engine, whose transitions are rewritten in place."""
+        """The engine, whose transitions and driving covariances are rewritten in place."""
         data, (n, m) = self.data, self.reference.coefs.shape
-        transitions = np.tile(companion(self.reference.coefs), (data.lengths[0], 1, 1))
-        trials = Dataset(data.y, data.u, data.starts, {"transition": transitions})
+        varying = {"transition": np.tile(companion(self.reference.coefs), (data.lengths[0], 1, 1))}
+        varying |= {"state_cov": np.zeros((data.lengths[0], m, m))} if self.volatility else {}
+        trials = Dataset(data.y, data.u, data.starts, varying)
         return Engine(trials, m, active_rows=n, free_design=False, whole_bytes=1 << 28)
 
     def system(self, params: np.ndarray) -> System:
@@ -116,6 +115,19 @@ class SharedLikelihood(DriftLikelihood):
         system.initial_cov[:] = root @ root.T
         return system
 
+    @property
+    def _basis(self) -> np.ndarray:
+        """That of the volatility in one trial."""
+        return self.data.varying[BASIS][: self.data.lengths[0]]
+
+    def _load(self, params: np.ndarray) -> np.ndarray:
+        """Give the engine each row's driving covariance, and return the packed matrices."""
+        system, n = self.system(params), len(self.reference.coefs)
+        if self.volatility:
+            factors = self.volatility.factors(params, self._basis)
+            self._trials.data.varying["state_cov"][:, :n, :n] = system.state_cov[:n, :n] * factors
+        return system.pack()
+
     def _rows(self, terms: np.ndarray) -> np.ndarray:
         path = (self.path_prior.mean + to_rows(terms)).reshape(-1, *self.reference.coefs.shape)
         return np.concatenate([np.tile(self.reference.coefs, (self.order, 1, 1)), path])
@@ -124,12 +136,16 @@ class SharedLikelihood(DriftLikelihood):
         self._trials.data.varying["transition"][:, : rows.shape[1]] = rows
         return self._trials
 
+    def _run(self, flat: np.ndarray, rows: np.ndarray, check: bool = False) -> tuple[Evaluation, np.ndarray, np.ndarray]:
+        """Run the engine along `rows`, with its slopes in each row's coefficients and any varying covariance."""
+        slopes, cov_slopes = np.zeros(rows.shape), np.zeros((len(rows), *rows.shape[1:2] * 2))
+        out = {"transition_gradient": slopes} | ({"state_cov_gradient": cov_slopes} if self.volatility else {})
+        return self._along(rows).evaluate(flat, GRADIENT, check, out), slopes, cov_slopes
+
     def _point(self, flat: np.ndarray, terms: np.ndarray) -> _Path:
-        rows = self._rows(terms[0])
-        slopes = np.zeros(rows.shape)
-        found = self._along(rows).evaluate(flat, GRADIENT, False, {"transition_gradient": slopes})
+        found, slopes, cov_slopes = self._run(flat, self._rows(terms[0]))
         slopes = to_terms(slopes[self.order :].reshape(self.length, -1))
-        return _Path(terms, found.llf - np.vdot(*terms) / 2, slopes, found.gradient)
+        return _Path(terms, found.llf - np.vdot(*terms) / 2, slopes, found.gradient, cov_slopes)
 
     def _first_point(self, flat: np.ndarray, walk: Walk) -> _Path:
         """Start at the posterior mean under the last approximation, or failing that at constant coefficients."""
@@ -160,7 +176,7 @@ class SharedLikelihood(DriftLikelihood):
         system, drift = self.system(params), self.drift.pack(params)
         if check:
             self._check(system, drift)
-        flat, walk = system.pack(), Walk(self.average, drift)
+        flat, walk = self._load(params), Walk(self.average, drift)
         point, pairs = self._first_point(flat, walk), deque[tuple[np.ndarray, np.ndarray]](maxlen=_PAIRS)
         gains: list[float] = []
         for _ in range(_MOST_STEPS):
@@ -185,123 +201,74 @@ class SharedLikelihood(DriftLikelihood):
         """Return the coefficients side by side for every row of a trial."""
         return self._rows(self._most_probable(params, check)[0].terms[0]) if self.known is None else self.known
 
-    def evaluate(self, params: np.ndarray, level: int, check: bool = True) -> Evaluation:
-        """Run the engine along the path."""
-        return self._along(self.rows(params, check)).evaluate(self.system(params).pack(), level, check)
+    def walk(self, params: np.ndarray) -> Walk:
+        """Return the algebra of the path."""
+        return self._most_probable(params)[1]
 
     def trace(self, params: np.ndarray, *names: str, check: bool = True) -> dict[str, np.ndarray]:
         """Return the engine's arrays along the path."""
-        return self._along(self.rows(params, check)).trace(self.system(params).pack(), *names, check=check)
+        return self._along(self.rows(params, check)).trace(self._load(params), *names, check=check)
 
     def value(self, params: np.ndarray) -> float:
-        """Return the log-likelihood."""
+        """Return the log-likelihood less the penalties."""
         return self.value_and_gradient(params)[0]
 
-    def value_and_gradient(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
-        """Return the log-likelihood and its gradient."""
-        if self.known is not None:
-            found = self.evaluate(params, GRADIENT, check)
-            return found.llf, self.structure.total(found.gradient)
-        point, walk = self._most_probable(params, check)
-        return point.value, self.structure.total(point.gradient) + self.drift.total(walk.score(point.slopes))
+    def _gradient(self, params: np.ndarray, check: bool) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the log-likelihood, its derivatives in the packed matrices, and the score."""
+        if self.known is None:
+            point, walk = self._most_probable(params, check)
+            llf, gradient, cov_slopes = point.value, point.gradient.copy(), point.cov_slopes
+            score = self.drift.total(walk.score(point.slopes))
+        else:
+            found, _, cov_slopes = self._run(self._load(params), self.known, check)
+            llf, gradient, score = found.llf, found.gradient, np.zeros(len(params))
+        if self.volatility:
+            n, slopes = self.volatility.n, self.structure.layout.unpack(gradient).state_cov
+            cov = self.structure.system(params).state_cov[:n, :n]
+            slopes[:n, :n], of_terms = self.volatility.pullback(params, self._basis, cov, cov_slopes)
+            score = score + of_terms
+        return llf, gradient, score + self.structure.total(gradient)
 
-    def _drift_information(self, params: np.ndarray) -> np.ndarray:
-        owners = 1.0 * (self.drift.index[:, None] == self.variances)
-        if self.known is not None or not len(self.variances):
-            return np.zeros((len(self.variances),) * 2)
-        return owners.T @ self._most_probable(params)[1].information() @ owners
+    def loglike_and_score(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
+        """Return the log-likelihood and its gradient."""
+        return self._gradient(params, check)[::2]
 
     def expectation(self, params: np.ndarray) -> DriftExpectation:
         """Return the smoothed moments along the path, with the weights that give the step variances' information."""
-        llf, score = self.value_and_gradient(params)
-        found = DriftExpectation(*self.evaluate(params, MOMENTS)._replace(llf=llf))
-        own, drift = np.maximum(self._drift_information(params).diagonal(), 1e-200), params[self.variances]
-        found.drift_score = score[self.variances]
+        llf, gradient, score = self._gradient(params, True)
+        moments = self._along(self.rows(params)).evaluate(self._load(params), MOMENTS)
+        if self.volatility:
+            n = self.volatility.n
+            moments.state_information[:n, :n] *= self.volatility.factors(params, self._basis).mean(axis=0)
+        found, drift = DriftExpectation(*moments._replace(llf=llf, gradient=gradient)), params[self.variances]
+        own = 0 * drift if self.known is not None else self.path_information().of_steps(self.walk(params)).diagonal()
+        own, found.score = np.maximum(own, 1e-200), score - self.penalties(params).gradient
         found.drift_weight = 2 * drift * own + np.sqrt((2 * drift * own) ** 2 + 5 * own)
         return found
 
-    @cached_property
-    def _with_coefs(self) -> Structure:
-        """The structure with constant coefficients as further parameters."""
-        structure, (n, m) = self.structure, self.reference.coefs.shape
-        index = structure.index.copy()
-        structure.layout.unpack(index).transition[:n] = structure.size + np.arange(n * m).reshape(n, m)
-        return Structure(structure.layout, Ties(structure.base, index, structure.size + n * m))
-
-    def local(self, params: np.ndarray, coefs: np.ndarray) -> Whittle:
-        """Return the information about the parameters and then `coefs`, had the path been constant there.
-
-        A VAR whose memory is longer than a trial is damped first.
-        """
-        system, (n, m) = self.structure.system(params), coefs.shape
-        excess = max(spectral_radius(companion(coefs)) / (1 - 1 / (self.length + 1)), 1)
-        system.transition[:n] = coefs / excess ** (np.arange(m) // n + 1)
-        try:
-            return Whittle(self._with_coefs, system, self.data, self.input_power(), self.data.observed_rows, None, 32)
-        except np.linalg.LinAlgError:
-            raise Infeasible("the model's spectrum is singular at some frequency") from None
-
-    def stretches(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the middle rows of stretches of the path, and in each the matrix of `local` for an average row."""
-        path = self.rows(params)[self.order :]
-        parts = np.array_split(np.arange(len(path)), min(len(path), _STRETCHES))
-        matrices = [self.local(params, path[rows].mean(axis=0)).matrix() for rows in parts]
-        return np.array([rows.mean() for rows in parts]), np.array(matrices) / self.data.observed_rows
-
-    def marginal(self, params: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From a `matrix` of `local`, return the parameters' information and how the path's mean moves with them."""
-        size, root = len(params), root_of(self.path_prior.cov)
-        root = root @ inverse_root(np.eye(root.shape[1]) + root.T @ matrix[size:, size:] @ root)
-        cross = root.T @ matrix[size:, :size]
-        information = matrix[:size, :size] - cross.T @ cross
-        information[np.ix_(self.variances, self.variances)] = self._drift_information(params)
-        return information, -root @ cross
-
-    @property
-    def information(self) -> "PathInformation":
-        """The expected information, which is far cheaper than a Hessian: each score has to find a path."""
-        return PathInformation(self)
-
-    @property
-    def scoring(self) -> Scoring | None:
-        """By that information, if the covariances are plain."""
-        return self.information if not self.structure.has_sums and allows_scoring(self.structure) else None
-
-    @property
-    def estimators(self) -> dict[str, CovarianceEstimator]:
-        """The inverse of that information."""
-        return {"whittle": self.information}
+    def path_information(self) -> "SharedInformation":
+        """Return the expected information. For a Hessian, each score would have to find a path."""
+        return SharedInformation(self)
 
 
-class PathInformation:
+class SharedInformation(PathInformation):
     """The expected information about the parameters of a shared path."""
 
-    cov_type: str | None = "whittle"
-    step_quality = Quality.PREFERRED
+    likelihood: SharedLikelihood
 
-    def __init__(self, likelihood: SharedLikelihood) -> None:
-        self._likelihood, size = likelihood, likelihood.structure.size
-        self.error_quality = Quality.UNUSABLE if likelihood.structure.has_sums else Quality.PREFERRED
-        self.covariance_bytes = 8.0 * size * (14 * size + 2 * likelihood.nobs)
+    def along(self, params: np.ndarray, count: int = _STRETCHES) -> tuple[np.ndarray, list[Local]]:
+        """Return the middle rows of `count` stretches of the most probable path, and the information in each."""
+        shared = self.likelihood
+        path = shared.rows(params)[shared.order :]
+        return self.stretches(params, path, shared.order + np.arange(len(path)), count)
 
-    def matrix(self, params: np.ndarray) -> np.ndarray:
-        """Return the information per row."""
-        shared = self._likelihood
-        average = shared.stretches(params)[1].mean(axis=0)
-        return shared.marginal(params, shared.data.observed_rows * average)[0] / shared.nobs
+    def _parts(self, params: np.ndarray) -> tuple[Local, Walk]:
+        return average(self.along(params)[1]), self.likelihood.walk(params)
 
-    def quadratic(self, params: np.ndarray, gradient: np.ndarray) -> QuadraticModel:
-        """Return the quadratic model of the likelihood."""
-        shared = self._likelihood
-        whittle = shared.local(params, shared.rows(params)[shared.order :].mean(axis=0))
-        matrix = whittle.matrix()
-        growth = matrix.diagonal()[len(params) :] / shared.data.observed_rows / shared.reference.information.diagonal()
-        if np.median(growth.reshape(shared.reference.coefs.shape), axis=1).max() > _MOST_GROWTH:
+    def _for_steps(self, params: np.ndarray) -> tuple[Local, Walk]:
+        shared, (local,) = self.likelihood, self.along(params, 1)[1]
+        own = local.matrix.diagonal()[len(params) :] / shared.data.observed_rows
+        growth = (own / shared.reference.information.diagonal()).reshape(shared.reference.coefs.shape)
+        if np.median(growth, axis=1).max() > _MOST_GROWTH:
             raise Infeasible(_TOO_ROUGH)
-        information = shared.marginal(params, matrix)[0]
-        return DenseQuadratic(shared.structure, params, gradient, whittle, information, shared.variances)
-
-    def covariance(self, params: np.ndarray) -> Covariance:
-        """Return the inverse of the information."""
-        near = Neighbourhood(self._likelihood, params)
-        return invert_information(near, near.directions.T @ self.matrix(params) @ near.directions)
+        return local, shared.walk(params)

@@ -12,6 +12,7 @@ from statespace_em.base.estimate import Estimate
 from statespace_em.base.link_tests import LinkTests
 from statespace_em.base.model import Model
 from statespace_em.base.results import Results
+from statespace_em.base.volatility import driving_covs
 from statespace_em.engine import Dataset, by_lag, serial_blas
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
 from statespace_em.models.time_varying_var.shared_likelihood import SharedLikelihood
@@ -72,7 +73,7 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         evoked = "removed" if self.model.remove_evoked else "kept"
-        return f"TimeVaryingVAR({self.model.order})", [("Paths:", "shared"), ("Evoked mean:", evoked)]
+        return f"TimeVaryingVAR({self.model.order})", [("Paths:", "shared"), ("Evoked mean:", evoked), *self._option_rows()]
 
     def _likelihood_notes(self) -> list[Note]:
         is_known = self._shared.known is not None
@@ -117,9 +118,16 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
     @property
     def evoked(self) -> pd.DataFrame:
         """What ``remove_evoked`` took out of each row of a trial; zeros without it."""
-        return pd.DataFrame(self.model._evoked.copy(), self._path_index, self._labels.columns)
+        return pd.DataFrame(self.model._evoked[:, : self.model.k_endog].copy(), self._path_index, self._labels.columns)
+
+    @property
+    def volatility(self) -> pd.DataFrame:
+        """The standard deviation of each channel's driving noise in each row of a trial."""
+        covs = driving_covs(self._spec, self.params)[: self._n_times]
+        return pd.DataFrame(np.sqrt(np.diagonal(covs, axis1=1, axis2=2)), self._path_index, self._labels.columns)
 
     def _process(self, stride: int, with_cov: bool = False) -> Process:
         names, times = self._labels.columns.tolist(), self._path_index[::stride]
         link_cov = self._link_cov[::stride] if with_cov else None
-        return Process(self._stacked_coefs[::stride], self.sigma_u, self._system.obs_cov, names, times, link_cov)
+        sigma_u = self._driving_cov(np.arange(0, self._n_times, stride))
+        return Process(self._stacked_coefs[::stride], sigma_u, self._system.obs_cov, names, times, link_cov)

@@ -1,5 +1,6 @@
 """What a shared path needs of the trials: their check, their evoked mean, a first fit, and the path's errors."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -7,9 +8,12 @@ import numpy as np
 
 from statespace_em.analysis.dynamics import stationary_cov
 from statespace_em.data.labels import Labels
+from statespace_em.data.observations import TRENDS
 from statespace_em.engine import Dataset, Infeasible
+from statespace_em.information.local import LocalInformation, average
 from statespace_em.models.embedded_var import EmbeddedVAR
-from statespace_em.models.time_varying_var.likelihood import PathPrior
+from statespace_em.models.time_varying_var.likelihood import Maps, PathPrior
+from statespace_em.models.time_varying_var.prior import Constant
 from statespace_em.models.time_varying_var.shared_likelihood import Reference, SharedLikelihood
 from statespace_em.models.time_varying_var.walk import covariances
 from statespace_em.numerics.linalg import inverse_root
@@ -17,7 +21,8 @@ from statespace_em.optimize.optimizer import Request
 from statespace_em.optimize.outcomes import Run
 from statespace_em.optimize.quasi_newton import maximize
 from statespace_em.optimize.strategy import choose_optimizer
-from statespace_em.parameters.structure import Structure, Ties
+from statespace_em.parameters.structure import Structure
+from statespace_em.parameters.volatility import BASIS, linear_model
 from statespace_em.runtime.progress import stage
 
 # The default standard deviation of a path's mean over time, in units where each channel has variance 1.
@@ -62,52 +67,64 @@ def evoked_mean(y: np.ndarray, n_trials: int) -> np.ndarray:
     return mean
 
 
-def pilot_fit(
-    structure: Structure, data: Dataset, drift: Ties, order: int, options: dict[str, Any], given: tuple | None
-) -> Pilot:
-    """Fit constant coefficients, and then a path, until the information in a row has settled."""
-    base = structure.layout.unpack(structure.base)
-    y = (data.y - data.u @ base.obs_input.T).reshape(len(data.lengths), data.lengths[0], -1)
-    constant = EmbeddedVAR(list(y), order, prior_sd=PRIOR_SD, **options)
-    spec = constant._spec
-    fitted = spec.structure.system(constant._preliminary({}, n_starts=2).params)
-    n, scale = y.shape[2], np.sqrt(spec.dataset.autocovariances(1)[0].diagonal())
-    sizes = PRIOR_SD * np.outer(scale, 1 / np.tile(scale, order)).ravel()
+def constant_trials(structure: Structure, data: Dataset, order: int, options: dict[str, Any], k_exog: int) -> Constant:
+    """Fit constant coefficients to the trials, less any evoked mean."""
+    base, count = structure.layout.unpack(structure.base), len(data.lengths)
+    first = len(TRENDS[options["trend"]])
+    exog = np.split(data.u[:, first : first + k_exog], count) if k_exog else None
+    model = EmbeddedVAR(np.split(data.y - data.u @ base.obs_input.T, count), order, exog=exog, prior_sd=PRIOR_SD, **options)
+    return Constant.of(model, model._preliminary({}, n_starts=2).params)
+
+
+def mean_prior(constant: Constant, given: tuple | None, is_weak: bool) -> PathPrior:
+    """Return the distribution of the path's mean over time. Under the weak prior, it narrows with the lag."""
+    system, (order, n, _) = constant.system, constant.coefs.shape
+    scale = np.sqrt(constant.data.autocovariances(1)[0].diagonal())
+    decay = np.repeat(np.maximum(np.arange(1, order + 1) / 2, 1), n) if is_weak else 1
+    sizes = PRIOR_SD * np.outer(scale, 1 / (np.tile(scale, order) * decay)).ravel()
     mean, cov = given or (0 * sizes, np.diag(sizes**2))
-    prior = PathPrior(mean, cov, 0.0, stationary_cov(fitted.transition, fitted.state_cov))
-    system = structure.system(np.zeros(structure.size))
-    system.state_cov[:], system.obs_cov[:] = fitted.state_cov, fitted.obs_cov
-    system.obs_input[:, : fitted.obs_input.shape[1]] = fitted.obs_input
-    params, reference = structure.nearest(system), Reference(fitted.transition[:n].copy(), np.empty(0))
-    likelihood = SharedLikelihood(structure, data, drift, prior, reference)
-    coefs = np.s_[..., len(params) :, len(params) :]
-    information = likelihood.local(params, reference.coefs).matrix()[coefs] / likelihood.data.observed_rows
+    return PathPrior(mean, cov, 0.0, stationary_cov(system.transition, system.state_cov))
+
+
+def pilot_fit(maps: Maps, data: Dataset, constant: Constant, prior: PathPrior, params: np.ndarray) -> Pilot:
+    """Fit a path from the `constant` fit and its `params`, until the information in a row has settled."""
+    n, size, rows = data.y.shape[1], len(params), data.observed_rows
+    reference = Reference(constant.system.transition[:n].copy(), np.empty(0))
+    likelihood = SharedLikelihood(maps, data, prior, reference)
+    local = LocalInformation(maps.structure, data, likelihood.input_power, maps.volatility, True)
+    information = local(params, reference.coefs, data.varying.get(BASIS)).matrix[size:, size:] / rows
     # With these variances, a path that moved alone would keep about its first three cosine terms.
-    params += drift.mean((3 * np.pi / likelihood.length) ** 2 / len(y) / information.diagonal()) * (drift.uses > 0)
+    variances = (3 * np.pi / likelihood.length) ** 2 / len(data.lengths) / information.diagonal()
+    params = params + maps.drift.mean(variances) * (maps.drift.uses > 0)
     # A round that fails leaves the one before; the fit itself then meets the failure, and reports it.
     with stage("First fit"), suppress(Infeasible):
         for _ in range(_ROUNDS):
-            likelihood = SharedLikelihood(structure, data, drift, prior, reference._replace(information=information))
+            if maps.volatility:
+                before = linear_model(maps.structure.system(params), data, maps.volatility, params)[0].state_cov
+                prior = prior._replace(lags_cov=stationary_cov(constant.system.transition, before))
+            likelihood = SharedLikelihood(maps, data, prior, reference._replace(information=information))
             likelihood.tolerance = _PATH_TOLERANCE
             optimizer = choose_optimizer(likelihood, Request(maxiter=_ITERATIONS))
             found = maximize(likelihood, Run(params, -np.inf), optimizer).params
-            root, information = inverse_root(information), likelihood.stretches(found)[1][coefs].mean(axis=0)
-            params = found
+            local_mean = average(likelihood.path_information().along(found)[1])
+            root, information, params = inverse_root(information), local_mean.matrix[size:, size:] / rows, found
             if np.abs(np.log(np.abs(np.linalg.eigvalsh(root.T @ information @ root)) + 1e-9)).mean() < _SETTLED:
                 break
     return Pilot(prior, reference._replace(information=information), params)
 
 
-def link_covariances(likelihood: SharedLikelihood, params: np.ndarray, fixed: list[int]) -> np.ndarray:
-    """Return the posterior covariance within each link, ``[row of the path, target, source, lag, lag]``.
+def path_covariances(
+    likelihood: SharedLikelihood, params: np.ndarray, fixed: list[int]
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each row of the path, last first, with the posterior covariance of the coefficients there.
 
     Each row has the information of the local VAR in the trials that observe it. The error of the noise variances,
     which moves the whole path, is added.
     """
-    (n, m), order = likelihood.reference.coefs.shape, likelihood.order
-    middles, matrices = likelihood.stretches(params)
-    known, shifts = likelihood.marginal(params, likelihood.data.observed_rows * matrices.mean(axis=0))
-    matrices = matrices[:, len(params) :, len(params) :]
+    expected, size = likelihood.path_information(), len(params)
+    middles, stretches = expected.along(params)
+    known, shifts = expected.marginal(params, average(stretches), likelihood.walk(params))
+    matrices = np.array([one.matrix[size:, size:] for one in stretches]) / likelihood.data.observed_rows
     places = np.interp(np.arange(likelihood.length), middles, np.arange(len(middles)))
     counts = np.sqrt(likelihood.coverage)
 
@@ -116,13 +133,18 @@ def link_covariances(likelihood: SharedLikelihood, params: np.ndarray, fixed: li
         local = matrices[low] + (places[row] - low) * (matrices[min(low + 1, len(middles) - 1)] - matrices[low])
         return local * np.outer(counts[row], counts[row])
 
-    free = np.setdiff1d(np.arange(len(params)), [*fixed, *likelihood.variances])
+    free = np.setdiff1d(np.arange(size), [*fixed, *likelihood.variances])
     shifts = shifts[:, free] @ inverse_root(known[np.ix_(free, free)], drop_below=1e-12)
-    index = np.arange(n * m).reshape(n, order, n).swapaxes(1, 2)
-    links, drift = (index[..., :, None], index[..., None, :]), likelihood.drift.pack(params)
-    out = np.tile((shifts @ shifts.T)[links], (likelihood.length, 1, 1, 1, 1))
+    drift, of_noise = likelihood.drift.pack(params), shifts @ shifts.T
     # A walk's first value varies around its mean as it would after a third of its steps.
     first_cov = likelihood.path_prior.cov + np.diag(drift * likelihood.length / 3)
-    for row, cov in covariances(information, first_cov, drift, len(out)):
-        out[row] += cov[links]
-    return out
+    for row, cov in covariances(information, first_cov, drift, likelihood.length):
+        yield row, cov + of_noise
+
+
+def link_covariances(likelihood: SharedLikelihood, params: np.ndarray, fixed: list[int]) -> np.ndarray:
+    """Return the posterior covariance within each link, ``[row of the path, target, source, lag, lag]``."""
+    n, order = len(likelihood.reference.coefs), likelihood.order
+    index = np.arange(n * n * order).reshape(n, order, n).swapaxes(1, 2)
+    links = index[..., :, None], index[..., None, :]
+    return np.array([cov[links] for _, cov in path_covariances(likelihood, params, fixed)][::-1])

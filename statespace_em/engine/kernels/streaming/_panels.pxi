@@ -58,6 +58,7 @@ cdef class Record:
     cdef double* state_cov
     cdef double* lag_cov
     cdef double* transition_gradient
+    cdef double* state_cov_gradient
     cdef double* final_state
     cdef double* final_cov
     cdef double* draws
@@ -75,6 +76,7 @@ cdef class Record:
         self.predicted_state = address(arrays.get("predicted_state"))
         self.predicted_cov = address(arrays.get("predicted_cov"))
         self.transition_gradient = address(arrays.get("transition_gradient"))
+        self.state_cov_gradient = address(arrays.get("state_cov_gradient"))
         self.final_state = address(arrays.get("final_state"))
         self.final_cov = address(arrays.get("final_cov"))
         self.draws, self.sample = address(arrays.get("draws")), address(arrays.get("sample"))

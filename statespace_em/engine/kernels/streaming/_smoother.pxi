@@ -23,6 +23,8 @@ cdef class Stream:
     # Whether V is computed at every row, and how many rows of N A are used.
     cdef bint direct
     cdef Py_ssize_t needed_rows
+    # Where the gradient of each row's state covariance goes, or NULL.
+    cdef double* cov_gradient
 
     def __init__(self, System system, Data data, bint allow_steady):
         cdef Arena arena = Arena()
@@ -103,6 +105,7 @@ cdef class Stream:
         cdef Mat r = rows(self.r, 0, series)
         self.direct = record.any_cov or (level == MOMENTS and not sums.deferred)
         self.needed_rows = self.system.m if record.lag_cov else self.system.active_rows
+        self.cov_gradient = record.state_cov_gradient
         clear(r)
         clear(self.N)
         copy(self.V, self.filter.filtered(self.filter.length - start))
@@ -172,6 +175,8 @@ cdef class Stream:
                         self.report_lag(start + i - 1, i, record)
                     if record.transition_gradient:
                         self.report_gradient(start + i - 1, i, i - 1 - bottom, record)
+                    if self.cov_gradient:
+                        self.report_shocks(start + i - 1, i - 1 - bottom)
                 repeats -= 1
                 poll(&self.filter.done, self.filter.row_work)
             if level != LOGLIKE:
@@ -254,6 +259,8 @@ cdef class Stream:
             self.system.select_block(self.N, FIRST, False)
         if level != LOGLIKE:
             add_hot(sums.n_sum, weight, N)
+        if self.cov_gradient:
+            self.add_cov_gradient(t, -0.5 * weight, self.N)
         if A.lead and self.needed_rows <= A.lead:
             pull_companion(kind, N, rows(self.n_transition, 0, A.lead), rows(A.dense, 0, A.lead), self.left)
         elif A.is_sparse:
@@ -359,6 +366,20 @@ cdef class Stream:
         mul_add(term, -self.filter.n_real, rows(self.n_transition, 0, active), self.filter.filtered(i - 1))
         for j in range(active):
             axpy_exact(m, row(term, j), record.transition_gradient + (self.filter.matrix_row(t) * active + j) * m)
+
+    cdef void report_shocks(self, Py_ssize_t t, Py_ssize_t place) noexcept nogil:
+        """Add the batch's r r' / 2 to the gradient of row t's state covariance."""
+        cdef Py_ssize_t active = self.system.active_rows, series = self.filter.n_series
+        cdef Mat r = rows(self.gathered_r, place * series, series)
+        mul(rows(self.left, 0, active), rows(tr(r), 0, active), r)
+        self.add_cov_gradient(t, 0.5, self.left)
+
+    cdef void add_cov_gradient(self, Py_ssize_t t, double weight, Mat term) noexcept nogil:
+        cdef Py_ssize_t active = self.system.active_rows, i, j
+        cdef double* target = self.cov_gradient + self.filter.matrix_row(t) * active * active
+        for i in range(active):
+            for j in range(active):
+                target[i * active + j] += weight * row(term, i)[j]
 
     cdef void report_final(self, Record record) noexcept nogil:
         cdef Py_ssize_t m = self.system.m, i = (self.filter.length - 1) % self.filter.chunk + 1, series, at

@@ -23,9 +23,13 @@ ctypedef struct Sums:
     double* residual            # u, or the derivative with respect to y
     # Summed derivatives with respect to the variances or, in the smoother, the disturbances' summed N.
     double* drift
-    Mat state_cov, obs_cov
+    Mat state_cov, obs_cov      # if the first varies, each row has its own
     Mat step
     Mat links                   # smoothed covariance of each coefficient with the others of its link
+
+
+cdef inline Mat driving_sum(Filter* f, Sums* s) noexcept nogil:
+    return rows(s.state_cov, f.t * f.n if f.cov_stride else 0, f.n)
 
 
 cdef void take_slot(Filter* f, Block* b) noexcept nogil:
@@ -101,7 +105,7 @@ cdef void differentiate(Filter* f, Sums* s, Py_ssize_t slot) noexcept nogil:
     # The new signal's entry into the ring. `step` becomes the derivative with respect to its covariance.
     take_slot(f, b)
     add(s.step, 1, b.square)
-    add(s.state_cov, 1, s.step)
+    add(driving_sum(f, s), 1, s.step)
     for i in range(n):
         s.residual[i] -= b.weighted.p[i]
         s.signal[i] = s.vector[at + i] - s.residual[i]
@@ -192,7 +196,7 @@ cdef void smooth(Filter* f, Sums* s, double* signal) noexcept nogil:
             for i in range(n):
                 s.signal[i] += s.vector[at + i]
                 s.vector[at + i] = 0
-            add(s.state_cov, 1, b.curvature)
+            add(driving_sum(f, s), 1, b.curvature)
         product(b.vector, nothing(), 1, as_row(s.signal, b.count), b.jacobian)
         for c in range(b.size):
             r[c] += b.vector.p[c]

@@ -32,7 +32,9 @@ ctypedef struct Filter:
     double* predicted
     double* error               # v, zero where y is missing
     int* place                  # where each entry of `lags` sits in the ring
-    Mat state_cov, obs_cov
+    const double* state_cov     # of the first row; each later row's lies `cov_stride` further
+    Py_ssize_t cov_stride, t
+    Mat obs_cov
     Mat signal_cov              # of the predicted signal
     Mat factor
     Mat state_tape, signal_cov_tape, state_checkpoints
@@ -63,6 +65,7 @@ cdef void linearise(Filter* f, Py_ssize_t t) noexcept nogil:
     cdef Py_ssize_t n = f.n, m = f.m, i, j, c, slot = (f.order - t % f.order) % f.order * n
     cdef Block* b
     cdef double* target
+    f.t = t
     for c in range(m):
         f.place[c] = slot + c if slot + c < m else slot + c - m
         f.lags[c] = f.z[f.k + f.place[c]]
@@ -85,7 +88,7 @@ cdef void propagate(Filter* f) noexcept nogil:
     """Fill each block's H cov, skipping the zeros of H, and the covariance of the predicted signal."""
     cdef Py_ssize_t m = f.m, i, j, c
     cdef Block* b
-    copy(f.signal_cov, f.state_cov)
+    read(f.signal_cov, f.state_cov + f.t * f.cov_stride, f.n)
     for j in range(f.n_blocks):
         b = f.blocks + j
         if b.n_coefs:
