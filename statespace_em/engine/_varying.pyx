@@ -23,8 +23,8 @@ cdef object vector_to_array(double* values, Py_ssize_t n):
 cdef class Sweep:
     """One forward pass and, if `segment` > 0, one backward pass.
 
-    The tapes hold `segment` rows. The forward pass leaves a checkpoint at the start of each segment, from
-    which the backward pass fills the tapes again.
+    The tapes hold `segment` rows. The forward pass tapes the last segment, and leaves a checkpoint at the start of
+    each, from which the backward pass fills the tapes again. Only the first segment is short, by `lacking` rows.
     """
 
     cdef Arena arena
@@ -33,7 +33,7 @@ cdef class Sweep:
     cdef Sums s
     cdef const double[:, ::1] y
     cdef const double[:, :, ::1] state_cov
-    cdef Py_ssize_t nobs, segment
+    cdef Py_ssize_t nobs, segment, lacking
 
     def __init__(
         self, const double[:, ::1] y, Py_ssize_t order, blocks, const double[:, :, ::1] state_cov,
@@ -50,6 +50,7 @@ cdef class Sweep:
         cdef Py_ssize_t n_segments = (y.shape[0] + segment - 1) // segment if segment else 0
         cdef Block* b
         self.arena, self.y, self.nobs, self.segment = arena, y, y.shape[0], segment
+        self.lacking = n_segments * segment - y.shape[0]
         f.n, f.order, f.m, f.k, f.n_blocks, f.y = n, order, m, k, len(blocks), &y[0, 0]
         f.blocks = <Block*>arena.take(f.n_blocks, sizeof(Block) // sizeof(double) + 1).p
         f.drift, f.z, f.lags = arena.take(1, k).p, arena.take(1, k + m).p, arena.take(1, m).p
@@ -118,10 +119,10 @@ cdef class Sweep:
 
     cdef Py_ssize_t revisit(self, Py_ssize_t t) except -1 nogil:
         """Recall row t, first filling the tapes again if it ends an earlier segment. Returns its slot."""
-        cdef Py_ssize_t slot = t % self.segment, i
+        cdef Py_ssize_t slot = (t + self.lacking) % self.segment, i
         if slot == self.segment - 1 and t < self.nobs - 1:
-            self.checkpoint(t // self.segment, True)
-            for i in range(self.segment):
+            self.checkpoint((t + self.lacking) // self.segment, True)
+            for i in range(max(slot - t, 0), self.segment):
                 advance(&self.f, t - slot + i, i)
                 self.poll()
         self.poll()
@@ -138,14 +139,12 @@ cdef class Sweep:
         coefficients and lags from which it was predicted.
         """
         cdef Filter* f = &self.f
-        cdef Py_ssize_t t, failed = -1, taped = self.nobs
+        cdef Py_ssize_t t, failed = -1, taped = self.nobs - self.segment
         cdef bint keep = predicted is not None
-        if self.segment:
-            taped = (self.nobs - 1) // self.segment * self.segment
         with nogil:
             for t in range(self.nobs):
-                if self.segment and t % self.segment == 0:
-                    self.checkpoint(t // self.segment, False)
+                if self.segment and (t == 0 or (t + self.lacking) % self.segment == 0):
+                    self.checkpoint((t + self.lacking) // self.segment, False)
                 if keep:
                     memcpy(&coefs[t, 0], f.z, f.k * sizeof(double))
                 self.poll()

@@ -28,7 +28,7 @@ from statespace_em.models.time_varying_var.likelihood import (
 from statespace_em.models.time_varying_var.paths import innovations, smoothed_paths
 from statespace_em.models.time_varying_var.prior import (
     Constant,
-    constant_fit,
+    constant_fits,
     default_prior,
     lag_moments,
     read_initial_coefs,
@@ -228,15 +228,52 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
             raise ValueError(f"too few rows: no panel is longer than order={self.order}")
 
     @cached_property
-    def _constant(self) -> Constant:
-        """The fit with constant coefficients and variances."""
+    def _constants(self) -> list[Constant]:
+        """Fits with constant coefficients and variances, of which the last has the lags that such a model needs."""
         self._check_data(0)
         spec, (endog, exog) = self._spec, self._spec.observations.as_given()
         options = {name: spec.options[name] for name in ("trend", "state_cov", "obs_cov")}
         if self.shared_paths:
-            return constant_trials(spec.structure, spec.dataset, self.order, options, self.k_exog)
+            return [constant_trials(spec.structure, spec.dataset, self.order, options, self.k_exog)]
         options |= {"exog": exog, "prior_sd": self.prior and PRIOR_SD}
-        return constant_fit(endog, self.order, options, 1 if self.prior else None)
+        return constant_fits(endog, self.order, options, 1 if self.prior else None)
+
+    def _fit_with_lags(self, lags: int) -> tuple[np.ndarray, float]:
+        """Fit with so many lags around that constant fit. Return a start, and the objective on this model's rows."""
+        n, spec = self.k_endog, self._spec
+        options = spec.given_paths | {"order": lags, "coef_cov": "diagonal", "initial_coefs": None}
+        small = self._clone(*spec.observations.as_given(), options)
+        small._constant, small._start_from_fewer_lags = self._constants[lags - 1], None
+        params, drift = small._preliminary({}).params, np.zeros((n, self.k_states))
+        drift[:, : n * lags] = small._drift.pack(params).reshape(n, -1)
+        # The step variances come last among the parameters.
+        start, others = self._drift.mean(drift.ravel()), small._drift.index.min()
+        start[:others] = params[:others]
+        counted = np.concatenate([np.arange(length) for length in spec.dataset.lengths]) >= self.order
+        return start, small._trace(params, "loglike")["loglike"][counted].sum() - small._objective({}).penalty(params)
+
+    @cached_property
+    def _lag_fits(self) -> dict[int, np.ndarray]:
+        """Under the weak prior, the lags that the data need, with a start. A constant fit takes more, to mimic drift."""
+        lags = len(self._constants)
+        if not (self.prior and len(self._ordinary_zeros) and lags > 2):
+            return {}
+        best = self._fit_with_lags(lags)
+        while lags > 2 and (fewer := self._fit_with_lags(lags - 1))[1] > best[1]:
+            lags, best = lags - 1, fewer
+        return {lags: best[0]}
+
+    @cached_property
+    def _constant(self) -> Constant:
+        """The constant fit around which the paths start."""
+        return self._constants[next(iter(self._lag_fits), 0) - 1]
+
+    @cached_property
+    def _start_from_fewer_lags(self) -> np.ndarray | None:
+        """The estimates with only the lags that are needed, if they are at hand or much cheaper than a whole fit."""
+        lags = len(self._constant.coefs)
+        is_cheap = len(self._ordinary_zeros) > 0 and self.k_states >= _MANY_STATES and 2 * lags <= self.order
+        return self._lag_fits.get(lags) if self._lag_fits or not is_cheap else self._fit_with_lags(lags)[0]
 
     @cached_property
     def _pilot(self) -> Pilot:
@@ -361,26 +398,9 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         return self._spec.structure.nearest(system) + self._drift.mean(drift) + terms
 
     @property
-    def _has_surplus_lags(self) -> bool:
-        """Whether the constant fit needs so few lags that a fit with only those is much cheaper."""
-        is_large = self.k_states >= _MANY_STATES
-        return len(self._ordinary_zeros) > 0 and is_large and 2 * len(self._constant.coefs) <= self.order
-
-    @property
     def _defaults(self) -> Defaults:  # type: ignore[override]
-        return Defaults(1 if self.shared_paths or self._has_surplus_lags else 2, em_iter=30, em_iter_before_scoring=0)
-
-    def _start_from_fewer_lags(self) -> np.ndarray:
-        n, lags, spec = self.k_endog, len(self._constant.coefs), self._spec
-        options = spec.given_paths | {"order": lags, "coef_cov": "diagonal", "initial_coefs": None}
-        small = self._clone(*spec.observations.as_given(), options)
-        small._constant = self._constant
-        params, drift = small._preliminary({}).params, np.zeros((n, self.k_states))
-        drift[:, : n * lags] = small._drift.pack(params).reshape(n, -1)
-        # The step variances come last among the parameters.
-        start, others = self._drift.mean(drift.ravel()), small._drift.index.min()
-        start[:others] = params[:others]
-        return start
+        is_near = self.shared_paths or self._start_from_fewer_lags is not None
+        return Defaults(1 if is_near else 2, em_iter=30, em_iter_before_scoring=0)
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         if self.shared_paths:
@@ -390,8 +410,8 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
                 x = self.untransform_params(start)
                 x[roots] *= 2 ** rng.uniform(-1, 1, len(roots))
                 yield self.transform_params(x)
-        if self._has_surplus_lags:
-            yield self._start_from_fewer_lags()
+        if self._start_from_fewer_lags is not None:
+            yield self._start_from_fewer_lags.copy()
         n, (coefs, constant, *_) = self.k_endog, self._constant
         # At this variance, a random walk over a panel has the variance of the default prior.
         unit = default_prior(coefs, self._spec.dataset, self.order).cov.diagonal() / self._spec.dataset.lengths.mean()

@@ -13,6 +13,9 @@ from statespace_em.parameters.patterns import read_moments
 # The prior is worth this share of a panel's rows, and at most this many. More would count the data twice. With
 # much less, the first rows move the coefficients too far for the filter's linearisation, and it recovers slowly.
 _SHARE, _MOST_ROWS = 0.02, 100
+# The weak prior's standard deviation at the first lag, in units where each channel's forecast error has variance 1;
+# and the share of it that is left at the lags which the data do not need.
+_WEAK_SD, _SURPLUS = 0.25, 0.25
 
 
 class Constant(NamedTuple):
@@ -31,22 +34,18 @@ class Constant(NamedTuple):
         return cls(by_lag(system.transition[: model.k_endog]).copy(), system, data, errors)
 
 
-def constant_fit(endog: Any, order: int, options: dict[str, Any], n_starts: int | None) -> Constant:
-    """Fit constant VARs of rising order and return the best by BIC.
+def constant_fits(endog: Any, order: int, options: dict[str, Any], n_starts: int | None) -> list[Constant]:
+    """Fit constant VARs of rising order, and return those up to the best by BIC.
 
     Behind noise, surplus lags are barely identified, and their estimates would be a poor centre for the paths.
     """
-    best: tuple[float, EmbeddedVAR, np.ndarray] | None = None
-    for lags in range(1, order + 1):
-        model = EmbeddedVAR(endog, lags, **options)
+    fits, criteria = [], list[float]()
+    while len(fits) < order and (not fits or np.argmin(criteria) + 3 > len(fits)):
+        model = EmbeddedVAR(endog, len(fits) + 1, **options)
         params = model._preliminary({}, n_starts=n_starts).params
-        bic = model.k_params * np.log(model.nobs) - 2 * model.loglike(params)
-        if best is None or bic < best[0]:
-            best = bic, model, params
-        elif lags >= best[1].order + 2:
-            break
-    assert best is not None
-    return Constant.of(*best[1:])
+        fits.append((model, params))
+        criteria.append(model.k_params * np.log(model.nobs) - 2 * model.loglike(params))
+    return [Constant.of(*fit) for fit in fits[: np.argmin(criteria) + 1]]
 
 
 def lag_moments(data: Dataset, order: int) -> np.ndarray:
@@ -88,20 +87,18 @@ def regression_information(data: Dataset, order: int) -> np.ndarray:
 
 
 def weak_prior(coefs: np.ndarray, data: Dataset, order: int) -> PathPrior:
-    """Combine the default with a prior that draws the coefficients towards each channel's own autoregression."""
+    """Centre the own lags on constant `coefs`, and the links near zero unless those are large; narrow it with the lag.
+
+    A constant fit to drifting data has small false links. Behind noise the data say so little in some directions that
+    the default prior, although it is worth few rows of least squares, holds the paths to them.
+    """
     n, prior = coefs.shape[1], default_prior(coefs, data, order)
     scale = np.sqrt(regression_on_lags(lag_moments(data, order), n)[1].diagonal())
-    lags = np.repeat(np.arange(1, order + 1), n)
-    is_own = np.tile(np.eye(n), order).ravel() > 0
-    sizes = (np.outer(scale, 1 / (np.tile(scale, order) * lags ** KNOBS["decay"]))).ravel() * np.where(is_own, KNOBS["own"], KNOBS["cross"])
-    if KNOBS["mode"] == "alone":
-        return prior._replace(mean=prior.mean * is_own, cov=np.diag(sizes**2))
-    gain = np.linalg.solve(prior.cov / np.outer(sizes, sizes) + np.eye(len(sizes)), np.diag(1 / sizes)) * sizes[:, None]
-    cov = gain @ prior.cov
-    return prior._replace(mean=prior.mean * is_own + gain @ (prior.mean * ~is_own), cov=(cov + cov.T) / 2)
-
-
-KNOBS = {"decay": 1, "own": 0.5, "cross": 0.5, "mode": "both"}
+    lags, is_own = np.repeat(np.arange(1, order + 1), n), np.tile(np.eye(n, dtype=bool), order).ravel()
+    sizes = _WEAK_SD / lags * np.where(lags > len(coefs), _SURPLUS, 1)
+    variances = np.outer(scale, sizes / np.tile(scale, order)).ravel() ** 2
+    shrunk = prior.mean * ~is_own * variances / (variances + prior.mean**2)
+    return prior._replace(mean=prior.mean - shrunk, cov=np.diag(variances + shrunk**2))
 
 
 def read_initial_coefs(given: Any, order: int, n: int) -> tuple[np.ndarray, np.ndarray]:

@@ -70,6 +70,22 @@ cdef void pull_back(Filter* f, Block* b) noexcept nogil:
         product(part, part, 1, block(tr(b.left), i * m, m, 0, count + 1), rows(b.right, 0, count + 1))
 
 
+cdef void add_jacobian_terms(Filter* f, Block* b) noexcept nogil:
+    """white += 2 reach cov, at least where H is not zero: in an equation's own coefficients, and in the lags."""
+    cdef Py_ssize_t i
+    cdef Mat part
+    # Only columns that start on a whole vector can be cut out.
+    if b.size < STRUCTURED_FROM or b.n_coefs <= f.m or f.m % 4:
+        product(b.white, b.white, 2, b.reach, b.cov)
+        return
+    for i in range(b.count):
+        part = block(b.white, i, 1, i * f.m, f.m)
+        product(part, part, 2, rows(b.reach, i, 1), columns(b.cov, i * f.m, f.m))
+    if b.has_signal:
+        part = columns(b.white, b.n_coefs, f.m)
+        product(part, part, 2, b.reach, columns(b.cov, b.n_coefs, f.m))
+
+
 cdef void differentiate(Filter* f, Sums* s, Py_ssize_t slot) noexcept nogil:
     """Carry the derivatives back through a recalled step."""
     cdef Py_ssize_t n = f.n, m = f.m, i, j, c, at = f.k + oldest(f)
@@ -121,7 +137,7 @@ cdef void differentiate(Filter* f, Sums* s, Py_ssize_t slot) noexcept nogil:
         read(b.curvature, row(s.step, b.first) + b.first, s.step.rs)
         pull_back(f, b)
         product(b.white, nothing(), 2, b.curvature, b.cross)
-        product(b.white, b.white, 2, b.reach, b.cov)
+        add_jacobian_terms(f, b)
         for i in range(b.count):
             found = row(b.white, i)
             if b.n_coefs:
