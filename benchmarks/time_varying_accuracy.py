@@ -1,6 +1,7 @@
 """Accuracy of TimeVaryingVAR on the three time-varying examples of Sommerlade et al. (2012).
 
-Usage: python benchmarks/time_varying_accuracy.py damped [runs] | switching [runs] | network [order] [runs]
+Usage: python benchmarks/time_varying_accuracy.py damped [runs] | switching [runs] | network [order] [runs] [0]
+A final 0 fits the network by maximum likelihood, with constant variances.
 """
 
 import resource
@@ -14,6 +15,7 @@ import pandas as pd
 import statespace_em as se
 
 FILTERS = ("joint", "dual", "separated")
+RECOMMENDED = {"prior": "weak", "volatility": "smooth"}
 
 
 def paper_em(y: np.ndarray, improved: bool, iterations: int = 300) -> tuple[np.ndarray, ...]:
@@ -91,24 +93,27 @@ def switching(runs: int = 10) -> None:
     print(f"Means over {runs} runs", table.round(3).to_string(), sep="\n")
 
 
-def network(order: int = 2, runs: int = 6) -> None:
+def network(order: int = 2, runs: int = 20, is_weak: int = 1) -> None:
     """Eq. 33-39 with noise ratio 0.05. Each link is tested where its source oscillates."""
-    truth, start, rows, converged = se.simulate.changing_network(), time.process_time(), {}, 0
+    truth, seconds, rows, converged = se.simulate.changing_network(), [], {}, 0
     peaks = np.arccos(truth[0, 0].diagonal() / (2 * np.sqrt(0.8))) / (2 * np.pi)
     for seed in range(runs):
-        fit = se.TimeVaryingVAR(se.simulate.time_varying_var(truth, 0.05, rng=seed), order).fit()
+        frame, start = se.simulate.time_varying_var(truth, 0.05, rng=seed), time.process_time()
+        fit = se.TimeVaryingVAR(frame, order, **RECOMMENDED if is_weak else {}).fit()
+        seconds.append(time.process_time() - start)
         flagged, converged = fit.rpdc(peaks).pvalue < 0.05, converged + fit.mle_retvals["converged"]
         for target, source in np.argwhere(~np.eye(4, dtype=bool)):
             path, own = truth[:, 0, target, source], flagged[:, source, target, source]
-            rows[f"{source + 1} -> {target + 1}", seed] = {
+            rows[f"{source + 1} -> {target + 1}" if path.any() else "absent", seed, target, source] = {
                 "flagged where above 0.2": own[np.abs(path) > 0.2].mean() if path.any() else np.nan,
                 "flagged where 0": own[path == 0].mean() if np.sum(path == 0) > 1 else np.nan,
                 "RMSE, lag 1": np.sqrt(np.mean((fit.coefs[:, 0, target, source] - path) ** 2)),
             }
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(pd.DataFrame(rows).T.groupby(level=0).mean().round(3).to_string(na_rep=""))
-    seconds = (time.process_time() - start) / runs
-    print(f"{converged} of {runs} converged; {seconds:.0f} s of CPU a run; peak memory {peak / 1e6:.0f} MB")
+    table = pd.DataFrame(rows).T
+    print(table.groupby(level=0).mean().round(3).to_string(na_rep=""))
+    print(f"standard error for the absent links: {table.loc['absent'].groupby(level=0).mean().sem().iloc[1]:.3f}")
+    print(f"{converged} of {runs} converged; median {np.median(seconds):.1f} s of CPU a fit; peak {peak / 1e6:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ the cosine terms of a random walk.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from statespace_em.engine import Dataset, System
 from statespace_em.parameters.structure import Ties
@@ -20,7 +19,7 @@ _FEWEST_TERMS = 0.1
 _LARGEST_LOG = 200.0
 
 
-class Penalty(NamedTuple):
+class PenaltyAt(NamedTuple):
     """Minus a log prior density, its gradient, and the diagonal of a curvature that is never negative."""
 
     value: float
@@ -34,18 +33,21 @@ def cosine_basis(rows: np.ndarray, span: int, count: int) -> np.ndarray:
     return np.sqrt(2) * np.cos(np.outer(angles, np.arange(1, count + 1)))
 
 
-def _walk_variance(size: float, information: np.ndarray) -> float:
-    """Return the variance v that maximises the marginal likelihood of terms with the variances ``v / j**2``.
+def _walk_variances(sizes: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Return for each channel the v that maximises the marginal likelihood of terms with the variances ``v / j**2``.
 
-    `size` is the sum of ``(j * term)**2``, and `information` that about each ``j * term``. At the maximum, `size` / v
-    is the effective number of terms (MacKay 1992).
+    `sizes` are the sums of ``(j * term)**2``, and `information` that about each ``j * term``. At the maximum,
+    ``size / v`` is the effective number of terms (MacKay 1992). Newton's method solves that in logarithms.
     """
-
-    def excess(log: float) -> float:
-        ratios = np.exp(log) * information
-        return size * np.exp(-log) + _FEWEST_TERMS - np.sum(ratios / (1 + ratios))
-
-    return np.exp(optimize.brentq(excess, np.log(1e-3 / information.sum()), np.log(4 * size + 4 / information[0])))
+    variances = sizes / len(information) + _FEWEST_TERMS / information.sum(axis=0)
+    for _ in range(50):
+        shares, ratios = 1 - 1 / (1 + variances * information), sizes / variances
+        count, wanted = shares.sum(axis=0), ratios + _FEWEST_TERMS
+        step = np.log(wanted / count) / (ratios / wanted + np.sum(shares * (1 - shares), axis=0) / count)
+        variances = variances * np.exp(np.clip(step, -2, 2))
+        if not np.abs(step).max() > 1e-8:
+            break
+    return variances
 
 
 class Volatility:
@@ -88,23 +90,22 @@ class Volatility:
 
     def _precision(self, terms: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the prior precision of each term at the best smoothness, and the data's information over it."""
-        rates = np.arange(1.0, len(terms) + 1) ** 2
-        variances = [_walk_variance(rates @ own**2, one / rates) for own, one in zip(terms.T, information, strict=True)]
-        precision = rates[:, None] / variances
+        rates = np.arange(1.0, len(terms) + 1)[:, None] ** 2
+        precision = rates / _walk_variances(np.sum(rates * terms**2, axis=0), information / rates)
         return precision, information / precision
 
-    def penalty(self, params: np.ndarray) -> Penalty:
+    def penalty(self, params: np.ndarray) -> PenaltyAt:
         """Return what a random walk in the log variances takes from the likelihood, at its best step variance.
 
         This is Laplace's approximation to the integral over the terms. Since the step variance maximises it, the
         gradient is that of a normal prior.
         """
         if self.information is None:
-            return Penalty(0.0, np.zeros(len(params)), np.zeros(len(params)))
+            return PenaltyAt(0.0, np.zeros(len(params)), np.zeros(len(params)))
         terms = self.terms.pack(params).reshape(-1, self.n)
         precision, ratios = self._precision(terms, self.information)
         value = np.sum(precision * terms**2) + np.log1p(ratios).sum() - _FEWEST_TERMS * np.log(ratios[0]).sum()
-        return Penalty(value / 2, self.terms.total((precision * terms).ravel()), self.terms.total(precision.ravel()))
+        return PenaltyAt(value / 2, self.terms.total((precision * terms).ravel()), self.terms.total(precision.ravel()))
 
     def shrinkage(self, params: np.ndarray) -> float:
         """Return how many of the free terms the penalty decides in place of the data."""

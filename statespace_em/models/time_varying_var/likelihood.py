@@ -21,13 +21,13 @@ from statespace_em.optimize.objective import Scoring
 from statespace_em.optimize.quadratic import allows_scoring
 from statespace_em.parameters.coordinates import Block, Coordinates
 from statespace_em.parameters.structure import Structure, Ties
-from statespace_em.parameters.volatility import BASIS, Penalty, Volatility
+from statespace_em.parameters.volatility import BASIS, PenaltyAt, Volatility
 
 T = TypeVar("T")
 # Scores that are kept: those of one Hessian in a few hundred parameters.
 _REMEMBERED = 512
-# From this many coefficients on, a Hessian takes far longer than a fit by scoring with the expected information.
-_MANY_COEFS = 32
+# From this many parameters on, a Hessian takes far longer than a fit by scoring with the expected information.
+_MANY_PARAMETERS = 48
 # That information is found in this many stretches.
 _STRETCHES = 6
 
@@ -105,9 +105,9 @@ class DriftLikelihood(StructuredObjective):
     def path_information(self) -> PathInformation:
         """Return the expected information."""
 
-    def penalties(self, params: np.ndarray) -> Penalty:
+    def penalties(self, params: np.ndarray) -> PenaltyAt:
         """Return the sum of the penalties on the step variances and on the volatility."""
-        found = self.volatility.penalty(params) if self.volatility else Penalty(0.0, 0 * params, 0 * params)
+        found = self.volatility.penalty(params) if self.volatility else PenaltyAt(0.0, 0 * params, 0 * params)
         if self._scales is None:
             return found
         steps = step_penalty(params[self.variances], self._scales)
@@ -321,7 +321,7 @@ class VaryingLikelihood(DriftLikelihood):
     @property
     def information(self) -> PathInformation | None:
         """The expected information, if the model is too large for Hessians."""
-        return self.path_information() if len(self.drift.base) >= _MANY_COEFS else None
+        return self.path_information() if self.structure.size >= _MANY_PARAMETERS else None
 
 
 class FilterInformation(PathInformation):

@@ -27,6 +27,7 @@ from statespace_em.models.time_varying_var.likelihood import (
 )
 from statespace_em.models.time_varying_var.paths import innovations, smoothed_paths
 from statespace_em.models.time_varying_var.prior import (
+    PRIOR_SD,
     Constant,
     constant_fits,
     default_prior,
@@ -41,7 +42,6 @@ from statespace_em.models.time_varying_var.shared_likelihood import ROUGH, Refer
 from statespace_em.models.time_varying_var.shared_results import SharedPathResults
 from statespace_em.models.time_varying_var.steps import drift_pattern, step_scales
 from statespace_em.models.time_varying_var.trials import (
-    PRIOR_SD,
     Pilot,
     check_trials,
     constant_trials,
@@ -295,7 +295,10 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
             return (*self._pilot.prior, *self._pilot.reference)
         if self._initial_coefs is not None:
             return (*self._initial_coefs, 0.0, lag_moments(self._spec.dataset, self.order - 1))
-        return tuple((weak_prior if self.prior else default_prior)(self._constant.coefs, self._spec.dataset, self.order))
+        coefs, data = self._constant.coefs, self._spec.dataset
+        if self.prior:
+            return tuple(weak_prior(data, self.order, len(coefs), self._noisy))
+        return tuple(default_prior(coefs, data, self.order))
 
     @property
     def _found(self) -> tuple:

@@ -13,9 +13,13 @@ from statespace_em.parameters.patterns import read_moments
 # The prior is worth this share of a panel's rows, and at most this many. More would count the data twice. With
 # much less, the first rows move the coefficients too far for the filter's linearisation, and it recovers slowly.
 _SHARE, _MOST_ROWS = 0.02, 100
-# The weak prior's standard deviation at the first lag, in units where each channel's forecast error has variance 1;
-# and the share of it that is left at the lags which the data do not need.
-_WEAK_SD, _SURPLUS = 0.25, 0.25
+# The standard deviation of the prior of a first fit, and of a shared path's mean, where each channel has variance 1.
+PRIOR_SD = 0.5
+# The weak prior's at the first lag, for a channel's own coefficient and for a link, in units where each channel's
+# forecast error has variance 1; and the share of them that is left at the lags which the data do not need.
+_OWN_SD, _LINK_SD, _SURPLUS = 0.25, 0.15, 0.25
+# A link is beyond doubt at this many standard errors of least squares.
+_CLEAR = 3
 
 
 class Constant(NamedTuple):
@@ -86,19 +90,33 @@ def regression_information(data: Dataset, order: int) -> np.ndarray:
     return np.outer(1 / regression_on_lags(moments, n)[1].diagonal(), moments.diagonal()[n:]).ravel()
 
 
-def weak_prior(coefs: np.ndarray, data: Dataset, order: int) -> PathPrior:
-    """Centre the own lags on constant `coefs`, and the links near zero unless those are large; narrow it with the lag.
+def _own_autoregressions(data: Dataset, lags: int, is_noisy: bool) -> np.ndarray:
+    """Return the coefficients ``[channel, lag]`` of each channel on its own past alone."""
+    found, options = [], {"trend": "n", "obs_cov": "diagonal" if is_noisy else "zero", "prior_sd": PRIOR_SD}
+    for channel in data.centred(0, len(data.y)).T:
+        model = EmbeddedVAR(np.split(channel[:, None], data.starts[1:-1]), lags, **options)
+        found.append(model._as_linear(model._preliminary({}, n_starts=1).params)[0].transition[0])
+    return np.array(found)
 
-    A constant fit to drifting data has small false links. Behind noise the data say so little in some directions that
-    the default prior, although it is worth few rows of least squares, holds the paths to them.
+
+def weak_prior(data: Dataset, order: int, needed: int, is_noisy: bool) -> PathPrior:
+    """Centre the prior on each channel's own autoregression with the `needed` lags, as Litterman's is on a random walk.
+
+    A constant fit to all channels is a poor centre: on drifting data it has false links, and behind noise the data say
+    too little in some directions to undo them. The prior narrows with the lag. It is wider for a link that least
+    squares finds beyond doubt, which it would otherwise shrink in proportion to its size.
     """
-    n, prior = coefs.shape[1], default_prior(coefs, data, order)
-    scale = np.sqrt(regression_on_lags(lag_moments(data, order), n)[1].diagonal())
-    lags, is_own = np.repeat(np.arange(1, order + 1), n), np.tile(np.eye(n, dtype=bool), order).ravel()
-    sizes = _WEAK_SD / lags * np.where(lags > len(coefs), _SURPLUS, 1)
-    variances = np.outer(scale, sizes / np.tile(scale, order)).ravel() ** 2
-    shrunk = prior.mean * ~is_own * variances / (variances + prior.mean**2)
-    return prior._replace(mean=prior.mean - shrunk, cov=np.diag(variances + shrunk**2))
+    n, moments = data.y.shape[1], lag_moments(data, needed)
+    mean, excess = np.zeros((2, n, order, n))
+    mean[range(n), :needed, range(n)] = _own_autoregressions(data, needed, is_noisy)
+    inverse, residual = regression_on_lags(moments, n)
+    errors = np.outer(residual.diagonal(), inverse.diagonal()) / data.observed_rows
+    excess[:, :needed] = np.maximum((moments[:n, n:] @ inverse) ** 2 - _CLEAR**2 * errors, 0).reshape(n, needed, n)
+    lags, is_own = np.arange(1, order + 1)[:, None], np.eye(n, dtype=bool)[:, None]
+    sizes, variances = np.where(lags > needed, _SURPLUS, 1) / lags, residual.diagonal()
+    links = (_LINK_SD * sizes) ** 2 * (variances[:, None] / variances)[:, None] + excess
+    cov = np.diag(np.where(is_own, (_OWN_SD * sizes) ** 2, links).ravel())
+    return PathPrior(mean.ravel(), cov, data.lengths.mean() / 3, lag_moments(data, order - 1))
 
 
 def read_initial_coefs(given: Any, order: int, n: int) -> tuple[np.ndarray, np.ndarray]:

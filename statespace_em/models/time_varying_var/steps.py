@@ -6,7 +6,7 @@ import numpy as np
 
 from statespace_em.parameters.patterns import Parameters
 from statespace_em.parameters.structure import Ties
-from statespace_em.parameters.volatility import Penalty
+from statespace_em.parameters.volatility import PenaltyAt
 
 _COEF_WORDS = ("diagonal", "link", "scalar", "zero")
 # The power of the prior's tail: each tenfold rise of a large variance costs 2.3 times this much log-likelihood.
@@ -57,11 +57,11 @@ def step_scales(information: np.ndarray, length: float, n: int) -> np.ndarray:
     return (np.pi / (length * lags)) ** 2 / information
 
 
-def step_penalty(variances: np.ndarray, scales: np.ndarray) -> Penalty:
+def step_penalty(variances: np.ndarray, scales: np.ndarray) -> PenaltyAt:
     """Return the penalty ``log(1 + variance / scale)``, of a Pareto prior.
 
     Its slope at zero keeps a coefficient constant unless the data disagree, and its heavy tail hardly slows one that
     clearly moves. It is concave, and so adds nothing to an information.
     """
     ratios = np.maximum(variances / scales, -0.5)
-    return Penalty(_TAIL * float(np.log1p(ratios).sum()), _TAIL / (scales * (1 + ratios)), 0 * scales)
+    return PenaltyAt(_TAIL * float(np.log1p(ratios).sum()), _TAIL / (scales * (1 + ratios)), 0 * scales)

@@ -13,7 +13,7 @@ from statespace_em.engine import Dataset, Infeasible
 from statespace_em.information.local import LocalInformation, average
 from statespace_em.models.embedded_var import EmbeddedVAR
 from statespace_em.models.time_varying_var.likelihood import Maps, PathPrior
-from statespace_em.models.time_varying_var.prior import Constant
+from statespace_em.models.time_varying_var.prior import PRIOR_SD, Constant
 from statespace_em.models.time_varying_var.shared_likelihood import Reference, SharedLikelihood
 from statespace_em.models.time_varying_var.walk import covariances
 from statespace_em.numerics.linalg import inverse_root
@@ -25,8 +25,6 @@ from statespace_em.parameters.structure import Structure
 from statespace_em.parameters.volatility import BASIS, linear_model
 from statespace_em.runtime.progress import stage
 
-# The default standard deviation of a path's mean over time, in units where each channel has variance 1.
-PRIOR_SD = 0.5
 # The first fit updates the information in a row this often at most, and after this many iterations each time.
 _ROUNDS, _ITERATIONS = 5, 6
 # It gives only starting values and that information, so its paths may be rough, and a change of a tenth is settled.
