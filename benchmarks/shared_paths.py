@@ -1,6 +1,8 @@
 """One path for many trials: accuracy and coverage on simulations, and the time on a real recording.
 
 python benchmarks/shared_paths.py swell [runs [trials [share of cells missing]]]
+python benchmarks/shared_paths.py baseline [studies without a change [with one [replicates]]]
+python benchmarks/shared_paths.py surrogates [studies]
 python benchmarks/shared_paths.py eeg
 """
 
@@ -9,12 +11,14 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from recordings import FS, RECORDINGS, recording
 
 import statespace_em as se
+from statespace_em.models.time_varying_var.shared_results import SharedPathResults
 
 ROWS, WINDOW = 200, 21
 ENTRIES = {"swelling link": (0, 0, 1), "absent link": (0, 1, 0), "own lag": (0, 1, 1)}
@@ -63,6 +67,45 @@ def swell(runs: float = 50, trials: float = 80, missing: float = 0.0) -> None:
     print(table.assign(RMSE=np.sqrt(table["RMSE"])).round(3), f"\n{converged} of {runs:g} fits converged")
 
 
+def study(truth: np.ndarray, number: int) -> se.TimeVaryingVAR:
+    """Return the model of docs/trials.md on 20 trials of a path."""
+    trials = [se.simulate.time_varying_var(truth, noise_ratio=0.2, rng=20 * number + seed) for seed in range(20)]
+    return se.TimeVaryingVAR(trials, 2, shared_paths=True, remove_evoked=True)
+
+
+def baseline(unchanged: float = 100, changed: float = 40, n_boot: float = 59) -> None:
+    """The baseline is rows 0-29. Without a change, the link is absent throughout, or in every other study present."""
+    switch, rows = se.simulate.switching_coupling(100), {}
+    paths = [switch[[-(number % 2)] * 100] for number in range(int(unchanged))] + [switch] * int(changed)
+    for number, truth in enumerate(paths):
+        results, options = study(truth, number).fit(), {"frequencies": np.linspace(0.02, 0.3, 8), "rng": number}
+        # Both corrections judge the same replicates.
+        drawn = results._resample("spectral_granger", None, fs=1, n_boot=int(n_boot), n_jobs=1, disp=False, **options)
+        with mock.patch.object(SharedPathResults, "_resample", return_value=drawn):
+            tests = {name: results.compare_baseline((0, 29), correction=name) for name in ("max", "cluster")}
+        for name, test in tests.items():
+            flagged = test.significant().any(axis=1)
+            found = {"any cell": flagged.any()}
+            if truth is switch:
+                found = {"found": flagged[50:, 0, 1].any(), "over 10 rows early": flagged[:40].any()}
+                found |= {"rows found": flagged[50:, 0, 1].mean(), "reverse link": flagged[:, 1, 0].any()}
+            rows["switch" if truth is switch else "no change", name, number] = found
+    print((100 * pd.DataFrame(rows).T.astype(float).groupby(level=[0, 1]).mean()).round(1).to_string(na_rep=""))
+
+
+def surrogates(studies: float = 20) -> None:
+    """Percent flagged after correction by 19 surrogates: where the link switches on, and in independent channels."""
+    switch, rows = se.simulate.switching_coupling(100), []
+    for number in range(int(studies)):
+        linked, apart = (
+            study(truth, number).fit().surrogate_test(band=(0.05, 0.2), n_surrogates=19, rng=number).significant()
+            for truth in (switch, switch[[0] * 100])
+        )
+        rows.append([linked[:40, 0, 1].mean(), linked[50:, 0, 1].mean(), linked[:, 1, 0].mean(), apart.any()])
+    names = ["rows 0-39", "rows 50-99", "reverse link", "independent channels, any cell"]
+    print(pd.Series(100 * np.mean(rows, axis=0), names).round(1))
+
+
 def eeg() -> None:
     with np.load(Path(os.environ["STATESPACE_EM_DATA"]) / RECORDINGS["EEGLAB"]) as file:
         names, onsets = file["channels"].tolist(), file["event_sample"][file["event_type"] == "square"]
@@ -82,4 +125,5 @@ def eeg() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {"swell": swell, "eeg": eeg}[sys.argv[1]](*map(float, sys.argv[2:]))
+    studies = {"swell": swell, "baseline": baseline, "surrogates": surrogates, "eeg": eeg}
+    studies[sys.argv[1]](*map(float, sys.argv[2:]))

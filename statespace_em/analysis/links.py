@@ -15,7 +15,7 @@ from statespace_em.plotting.canvas import Figure
 
 MEASURES = ("spectral_granger", "gpdc", "pdc", "dtf", "coherence", "partial_coherence")
 # Near zero these are squares of the estimates' errors, and so far more skewed than their roots.
-_SQUARES = ("spectral_granger", "coherence", "partial_coherence")
+SQUARES = ("spectral_granger", "coherence", "partial_coherence")
 # Replicates within this many standard deviations of the observed value tie with it: fits are not exact.
 _TIE = 1e-4
 
@@ -34,7 +34,7 @@ class LinkStatistic:
         found = measures.frequency_measure(self.measure, process, self.frequencies, self.fs)
         value = found.value if self.band is None else measures.band_mean(found.frequencies, found.value)
         # A link that is fixed at zero has a Granger magnitude of rounding errors.
-        return np.where(value < 1e-13, 0.0, value) if self.measure in _SQUARES else value
+        return np.where(value < 1e-13, 0.0, value) if self.measure in SQUARES else value
 
 
 def read_statistic(measure: str, band: Any, frequencies: ArrayLike | None, fs: float) -> LinkStatistic:
@@ -78,7 +78,7 @@ def _contrast(values: np.ndarray) -> np.ndarray:
     return values[0] - values[1] if len(values) > 1 else values[0]
 
 
-class _Links:
+class LabelledLinks:
     """What tests and intervals share: the labels of `value`."""
 
     def __init__(
@@ -109,7 +109,7 @@ class _Links:
         return measures.as_xarray(columns, self.names, self.frequencies, self.times, self.fs)
 
 
-class LinkTest(_Links):
+class LinkTest(LabelledLinks):
     """A test of every link by rearranging the data. ``surrogate_test`` and ``compare_conditions`` create these.
 
     Attributes
@@ -143,15 +143,23 @@ class LinkTest(_Links):
         """Judge ``values[condition]`` against ``replicates[:, condition]``; of two conditions, their difference."""
         self.method, self.null_hypothesis, self._is_difference = method, null_hypothesis, len(values) == 2
         super().__init__(statistic, process, _contrast(values), len(replicates) + n_failed, n_failed)
-        if self.name in _SQUARES:
+        if self.name in SQUARES:
             values, replicates = np.sqrt(values), np.sqrt(replicates)
         judged = _contrast(values), _contrast(replicates.swapaxes(0, 1))
         self.pvalue, self.pvalue_corrected = rank(*judged, n_failed, self._is_difference)
 
+    @property
+    def _title(self) -> str:
+        return "Permutation test" if self._is_difference else f"Surrogate test ({self.method})"
+
+    @property
+    def _least_pvalue(self) -> float:
+        return (1 + self.n_failed) / (1 + self.n_replicates)
+
     def significant(self, alpha: float = 0.05, corrected: bool = True) -> np.ndarray:
         """Return where the p-value, `corrected` or not, is at most `alpha`."""
         check_level(alpha)
-        if alpha < (least := (1 + self.n_failed) / (1 + self.n_replicates)):
+        if alpha < (least := self._least_pvalue):
             raise ValueError(
                 f"no p-value can reach alpha={alpha:g}: {self.n_replicates} replicates, of which {self.n_failed} "
                 f"failed, give at least {least:.3g}"
@@ -159,10 +167,9 @@ class LinkTest(_Links):
         return (self.pvalue_corrected if corrected else self.pvalue) <= alpha
 
     def __repr__(self) -> str:
-        what = "Permutation test" if self._is_difference else f"Surrogate test ({self.method})"
         table = self.to_frame().sort_values(["pvalue_corrected", "pvalue"])
         return (
-            f"{self._heading(what)}\nNull hypothesis: {self.null_hypothesis}\n"
+            f"{self._heading(self._title)}\nNull hypothesis: {self.null_hypothesis}\n"
             f"{(table['pvalue_corrected'] <= 0.05).sum()} of {len(table)} have a corrected p-value of at most 0.05. "
             f"The smallest:\n{table.head(10)}"
         )
@@ -205,7 +212,7 @@ class LinkTest(_Links):
         return grids.matrix(shown, self.names, label, title, self.name not in UNDIRECTED, figsize, self._is_difference)
 
 
-class LinkIntervals(_Links):
+class LinkIntervals(LabelledLinks):
     """A measure of every link on resampled trials. ``resample_trials`` creates these.
 
     Attributes

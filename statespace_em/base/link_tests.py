@@ -21,6 +21,7 @@ from statespace_em.data.labels import OWN_RATE, is_same_rate
 from statespace_em.engine import Dataset
 from statespace_em.resampling import rearrange
 from statespace_em.resampling.link_tests import (
+    ALL_TIMES,
     NULL_HYPOTHESES,
     Fits,
     Measurement,
@@ -89,7 +90,8 @@ class LinkTests(VARMeasures):
         """Test every link against refits to surrogates, in which the channels are out of step with each other.
 
         The null hypothesis is that all channels are independent. So this is no test of one direct link given the
-        others: where some channels are coupled, the surrogates need not show how an absent link varies.
+        others: where some channels are coupled, the surrogates need not show how an absent link varies. Nor, for a
+        shared path, is it a test of each time alone; `compare_baseline` says when a link changes.
 
         Parameters
         ----------
@@ -125,7 +127,8 @@ class LinkTests(VARMeasures):
         # A start at the estimates would favour the real data. One from a further surrogate is alike for all.
         measurement = Measurement(self._refitter(draw(generator)[0], True), statistic)
         found = measure_replicates([(process, data)], measurement, draw, count, generator, n_jobs, disp, "Surrogates")
-        return LinkTest(statistic, process, *found, method, NULL_HYPOTHESES[method])
+        hypothesis = NULL_HYPOTHESES[method] + ALL_TIMES * (process.times is not None)
+        return LinkTest(statistic, process, *found, method, hypothesis)
 
     def resample_trials(
         self,
@@ -156,6 +159,20 @@ class LinkTests(VARMeasures):
         LinkIntervals
             With ``value``, ``bse``, ``conf_int`` and ``to_frame``.
         """
+        return LinkIntervals(*self._resample(measure, band, frequencies, fs, n_boot, n_jobs, rng, disp))
+
+    def _resample(
+        self,
+        measure: str,
+        band: Any,
+        frequencies: ArrayLike | None,
+        fs: float,
+        n_boot: int,
+        n_jobs: int | None,
+        rng: Seed,
+        disp: bool | None,
+    ) -> tuple[LinkStatistic, Process, np.ndarray, np.ndarray, int]:
+        """Return the statistic, the VAR, its value, its replicates in resampled trials, and how many of them failed."""
         count, data = check_count("n_boot", n_boot, 2), self._spec.dataset
         statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
         if (trials := len(data.lengths)) < 5:
@@ -163,12 +180,12 @@ class LinkTests(VARMeasures):
                 f"resampling needs at least 5 trials, not {trials}; cut the data into epochs, or use bootstrap"
             )
         if trials < 20:
-            warnings.warn(f"Intervals from only {trials} trials are too narrow.", ValueWarning, stacklevel=2)
+            warnings.warn(f"Intervals from only {trials} trials are too narrow.", ValueWarning, stacklevel=3)
         measurement, draw = Measurement(self._refitter(), statistic), partial(rearrange.with_replacement, data)
         value, found, n_failed = measure_replicates(
             [(process, data)], measurement, draw, count, as_generator(rng), n_jobs, disp, "Bootstrap"
         )
-        return LinkIntervals(statistic, process, value[0], found[:, 0], n_failed)
+        return statistic, process, value[0], found[:, 0], n_failed
 
     def _check_alike(self, other: Any) -> None:
         if type(other) is not type(self):
@@ -248,4 +265,5 @@ class LinkTests(VARMeasures):
             disp,
             "Permutations",
         )
-        return LinkTest(statistic, process, *found, "permutation", NULL_HYPOTHESES["permutation"])
+        hypothesis = NULL_HYPOTHESES["permutation"] + ALL_TIMES * (process.times is not None)
+        return LinkTest(statistic, process, *found, "permutation", hypothesis)

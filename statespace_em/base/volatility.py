@@ -14,6 +14,7 @@ from statespace_em.data.observations import read_aligned
 from statespace_em.parameters.patterns import Parameters
 from statespace_em.parameters.structure import Ties
 from statespace_em.parameters.volatility import BASIS, Volatility, cosine_basis
+from statespace_em.reporting.notes import Note
 
 # A smooth path has a cosine term for so many rows of a panel, and at most so many terms.
 _ROWS_PER_TERM, _MOST_TERMS = 6, 24
@@ -140,10 +141,10 @@ class VolatilityResults:
         return [("Volatility:", spec.options["volatility"] or f"{len(spec.volatility.index) + 1} regimes")]
 
 
-def variance_notes(spec: Specification, errors: np.ndarray) -> list[str]:
+def variance_notes(spec: Specification, errors: np.ndarray, harm: str) -> list[Note]:
     """Return the doubt if the variance is held constant, but that of the standardized `errors` clearly changes.
 
-    The test is Levene's, on the absolute errors in equal stretches of the panels.
+    `harm` says what follows. The test is Levene's, on the absolute errors in equal stretches of the panels.
     """
     positions, found = _positions(spec.labels), []
     stretches = positions * _STRETCHES // (positions.max() + 1)
@@ -156,7 +157,8 @@ def variance_notes(spec: Specification, errors: np.ndarray) -> list[str]:
             found.append((max(sizes) / min(sizes), name))
     text = (
         f"The variance of the forecast errors changes with time in {listing([name for _, name in found])}: their size "
-        f"differs up to {max(found, default=(1,))[0]:.1f}-fold between stretches. Bands and tests take it as constant. "
+        f"differs up to {max(found, default=(1,))[0]:.1f}-fold between stretches. The model holds it "
+        f"constant, so {harm}. "
         'Fit with volatility="smooth", or with a label for each row\'s regime.'
     )
-    return [text] * bool(found)
+    return [Note(text, "EstimationWarning")] * bool(found)

@@ -118,6 +118,35 @@ def curves(grid: Grid, figsize: Size = None) -> Figure:
     return figure
 
 
+def changes(grid: Grid, kept: np.ndarray, times: pd.Index, is_baseline: np.ndarray, figsize: Size = None) -> Figure:
+    """Draw signed changes of the links: curves with dots on those `kept` or, with frequencies, maps of those alone."""
+    n, by_frequency, top = len(grid.names), np.argsort(grid.frequencies), np.abs(grid.links()).max() or 1
+    (figure, axes), (positions, time_name) = _square(n, figsize, sharey=True), time_axis(times)
+    for (i, j), panel in np.ndenumerate(axes):
+        values, shown = grid.values[..., i, j], kept[..., i, j]
+        if j == 0:
+            panel.set_ylabel(f"frequency\n({grid.unit})" if len(by_frequency) else grid.label)
+        if i == n - 1:
+            label_time(panel, positions, time_name)
+        if i == j:
+            continue
+        panel.set_title(grid.title(i, j))
+        for end in positions[is_baseline][[0, -1]]:
+            panel.axvline(end, color="0.4", linestyle="--", linewidth=0.8)
+        if len(by_frequency):
+            image = np.ma.masked_where(~shown, values)[:, by_frequency].T
+            style = {"cmap": "RdBu_r", "vmin": -top, "vmax": top, "shading": "nearest", "rasterized": True}
+            mesh = panel.pcolormesh(positions, grid.frequencies[by_frequency], image, **style)
+            panel.set_facecolor("0.85")
+        else:
+            panel.axhline(0, color="0.6", linewidth=0.8)
+            panel.plot(positions, values)
+            panel.plot(positions[shown], values[shown], "C3.")
+    if len(by_frequency):
+        figure.colorbar(mesh, ax=axes, label=grid.label, aspect=15 * n, pad=0.01)
+    return figure
+
+
 def maps(grid: Grid, times: pd.Index, figsize: Size = None) -> Figure:
     """Draw time-frequency maps, on one colour scale for the links and another for the spectra."""
     n, by_frequency = len(grid.names), np.argsort(grid.frequencies)

@@ -8,6 +8,7 @@ from functools import wraps
 from numbers import Number
 from typing import Any, TypeVar
 
+import numpy as np
 from scipy import stats
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -98,3 +99,15 @@ class HypothesisTest(HypothesisTestResults):
 
     def __repr__(self) -> str:
         return f"<{self.title}. {self.h0}. Statistic {self.test_statistic:.4g}, p-value {self.pvalue:.3g}>"
+
+
+class ResampledTest(HypothesisTest):
+    """A test whose statistic is referred to its `replicates`. One that is NaN counts as more extreme."""
+
+    def __init__(self, statistic: float, replicates: np.ndarray, df: int, signif: float, title: str, h0: str) -> None:
+        self.replicates = replicates
+        largest = np.r_[np.inf, np.sort(np.where(np.isnan(replicates), np.inf, replicates))[::-1]]
+        # A tie with the critical replicate does not reject.
+        critical = np.nextafter(largest[int(signif * len(largest) + 1e-9)], np.inf)
+        pvalue = float(np.mean(largest >= statistic))
+        HypothesisTestResults.__init__(self, statistic, critical, pvalue, df, signif, "bootstrap", title, h0)

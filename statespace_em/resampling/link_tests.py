@@ -23,6 +23,10 @@ Draw = Callable[[np.random.Generator], list[Dataset]]
 # With fewer distinct arrangements than this, no p-value reaches 0.05.
 _FEWEST = 20
 _ALL_LINKS = " A flagged link speaks against that; it is no test of one direct link given the others."
+ALL_TIMES = (
+    " The hypothesis is about whole trials, so a flagged time is no test of that time alone. For when a link changes, "
+    "see compare_baseline."
+)
 NULL_HYPOTHESES = {
     "trials": "all channels are independent, apart from the regressors and a response that is the same in every trial."
     + _ALL_LINKS,

@@ -18,13 +18,17 @@ from statespace_em.base.results import Results
 from statespace_em.base.results_adapter import floored
 from statespace_em.base.var_measures import VARMeasures
 from statespace_em.base.volatility import VolatilityResults, driving_covs, variance_notes
-from statespace_em.data.arguments import check_count, critical_value
+from statespace_em.data.arguments import check_count, check_level, critical_value
 from statespace_em.engine import LOGLIKE, Dataset, Engine, by_lag
+from statespace_em.models.time_varying_var import constancy
 from statespace_em.models.time_varying_var.likelihood import DriftLikelihood, VaryingLikelihood
 from statespace_em.models.time_varying_var.paths import Paths, innovations, smoothed_paths
 from statespace_em.plotting import grids
 from statespace_em.plotting.canvas import Figure
-from statespace_em.reporting.notes import Note
+from statespace_em.reporting.markup import ResampledTest
+from statespace_em.reporting.notes import Note, announce
+from statespace_em.runtime.parallel import Seed, as_generator
+from statespace_em.runtime.progress import showing
 
 if TYPE_CHECKING:
     from statespace_em.models.time_varying_var.model import TimeVaryingVAR
@@ -217,11 +221,54 @@ class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
                 f"{self._row_name(rows[0])}. It has no spectrum there, and its forecasts grow without bound."
             )
             notes.append(Note(text, "EstimationWarning"))
-        changes = variance_notes(self._spec, self.standardized_forecasts_error.T)
-        return notes + [Note(f"{text} As it is, the change is read as one of the coefficients.", "EstimationWarning") for text in changes]
+        return notes + self._variance_notes()
+
+    def _variance_notes(self) -> list[Note]:
+        return variance_notes(self._spec, self.standardized_forecasts_error.T, "the coefficients seem to move with it")
 
     def _slow_notes(self) -> list[Note]:
         return self._portmanteau.order_notes()
+
+    def test_constancy(
+        self,
+        n_boot: int = 199,
+        signif: float = 0.05,
+        *,
+        method: str = "innovations",
+        n_jobs: int | None = None,
+        rng: Seed = None,
+        disp: bool | None = None,
+    ) -> ResampledTest:
+        """Test that the coefficients are constant, against their drifting as this model allows.
+
+        The statistic is twice the gain in log-likelihood, less any priors' penalty, from the free step variances.
+        Zero is their boundary, so it has no chi-squared distribution. It is referred to data that are generated from the
+        constant fit, with its volatility, gaps and regressors.
+
+        Parameters
+        ----------
+        n_boot : int
+            The smallest p-value is ``1 / (n_boot + 1)``. Each replicate takes two fits.
+        signif : float
+            The level of the test.
+        method, n_jobs, rng, disp
+            As in `bootstrap`.
+
+        Returns
+        -------
+        statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
+            With the statistic's ``replicates`` too. ``df`` is the number of step variances.
+        """
+        count, generator = check_count("n_boot", n_boot, 2), as_generator(rng)
+        check_level(signif, "signif")
+        if method not in ("innovations", "parametric"):
+            raise ValueError(f'method must be "innovations" or "parametric", not {method!r}')
+        if "path" in self._spec.context.learnt:
+            raise ValueError("the test of a shared path belongs to all the trials; ask the whole fit's results")
+        announce(self._variance_notes(), 2)
+        options = (count, signif, method == "parametric", generator, n_jobs)
+        with showing(disp):
+            return constancy.test_constancy(self.model, self.params, self._estimate.fixed, *options)
 
     @cached_property
     def forecasts_error_cov(self) -> np.ndarray:

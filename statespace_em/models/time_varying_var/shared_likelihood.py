@@ -64,7 +64,7 @@ class SharedLikelihood(DriftLikelihood):
     coefficients for every row, nothing is integrated out.
     """
 
-    _unshared = (*StructuredObjective._unshared, "_trials", "_mode")
+    _unshared = (*StructuredObjective._unshared, "_trials", "_mode", "coverage", "average")
     _mode: tuple[bytes, float, _Path, Walk] | None = None
     tolerance, failures = FINE, 0
 

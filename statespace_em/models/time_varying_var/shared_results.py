@@ -1,52 +1,43 @@
 """The results of TimeVaryingVAR with one path for all trials."""
 
-from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from statespace_em.analysis.baseline import BaselineTest
 from statespace_em.analysis.measures import Process
-from statespace_em.base.estimate import Estimate
 from statespace_em.base.link_tests import LinkTests
-from statespace_em.base.model import Model
 from statespace_em.base.results import Results
 from statespace_em.base.volatility import driving_covs
+from statespace_em.data.labels import OWN_RATE
 from statespace_em.engine import Dataset, by_lag, serial_blas
+from statespace_em.models.time_varying_var.refits import PathRefit
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
 from statespace_em.models.time_varying_var.shared_likelihood import SharedLikelihood
 from statespace_em.models.time_varying_var.trials import link_covariances
-from statespace_em.reporting.notes import Note
+from statespace_em.reporting.notes import Note, announce
+from statespace_em.runtime.parallel import Seed
 from statespace_em.runtime.progress import showing
 
-if TYPE_CHECKING:
-    from statespace_em.models.time_varying_var.model import TimeVaryingVAR
 
-
-@dataclass(frozen=True)
-class _PathRefit:
-    """Fits any trials with the prior of `model`, from `start`."""
-
-    model: Model
-    fixed: dict[int, float]
-    start: np.ndarray | None
-    n_together = 1
-
-    def fit(self, data: Dataset, **context: Any) -> tuple[Model, Estimate]:
-        model = self.model._clone(np.split(data.y, data.starts[1:-1]), None, {}, **context)
-        return model, model._preliminary(self.fixed, self.start)
-
-    def __call__(self, datasets: list[Dataset]) -> list[Process | None]:
-        return [self._process(data) for data in datasets]
-
-    def _process(self, data: Dataset) -> Process | None:
-        try:
-            model, estimate = self.fit(data)
-            results = SharedPathResults(cast("TimeVaryingVAR", model), estimate)
-            return None if estimate.record.has_failed else results._process(1)
-        except (ValueError, np.linalg.LinAlgError):
-            return None
+def _window(baseline: Any, times: pd.Index, order: int) -> np.ndarray:
+    """Return which of a trial's rows lie in the `baseline`."""
+    ends = list(baseline) if isinstance(baseline, tuple | list | np.ndarray) else []
+    expected = f"baseline must be (first, last) among the trials' times, {times[0]} to {times[-1]}, or None for an end"
+    try:
+        first, last = (default if end is None else end for end, default in zip(ends, times[[0, -1]], strict=True))
+        inside = np.asarray((times >= first) & (times <= last))
+    except (TypeError, ValueError):
+        raise ValueError(f"{expected}; got {baseline!r}") from None
+    if not inside[order:].any() or inside[order:].all():
+        raise ValueError(
+            f"{expected}. After the first {order} rows, which only supply lags, some must lie inside it and some outside; "
+            f"got {baseline!r}"
+        )
+    return inside
 
 
 class SharedPathResults(TimeVaryingVARResults, LinkTests):
@@ -63,13 +54,59 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
     def _shared(self) -> SharedLikelihood:
         return cast(SharedLikelihood, self._drifting)
 
-    def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> _PathRefit:
-        if anchor is None:
-            # Trials that are drawn twice would pass their noise for a rough path, so the step variances are held.
-            held = {i: self.params[i] for i in self._shared.variances.tolist()}
-            return _PathRefit(self.model, self._estimate.fixed | held, self.params)
-        model, first = _PathRefit(self.model, self._estimate.fixed, None).fit(anchor, learnt={})
-        return _PathRefit(model, first.fixed, first.params)
+    def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> PathRefit:
+        fixed = self._estimate.fixed
+        if is_surrogate:
+            # Surrogates have other spectra than the data, so no start or curvature serves both. Left to themselves,
+            # their paths would be flat, and the mere roughness of a link that moves would stand out at all times.
+            return PathRefit(self.model, fixed, least=self.params)
+        if anchor is not None:
+            return PathRefit(self.model, fixed).anchored(anchor)
+        # Trials that are drawn twice would pass their noise for a rough path, so the step variances are held.
+        return PathRefit(self.model, fixed | {i: self.params[i] for i in self._shared.variances.tolist()}, self.params)
+
+    def compare_baseline(
+        self,
+        baseline: tuple[Any, Any],
+        measure: str = "spectral_granger",
+        band: tuple[float, float] | None = None,
+        *,
+        frequencies: ArrayLike | None = None,
+        fs: float = OWN_RATE,
+        correction: str = "max",
+        n_boot: int = 199,
+        n_jobs: int | None = None,
+        rng: Seed = None,
+        disp: bool | None = None,
+    ) -> BaselineTest:
+        """Test every link at every time for a change from its mean in a baseline window, by resampling the trials.
+
+        Parameters
+        ----------
+        baseline : (first, last)
+            The window's ends, both included, in the trials' own times; None stands for an end of the trial. A path
+            smooths a change over the rows on both sides, so let it end well before the stimulus.
+        measure, band, frequencies, fs, n_jobs, rng, disp
+            As in `surrogate_test`.
+        correction : {"max", "cluster"}
+            Family-wise control over links, times and frequencies: by the largest standardized change, or by the largest
+            sum of those within a connected region. Clusters find weak and broad changes sooner, but their edges do not
+            say when or where a change begins.
+        n_boot : int
+            The smallest p-value is ``1 / (n_boot + 1)``.
+
+        Returns
+        -------
+        BaselineTest
+            Its ``value`` is the measure less its mean in the baseline, and the test is two-sided.
+        """
+        if not isinstance(correction, str) or correction not in ("max", "cluster"):
+            raise ValueError(f'correction must be "max" or "cluster", not {correction!r}')
+        inside = _window(baseline, self._path_index, self.model.order)
+        announce(self._variance_notes(), 2)
+        found = self._resample(measure, band, frequencies, fs, n_boot, n_jobs, rng, disp)
+        is_path = np.arange(len(inside)) >= self.model.order
+        return BaselineTest(*found, inside & is_path, ~inside & is_path, len(self._spec.dataset.lengths), correction)
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         evoked = "removed" if self.model.remove_evoked else "kept"

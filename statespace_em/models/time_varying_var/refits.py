@@ -1,0 +1,67 @@
+"""A shared path fitted again to rearranged trials, for the tests of links."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self, cast
+
+import numpy as np
+
+from statespace_em.analysis.measures import Process
+from statespace_em.base.volatility import driving_covs, kept_for_refit
+from statespace_em.data.observations import TRENDS
+from statespace_em.engine import Dataset, by_lag
+from statespace_em.models.time_varying_var.shared_likelihood import SharedLikelihood
+
+if TYPE_CHECKING:
+    from statespace_em.models.time_varying_var.model import TimeVaryingVAR
+
+
+@dataclass(frozen=True)
+class PathRefit:
+    """Fits `model` to any trials, with the parameters `fixed`.
+
+    Attributes
+    ----------
+    start : ndarray, optional
+        All the parameters. The fits then keep the priors of `model`; without one, each is made afresh.
+    least : ndarray, optional
+        Parameters below whose step variances no path is smoothed.
+    """
+
+    model: "TimeVaryingVAR"
+    fixed: dict[int, float]
+    start: np.ndarray | None = None
+    least: np.ndarray | None = None
+    n_together = 1
+
+    def _model_on(self, data: Dataset) -> "TimeVaryingVAR":
+        model, spec, count = self.model, self.model._spec, len(data.lengths)
+        exog = np.split(data.u[:, len(TRENDS[model.trend]) :][:, : model.k_exog], count) if model.k_exog else None
+        regimes = {name: values[: data.lengths[0]] for name, values in spec.paths.items()}
+        learnt = kept_for_refit(spec.context.learnt) if self.start is None else model._learnt
+        return model._clone(np.split(data.y, count), exog, regimes, learnt=learnt)
+
+    def anchored(self, data: Dataset) -> Self:
+        """Return the refits whose start and priors come from a fit to `data`."""
+        model = self._model_on(data)
+        return replace(self, model=model, start=model._preliminary(self.fixed).params)
+
+    def __call__(self, datasets: list[Dataset]) -> list[Process | None]:
+        """Return the VARs of each data set, or None where the fit fails."""
+        return [self._process(data) for data in datasets]
+
+    def _process(self, data: Dataset) -> Process | None:
+        try:
+            model = self._model_on(data)
+            spec, free = model._spec, model._spec.free(self.fixed)
+            estimate = model._preliminary(self.fixed, self.start)
+            if estimate.record.has_failed:
+                return None
+            params = estimate.params
+            if self.least is not None:
+                params = np.where(model._drift.uses > 0, np.maximum(params, self.least), params)
+            rows = cast(SharedLikelihood, model._objective(self.fixed)).rows(params[free])
+        except (ValueError, np.linalg.LinAlgError):
+            return None
+        rows[: model.order] = rows[model.order]
+        covs, noise = driving_covs(spec, params)[: len(rows)], spec.structure.system(params).obs_cov
+        return Process(by_lag(rows), covs, noise, spec.labels.names, spec.labels.times[0])
