@@ -108,5 +108,5 @@ class BaselineTest(LinkTest):
         grid = grids.Grid(self.value, np.empty(0), frequencies, names, label, unit, self.name not in UNDIRECTED, False, None)
         figure = grids.changes(grid, self.significant(alpha), self.times, self.times.isin(self.baseline), figsize)
         marks = "dots: corrected p ≤" if self.band else "grey: corrected p >"
-        figure.suptitle(f"{self._where}; dashed: the baseline; {marks} {alpha:g}")
+        figure.suptitle(f"{self._where}\ndashed: the baseline; {marks} {alpha:g}")
         return figure

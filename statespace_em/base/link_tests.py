@@ -128,7 +128,15 @@ class LinkTests(VARMeasures):
         measurement = Measurement(self._refitter(draw(generator)[0], True), statistic)
         found = measure_replicates([(process, data)], measurement, draw, count, generator, n_jobs, disp, "Surrogates")
         hypothesis = NULL_HYPOTHESES[method] + ALL_TIMES * (process.times is not None)
-        return LinkTest(statistic, process, *found, method, hypothesis)
+        test = LinkTest(statistic, process, *found, method, hypothesis)
+        if process.times is not None and test.pvalue_corrected.min() <= 0.05:
+            text = (
+                "Times cannot be read from this test: a link that exists at any time can be flagged at all times, "
+                "since surrogates lack it throughout. Read significant().any(axis=0), and use compare_baseline for "
+                "when a link changes."
+            )
+            warnings.warn(text, ValueWarning, stacklevel=2)
+        return test
 
     def resample_trials(
         self,

@@ -17,20 +17,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class PathRefit:
-    """Fits `model` to any trials, with the parameters `fixed`.
-
-    Attributes
-    ----------
-    start : ndarray, optional
-        All the parameters. The fits then keep the priors of `model`; without one, each is made afresh.
-    least : ndarray, optional
-        Parameters below whose step variances no path is smoothed.
-    """
+    """Fits `model` to any trials, with the parameters `fixed`: from `start` with its priors, or else each afresh."""
 
     model: "TimeVaryingVAR"
     fixed: dict[int, float]
     start: np.ndarray | None = None
-    least: np.ndarray | None = None
     n_together = 1
 
     def _model_on(self, data: Dataset) -> "TimeVaryingVAR":
@@ -57,8 +48,6 @@ class PathRefit:
             if estimate.record.has_failed:
                 return None
             params = estimate.params
-            if self.least is not None:
-                params = np.where(model._drift.uses > 0, np.maximum(params, self.least), params)
             rows = cast(SharedLikelihood, model._objective(self.fixed)).rows(params[free])
         except (ValueError, np.linalg.LinAlgError):
             return None

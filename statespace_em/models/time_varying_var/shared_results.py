@@ -57,9 +57,8 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
     def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> PathRefit:
         fixed = self._estimate.fixed
         if is_surrogate:
-            # Surrogates have other spectra than the data, so no start or curvature serves both. Left to themselves,
-            # their paths would be flat, and the mere roughness of a link that moves would stand out at all times.
-            return PathRefit(self.model, fixed, least=self.params)
+            # Surrogates have other spectra than the data, so no start and no curvature serves both.
+            return PathRefit(self.model, fixed)
         if anchor is not None:
             return PathRefit(self.model, fixed).anchored(anchor)
         # Trials that are drawn twice would pass their noise for a rough path, so the step variances are held.
