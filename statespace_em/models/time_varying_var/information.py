@@ -25,6 +25,8 @@ class PathInformation(ABC):
 
     cov_type: str | None = "whittle"
     step_quality = Quality.PREFERRED
+    # The fewest steps of scoring after which it pays to find the information afresh.
+    min_reuse = 0
 
     def __init__(self, likelihood: "DriftLikelihood") -> None:
         self.likelihood, structure = likelihood, likelihood.structure
@@ -80,7 +82,9 @@ class PathInformation(ABC):
         likelihood, (local, walk) = self.likelihood, self._for_steps(params)
         information, rows = self.marginal(params, local, walk)[0], likelihood.data.observed_rows
         weights = {"state_cov": local.state_weight, "obs_cov": local.obs_weight}
-        return DenseQuadratic(likelihood.structure, params, gradient, weights, rows, information, likelihood.variances)
+        model = DenseQuadratic(likelihood.structure, params, gradient, weights, rows, information, likelihood.variances)
+        model.min_reuse = self.min_reuse
+        return model
 
     def covariance(self, params: np.ndarray) -> Covariance:
         """Return the inverse of the information."""

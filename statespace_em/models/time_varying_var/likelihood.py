@@ -328,6 +328,7 @@ class FilterInformation(PathInformation):
     """The expected information of panels with paths of their own, from a few stretches of the filtered paths."""
 
     likelihood: VaryingLikelihood
+    min_reuse = 3
 
     def _parts(self, params: np.ndarray) -> tuple[Local, Walk]:
         likelihood = self.likelihood

@@ -227,6 +227,11 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         if self._spec.dataset.lengths.max() <= self.order:
             raise ValueError(f"too few rows: no panel is longer than order={self.order}")
 
+    @property
+    def _doubts_lags(self) -> bool:
+        """Whether to guard against needless lags, which put the maximum of a constant fit far out on a ridge."""
+        return self.prior is not None or self.k_states >= _MANY_STATES
+
     @cached_property
     def _constants(self) -> list[Constant]:
         """Fits with constant coefficients and variances, of which the last has the lags that such a model needs."""
@@ -235,8 +240,8 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         options = {name: spec.options[name] for name in ("trend", "state_cov", "obs_cov")}
         if self.shared_paths:
             return [constant_trials(spec.structure, spec.dataset, self.order, options, self.k_exog)]
-        options |= {"exog": exog, "prior_sd": self.prior and PRIOR_SD}
-        return constant_fits(endog, self.order, options, 1 if self.prior else None)
+        options |= {"exog": exog, "prior_sd": PRIOR_SD if self._doubts_lags else None}
+        return constant_fits(endog, self.order, options, 1 if self._doubts_lags else None)
 
     def _fit_with_lags(self, lags: int) -> tuple[np.ndarray, float]:
         """Fit with so many lags around that constant fit. Return a start, and the objective on this model's rows."""
@@ -244,7 +249,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         options = spec.given_paths | {"order": lags, "coef_cov": "diagonal", "initial_coefs": None}
         small = self._clone(*spec.observations.as_given(), options)
         small._constant, small._start_from_fewer_lags = self._constants[lags - 1], None
-        params, drift = small._preliminary({}).params, np.zeros((n, self.k_states))
+        params, drift = small._preliminary({}, n_starts=1).params, np.zeros((n, self.k_states))
         drift[:, : n * lags] = small._drift.pack(params).reshape(n, -1)
         # The step variances come last among the parameters.
         start, others = self._drift.mean(drift.ravel()), small._drift.index.min()
@@ -254,9 +259,9 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
 
     @cached_property
     def _lag_fits(self) -> dict[int, np.ndarray]:
-        """Under the weak prior, the lags that the data need, with a start. A constant fit takes more, to mimic drift."""
+        """If they are in doubt, the lags that the data need, with a start. A constant fit takes more, to mimic drift."""
         lags = len(self._constants)
-        if not (self.prior and len(self._ordinary_zeros) and lags > 2):
+        if not (self._doubts_lags and len(self._ordinary_zeros) and lags > 2):
             return {}
         best = self._fit_with_lags(lags)
         while lags > 2 and (fewer := self._fit_with_lags(lags - 1))[1] > best[1]:
