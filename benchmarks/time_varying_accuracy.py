@@ -1,6 +1,6 @@
 """Accuracy of TimeVaryingVAR on the three time-varying examples of Sommerlade et al. (2012).
 
-Usage: python benchmarks/time_varying_accuracy.py damped [runs] | switching [runs] | network [order] [runs] [0]
+Usage: python benchmarks/time_varying_accuracy.py damped|split|switching [runs] | network [order] [runs] [0]
 A final 0 fits the network by maximum likelihood, with constant variances.
 """
 
@@ -11,6 +11,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import optimize, stats
 
 import statespace_em as se
 
@@ -70,6 +71,35 @@ def damped(runs: int = 50) -> None:
     print(f"Medians over {runs} runs", pd.DataFrame(table).T.round(3).to_string(na_rep=""), sep="\n")
 
 
+def grid_loglike(y: np.ndarray, driving: float, noise: float, drift: float) -> float:
+    """Integrate the coefficient of AR(1) series in y's columns over a grid, with one normal signal for each value."""
+    grid = np.linspace(-1.3, 1.3, 261)[:, None]
+    step, weights = np.exp(-((grid - grid.T) ** 2) / (2 * drift)), np.exp(-(grid**2) / (2 * 0.25))
+    step, weights, mean, variance, total = step / step.sum(axis=0), weights / weights.sum(), y[0], noise, 0.0
+    for row in y[1:]:
+        mean, variance = grid * mean, grid**2 * variance + driving
+        weights = weights * stats.norm.pdf(row, mean, np.sqrt(variance + noise))
+        total, weights = total + np.log(weights.sum(axis=0)).sum(), weights / weights.sum(axis=0) + 1e-200
+        mean, variance = mean + variance / (variance + noise) * (row - mean), variance * noise / (variance + noise)
+        weights, first, second = (step @ (weights * moment) for moment in (1, mean, variance + mean**2))
+        mean, variance = first / weights, second / weights - (first / weights) ** 2
+    return total
+
+
+def split(runs: int = 50) -> None:
+    """Find why Eq. 32's noise comes out low: pool the runs, without linearising, or given the true path."""
+    truth = se.simulate.damped_coefficient()
+    frames = [se.simulate.time_varying_var(truth, obs_var=0.5, rng=seed) for seed in range(runs)]
+    pooled = se.TimeVaryingVAR(frames, trend="n", initial_coefs=(0, 0.25)).fit().params.to_numpy()
+    found = optimize.minimize(
+        lambda logs: -grid_loglike(np.hstack(frames), *np.exp(logs)), np.log(pooled), method="COBYQA", tol=3e-3
+    )
+    options = {"transition": truth[:, 0], "design": [[1]], "obs_intercept": "zero", "initial_state": ([0], [[1]])}
+    known = se.LinearStateSpace(frames, 1, state_cov="diagonal", **options).fit(n_starts=1).params
+    rows = {"the filter": pooled[:2], "a grid, not linearised": np.exp(found.x[:2]), "the true path": known.to_numpy()}
+    print(pd.DataFrame(rows, ["driving (1)", "noise (0.5)"]).T.round(3))
+
+
 def switching(runs: int = 10) -> None:
     """Eq. 15 at noise ratio 0.5. Rows within 250 of the switch are left out of the averages."""
     truth, rows = se.simulate.switching_coupling(), {}
@@ -118,7 +148,7 @@ def network(order: int = 2, runs: int = 20, is_weak: int = 1) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    studies = {"damped": damped, "switching": switching, "network": network}
+    studies = {"damped": damped, "split": split, "switching": switching, "network": network}
     if len(sys.argv) < 2 or sys.argv[1] not in studies:
         sys.exit(__doc__)
     studies[sys.argv[1]](*map(int, sys.argv[2:]))

@@ -105,7 +105,9 @@ class BaselineTest(LinkTest):
         assert self.times is not None
         frequencies = np.empty(0) if self.frequencies is None else self.frequencies
         label, names, unit = f"change in {LABELS[self.name]}", [*map(str, self.names)], frequency_unit(self.fs)
-        grid = grids.Grid(self.value, np.empty(0), frequencies, names, label, unit, self.name not in UNDIRECTED, False, None)
+        grid = grids.Grid(
+            self.value, np.empty(0), frequencies, names, label, unit, self.name not in UNDIRECTED, False, None
+        )
         figure = grids.changes(grid, self.significant(alpha), self.times, self.times.isin(self.baseline), figsize)
         marks = "dots: corrected p ≤" if self.band else "grey: corrected p >"
         figure.suptitle(f"{self._where}\ndashed: the baseline; {marks} {alpha:g}")

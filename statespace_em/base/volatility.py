@@ -71,7 +71,9 @@ def _read_labels(given: Any, endog: Any, labels: Labels) -> np.ndarray:
     return np.array(list(codes), dtype=object)[numbers]
 
 
-def read_volatility(given: Any, endog: Any, labels: Labels, parameters: Parameters, context: Context) -> VolatilityChoice:
+def read_volatility(
+    given: Any, endog: Any, labels: Labels, parameters: Parameters, context: Context
+) -> VolatilityChoice:
     """Check the argument, and add its terms to the `parameters`."""
     if given is None:
         return VolatilityChoice(None, np.empty((0, 0), int), {}, {}, {})

@@ -17,7 +17,9 @@ class ScoredEvaluation(Evaluation):
 class VolatileEM(LinearEM):
     """The steps of EM for an objective that may have a volatility. Its E-step is a `ScoredEvaluation`."""
 
-    def _term_information(self, params: np.ndarray, evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _term_information(
+        self, params: np.ndarray, evaluation: Evaluation
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the volatility's free terms, the complete data's information about them, and the basis."""
         volatility = self.objective.volatility
         if volatility is None:
@@ -45,6 +47,8 @@ class VolatileEM(LinearEM):
         """Return a rough information per row about each parameter alone, or about its coordinate."""
         information, volatility = super().entry_information(evaluation, of_roots), self.objective.volatility
         if volatility is not None:
-            shares = volatility.terms.total(np.repeat(np.mean(self.objective.data.varying[BASIS] ** 2, 0), volatility.n))
+            shares = volatility.terms.total(
+                np.repeat(np.mean(self.objective.data.varying[BASIS] ** 2, 0), volatility.n)
+            )
             information = np.where(shares > 0, shares / 2, information)
         return information

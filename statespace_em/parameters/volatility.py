@@ -136,7 +136,9 @@ class Volatility:
             squares, rows = own[seen] ** 2 / max(np.mean(own[seen] ** 2), 1e-300), design[seen]
             information = rows.T @ rows / 2
             # A smooth path begins rough, from where the best smoothness is found more surely than from a constant.
-            precision = np.r_[0, np.ones(basis.shape[1]) if self.information is None else np.arange(1, len(column)) ** 2]
+            precision = np.r_[
+                0, np.ones(basis.shape[1]) if self.information is None else np.arange(1, len(column)) ** 2
+            ]
             for _ in range(12):
                 slope = rows.T @ (squares * np.exp(-rows @ column) - 1) / 2 - precision * column
                 step = np.linalg.solve(information + np.diag(precision), slope)

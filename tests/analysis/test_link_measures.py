@@ -1,14 +1,17 @@
 """Granger magnitudes and the other measures of a link's strength."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from examples import drifting, monthly
 from nitime.algorithms import granger_causality_xy
+from numpy.testing import assert_allclose
 from oracles import assert_close
 from scipy import linalg
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statespace_em as se
+from statespace_em.analysis.measures import Process, frequency_measure
 
 pytestmark = pytest.mark.usefixtures("any_doubts")
 
@@ -110,3 +113,14 @@ def test_a_drifting_model_has_the_measures_at_each_time():
             measure.band_average().to_numpy(), measure.value.mean(axis=1).reshape(-1, len(measure.names)), 1e-12
         )
         assert "mean over time" in measure.plot_matrix().axes[0].get_title()
+
+
+@pytest.mark.parametrize("name", ["spectrum", "coherence", "gpdc", "partial_coherence", "spectral_granger"])
+def test_a_stack_of_vars_with_covariances_of_their_own_is_each_alone(name):
+    """Granger's stack is solved by doubling, and a single VAR by SciPy."""
+    rng, cycles = np.random.default_rng(0), np.array([0.03, 0.2])
+    coefs, roots = 0.35 * rng.standard_normal((6, 3, 3, 3)), rng.standard_normal((6, 3, 5))
+    covs, rest = roots @ roots.mT, (np.eye(3), ["a", "b", "c"])
+    stack = frequency_measure(name, Process(coefs, covs, *rest, pd.RangeIndex(6)), cycles, 1).value
+    alone = [frequency_measure(name, Process(*one, *rest), cycles, 1).value for one in zip(coefs, covs, strict=True)]
+    assert_allclose(stack, alone, rtol=1e-8, atol=1e-10)

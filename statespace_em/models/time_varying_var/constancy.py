@@ -64,7 +64,9 @@ def test_constancy(
     held = dict.fromkeys(free[is_step[free]].tolist(), 0.0) | fixed
     with serial_blas():
         starts = (params * ~is_step, None)
-        null = max((model._preliminary(held, one) for one in starts), key=lambda fit: -fit.record.retvals["fopt"]).params
+        null = max(
+            (model._preliminary(held, one) for one in starts), key=lambda fit: -fit.record.retvals["fopt"]
+        ).params
         errors = None
         if not is_parametric:
             own = np.ma.masked_invalid(model._trace(null, "standardized")["standardized"] + 0 * model.endog)

@@ -198,7 +198,12 @@ class VaryingLikelihood(DriftLikelihood):
     _unshared = (*StructuredObjective._unshared, "_scores")
 
     def __init__(
-        self, maps: Maps, data: Dataset, filter_type: str, prior: PathPrior, resume: tuple[np.ndarray, ...] | None = None
+        self,
+        maps: Maps,
+        data: Dataset,
+        filter_type: str,
+        prior: PathPrior,
+        resume: tuple[np.ndarray, ...] | None = None,
     ) -> None:
         super().__init__(maps, data, prior, resume)
         self.filter_type = filter_type

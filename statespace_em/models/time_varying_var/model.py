@@ -162,7 +162,9 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         if not isinstance(filter_type, str) or filter_type not in varying.FILTER_TYPES:
             raise ValueError(f'filter_type must be "joint", "dual" or "separated", not {filter_type!r}')
         if prior is not None and not (isinstance(prior, str) and prior == "weak"):
-            raise ValueError(f'the prior of TimeVaryingVAR must be None or "weak", not {prior!r}; see also initial_coefs')
+            raise ValueError(
+                f'the prior of TimeVaryingVAR must be None or "weak", not {prior!r}; see also initial_coefs'
+            )
         self.prior, observations = prior, read_observations(endog, exog)
         names, parameters = observations.labels.names, Parameters()
         n, m = len(names), len(names) * self.order
@@ -179,7 +181,10 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
             count, known = len(observations.labels.times), self._known(1, len(observations.y))
             both = np.hstack([observations.y, observations.exog])
             evoked = np.tile(evoked_mean(both, count), (count, 1)) if known is None else known
-            inputs, input_names = np.hstack([inputs, evoked[:, :n]]), [*input_names, *(f"evoked.{one}" for one in names)]
+            inputs, input_names = (
+                np.hstack([inputs, evoked[:, :n]]),
+                [*input_names, *(f"evoked.{one}" for one in names)],
+            )
             inputs[:, inputs.shape[1] - both.shape[1] : -n] -= evoked[:, n:]
             regression = side_by_side(regression, fixed_pattern(np.eye(n)))
         patterns = var_patterns(parameters, fixed_pattern(np.zeros((n, m))), regression, state_cov, obs_cov, names)
@@ -494,7 +499,9 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         spec, exog = self._spec, self._spec.observations.exog
         if not skipped:
             return self.clone(*spec.observations.as_given(), **spec.given_paths, order=order)
-        parts = [slice(first + skipped, stop) for first, stop in pairwise(spec.dataset.starts) if stop > first + skipped]
+        parts = [
+            slice(first + skipped, stop) for first, stop in pairwise(spec.dataset.starts) if stop > first + skipped
+        ]
         endog = [pd.DataFrame(self.endog[rows], columns=spec.labels.columns) for rows in parts]
         regressors = [pd.DataFrame(exog[rows], columns=spec.observations.exog_columns) for rows in parts]
         paths = {name: [values[rows] for rows in parts] for name, values in spec.paths.items()}

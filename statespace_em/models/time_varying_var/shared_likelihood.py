@@ -136,7 +136,9 @@ class SharedLikelihood(DriftLikelihood):
         self._trials.data.varying["transition"][:, : rows.shape[1]] = rows
         return self._trials
 
-    def _run(self, flat: np.ndarray, rows: np.ndarray, check: bool = False) -> tuple[Evaluation, np.ndarray, np.ndarray]:
+    def _run(
+        self, flat: np.ndarray, rows: np.ndarray, check: bool = False
+    ) -> tuple[Evaluation, np.ndarray, np.ndarray]:
         """Run the engine along `rows`, with its slopes in each row's coefficients and any varying covariance."""
         slopes, cov_slopes = np.zeros(rows.shape), np.zeros((len(rows), *rows.shape[1:2] * 2))
         out = {"transition_gradient": slopes} | ({"state_cov_gradient": cov_slopes} if self.volatility else {})

@@ -109,7 +109,11 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         evoked = "removed" if self.model.remove_evoked else "kept"
-        return f"TimeVaryingVAR({self.model.order})", [("Paths:", "shared"), ("Evoked mean:", evoked), *self._option_rows()]
+        return f"TimeVaryingVAR({self.model.order})", [
+            ("Paths:", "shared"),
+            ("Evoked mean:", evoked),
+            *self._option_rows(),
+        ]
 
     def _likelihood_notes(self) -> list[Note]:
         is_known = self._shared.known is not None

@@ -70,7 +70,9 @@ def constant_trials(structure: Structure, data: Dataset, order: int, options: di
     base, count = structure.layout.unpack(structure.base), len(data.lengths)
     first = len(TRENDS[options["trend"]])
     exog = np.split(data.u[:, first : first + k_exog], count) if k_exog else None
-    model = EmbeddedVAR(np.split(data.y - data.u @ base.obs_input.T, count), order, exog=exog, prior_sd=PRIOR_SD, **options)
+    model = EmbeddedVAR(
+        np.split(data.y - data.u @ base.obs_input.T, count), order, exog=exog, prior_sd=PRIOR_SD, **options
+    )
     return Constant.of(model, model._preliminary({}, n_starts=2).params)
 
 

@@ -9,8 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statespace_em as se
+from statespace_em.analysis.baseline import _cluster_sums
 from statespace_em.engine import GRADIENT, LOGLIKE, Dataset, Engine, Layout
 from statespace_em.models.time_varying_var.walk import ConstantInformation, Walk, covariances, to_rows, to_terms
 
@@ -181,12 +183,76 @@ def test_what_is_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("any_doubts")
-def test_surrogates_find_when_the_link_is_there():
+def test_surrogates_find_the_link_and_say_that_they_do_not_test_times():
     results = se.TimeVaryingVAR(trials(15), 2, shared_paths=True, remove_evoked=True, coef_cov="link").fit()
-    test = results.surrogate_test("gpdc", (0.05, 0.15), n_surrogates=19)
-    assert test.pvalue_corrected[30, 0, 1] == 0.05 and test.value[30, 0, 1] > test.value[0, 0, 1] and not test.n_failed
+    with pytest.warns(ValueWarning, match="Times cannot be read"):
+        test = results.surrogate_test("gpdc", (0.05, 0.15), n_surrogates=19)
+    assert test.significant().any(axis=0)[0, 1] and not test.n_failed and "whole trials" in test.null_hypothesis
+    # The data are fitted as the surrogates are: afresh, and so as they were.
+    assert_allclose(test.value[30], results.gpdc(np.linspace(0.05, 0.15, 27)).band_average().loc[30], rtol=1e-3)
+
+
+@cache
+def switching():
+    y = trials(20, path=se.simulate.switching_coupling(ROWS))
+    return se.TimeVaryingVAR(labelled(y), 2, shared_paths=True, remove_evoked=True, prior="weak").fit()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"band": (5, 20)}, {"frequencies": [12, 5, 20], "correction": "cluster", "measure": "gpdc"}]
+)
+def test_the_baseline_test_finds_when_a_link_begins(options):
+    test = switching().compare_baseline((None, -0.05), fs=100, n_boot=19, **options)
+    flagged = test.significant().reshape(ROWS, -1, 2, 2).any(axis=1)
+    assert flagged[35:, 0, 1].all() and not flagged[:20].any() and not flagged[:, 1, 0].any()
+    assert len(test.baseline) == 14 and (test.pvalue[:16] == 1).all() and (test.pvalue <= 1).all()
+    assert_allclose(test.value[2:16].mean(axis=0), 0, atol=1e-12)
+    assert "Baseline test" in repr(test) and test.plot().axes and test.plot_matrix().axes
+
+
+def test_clusters_join_neighbours_of_one_sign_and_link():
+    z = np.zeros((4, 2, 2, 2))
+    z[:, 0, 0, 1], z[0, 1, 0, 1], z[0, 0, 1, 0] = [2, 3, -4, 1], 5, 6
+    assert_allclose(_cluster_sums(z)[:, 0, 0, 1], [10, 10, 4, 0])
+    assert _cluster_sums(z)[0, 0, 1, 0] == 6
+
+
+def test_a_baseline_must_leave_rows_on_both_sides():
+    for baseline in ((-1, -0.5), (None, None), 0.1, ("a", "b"), (0.1, 0)):
+        with pytest.raises(ValueError, match="baseline must be"):
+            switching().compare_baseline(baseline)
+    with pytest.raises(ValueError, match="correction must be"):
+        switching().compare_baseline((None, 0), correction="fdr")
+
+
+@pytest.mark.usefixtures("any_doubts")
+@pytest.mark.parametrize("gain", [3, 10])
+def test_a_refit_in_other_units_is_a_fresh_fit(gain):
+    old, new = switching(), labelled(trials(20, path=se.simulate.switching_coupling(ROWS)) * [gain, 1])
+    refit = old.apply(new, refit=True)
+    assert refit.llf == pytest.approx(old.llf - 20 * ROWS * np.log(gain), abs=0.01)
+    assert_allclose(refit.coefs[:, 0, 0, 1] / gain, old.coefs[:, 0, 0, 1], atol=1e-3)
+
+
+@pytest.mark.usefixtures("any_doubts")
+@pytest.mark.parametrize("volatility", ["smooth", np.arange(ROWS) >= 30])
+def test_trials_with_a_volatility_and_a_regressor(volatility, tmp_path):
+    rng, sizes = np.random.default_rng(0), np.where(np.arange(ROWS)[:, None] >= 30, [1, 0.5], 1)
+    x, exog = sizes * rng.standard_normal((40, ROWS, 2)), rng.standard_normal((40, ROWS, 1)) + np.arange(ROWS)[:, None]
+    for t in range(1, ROWS):
+        x[:, t] += x[:, t - 1] @ np.array([[0.5, 0.4], [0, 0.8]]).T
+    options = {"shared_paths": True, "remove_evoked": True, "obs_cov": "zero", "prior": "weak"}
+    results = se.TimeVaryingVAR(x + exog * [2, 0], exog=exog, volatility=volatility, **options).fit()
+    assert np.median(np.abs(results.volatility / sizes - 1)) < 0.05
+    assert_allclose(results.params.filter(like="beta"), [2, 0], atol=0.06)
+    assert_allclose(results.coefs[:, 0], np.tile([[0.5, 0.4], [0, 0.8]], (ROWS, 1, 1)), atol=0.06)
+    one = results.panel(3)
+    assert one.llf == pytest.approx(results.llf_obs[3 * ROWS : 4 * ROWS].sum()) == one.smoother_results.llf
+    assert_allclose(results.get_forecast(exog=[[60.0]]).se_mean.loc[3], results.volatility[-1:])
     assert results.resample_trials("gpdc", (0.05, 0.15), n_boot=3).bse.shape == (ROWS, 2, 2)
+    results.save(tmp_path / "fit.zip")
+    assert_allclose(se.load(tmp_path / "fit.zip").volatility, results.volatility)
 
 
 @pytest.mark.slow
