@@ -11,14 +11,12 @@ import sys
 import time
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 from recordings import FS, RECORDINGS, recording
 
 import statespace_em as se
-from statespace_em.models.time_varying_var.shared_results import SharedPathResults
 
 ROWS, WINDOW = 200, 21
 ENTRIES = {"swelling link": (0, 0, 1), "absent link": (0, 1, 0), "own lag": (0, 1, 1)}
@@ -74,15 +72,15 @@ def study(truth: np.ndarray, number: int) -> se.TimeVaryingVAR:
 
 
 def baseline(unchanged: float = 100, changed: float = 40, n_boot: float = 59) -> None:
-    """The baseline is rows 0-29. Without a change, the link is absent throughout, or in every other study present."""
+    """Test against rows 0-29. Without a change, the link is absent throughout, or in every other study present."""
     switch, rows = se.simulate.switching_coupling(100), {}
     paths = [switch[[-(number % 2)] * 100] for number in range(int(unchanged))] + [switch] * int(changed)
     for number, truth in enumerate(paths):
-        results, options = study(truth, number).fit(), {"frequencies": np.linspace(0.02, 0.3, 8), "rng": number}
-        # Both corrections judge the same replicates.
-        drawn = results._resample("spectral_granger", None, fs=1, n_boot=int(n_boot), n_jobs=1, disp=False, **options)
-        with mock.patch.object(SharedPathResults, "_resample", return_value=drawn):
-            tests = {name: results.compare_baseline((0, 29), correction=name) for name in ("max", "cluster")}
+        results, frequencies = study(truth, number).fit(), np.linspace(0.02, 0.3, 8)
+        tests = {
+            name: results.compare_baseline((0, 29), frequencies=frequencies, correction=name, n_boot=int(n_boot))
+            for name in ("max", "cluster")
+        }
         for name, test in tests.items():
             flagged = test.significant().any(axis=1)
             found = {"any cell": flagged.any()}

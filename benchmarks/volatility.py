@@ -87,7 +87,7 @@ def trials(runs: int = 100) -> None:
 
 
 def constancy(runs: int = 100) -> None:
-    """The test of constant coefficients at the 5% level, on the data of `shrink` and with a link that grows by 0.3."""
+    """Test constant coefficients at the 5% level, on the data of `shrink` and with a link that grows by 0.3."""
     is_late, rows = np.arange(400) >= 200, {}
     sizes, drifting = np.where(is_late, 1.0, 3.0)[:, None] * np.ones(2), np.tile(COEFS, (400, 1, 1, 1))
     drifting[:, 0, 0, 1] = np.linspace(0.15, 0.45, 400)

@@ -167,10 +167,11 @@ class LinkTests(VARMeasures):
         LinkIntervals
             With ``value``, ``bse``, ``conf_int`` and ``to_frame``.
         """
-        return LinkIntervals(*self._resample(measure, band, frequencies, fs, n_boot, n_jobs, rng, disp))
+        return LinkIntervals(*self._resample(self._refitter(), measure, band, frequencies, fs, n_boot, n_jobs, rng, disp))
 
     def _resample(
         self,
+        fits: Fits,
         measure: str,
         band: Any,
         frequencies: ArrayLike | None,
@@ -189,7 +190,7 @@ class LinkTests(VARMeasures):
             )
         if trials < 20:
             warnings.warn(f"Intervals from only {trials} trials are too narrow.", ValueWarning, stacklevel=3)
-        measurement, draw = Measurement(self._refitter(), statistic), partial(rearrange.with_replacement, data)
+        measurement, draw = Measurement(fits, statistic), partial(rearrange.with_replacement, data)
         value, found, n_failed = measure_replicates(
             [(process, data)], measurement, draw, count, as_generator(rng), n_jobs, disp, "Bootstrap"
         )

@@ -43,11 +43,12 @@ class PathRefit:
     def _process(self, data: Dataset) -> Process | None:
         try:
             model = self._model_on(data)
-            spec, free = model._spec, model._spec.free(self.fixed)
-            estimate = model._preliminary(self.fixed, self.start)
-            if estimate.record.has_failed:
-                return None
-            params = estimate.params
+            spec, free, params = model._spec, model._spec.free(self.fixed), self.start
+            if params is None or len(free):
+                estimate = model._preliminary(self.fixed, params)
+                if estimate.record.has_failed:
+                    return None
+                params = estimate.params
             rows = cast(SharedLikelihood, model._objective(self.fixed)).rows(params[free])
         except (ValueError, np.linalg.LinAlgError):
             return None

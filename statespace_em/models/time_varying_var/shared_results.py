@@ -103,7 +103,11 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
             raise ValueError(f'correction must be "max" or "cluster", not {correction!r}')
         inside = _window(baseline, self._path_index, self.model.order)
         announce(self._variance_notes(), 2)
-        found = self._resample(measure, band, frequencies, fs, n_boot, n_jobs, rng, disp)
+        # An error in a parameter that is the same at all times hardly moves a change that is zero, so those are held.
+        terms = self._spec.volatility.index if self._spec.volatility else []
+        held = {i: self.params[i] for i in np.setdiff1d(np.arange(len(self.params)), terms).tolist()}
+        fits = PathRefit(self.model, held | self._estimate.fixed, self.params)
+        found = self._resample(fits, measure, band, frequencies, fs, n_boot, n_jobs, rng, disp)
         is_path = np.arange(len(inside)) >= self.model.order
         return BaselineTest(*found, inside & is_path, ~inside & is_path, len(self._spec.dataset.lengths), correction)
 
