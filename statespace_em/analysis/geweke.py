@@ -39,7 +39,7 @@ def _standard(coefs: np.ndarray, sigma_u: np.ndarray) -> tuple[np.ndarray, np.nd
     if not scale.all():
         raise ValueError(
             f"Granger magnitudes are undefined: the channel at position {scale.argmin() % n} has no driving noise, so "
-            "its signal is forecast exactly. Fit with prior_sd=0.5, or a lower order."
+            'its signal is forecast exactly. Fit with prior="weak", or a lower order.'
         )
     cov = (1 - 1e-12) * sigma_u / (scale * scale.mT) + 1e-12 * np.eye(n)
     coefs = (coefs * (scale / scale.mT)[..., None, :, :]).reshape(-1, *coefs.shape[-3:])

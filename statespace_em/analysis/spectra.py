@@ -66,7 +66,7 @@ def _shock_sizes(sigma_u: np.ndarray, measure: str) -> np.ndarray:
     if not ((variances := power(sigma_u)) > 0).all():
         raise ValueError(
             f"{measure} is undefined: the channel at position {variances.argmin() % variances.shape[-1]} has no "
-            "driving noise. Fit with prior_sd=0.5, or a lower order."
+            'driving noise. Fit with prior="weak", or a lower order.'
         )
     return np.sqrt(variances)[..., None, :]
 
@@ -95,7 +95,7 @@ def partial_coherence(coefs: np.ndarray, sigma_u: np.ndarray, cycles: np.ndarray
     if is_singular(sigma_u):
         raise ValueError(
             "Partial coherence is undefined: the driving covariance is singular, so some channels' signals determine "
-            "another's. Fit with prior_sd=0.5, or a lower order."
+            'another\'s. Fit with prior="weak", or a lower order.'
         )
     values, vectors = np.linalg.eigh(sigma_u / (scale * scale.mT))
     whitened = ((vectors / np.sqrt(values)[..., None, :]).mT / scale)[..., None, :, :] @ lag_polynomial(coefs, cycles)

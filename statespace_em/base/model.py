@@ -46,7 +46,7 @@ from statespace_em.optimize.multistart import search
 from statespace_em.optimize.objective import EMSteps, why_unbounded
 from statespace_em.optimize.optimizer import Request
 from statespace_em.optimize.outcomes import Run
-from statespace_em.optimize.starts import Starts
+from statespace_em.optimize.starts import Starts, Variations
 from statespace_em.optimize.strategy import Defaults, Strategy, blas_threads, choose_strategy, default_cov_type
 from statespace_em.parameters.patterns import Parameters, Pattern, fixed_pattern
 from statespace_em.parameters.structure import Structure
@@ -142,6 +142,10 @@ class Model(ModelAdapter, Generic[ResultsT]):
         """Return starts to try when fixed parameters make all the usual ones infeasible."""
         return []
 
+    def _variations(self, rng: np.random.Generator) -> Variations | None:
+        """Return the starts that vary a maximum, in the parameters that are not fixed, if the model has any."""
+        return None
+
     def _baseline(self) -> np.ndarray | None:
         """Return parameters below whose objective a default search must not end."""
         return None
@@ -156,6 +160,10 @@ class Model(ModelAdapter, Generic[ResultsT]):
 
     def _covariance_notes(self, params: np.ndarray, variances: np.ndarray) -> list[Note]:
         """Return the doubts that the estimates' variances raise. These take no variance at zero as known."""
+        return []
+
+    def _remedy_notes(self, found: Covariance) -> list[Note]:
+        """Return what to do about the boundaries and flat directions that the covariance has shown."""
         return []
 
     def _shocks(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -381,6 +389,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
             given,
             lambda: [start[free] for start in self._fallback_starts()],
             self._baseline,
+            self._variations(generator),
         )
 
     @property
@@ -626,7 +635,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
         if noiseless and run is not None and not has_prior:
             with serial_blas():
                 notes += noiseless_notes(self._likelihood, [params, *self._noiseless_starts()], fixed)
-        return replace(whole, notes=notes + self._covariance_notes(params, variances))
+        return replace(whole, notes=notes + self._remedy_notes(whole) + self._covariance_notes(params, variances))
 
     def _wrap(self, estimate: Estimate) -> ResultsT:
         self._use(estimate.params)

@@ -12,7 +12,7 @@ from statespace_em.information.covariance import CovarianceEstimator
 from statespace_em.information.whittle import InputPower
 from statespace_em.likelihood.mstep import MStep
 from statespace_em.optimize.objective import Objective, Workload
-from statespace_em.parameters.prior import NormalPrior
+from statespace_em.parameters.prior import Penalty, PriorCurvature, SystemPrior
 from statespace_em.parameters.structure import Structure
 from statespace_em.parameters.volatility import Volatility
 
@@ -28,22 +28,24 @@ class StructuredObjective(Objective):
         The data.
     initial : str or tuple of str
         The kind of initial state, as in `Engine`.
-    prior : NormalPrior, optional
-        A prior on the transition.
+    prior : SystemPrior, optional
+        A prior on the matrices.
 
     Attributes
     ----------
+    prior_terms : Penalty or None
+        What the prior takes from the log-likelihood.
     precision : ndarray
-        The prior's for each parameter, or zeros.
+        That of the normal priors for each parameter, or zeros.
     """
 
     # What a copy builds afresh: all that holds workspaces, and remembered results.
     _unshared: tuple[str, ...] = ("mstep", "_input_power")
     volatility: Volatility | None = None
 
-    def __init__(self, structure: Structure, data: Dataset, initial: Initial, prior: NormalPrior | None = None) -> None:
-        self.structure, self.data, self.initial, self.prior = structure, data, initial, prior
-        self.precision = np.zeros(structure.size) if prior is None else prior.precision(structure)
+    def __init__(self, structure: Structure, data: Dataset, initial: Initial, prior: SystemPrior | None = None) -> None:
+        self.structure, self.data, self.initial = structure, data, initial
+        self._set_prior(prior)
         self.coordinates, self.nobs = structure.coordinates, len(data.y)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -54,6 +56,16 @@ class StructuredObjective(Objective):
         other = copy.copy(self)
         other.data, other.nobs = data, len(data.y)
         return other
+
+    def under(self, prior: SystemPrior | None) -> Self:
+        """Return the same objective with another prior."""
+        other = copy.copy(self)
+        other._set_prior(prior)
+        return other
+
+    def _set_prior(self, prior: SystemPrior | None) -> None:
+        self.prior, self.prior_terms = prior, None if prior is None else Penalty(prior, self.structure)
+        self.precision = np.zeros(self.structure.size) if self.prior_terms is None else self.prior_terms.precision
 
     @property
     def workload(self) -> Workload:
@@ -71,7 +83,11 @@ class StructuredObjective(Objective):
 
     def penalty(self, params: np.ndarray) -> float:
         """Return minus the log density of the prior, without its constant."""
-        return 0.0 if self.prior is None else 0.5 * float(self.precision @ params**2)
+        return 0.0 if self.prior_terms is None else self.prior_terms.value_and_gradient(params)[0]
+
+    def prior_curvature(self, params: np.ndarray) -> PriorCurvature:
+        """Return the second derivatives of the penalty."""
+        return PriorCurvature(self.precision) if self.prior_terms is None else self.prior_terms.curvature(params)
 
     @cached_property
     def mstep(self) -> MStep:
