@@ -63,7 +63,7 @@ def estimate_covariance(
         hessian = hessian_at(objective, params)
     near = hessian.near if hessian else Neighbourhood(objective, params)
     prior = (
-        0.0 if objective.prior is None else near.directions.T @ objective.prior_curvature(params).times(near.directions)
+        near.directions.T @ objective.prior_curvature(params).times(near.directions) if objective.is_penalized else 0.0
     )
     variance = None
     if cov_type == "opg" or cov_type.startswith("robust"):

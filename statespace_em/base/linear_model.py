@@ -18,6 +18,7 @@ from statespace_em.engine import Infeasible, StillDiffuse
 from statespace_em.likelihood.first_state import informed_root, usual_states
 from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.likelihood.representation import diffuse_innovations, panel_representations, transitions
+from statespace_em.likelihood.volatile import VolatileLikelihood
 from statespace_em.numerics.linalg import inverse_root, semidefinite_cholesky
 from statespace_em.optimize.optimizer import Request
 from statespace_em.optimize.starts import Variations
@@ -97,7 +98,10 @@ class LinearModel(Model[LinearResultsT]):
 
     def _make_likelihood(self, fixed: dict[int, float]) -> LinearLikelihood:
         spec = self._spec
-        return LinearLikelihood(spec.structure.fixing(fixed) if fixed else spec.structure, spec.dataset, spec.initial)
+        structure = spec.structure.fixing(fixed) if fixed else spec.structure
+        if spec.volatility is None:
+            return LinearLikelihood(structure, spec.dataset, spec.initial)
+        return VolatileLikelihood(structure, spec.dataset, spec.initial, None, spec.volatility.fixing(fixed))
 
     @property
     def _exact(self) -> LinearLikelihood:
@@ -144,7 +148,7 @@ class LinearModel(Model[LinearResultsT]):
         if self._spec.n_diffuse and _INNOVATIONS.issuperset(names):
             panels = panel_representations(*self._as_linear(params), self._shocks(params), self._spec.initial)
             return diffuse_innovations(panels, self.endog)
-        return self._exact.engine.trace(self._spec.structure.pack(params), *names, check=check)
+        return self._exact.engine.trace(self._exact.load(params), *names, check=check)
 
     def _first_state(self, params: np.ndarray, fixed: dict[int, float], old: Self) -> FirstState | None:
         structure, likelihood = self._spec.structure, self._exact
@@ -181,7 +185,7 @@ class LinearModel(Model[LinearResultsT]):
         if not spec.n_diffuse:
             return model
         last = self._exact.on(spec.dataset.panel(len(spec.labels.breaks))) if spec.labels.breaks else self._exact
-        if not len(directions := last.engine.still_diffuse(spec.structure.pack(params))):
+        if not len(directions := last.engine.still_diffuse(last.load(params))):
             return model
         # No observation has shown these directions, so the transitions alone carry them to the first new row.
         for transition in transitions(*self._as_linear(params))[spec.dataset.starts[-2] + 1 :]:

@@ -19,6 +19,7 @@ from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_memory
 from statespace_em.data.labels import OWN_RATE, is_same_rate
 from statespace_em.engine import Dataset
+from statespace_em.parameters.volatility import common_basis
 from statespace_em.resampling import rearrange
 from statespace_em.resampling.link_tests import (
     ALL_TIMES,
@@ -39,6 +40,10 @@ def _same(a: Any, b: Any) -> bool:
     if all(isinstance(one, list | tuple) for one in (a, b)):
         return len(a) == len(b) and all(map(_same, a, b))
     return not any(isinstance(one, list | tuple) for one in (a, b)) and np.array_equal(a, b)
+
+
+def _share_volatility(data: Dataset) -> bool:
+    return len(common_basis(data)) == data.lengths[0]
 
 
 class LinkTests(VARMeasures):
@@ -124,6 +129,11 @@ class LinkTests(VARMeasures):
         count, data, generator = check_count("n_surrogates", n_surrogates, 2), self._spec.dataset, as_generator(rng)
         statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
         method, draw = choose_surrogates(data, self.model.order, method, min_shift, count)
+        if self._spec.volatility is not None and (method == "shift" or not _share_volatility(data)):
+            raise ValueError(
+                "surrogates would move each channel away from its volatility. They need equally long trials with the "
+                'same volatility in each, and method="trials"'
+            )
         # A start at the estimates would favour the real data. One from a further surrogate is alike for all.
         measurement = Measurement(self._refitter(draw(generator)[0], True), statistic)
         found = measure_replicates([(process, data)], measurement, draw, count, generator, n_jobs, disp, "Surrogates")
@@ -167,7 +177,9 @@ class LinkTests(VARMeasures):
         LinkIntervals
             With ``value``, ``bse``, ``conf_int`` and ``to_frame``.
         """
-        return LinkIntervals(*self._resample(self._refitter(), measure, band, frequencies, fs, n_boot, n_jobs, rng, disp))
+        return LinkIntervals(
+            *self._resample(self._refitter(), measure, band, frequencies, fs, n_boot, n_jobs, rng, disp)
+        )
 
     def _resample(
         self,
@@ -206,6 +218,8 @@ class LinkTests(VARMeasures):
                 "the channels or their order": one._spec.labels.columns.tolist(),
                 "the regressors": one._spec.observations.exog_columns.tolist(),
                 **one._spec.options,
+                "the regimes": one._spec.context.learnt.get("regimes"),
+                "the terms of the volatility": one._spec.context.learnt.get("n_terms"),
                 "the fixed parameters": one._estimate.fixed,
             }
             for one in (self, other)
@@ -256,6 +270,8 @@ class LinkTests(VARMeasures):
         self._check_alike(other)
         statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
         data = rearrange.pooled(self._spec.dataset, other._spec.dataset)
+        if self._spec.volatility is not None and not _share_volatility(data):
+            raise ValueError("the trials of both conditions must be equally long, with the same volatility in each")
         ours, total = len(self._spec.dataset.lengths), len(data.lengths)
         # Between equally many trials, a split and its mirror image are equally extreme.
         distinct = math.comb(total, ours) // (1 + (2 * ours == total))

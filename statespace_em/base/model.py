@@ -36,6 +36,7 @@ from statespace_em.data.rank import rank_advice
 from statespace_em.data.times import lenient
 from statespace_em.engine import Dataset, Infeasible, Layout, System, serial_blas
 from statespace_em.information.covariance import Covariance
+from statespace_em.information.local import log_variance_information
 from statespace_em.likelihood.degeneracy import why_stuck
 from statespace_em.likelihood.representation import state_before, write_representation
 from statespace_em.likelihood.structured import StructuredObjective
@@ -50,7 +51,7 @@ from statespace_em.optimize.starts import Starts, Variations
 from statespace_em.optimize.strategy import Defaults, Strategy, blas_threads, choose_strategy, default_cov_type
 from statespace_em.parameters.patterns import Parameters, Pattern, fixed_pattern
 from statespace_em.parameters.structure import Structure
-from statespace_em.parameters.volatility import BASIS, linear_model
+from statespace_em.parameters.volatility import BASIS, Volatility, linear_model
 from statespace_em.reporting.notes import Note, announce, evoked_notes, identification_notes, input_notes, silenced
 from statespace_em.reporting.record import FitRecord, maximum_row
 from statespace_em.runtime.parallel import Seed, as_generator, count_workers
@@ -292,6 +293,21 @@ class Model(ModelAdapter, Generic[ResultsT]):
         model = self._clone(*self._spec.observations.as_given(), self._spec.given_paths | options)
         model._spec.dataset = self._spec.dataset
         return model
+
+    def _learn(self, name: str, find: Callable[[], Any]) -> Any:
+        """Return something that the model finds from its first data. Clones and saved files keep it."""
+        if name not in self._spec.context.learnt:
+            found = find()
+            self._spec.context = self._spec.context.knowing(**{name: found})
+        return self._spec.context.learnt[name]
+
+    def _smoothed_volatility(self, constant: Callable[[], System]) -> Volatility | None:
+        """Return any volatility, with its penalty if it is smooth. `constant` gives a fit with constant variances."""
+        spec, volatility = self._spec, self._spec.volatility
+        if volatility is None or spec.options["volatility"] != "smooth":
+            return volatility
+        information = self._learn("smoothing", lambda: log_variance_information(constant(), spec.dataset.observed_rows))
+        return Volatility(volatility.terms, volatility.n, information)
 
     def _afresh(self) -> Self:
         """Return the model with the same parameters, but without what it has learnt from other data."""
@@ -632,7 +648,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
         notes += identification_notes(
             names[whole.flat], names[whole.rising], "information" if cov_type == "whittle" else "Hessian"
         )
-        if noiseless and run is not None and not has_prior:
+        if noiseless and run is not None and not objective.is_penalized:
             with serial_blas():
                 notes += noiseless_notes(self._likelihood, [params, *self._noiseless_starts()], fixed)
         return replace(whole, notes=notes + self._remedy_notes(whole) + self._covariance_notes(params, variances))

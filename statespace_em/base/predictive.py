@@ -43,9 +43,9 @@ def forecast_mixture(
     (means, variances), total = np.empty((2, len(draws), rows, n)), np.zeros((rows, n, n))
     with stage("Forecasts", len(draws)):
         for number, params in enumerate(draws):
-            system = future.structure.layout.unpack(flat := future.structure.pack(params))
+            system = future.structure.layout.unpack(flat := future.load(params))
             try:
-                final = past.engine.trace(past.structure.pack(params), "final", check=False)
+                final = past.engine.trace(past.load(params), "final", check=False)
                 system.initial_mean[:, 0], system.initial_cov[:] = final["final_state"][-1], final["final_cov"][-1]
                 found = future.engine.trace(flat, "forecast", "predicted_cov", check=False)
             except Infeasible as error:

@@ -253,7 +253,8 @@ class Results(ResultsAdapter, SeriesResults):
         """Copies of ``transition``, ``design``, ``selection``, ``state_cov`` and ``obs_cov`` at the estimates."""
         (system, data), (selection, state_cov) = self.model._as_linear(self.params), self.model._shocks(self.params)
         constant = Matrices(system.transition, system.design, selection, state_cov, system.obs_cov)
-        return Matrices(*(np.array(data.varying.get(name, value)) for name, value in constant._asdict().items()))
+        found = Matrices(*(np.array(data.varying.get(name, value)) for name, value in constant._asdict().items()))
+        return found._replace(state_cov=found.state_cov[..., : len(state_cov), : len(state_cov)])
 
     def _smooth(self) -> list[SmootherResults]:
         model = self.model

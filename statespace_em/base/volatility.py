@@ -124,6 +124,16 @@ def driving_covs(spec: Specification, params: np.ndarray) -> np.ndarray:
     return cov * volatility.factors(params, spec.dataset.varying[BASIS])
 
 
+def driving_cov(spec: Specification, params: np.ndarray, row: int | None = None) -> np.ndarray:
+    """Return the covariance of the shocks in one stacked row, or else its mean over the rows."""
+    n = spec.dataset.y.shape[1]
+    cov = spec.structure.system(params).state_cov[:n, :n].copy()
+    if spec.volatility is None:
+        return cov
+    scales = spec.volatility.scales(params, spec.dataset.varying[BASIS][slice(None) if row is None else [row]])
+    return cov * (scales.T @ scales) / len(scales)
+
+
 class VolatilityResults:
     """The base of results that may have a volatility."""
 

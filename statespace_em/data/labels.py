@@ -1,5 +1,6 @@
 """The labels of the user's data, and putting results back on them."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statespace_em.data.arguments import is_number
 from statespace_em.data.continuation import is_ruled, locate, matches, read_beside, row_before
 from statespace_em.data.readings import FIRST_CODED_DATE
 from statespace_em.data.time_faults import is_timed
@@ -38,6 +40,28 @@ def stack_index(keys: pd.Index, times: list[pd.Index]) -> pd.MultiIndex:
     time, repeated = times[0].append(list(times[1:])), keys.repeat([len(time) for time in times])
     levels = [repeated.get_level_values(level) for level in range(keys.nlevels)]
     return pd.MultiIndex.from_arrays([*levels, time], names=[*keys.names, times[0].name or "time"])
+
+
+def position_in(index: pd.Index, key: Any) -> int:
+    """Return the one row of `index` that the argument ``at`` names.
+
+    Where the labels are no numbers, an integer is a position. Among fractional times, the nearest serves.
+    """
+    found: Any = None
+    if index.dtype.kind == "f" and is_number(key) and len(index) > 1:
+        distances = np.abs(index.to_numpy() - key)
+        found = distances.argmin() if distances.min() <= np.abs(np.diff(index)).min() / 2 else None
+    elif isinstance(key, int | np.integer) and index.dtype.kind not in "iu":
+        found = key % len(index) if -len(index) <= key < len(index) else None
+    else:
+        with suppress(KeyError, TypeError, pd.errors.InvalidIndexError):
+            found = index.get_loc(key)
+    rows = np.atleast_1d(np.arange(len(index))[[] if found is None or isinstance(key, bool) else found])
+    if len(rows) != 1:
+        raise ValueError(
+            f"at must name one row from {index[0]} to {index[-1]}, but {key!r} names {len(rows) or 'none'}"
+        )
+    return int(rows[0])
 
 
 @dataclass(frozen=True)
@@ -133,6 +157,15 @@ class Labels:
         if is_code and index.dtype.kind in "iu" and len(str(key)) == len(str(index[0])):
             raise KeyError(f"{key} is no date on the calendar of the index, which starts at {index[0]}")
         return key
+
+    def stacked_row(self, key: Any) -> int:
+        """Return the stacked row that the argument ``at`` names."""
+        if self.keys is None and isinstance(key, str) and not is_timed(self.index) and key not in self.index:
+            return position_in(self.times[0], key)
+        row = position_in(self.index, key)
+        if self.rows is not None and row not in self.rows:
+            raise ValueError(f"at={key!r} lies in a panel that has no observations and was skipped")
+        return row if self.rows is None else int(np.argmax(self.rows == row))
 
     def _locate(self, new: "Labels") -> tuple[int, pd.Index] | None:
         if "array" in (self.kind, new.kind) or self.keys is not None or new.keys is not None:

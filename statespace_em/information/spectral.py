@@ -38,6 +38,14 @@ def informative_rows(structure: Structure, data: Dataset) -> float:
     return float(np.maximum(data.runs[:, 1] - structure.layout.k_states // block_size(structure), 0).sum())
 
 
+def spectral_qualities(structure: Structure, data: Dataset, is_stationary: bool) -> tuple[Quality, Quality]:
+    """Return how well Whittle's information serves for steps, and for standard errors."""
+    is_long = is_stationary and data.observed_rows >= _LONG * structure.layout.k_states
+    for_steps = Quality.GOOD if is_long else Quality.ROUGH
+    counts_all = is_stationary and informative_rows(structure, data) > _NEARLY_ALL * data.observed_rows
+    return for_steps, for_steps if counts_all else Quality.UNUSABLE
+
+
 class SpectralInformation:
     """The expected information of a linear model with constant matrices.
 
@@ -72,10 +80,7 @@ class SpectralInformation:
         self._objective, self._structure, self._data, self._prior = objective, structure, data, prior
         self._curvature, self._power, self._first = curvature, power, first
         self.rows = informative_rows(structure, data)
-        is_long = first is None and data.observed_rows >= _LONG * structure.layout.k_states
-        self.step_quality = Quality.GOOD if is_long else Quality.ROUGH
-        counts_all = first is None and self.rows > _NEARLY_ALL * data.observed_rows
-        self.error_quality = self.step_quality if counts_all else Quality.UNUSABLE
+        self.step_quality, self.error_quality = spectral_qualities(structure, data, first is None)
 
     def whittle(self, params: np.ndarray, count: int = _FREQUENCIES_FOR_STEPS, rows: float | None = None) -> Whittle:
         """Return the information in `rows` rows, on `count` frequencies and those that sharp peaks need."""

@@ -1,6 +1,6 @@
 """Points at which a linear model's likelihood is unbounded, or that its coordinates cannot leave."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -9,6 +9,8 @@ from statespace_em.engine import GRADIENT, Engine, Infeasible, Initial, WideEngi
 from statespace_em.numerics.linalg import inverse_root
 from statespace_em.parameters.structure import EQUATIONS, Structure
 
+# Makes the engine ready for some parameters, and returns their packed matrices.
+Load = Callable[[np.ndarray], np.ndarray]
 # A diffuse state is hidden once the information about it has fallen to this share. No regular maximum comes near it.
 _HIDDEN = 1e-7
 # A forecast is exact once the information about a channel has grown by this factor, which is near rounding.
@@ -28,19 +30,20 @@ def why_degenerate(
     structure: Structure,
     initial: Initial,
     engine: Engine | WideEngine,
+    load: Load,
     params: np.ndarray,
     starts: Sequence[np.ndarray],
 ) -> str | None:
     """Return the reason why a run from `starts` has ended where the likelihood is unbounded, if it has."""
     if structure.patterns.initial_mean.max() >= 0:
-        now, before = (engine.evaluate(structure.pack(at), GRADIENT).obs_information for at in (params, starts[0]))
+        now, before = (engine.evaluate(load(at), GRADIENT).obs_information for at in (params, starts[0]))
         if (now.diagonal() > _EXACT * before.diagonal()).any():
             return (
                 "the likelihood grows without bound as a variance vanishes and the estimated x[0] fits a first row "
                 "exactly. Choose another initial_state"
             )
     is_diffuse = states_of("diffuse", initial, structure.layout.k_states).any()
-    if is_diffuse and _hides_state(structure, engine, params, starts[:_COMPARED]):
+    if is_diffuse and _hides_state(structure, engine, load, params, starts[:_COMPARED]):
         return (
             "under a diffuse initial state the likelihood grows without bound as the transition or design hides part "
             'of it from the data. Choose initial_state="estimated" or "stationary"'
@@ -49,19 +52,19 @@ def why_degenerate(
 
 
 def _hides_state(
-    structure: Structure, engine: Engine | WideEngine, params: np.ndarray, starts: Sequence[np.ndarray]
+    structure: Structure, engine: Engine | WideEngine, load: Load, params: np.ndarray, starts: Sequence[np.ndarray]
 ) -> bool:
     """Return whether the transition and design hide a diffuse state that those of one of the `starts` showed."""
     moving = np.setdiff1d(np.r_[structure.patterns.transition.ravel(), structure.patterns.design.ravel()], -1)
     if not len(moving):
         return False
-    moving, information = np.union1d(moving, structure.summed), engine.diffuse_information(structure.pack(params))
+    moving, information = np.union1d(moving, structure.summed), engine.diffuse_information(load(params))
     for start in starts:
         other = params.copy()
         other[moving] = start[moving]
         with suppress(Infeasible):
             # A ratio of two informations depends on neither the units nor the offsets of the states.
-            root = inverse_root(engine.diffuse_information(structure.pack(other)), drop_below=1e-12)
+            root = inverse_root(engine.diffuse_information(load(other)), drop_below=1e-12)
             if np.linalg.eigvalsh(root.T @ information @ root).min(initial=1) < _HIDDEN:
                 return True
     return False

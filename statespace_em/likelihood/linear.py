@@ -50,6 +50,10 @@ class LinearLikelihood(StructuredObjective):
     def _panels(self) -> PanelBatch | None:
         return PanelBatch(self) if PanelBatch.pays(self.data) and self.batch else None
 
+    def load(self, params: np.ndarray) -> np.ndarray:
+        """Make the engine ready for `params`, and return their packed matrices."""
+        return self.structure.pack(params)
+
     def evaluate(self, params: np.ndarray, level: int, check: bool = True) -> Evaluation:
         """Run the engine at `params`."""
         key, last = params.tobytes(), self._last
@@ -164,4 +168,4 @@ class LinearLikelihood(StructuredObjective):
         """The test for an unbounded likelihood, which only an estimated or a diffuse initial state allows."""
         if self.initial == "stationary" or not can_degenerate(self.structure, self.initial):
             return None
-        return partial(why_degenerate, self.structure, self.initial, self.engine)
+        return partial(why_degenerate, self.structure, self.initial, self.engine, self.load)

@@ -81,13 +81,21 @@ class StructuredObjective(Objective):
     def expectation(self, params: np.ndarray) -> Evaluation:
         """Return the log-likelihood, its gradient in the matrices, and the smoothed moments."""
 
+    @property
+    def is_penalized(self) -> bool:
+        """Whether the objective is other than the log-likelihood."""
+        return self.prior is not None or (self.volatility is not None and self.volatility.is_penalized)
+
     def penalty(self, params: np.ndarray) -> float:
         """Return minus the log density of the prior, without its constant."""
         return 0.0 if self.prior_terms is None else self.prior_terms.value_and_gradient(params)[0]
 
     def prior_curvature(self, params: np.ndarray) -> PriorCurvature:
         """Return the second derivatives of the penalty."""
-        return PriorCurvature(self.precision) if self.prior_terms is None else self.prior_terms.curvature(params)
+        found = PriorCurvature(self.precision) if self.prior_terms is None else self.prior_terms.curvature(params)
+        if self.volatility is None:
+            return found
+        return found._replace(diagonal=found.diagonal + self.volatility.penalty(params).curvature)
 
     @cached_property
     def mstep(self) -> MStep:

@@ -61,25 +61,51 @@ class Volatility:
         Number of channels.
     information : ndarray, optional
         For a smooth path that is to be penalised, the data's information about each channel's mean log variance.
+    precision : float or ndarray
+        Otherwise that of a normal prior on each term, around zero.
     """
 
-    def __init__(self, terms: Ties, n: int, information: np.ndarray | None = None) -> None:
-        self.terms, self.n, self.information = terms, n, information
+    def __init__(
+        self, terms: Ties, n: int, information: np.ndarray | None = None, precision: float | np.ndarray = 0.0
+    ) -> None:
+        self.terms, self.n, self.information, self.precision = terms, n, information, precision
         self.index = terms.index.reshape(-1, n)
+
+    @property
+    def is_penalized(self) -> bool:
+        """Whether `penalty` is ever other than zero."""
+        return self.information is not None or bool(np.any(self.precision))
 
     def fixing(self, fixed: dict[int, float]) -> "Volatility":
         """Return the map of the remaining parameters."""
-        return Volatility(self.terms.fixing(fixed), self.n, self.information)
+        return Volatility(self.terms.fixing(fixed), self.n, self.information, self.precision)
+
+    def held_at(self, params: np.ndarray) -> "Volatility":
+        """Return the map whose penalty is a normal prior, with the smoothness that is best at `params`."""
+        if self.information is None:
+            return self
+        return Volatility(self.terms, self.n, None, self._precision(self._matrix(params), self.information)[0])
+
+    def _matrix(self, params: np.ndarray) -> np.ndarray:
+        return self.terms.pack(params).reshape(-1, self.n)
 
     def scales(self, params: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """Return the diagonal of D for each row of `basis`."""
-        logs = basis @ self.terms.pack(params).reshape(-1, self.n)
+        logs = basis @ self._matrix(params)
         return np.exp(np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG) / 2)
 
     def factors(self, params: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """Return for each row of `basis` the matrix that multiplies the driving covariance, entry by entry."""
         scales = self.scales(params, basis)
         return scales[:, :, None] * scales[:, None, :]
+
+    def harmonic_factors(self, params: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        """Return what turns the information about a shock, summed over the rows, into that at the common covariance.
+
+        It is exact if each row's information is inverse to its covariance.
+        """
+        scales = np.mean(self.scales(params, basis) ** -2, axis=0) ** -0.5
+        return np.outer(scales, scales)
 
     def pullback(
         self, params: np.ndarray, basis: np.ndarray, cov: np.ndarray, slopes: np.ndarray
@@ -95,23 +121,24 @@ class Volatility:
         return precision, information / precision
 
     def penalty(self, params: np.ndarray) -> PenaltyAt:
-        """Return what a random walk in the log variances takes from the likelihood, at its best step variance.
+        """Return what the prior of the terms takes from the log-likelihood.
 
-        This is Laplace's approximation to the integral over the terms. Since the step variance maximises it, the
-        gradient is that of a normal prior.
+        For a smooth path that is a random walk at its best step variance, by Laplace's approximation to the integral
+        over the terms. Since the step variance maximises it, the gradient is still that of a normal prior.
         """
-        if self.information is None:
-            return PenaltyAt(0.0, np.zeros(len(params)), np.zeros(len(params)))
-        terms = self.terms.pack(params).reshape(-1, self.n)
-        precision, ratios = self._precision(terms, self.information)
-        value = np.sum(precision * terms**2) + np.log1p(ratios).sum() - _FEWEST_TERMS * np.log(ratios[0]).sum()
-        return PenaltyAt(value / 2, self.terms.total((precision * terms).ravel()), self.terms.total(precision.ravel()))
+        terms, volume = self._matrix(params), 0.0
+        precision = np.broadcast_to(self.precision, terms.shape)
+        if self.information is not None:
+            precision, ratios = self._precision(terms, self.information)
+            volume = np.log1p(ratios).sum() - _FEWEST_TERMS * np.log(ratios[0]).sum()
+        slopes, curvature = (1.0 * self.terms.total(part.ravel()) for part in (precision * terms, precision))
+        return PenaltyAt(float(np.sum(precision * terms**2) + volume) / 2, slopes, curvature)
 
     def shrinkage(self, params: np.ndarray) -> float:
         """Return how many of the free terms the penalty decides in place of the data."""
         if self.information is None:
             return 0.0
-        ratios = self._precision(self.terms.pack(params).reshape(-1, self.n), self.information)[1]
+        ratios = self._precision(self._matrix(params), self.information)[1]
         return float(np.sum(1 / (1 + ratios), where=self.index >= 0))
 
     def term_information(self, moments: np.ndarray, per_row: np.ndarray) -> np.ndarray:

@@ -50,7 +50,7 @@ def plot_bands(
 
 
 def plot_responses(
-    band: Band,
+    band: Band | dict[str, Band],
     names: Sequence[str],
     targets: Sequence[int],
     sources: Sequence[int],
@@ -60,20 +60,25 @@ def plot_responses(
 ) -> Figure:
     """Draw ``band[horizon, target, source]`` for some of the channels `names`, with targets in rows.
 
-    Shares of a variance begin at horizon 1, and have one scale.
+    Several bands are drawn over one another, under their names. Shares of a variance begin at horizon 1, and have
+    one scale.
     """
     size = figsize or (2.8 * len(sources) + 1.5, 2.1 * len(targets) + 1)
     figure, grid = subplots(len(targets), len(sources), size, sharex=True)
-    horizons = np.arange(len(band.mean)) + are_shares
+    bands = band if isinstance(band, dict) else {"": band}
     for (row, column), axes in np.ndenumerate(grid):
-        mean, lower, upper = (values[:, targets[row], sources[column]] for values in band)
         axes.axhline(0, color="0.6", linewidth=0.8)
-        axes.plot(horizons, mean)
-        axes.fill_between(horizons, lower, upper, alpha=0.25, linewidth=0)
+        for name, one in bands.items():
+            mean, lower, upper = (values[:, targets[row], sources[column]] for values in one)
+            horizons = np.arange(len(mean)) + are_shares
+            axes.plot(horizons, mean, label=literal(name))
+            axes.fill_between(horizons, lower, upper, alpha=0.25, linewidth=0)
         axes.set_title(f"{literal(names[sources[column]])} → {literal(names[targets[row]])}")
         axes.locator_params(axis="x", integer=True)
         if are_shares:
             axes.set_ylim(0, 1)
+    if isinstance(band, dict):
+        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right center")
     figure.supxlabel("rows ahead" if are_shares else "rows after the shock")
     figure.supylabel("share of the forecast variance" if are_shares else "response")
     figure.suptitle(title)

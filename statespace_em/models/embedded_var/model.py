@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from statespace_em.analysis.autocovariance import definite
 from statespace_em.analysis.dynamics import companion, spectral_radius, stationary_cov
 from statespace_em.base.comparison import check_comparable, compare_fits
 from statespace_em.base.linear_model import LinearModel, check_model_memory
+from statespace_em.base.volatility import read_volatility
 from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_size
 from statespace_em.data.observations import check_trend, read_observations
@@ -18,6 +20,7 @@ from statespace_em.engine import TOO_NARROW, Infeasible, interruptibly
 from statespace_em.information.covariance import Covariance
 from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.likelihood.volatile import VolatileLikelihood
 from statespace_em.models.embedded_var.granger import FILTERED, REMEDY, WEAK, is_tight
 from statespace_em.models.embedded_var.least_squares import Regression, least_squares
 from statespace_em.models.embedded_var.prior import Prior, prior_options, read_prior, scaled_prior
@@ -33,6 +36,7 @@ from statespace_em.models.embedded_var.starts import (
 from statespace_em.optimize.strategy import Defaults
 from statespace_em.parameters.patterns import Parameters, lag_names, regression_pattern, var_patterns
 from statespace_em.parameters.prior import SystemPrior
+from statespace_em.parameters.volatility import BASIS, Volatility
 from statespace_em.reporting.notes import Note
 from statespace_em.reporting.storage import saveable
 
@@ -41,6 +45,11 @@ from statespace_em.reporting.storage import saveable
 _SEVERAL_STARTS_UP_TO, _SEVERAL_STARTS_UNDER_PRIOR = 2000, 250
 # Above this many parameters, the start that is cheapest to make goes first, and random ones stay near it.
 _CHEAP_STARTS_ABOVE = 250
+# A model with a volatility starts from at most this many maxima of the one without.
+_STEADY_STARTS = 3
+# Under a prior, the standard deviation of the log ratio of two regimes' variances. Behind noise, a flat prior would let
+# a variance vanish, and the posterior have no finite mass.
+_REGIME_SD = 3.0
 
 
 @saveable
@@ -68,6 +77,9 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         numbers are fixed and equal strings are one parameter.
     initial_state : {"stationary", "diffuse", "estimated"} or (mean, cov)
         The start of the stacked lags ``(x[0], ..., x[1-order])``.
+    volatility : None, "smooth" or labels
+        Whether the driving variances are constant, change smoothly with time, or differ between the regimes that a
+        label for each row names. Their correlations and the observation noise stay constant.
     prior : {"weak", "minnesota"} or Prior, optional
         With a prior, `fit` finds the posterior mode and ``results.sample`` draws from the posterior. ``llf`` stays the
         log-likelihood. Use ``"weak"`` on a few hundred rows, where the likelihood often has its maximum at a singular
@@ -100,6 +112,7 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         state_cov: Any = "full",
         obs_cov: Any = "diagonal",
         initial_state: Any = "stationary",
+        volatility: Any = None,
         prior: str | Prior | None = None,
         prior_sd: float | None = None,
     ) -> None:
@@ -113,11 +126,15 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         regression, input_names = regression_pattern(parameters, observations, trend)
         coefs = parameters.free([[f"L{lag}.{source}.{target}" for lag in lags for source in names] for target in names])
         patterns = var_patterns(parameters, coefs, regression, state_cov, obs_cov, names)
+        changing = read_volatility(volatility, endog, observations.labels, parameters, self._inherited)
         self._noisy = not patterns[3].is_zero
         options = {"order": self.order, "trend": trend, "state_cov": state_cov, "obs_cov": obs_cov}
-        options |= {"initial_state": initial_state} | prior_options(self.prior, self.prior_sd)
+        options |= {"initial_state": initial_state, "volatility": changing.option} | prior_options(
+            self.prior, self.prior_sd
+        )
         inputs, states = observations.inputs(trend, self._inherited.offset), lag_names(names, self.order)
-        super().__init__(observations, options, parameters, patterns, inputs, input_names, states, k_shocks=n)
+        super().__init__(observations, options, parameters, patterns, inputs, input_names, states, n, changing.varying)
+        changing.install(self._spec)
 
     @cached_property
     def _prior(self) -> SystemPrior | None:
@@ -127,13 +144,32 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
         # Either argument replaces the old prior, whichever way that was given.
         neither = {"prior": None, "prior_sd": None}
+        if "learnt" not in context:
+            _ = self._volatility  # its smoothing is learnt from these data, not from the clone's
         return super()._clone(endog, exog, neither | options if neither.keys() & options else options, **context)
 
+    @cached_property
+    def _steady(self) -> tuple["EmbeddedVAR", list[np.ndarray]]:
+        """The model with constant driving variances, and the highest maxima that a fit finds for it."""
+        model = self.clone(*self._spec.observations.as_given(), volatility=None)
+        return model, [row[-1] for row in model._preliminary({}).record.maxima[:_STEADY_STARTS]]
+
+    @property
+    def _volatility(self) -> Volatility | None:
+        """Any volatility, with the penalty that the objective has."""
+        found = self._smoothed_volatility(lambda: self._steady[0]._as_linear(self._steady[1][0])[0])
+        if found is None or found.is_penalized or self.prior is None:
+            return found
+        return Volatility(found.terms, found.n, precision=_REGIME_SD**-2)
+
     def _penalized(self, fixed: dict[int, float]) -> StructuredObjective:
-        return LinearLikelihood(self._likelihood(fixed).structure, self._spec.dataset, self._spec.initial, self._prior)
+        parts = self._likelihood(fixed).structure, self._spec.dataset, self._spec.initial, self._prior
+        volatility = self._volatility
+        return LinearLikelihood(*parts) if volatility is None else VolatileLikelihood(*parts, volatility.fixing(fixed))
 
     def _objective(self, fixed: dict[int, float]) -> StructuredObjective:
-        return self._likelihood(fixed) if self.prior is None else self._kept("posterior", fixed, self._penalized)
+        is_plain = self.prior is None and self._spec.options["volatility"] is None
+        return self._likelihood(fixed) if is_plain else self._kept("posterior", fixed, self._penalized)
 
     def _check_data(self, n_free: int) -> None:
         super()._check_data(n_free)
@@ -205,7 +241,19 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         start = self._least_squares_start if self._is_regression_better else None
         return start is not None and self._likelihood().stiffness(start) > 1
 
+    def _volatile_starts(self, volatility: Volatility, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Yield the maxima and then the starts of the model with constant variances, with its errors' volatility."""
+        (steady, maxima), structure, n = self._steady, self._spec.structure, self.k_endog
+        errors = self.endog - steady._trace(maxima[0], "forecast")["forecast"]
+        terms, scales = volatility.start(errors, self._spec.dataset.varying[BASIS])
+        for params in chain(maxima, steady._starts(rng)):
+            system = steady._spec.structure.system(params)
+            system.state_cov[:n, :n] *= np.outer(scales, scales)
+            yield structure.nearest(system) + terms
+
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        if (volatility := self._volatility) is not None:
+            yield from self._volatile_starts(volatility, rng)
         if (not self._noisy or self._is_filtered) and self._least_squares_start is not None:
             yield self._least_squares_start.copy()
         autocov = self._spec.dataset.autocovariances(lags_needed(self.order, self._spec.dataset.lengths.max()))
@@ -217,6 +265,9 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
     def _defaults(self) -> Defaults:  # type: ignore[override]
         most = _SEVERAL_STARTS_UP_TO if self.prior is None else _SEVERAL_STARTS_UNDER_PRIOR
         n_starts = N_STARTS if self._noisy and self.k_params <= most else 1
+        if self._spec.volatility is not None:
+            # The search is left to the model with constant variances, whose gradients cost far less.
+            return Defaults(len(self._steady[1]) + (n_starts > 1), em_iter=3, em_iter_before_scoring=0)
         # The starts are near enough that a step of scoring gains more than one of EM, and costs less.
         if self._is_filtered:
             return Defaults(n_starts, n_first=1, em_iter_before_scoring=0)
@@ -293,5 +344,7 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         """
         orders = pd.RangeIndex(1, check_count("maxlags", maxlags, 1) + 1, name="order")
         check_comparable(self._spec, self._fixed)
-        models = [self.clone(*self._spec.observations.as_given(), order=order) for order in orders]
+        models = [
+            self.clone(*self._spec.observations.as_given(), **self._spec.given_paths, order=order) for order in orders
+        ]
         return compare_fits(models, orders, n_jobs, fit_options)

@@ -10,6 +10,7 @@ from statespace_em.base.estimate import Estimate
 from statespace_em.base.model import Model
 from statespace_em.engine import Dataset, by_lag
 from statespace_em.likelihood.structured import StructuredObjective
+from statespace_em.parameters.volatility import BASIS
 from statespace_em.resampling.replicates import Refitter, refit
 
 # Above this many parameters each surrogate has maxima of its own. Another's is then no nearer than the usual start,
@@ -20,7 +21,9 @@ _OWN_START_ABOVE = 250
 def _model_on(model: Model, data: Dataset) -> Model:
     tables = (data.y, data.u[:, data.u.shape[1] - model.k_exog :])
     endog, exog = (np.split(one, data.starts[1:-1]) if len(data.lengths) > 1 else one for one in tables)
-    return model._clone(endog, exog if model.k_exog else None, {}, earlier=None)
+    # With a volatility, the tests that come here have required the same one of every panel.
+    regimes = {name: values[: data.lengths[0]] for name, values in model._spec.paths.items()}
+    return model._clone(endog, exog if model.k_exog else None, regimes, earlier=None)
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,10 @@ class Refit:
     def __call__(self, datasets: list[Dataset]) -> list[Process | None]:
         """Return the VAR of each data set, or None where the fit fails."""
         found = map(self._from_own_start, datasets) if self.refitter is None else self.refitter(datasets)
-        return [None if np.isnan(params).any() else self._process(params) for params in found]
+        return [
+            None if np.isnan(params).any() else self._process(params, data)
+            for params, data in zip(found, datasets, strict=True)
+        ]
 
     def _from_own_start(self, data: Dataset) -> np.ndarray:
         try:
@@ -50,9 +56,11 @@ class Refit:
             return np.array([np.nan])
         return refit(self.objective.on(data), start, score_first=True)
 
-    def _process(self, params: np.ndarray) -> Process:
+    def _process(self, params: np.ndarray, data: Dataset) -> Process:
         system, n = self.objective.structure.system(params), len(self.names)
-        return Process(by_lag(system.transition[:n]), system.state_cov[:n, :n], system.obs_cov, self.names)
+        volatility = self.objective.volatility
+        factors = 1.0 if volatility is None else volatility.factors(params, data.varying[BASIS]).mean(axis=0)
+        return Process(by_lag(system.transition[:n]), system.state_cov[:n, :n] * factors, system.obs_cov, self.names)
 
 
 def refitter(model: Model, estimate: Estimate, anchor: Dataset | None, is_surrogate: bool) -> Refit:

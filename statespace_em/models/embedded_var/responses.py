@@ -75,7 +75,7 @@ def _effects(
     return own, _Effects(draws[:, fit.coef_index], covs, periods, order)
 
 
-def _chosen(labels: Labels, impulse: Any, response: Any) -> tuple[list[int], list[int]]:
+def chosen_links(labels: Labels, impulse: Any, response: Any) -> tuple[list[int], list[int]]:
     """Return the positions of the targets and of the sources that a figure is to show."""
     targets, sources = (
         list(range(len(labels.names))) if given is None else read_channels(labels.columns, given, name)
@@ -110,11 +110,9 @@ class ImpulseResponses:
     @cached_property
     def _impact_slopes(self) -> np.ndarray:
         """The derivatives ``[parameter, target, source]`` of the orthogonalized responses at horizon 0."""
-        fit, order, structure = self._fit, self._order, self._fit.spec.structure
-        size, n = len(fit.params), len(order)
-        noise = np.setdiff1d(np.union1d(structure.patterns.state_cov, structure.summed), -1)
-        covs = [fit.sigma_u_at(1.0 * (np.arange(size) == i)) - fit.sigma_u_at(np.zeros(size)) for i in noise]
-        slopes = _root_slopes(_in_order(fit.sigma_u, order), _in_order(np.reshape(covs, (-1, n, n)), order))
+        fit, order = self._fit, self._order
+        size, n, (noise, covs) = len(fit.params), len(order), fit.sigma_u_slopes()
+        slopes = _root_slopes(_in_order(fit.sigma_u, order), _in_order(covs, order))
         out = np.zeros((size, n, n))
         out[noise] = _in_order(slopes, np.argsort(order))
         return out
@@ -263,7 +261,7 @@ class ImpulseResponses:
         band = Band(mean, *(self.conf_int(signif, orth, cumulative) if plot_stderr else (mean, mean)))
         title = "Cumulative responses" if cumulative else "Impulse responses"
         title += " (orthogonalized)" * orth + f", {100 * (1 - signif):g}% bands" * plot_stderr
-        return plot_responses(band, labels.names, *_chosen(labels, impulse, response), title, figsize)
+        return plot_responses(band, labels.names, *chosen_links(labels, impulse, response), title, figsize)
 
     def plot_cum_effects(self, orth: bool = False, **kwargs: Any) -> Figure:
         """Draw the summed responses, with the arguments of `plot`."""
@@ -323,4 +321,4 @@ class VarianceDecomposition:
             return plot_shares(self.decomp, self._labels.names, figsize)
         band = Band(*(values.swapaxes(0, 1) for values in (self.decomp, *self.conf_int(signif))))
         title, labels = f"Variance decomposition, {100 * (1 - signif):g}% bands", self._labels
-        return plot_responses(band, labels.names, *_chosen(labels, None, None), title, figsize, are_shares=True)
+        return plot_responses(band, labels.names, *chosen_links(labels, None, None), title, figsize, are_shares=True)

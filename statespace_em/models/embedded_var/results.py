@@ -13,6 +13,7 @@ from statespace_em.base.inference import check_covariance
 from statespace_em.base.linear_results import LinearResults
 from statespace_em.base.link_tests import LinkTests
 from statespace_em.base.shocks import vanished_notes
+from statespace_em.base.volatility import VolatilityResults, variance_notes
 from statespace_em.data.arguments import check_count
 from statespace_em.engine import Dataset, interruptibly
 from statespace_em.models.embedded_var import granger
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from statespace_em.models.embedded_var.model import EmbeddedVAR
 
 
-class EmbeddedVARResults(LinearResults, LinkTests):
+class EmbeddedVARResults(LinearResults, LinkTests, VolatilityResults):
     """The results of `EmbeddedVAR.fit`: everything of ``MLEResults``, and the VAR's own terms."""
 
     model: "EmbeddedVAR"
@@ -47,8 +48,8 @@ class EmbeddedVARResults(LinearResults, LinkTests):
 
     @property
     def sigma_u(self) -> np.ndarray:
-        """The covariance of the driving noise."""
-        return self.matrices.state_cov
+        """The covariance of the driving noise; with a volatility, its mean over the rows."""
+        return self._fitted.sigma_u
 
     @property
     def _coef_nobs(self) -> int:
@@ -64,7 +65,7 @@ class EmbeddedVARResults(LinearResults, LinkTests):
                 own = free[link]
                 link_cov[link][np.ix_(own, own)] = granger.resolved(cov.block(index[link][own]))
         names = self._labels.columns.tolist()
-        return Process(self.coefs, self.sigma_u, self.matrices.obs_cov, names, link_cov=link_cov)
+        return Process(self.coefs, self.sigma_u, self._system.obs_cov, names, link_cov=link_cov)
 
     def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> Refit:
         return refitter(self.model, self._estimate, anchor, is_surrogate)
@@ -111,7 +112,8 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         return granger.every_link(self._fitted)
 
     def _slow_notes(self) -> list[Note]:
-        return super()._slow_notes() + self._portmanteau.order_notes()
+        changes = variance_notes(self._spec, self.standardized_forecasts_error.T, "its bands and tests are off")
+        return super()._slow_notes() + self._portmanteau.order_notes() + changes
 
     def test_inst_causality(self, causing: Any, signif: float = 0.05) -> HypothesisTestResults:
         """Test by Wald that the shocks to some channels are uncorrelated with the shocks to all the others.
@@ -139,18 +141,29 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         """Return whether all the roots lie outside the unit circle."""
         return bool(spectral_radius(self._system.transition) < 1)
 
-    def _for_responses(self, var_order: Any, draws: Draws | None) -> tuple[np.ndarray, np.ndarray | None]:
-        order, names = read_var_order(var_order, self._labels), self._labels.names
-        announce(vanished_notes(self._fitted.sigma_u[np.ix_(order, order)], [names[i] for i in order]), 3)
-        return order, None if draws is None else read_draws(draws, self.model.param_names, self.params)
+    def _for_responses(
+        self, periods: int, at: Any, var_order: Any, draws: Draws | None
+    ) -> tuple[FittedVAR, int, np.ndarray, np.ndarray | None]:
+        periods, order, names = (
+            check_count("periods", periods, 1),
+            read_var_order(var_order, self._labels),
+            self._labels.names,
+        )
+        fit = self._fitted._replace(row=None if at is None else self._labels.stacked_row(at))
+        announce(vanished_notes(fit.sigma_u[np.ix_(order, order)], [names[i] for i in order]), 3)
+        return fit, periods, order, None if draws is None else read_draws(draws, self.model.param_names, self.params)
 
-    def irf(self, periods: int = 10, *, var_order: Any = None, draws: Draws | None = None) -> ImpulseResponses:
+    def irf(
+        self, periods: int = 10, *, at: Any = None, var_order: Any = None, draws: Draws | None = None
+    ) -> ImpulseResponses:
         """Return the signal's impulse responses.
 
         Parameters
         ----------
         periods : int
             The last horizon.
+        at : label, optional
+            With a volatility, the row whose shocks are orthogonalized. By default they have their mean covariance.
         var_order : list of labels or positions, optional
             The order in which shocks are orthogonalized: a shock moves on impact its own channel and the later ones.
             By default that of the columns.
@@ -163,16 +176,16 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         ImpulseResponses
             With ``irfs``, ``orth_irfs``, ``lr_effects``, ``stderr``, ``conf_int``, ``summary_frame`` and ``plot``.
         """
-        periods = check_count("periods", periods, 1)
-        return ImpulseResponses(self._fitted, periods, *self._for_responses(var_order, draws))
+        return ImpulseResponses(*self._for_responses(periods, at, var_order, draws))
 
-    def fevd(self, periods: int = 10, *, var_order: Any = None, draws: Draws | None = None) -> VarianceDecomposition:
+    def fevd(
+        self, periods: int = 10, *, at: Any = None, var_order: Any = None, draws: Draws | None = None
+    ) -> VarianceDecomposition:
         """Return the decomposition of the signal's forecast variance, 1 to `periods` rows ahead.
 
         The arguments are those of `irf`. Only `draws` give it bands.
         """
-        periods = check_count("periods", periods, 1)
-        return VarianceDecomposition(self._fitted, periods, *self._for_responses(var_order, draws))
+        return VarianceDecomposition(*self._for_responses(periods, at, var_order, draws))
 
     def long_run_effects(self) -> np.ndarray:
         """Return the summed responses ``[target, source]`` to a unit shock over all horizons, as statsmodels does."""
@@ -182,6 +195,8 @@ class EmbeddedVARResults(LinearResults, LinkTests):
         self, draws: int = 2000, *, rng: Seed = None, n_jobs: int | None = None, disp: bool | None = None
     ) -> PosteriorResults:
         """Draw from the posterior by Hamiltonian Monte Carlo. The model needs a prior.
+
+        A smooth volatility keeps the smoothness that the fit chose.
 
         Parameters
         ----------
@@ -208,6 +223,9 @@ class EmbeddedVARResults(LinearResults, LinkTests):
             raise ValueError("there is nothing to sample: every parameter is fixed")
         self._require_own_data("sample")
         check_covariance(objective := model._objective(fixed), "approx")
+        if objective.volatility is not None:
+            objective = objective.under(objective.prior)
+            objective.volatility = objective.volatility and objective.volatility.held_at(self.params[free])
         estimate = pd.Series(self.params, model.param_names)
         with showing(disp):
             found, notes = sample_posterior(objective, estimate, free, self._modes, count, n_jobs, rng)
@@ -221,7 +239,7 @@ class EmbeddedVARResults(LinearResults, LinkTests):
                 ("Prior std. dev.:", f"{model.prior_sd:g}") if model.prior_sd else ("Prior:", prior_name(model.prior))
             )
             rows += [first, ("Effective df:", f"{self.df_model:.1f}")]
-        return f"EmbeddedVAR({self.model.order})", rows
+        return f"EmbeddedVAR({self.model.order})", rows + self._volatility_rows()
 
     def _summary_lines(self) -> list[str]:
         return super()._summary_lines() + ([describe(self.model.prior, self.model.k_endog)] if self.model.prior else [])
@@ -230,6 +248,8 @@ class EmbeddedVARResults(LinearResults, LinkTests):
     def df_model(self) -> float:
         """The number of free parameters and diffuse states, less what a prior decides in place of the data."""
         count, model, fixed = len(self._free_params_index) + self.k_diffuse_states, self.model, self._estimate.fixed
+        if (volatility := model._volatility) is not None:
+            count -= volatility.fixing(fixed).shrinkage(self.params[self._free_params_index])
         if model.prior is None:
             return count
         found = self._covariance()

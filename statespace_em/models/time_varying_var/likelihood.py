@@ -114,6 +114,11 @@ class DriftLikelihood(StructuredObjective):
         found.gradient[self.variances] = steps.gradient
         return found._replace(value=found.value + steps.value)
 
+    @property
+    def is_penalized(self) -> bool:
+        """Whether the objective is other than the log-likelihood."""
+        return super().is_penalized or self._scales is not None
+
     def penalty(self, params: np.ndarray) -> float:
         """Return the amount that the priors take from the log-likelihood."""
         return self.penalties(params).value

@@ -1,6 +1,6 @@
 """The TimeVaryingVAR model."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, Self, cast
@@ -16,7 +16,6 @@ from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_memory, check_size, transpose_hint
 from statespace_em.data.observations import Observations, check_trend, read_observations
 from statespace_em.engine import Dataset, System, varying
-from statespace_em.information.local import log_variance_information
 from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.models.time_varying_var.likelihood import (
     DriftLikelihood,
@@ -60,7 +59,7 @@ from statespace_em.parameters.patterns import (
     side_by_side,
     var_patterns,
 )
-from statespace_em.parameters.volatility import BASIS, Volatility, common_basis, linear_model
+from statespace_em.parameters.volatility import BASIS, common_basis, linear_model
 from statespace_em.reporting.storage import saveable
 
 # EM cannot leave a variance of zero, where an earlier fit may end, so each starts from this share of its channel's.
@@ -293,13 +292,6 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         params = self._start(constant.system.state_cov[:n, :n], constant.system.obs_cov, 0 * self._drift.base, 0)
         return pilot_fit(self._maps(True), self._spec.dataset, constant, prior, params)
 
-    def _learn(self, name: str, find: Callable[[], Any]) -> Any:
-        """Return something that the model finds from its first data. Clones and saved files keep it."""
-        if name not in self._spec.context.learnt:
-            found = find()
-            self._spec.context = self._spec.context.knowing(**{name: found})
-        return self._spec.context.learnt[name]
-
     def _find_prior(self) -> tuple:
         if self.shared_paths:
             return (*self._pilot.prior, *self._pilot.reference)
@@ -327,11 +319,8 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
 
     def _maps(self, is_penalized: bool) -> Maps:
         """Return what the parameters stand for: for the likelihood, or with the priors for the objective."""
-        spec, volatility = self._spec, self._spec.volatility
-        if volatility and is_penalized and spec.options["volatility"] == "smooth":
-            rows = spec.dataset.observed_rows
-            information = self._learn("smoothing", lambda: log_variance_information(self._constant.system, rows))
-            volatility = Volatility(volatility.terms, volatility.n, information)
+        spec = self._spec
+        volatility = self._smoothed_volatility(lambda: self._constant.system) if is_penalized else spec.volatility
         scales = self._learn("step_scales", self._find_step_scales) if self.prior and is_penalized else None
         return Maps(spec.structure, self._drift, volatility, scales)
 

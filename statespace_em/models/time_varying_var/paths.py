@@ -48,6 +48,13 @@ def smoothed_paths(likelihood: VaryingLikelihood, params: np.ndarray, wanted: np
     return Paths(signal, by_lag(coefs.reshape(nobs, n, -1)), by_lag(variances.reshape(nobs, n, -1)), link_cov)
 
 
+def coefs_cov(likelihood: VaryingLikelihood, params: np.ndarray, row: int) -> np.ndarray:
+    """Return the smoothed covariance of all the coefficients in one stacked row, in the filter's order."""
+    panel = next(one for one in likelihood.panels(params) if row < one.rows.stop)
+    k = len(panel.system.drift)
+    return sweep(varying.coefs_cov, panel, max(row - panel.rows.start, 0)) if len(panel.y) else panel.system.cov[:k, :k]
+
+
 def innovations(likelihood: VaryingLikelihood, params: np.ndarray, check: bool = True) -> dict[str, np.ndarray]:
     """Run the filter. The rows that only supply lags are forecast by the trend, and count for nothing."""
     y, obs_cov = likelihood.data.y, likelihood.structure.system(params).obs_cov

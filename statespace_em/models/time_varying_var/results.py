@@ -16,13 +16,17 @@ from statespace_em.base.estimate import Estimate
 from statespace_em.base.prediction import Future, PredictionRows
 from statespace_em.base.results import Results
 from statespace_em.base.results_adapter import floored
+from statespace_em.base.shocks import vanished_notes
 from statespace_em.base.var_measures import VARMeasures
-from statespace_em.base.volatility import VolatilityResults, driving_covs, variance_notes
+from statespace_em.base.volatility import VolatilityResults, driving_cov, driving_covs, variance_notes
 from statespace_em.data.arguments import check_count, check_level, critical_value
 from statespace_em.engine import LOGLIKE, Dataset, Engine, by_lag
+from statespace_em.models.embedded_var.fitted import FittedVAR
+from statespace_em.models.embedded_var.responses import ImpulseResponses, VarianceDecomposition, read_var_order
 from statespace_em.models.time_varying_var import constancy
 from statespace_em.models.time_varying_var.likelihood import DriftLikelihood, VaryingLikelihood
-from statespace_em.models.time_varying_var.paths import Paths, innovations, smoothed_paths
+from statespace_em.models.time_varying_var.paths import Paths, coefs_cov, innovations, smoothed_paths
+from statespace_em.models.time_varying_var.responses import DecompositionsByDate, ResponsesByDate, local_draws
 from statespace_em.plotting import grids
 from statespace_em.plotting.canvas import Figure
 from statespace_em.reporting.markup import ResampledTest
@@ -122,12 +126,11 @@ class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
     @property
     def sigma_u(self) -> np.ndarray:
         """The covariance of the driving noise; with a volatility, its mean over the rows."""
-        return self._driving_cov()
+        return driving_cov(self._spec, self.params)
 
-    def _driving_cov(self, rows: np.ndarray | None = None) -> np.ndarray:
-        """Return the mean driving covariance, or that in each of some stacked `rows` if it changes."""
-        covs = driving_covs(self._spec, self.params)
-        return covs[0].copy() if self._spec.volatility is None else covs.mean(axis=0) if rows is None else covs[rows]
+    def _driving_covs(self, rows: np.ndarray) -> np.ndarray:
+        """Return the driving covariance or, if it changes, that in each of some stacked `rows`."""
+        return self.sigma_u if self._spec.volatility is None else driving_covs(self._spec, self.params)[rows]
 
     def coefs_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficient paths with pointwise bands.
@@ -188,7 +191,7 @@ class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
         paths = smoothed_paths(self._filter, self.params, rows) if with_cov else self._paths
         times = labels.index[rows if labels.rows is None else labels.rows[rows]]
         link_cov = paths.link_cov if with_cov else None
-        sigma_u, names = self._driving_cov(rows), labels.columns.tolist()
+        sigma_u, names = self._driving_covs(rows), labels.columns.tolist()
         return Process(paths.coefs[rows], sigma_u, self._system.obs_cov, names, times, link_cov)
 
     @cached_property
@@ -228,6 +231,69 @@ class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
 
     def _slow_notes(self) -> list[Note]:
         return self._portmanteau.order_notes()
+
+    def _row_at(self, date: Any) -> int:
+        """Return the row of the paths that a date names; by default the last."""
+        return len(self._stacked_coefs) - 1 if date is None else self._labels.stacked_row(date)
+
+    def _coefs_covs(self, rows: list[int]) -> list[np.ndarray]:
+        """Return the covariance of all the coefficients in each of some rows, in the filter's order."""
+        return [coefs_cov(self._filter, self.params, row) for row in rows]
+
+    def _at_dates(self, one: type, several: type, periods: int, at: Any, var_order: Any, count: int, rng: Seed) -> Any:
+        periods, count = check_count("periods", periods, 1), check_count("n_draws", count, 2)
+        is_several = isinstance(at, list | range | np.ndarray | pd.Index | pd.Series)
+        dates, order, generator = (
+            list(at) if is_several else [at],
+            read_var_order(var_order, self._labels),
+            as_generator(rng),
+        )
+        if not (rows := [self._row_at(date) for date in dates]):
+            raise ValueError("at names no date")
+        fit, parts = FittedVAR(self._spec, self._estimate, self._covariance, self.model.param_names), {}
+        notes = vanished_notes(fit.sigma_u[np.ix_(order, order)], [self._labels.names[i] for i in order])
+        for date, row, cov in zip(dates, rows, self._coefs_covs(rows), strict=True):
+            local, draws = local_draws(fit._replace(row=row), self._stacked_coefs[row], cov, count, generator)
+            parts[date] = one(local, periods, order, draws)
+            text = f"The local VAR is explosive at {self._row_name(row)}: its responses grow without bound."
+            notes += [Note(text, "EstimationWarning")] * bool(largest_root(local.coefs) >= 1)
+        announce(notes, 3)
+        return several(parts, fit) if is_several else parts[at]
+
+    def irf(
+        self, periods: int = 10, at: Any = None, *, var_order: Any = None, n_draws: int = 1000, rng: Seed = None
+    ) -> ImpulseResponses | ResponsesByDate:
+        """Return the signal's impulse responses at some dates, as if the VAR stayed as it is there.
+
+        The bands are percentiles of draws from the coefficients' smoothed distribution at the date and, if the fit has
+        standard errors, from that of the driving covariance. They take the step variances as known.
+
+        Parameters
+        ----------
+        periods : int
+            The last horizon.
+        at : label or list of labels, optional
+            Rows of `coefs`; by default the last. With panels that have paths of their own, ``(panel, time)``.
+        var_order : list of labels or positions, optional
+            The order in which shocks are orthogonalized; by default that of the columns.
+        n_draws : int
+            Draws for the bands.
+        rng : int or numpy.random.Generator, optional
+            Their seed; 0 by default.
+
+        Returns
+        -------
+        ImpulseResponses or ResponsesByDate
+            For one date, what `EmbeddedVAR`'s results return. For a list, a mapping from the dates to those, whose
+            arrays have the dates first and whose ``plot`` compares them.
+        """
+        return self._at_dates(ImpulseResponses, ResponsesByDate, periods, at, var_order, n_draws, rng)
+
+    def fevd(
+        self, periods: int = 10, at: Any = None, *, var_order: Any = None, n_draws: int = 1000, rng: Seed = None
+    ) -> VarianceDecomposition | DecompositionsByDate:
+        """Return the decomposition of the signal's forecast variance at some dates, with the arguments of `irf`."""
+        return self._at_dates(VarianceDecomposition, DecompositionsByDate, periods, at, var_order, n_draws, rng)
 
     def test_constancy(
         self,

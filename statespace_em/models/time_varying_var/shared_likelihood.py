@@ -241,7 +241,7 @@ class SharedLikelihood(DriftLikelihood):
         moments = self._along(self.rows(params)).evaluate(self._load(params), MOMENTS)
         if self.volatility:
             n = self.volatility.n
-            moments.state_information[:n, :n] *= self.volatility.factors(params, self._basis).mean(axis=0)
+            moments.state_information[:n, :n] *= self.volatility.harmonic_factors(params, self._basis)
         found, drift = DriftExpectation(*moments._replace(llf=llf, gradient=gradient)), params[self.variances]
         own = 0 * drift if self.known is not None else self.path_information().of_steps(self.walk(params)).diagonal()
         own, found.score = np.maximum(own, 1e-200), score - self.penalties(params).gradient

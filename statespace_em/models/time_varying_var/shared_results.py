@@ -12,12 +12,12 @@ from statespace_em.analysis.measures import Process
 from statespace_em.base.link_tests import LinkTests
 from statespace_em.base.results import Results
 from statespace_em.base.volatility import driving_covs
-from statespace_em.data.labels import OWN_RATE
+from statespace_em.data.labels import OWN_RATE, position_in
 from statespace_em.engine import Dataset, by_lag, serial_blas
 from statespace_em.models.time_varying_var.refits import PathRefit
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
 from statespace_em.models.time_varying_var.shared_likelihood import SharedLikelihood
-from statespace_em.models.time_varying_var.trials import link_covariances
+from statespace_em.models.time_varying_var.trials import link_covariances, path_covariances
 from statespace_em.reporting.notes import Note, announce
 from statespace_em.runtime.parallel import Seed
 from statespace_em.runtime.progress import showing
@@ -147,12 +147,26 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
         """The most probable path ``[time, lag, target, source]``, on the rows of one trial."""
         return self._stacked_coefs.copy()
 
+    def _require_all_trials(self) -> None:
+        if self._shared.known is not None:
+            raise ValueError("bands and tests of a shared path belong to all the trials; ask the whole fit's results")
+
     @cached_property
     def _link_cov(self) -> np.ndarray:
-        if self._shared.known is not None:
-            raise ValueError("bands and rPDC of a shared path belong to all the trials; ask the whole fit's results")
+        self._require_all_trials()
         with serial_blas(), showing(None):
             return self._held(link_covariances(self._shared, self.params, list(self._estimate.fixed)))
+
+    def _row_at(self, date: Any) -> int:
+        return self._n_times - 1 if date is None else position_in(self._path_index, date)
+
+    def _coefs_covs(self, rows: list[int]) -> list[np.ndarray]:
+        self._require_all_trials()
+        wanted = [max(row - self.model.order, 0) for row in rows]
+        with serial_blas(), showing(None):
+            every = path_covariances(self._shared, self.params, list(self._estimate.fixed))
+            found = {row: cov for row, cov in every if row in wanted}
+        return [found[row] for row in wanted]
 
     @cached_property
     def coefs_se(self) -> np.ndarray:
@@ -173,5 +187,5 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
     def _process(self, stride: int, with_cov: bool = False) -> Process:
         names, times = self._labels.columns.tolist(), self._path_index[::stride]
         link_cov = self._link_cov[::stride] if with_cov else None
-        sigma_u = self._driving_cov(np.arange(0, self._n_times, stride))
+        sigma_u = self._driving_covs(np.arange(0, self._n_times, stride))
         return Process(self._stacked_coefs[::stride], sigma_u, self._system.obs_cov, names, times, link_cov)

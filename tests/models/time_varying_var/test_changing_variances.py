@@ -220,3 +220,26 @@ def test_the_test_of_constancy():
     assert_allclose(constant.test_constancy(3, n_jobs=2).replicates, kept.replicates[:3], atol=1e-6)
     with pytest.raises(ValueError, match="no free step variance"):
         null.test_constancy()
+
+
+@pytest.mark.usefixtures("any_doubts")
+def test_responses_at_dates_are_those_of_the_local_var():
+    link = np.repeat([0, 0.7], ROWS // 2)
+    results = se.TimeVaryingVAR(draw(link), volatility=REGIMES, prior="weak", obs_cov="zero").fit()
+    dates, rows = ["1970Q1", "2010Q1"], [40, 200]
+    irf, fevd = results.irf(4, dates, n_draws=4000), results.fevd(4, dates)
+    assert_allclose(irf.irfs[:, 2], results.coefs[rows, 0] @ results.coefs[rows, 0])
+    assert_allclose(irf.orth_irfs[:, 0], np.linalg.cholesky(results.matrices.state_cov[rows]))
+    assert_allclose(irf["2010Q1"].stderr()[1], results.coefs_se[200, 0], rtol=0.06)
+    # The standard error of a standard deviation from 120 rows.
+    assert irf["2010Q1"].stderr(orth=True)[0, 0, 0] == pytest.approx(240**-0.5, rel=0.25)
+    lower, upper = irf.conf_int(0.01)
+    assert (lower[:, 1, 0, 1] < link[rows]).all() and (link[rows] < upper[:, 1, 0, 1]).all()
+    assert fevd.conf_int()[1][0, 0, 3, 1] < fevd.conf_int()[0][1, 0, 3, 1]
+    assert_allclose(results.irf(4).irfs, results.irf(4, -1).irfs)
+    assert irf.summary_frame().index.names == ["date", "horizon", "target", "source"]
+    for figure in (irf.plot(orth=True), fevd.plot()):
+        assert [text.get_text() for text in figure.legends[0].texts] == dates
+    for date in ("1900Q1", "1970", [], 500):
+        with pytest.raises(ValueError, match=r"^at "):
+            results.irf(at=date)

@@ -261,3 +261,10 @@ def test_a_path_that_takes_over_the_noise_is_no_converged_fit():
     """Copies of a trial share their noise, so a path can explain all of it."""
     results = se.TimeVaryingVAR(np.tile(trials(2), (6, 1, 1)), 2, shared_paths=True).fit(cov_type="none")
     assert not results.mle_retvals["converged"] and "path" in results.mle_retvals["reason"]
+
+
+def test_responses_at_a_time_of_the_trials():
+    results = fitted()
+    irf = results.irf(2, at=0.1, n_draws=4000)
+    assert_allclose(irf.irfs[1], results.coefs[30, 0])
+    assert_allclose(irf.stderr()[1], results.coefs_se[30, 0], rtol=0.06)
