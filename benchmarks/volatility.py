@@ -104,7 +104,7 @@ def macro(step: int = 1) -> None:
     raw = macrodata.load_pandas().data
     frame = raw[["infl", "unemp", "tbilrate"]].set_axis(pd.period_range("1959Q1", periods=len(raw), freq="Q")).iloc[1:]
     periods, first = np.where(frame.index.year < 1985, "before 1985", "from 1985"), frame.index.get_loc("1975Q1")
-    for options in ({}, RECOMMENDED):
+    for options in ({"coef_cov": "link"}, RECOMMENDED):
         results = se.TimeVaryingVAR(frame, 2, **options).fit()
         inside = np.abs(results.resid) < Z68 * results.get_prediction().se_mean.to_numpy()
         print(f"\n{options}: explosive in {np.mean(largest_root(results.coefs) >= 1):.0%} of the rows")

@@ -55,7 +55,7 @@ class BaselineTest(LinkTest):
         n_trials: int,
         correction: str,
     ) -> None:
-        """Judge the rows `tested` against the mean of those `inside` the baseline."""
+        """Judge the rows `tested` against the mean of those `inside` the baseline. The `replicates` have no change."""
         change = value - value[inside].mean(axis=0)
         LabelledLinks.__init__(self, statistic, process, change, len(replicates) + n_failed, n_failed)
         assert process.times is not None
@@ -68,8 +68,8 @@ class BaselineTest(LinkTest):
         spread, is_link = z[1:].std(axis=0, ddof=1), ~np.eye(len(self.names), dtype=bool)
         is_tested = tested.reshape(-1, *[1] * (value.ndim - 1)) & is_link & (spread > 1e-10 * size)
         z /= np.where(is_tested, spread, np.inf)
-        # The spread is itself estimated, from the trials and from the replicates. The data's change over it is therefore
-        # Student's, where that of the replicates is normal (Hesterberg 2015).
+        # The spread is itself estimated, from the trials and from the replicates. The data's change over it is
+        # therefore Student's, where that of the replicates is normal (Hesterberg 2015).
         freedom = 1 / (1 / (n_trials - 1) + 1 / (len(replicates) - 1))
         tail = special.stdtr(freedom, -np.abs(z[0]) * np.sqrt(1 - 1 / n_trials))
         z[0] = -np.sign(z[0]) * special.ndtri(np.maximum(tail, 1e-300))

@@ -116,7 +116,8 @@ def _check_comparable(full: FittedModel, null: FittedModel) -> None:
     ours, theirs = full.model._spec, null.model._spec
     if any(one.model._objective({}).is_penalized for one in (full, null)):
         raise ValueError(
-            'the likelihood-ratio test needs maximum-likelihood fits; fit both models without a prior or volatility="smooth"'
+            "the likelihood-ratio test needs maximum-likelihood fits; fit both models without a prior, and without "
+            'volatility="smooth"'
         )
     is_same = np.array_equal(ours.dataset.y, theirs.dataset.y, equal_nan=True)
     if not (is_same and np.array_equal(ours.dataset.starts, theirs.dataset.starts)):

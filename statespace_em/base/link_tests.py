@@ -177,36 +177,27 @@ class LinkTests(VARMeasures):
         LinkIntervals
             With ``value``, ``bse``, ``conf_int`` and ``to_frame``.
         """
-        return LinkIntervals(
-            *self._resample(self._refitter(), measure, band, frequencies, fs, n_boot, n_jobs, rng, disp)
-        )
+        count = check_count("n_boot", n_boot, 2)
+        statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
+        found = self._resample(Measurement(self._refitter(), statistic), process, count, n_jobs, rng, disp)
+        return LinkIntervals(statistic, process, *found)
 
     def _resample(
-        self,
-        fits: Fits,
-        measure: str,
-        band: Any,
-        frequencies: ArrayLike | None,
-        fs: float,
-        n_boot: int,
-        n_jobs: int | None,
-        rng: Seed,
-        disp: bool | None,
-    ) -> tuple[LinkStatistic, Process, np.ndarray, np.ndarray, int]:
-        """Return the statistic, the VAR, its value, its replicates in resampled trials, and how many of them failed."""
-        count, data = check_count("n_boot", n_boot, 2), self._spec.dataset
-        statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
+        self, measurement: Measurement, process: Process, count: int, n_jobs: int | None, rng: Seed, disp: bool | None
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """Measure the data, whose VAR is `process`, and resampled trials. Also return how many of those failed."""
+        data = self._spec.dataset
         if (trials := len(data.lengths)) < 5:
             raise ValueError(
                 f"resampling needs at least 5 trials, not {trials}; cut the data into epochs, or use bootstrap"
             )
         if trials < 20:
             warnings.warn(f"Intervals from only {trials} trials are too narrow.", ValueWarning, stacklevel=3)
-        measurement, draw = Measurement(fits, statistic), partial(rearrange.with_replacement, data)
+        draw = partial(rearrange.with_replacement, data)
         value, found, n_failed = measure_replicates(
             [(process, data)], measurement, draw, count, as_generator(rng), n_jobs, disp, "Bootstrap"
         )
-        return statistic, process, value[0], found[:, 0], n_failed
+        return value[0], found[:, 0], n_failed
 
     def _check_alike(self, other: Any) -> None:
         if type(other) is not type(self):

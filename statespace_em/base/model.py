@@ -28,7 +28,6 @@ from statespace_em.base.prediction import SIMULATE_ARGUMENTS, Future, future_of_
 from statespace_em.base.results_adapter import ResultsAdapter, ResultsWrapper
 from statespace_em.base.shocks import read_impulse, shock_root, vanished_notes
 from statespace_em.base.specification import UNRELATED, Context, Specification
-from statespace_em.base.volatility import kept_for_refit
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_channels, check_independent, check_inputs, check_size
 from statespace_em.data.observations import Observations, concatenate, panel_order, read_following
@@ -96,6 +95,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
     _ordinary_zeros = np.empty(0, dtype=int)
     # Whether to find what variances at zero would add to the standard errors if they were not taken as known.
     _doubts_zeros = False
+    # What the context has learnt, but a refit finds again on its own data.
+    _relearnt: tuple[str, ...] = ("span", "smoothing")
 
     def __init__(
         self,
@@ -310,9 +311,10 @@ class Model(ModelAdapter, Generic[ResultsT]):
         return Volatility(volatility.terms, volatility.n, information)
 
     def _afresh(self) -> Self:
-        """Return the model with the same parameters, but without what it has learnt from other data."""
+        """Return the model with the same parameters, ready to learn from its own data for a refit."""
         spec = self._spec
-        if (kept := kept_for_refit(spec.context.learnt)).keys() == spec.context.learnt.keys():
+        kept = {name: value for name, value in spec.context.learnt.items() if name not in self._relearnt}
+        if len(kept) == len(spec.context.learnt):
             return self
         return self._clone(*spec.observations.as_given(), spec.given_paths, learnt=kept)
 

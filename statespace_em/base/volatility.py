@@ -1,6 +1,5 @@
 """The argument ``volatility`` of both VARs, its path in their results, and the note that a fit lacks it."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,7 +60,7 @@ def _read_labels(given: Any, endog: Any, labels: Labels) -> np.ndarray:
 
     if isinstance(given, dict):
         table: Any = {key: coded(part) for key, part in given.items()}
-    elif labels.keys is not None and not isinstance(given, pd.Series) and len(given) and np.ndim(list(given)[0]):
+    elif labels.keys is not None and not isinstance(given, pd.Series) and len(given) and np.ndim(next(iter(given))):
         table = [coded(part) for part in given]
     else:
         table = coded(given)
@@ -108,11 +107,6 @@ def read_volatility(
 def _positions(labels: Labels) -> np.ndarray:
     """Return each stacked row's position in its panel."""
     return np.concatenate([np.arange(len(time)) for time in labels.times])
-
-
-def kept_for_refit(learnt: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the part of what a model has learnt that decides which parameters it has."""
-    return {name: learnt[name] for name in ("n_terms", "regimes") if name in learnt}
 
 
 def driving_covs(spec: Specification, params: np.ndarray) -> np.ndarray:

@@ -248,14 +248,14 @@ class EmbeddedVARResults(LinearResults, LinkTests, VolatilityResults):
     def df_model(self) -> float:
         """The number of free parameters and diffuse states, less what a prior decides in place of the data."""
         count, model, fixed = len(self._free_params_index) + self.k_diffuse_states, self.model, self._estimate.fixed
-        if (volatility := model._volatility) is not None:
-            count -= volatility.fixing(fixed).shrinkage(self.params[self._free_params_index])
+        volatility = model._volatility
+        smoothed = volatility.fixing(fixed).shrinkage(self.params[self._free_params_index]) if volatility else 0
         if model.prior is None:
-            return count
+            return count - smoothed
         found = self._covariance()
         if not found.is_computed:
             found = model._covariance(self.params, fixed, cheapest_cov_type(model._objective(fixed)))
-        return count - found.shrinkage
+        return count - smoothed - found.shrinkage
 
     def _model_notes(self) -> list[Note]:
         if self._spec.initial != "stationary":

@@ -45,7 +45,7 @@ class PathInformation(ABC):
     def stretches(
         self, params: np.ndarray, path: np.ndarray, rows: np.ndarray, count: int
     ) -> tuple[np.ndarray, list[Local]]:
-        """Split a `path` of coefficients, which holds in the data's `rows`. Return each part's middle and information."""
+        """Split the `path` of coefficients in the data's `rows`, and return each part's middle and information."""
         likelihood = self.likelihood
         data, volatility = likelihood.data, likelihood.volatility
         local = LocalInformation(likelihood.structure, data, likelihood.input_power, volatility, True)
@@ -60,7 +60,7 @@ class PathInformation(ABC):
         return self.n_paths * owners.T @ walk.information() @ owners if owners.size else np.zeros((0, 0))
 
     def marginal(self, params: np.ndarray, local: Local, walk: Walk) -> tuple[np.ndarray, np.ndarray]:
-        """Return the parameters' information, with the paths integrated out, and how the paths' mean moves with them."""
+        """Return the parameters' information with the paths integrated out, and how the paths' mean follows them."""
         likelihood, size, matrix = self.likelihood, len(params), local.matrix
         root = root_of(likelihood.path_prior.cov / self.n_paths)
         root = root @ inverse_root(np.eye(root.shape[1]) + root.T @ matrix[size:, size:] @ root)

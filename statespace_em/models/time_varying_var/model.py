@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from statespace_em.base.comparison import compare_fits
 from statespace_em.base.model import Model
-from statespace_em.base.volatility import kept_for_refit, read_volatility
+from statespace_em.base.volatility import read_volatility
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_memory, check_size, transpose_hint
 from statespace_em.data.observations import Observations, check_trend, read_observations
@@ -26,27 +26,16 @@ from statespace_em.models.time_varying_var.likelihood import (
 )
 from statespace_em.models.time_varying_var.paths import innovations, smoothed_paths
 from statespace_em.models.time_varying_var.prior import (
-    PRIOR_SD,
-    Constant,
-    constant_fits,
-    default_prior,
-    lag_moments,
     read_initial_coefs,
-    regression_information,
-    regression_on_lags,
-    weak_prior,
 )
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
 from statespace_em.models.time_varying_var.shared_likelihood import ROUGH, Reference, SharedLikelihood
 from statespace_em.models.time_varying_var.shared_results import SharedPathResults
-from statespace_em.models.time_varying_var.steps import drift_pattern, step_scales
+from statespace_em.models.time_varying_var.starts import FirstFits
+from statespace_em.models.time_varying_var.steps import drift_pattern
 from statespace_em.models.time_varying_var.trials import (
-    Pilot,
     check_trials,
-    constant_trials,
     evoked_mean,
-    mean_prior,
-    pilot_fit,
 )
 from statespace_em.numerics.linalg import semidefinite_cholesky
 from statespace_em.optimize.objective import value_or_minus_inf
@@ -59,13 +48,8 @@ from statespace_em.parameters.patterns import (
     side_by_side,
     var_patterns,
 )
-from statespace_em.parameters.volatility import BASIS, common_basis, linear_model
+from statespace_em.parameters.volatility import common_basis, linear_model
 from statespace_em.reporting.storage import saveable
-
-# EM cannot leave a variance of zero, where an earlier fit may end, so each starts from this share of its channel's.
-_LEAST_STARTING_SHARE = 0.02
-# From this many lagged values on, a pass costs enough that a first fit with fewer lags pays.
-_MANY_STATES = 12
 
 
 def _flag(name: str, value: object) -> bool:
@@ -135,6 +119,7 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
     """
 
     _results_class = TimeVaryingVARResults
+    _relearnt = (*Model._relearnt, "prior", "step_scales")
 
     def __init__(
         self,
@@ -180,10 +165,8 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
             count, known = len(observations.labels.times), self._known(1, len(observations.y))
             both = np.hstack([observations.y, observations.exog])
             evoked = np.tile(evoked_mean(both, count), (count, 1)) if known is None else known
-            inputs, input_names = (
-                np.hstack([inputs, evoked[:, :n]]),
-                [*input_names, *(f"evoked.{one}" for one in names)],
-            )
+            inputs = np.hstack([inputs, evoked[:, :n]])
+            input_names = [*input_names, *(f"evoked.{name}" for name in names)]
             inputs[:, inputs.shape[1] - both.shape[1] : -n] -= evoked[:, n:]
             regression = side_by_side(regression, fixed_pattern(np.eye(n)))
         patterns = var_patterns(parameters, fixed_pattern(np.zeros((n, m))), regression, state_cov, obs_cov, names)
@@ -231,97 +214,27 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         if self._spec.dataset.lengths.max() <= self.order:
             raise ValueError(f"too few rows: no panel is longer than order={self.order}")
 
-    @property
-    def _doubts_lags(self) -> bool:
-        """Whether to guard against needless lags, which put the maximum of a constant fit far out on a ridge."""
-        return self.prior is not None or self.k_states >= _MANY_STATES
-
     @cached_property
-    def _constants(self) -> list[Constant]:
-        """Fits with constant coefficients and variances, of which the last has the lags that such a model needs."""
-        self._check_data(0)
-        spec, (endog, exog) = self._spec, self._spec.observations.as_given()
-        options = {name: spec.options[name] for name in ("trend", "state_cov", "obs_cov")}
-        if self.shared_paths:
-            return [constant_trials(spec.structure, spec.dataset, self.order, options, self.k_exog)]
-        options |= {"exog": exog, "prior_sd": PRIOR_SD if self._doubts_lags else None}
-        return constant_fits(endog, self.order, options, 1 if self._doubts_lags else None)
-
-    def _fit_with_lags(self, lags: int) -> tuple[np.ndarray, float]:
-        """Fit with so many lags around that constant fit. Return a start, and the objective on this model's rows."""
-        n, spec = self.k_endog, self._spec
-        options = spec.given_paths | {"order": lags, "coef_cov": "diagonal", "initial_coefs": None}
-        small = self._clone(*spec.observations.as_given(), options)
-        small._constant, small._start_from_fewer_lags = self._constants[lags - 1], None
-        params, drift = small._preliminary({}, n_starts=1).params, np.zeros((n, self.k_states))
-        drift[:, : n * lags] = small._drift.pack(params).reshape(n, -1)
-        # The step variances come last among the parameters.
-        start, others = self._drift.mean(drift.ravel()), small._drift.index.min()
-        start[:others] = params[:others]
-        counted = np.concatenate([np.arange(length) for length in spec.dataset.lengths]) >= self.order
-        return start, small._trace(params, "loglike")["loglike"][counted].sum() - small._objective({}).penalty(params)
-
-    @cached_property
-    def _lag_fits(self) -> dict[int, np.ndarray]:
-        """If they are in doubt, the lags that the data need, with a start. A constant fit takes more, to mimic drift."""
-        lags = len(self._constants)
-        if not (self._doubts_lags and len(self._ordinary_zeros) and lags > 2):
-            return {}
-        best = self._fit_with_lags(lags)
-        while lags > 2 and (fewer := self._fit_with_lags(lags - 1))[1] > best[1]:
-            lags, best = lags - 1, fewer
-        return {lags: best[0]}
-
-    @cached_property
-    def _constant(self) -> Constant:
-        """The constant fit around which the paths start."""
-        return self._constants[next(iter(self._lag_fits), 0) - 1]
-
-    @cached_property
-    def _start_from_fewer_lags(self) -> np.ndarray | None:
-        """The estimates with only the lags that are needed, if they are at hand or much cheaper than a whole fit."""
-        lags = len(self._constant.coefs)
-        is_cheap = len(self._ordinary_zeros) > 0 and self.k_states >= _MANY_STATES and 2 * lags <= self.order
-        return self._lag_fits.get(lags) if self._lag_fits or not is_cheap else self._fit_with_lags(lags)[0]
-
-    @cached_property
-    def _pilot(self) -> Pilot:
-        """The first fit of a shared path."""
-        constant, n = self._constant, self.k_endog
-        prior = mean_prior(constant, self._initial_coefs, self.prior is not None)
-        params = self._start(constant.system.state_cov[:n, :n], constant.system.obs_cov, 0 * self._drift.base, 0)
-        return pilot_fit(self._maps(True), self._spec.dataset, constant, prior, params)
-
-    def _find_prior(self) -> tuple:
-        if self.shared_paths:
-            return (*self._pilot.prior, *self._pilot.reference)
-        if self._initial_coefs is not None:
-            return (*self._initial_coefs, 0.0, lag_moments(self._spec.dataset, self.order - 1))
-        coefs, data = self._constant.coefs, self._spec.dataset
-        if self.prior:
-            return tuple(weak_prior(data, self.order, len(coefs), self._noisy))
-        return tuple(default_prior(coefs, data, self.order))
+    def _first_fits(self) -> FirstFits:
+        return FirstFits(self)
 
     @property
     def _found(self) -> tuple:
         """The fields of the `PathPrior`, then those of any `Reference`."""
-        return self._learn("prior", self._find_prior)
+        return self._learn("prior", self._first_fits.prior)
 
     @property
     def _prior(self) -> PathPrior:
         """The initial distribution of the paths."""
         return PathPrior(*self._found[:4])
 
-    def _find_step_scales(self) -> np.ndarray:
-        data = self._constant.data
-        information = regression_information(data, self.order) * (len(data.lengths) if self.shared_paths else 1)
-        return step_scales(information, data.lengths.mean(), self.k_endog)
-
     def _maps(self, is_penalized: bool) -> Maps:
         """Return what the parameters stand for: for the likelihood, or with the priors for the objective."""
         spec = self._spec
-        volatility = self._smoothed_volatility(lambda: self._constant.system) if is_penalized else spec.volatility
-        scales = self._learn("step_scales", self._find_step_scales) if self.prior and is_penalized else None
+        volatility = (
+            self._smoothed_volatility(lambda: self._first_fits.constant.system) if is_penalized else spec.volatility
+        )
+        scales = self._learn("step_scales", self._first_fits.step_scales) if self.prior and is_penalized else None
         return Maps(spec.structure, self._drift, volatility, scales)
 
     @property
@@ -330,10 +243,15 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         _ = self._found, self._maps(True)
         return dict(self._spec.context.learnt)
 
+    @property
+    def _lasting(self) -> dict[str, Any]:
+        """The part of that which decides what the parameters are."""
+        return {name: one for name, one in self._spec.context.learnt.items() if name in ("n_terms", "regimes")}
+
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
         if "learnt" not in context:
             is_other = {"order", "initial_coefs", "shared_paths", "remove_evoked", "prior"} & options.keys()
-            context["learnt"] = kept_for_refit(self._spec.context.learnt) if is_other else self._learnt
+            context["learnt"] = self._lasting if is_other else self._learnt
         return super()._clone(endog, exog, options, **context)
 
     def _afresh(self) -> Self:
@@ -379,51 +297,13 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
             )
         return super()._check_cov_type(given)
 
-    @cached_property
-    def _volatility_start(self) -> tuple[np.ndarray, np.ndarray]:
-        """The terms that suit the constant fit's errors, and the factors that then belong on the driving covariance."""
-        if (volatility := self._maps(True).volatility) is None:
-            return np.zeros(self.k_params), np.ones(1)
-        params, scales = volatility.start(self._constant.errors, self._spec.dataset.varying[BASIS])
-        return params, np.outer(scales, scales)
-
-    def _start(
-        self, state_cov: np.ndarray, obs_cov: np.ndarray, drift: np.ndarray, least_share: float = _LEAST_STARTING_SHARE
-    ) -> np.ndarray:
-        """Return the parameters nearest to these variances, with the constant fit's trend and its errors' volatility."""
-        n, system = self.k_endog, self._spec.structure.system(np.zeros(self.k_params))
-        least, (terms, factors) = least_share * (state_cov + obs_cov).diagonal(), self._volatility_start
-        for out, cov in ((system.state_cov[:n, :n], state_cov), (system.obs_cov, obs_cov)):
-            out[:] = cov + np.diag(np.maximum(least - cov.diagonal(), 0))
-        system.state_cov[:n, :n] *= factors
-        system.obs_input[:, : self._constant.system.obs_input.shape[1]] = self._constant.system.obs_input
-        return self._spec.structure.nearest(system) + self._drift.mean(drift) + terms
-
     @property
     def _defaults(self) -> Defaults:  # type: ignore[override]
-        is_near = self.shared_paths or self._start_from_fewer_lags is not None
+        is_near = self.shared_paths or self._first_fits.from_fewer_lags is not None
         return Defaults(1 if is_near else 2, em_iter=30, em_iter_before_scoring=0)
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        if self.shared_paths:
-            yield (start := self._pilot.params).copy()
-            roots = self._shared.coordinates.roots
-            while True:
-                x = self.untransform_params(start)
-                x[roots] *= 2 ** rng.uniform(-1, 1, len(roots))
-                yield self.transform_params(x)
-        if self._start_from_fewer_lags is not None:
-            yield self._start_from_fewer_lags.copy()
-        n, (coefs, constant, *_) = self.k_endog, self._constant
-        # At this variance, a random walk over a panel has the variance of the default prior.
-        unit = default_prior(coefs, self._spec.dataset, self.order).cov.diagonal() / self._spec.dataset.lengths.mean()
-        yield self._start(constant.state_cov[:n, :n], constant.obs_cov, 3 * unit)
-        # Where coefficients change sign, the constant fit can take nearly all of a channel for noise.
-        residual = regression_on_lags(lag_moments(self._spec.dataset, self.order), n)[1]
-        share, drift = 0.3, 20 * unit
-        while True:
-            yield self._start((1 - share * self._noisy) * residual, share * np.diag(residual.diagonal()), drift)
-            share, drift = rng.uniform(0.05, 0.9), unit * 10 ** rng.uniform(-2, 2, len(unit))
+        return self._first_fits.starts(rng)
 
     def _fallback_starts(self) -> list[np.ndarray]:
         start = next(self._starts(np.random.default_rng(0)))

@@ -43,7 +43,7 @@ def constant_fits(endog: Any, order: int, options: dict[str, Any], n_starts: int
 
     Behind noise, surplus lags are barely identified, and their estimates would be a poor centre for the paths.
     """
-    fits, criteria = [], list[float]()
+    fits, criteria = list[tuple[EmbeddedVAR, np.ndarray]](), list[float]()
     while len(fits) < order and (not fits or np.argmin(criteria) + 3 > len(fits)):
         model = EmbeddedVAR(endog, len(fits) + 1, **options)
         params = model._preliminary({}, n_starts=n_starts).params
@@ -92,9 +92,9 @@ def regression_information(data: Dataset, order: int) -> np.ndarray:
 
 def _own_autoregressions(data: Dataset, lags: int, is_noisy: bool) -> np.ndarray:
     """Return the coefficients ``[channel, lag]`` of each channel on its own past alone."""
-    found, options = [], {"trend": "n", "obs_cov": "diagonal" if is_noisy else "zero", "prior_sd": PRIOR_SD}
+    found, noise = [], "diagonal" if is_noisy else "zero"
     for channel in data.centred(0, len(data.y)).T:
-        model = EmbeddedVAR(np.split(channel[:, None], data.starts[1:-1]), lags, **options)
+        model = EmbeddedVAR(np.split(channel[:, None], data.starts[1:-1]), lags, trend="n", obs_cov=noise, prior_sd=PRIOR_SD)
         found.append(model._as_linear(model._preliminary({}, n_starts=1).params)[0].transition[0])
     return np.array(found)
 

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Self, cast
 import numpy as np
 
 from statespace_em.analysis.measures import Process
-from statespace_em.base.volatility import driving_covs, kept_for_refit
+from statespace_em.analysis.spectra import power
+from statespace_em.base.volatility import driving_covs
 from statespace_em.data.observations import TRENDS
 from statespace_em.engine import Dataset, by_lag
 from statespace_em.models.time_varying_var.shared_likelihood import SharedLikelihood
@@ -28,7 +29,7 @@ class PathRefit:
         model, spec, count = self.model, self.model._spec, len(data.lengths)
         exog = np.split(data.u[:, len(TRENDS[model.trend]) :][:, : model.k_exog], count) if model.k_exog else None
         regimes = {name: values[: data.lengths[0]] for name, values in spec.paths.items()}
-        learnt = kept_for_refit(spec.context.learnt) if self.start is None else model._learnt
+        learnt = model._lasting if self.start is None else model._learnt
         return model._clone(np.split(data.y, count), exog, regimes, learnt=learnt)
 
     def anchored(self, data: Dataset) -> Self:
@@ -55,3 +56,28 @@ class PathRefit:
         rows[: model.order] = rows[model.order]
         covs, noise = driving_covs(spec, params)[: len(rows)], spec.structure.system(params).obs_cov
         return Process(by_lag(rows), covs, noise, spec.labels.names, spec.labels.times[0])
+
+
+@dataclass(frozen=True)
+class AroundBaseline:
+    """Refits under the null hypothesis: their distance from the `fitted` VARs is added to the mean of its `baseline`.
+
+    Around the fitted VARs themselves, an absent link's magnitude would vary far more than it does without a change.
+    """
+
+    refit: PathRefit
+    fitted: Process
+    baseline: np.ndarray
+    n_together = 1
+
+    def moved(self, process: Process) -> Process:
+        """Return VARs that differ from the baseline's as `process` does from the fitted ones."""
+        coefs = self.fitted.coefs
+        variances = np.maximum(np.broadcast_to(power(self.fitted.sigma_u), (len(coefs), coefs.shape[-1])), 1e-300)
+        scales = np.sqrt(variances[self.baseline].mean(axis=0) / variances)
+        sigma_u = process.sigma_u * scales[:, :, None] * scales[:, None]
+        return replace(process, coefs=process.coefs - coefs + coefs[self.baseline].mean(axis=0), sigma_u=sigma_u)
+
+    def __call__(self, datasets: list[Dataset]) -> list[Process | None]:
+        """Return the moved VARs of each data set, or None where the fit fails."""
+        return [process and self.moved(process) for process in self.refit(datasets)]

@@ -28,7 +28,7 @@ class LocalVAR(FittedVAR):
 
 
 def _parameter_draws(fit: FittedVAR, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw the driving covariance's parameters, normal in coordinates that keep it positive. Others stay as they are."""
+    """Draw the driving covariance's parameters, normal in coordinates that keep it positive. The others stay."""
     structure, volatility, found = fit.spec.structure, fit.spec.volatility, fit.covariance()
     own = np.setdiff1d(np.r_[structure.patterns.state_cov.ravel(), volatility.terms.index if volatility else -1], -1)
     draws = np.tile(fit.params, (count, 1))

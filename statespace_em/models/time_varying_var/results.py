@@ -70,7 +70,7 @@ class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
 
     @cached_property
     def df_model(self) -> float:
-        """The number of free parameters, less what the priors decide: step variances at zero, and a smooth volatility."""
+        """The number of free parameters, less step variances that the prior holds at zero and smoothed-out terms."""
         maps, free = self.model._maps(True).fixing(self._estimate.fixed), self.params[self._free_params_index]
         at_zero = 0 if maps.step_scales is None else np.count_nonzero(free[maps.drift.uses > 0] == 0)
         return len(free) - at_zero - (maps.volatility.shrinkage(free) if maps.volatility else 0)
@@ -308,8 +308,8 @@ class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
         """Test that the coefficients are constant, against their drifting as this model allows.
 
         The statistic is twice the gain in log-likelihood, less any priors' penalty, from the free step variances.
-        Zero is their boundary, so it has no chi-squared distribution. It is referred to data that are generated from the
-        constant fit, with its volatility, gaps and regressors.
+        Zero is their boundary, so it has no chi-squared distribution. It is referred to data that are generated from
+        the constant fit, with its volatility, gaps and regressors.
 
         Parameters
         ----------
@@ -329,8 +329,7 @@ class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
         check_level(signif, "signif")
         if method not in ("innovations", "parametric"):
             raise ValueError(f'method must be "innovations" or "parametric", not {method!r}')
-        if "path" in self._spec.context.learnt:
-            raise ValueError("the test of a shared path belongs to all the trials; ask the whole fit's results")
+        self._require_own_data("test_constancy")
         announce(self._variance_notes(), 2)
         options = (count, signif, method == "parametric", generator, n_jobs)
         with showing(disp):

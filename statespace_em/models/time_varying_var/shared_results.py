@@ -12,13 +12,15 @@ from statespace_em.analysis.measures import Process
 from statespace_em.base.link_tests import LinkTests
 from statespace_em.base.results import Results
 from statespace_em.base.volatility import driving_covs
+from statespace_em.data.arguments import check_count
 from statespace_em.data.labels import OWN_RATE, position_in
 from statespace_em.engine import Dataset, by_lag, serial_blas
-from statespace_em.models.time_varying_var.refits import PathRefit
+from statespace_em.models.time_varying_var.refits import AroundBaseline, PathRefit
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
 from statespace_em.models.time_varying_var.shared_likelihood import SharedLikelihood
 from statespace_em.models.time_varying_var.trials import link_covariances, path_covariances
 from statespace_em.reporting.notes import Note, announce
+from statespace_em.resampling.link_tests import Measurement
 from statespace_em.runtime.parallel import Seed
 from statespace_em.runtime.progress import showing
 
@@ -34,8 +36,8 @@ def _window(baseline: Any, times: pd.Index, order: int) -> np.ndarray:
         raise ValueError(f"{expected}; got {baseline!r}") from None
     if not inside[order:].any() or inside[order:].all():
         raise ValueError(
-            f"{expected}. After the first {order} rows, which only supply lags, some must lie inside it and some outside; "
-            f"got {baseline!r}"
+            f"{expected}. After the first {order} rows, which only supply lags, some must lie inside it and some "
+            f"outside; got {baseline!r}"
         )
     return inside
 
@@ -102,14 +104,16 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
         if not isinstance(correction, str) or correction not in ("max", "cluster"):
             raise ValueError(f'correction must be "max" or "cluster", not {correction!r}')
         inside = _window(baseline, self._path_index, self.model.order)
+        is_path, count = np.arange(len(inside)) >= self.model.order, check_count("n_boot", n_boot, 2)
+        statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
         announce(self._variance_notes(), 2)
         # An error in a parameter that is the same at all times hardly moves a change that is zero, so those are held.
-        terms = self._spec.volatility.index if self._spec.volatility else []
+        terms = self._spec.volatility.index if self._spec.volatility else -1
         held = {i: self.params[i] for i in np.setdiff1d(np.arange(len(self.params)), terms).tolist()}
-        fits = PathRefit(self.model, held | self._estimate.fixed, self.params)
-        found = self._resample(fits, measure, band, frequencies, fs, n_boot, n_jobs, rng, disp)
-        is_path = np.arange(len(inside)) >= self.model.order
-        return BaselineTest(*found, inside & is_path, ~inside & is_path, len(self._spec.dataset.lengths), correction)
+        refit, windows = PathRefit(self.model, held | self._estimate.fixed, self.params), (inside & is_path, ~inside & is_path)
+        fits, n_trials = AroundBaseline(refit, process, windows[0]), len(self._spec.dataset.lengths)
+        _, replicates, failed = self._resample(Measurement(fits, statistic), fits.moved(process), count, n_jobs, rng, disp)
+        return BaselineTest(statistic, process, statistic(process), replicates, failed, *windows, n_trials, correction)
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         evoked = "removed" if self.model.remove_evoked else "kept"
