@@ -2,8 +2,7 @@
 
 python benchmarks/shared_paths.py swell [runs [trials [share of cells missing]]]
 python benchmarks/shared_paths.py baseline [studies without a change [with one [replicates]]]
-python benchmarks/shared_paths.py surrogates [studies]
-python benchmarks/shared_paths.py eeg
+python benchmarks/shared_paths.py eeg | stimulus
 """
 
 import os
@@ -91,24 +90,30 @@ def baseline(unchanged: float = 100, changed: float = 40, n_boot: float = 59) ->
     print((100 * pd.DataFrame(rows).T.astype(float).groupby(level=[0, 1]).mean()).round(1).to_string(na_rep=""))
 
 
-def surrogates(studies: float = 20) -> None:
-    """Percent flagged after correction by 19 surrogates: where the link switches on, and in independent channels."""
-    switch, rows = se.simulate.switching_coupling(100), []
-    for number in range(int(studies)):
-        linked, apart = (
-            study(truth, number).fit().surrogate_test(band=(0.05, 0.2), n_surrogates=19, rng=number).significant()
-            for truth in (switch, switch[[0] * 100])
-        )
-        rows.append([linked[:40, 0, 1].mean(), linked[50:, 0, 1].mean(), linked[:, 1, 0].mean(), apart.any()])
-    names = ["rows 0-39", "rows 50-99", "reverse link", "independent channels, any cell"]
-    print(pd.Series(100 * np.mean(rows, axis=0), names).round(1))
+def epochs(channels: tuple[str, ...], before: int, after: int) -> np.ndarray:
+    with np.load(Path(os.environ["STATESPACE_EM_DATA"]) / RECORDINGS["EEGLAB"]) as file:
+        names, onsets = file["channels"].tolist(), file["event_sample"][file["event_type"] == "square"]
+    chosen = [names.index(name) for name in channels]
+    return np.array([recording("EEGLAB")[onset - before : onset + after + 1, chosen] for onset in onsets])
+
+
+def stimulus() -> None:
+    """Compare what rPDC and the baseline test flag in real epochs, from half a second before the stimulus."""
+    trials, frequencies = epochs(("Fz", "Cz", "Pz", "Oz"), FS // 2, FS), np.arange(4, 31, 2)
+    results = se.TimeVaryingVAR(
+        trials, 5, shared_paths=True, remove_evoked=True, prior="weak", volatility="smooth"
+    ).fit()
+    start, links = time.process_time(), ~np.eye(4, dtype=bool)
+    flagged = results.compare_baseline((None, 0.35 * FS), frequencies=frequencies, fs=FS, n_boot=99).significant()
+    print(
+        f"rPDC flags {np.mean(results.rpdc(frequencies, FS).pvalue[..., links] < 0.05):.0%} of the cells. The baseline "
+        f"test flags {flagged[: FS // 2, :, links].mean():.1%} before the stimulus and "
+        f"{flagged[FS // 2 :, :, links].mean():.1%} after, in {time.process_time() - start:.0f} s"
+    )
 
 
 def eeg() -> None:
-    with np.load(Path(os.environ["STATESPACE_EM_DATA"]) / RECORDINGS["EEGLAB"]) as file:
-        names, onsets = file["channels"].tolist(), file["event_sample"][file["event_type"] == "square"]
-    chosen = [names.index(name) for name in ("Fz", "C3", "Cz", "C4", "P3", "Pz", "P4", "Oz")]
-    trials = np.array([recording("EEGLAB")[onset - FS : onset + 2 * FS + 1, chosen] for onset in onsets])
+    trials = epochs(("Fz", "C3", "Cz", "C4", "P3", "Pz", "P4", "Oz"), FS, 2 * FS)
     for remove_evoked in (False, True):
         start = time.perf_counter()
         results = se.TimeVaryingVAR(trials, 5, shared_paths=True, remove_evoked=remove_evoked).fit()
@@ -123,5 +128,5 @@ def eeg() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    studies = {"swell": swell, "baseline": baseline, "surrogates": surrogates, "eeg": eeg}
+    studies = {"swell": swell, "baseline": baseline, "eeg": eeg, "stimulus": stimulus}
     studies[sys.argv[1]](*map(float, sys.argv[2:]))

@@ -15,8 +15,8 @@ truth = se.simulate.changing_network()[::2]
 frame = se.simulate.time_varying_var(truth, noise_ratio=0.05, rng=0)
 Path("figures").mkdir(exist_ok=True)
 
-# The paths and their tests do not need the standard errors of the variances, so the Hessian is skipped.
-results = se.TimeVaryingVAR(frame, order=2).fit(cov_type="none")
+# Under the weak prior a coefficient moves only on evidence, and needless lags would cost little.
+results = se.TimeVaryingVAR(frame, order=2, prior="weak", volatility="smooth").fit()
 print("The coefficients that move most:")
 print(results.params.filter(like="coef_var").nlargest(6).to_string())
 

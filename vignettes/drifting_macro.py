@@ -12,18 +12,20 @@ raw = macrodata.load_pandas().data
 frame = raw[["infl", "unemp", "tbilrate"]].set_axis(pd.period_range("1959Q1", periods=len(raw), freq="Q")).iloc[1:]
 Path("figures").mkdir(exist_ok=True)
 
-# Two hundred rows cannot support a variance for every coefficient, so the lags of each link share one.
-# The same class with coef_cov="zero" gives a constant VAR whose AIC can be compared.
-fits = {name: se.TimeVaryingVAR(frame, order=2, coef_cov=name).fit() for name in ("zero", "link")}
-print(pd.DataFrame({name: {"llf": fit.llf, "aic": fit.aic} for name, fit in fits.items()}))
-results = fits["link"]
-
-# The summary warns that the local VAR is often explosive: these series are close to unit roots. Read the gain in
-# AIC with care too. The noise variances are constant, so the volatile years around 1980 also count as drift.
-print(results.summary())
+# The shocks were far larger around 1980 than later. Without the volatility, that would pass for drift.
+results = se.TimeVaryingVAR(frame, order=2, prior="weak", volatility="smooth").fit()
+axes = results.volatility.to_timestamp().plot(logy=True, xlabel="year", ylabel="standard deviation of the shocks")
+axes.figure.savefig("figures/drifting_macro_volatility.png")
 results.plot_coefs().savefig("figures/drifting_macro_paths.png")
 
-# The forecast intervals include the uncertainty of the coefficients and their further drift.
+# Do the coefficients move at all? A study would take the default of 199 replicates.
+print(results.test_constancy(n_boot=19).summary())
+
+# A shock of one standard deviation to the interest rate, at three dates.
+responses = results.irf(12, at=["1975Q1", "1981Q3", "1996Q1"])
+responses.plot(orth=True, impulse="tbilrate", signif=0.32).savefig("figures/drifting_macro_responses.png")
+
+# The forecast intervals include the uncertainty of the coefficients and their further drift, at the last volatility.
 forecast = results.get_forecast(8).summary_frame(endog=0).to_timestamp()
 figure, axes = plt.subplots(figsize=(8, 4), layout="constrained")
 axes.plot(frame["infl"].to_timestamp(), ".", color="0.6", label="observed")

@@ -71,8 +71,7 @@ def test_constancy(
         if not is_parametric:
             own = np.ma.masked_invalid(model._trace(null, "standardized")["standardized"] + 0 * model.endog)
             errors = ((own - own.mean(axis=0)) / own.std(axis=0)).filled(np.nan)
-        # At these variances, a path that moved alone would keep about its first three cosine terms.
-        start = (null + 9 * model._drift.mean(model._first_fits.step_scales()))[free]
+        start = (null + model._first_fits.slow_steps)[free]
         drifting = model._for_resampling(null, fixed)
         ratio = _Ratio(model._objective(held), drifting, start, is_step[free], errors)
         statistic = ratio(model._spec.dataset)

@@ -230,12 +230,11 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
 
     def _maps(self, is_penalized: bool) -> Maps:
         """Return what the parameters stand for: for the likelihood, or with the priors for the objective."""
-        spec = self._spec
-        volatility = (
-            self._smoothed_volatility(lambda: self._first_fits.constant.system) if is_penalized else spec.volatility
-        )
-        scales = self._learn("step_scales", self._first_fits.step_scales) if self.prior and is_penalized else None
-        return Maps(spec.structure, self._drift, volatility, scales)
+        if not is_penalized:
+            return Maps(self._spec.structure, self._drift, self._spec.volatility)
+        volatility = self._smoothed_volatility(lambda: self._first_fits.constant.system)
+        scales = self._learn("step_scales", self._first_fits.step_scales) if self.prior else None
+        return Maps(self._spec.structure, self._drift, volatility, scales)
 
     @property
     def _learnt(self) -> dict[str, Any]:

@@ -94,7 +94,9 @@ def _own_autoregressions(data: Dataset, lags: int, is_noisy: bool) -> np.ndarray
     """Return the coefficients ``[channel, lag]`` of each channel on its own past alone."""
     found, noise = [], "diagonal" if is_noisy else "zero"
     for channel in data.centred(0, len(data.y)).T:
-        model = EmbeddedVAR(np.split(channel[:, None], data.starts[1:-1]), lags, trend="n", obs_cov=noise, prior_sd=PRIOR_SD)
+        model = EmbeddedVAR(
+            np.split(channel[:, None], data.starts[1:-1]), lags, trend="n", obs_cov=noise, prior_sd=PRIOR_SD
+        )
         found.append(model._as_linear(model._preliminary({}, n_starts=1).params)[0].transition[0])
     return np.array(found)
 

@@ -1,5 +1,6 @@
 """The results of TimeVaryingVAR with one path for all trials."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -99,21 +100,37 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
         Returns
         -------
         BaselineTest
-            Its ``value`` is the measure less its mean in the baseline, and the test is two-sided.
+            Its ``value`` is the measure less its mean in the baseline, and the test is two-sided. The paths behind it
+            differ a little from `coefs`, since every coefficient with a free step variance may move in them.
         """
         if not isinstance(correction, str) or correction not in ("max", "cluster"):
             raise ValueError(f'correction must be "max" or "cluster", not {correction!r}')
         inside = _window(baseline, self._path_index, self.model.order)
         is_path, count = np.arange(len(inside)) >= self.model.order, check_count("n_boot", n_boot, 2)
-        statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
+        statistic, own = self._statistic(measure, band, frequencies, fs, count, n_jobs)
+        self._require_all_trials()
         announce(self._variance_notes(), 2)
-        # An error in a parameter that is the same at all times hardly moves a change that is zero, so those are held.
-        terms = self._spec.volatility.index if self._spec.volatility else -1
-        held = {i: self.params[i] for i in np.setdiff1d(np.arange(len(self.params)), terms).tolist()}
-        refit, windows = PathRefit(self.model, held | self._estimate.fixed, self.params), (inside & is_path, ~inside & is_path)
-        fits, n_trials = AroundBaseline(refit, process, windows[0]), len(self._spec.dataset.lengths)
-        _, replicates, failed = self._resample(Measurement(fits, statistic), fits.moved(process), count, n_jobs, rng, disp)
-        return BaselineTest(statistic, process, statistic(process), replicates, failed, *windows, n_trials, correction)
+        refit, windows = self._baseline_refit(), (inside & is_path, ~inside & is_path)
+        with serial_blas(), showing(False):
+            (found,) = refit([self._spec.dataset])
+        if found is None:
+            raise ValueError("no path was found in which every coefficient may move; check the fit's summary()")
+        process, n_trials = replace(found, names=own.names, times=own.times), len(self._spec.dataset.lengths)
+        fits = AroundBaseline(refit, process, windows[0])
+        drawn = self._resample(Measurement(fits, statistic), fits.moved(process), count, n_jobs, rng, disp)[1:]
+        return BaselineTest(statistic, process, statistic(process), *drawn, *windows, n_trials, correction)
+
+    def _baseline_refit(self) -> PathRefit:
+        """Return refits in which every coefficient may move, and of the parameters only a volatility is estimated.
+
+        If only the coefficients moved whose noise the fit took for a change, the test would reject too often. An error
+        in a parameter that is the same at all times hardly moves a change that is zero.
+        """
+        model, fixed, volatility = self.model, self._estimate.fixed, self._spec.volatility
+        params = np.where(model._drift.uses > 0, np.maximum(self.params, model._first_fits.slow_steps), self.params)
+        params[list(fixed)] = list(fixed.values())
+        held = np.setdiff1d(np.arange(len(params)), volatility.index if volatility else -1).tolist()
+        return PathRefit(model, {i: params[i] for i in held} | fixed, params)
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         evoked = "removed" if self.model.remove_evoked else "kept"

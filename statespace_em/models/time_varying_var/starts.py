@@ -111,6 +111,11 @@ class FirstFits:
         information = regression_information(data, model.order) * (len(data.lengths) if model.shared_paths else 1)
         return step_scales(information, data.lengths.mean(), model.k_endog)
 
+    @property
+    def slow_steps(self) -> np.ndarray:
+        """Parameters with only step variances, at which a path that moved alone would keep three cosine terms."""
+        return self._model._drift.mean(9 * self.step_scales())
+
     @cached_property
     def _volatility(self) -> tuple[np.ndarray, np.ndarray]:
         """The terms that suit the constant fit's errors, and the factors that then belong on the driving covariance."""
