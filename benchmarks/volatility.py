@@ -51,7 +51,7 @@ def report(rows: dict) -> None:
     print(by_call.mean().assign(**{"± flagged": by_call.sem()["absent link flagged"]}).round(1).to_string())
 
 
-def shrink(runs: int = 100) -> None:
+def shrink(runs: int = 60) -> None:
     """Constant coefficients in 400 rows, whose shocks have the standard deviation 3 and then 1."""
     is_late, rows = np.arange(400) >= 200, {}
     sizes = np.where(is_late, 1.0, 3.0)[:, None] * np.ones(2)
@@ -71,14 +71,13 @@ def shrink(runs: int = 100) -> None:
     report(rows)
 
 
-def trials(runs: int = 100) -> None:
-    """Constant coefficients in 40 trials of 100 rows. From row 50 on, the second channel's shocks are half as large."""
+def trials(runs: int = 60) -> None:
+    """Constant coefficients in 40 trials of 100 rows. From row 50 on, each channel's shocks in turn are halved."""
     is_late, rows = np.arange(100) >= 50, {}
-    sizes = np.where(is_late[:, None], [1.0, 0.5], 1.0)
     calls = {"constant": {}, "smooth": {"volatility": "smooth"}, "smooth, weak": RECOMMENDED}
     calls["regimes, weak"] = RECOMMENDED | {"volatility": is_late}
     for seed in range(runs):
-        rng = np.random.default_rng(seed)
+        rng, sizes = np.random.default_rng(seed), np.where(is_late[:, None], np.roll([1.0, 0.5], seed), 1.0)
         y = np.array([draw(sizes, rng) for _ in range(40)])
         for name, options in calls.items():
             results = se.TimeVaryingVAR(y, 2, shared_paths=True, **options).fit()

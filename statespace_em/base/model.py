@@ -287,7 +287,9 @@ class Model(ModelAdapter, Generic[ResultsT]):
 
     def clone(self, endog: Any, exog: Any = None, **kwargs: Any) -> Self:
         """Return the same specification on other data; keywords replace the constructor's options."""
-        return self._clone(endog, exog, kwargs, **UNRELATED, learnt={})
+        # A smooth volatility keeps its number of terms, so that the same parameters serve for data of any length.
+        learnt = {name: value for name, value in self._spec.context.learnt.items() if name == "n_terms"}
+        return self._clone(endog, exog, kwargs, **UNRELATED, learnt=learnt)
 
     def _like(self, **options: Any) -> Self:
         """Return the model with other options, sharing the data and what has been computed from them."""

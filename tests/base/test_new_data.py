@@ -30,7 +30,8 @@ def test_later_rows_forecast_as_the_whole_series_does(case):
 def test_the_trend_carries_on_under_drifting_coefficients(case):
     # The first row only supplies a lag, so its forecast is the trend.
     const, slope = case.fitted.params.to_numpy()[:4].reshape(2, 2)
-    assert_allclose(case.fitted.apply(**case.rows(200)).fittedvalues.iloc[0], const + 201 * slope)
+    rows = case.rows(200) | ({"exog": 0 * case.rows(200)["exog"]} if case.has_exog else {})
+    assert_allclose(case.fitted.apply(**rows).fittedvalues.iloc[0], const + 201 * slope)
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def test_newton_reaches_the_maximum(seed):
 
 @one_of_each
 def test_a_simulation_smoother_follows_the_parameters_last_used(case):
-    model, params = case.build(**case.rows(0, 80)), case.fitted.params
+    model, params = case.fitted.model.clone(**case.rows(0, 80)), case.fitted.params
     model.update(0.9 * params)
     smoother, draws = model.simulation_smoother(), []
     for use in (model.update, model.smooth, model.loglike):

@@ -80,12 +80,14 @@ def _wide(trend):
 _DRIVEN = partial(
     se.LinearStateSpace, k_states=2, state_exog="diagonal", obs_exog="full", obs_intercept="full", state_cov="diagonal"
 )
+_VOLATILE = partial(se.TimeVaryingVAR, order=2, trend="ct", coef_cov="link", volatility="smooth", prior="weak")
 CASES = [
     Case("EmbeddedVAR", partial(se.EmbeddedVAR, order=2, trend="ct"), partial(monthly, 300), has_exog=True),
     Case("LinearStateSpace", _DRIVEN, first_order, has_exog=True, slope=0),
     _mixture("pure", False),
     _mixture("generalized", True),
     *map(_varying, ("joint", "dual", "separated")),
+    Case("TimeVaryingVAR-volatile", _VOLATILE, drifting, lambda results: results.coefs_frame(), has_exog=True),
     *map(_wide, ("c", "ct")),
 ]
 
