@@ -180,6 +180,8 @@ class LinkTests(VARMeasures):
         count = check_count("n_boot", n_boot, 2)
         statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
         found = self._resample(Measurement(self._refitter(), statistic), process, count, n_jobs, rng, disp)
+        if (trials := len(self._spec.dataset.lengths)) < 20:
+            warnings.warn(f"Intervals from only {trials} trials are too narrow.", ValueWarning, stacklevel=2)
         return LinkIntervals(statistic, process, *found)
 
     def _resample(
@@ -191,8 +193,6 @@ class LinkTests(VARMeasures):
             raise ValueError(
                 f"resampling needs at least 5 trials, not {trials}; cut the data into epochs, or use bootstrap"
             )
-        if trials < 20:
-            warnings.warn(f"Intervals from only {trials} trials are too narrow.", ValueWarning, stacklevel=3)
         draw = partial(rearrange.with_replacement, data)
         value, found, n_failed = measure_replicates(
             [(process, data)], measurement, draw, count, as_generator(rng), n_jobs, disp, "Bootstrap"

@@ -163,8 +163,7 @@ def variance_notes(spec: Specification, errors: np.ndarray, harm: str) -> list[N
             found.append((max(sizes) / min(sizes), name))
     text = (
         f"The variance of the forecast errors changes with time in {listing([name for _, name in found])}: their size "
-        f"differs up to {max(found, default=(1,))[0]:.1f}-fold between stretches. The model holds it "
-        f"constant, so {harm}. "
-        'Fit with volatility="smooth", or with a label for each row\'s regime.'
+        f"differs up to {max(found, default=(1,))[0]:.1f}-fold between stretches. The model holds it constant, so "
+        f'{harm}. Fit with volatility="smooth", or with a label for the regime of each row.'
     )
     return [Note(text, "EstimationWarning")] * bool(found)

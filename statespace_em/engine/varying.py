@@ -115,13 +115,8 @@ class _Pass:
         nobs, n = y.shape
         order = len(system.drift) // n**2
         size = (n + 1) * n * order
-        shapes = [
-            (nobs, n, n) if np.ndim(system.state_cov) > 2 else (n, n),
-            (n, n),
-            (n * n * order,),
-            (size,),
-            (size, size),
-        ]
+        driving = (nobs, n, n) if np.ndim(system.state_cov) > 2 else (n, n)
+        shapes = [driving, (n, n), (n * n * order,), (size,), (size, size)]
         if not nobs or not order or [np.shape(part) for part in system[1:]] != shapes:
             raise ValueError(f"The system's arrays do not fit a series of shape {y.shape}.")
         reversible = backward == "differentiate"
@@ -182,18 +177,14 @@ def smooth(system: VaryingSystem, y: np.ndarray, link_rows: np.ndarray | None = 
 
 def coefs_cov(system: VaryingSystem, y: np.ndarray, row: int) -> np.ndarray:
     """Return the whole smoothed covariance of the coefficients at one row: P - P N P."""
-    k, varies = len(system.drift), np.ndim(system.state_cov) > 2
-    before, after = (
-        system._replace(state_cov=part) if varies else system for part in np.split(system.state_cov, [row])
-    )
+    n, k, before, after = y.shape[1], len(system.drift), system, system
+    if np.ndim(system.state_cov) > 2:
+        before, after = (system._replace(state_cov=part) for part in np.split(system.state_cov, [row]))
     if row:
         reached = run_filter(before, y[:row])
         after = after._replace(mean=reached.mean, cov=reached.cov)
     sweep = _Pass(after, y[row:], backward="smooth").sweep
     sweep.smooth()
-    own = (
-        slice(start, start + size)
-        for start, size, _, _ in _blocks(system.filter_type, y.shape[1], k // y.shape[1] ** 2)
-    )
-    covs = [after.cov[part, part] for part in own]
+    blocks = _blocks(system.filter_type, n, k // n**2)
+    covs = [after.cov[start : start + size, start : start + size] for start, size, _, _ in blocks]
     return block_diag(*(cov - cov @ weight @ cov for cov, weight in zip(covs, sweep.sums()[4], strict=True)))[:k, :k]

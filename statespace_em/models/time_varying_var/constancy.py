@@ -63,10 +63,8 @@ def test_constancy(
         raise ValueError("there is nothing to test: the model has no free step variance; see coef_cov")
     held = dict.fromkeys(free[is_step[free]].tolist(), 0.0) | fixed
     with serial_blas():
-        starts = (params * ~is_step, None)
-        null = max(
-            (model._preliminary(held, one) for one in starts), key=lambda fit: -fit.record.retvals["fopt"]
-        ).params
+        fits = [model._preliminary(held, start) for start in (params * ~is_step, None)]
+        null = min(fits, key=lambda fit: fit.record.retvals["fopt"]).params
         errors = None
         if not is_parametric:
             own = np.ma.masked_invalid(model._trace(null, "standardized")["standardized"] + 0 * model.endog)

@@ -243,11 +243,8 @@ class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
     def _at_dates(self, one: type, several: type, periods: int, at: Any, var_order: Any, count: int, rng: Seed) -> Any:
         periods, count = check_count("periods", periods, 1), check_count("n_draws", count, 2)
         is_several = isinstance(at, list | range | np.ndarray | pd.Index | pd.Series)
-        dates, order, generator = (
-            list(at) if is_several else [at],
-            read_var_order(var_order, self._labels),
-            as_generator(rng),
-        )
+        dates, generator = list(at) if is_several else [at], as_generator(rng)
+        order = read_var_order(var_order, self._labels)
         if not (rows := [self._row_at(date) for date in dates]):
             raise ValueError("at names no date")
         fit, parts = FittedVAR(self._spec, self._estimate, self._covariance, self.model.param_names), {}
