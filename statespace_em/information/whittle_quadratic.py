@@ -108,11 +108,8 @@ class DenseQuadratic(QuadraticModel):
     ) -> None:
         noise = np.r_[structure.patterns.state_cov.ravel(), structure.patterns.obs_cov.ravel()]
         rest = np.setdiff1d(np.arange(len(params)), np.r_[noise, further])
-        self._information, self._further, self._rest = (
-            information,
-            further,
-            _Block(rest, information[np.ix_(rest, rest)]),
-        )
+        self._information, self._further = information, further
+        self._rest = _Block(rest, information[np.ix_(rest, rest)])
         super().__init__(structure, params, gradient, weights, rows)
 
     def _further_parts(self, params: np.ndarray, gradient: np.ndarray) -> list[Any]:

@@ -58,11 +58,8 @@ def generate(
     data, structure = objective.data, objective.structure
     system, linear = linear_model(structure.system(params), data, objective.volatility, params)
     # The engine is a new one, so threads can share the objective.
-    engine, flat, missing = (
-        LinearLikelihood(structure, linear, objective.initial).engine,
-        system.pack(),
-        np.isnan(data.y),
-    )
+    engine = LinearLikelihood(structure, linear, objective.initial).engine
+    flat, missing = system.pack(), np.isnan(data.y)
     draws = (
         rng.standard_normal(data.y.shape) if errors is None else resample_errors(errors, missing, rng) for rng in rngs
     )

@@ -62,7 +62,7 @@ class FittedVAR(NamedTuple):
             return own, np.reshape(slopes, (-1, n, n))
         basis = self.spec.dataset.varying[BASIS][slice(None) if self.row is None else [self.row]]
         covs = structure.system(self.params).state_cov[:n, :n] * volatility.factors(self.params, basis)
-        of_terms = (
-            np.tensordot(basis.T, covs, 1)[:, None] * (np.eye(n)[:, :, None] + np.eye(n)[:, None]) / 2 / len(covs)
-        )
+        # A channel's log variance scales its row and its column, each by half.
+        halves = (np.eye(n)[:, :, None] + np.eye(n)[:, None]) / 2
+        of_terms = np.tensordot(basis.T, covs, 1)[:, None] * halves / len(covs)
         return np.r_[own, volatility.index.ravel()], np.reshape([*slopes, *of_terms.reshape(-1, n, n)], (-1, n, n))

@@ -144,11 +144,8 @@ class EmbeddedVARResults(LinearResults, LinkTests, VolatilityResults):
     def _for_responses(
         self, periods: int, at: Any, var_order: Any, draws: Draws | None
     ) -> tuple[FittedVAR, int, np.ndarray, np.ndarray | None]:
-        periods, order, names = (
-            check_count("periods", periods, 1),
-            read_var_order(var_order, self._labels),
-            self._labels.names,
-        )
+        periods = check_count("periods", periods, 1)
+        order, names = read_var_order(var_order, self._labels), self._labels.names
         fit = self._fitted._replace(row=None if at is None else self._labels.stacked_row(at))
         announce(vanished_notes(fit.sigma_u[np.ix_(order, order)], [names[i] for i in order]), 3)
         return fit, periods, order, None if draws is None else read_draws(draws, self.model.param_names, self.params)
