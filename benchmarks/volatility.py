@@ -22,13 +22,13 @@ COEFS = np.array([[[1.3, 0.3], [0, 1.7]], -0.8 * np.eye(2)])
 FREQUENCIES = [0.05, 0.12]
 
 
-def draw(sizes: np.ndarray, rng: np.random.Generator, coefs: np.ndarray = COEFS) -> np.ndarray:
-    """Return a VAR whose shocks have the standard deviations `sizes` in each row, with noise of variance 0.25."""
+def draw(sizes: np.ndarray, rng: np.random.Generator, coefs: np.ndarray = COEFS, noise: float = 0.5) -> np.ndarray:
+    """Return a VAR whose shocks and noise have the standard deviations `sizes`, in each row, and `noise`."""
     x = np.vstack([sizes[[0] * 200], sizes]) * rng.standard_normal((200 + len(sizes), 2))
     paths = np.broadcast_to(coefs, (len(sizes), 2, 2, 2))
     for t in range(2, len(x)):
         x[t] += paths[max(t - 200, 0), 0] @ x[t - 1] + paths[max(t - 200, 0), 1] @ x[t - 2]
-    return x[200:] + 0.5 * rng.standard_normal(sizes.shape)
+    return x[200:] + noise * rng.standard_normal(sizes.shape)
 
 
 def judged(results: object, y: np.ndarray, is_late: np.ndarray, sizes: np.ndarray) -> dict[str, float]:
@@ -51,7 +51,7 @@ def report(rows: dict) -> None:
     print(by_call.mean().assign(**{"± flagged": by_call.sem()["absent link flagged"]}).round(1).to_string())
 
 
-def shrink(runs: int = 60) -> None:
+def shrink(runs: int = 200) -> None:
     """Constant coefficients in 400 rows, whose shocks have the standard deviation 3 and then 1."""
     is_late, rows = np.arange(400) >= 200, {}
     sizes = np.where(is_late, 1.0, 3.0)[:, None] * np.ones(2)
@@ -71,14 +71,15 @@ def shrink(runs: int = 60) -> None:
     report(rows)
 
 
-def trials(runs: int = 60) -> None:
-    """Constant coefficients in 40 trials of 100 rows. From row 50 on, each channel's shocks in turn are halved."""
+def trials(runs: int = 100) -> None:
+    """Constant coefficients in 80 noisier trials of 100 rows. From row 50 on, the driver's shocks are halved."""
     is_late, rows = np.arange(100) >= 50, {}
+    sizes = np.where(is_late[:, None], [1.0, 0.5], 1.0)
     calls = {"constant": {}, "smooth": {"volatility": "smooth"}, "smooth, weak": RECOMMENDED}
     calls["regimes, weak"] = RECOMMENDED | {"volatility": is_late}
     for seed in range(runs):
-        rng, sizes = np.random.default_rng(seed), np.where(is_late[:, None], np.roll([1.0, 0.5], seed), 1.0)
-        y = np.array([draw(sizes, rng) for _ in range(40)])
+        rng = np.random.default_rng(seed)
+        y = np.array([draw(sizes, rng, noise=2) for _ in range(80)])
         for name, options in calls.items():
             results = se.TimeVaryingVAR(y, 2, shared_paths=True, **options).fit()
             rows[name, seed] = judged(results, y, is_late, sizes)
