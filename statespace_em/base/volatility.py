@@ -19,9 +19,8 @@ from statespace_em.reporting.notes import Note
 _ROWS_PER_TERM, _MOST_TERMS = 6, 24
 # Regimes need on average this many rows; with fewer, the labels are more likely the values of a variable.
 _FEWEST_ROWS = 3
-# The note compares this many stretches. It needs this ratio of their sizes, since on long data any change is
-# significant; and this p-value, since every fit makes the test.
-_STRETCHES, _CLEAR_RATIO, _CLEAR_LEVEL = 6, 1.3, 1e-4
+# The note compares this many stretches. It needs this p-value, since every fit makes the test.
+_STRETCHES, _CLEAR_LEVEL = 6, 1e-4
 _EXPECTED = 'volatility must be None, "smooth", or a regime\'s label for each row of endog'
 
 
@@ -147,10 +146,11 @@ class VolatilityResults:
         return [("Volatility:", spec.options["volatility"] or f"{len(spec.volatility.index) + 1} regimes")]
 
 
-def variance_notes(spec: Specification, errors: np.ndarray, harm: str) -> list[Note]:
+def variance_notes(spec: Specification, errors: np.ndarray, least_ratio: float, harm: str) -> list[Note]:
     """Return the doubt if the variance is held constant, but that of the standardized `errors` clearly changes.
 
-    `harm` says what follows. The test is Levene's, on the absolute errors in equal stretches of the panels.
+    The test is Levene's, on the absolute errors in equal stretches of the panels. On long data any change is
+    significant, so their sizes must also differ by `least_ratio`. `harm` says what follows.
     """
     positions, found = _positions(spec.labels), []
     stretches = positions * _STRETCHES // (positions.max() + 1)
@@ -158,7 +158,7 @@ def variance_notes(spec: Specification, errors: np.ndarray, harm: str) -> list[N
         groups = [own[(stretches == one) & ~np.isnan(own)] for one in range(_STRETCHES)]
         groups = [group for group in groups if len(group) >= 10]
         sizes = [group.mean() for group in groups]
-        is_large = len(groups) > 1 and max(sizes) > _CLEAR_RATIO * min(sizes) > 0
+        is_large = len(groups) > 1 and max(sizes) > least_ratio * min(sizes) > 0
         if is_large and stats.f_oneway(*groups).pvalue * errors.shape[1] < _CLEAR_LEVEL:
             found.append((max(sizes) / min(sizes), name))
     text = (

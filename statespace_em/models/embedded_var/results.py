@@ -31,6 +31,9 @@ from statespace_em.runtime.progress import showing
 if TYPE_CHECKING:
     from statespace_em.models.embedded_var.model import EmbeddedVAR
 
+# Errors whose size changes by less than this leave the level of the bands about right.
+_HARMFUL_RATIO = 1.3
+
 
 class EmbeddedVARResults(LinearResults, LinkTests, VolatilityResults):
     """The results of `EmbeddedVAR.fit`: everything of ``MLEResults``, and the VAR's own terms."""
@@ -112,7 +115,8 @@ class EmbeddedVARResults(LinearResults, LinkTests, VolatilityResults):
         return granger.every_link(self._fitted)
 
     def _slow_notes(self) -> list[Note]:
-        changes = variance_notes(self._spec, self.standardized_forecasts_error.T, "its bands and tests are off")
+        errors = self.standardized_forecasts_error.T
+        changes = variance_notes(self._spec, errors, _HARMFUL_RATIO, "its bands and tests are off")
         return super()._slow_notes() + self._portmanteau.order_notes() + changes
 
     def test_inst_causality(self, causing: Any, signif: float = 0.05) -> HypothesisTestResults:

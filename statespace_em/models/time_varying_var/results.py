@@ -39,6 +39,8 @@ if TYPE_CHECKING:
 
 # The note on explosive rows looks at about this many; the paths move little from one to the next.
 _CHECKED_ROWS = 500
+# Behind noise, shocks that halve can change the size of the errors by no more than this, and still move the paths.
+_HARMFUL_RATIO = 1.1
 
 
 class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
@@ -227,7 +229,8 @@ class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
         return notes + self._variance_notes()
 
     def _variance_notes(self) -> list[Note]:
-        return variance_notes(self._spec, self.standardized_forecasts_error.T, "the coefficients seem to move with it")
+        errors = self.standardized_forecasts_error.T
+        return variance_notes(self._spec, errors, _HARMFUL_RATIO, "the coefficients seem to move with it")
 
     def _slow_notes(self) -> list[Note]:
         return self._portmanteau.order_notes()
