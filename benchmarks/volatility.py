@@ -51,7 +51,7 @@ def report(rows: dict) -> None:
     print(by_call.mean().assign(**{"± flagged": by_call.sem()["absent link flagged"]}).round(1).to_string())
 
 
-def shrink(runs: int = 200) -> None:
+def shrink(runs: int = 150) -> None:
     """Constant coefficients in 400 rows, whose shocks have the standard deviation 3 and then 1."""
     is_late, rows = np.arange(400) >= 200, {}
     sizes = np.where(is_late, 1.0, 3.0)[:, None] * np.ones(2)
