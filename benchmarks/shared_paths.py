@@ -1,7 +1,8 @@
 """One path for many trials: accuracy and coverage on simulations, and the time on a real recording.
 
 python benchmarks/shared_paths.py swell [runs [trials [share of cells missing]]]
-python benchmarks/shared_paths.py eeg
+python benchmarks/shared_paths.py baseline [studies without a change [with one [replicates]]]
+python benchmarks/shared_paths.py eeg | stimulus
 """
 
 import os
@@ -63,11 +64,56 @@ def swell(runs: float = 50, trials: float = 80, missing: float = 0.0) -> None:
     print(table.assign(RMSE=np.sqrt(table["RMSE"])).round(3), f"\n{converged} of {runs:g} fits converged")
 
 
-def eeg() -> None:
+def study(truth: np.ndarray, number: int) -> se.TimeVaryingVAR:
+    """Return the model of docs/trials.md on 20 trials of a path."""
+    trials = [se.simulate.time_varying_var(truth, noise_ratio=0.2, rng=20 * number + seed) for seed in range(20)]
+    return se.TimeVaryingVAR(trials, 2, shared_paths=True, remove_evoked=True)
+
+
+def baseline(unchanged: float = 100, changed: float = 40, n_boot: float = 59) -> None:
+    """Test against rows 0-29. Without a change, the link is absent throughout, or in every other study present."""
+    switch, rows = se.simulate.switching_coupling(100), {}
+    paths = [switch[[-(number % 2)] * 100] for number in range(int(unchanged))] + [switch] * int(changed)
+    for number, truth in enumerate(paths):
+        results, frequencies = study(truth, number).fit(), np.linspace(0.02, 0.3, 8)
+        tests = {
+            name: results.compare_baseline((0, 29), frequencies=frequencies, correction=name, n_boot=int(n_boot))
+            for name in ("max", "cluster")
+        }
+        for name, test in tests.items():
+            flagged = test.significant().any(axis=1)
+            found = {"any cell": flagged.any()}
+            if truth is switch:
+                found = {"found": flagged[50:, 0, 1].any(), "over 10 rows early": flagged[:40].any()}
+                found |= {"rows found": flagged[50:, 0, 1].mean(), "reverse link": flagged[:, 1, 0].any()}
+            rows["switch" if truth is switch else "no change", name, number] = found
+    print((100 * pd.DataFrame(rows).T.astype(float).groupby(level=[0, 1]).mean()).round(1).to_string(na_rep=""))
+
+
+def epochs(channels: tuple[str, ...], before: int, after: int) -> np.ndarray:
     with np.load(Path(os.environ["STATESPACE_EM_DATA"]) / RECORDINGS["EEGLAB"]) as file:
         names, onsets = file["channels"].tolist(), file["event_sample"][file["event_type"] == "square"]
-    chosen = [names.index(name) for name in ("Fz", "C3", "Cz", "C4", "P3", "Pz", "P4", "Oz")]
-    trials = np.array([recording("EEGLAB")[onset - FS : onset + 2 * FS + 1, chosen] for onset in onsets])
+    chosen = [names.index(name) for name in channels]
+    return np.array([recording("EEGLAB")[onset - before : onset + after + 1, chosen] for onset in onsets])
+
+
+def stimulus() -> None:
+    """Compare what rPDC and the baseline test flag in real epochs, from half a second before the stimulus."""
+    trials, frequencies = epochs(("Fz", "Cz", "Pz", "Oz"), FS // 2, FS), np.arange(4, 31, 2)
+    results = se.TimeVaryingVAR(
+        trials, 5, shared_paths=True, remove_evoked=True, prior="weak", volatility="smooth"
+    ).fit()
+    start, links = time.process_time(), ~np.eye(4, dtype=bool)
+    flagged = results.compare_baseline((None, 0.35 * FS), frequencies=frequencies, fs=FS, n_boot=99).significant()
+    print(
+        f"rPDC flags {np.mean(results.rpdc(frequencies, FS).pvalue[..., links] < 0.05):.0%} of the cells. The baseline "
+        f"test flags {flagged[: FS // 2, :, links].mean():.1%} before the stimulus and "
+        f"{flagged[FS // 2 :, :, links].mean():.1%} after, in {time.process_time() - start:.0f} s"
+    )
+
+
+def eeg() -> None:
+    trials = epochs(("Fz", "C3", "Cz", "C4", "P3", "Pz", "P4", "Oz"), FS, 2 * FS)
     for remove_evoked in (False, True):
         start = time.perf_counter()
         results = se.TimeVaryingVAR(trials, 5, shared_paths=True, remove_evoked=remove_evoked).fit()
@@ -82,4 +128,5 @@ def eeg() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {"swell": swell, "eeg": eeg}[sys.argv[1]](*map(float, sys.argv[2:]))
+    studies = {"swell": swell, "baseline": baseline, "eeg": eeg, "stimulus": stimulus}
+    studies[sys.argv[1]](*map(float, sys.argv[2:]))

@@ -49,15 +49,22 @@ class LinearResults(Results):
     def _model_notes(self) -> list[Note]:
         return self._regressor_notes() + self._leading_gap_notes() + self._subject_notes
 
+    @property
+    def _is_own_maximum(self) -> bool:
+        """Whether the parameters were fitted to these data. At others, large residuals say little of the data."""
+        return bool(self.mle_retvals["converged"]) and not self._is_carried
+
     @cached_property
     def _subject_notes(self) -> list[Note]:
         # A diffuse initial state gives each panel a level of its own.
-        if self._labels.keys is None or self._spec.n_diffuse or self._is_carried or not self.mle_retvals["converged"]:
+        if self._labels.keys is None or self._spec.n_diffuse or not self._is_own_maximum:
             return []
         return subject_notes(*self.model._as_linear(self.params), self._spec.initial, self._labels)
 
     def _slow_notes(self) -> list[Note]:
-        return outlier_notes(self._outlier_search(), self._spec) if is_cheap(self._spec) else []
+        return (
+            outlier_notes(self._outlier_search(), self._spec) if self._is_own_maximum and is_cheap(self._spec) else []
+        )
 
     def _outlier_search(self) -> OutlierSearch:
         system, data = self.model._as_linear(self.params)

@@ -19,8 +19,10 @@ from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_memory
 from statespace_em.data.labels import OWN_RATE, is_same_rate
 from statespace_em.engine import Dataset
+from statespace_em.parameters.volatility import common_basis
 from statespace_em.resampling import rearrange
 from statespace_em.resampling.link_tests import (
+    ALL_TIMES,
     NULL_HYPOTHESES,
     Fits,
     Measurement,
@@ -38,6 +40,10 @@ def _same(a: Any, b: Any) -> bool:
     if all(isinstance(one, list | tuple) for one in (a, b)):
         return len(a) == len(b) and all(map(_same, a, b))
     return not any(isinstance(one, list | tuple) for one in (a, b)) and np.array_equal(a, b)
+
+
+def _share_volatility(data: Dataset) -> bool:
+    return len(common_basis(data)) == data.lengths[0]
 
 
 class LinkTests(VARMeasures):
@@ -89,7 +95,8 @@ class LinkTests(VARMeasures):
         """Test every link against refits to surrogates, in which the channels are out of step with each other.
 
         The null hypothesis is that all channels are independent. So this is no test of one direct link given the
-        others: where some channels are coupled, the surrogates need not show how an absent link varies.
+        others: where some channels are coupled, the surrogates need not show how an absent link varies. Nor, for a
+        shared path, is it a test of each time alone; `compare_baseline` says when a link changes.
 
         Parameters
         ----------
@@ -122,10 +129,24 @@ class LinkTests(VARMeasures):
         count, data, generator = check_count("n_surrogates", n_surrogates, 2), self._spec.dataset, as_generator(rng)
         statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
         method, draw = choose_surrogates(data, self.model.order, method, min_shift, count)
+        if self._spec.volatility is not None and (method == "shift" or not _share_volatility(data)):
+            raise ValueError(
+                "surrogates would move each channel away from its volatility. They need equally long trials with the "
+                'same volatility in each, and method="trials"'
+            )
         # A start at the estimates would favour the real data. One from a further surrogate is alike for all.
         measurement = Measurement(self._refitter(draw(generator)[0], True), statistic)
         found = measure_replicates([(process, data)], measurement, draw, count, generator, n_jobs, disp, "Surrogates")
-        return LinkTest(statistic, process, *found, method, NULL_HYPOTHESES[method])
+        hypothesis = NULL_HYPOTHESES[method] + ALL_TIMES * (process.times is not None)
+        test = LinkTest(statistic, process, *found, method, hypothesis)
+        if process.times is not None and test.pvalue_corrected.min() <= 0.05:
+            text = (
+                "Times cannot be read from this test: a link that exists at any time can be flagged at all times, "
+                "since surrogates lack it throughout. Read significant().any(axis=0), and use compare_baseline for "
+                "when a link changes."
+            )
+            warnings.warn(text, ValueWarning, stacklevel=2)
+        return test
 
     def resample_trials(
         self,
@@ -156,19 +177,27 @@ class LinkTests(VARMeasures):
         LinkIntervals
             With ``value``, ``bse``, ``conf_int`` and ``to_frame``.
         """
-        count, data = check_count("n_boot", n_boot, 2), self._spec.dataset
+        count = check_count("n_boot", n_boot, 2)
         statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
+        found = self._resample(Measurement(self._refitter(), statistic), process, count, n_jobs, rng, disp)
+        if (trials := len(self._spec.dataset.lengths)) < 20:
+            warnings.warn(f"Intervals from only {trials} trials are too narrow.", ValueWarning, stacklevel=2)
+        return LinkIntervals(statistic, process, *found)
+
+    def _resample(
+        self, measurement: Measurement, process: Process, count: int, n_jobs: int | None, rng: Seed, disp: bool | None
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """Measure the data, whose VAR is `process`, and resampled trials. Also return how many of those failed."""
+        data = self._spec.dataset
         if (trials := len(data.lengths)) < 5:
             raise ValueError(
                 f"resampling needs at least 5 trials, not {trials}; cut the data into epochs, or use bootstrap"
             )
-        if trials < 20:
-            warnings.warn(f"Intervals from only {trials} trials are too narrow.", ValueWarning, stacklevel=2)
-        measurement, draw = Measurement(self._refitter(), statistic), partial(rearrange.with_replacement, data)
+        draw = partial(rearrange.with_replacement, data)
         value, found, n_failed = measure_replicates(
             [(process, data)], measurement, draw, count, as_generator(rng), n_jobs, disp, "Bootstrap"
         )
-        return LinkIntervals(statistic, process, value[0], found[:, 0], n_failed)
+        return value[0], found[:, 0], n_failed
 
     def _check_alike(self, other: Any) -> None:
         if type(other) is not type(self):
@@ -180,6 +209,8 @@ class LinkTests(VARMeasures):
                 "the channels or their order": one._spec.labels.columns.tolist(),
                 "the regressors": one._spec.observations.exog_columns.tolist(),
                 **one._spec.options,
+                "the regimes": one._spec.context.learnt.get("regimes"),
+                "the terms of the volatility": one._spec.context.learnt.get("n_terms"),
                 "the fixed parameters": one._estimate.fixed,
             }
             for one in (self, other)
@@ -230,6 +261,8 @@ class LinkTests(VARMeasures):
         self._check_alike(other)
         statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
         data = rearrange.pooled(self._spec.dataset, other._spec.dataset)
+        if self._spec.volatility is not None and not _share_volatility(data):
+            raise ValueError("the trials of both conditions must be equally long, with the same volatility in each")
         ours, total = len(self._spec.dataset.lengths), len(data.lengths)
         # Between equally many trials, a split and its mirror image are equally extreme.
         distinct = math.comb(total, ours) // (1 + (2 * ours == total))
@@ -248,4 +281,5 @@ class LinkTests(VARMeasures):
             disp,
             "Permutations",
         )
-        return LinkTest(statistic, process, *found, "permutation", NULL_HYPOTHESES["permutation"])
+        hypothesis = NULL_HYPOTHESES["permutation"] + ALL_TIMES * (process.times is not None)
+        return LinkTest(statistic, process, *found, "permutation", hypothesis)

@@ -36,6 +36,7 @@ from statespace_em.data.rank import rank_advice
 from statespace_em.data.times import lenient
 from statespace_em.engine import Dataset, Infeasible, Layout, System, serial_blas
 from statespace_em.information.covariance import Covariance
+from statespace_em.information.local import log_variance_information
 from statespace_em.information.rowwise import Trace, row_scores
 from statespace_em.likelihood.degeneracy import why_stuck
 from statespace_em.likelihood.representation import state_before, write_representation
@@ -52,6 +53,7 @@ from statespace_em.optimize.starts import Starts, Variations
 from statespace_em.optimize.strategy import Defaults, Strategy, blas_threads, choose_strategy, default_cov_type
 from statespace_em.parameters.patterns import Parameters, Pattern, fixed_pattern
 from statespace_em.parameters.structure import Structure
+from statespace_em.parameters.volatility import BASIS, Volatility, linear_model
 from statespace_em.reporting.notes import Note, announce, evoked_notes, identification_notes, input_notes, silenced
 from statespace_em.reporting.record import FitRecord, maximum_row
 from statespace_em.runtime.parallel import Seed, as_generator, count_workers
@@ -98,6 +100,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
     _spreads = np.empty(0, dtype=int)
     # Whether to find what variances at zero would add to the standard errors if they were not taken as known.
     _doubts_zeros = False
+    # What the context has learnt, but a refit finds again on its own data.
+    _relearnt: tuple[str, ...] = ("span", "smoothing")
 
     def __init__(
         self,
@@ -176,7 +180,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
 
     def _as_linear(self, params: np.ndarray) -> tuple[System, Dataset]:
         """Return the linear model that statsmodels is given at `params`."""
-        return self._spec.structure.system(params), self._spec.dataset
+        return linear_model(self._spec.structure.system(params), self._spec.dataset, self._spec.volatility, params)
 
     def _write_ssm(self, ssm: SimulationSmoother, params: np.ndarray) -> None:
         system, data = self._as_linear(params)
@@ -288,13 +292,42 @@ class Model(ModelAdapter, Generic[ResultsT]):
 
     def clone(self, endog: Any, exog: Any = None, **kwargs: Any) -> Self:
         """Return the same specification on other data; keywords replace the constructor's options."""
-        return self._clone(endog, exog, kwargs, **UNRELATED, learnt={})
+        # A smooth volatility keeps its number of terms, so that the same parameters serve for data of any length.
+        learnt = {name: value for name, value in self._spec.context.learnt.items() if name == "n_terms"}
+        return self._clone(endog, exog, kwargs, **UNRELATED, learnt=learnt)
 
     def _like(self, **options: Any) -> Self:
         """Return the model with other options, sharing the data and what has been computed from them."""
-        model = self._clone(*self._spec.observations.as_given(), options)
+        model = self._clone(*self._spec.observations.as_given(), self._spec.given_paths | options)
         model._spec.dataset = self._spec.dataset
         return model
+
+    def _learn(self, name: str, find: Callable[[], Any]) -> Any:
+        """Return something that the model finds from its first data. Clones and saved files keep it."""
+        if name not in self._spec.context.learnt:
+            found = find()
+            self._spec.context = self._spec.context.knowing(**{name: found})
+        return self._spec.context.learnt[name]
+
+    def _smoothed_volatility(self, constant: Callable[[], System]) -> Volatility | None:
+        """Return any volatility, with its penalty if it is smooth. `constant` gives a fit with constant variances."""
+        spec, volatility = self._spec, self._spec.volatility
+        if volatility is None or spec.options["volatility"] != "smooth":
+            return volatility
+        information = self._learn("smoothing", lambda: log_variance_information(constant(), spec.dataset.observed_rows))
+        return Volatility(volatility.terms, volatility.n, information)
+
+    def _afresh(self) -> Self:
+        """Return the model with the same parameters, ready to learn from its own data for a refit."""
+        spec = self._spec
+        kept = {name: value for name, value in spec.context.learnt.items() if name not in self._relearnt}
+        if len(kept) == len(spec.context.learnt):
+            return self
+        return self._clone(*spec.observations.as_given(), spec.given_paths, learnt=kept)
+
+    def _refit_start(self, params: np.ndarray) -> np.ndarray:
+        """Return where a fit starts that has the estimates `params` from other data."""
+        return params
 
     def _panel(self, number: int, params: np.ndarray, **context: Any) -> Self:
         """Return the model on one panel, for use at `params`."""
@@ -335,6 +368,9 @@ class Model(ModelAdapter, Generic[ResultsT]):
                 warnings.warn(message, ValueWarning, stacklevel=2)
             return self, 0
         blank = np.full((stop - self.nobs, self.k_endog), np.nan)
+        if BASIS in self._spec.paths and not np.ndim(regime := future.options.get(BASIS, self._spec.paths[BASIS][-1])):
+            # The last regime goes on, unless another is named.
+            future = future._replace(options=future.options | {BASIS: np.full(len(blank), regime, dtype=object)})
         return (
             (self._resumed(params, blank, future), self.nobs)
             if first >= self.nobs
@@ -643,7 +679,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
         notes += identification_notes(
             names[whole.flat], names[whole.rising], "information" if cov_type == "whittle" else "Hessian"
         )
-        if noiseless and run is not None and not has_prior:
+        if noiseless and run is not None and not objective.is_penalized:
             with serial_blas():
                 notes += noiseless_notes(self._likelihood, [params, *self._noiseless_starts()], fixed)
         return replace(whole, notes=notes + self._remedy_notes(whole) + self._covariance_notes(params, variances))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statespace_em.engine import interruptibly
+from statespace_em.numerics.linalg import eigh
 
 
 class Axes(NamedTuple):
@@ -20,7 +20,7 @@ class Axes(NamedTuple):
     def of(cls, matrix: np.ndarray, scale: np.ndarray | None = None) -> "Axes":
         """Diagonalise `matrix`, by default scaled to a unit diagonal."""
         scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0)) if scale is None else scale
-        return cls(*interruptibly(np.linalg.eigh, matrix / np.outer(scale, scale)), scale)
+        return cls(*eigh(matrix / np.outer(scale, scale)), scale)
 
 
 @dataclass(frozen=True)

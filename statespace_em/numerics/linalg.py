@@ -3,10 +3,22 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from statespace_em.engine import interruptibly
+
+
+def eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return NumPy's ``eigh`` of a matrix or a stack. Its divide and conquer fails on a few, which QR steps take."""
+    try:
+        return interruptibly(np.linalg.eigh, matrix)
+    except np.linalg.LinAlgError:
+        if not np.isfinite(matrix).all():
+            raise
+    parts = zip(*(linalg.eigh(one, driver="ev") for one in matrix.reshape(-1, *matrix.shape[-2:])), strict=True)
+    values, vectors = map(np.array, parts)
+    return values.reshape(matrix.shape[:-1]), vectors.reshape(matrix.shape)
 
 
 def solve_normal(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -26,7 +38,7 @@ def inverse_root(matrix: np.ndarray, floor: float = 0.0, drop_below: float = -1.
     """
     scale = np.sqrt(np.abs(matrix.diagonal()))
     scale[scale == 0] = 1.0
-    values, vectors = interruptibly(np.linalg.eigh, matrix / np.outer(scale, scale))
+    values, vectors = eigh(matrix / np.outer(scale, scale))
     kept = np.abs(values) > drop_below
     return vectors[:, kept] / np.sqrt(np.abs(values[kept]) + floor) / scale[:, None]
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statespace_em.engine import Infeasible, interruptibly
+from statespace_em.engine import Infeasible
 from statespace_em.numerics.jacobian import differentiate
+from statespace_em.numerics.linalg import eigh
 from statespace_em.optimize.objective import Objective
 from statespace_em.runtime.progress import stage, tick
 
@@ -139,7 +140,7 @@ class Curvatures(NamedTuple):
     def of(cls, information: np.ndarray) -> "Curvatures":
         """Decompose `information`, or each of a stack. A tiny diagonal entry stays tiny: it may be rounding noise."""
         scale = np.sqrt(np.maximum(np.abs(information.diagonal(axis1=-2, axis2=-1)), 1e-3))[..., None]
-        values, vectors = interruptibly(np.linalg.eigh, information / (scale * scale.swapaxes(-1, -2)))
+        values, vectors = eigh(information / (scale * scale.swapaxes(-1, -2)))
         return cls(values, vectors / scale)
 
     @property

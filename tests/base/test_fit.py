@@ -13,7 +13,9 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def test_every_model_has_a_case():
-    assert {case.build.func for case in CASES} == {getattr(se, name) for name in se.__all__ if name[0].isupper()}
+    """The cases are single series. MultilevelVAR needs subjects, and has these checks in its own folder."""
+    models = {getattr(se, name) for name in se.__all__ if hasattr(getattr(se, name), "fit")}
+    assert {case.build.func for case in CASES} == models - {se.MultilevelVAR}
 
 
 @every_model

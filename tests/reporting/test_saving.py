@@ -354,3 +354,9 @@ def test_a_version_4_file_keeps_its_prior():
     results = se.load(SAVED / "EmbeddedVAR-minnesota-v4.zip")
     assert results.model.prior == se.Prior.minnesota(0.3)
     np.testing.assert_allclose(results.model.fit().params, results.params, rtol=1e-4)
+
+
+def test_a_version_4_file_keeps_its_subjects():
+    results = se.load(SAVED / "MultilevelVAR-v4.zip")
+    assert results.model.subjects.tolist() == list(range(1, 21)) and "between.z.L1.y1.y1" in results.params
+    assert results.model.fit().llf == pytest.approx(results.llf, abs=0.05)

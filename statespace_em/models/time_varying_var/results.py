@@ -16,23 +16,34 @@ from statespace_em.base.estimate import Estimate
 from statespace_em.base.prediction import Future, PredictionRows
 from statespace_em.base.results import Results
 from statespace_em.base.results_adapter import floored
+from statespace_em.base.shocks import vanished_notes
 from statespace_em.base.var_measures import VARMeasures
-from statespace_em.data.arguments import check_count, critical_value
+from statespace_em.base.volatility import VolatilityResults, driving_cov, driving_covs, variance_notes
+from statespace_em.data.arguments import check_count, check_level, critical_value
 from statespace_em.engine import LOGLIKE, Dataset, Engine, by_lag
+from statespace_em.models.embedded_var.fitted import FittedVAR
+from statespace_em.models.embedded_var.responses import ImpulseResponses, VarianceDecomposition, read_var_order
+from statespace_em.models.time_varying_var import constancy
 from statespace_em.models.time_varying_var.likelihood import DriftLikelihood, VaryingLikelihood
-from statespace_em.models.time_varying_var.paths import Paths, innovations, smoothed_paths
+from statespace_em.models.time_varying_var.paths import Paths, coefs_cov, innovations, smoothed_paths
+from statespace_em.models.time_varying_var.responses import DecompositionsByDate, ResponsesByDate, local_draws
 from statespace_em.plotting import grids
 from statespace_em.plotting.canvas import Figure
-from statespace_em.reporting.notes import Note
+from statespace_em.reporting.markup import ResampledTest
+from statespace_em.reporting.notes import Note, announce
+from statespace_em.runtime.parallel import Seed, as_generator
+from statespace_em.runtime.progress import showing
 
 if TYPE_CHECKING:
     from statespace_em.models.time_varying_var.model import TimeVaryingVAR
 
 # The note on explosive rows looks at about this many; the paths move little from one to the next.
 _CHECKED_ROWS = 500
+# Behind noise, shocks that halve can change the size of the errors by no more than this, and still move the paths.
+_HARMFUL_RATIO = 1.1
 
 
-class TimeVaryingVARResults(Results, VARMeasures):
+class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
     """The results of `TimeVaryingVAR.fit`: everything of ``MLEResults``, and the coefficient paths.
 
     The likelihood, residuals, forecasts, `signal` and the paths come from the filter, and allow for the
@@ -54,7 +65,17 @@ class TimeVaryingVARResults(Results, VARMeasures):
         return Engine(data, self.model.k_states).evaluate(system.pack(), LOGLIKE, check=False).llf
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
-        return f"TimeVaryingVAR({self.model.order})", [("Filter:", self.model.filter_type)]
+        return f"TimeVaryingVAR({self.model.order})", [("Filter:", self.model.filter_type), *self._option_rows()]
+
+    def _option_rows(self) -> list[tuple[str, str]]:
+        return [("Prior:", "weak")] * bool(self.model.prior) + self._volatility_rows()
+
+    @cached_property
+    def df_model(self) -> float:
+        """The number of free parameters, less step variances that the prior holds at zero and smoothed-out terms."""
+        maps, free = self.model._maps(True).fixing(self._estimate.fixed), self.params[self._free_params_index]
+        at_zero = 0 if maps.step_scales is None else np.count_nonzero(free[maps.drift.uses > 0] == 0)
+        return len(free) - at_zero - (maps.volatility.shrinkage(free) if maps.volatility else 0)
 
     @property
     def _drifting(self) -> DriftLikelihood:
@@ -106,8 +127,12 @@ class TimeVaryingVARResults(Results, VARMeasures):
 
     @property
     def sigma_u(self) -> np.ndarray:
-        """The covariance of the driving noise."""
-        return self.model._shocks(self.params)[1]
+        """The covariance of the driving noise; with a volatility, its mean over the rows."""
+        return driving_cov(self._spec, self.params)
+
+    def _driving_covs(self, rows: np.ndarray) -> np.ndarray:
+        """Return the driving covariance or, if it changes, that in each of some stacked `rows`."""
+        return self.sigma_u if self._spec.volatility is None else driving_covs(self._spec, self.params)[rows]
 
     def coefs_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficient paths with pointwise bands.
@@ -168,7 +193,8 @@ class TimeVaryingVARResults(Results, VARMeasures):
         paths = smoothed_paths(self._filter, self.params, rows) if with_cov else self._paths
         times = labels.index[rows if labels.rows is None else labels.rows[rows]]
         link_cov = paths.link_cov if with_cov else None
-        return Process(paths.coefs[rows], self.sigma_u, self._system.obs_cov, labels.columns.tolist(), times, link_cov)
+        sigma_u, names = self._driving_covs(rows), labels.columns.tolist()
+        return Process(paths.coefs[rows], sigma_u, self._system.obs_cov, names, times, link_cov)
 
     @cached_property
     def _explosive_rows(self) -> tuple[np.ndarray, int]:
@@ -200,7 +226,114 @@ class TimeVaryingVARResults(Results, VARMeasures):
                 f"{self._row_name(rows[0])}. It has no spectrum there, and its forecasts grow without bound."
             )
             notes.append(Note(text, "EstimationWarning"))
-        return notes
+        return notes + self._variance_notes()
+
+    def _variance_notes(self) -> list[Note]:
+        errors = self.standardized_forecasts_error.T
+        return variance_notes(self._spec, errors, _HARMFUL_RATIO, "the coefficients seem to move with it")
+
+    def _slow_notes(self) -> list[Note]:
+        return self._portmanteau.order_notes()
+
+    def _row_at(self, date: Any) -> int:
+        """Return the row of the paths that a date names; by default the last."""
+        return len(self._stacked_coefs) - 1 if date is None else self._labels.stacked_row(date)
+
+    def _coefs_covs(self, rows: list[int]) -> list[np.ndarray]:
+        """Return the covariance of all the coefficients in each of some rows, in the filter's order."""
+        return [coefs_cov(self._filter, self.params, row) for row in rows]
+
+    def _at_dates(self, one: type, several: type, periods: int, at: Any, var_order: Any, count: int, rng: Seed) -> Any:
+        periods, count = check_count("periods", periods, 1), check_count("n_draws", count, 2)
+        is_several = isinstance(at, list | range | np.ndarray | pd.Index | pd.Series)
+        dates, generator = list(at) if is_several else [at], as_generator(rng)
+        order = read_var_order(var_order, self._labels)
+        if not (rows := [self._row_at(date) for date in dates]):
+            raise ValueError("at names no date")
+        fit, parts = FittedVAR(self._spec, self._estimate, self._covariance, self.model.param_names), {}
+        notes = vanished_notes(fit.sigma_u[np.ix_(order, order)], [self._labels.names[i] for i in order])
+        for date, row, cov in zip(dates, rows, self._coefs_covs(rows), strict=True):
+            local, draws = local_draws(fit._replace(row=row), self._stacked_coefs[row], cov, count, generator)
+            parts[date] = one(local, periods, order, draws)
+            text = f"The local VAR is explosive at {self._row_name(row)}: its responses grow without bound."
+            notes += [Note(text, "EstimationWarning")] * bool(largest_root(local.coefs) >= 1)
+        announce(notes, 3)
+        return several(parts, fit) if is_several else parts[at]
+
+    def irf(
+        self, periods: int = 10, at: Any = None, *, var_order: Any = None, n_draws: int = 1000, rng: Seed = None
+    ) -> ImpulseResponses | ResponsesByDate:
+        """Return the signal's impulse responses at some dates, as if the VAR stayed as it is there.
+
+        The bands are percentiles of draws from the coefficients' smoothed distribution at the date and, if the fit has
+        standard errors, from that of the driving covariance. They take the step variances as known.
+
+        Parameters
+        ----------
+        periods : int
+            The last horizon.
+        at : label or list of labels, optional
+            Rows of `coefs`; by default the last. With panels that have paths of their own, ``(panel, time)``.
+        var_order : list of labels or positions, optional
+            The order in which shocks are orthogonalized; by default that of the columns.
+        n_draws : int
+            Draws for the bands.
+        rng : int or numpy.random.Generator, optional
+            Their seed; 0 by default.
+
+        Returns
+        -------
+        ImpulseResponses or ResponsesByDate
+            For one date, what `EmbeddedVAR`'s results return. For a list, a mapping from the dates to those, whose
+            arrays have the dates first and whose ``plot`` compares them.
+        """
+        return self._at_dates(ImpulseResponses, ResponsesByDate, periods, at, var_order, n_draws, rng)
+
+    def fevd(
+        self, periods: int = 10, at: Any = None, *, var_order: Any = None, n_draws: int = 1000, rng: Seed = None
+    ) -> VarianceDecomposition | DecompositionsByDate:
+        """Return the decomposition of the signal's forecast variance at some dates, with the arguments of `irf`."""
+        return self._at_dates(VarianceDecomposition, DecompositionsByDate, periods, at, var_order, n_draws, rng)
+
+    def test_constancy(
+        self,
+        n_boot: int = 199,
+        signif: float = 0.05,
+        *,
+        method: str = "innovations",
+        n_jobs: int | None = None,
+        rng: Seed = None,
+        disp: bool | None = None,
+    ) -> ResampledTest:
+        """Test that the coefficients are constant, against their drifting as this model allows.
+
+        The statistic is twice the gain in log-likelihood, less any priors' penalty, from the free step variances.
+        Zero is their boundary, so it has no chi-squared distribution. It is referred to data that are generated from
+        the constant fit, with its volatility, gaps and regressors.
+
+        Parameters
+        ----------
+        n_boot : int
+            The smallest p-value is ``1 / (n_boot + 1)``. Each replicate takes two fits.
+        signif : float
+            The level of the test.
+        method, n_jobs, rng, disp
+            As in `bootstrap`.
+
+        Returns
+        -------
+        statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
+            With the statistic's ``replicates`` too. ``df`` is the number of step variances.
+        """
+        count, generator = check_count("n_boot", n_boot, 2), as_generator(rng)
+        check_level(signif, "signif")
+        if method not in ("innovations", "parametric"):
+            raise ValueError(f'method must be "innovations" or "parametric", not {method!r}')
+        self._require_own_data("test_constancy")
+        announce(self._variance_notes(), 2)
+        options = (count, signif, method == "parametric", generator, n_jobs)
+        with showing(disp):
+            return constancy.test_constancy(self.model, self.params, self._estimate.fixed, *options)
 
     @cached_property
     def forecasts_error_cov(self) -> np.ndarray:
@@ -221,17 +354,16 @@ class TimeVaryingVARResults(Results, VARMeasures):
         if information_set != "predicted":
             return super()._predict(rows, future, information_set, signal_only)
         first, stop, unseen, index = rows
-        if future.exog is not None:
-            raise TypeError("unexpected arguments ['exog']; TimeVaryingVAR forecasts need none")
+        if future.exog is not None and not self.model.k_exog:
+            raise TypeError("unexpected arguments ['exog']; the model has no regressors")
         if stop > self.nobs and largest_root(self._paths.coefs[-1]) >= 1:
             message = "The last local VAR is explosive: forecasts grow without bound."
             warnings.warn(message, EstimationWarning, stacklevel=3)
         data = self.model._covering(self.params, 0, stop, future)[0]._spec.dataset
         y = data.y[:stop].copy()
         y[stop if unseen is None else unseen :] = np.nan
-        found = innovations(
-            self._filter.on(Dataset(y, data.u[:stop], np.r_[data.starts[data.starts < stop], stop])), self.params
-        )
+        starts, varying = np.r_[data.starts[data.starts < stop], stop], {k: v[:stop] for k, v in data.varying.items()}
+        found = innovations(self._filter.on(Dataset(y, data.u[:stop], starts, varying)), self.params)
         part = {name: values[first:].T for name, values in found.items()}
         output = SimpleNamespace(
             endog=y[first:].T,

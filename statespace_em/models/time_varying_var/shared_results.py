@@ -1,51 +1,46 @@
 """The results of TimeVaryingVAR with one path for all trials."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from statespace_em.analysis.baseline import BaselineTest
 from statespace_em.analysis.measures import Process
-from statespace_em.base.estimate import Estimate
 from statespace_em.base.link_tests import LinkTests
-from statespace_em.base.model import Model
 from statespace_em.base.results import Results
+from statespace_em.base.volatility import driving_covs
+from statespace_em.data.arguments import check_count
+from statespace_em.data.labels import OWN_RATE, position_in
 from statespace_em.engine import Dataset, by_lag, serial_blas
+from statespace_em.models.time_varying_var.refits import AroundBaseline, PathRefit
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
 from statespace_em.models.time_varying_var.shared_likelihood import SharedLikelihood
-from statespace_em.models.time_varying_var.trials import link_covariances
-from statespace_em.reporting.notes import Note
+from statespace_em.models.time_varying_var.trials import link_covariances, path_covariances
+from statespace_em.reporting.notes import Note, announce
+from statespace_em.resampling.link_tests import Measurement
+from statespace_em.runtime.parallel import Seed
 from statespace_em.runtime.progress import showing
 
-if TYPE_CHECKING:
-    from statespace_em.models.time_varying_var.model import TimeVaryingVAR
 
-
-@dataclass(frozen=True)
-class _PathRefit:
-    """Fits any trials with the prior of `model`, from `start`."""
-
-    model: Model
-    fixed: dict[int, float]
-    start: np.ndarray | None
-    n_together = 1
-
-    def fit(self, data: Dataset, **context: Any) -> tuple[Model, Estimate]:
-        model = self.model._clone(np.split(data.y, data.starts[1:-1]), None, {}, **context)
-        return model, model._preliminary(self.fixed, self.start)
-
-    def __call__(self, datasets: list[Dataset]) -> list[Process | None]:
-        return [self._process(data) for data in datasets]
-
-    def _process(self, data: Dataset) -> Process | None:
-        try:
-            model, estimate = self.fit(data)
-            results = SharedPathResults(cast("TimeVaryingVAR", model), estimate)
-            return None if estimate.record.has_failed else results._process(1)
-        except (ValueError, np.linalg.LinAlgError):
-            return None
+def _window(baseline: Any, times: pd.Index, order: int) -> np.ndarray:
+    """Return which of a trial's rows lie in the `baseline`."""
+    ends = list(baseline) if isinstance(baseline, tuple | list | np.ndarray) else []
+    expected = f"baseline must be (first, last) among the trials' times, {times[0]} to {times[-1]}, or None for an end"
+    try:
+        first, last = (default if end is None else end for end, default in zip(ends, times[[0, -1]], strict=True))
+        inside = np.asarray((times >= first) & (times <= last))
+    except (TypeError, ValueError):
+        raise ValueError(f"{expected}; got {baseline!r}") from None
+    if not inside[order:].any() or inside[order:].all():
+        raise ValueError(
+            f"{expected}. After the first {order} rows, which only supply lags, some must lie inside it and some "
+            f"outside; got {baseline!r}"
+        )
+    return inside
 
 
 class SharedPathResults(TimeVaryingVARResults, LinkTests):
@@ -62,17 +57,88 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
     def _shared(self) -> SharedLikelihood:
         return cast(SharedLikelihood, self._drifting)
 
-    def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> _PathRefit:
-        if anchor is None:
-            # Trials that are drawn twice would pass their noise for a rough path, so the step variances are held.
-            held = {i: self.params[i] for i in self._shared.variances.tolist()}
-            return _PathRefit(self.model, self._estimate.fixed | held, self.params)
-        model, first = _PathRefit(self.model, self._estimate.fixed, None).fit(anchor, learnt={})
-        return _PathRefit(model, first.fixed, first.params)
+    def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> PathRefit:
+        fixed = self._estimate.fixed
+        if is_surrogate:
+            # Surrogates have other spectra than the data, so no start and no curvature serves both.
+            return PathRefit(self.model, fixed)
+        if anchor is not None:
+            return PathRefit(self.model, fixed).anchored(anchor)
+        # Trials that are drawn twice would pass their noise for a rough path, so the step variances are held.
+        return PathRefit(self.model, fixed | {i: self.params[i] for i in self._shared.variances.tolist()}, self.params)
+
+    def compare_baseline(
+        self,
+        baseline: tuple[Any, Any],
+        measure: str = "spectral_granger",
+        band: tuple[float, float] | None = None,
+        *,
+        frequencies: ArrayLike | None = None,
+        fs: float = OWN_RATE,
+        correction: str = "max",
+        n_boot: int = 199,
+        n_jobs: int | None = None,
+        rng: Seed = None,
+        disp: bool | None = None,
+    ) -> BaselineTest:
+        """Test every link at every time for a change from its mean in a baseline window, by resampling the trials.
+
+        Parameters
+        ----------
+        baseline : (first, last)
+            The window's ends, both included, in the trials' own times; None stands for an end of the trial. A path
+            smooths a change over the rows on both sides, so let it end well before the stimulus.
+        measure, band, frequencies, fs, n_jobs, rng, disp
+            As in `surrogate_test`.
+        correction : {"max", "cluster"}
+            Family-wise control over links, times and frequencies: by the largest standardized change, or by the largest
+            sum of those within a connected region. Clusters find weak and broad changes sooner, but their edges do not
+            say when or where a change begins.
+        n_boot : int
+            The smallest p-value is ``1 / (n_boot + 1)``.
+
+        Returns
+        -------
+        BaselineTest
+            Its ``value`` is the measure less its mean in the baseline, and the test is two-sided. The paths behind it
+            differ a little from `coefs`, since every coefficient with a free step variance may move in them.
+        """
+        if not isinstance(correction, str) or correction not in ("max", "cluster"):
+            raise ValueError(f'correction must be "max" or "cluster", not {correction!r}')
+        inside = _window(baseline, self._path_index, self.model.order)
+        is_path, count = np.arange(len(inside)) >= self.model.order, check_count("n_boot", n_boot, 2)
+        statistic, own = self._statistic(measure, band, frequencies, fs, count, n_jobs)
+        self._require_all_trials()
+        announce(self._variance_notes(), 2)
+        refit, windows = self._baseline_refit(), (inside & is_path, ~inside & is_path)
+        with serial_blas(), showing(False):
+            (found,) = refit([self._spec.dataset])
+        if found is None:
+            raise ValueError("no path was found in which every coefficient may move; check the fit's summary()")
+        process, n_trials = replace(found, names=own.names, times=own.times), len(self._spec.dataset.lengths)
+        fits = AroundBaseline(refit, process, windows[0])
+        drawn = self._resample(Measurement(fits, statistic), fits.moved(process), count, n_jobs, rng, disp)[1:]
+        return BaselineTest(statistic, process, statistic(process), *drawn, *windows, n_trials, correction)
+
+    def _baseline_refit(self) -> PathRefit:
+        """Return refits in which every coefficient may move, and of the parameters only a volatility is estimated.
+
+        If only the coefficients moved whose noise the fit took for a change, the test would reject too often. An error
+        in a parameter that is the same at all times hardly moves a change that is zero.
+        """
+        model, fixed, volatility = self.model, self._estimate.fixed, self._spec.volatility
+        params = np.where(model._drift.uses > 0, np.maximum(self.params, model._first_fits.slow_steps), self.params)
+        params[list(fixed)] = list(fixed.values())
+        held = np.setdiff1d(np.arange(len(params)), volatility.index if volatility else -1).tolist()
+        return PathRefit(model, {i: params[i] for i in held} | fixed, params)
 
     def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
         evoked = "removed" if self.model.remove_evoked else "kept"
-        return f"TimeVaryingVAR({self.model.order})", [("Paths:", "shared"), ("Evoked mean:", evoked)]
+        return f"TimeVaryingVAR({self.model.order})", [
+            ("Paths:", "shared"),
+            ("Evoked mean:", evoked),
+            *self._option_rows(),
+        ]
 
     def _likelihood_notes(self) -> list[Note]:
         is_known = self._shared.known is not None
@@ -102,12 +168,26 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
         """The most probable path ``[time, lag, target, source]``, on the rows of one trial."""
         return self._stacked_coefs.copy()
 
+    def _require_all_trials(self) -> None:
+        if self._shared.known is not None:
+            raise ValueError("bands and tests of a shared path belong to all the trials; ask the whole fit's results")
+
     @cached_property
     def _link_cov(self) -> np.ndarray:
-        if self._shared.known is not None:
-            raise ValueError("bands and rPDC of a shared path belong to all the trials; ask the whole fit's results")
+        self._require_all_trials()
         with serial_blas(), showing(None):
             return self._held(link_covariances(self._shared, self.params, list(self._estimate.fixed)))
+
+    def _row_at(self, date: Any) -> int:
+        return self._n_times - 1 if date is None else position_in(self._path_index, date)
+
+    def _coefs_covs(self, rows: list[int]) -> list[np.ndarray]:
+        self._require_all_trials()
+        wanted = [max(row - self.model.order, 0) for row in rows]
+        with serial_blas(), showing(None):
+            every = path_covariances(self._shared, self.params, list(self._estimate.fixed))
+            found = {row: cov for row, cov in every if row in wanted}
+        return [found[row] for row in wanted]
 
     @cached_property
     def coefs_se(self) -> np.ndarray:
@@ -117,9 +197,16 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
     @property
     def evoked(self) -> pd.DataFrame:
         """What ``remove_evoked`` took out of each row of a trial; zeros without it."""
-        return pd.DataFrame(self.model._evoked.copy(), self._path_index, self._labels.columns)
+        return pd.DataFrame(self.model._evoked[:, : self.model.k_endog].copy(), self._path_index, self._labels.columns)
+
+    @property
+    def volatility(self) -> pd.DataFrame:
+        """The standard deviation of each channel's driving noise in each row of a trial."""
+        covs = driving_covs(self._spec, self.params)[: self._n_times]
+        return pd.DataFrame(np.sqrt(np.diagonal(covs, axis1=1, axis2=2)), self._path_index, self._labels.columns)
 
     def _process(self, stride: int, with_cov: bool = False) -> Process:
         names, times = self._labels.columns.tolist(), self._path_index[::stride]
         link_cov = self._link_cov[::stride] if with_cov else None
-        return Process(self._stacked_coefs[::stride], self.sigma_u, self._system.obs_cov, names, times, link_cov)
+        sigma_u = self._driving_covs(np.arange(0, self._n_times, stride))
+        return Process(self._stacked_coefs[::stride], sigma_u, self._system.obs_cov, names, times, link_cov)

@@ -10,8 +10,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft, linalg
 
-from statespace_em.engine import Infeasible, interruptibly
+from statespace_em.engine import Infeasible
 from statespace_em.numerics.inverse import invert
+from statespace_em.numerics.linalg import eigh
 from statespace_em.runtime.progress import stage, tick
 
 
@@ -28,7 +29,7 @@ def to_rows(terms: np.ndarray) -> np.ndarray:
 def root_of(matrix: np.ndarray) -> np.ndarray:
     """Return Z with Z Z' a positive semidefinite matrix, and as many columns as its rank."""
     scale = np.sqrt(np.abs(matrix.diagonal()))
-    values, vectors = interruptibly(np.linalg.eigh, matrix / np.outer(scale + (scale == 0), scale + (scale == 0)))
+    values, vectors = eigh(matrix / np.outer(scale + (scale == 0), scale + (scale == 0)))
     kept = values > 1e-15 * len(values)
     return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
 
@@ -40,7 +41,7 @@ class ConstantInformation:
         self.information, self.root = information, root_of(information)
         self.rates = 4 * np.sin(np.pi * np.arange(1, length) / (2 * length))[:, None] ** 2
         self.cov = length * cov
-        self.values, vectors = interruptibly(np.linalg.eigh, self.root.T @ self.cov @ self.root)
+        self.values, vectors = eigh(self.root.T @ self.cov @ self.root)
         self.axes = self.root @ vectors
 
 
@@ -49,7 +50,7 @@ class Walk:
 
     def __init__(self, constant: ConstantInformation, drift: np.ndarray) -> None:
         self.constant, self.drift = constant, drift
-        self._values, vectors = interruptibly(np.linalg.eigh, constant.root.T * drift @ constant.root)
+        self._values, vectors = eigh(constant.root.T * drift @ constant.root)
         self._axes = constant.root @ vectors
         if not (constant.rates + self._values > 0).all():
             raise Infeasible("a variance is negative")

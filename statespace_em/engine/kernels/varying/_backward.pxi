@@ -23,9 +23,13 @@ ctypedef struct Sums:
     double* residual            # u, or the derivative with respect to y
     # Summed derivatives with respect to the variances or, in the smoother, the disturbances' summed N.
     double* drift
-    Mat state_cov, obs_cov
+    Mat state_cov, obs_cov      # if the first varies, each row has its own
     Mat step
     Mat links                   # smoothed covariance of each coefficient with the others of its link
+
+
+cdef inline Mat driving_sum(Filter* f, Sums* s) noexcept nogil:
+    return rows(s.state_cov, f.t * f.n if f.cov_stride else 0, f.n)
 
 
 cdef void take_slot(Filter* f, Block* b) noexcept nogil:
@@ -66,6 +70,22 @@ cdef void pull_back(Filter* f, Block* b) noexcept nogil:
         product(part, part, 1, block(tr(b.left), i * m, m, 0, count + 1), rows(b.right, 0, count + 1))
 
 
+cdef void add_jacobian_terms(Filter* f, Block* b) noexcept nogil:
+    """white += 2 reach cov, at least where H is not zero: in an equation's own coefficients, and in the lags."""
+    cdef Py_ssize_t i
+    cdef Mat part
+    # Only columns that start on a whole vector can be cut out.
+    if b.size < STRUCTURED_FROM or b.n_coefs <= f.m or f.m % 4:
+        product(b.white, b.white, 2, b.reach, b.cov)
+        return
+    for i in range(b.count):
+        part = block(b.white, i, 1, i * f.m, f.m)
+        product(part, part, 2, rows(b.reach, i, 1), columns(b.cov, i * f.m, f.m))
+    if b.has_signal:
+        part = columns(b.white, b.n_coefs, f.m)
+        product(part, part, 2, b.reach, columns(b.cov, b.n_coefs, f.m))
+
+
 cdef void differentiate(Filter* f, Sums* s, Py_ssize_t slot) noexcept nogil:
     """Carry the derivatives back through a recalled step."""
     cdef Py_ssize_t n = f.n, m = f.m, i, j, c, at = f.k + oldest(f)
@@ -101,7 +121,7 @@ cdef void differentiate(Filter* f, Sums* s, Py_ssize_t slot) noexcept nogil:
     # The new signal's entry into the ring. `step` becomes the derivative with respect to its covariance.
     take_slot(f, b)
     add(s.step, 1, b.square)
-    add(s.state_cov, 1, s.step)
+    add(driving_sum(f, s), 1, s.step)
     for i in range(n):
         s.residual[i] -= b.weighted.p[i]
         s.signal[i] = s.vector[at + i] - s.residual[i]
@@ -117,7 +137,7 @@ cdef void differentiate(Filter* f, Sums* s, Py_ssize_t slot) noexcept nogil:
         read(b.curvature, row(s.step, b.first) + b.first, s.step.rs)
         pull_back(f, b)
         product(b.white, nothing(), 2, b.curvature, b.cross)
-        product(b.white, b.white, 2, b.reach, b.cov)
+        add_jacobian_terms(f, b)
         for i in range(b.count):
             found = row(b.white, i)
             if b.n_coefs:
@@ -192,7 +212,7 @@ cdef void smooth(Filter* f, Sums* s, double* signal) noexcept nogil:
             for i in range(n):
                 s.signal[i] += s.vector[at + i]
                 s.vector[at + i] = 0
-            add(s.state_cov, 1, b.curvature)
+            add(driving_sum(f, s), 1, b.curvature)
         product(b.vector, nothing(), 1, as_row(s.signal, b.count), b.jacobian)
         for c in range(b.size):
             r[c] += b.vector.p[c]
