@@ -16,7 +16,7 @@ _MOST_CHANNELS = 8
 
 
 class SeriesResults(ABC):
-    """What the results of all five models share: their panels, and the figure of data, signal and forecast."""
+    """What the results of all models share: their panels, and the figure of data, signal and forecast."""
 
     _labels: Labels
     panel: Callable[[Any], Any]

@@ -1,4 +1,4 @@
-"""How a fit went, and the doubts about it, in one form for all five models."""
+"""How a fit went, and the doubts about it, in one form for all models."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
