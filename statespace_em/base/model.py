@@ -29,9 +29,10 @@ from statespace_em.base.prediction import SIMULATE_ARGUMENTS, Future, future_of_
 from statespace_em.base.results_adapter import ResultsAdapter, ResultsWrapper
 from statespace_em.base.shocks import read_impulse, shock_root, vanished_notes
 from statespace_em.base.specification import UNRELATED, Context, Specification
+from statespace_em.base.volatility import read_regimes
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_channels, check_independent, check_inputs, check_size
-from statespace_em.data.observations import Observations, concatenate, panel_order, read_following
+from statespace_em.data.observations import Observations, concatenate, panel_order, read_following, read_observations
 from statespace_em.data.rank import rank_advice
 from statespace_em.data.times import lenient
 from statespace_em.engine import Dataset, Infeasible, Layout, System, serial_blas
@@ -340,6 +341,10 @@ class Model(ModelAdapter, Generic[ResultsT]):
         observations, options = self._spec.observations, dict(future.options)
         old, new = observations.as_given(), read_following(observations, endog, future.exog, keeps_text=True)
         order = panel_order(old[0], new[0])
+        if BASIS in self._spec.paths and BASIS in options:
+            with lenient(self._spec.context.is_lenient):
+                labels = read_observations(new[0]).labels
+            options[BASIS] = labels.to_input(read_regimes(options[BASIS], new[0], labels))
         for name, values in self._spec.paths.items():
             if name in options:
                 more = np.concatenate(options[name]) if np.ndim(options[name][0]) == values.ndim else options[name]

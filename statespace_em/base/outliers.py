@@ -22,6 +22,10 @@ _ADVICE = {
     "cell": "Set a bad cell to NaN.",
     "shock": "For a large shock, end the sample before it, or pass the rows before and after it as two panels.",
 }
+_VAR_ADVICE = (
+    "For a large shock, give its few rows a regime of their own: pass volatility= a label for each row. Or pass the "
+    "rows before and after it as two panels."
+)
 _TREND_ADVICE = ' A trend starts afresh in each panel, so then give the time in exog, with trend="c".'
 
 
@@ -68,6 +72,8 @@ def outlier_notes(search: OutlierSearch, spec: Specification) -> list[Note]:
         size = f"{abs(one.z):.1f} standard errors"
         texts.append(f"a {' or '.join(kinds)} of {names[one.column]} at {labels.row_name(one.row)} ({size})")
         advice |= {kind: _ADVICE[kind] for kind in kinds}
+    if "shock" in advice and "volatility" in spec.options:
+        advice["shock"] = _VAR_ADVICE
     if "shock" in advice and spec.options.get("trend") == "ct":
         advice["shock"] += _TREND_ADVICE
     more = " and more" * (len(found) > _MOST_NAMED)

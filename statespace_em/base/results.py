@@ -492,7 +492,8 @@ class Results(ResultsAdapter, SeriesResults):
             return PanelPrediction(parts, self._labels)
         rows, future = self.model._prediction_rows(start, end, dynamic, index), take_future(self._spec.paths, kwargs)
         if kwargs:
-            raise TypeError(f"unexpected arguments {list(kwargs)}; only time-varying matrices take new values")
+            hint = ", and a volatility only if it has regimes" * ("volatility" in kwargs)
+            raise TypeError(f"unexpected arguments {list(kwargs)}; only time-varying matrices take new values{hint}")
         return self._predict(rows, future, information_set, signal_only)
 
     def _predict(

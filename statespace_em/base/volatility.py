@@ -46,12 +46,21 @@ class VolatilityChoice(NamedTuple):
             spec.context = spec.context.knowing(**self.learnt)
 
 
-def _read_labels(given: Any, endog: Any, labels: Labels) -> np.ndarray:
-    """Return the regime of each stacked row, as text."""
+def _is_by_panel(given: Any) -> bool:
+    """Return whether `given` is a sequence of the panels' labels, and not one column of labels."""
+    if isinstance(given, pd.Series | pd.DataFrame) or getattr(given, "shape", ())[1:] == (1,):
+        return False
+    return bool(len(given) and np.ndim(next(iter(given))))
+
+
+def read_regimes(given: Any, endog: Any, labels: Labels) -> np.ndarray:
+    """Return the regime of each stacked row, as text. A single label serves for all."""
     codes: dict[str, int] = {}
 
     def coded(part: Any) -> Any:
+        part = part.iloc[:, 0] if isinstance(part, pd.DataFrame) and part.shape[1] == 1 else part
         values = np.asarray(part, dtype=object)
+        values = values[:, 0] if values.shape[1:] == (1,) else values
         if values.ndim != 1:
             raise ValueError(f"{_EXPECTED}, or such labels for each panel; got an array of shape {values.shape}")
         numbers = np.array([-1.0 if pd.isna(one) else codes.setdefault(str(one), len(codes)) for one in values])
@@ -59,7 +68,9 @@ def _read_labels(given: Any, endog: Any, labels: Labels) -> np.ndarray:
 
     if isinstance(given, dict):
         table: Any = {key: coded(part) for key, part in given.items()}
-    elif labels.keys is not None and not isinstance(given, pd.Series) and len(given) and np.ndim(next(iter(given))):
+    elif given is None or np.isscalar(given):
+        table = coded([given] * len(labels.index))
+    elif labels.keys is not None and _is_by_panel(given):
         table = [coded(part) for part in given]
     else:
         table = coded(given)
@@ -75,16 +86,18 @@ def read_volatility(
     """Check the argument, and add its terms to the `parameters`."""
     if given is None:
         return VolatilityChoice(None, np.empty((0, 0), int), {}, {}, {})
-    if isinstance(given, str) and given == "smooth":
+    # New rows may all be in one of the regimes that the model knows.
+    is_one_regime = np.isscalar(given) and "regimes" in context.learnt
+    if isinstance(given, str) and given == "smooth" and given not in context.learnt.get("regimes", ()):
         longest = int(np.diff(labels.starts).max())
         count = context.learnt.get("n_terms", int(np.clip(longest // _ROWS_PER_TERM, 1, _MOST_TERMS)))
         learnt = {"n_terms": count, "span": context.learnt.get("span", context.offset + longest)}
         basis = cosine_basis(context.offset + _positions(labels), learnt["span"], count)
         kind, paths, columns = "smooth", {}, [f"cos{j + 1}" for j in range(count)]
-    elif isinstance(given, str) or not hasattr(given, "__len__"):
+    elif not is_one_regime and (isinstance(given, str) or not hasattr(given, "__len__")):
         raise (ValueError if isinstance(given, str) else TypeError)(f"{_EXPECTED}; got {given!r}")
     else:
-        regimes = _read_labels(given, endog, labels)
+        regimes = read_regimes(given, endog, labels)
         present = list(dict.fromkeys(regimes))
         known = list(context.learnt.get("regimes", present))
         if unknown := [repr(one) for one in present if one not in known]:

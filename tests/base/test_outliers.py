@@ -98,3 +98,15 @@ def test_the_nile_has_its_break_and_its_two_outliers():
     model = se.LinearStateSpace(volume, 1, transition="identity", design="identity", initial_state="diffuse")
     table = model.fit().outliers(3)
     assert list(zip(table.index.year, table["kind"], strict=True)) == [(1899, "shock"), (1913, "cell"), (1877, "cell")]
+
+
+def test_a_regime_for_the_rows_of_a_shock_restores_a_var():
+    frame, rows = first_order(200), np.arange(200)
+    usual = se.EmbeddedVAR(frame).fit()
+    for row, shock in ((100, [-40, -30]), (101, [30, 20])):
+        frame = frame + np.array([np.linalg.matrix_power(COEFS, max(k, 0)) @ shock * (k >= 0) for k in rows - row])
+    spoilt = se.EmbeddedVAR(frame).fit()
+    mended = se.EmbeddedVAR(frame, volatility=(rows >= 100) & (rows < 103)).fit()
+    assert any("volatility=" in note and "outliers()" in note for note in spoilt.notes)
+    assert np.abs(mended.coefs - usual.coefs).max() < 0.1 < np.abs(spoilt.coefs - usual.coefs).max()
+    assert_allclose(mended.volatility.iloc[0], usual.volatility.iloc[0], rtol=0.15)

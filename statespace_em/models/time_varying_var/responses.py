@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -76,8 +76,11 @@ class _ByDate(Mapping[Hashable, T]):
 
     def summary_frame(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
         """Return the dates' tables, under a first level ``date``. The arguments are those for one date."""
-        dates = pd.Index(list(self), name="date", tupleize_cols=False)
-        return pd.concat([one.summary_frame(*args, **kwargs) for one in self.values()], keys=dates)
+        # The dates of panels are tuples, which pandas would spread over several levels if they were the keys.
+        table = pd.concat([one.summary_frame(*args, **kwargs) for one in self.values()], keys=range(len(self)))
+        index, dates = cast(pd.MultiIndex, table.index), pd.Index(list(self), tupleize_cols=False)
+        levels, names = [dates, *index.levels[1:]], ["date", *index.names[1:]]
+        return table.set_axis(pd.MultiIndex(levels, index.codes, names=names))
 
 
 class ResponsesByDate(_ByDate[ImpulseResponses]):

@@ -32,9 +32,17 @@ def _window(baseline: Any, times: pd.Index, order: int) -> np.ndarray:
     expected = f"baseline must be (first, last) among the trials' times, {times[0]} to {times[-1]}, or None for an end"
     try:
         first, last = (default if end is None else end for end, default in zip(ends, times[[0, -1]], strict=True))
+        is_beyond = False
+        if times.dtype.kind in "iuf":
+            # An end far outside the trial is in other units, such as rows or milliseconds. Times are rounded.
+            step = times[1] - times[0]
+            first, last = first - 1e-6 * step, last + 1e-6 * step
+            is_beyond = first < times[0] - 1.5 * step or last > times[-1] + 1.5 * step
         inside = np.asarray((times >= first) & (times <= last))
     except (TypeError, ValueError):
         raise ValueError(f"{expected}; got {baseline!r}") from None
+    if is_beyond:
+        raise ValueError(f"{expected}; got {baseline!r}, which reaches beyond them")
     if not inside[order:].any() or inside[order:].all():
         raise ValueError(
             f"{expected}. After the first {order} rows, which only supply lags, some must lie inside it and some "

@@ -153,3 +153,26 @@ def test_tests_of_links_with_a_volatility():
     assert fitted("regimes").compare_lr_test(se.EmbeddedVAR(draw()).fit())[2] == 2
     with pytest.raises(ValueError, match="away from its volatility"):
         fitted("smooth").surrogate_test(**band)
+
+
+def test_new_rows_take_their_labels_in_every_form():
+    results, new = fitted("regimes"), draw(seed=1)[:4].set_axis(pd.period_range("2025Q1", periods=4, freq="Q"))
+    labels = pd.Series("calm", new.index)
+    gain = results.extend(new, volatility=["calm"] * 4).llf
+    for given in (labels, labels.to_frame(), labels.to_numpy()[:, None], "calm"):
+        assert results.append(new, volatility=given).llf == pytest.approx(results.llf + gain)
+        assert results.extend(new, volatility=given).llf == pytest.approx(gain)
+    with pytest.raises(ValueError, match="volatility has 3 rows, but endog has 4"):
+        results.append(new, volatility=["calm"] * 3)
+    with pytest.raises(ValueError, match="another index"):
+        results.append(new, volatility=labels[::-1])
+    with pytest.raises(TypeError, match="only if it has regimes"):
+        fitted("smooth").forecast(2, volatility="calm")
+
+
+def test_new_panels_take_their_labels_in_every_form():
+    results, parts = fitted("regimes"), {key: draw(seed=seed) for seed, key in enumerate("abc")}
+    first = results.apply({"a": parts["a"]}, volatility=REGIMES)
+    whole, new = results.apply(parts, volatility=REGIMES).llf, {key: parts[key] for key in "bc"}
+    for given in (REGIMES, REGIMES[:, None], [REGIMES] * 2, dict.fromkeys("cb", REGIMES), np.tile(REGIMES, 2)):
+        assert first.append(new, volatility=given).llf == pytest.approx(whole)

@@ -243,3 +243,12 @@ def test_responses_at_dates_are_those_of_the_local_var():
     for date in ("1900Q1", "1970", [], 500):
         with pytest.raises(ValueError, match=r"^at "):
             results.irf(at=date)
+
+
+def test_the_responses_of_panels_have_a_table_by_date():
+    results, dates = fitted("regimes"), [("v", "1970Q1"), ("u", "2000Q1")]
+    panels = results.apply({"u": draw(), "v": draw(seed=1)}, volatility=REGIMES)
+    for found in (panels.irf(2, dates, n_draws=10), panels.fevd(2, dates, n_draws=10)):
+        table, own = found.summary_frame(), found[dates[1]].summary_frame()
+        assert table.index.get_level_values("date").unique().tolist() == dates
+        assert_allclose(table.iloc[len(own) :], own)

@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import statespace_em as se
 from statespace_em.analysis.baseline import _cluster_sums
 from statespace_em.engine import GRADIENT, LOGLIKE, Dataset, Engine, Layout
+from statespace_em.models.time_varying_var.shared_results import _window
 from statespace_em.models.time_varying_var.walk import ConstantInformation, Walk, covariances, to_rows, to_terms
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -218,8 +219,15 @@ def test_clusters_join_neighbours_of_one_sign_and_link():
     assert _cluster_sums(z)[0, 0, 1, 0] == 6
 
 
+def test_a_baseline_includes_ends_that_are_rounded():
+    times = pd.Index(np.arange(60) / 100 - 0.3)
+    for first in range(2, 40):
+        window = tuple(times[[first, first + 10]].to_numpy().round(2))
+        assert np.flatnonzero(_window(window, times, 2)).tolist() == list(range(first, first + 11))
+
+
 def test_a_baseline_must_leave_rows_on_both_sides():
-    for baseline in ((-1, -0.5), (None, None), 0.1, ("a", "b"), (0.1, 0)):
+    for baseline in ((-1, -0.5), (None, None), 0.1, ("a", "b"), (0.1, 0), (0, 29), (-200, 0)):
         with pytest.raises(ValueError, match="baseline must be"):
             switching().compare_baseline(baseline)
     with pytest.raises(ValueError, match="correction must be"):
