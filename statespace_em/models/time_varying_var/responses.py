@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -78,7 +78,8 @@ class _ByDate(Mapping[Hashable, T]):
         """Return the dates' tables, under a first level ``date``. The arguments are those for one date."""
         # The dates of panels are tuples, which pandas would spread over several levels if they were the keys.
         table = pd.concat([one.summary_frame(*args, **kwargs) for one in self.values()], keys=range(len(self)))
-        index, dates = cast(pd.MultiIndex, table.index), pd.Index(list(self), tupleize_cols=False)
+        index: Any = table.index
+        dates = pd.Index(list(self), tupleize_cols=False)
         levels, names = [dates, *index.levels[1:]], ["date", *index.names[1:]]
         return table.set_axis(pd.MultiIndex(levels, index.codes, names=names))
 
