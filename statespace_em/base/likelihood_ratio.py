@@ -92,7 +92,7 @@ def _tested_variances(full: FittedModel, null: FittedModel, point: np.ndarray) -
 
 def _mixture_weights(full: FittedModel, point: np.ndarray, tested: np.ndarray) -> np.ndarray:
     """Return the probabilities that 0, 1, ... of the `tested` variances come out positive if all are zero."""
-    if len(tested) < 2 or len(full.model._spreads):
+    if len(tested) < 2 or not full.model._has_row_likelihood:
         # Without an information, half and half is the bound that holds for any correlations (Kodde and Palm 1986).
         return np.full(min(len(tested), 1) + 1, 0.5 if len(tested) else 1.0)
     objective, free = full.model._likelihood(full.estimate.fixed), full.free

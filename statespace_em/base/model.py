@@ -29,6 +29,7 @@ from statespace_em.base.prediction import SIMULATE_ARGUMENTS, Future, future_of_
 from statespace_em.base.results_adapter import ResultsAdapter, ResultsWrapper
 from statespace_em.base.shocks import read_impulse, shock_root, vanished_notes
 from statespace_em.base.specification import UNRELATED, Context, Specification
+from statespace_em.base.subjects import by_subject, subject_numbers
 from statespace_em.data.arguments import check_count, listing
 from statespace_em.data.checks import check_channels, check_independent, check_inputs, check_size
 from statespace_em.data.observations import Observations, concatenate, panel_order, read_following
@@ -98,6 +99,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
     _ordinary_zeros = np.empty(0, dtype=int)
     # Parameters that are standard deviations, for which zero is a boundary although their coordinates are plain.
     _spreads = np.empty(0, dtype=int)
+    # Whether the log-likelihood is a sum over rows, whose terms give an expected information.
+    _has_row_likelihood = True
     # Whether to find what variances at zero would add to the standard errors if they were not taken as known.
     _doubts_zeros = False
     # What the context has learnt, but a refit finds again on its own data.
@@ -466,7 +469,7 @@ class Model(ModelAdapter, Generic[ResultsT]):
             Whether `start_params` is constrained already.
         cov_type : str
             ``"approx"``, ``"whittle"``, ``"channels"``, ``"oim"``, ``"opg"``, ``"robust"``, ``"robust_oim"``,
-            ``"robust_approx"``, ``"cluster"``, which is by panel, or ``"none"``. The default is ``"approx"``, the
+            ``"robust_approx"``, ``"cluster"``, which is by subject, or ``"none"``. The default is ``"approx"``, the
             inverse Hessian, but ``"whittle"`` for a large stationary model on nearly complete data, and ``"channels"``
             for a large factor model. The estimates and their convergence do not depend on it.
         method : str
@@ -622,13 +625,14 @@ class Model(ModelAdapter, Generic[ResultsT]):
 
     @property
     def _n_clusters(self) -> int:
-        return len(self._spec.labels.times)
+        return int(subject_numbers(self._spec.labels).max()) + 1
 
     def _cluster_scores(
         self, objective: StructuredObjective, trace: Trace, params: np.ndarray, steps: np.ndarray
     ) -> np.ndarray:
-        """Return the slope of each panel's log-likelihood along each column of `steps`."""
-        return np.add.reduceat(row_scores(trace, params, steps), self._spec.labels.starts[:-1])
+        """Return the slope of each subject's log-likelihood along each column of `steps`."""
+        labels = self._spec.labels
+        return by_subject(np.add.reduceat(row_scores(trace, params, steps), labels.starts[:-1]), labels)
 
     def _covariance(
         self, params: np.ndarray, fixed: dict[int, float], cov_type: str, run: Run | None = None

@@ -156,15 +156,15 @@ def _dependent(columns: list[np.ndarray], centred: bool) -> list[int]:
     return np.flatnonzero(np.abs(vectors[:, 0]) > 1e-5).tolist() if values[0] < _COLLINEAR * width else []
 
 
-def check_inputs(u: np.ndarray, names: list[str]) -> None:
+def check_inputs(u: np.ndarray, names: list[str], argument: str = "exog") -> None:
     """Refuse regressors, the trend's among them, that are collinear."""
     involved = [names[j] for j in _dependent([u], centred=False)] if u.shape[1] else []
     if len(involved) == 1:
-        raise ValueError(f"column {involved[0]!r} of exog is zero in every row; drop it")
+        raise ValueError(f"column {involved[0]!r} of {argument} is zero in every row; drop it")
     if involved:
         raise ValueError(
             f"the regressors {involved} are collinear, so their effects cannot be told apart; drop a column of "
-            "exog, or leave out the trend or intercept that it repeats"
+            f"{argument}, or leave out the trend or intercept that it repeats"
         )
 
 

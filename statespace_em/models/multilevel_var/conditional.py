@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from statespace_em.analysis.dynamics import spectral_radius, stationary_cov
-from statespace_em.data.arguments import critical_value
+from statespace_em.data.arguments import critical_value, read_channels
 from statespace_em.data.labels import Labels
 from statespace_em.engine import Dataset, System
 from statespace_em.models.multilevel_var.likelihood import Study, SubjectEstimates
@@ -79,8 +79,10 @@ class SubjectPrediction:
         columns = [f"{side} {name}" for side in ("lower", "upper") for name in self._labels.names]
         return self._labels.wrap(np.hstack([self._means - margin, self._means + margin]), columns)
 
-    def summary_frame(self, endog: int = 0, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the mean, standard error and interval of the channel at position `endog`."""
+    def summary_frame(self, endog: int | str = 0, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the mean, standard error and interval of the channel `endog`, a position or a name."""
+        if isinstance(endog, str):
+            (endog,) = read_channels(self._labels.columns, endog, "endog")
         mean, error = self._means[:, endog], self._errors[:, endog]
         table = np.column_stack([mean, error, *(mean + side * critical_value(alpha) * error for side in (-1, 1))])
         columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]

@@ -140,7 +140,10 @@ class MarginalLikelihood(StructuredObjective):
 
         coefs = effects.expected(whole, self.study.covariates[: None if effects.n_covariates else 1])
         if not np.isfinite(coefs).all() or spectral_radius(companion(coefs[:, effects.coef_index])).max() >= 1:
-            raise Infeasible("the mean coefficients have a root on or outside the unit circle; detrend the data")
+            advice = ", or check the values of between" if effects.n_covariates else ""
+            raise Infeasible(
+                f"the mean coefficients have a root on or outside the unit circle; detrend the data{advice}"
+            )
         cohorts = [cohort for _, cohort in self._cohorts]
         with serial_blas():
             if self.n_threads == 1 or self.is_exact:

@@ -125,6 +125,8 @@ class MultilevelVAR(Model[MultilevelVARResults]):
     """
 
     _results_class = MultilevelVARResults
+    _relearnt = ("covariate_means",)
+    _has_row_likelihood = False
 
     def __init__(
         self,
@@ -147,7 +149,7 @@ class MultilevelVAR(Model[MultilevelVARResults]):
         n_points = None if n_points is None else check_count("n_points", n_points, 8)
         if not isinstance(initial_state, str) or initial_state != "stationary":
             raise ValueError('initial_state must be "stationary": each day starts from its subject\'s own distribution')
-        observations = read_study(endog, exog)
+        observations = read_study(endog, exog, trend == "ct")
         names, self._subjects = observations.labels.names, Subjects.of(observations.labels)
         self._between, n = read_between(between, self._subjects.labels), len(names)
         if self._between.shape[1] and trend == "n":
@@ -283,8 +285,8 @@ class MultilevelVAR(Model[MultilevelVARResults]):
         if flat := np.array(self._spec.labels.names)[~changes].tolist():
             raise ValueError(f"{listing(flat)} never changes within a subject; pass it as between, not in endog")
         if self._between.shape[1]:
-            ones = np.ones((count, 1))
-            check_inputs(np.hstack([ones, self._study.covariates]), ["const", *map(str, self._between.columns)])
+            columns = np.hstack([np.ones((count, 1)), self._study.covariates])
+            check_inputs(columns, ["const", *map(str, self._between.columns)], "between")
 
     def _check_cov_type(self, given: str | None) -> str | None:
         if given not in (None, "approx", "cluster", "none"):

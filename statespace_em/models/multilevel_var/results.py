@@ -17,10 +17,12 @@ from statespace_em.data.arguments import check_count, check_level, critical_valu
 from statespace_em.data.observations import conform, trend_columns
 from statespace_em.data.values import as_numbers, as_table
 from statespace_em.engine import Engine, by_lag
+from statespace_em.information.covariance import Covariance
 from statespace_em.models.embedded_var.prior import describe, prior_name
 from statespace_em.models.multilevel_var.conditional import SubjectPrediction, forecast, subject_systems
 from statespace_em.models.multilevel_var.likelihood import MarginalLikelihood, SubjectEstimates
 from statespace_em.models.multilevel_var.search import refit_subjects
+from statespace_em.models.multilevel_var.table import completed, new_between, read_between
 from statespace_em.numerics.linalg import inverse_root
 from statespace_em.plotting.canvas import Figure, Size
 from statespace_em.plotting.series import Band, plot_bands
@@ -51,6 +53,10 @@ class MultilevelVARResults(Results):
     @cached_property
     def _estimates(self) -> SubjectEstimates:
         return self._marginal.estimates(self.params)
+
+    def _find_covariance(self, cov_type: str) -> Covariance:
+        self.model._check_cov_type(cov_type)
+        return super()._find_covariance(cov_type)
 
     @cached_property
     def llf_error(self) -> float:
@@ -321,9 +327,36 @@ class MultilevelVARResults(Results):
         rows = endog.index.get_level_values(0) == label if self._labels.keys is not None else slice(None)
         return self._carried(self.model._clone(endog[rows], None if exog is None else exog[rows], {}))
 
+    @property
+    def smoother_results(self) -> Any:
+        """Not available: each subject has a smoother of its own."""
+        raise ValueError("MultilevelVAR has no one smoother of statsmodels; use signal, states or smoothed_state")
+
+    def _new_data(self, endog: Any, exog: Any, options: dict[str, Any], continues: bool) -> tuple[Any, Any]:
+        """Return new data with a row for each prompt, and put their covariates in `options` in the model's order."""
+        if options.get("between") is not None:
+            options["between"] = new_between(options["between"], self.model._between)
+        return completed(endog, exog, self.model.trend == "ct", self._labels.index, continues)
+
+    def apply(self, endog: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Self:
+        """Return the results of the population's parameters on other subjects, or with `refit` of a fit started there.
+
+        ``between`` gives their covariates, which are matched by name. The other arguments are as in the other models.
+        """
+        data = self._new_data(endog, exog, kwargs, continues=False)
+        # Naming the initial state says that it belongs to no particular first row.
+        return super().apply(*data, *args, **{"initial_state": "stationary"} | kwargs)
+
+    def append(self, endog: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Self:
+        """Return the results on the data with further prompts, days or subjects, otherwise as `apply`."""
+        data, old = self._new_data(endog, exog, kwargs, continues=True), self.model._between
+        if isinstance(new := kwargs.get("between"), pd.DataFrame):
+            kwargs["between"] = pd.concat([old[~old.index.isin(new.index)], read_between(new, new.index[:0])])
+        return super().append(*data, *args, **kwargs)
+
     def get_prediction(self, *args: Any, **kwargs: Any) -> SubjectPrediction:  # type: ignore[override]
         """Return each row's prediction from the subject's earlier rows, with variances. It takes no arguments."""
-        if any(one is not None and one is not False for one in (*args[:3], *kwargs.values())):
+        if any(one is not None and one is not False for one in (*args, *kwargs.values())):
             raise NotImplementedError("MultilevelVAR predicts all rows at once; select from them, or use get_forecast")
         found, system = self.model._trace(self.params, "forecast", "predicted_cov"), self._system
         covs = system.design @ found["predicted_cov"] @ system.design.T + system.obs_cov
@@ -339,6 +372,8 @@ class MultilevelVARResults(Results):
         if (exog is None) == bool(model.k_exog):
             need = f"the regressors {model.exog_names}; pass their new values as exog"
             raise ValueError(f"the model has {need if model.k_exog else 'no regressors; leave exog out'}")
+        if isinstance(exog, pd.DataFrame | pd.Series) and exog.index.nlevels > 2:
+            exog = exog.droplevel(list(range(1, exog.index.nlevels - 1)))
         each, found = each_panel({"exog": exog}, {"exog": 2}, replace(self._labels, keys=model.subjects)), []
         for own, days in zip(each, self._marginal.study.days, strict=True):
             values = np.empty((steps, 0))

@@ -9,7 +9,7 @@ import pandas as pd
 from statespace_em.data.adapters import adapted
 from statespace_em.data.arguments import listing
 from statespace_em.data.labels import Labels
-from statespace_em.data.observations import Observations, read_observations
+from statespace_em.data.observations import Observations, are_default_names, read_observations
 from statespace_em.data.panels import check_unique
 from statespace_em.data.readings import FIRST_CODED_DATE
 from statespace_em.data.values import as_numbers
@@ -18,31 +18,56 @@ from statespace_em.data.values import as_numbers
 _MOST_FILLED = 20
 
 
-def _every_prompt(index: pd.Index) -> pd.Index:
-    """Return the index with the prompts that lack a row between the first and the last of each day."""
+def _days(index: pd.Index) -> tuple[pd.DataFrame, int] | None:
+    """Return each day's ``first`` and ``last`` prompt and their common step, if they are numbered and in order."""
     time = index.get_level_values(-1)
     is_numbered = index.nlevels > 1 and len(time) and time.dtype.kind in "iu" and not time.hasnans
-    if not is_numbered or not index.is_unique or time.max() >= FIRST_CODED_DATE:
+    if not is_numbered or time.max() >= FIRST_CODED_DATE:
+        return None
+    days, keys = index.droplevel(-1).factorize(use_na_sentinel=False)
+    numbers = pd.Series(time.to_numpy(int)).groupby(days)
+    if ((steps := numbers.diff().dropna().to_numpy(int)) <= 0).any():
+        return None
+    return numbers.agg(["first", "last"]).set_axis(keys), int(np.gcd.reduce(steps))
+
+
+def _every_prompt(index: pd.Index, has_slope: bool, fitted: pd.Index | None, continues: bool) -> pd.Index:
+    """Return the index with the prompts that lack a row."""
+    if (found := _days(index)) is None:
         return index
-    numbers, (days, keys) = time.to_numpy(int), index.droplevel(-1).factorize(use_na_sentinel=False)
-    first, last = pd.Series(numbers).groupby(days).agg(["min", "max"]).to_numpy().T
-    step = max(np.gcd.reduce(numbers - first[days]), 1)
+    known = _days(fitted) if fitted is not None and fitted.nlevels == index.nlevels else None
+    (days, step), (old, old_step) = found, known or found
+    (first, last), step = days.to_numpy().T, max(int(np.gcd(step, old_step)), 1)
+    start, lowest = first, old["first"].min()
+    # A slope counts from a day's first prompt, answered or not, unless the numbers run on from day to day.
+    if has_slope and old["first"].max() <= old["last"][old["first"] == lowest].max():
+        start = np.full(len(days), lowest)
+    if known and continues:
+        places = old.index.get_indexer(days.index)
+        start = np.where(places >= 0, old["last"].to_numpy()[places] + step, start)
+    first = first - np.maximum(first - start, 0) // step * step
     counts = (last - first) // step + 1
-    if not len(index) < counts.sum() <= _MOST_FILLED * len(index):
+    if not len(index) < counts.sum() <= _MOST_FILLED * (len(index) + (0 if fitted is None else len(fitted))):
         return index
-    keys, within = keys.repeat(counts), np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+    keys, within = days.index.repeat(counts), np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
     levels = [keys.get_level_values(level) for level in range(keys.nlevels)]
     return pd.MultiIndex.from_arrays([*levels, first.repeat(counts) + step * within], names=index.names)
 
 
-def _completed(endog: Any, exog: Any) -> tuple[Any, Any]:
-    """Give skipped prompts a row. A regressor that is missing in a row without data gets its mean."""
+def completed(
+    endog: Any, exog: Any, has_slope: bool, fitted: pd.Index | None = None, continues: bool = False
+) -> tuple[Any, Any]:
+    """Give skipped prompts a row. A regressor that is missing in a row without data gets its mean.
+
+    New data are numbered as the index `fitted` is. If the table `continues` that, its days go on from their last rows.
+    """
+    endog, exog = adapted(endog), adapted(exog, "exog")
     if not isinstance(endog, pd.DataFrame | pd.Series):
         return endog, exog
     if isinstance(exog, np.ndarray) and exog.ndim in (1, 2) and len(exog) == len(endog):
         exog = pd.DataFrame(exog, endog.index).rename(columns=lambda number: f"x{number + 1}")
     is_aligned = isinstance(exog, pd.DataFrame | pd.Series) and exog.index.equals(endog.index)
-    if (index := _every_prompt(endog.index)) is not endog.index:
+    if (index := _every_prompt(endog.index, has_slope, fitted, continues)) is not endog.index:
         endog, exog = endog.reindex(index), exog.reindex(index) if is_aligned else exog
     if is_aligned and pd.DataFrame(exog).isna().any(axis=None):
         values, is_blank = (
@@ -76,9 +101,9 @@ class Subjects(NamedTuple):
         return int(self.labels.get_loc(label))
 
 
-def read_study(endog: Any, exog: Any) -> Observations:
+def read_study(endog: Any, exog: Any, has_slope: bool) -> Observations:
     """Read the data, with each subject's panels next to one another."""
-    found = read_observations(*_completed(adapted(endog), adapted(exog, "exog")))
+    found = read_observations(*completed(endog, exog, has_slope))
     labels = found.labels
     if labels.keys is None or (np.diff(numbers := labels.keys.get_level_values(0).factorize()[0]) >= 0).all():
         return found
@@ -108,6 +133,7 @@ def read_between(between: Any, subjects: pd.Index) -> pd.DataFrame:
                 "subjects that have data"
             )
         between = pd.DataFrame(values, subjects).rename(columns=lambda number: f"z{number + 1}")
+    between = between.infer_objects()
     check_unique(between.columns, "between")
     if between.index.nlevels > 1 or not between.index.is_unique:
         raise ValueError("between must have one row for each subject; from a long table take groupby(level=0).first()")
@@ -119,3 +145,16 @@ def read_between(between: Any, subjects: pd.Index) -> pd.DataFrame:
     if len(bad := subjects[~np.isfinite(table.loc[subjects]).all(axis=1)]):
         raise ValueError(f"between is missing or infinite for the subjects {listing(bad.tolist())}; fill or drop them")
     return table
+
+
+def new_between(given: Any, fitted: pd.DataFrame) -> Any:
+    """Return the covariates of new subjects with the columns of the `fitted` ones, by name if they have names."""
+    if isinstance(given, pd.Series):
+        given = given.to_frame("z1" if given.name is None else given.name)
+    if not isinstance(given, pd.DataFrame):
+        return given
+    if are_default_names(given.columns, "z") and given.shape[1] == fitted.shape[1]:
+        return given.set_axis(fitted.columns, axis=1)
+    if set(given.columns) != set(fitted.columns):
+        raise ValueError(f"between must have the model's columns {list(fitted.columns)}, not {list(given.columns)}")
+    return given[fitted.columns]

@@ -188,6 +188,16 @@ def test_pooled_errors_clustered_by_panel():
         se.EmbeddedVAR(panels[0]).fit(cov_type="cluster")
 
 
+def test_pooled_days_of_one_subject_belong_together():
+    table = se.simulate.multilevel_var(COEFS, 40, 5, n_days=10, rng=0).observed.sort_index(level=["day", "subject"])
+    model = se.EmbeddedVAR(table, obs_cov="zero")
+    with pytest.warns(SpecificationWarning, match="use MultilevelVAR"):
+        results = model.fit(cov_type="cluster")
+    scores = np.array([model.clone(own).score(results.params) for _, own in table.groupby(level=0)])
+    bread = results.cov_params_approx.to_numpy()
+    assert_allclose(results.cov_params(), bread @ np.cov(scores.T) @ bread * 40, rtol=1e-3, atol=1e-8)
+
+
 def test_ratings_that_never_change_or_differ_far_warn():
     flat, scaled = TABLE.copy(), TABLE * np.where(TABLE.index.get_level_values(0) % 2, 1, 10)[:, None]
     flat.loc[3, "y2"] = 1.0
@@ -207,7 +217,8 @@ def test_ratings_that_never_change_or_differ_far_warn():
         (lambda: se.MultilevelVAR(FEW, between=pd.Series(list("abababab"), range(1, 9))), "as text"),
         (lambda: se.MultilevelVAR(FEW, between=pd.Series(np.nan, range(1, 9))), "missing or infinite"),
         (lambda: se.MultilevelVAR(FEW, between=FEW), "one row for each subject"),
-        (lambda: se.MultilevelVAR(FEW, between=np.ones(8)).fit(), "z1"),
+        (lambda: se.MultilevelVAR(FEW, between=np.ones(8)).fit(), "z1.*column of between"),
+        (lambda: se.MultilevelVAR(FEW.dropna().iloc[::-1]), "sort_index"),
         (lambda: se.MultilevelVAR(FEW, between=np.arange(8), trend="n"), "shifts the constants"),
         (lambda: se.MultilevelVAR(FEW.loc[1, 1]).fit(), "at least 3 subjects"),
         (lambda: se.MultilevelVAR(FEW.assign(age=FEW.index.get_level_values(0) ** 2)).fit(), "pass it as between"),
