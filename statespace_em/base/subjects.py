@@ -17,9 +17,10 @@ _MOST_WORK = 1e9
 
 def subject_numbers(labels: Labels) -> np.ndarray:
     """Return the number of each panel's subject, which is the first level of the index that has several values."""
-    for level in range(0 if labels.keys is None else labels.keys.nlevels):
-        if (numbers := labels.keys.get_level_values(level).factorize(use_na_sentinel=False)[0]).any():
-            return numbers
+    if (keys := labels.keys) is not None:
+        for level in range(keys.nlevels):
+            if (numbers := keys.get_level_values(level).factorize(use_na_sentinel=False)[0]).any():
+                return numbers
     return np.zeros(len(labels.times), dtype=int)
 
 

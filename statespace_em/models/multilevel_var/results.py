@@ -345,7 +345,8 @@ class MultilevelVARResults(Results):
         """
         data = self._new_data(endog, exog, kwargs, continues=False)
         # Naming the initial state says that it belongs to no particular first row.
-        return super().apply(*data, *args, **{"initial_state": "stationary"} | kwargs)
+        kwargs.setdefault("initial_state", "stationary")
+        return super().apply(*data, *args, **kwargs)
 
     def append(self, endog: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Self:
         """Return the results on the data with further prompts, days or subjects, otherwise as `apply`."""
