@@ -352,7 +352,7 @@ def test_version_4_files_keep_their_breaks_and_what_is_still_diffuse():
 
 def test_a_version_4_file_keeps_its_prior():
     results = se.load(SAVED / "EmbeddedVAR-minnesota-v4.zip")
-    assert results.model.prior == se.Prior.minnesota(0.3)
+    assert results.model.prior == se.Prior.minnesota(0.3, noise_sd=1)
     np.testing.assert_allclose(results.model.fit().params, results.params, rtol=1e-4)
 
 
