@@ -51,5 +51,5 @@ if __name__ == "__main__":
     three = {"US growth, inflation, interest": us_economy()[["growth", "inflation", "interest"]]}
     three |= {name: real[name] for name in ("US rates", "plankton", "blood")}
     three["US output, growth rates"] = real["US output"].diff()[1:]
-    print(pd.DataFrame({name: timed(table) for name, table in three.items()}).T.round(2))
+    print(pd.DataFrame({name: timed(table) for name, table in three.items()}).T.round(2).to_string())
     singular_fits()

@@ -17,8 +17,10 @@ LogDensity = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # The steps after each of which the metric is estimated again, and then those that only settle the step size.
 _WINDOWS, _SETTLING = (20, 30, 60, 140), 50
-# The share of steps that the step size is tuned to accept, and the steps between two draws.
-_ACCEPTANCE, STEPS_PER_DRAW = 0.85, 16
+# The share of steps that the step size is tuned to accept.
+_ACCEPTANCE = 0.85
+# The steps between two draws. The short ones free a chain from a narrow place, such as that near a unit root.
+_SHARES = (1.0,) * 13 + (0.3,) * 3
 # The distance, in standard deviations, over which a momentum is forgotten: short while the chains leave their start.
 _WARM_MEMORY, _MEMORY = 1.0, 4.0
 # The move of the uniform number in each step, on a circle of length 2.
@@ -67,9 +69,9 @@ class _Sampler:
         value, gradient = self._density(x)
         return x, value, gradient, self._sheared(x, gradient) @ self._root
 
-    def step(self, memory: float) -> np.ndarray:
-        """Take a step in every chain, and return the logarithms of the Metropolis ratios."""
-        size, kept = self._size, np.exp(-self._size / memory)
+    def step(self, memory: float, share: float = 1.0) -> np.ndarray:
+        """Take this `share` of a step in every chain, and return the logarithms of the Metropolis ratios."""
+        size, kept = share * self._size, np.exp(-share * self._size / memory)
         old = kept * self._momentum + (1 - kept**2) ** 0.5 * self._rng.standard_normal(self.x.shape)
         new = old + size / 2 * self._force
         z = self._z + size * new @ self._root.T
@@ -133,7 +135,7 @@ def run_chains(
             sampler.tune(_MEMORY, 0.3)
         found = Chains(np.empty((len(starts), length, starts.shape[1])), np.empty((len(starts), length), dtype=bool))
         for draw in range(length):
-            ratios = np.array([sampler.step(_MEMORY) for _ in range(STEPS_PER_DRAW)])
+            ratios = np.array([sampler.step(_MEMORY, share) for share in _SHARES])
             # A step out of the support is an ordinary rejection.
             found.diverged[:, draw] = ((ratios < -_DIVERGENCE) & (ratios > -np.inf)).any(axis=0)
             found.draws[:, draw] = sampler.x
