@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.resampling.draws import Draws
-from statespace_em.resampling.replicates import Refitter, generate, replicate
+from statespace_em.resampling.replicates import Refitter, generate, replicate, standardize
 from statespace_em.runtime.parallel import Seed, as_generator
 
 
@@ -45,8 +45,7 @@ def bootstrap(
 ) -> BootstrapResults:
     """Refit the parameters `free` of `estimate` to data made from the standardized `errors`, or from Gaussian ones."""
     if errors is not None:
-        own = np.ma.masked_invalid(errors)
-        errors = ((own - own.mean(axis=0)) / own.std(axis=0)).filled(np.nan)
+        errors = standardize(errors)
     refitter = Refitter(objective, estimate.to_numpy()[free])
     work = partial(_refit_generated, refitter, errors)
     found = replicate(work, refitter.n_together, n_boot, as_generator(rng), n_jobs, "Bootstrap")

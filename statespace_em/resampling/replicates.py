@@ -33,6 +33,12 @@ _TOGETHER, _PER_TASK = 128, 16
 _OFF_BOUNDARY = 0.1
 
 
+def standardize(errors: np.ndarray) -> np.ndarray:
+    """Return the errors with mean 0 and variance 1 in each channel. Those that are missing stay NaN."""
+    own = np.ma.masked_invalid(errors)
+    return ((own - own.mean(axis=0)) / own.std(axis=0)).filled(np.nan)
+
+
 def resample_errors(errors: np.ndarray, missing: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Draw standardized errors for every observed cell from `errors`, which are NaN where unusable.
 

@@ -158,6 +158,26 @@ def score_statistic(fit: FittedVAR, null: Model, tested: np.ndarray) -> tuple[fl
     return statistic, df
 
 
+def read_sides(columns: pd.Index, caused: Any, causing: Any) -> tuple[list[int], list[int]]:
+    """Return the positions of a test's targets and of its sources, which by default are all other channels."""
+    targets = read_channels(columns, caused, "caused")
+    others = [i for i in range(len(columns)) if i not in targets]
+    sources = others if causing is None else read_channels(columns, causing, "causing")
+    if not targets or not sources:
+        raise ValueError("caused and causing must each hold at least one channel")
+    return targets, sources
+
+
+def all_links(columns: pd.Index) -> tuple[np.ndarray, np.ndarray, pd.MultiIndex]:
+    """Return the positions of every link's target and source, and their labels."""
+    channels = columns.to_flat_index()
+    if len(channels) < 2:
+        raise ValueError("there are no links among fewer than two channels")
+    targets, sources = np.nonzero(~np.eye(len(channels), dtype=bool))
+    labels = pd.MultiIndex.from_arrays([channels[targets], channels[sources]], names=["target", "source"])
+    return targets, sources, labels
+
+
 def test_causality(
     fit: FittedVAR,
     null: Callable[[], Model],
@@ -172,11 +192,7 @@ def test_causality(
         raise ValueError(f'kind must be "wald", "f" or "score", not {kind!r}')
     check_level(signif, "signif")
     fixed, names = fit.estimate.fixed, fit.spec.labels.names
-    targets = read_channels(fit.spec.labels.columns, caused, "caused")
-    others = [i for i in range(len(names)) if i not in targets]
-    sources = others if causing is None else read_channels(fit.spec.labels.columns, causing, "causing")
-    if not targets or not sources:
-        raise ValueError("caused and causing must each hold at least one channel")
+    targets, sources = read_sides(fit.spec.labels.columns, caused, causing)
     index = fit.coef_index[:, targets][:, :, sources].ravel()
     tested = np.setdiff1d(index, list(fixed))
     if not len(tested) or any(fixed.get(i) for i in index):
@@ -196,19 +212,17 @@ def test_causality(
 
 def every_link(fit: FittedVAR) -> pd.DataFrame:
     """Return the table that ``results.granger`` describes."""
-    index, channels, fixed = fit.coef_index, fit.spec.labels.columns.to_flat_index(), fit.estimate.fixed
-    if len(channels) < 2:
-        raise ValueError("there are no links among fewer than two channels")
+    index, fixed = fit.coef_index, fit.estimate.fixed
+    targets, sources, labels = all_links(fit.spec.labels.columns)
     if not spectral_radius(fit.spec.structure.system(fit.params).transition) < 1:
         message = "The VAR is explosive, so the magnitudes are only those of the formula for a stable VAR."
         warnings.warn(message, EstimationWarning, stacklevel=3)
-    targets, sources = np.nonzero(~np.eye(len(channels), dtype=bool))
     links = index[:, targets, sources].T
     free = [np.setdiff1d(link, list(fixed)) for link in links]
     cov = checked_covariance(fit, np.concatenate(free), 4) if any(map(len, free)) else None
     table = pd.DataFrame(
         [wald_statistic(fit.params[own], cov, own) if cov and len(own) else (0.0, 0) for own in free],
-        pd.MultiIndex.from_arrays([channels[targets], channels[sources]], names=["target", "source"]),
+        labels,
         ["statistic", "df"],
     )
     # A coefficient that is fixed away from zero settles the matter.

@@ -23,7 +23,7 @@ from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.likelihood.volatile import VolatileLikelihood
 from statespace_em.models.embedded_var.granger import FILTERED, REMEDY, WEAK, is_tight
 from statespace_em.models.embedded_var.least_squares import Regression, least_squares
-from statespace_em.models.embedded_var.prior import Prior, prior_options, read_prior, scaled_prior
+from statespace_em.models.embedded_var.prior import Prior, prior_options, read_prior, replacing_prior, scaled_prior
 from statespace_em.models.embedded_var.results import EmbeddedVARResults
 from statespace_em.models.embedded_var.starts import (
     N_STARTS,
@@ -142,11 +142,9 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         return None if self.prior is None else scaled_prior(self.prior, spec.dataset, self.order, spec.structure)
 
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
-        # Either argument replaces the old prior, whichever way that was given.
-        neither = {"prior": None, "prior_sd": None}
         if "learnt" not in context:
             _ = self._volatility  # its smoothing is learnt from these data, not from the clone's
-        return super()._clone(endog, exog, neither | options if neither.keys() & options else options, **context)
+        return super()._clone(endog, exog, replacing_prior(options), **context)
 
     @cached_property
     def _steady(self) -> tuple["EmbeddedVAR", list[np.ndarray]]:

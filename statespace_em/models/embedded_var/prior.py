@@ -146,6 +146,12 @@ def prior_options(prior: Prior | None, prior_sd: float | None) -> dict[str, Any]
     return {"prior": None if prior is None or prior_sd else asdict(prior), "prior_sd": prior_sd}
 
 
+def replacing_prior(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options of a clone, so that either argument replaces the old prior, whichever way that was given."""
+    neither = {"prior": None, "prior_sd": None}
+    return neither | options if neither.keys() & options else options
+
+
 def prior_name(prior: Prior) -> str:
     """Return the name of a prior, for the head of a summary."""
     return next((name for name, one in NAMED.items() if one == prior), "custom")

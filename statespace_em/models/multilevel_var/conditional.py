@@ -18,7 +18,7 @@ def subject_systems(study: Study, estimates: SubjectEstimates) -> list[System]:
     for own, expected in zip(effects.scaled(estimates.values), estimates.expected, strict=True):
         # From order 2 on, a mean of stationary coefficients need not be stationary.
         while spectral_radius(effects.structure.system(own).transition[:m, :m]) >= 1:
-            own[effects.coef_index] += 0.05 * (expected - np.r_[own, expected[len(own) :]])[effects.coef_index]
+            own[effects.coef_index] += 0.05 * (expected[effects.coef_index] - own[effects.coef_index])
         found.append(effects.structure.system(own))
     return found
 

@@ -153,9 +153,8 @@ def laplace_information(cohort: Cohort, means: np.ndarray, spread: np.ndarray, e
     effects, own = cohort.effects, cohort.effects.random
     which, size = np.union1d(np.arange(effects.structure.size), own), means.shape[1]
     hessian = np.zeros((len(cohort), size, size))
-    hessian[:, which[:, None], which] = curvatures(cohort, _at(cohort, means, expansion.centre[:, None])[:, 0], which)[
-        1
-    ]
+    centres = _at(cohort, means, expansion.centre[:, None])[:, 0]
+    hessian[:, which[:, None], which] = curvatures(cohort, centres, which)[1]
     hessian[:, own[:, None], own], outer = expansion.curvature, np.outer(spread, spread)
     posterior = outer * np.linalg.inv(np.eye(len(own)) + outer * expansion.curvature)
     of_means = hessian - hessian[:, :, own] @ posterior @ hessian[:, own]

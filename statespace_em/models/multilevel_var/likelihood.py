@@ -23,7 +23,6 @@ from statespace_em.models.multilevel_var.integration import (
 )
 from statespace_em.numerics.linalg import is_semidefinite
 from statespace_em.optimize.objective import Information, Quality
-from statespace_em.parameters.prior import SystemPrior
 from statespace_em.parameters.structure import Structure
 
 T = TypeVar("T")
@@ -82,8 +81,6 @@ class MarginalLikelihood(StructuredObjective):
         The subjects.
     n_points : int
         The size of the rule.
-    prior : SystemPrior, optional
-        A prior on the population's matrices.
     """
 
     _unshared = (*StructuredObjective._unshared, "_cohorts", "_last", "_scores")
@@ -93,10 +90,8 @@ class MarginalLikelihood(StructuredObjective):
     cov_type: str | None = None
     step_quality, error_quality = Quality.PREFERRED, Quality.UNUSABLE
 
-    def __init__(
-        self, structure: Structure, fixed: dict[int, float], study: Study, n_points: int, prior: SystemPrior | None
-    ) -> None:
-        super().__init__(structure.fixing(fixed) if fixed else structure, study.data, "known", prior)
+    def __init__(self, structure: Structure, fixed: dict[int, float], study: Study, n_points: int) -> None:
+        super().__init__(structure.fixing(fixed) if fixed else structure, study.data, "known")
         self.study, self.n_points, self._held = study, n_points, np.zeros(structure.size)
         self._held[list(fixed)], self.free = list(fixed.values()), np.delete(np.arange(structure.size), list(fixed))
         self.spreads = np.flatnonzero(np.isin(self.free, study.effects.spreads))

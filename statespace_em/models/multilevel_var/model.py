@@ -18,7 +18,7 @@ from statespace_em.engine import Dataset, Engine, Infeasible, System
 from statespace_em.information.covariance import Covariance
 from statespace_em.information.rowwise import Trace
 from statespace_em.likelihood.structured import StructuredObjective
-from statespace_em.models.embedded_var.prior import Prior, prior_options, read_prior, scaled_prior
+from statespace_em.models.embedded_var.prior import Prior, prior_options, read_prior, replacing_prior, scaled_prior
 from statespace_em.models.embedded_var.starts import lags_needed, noise_aware_starts
 from statespace_em.models.multilevel_var.conditional import linear_model, subject_systems
 from statespace_em.models.multilevel_var.doubts import constant_notes, spread_notes
@@ -246,18 +246,18 @@ class MultilevelVAR(Model[MultilevelVARResults]):
         return found._replace(transition=normal, obs_input=None, initial_mean=None)
 
     def _make_likelihood(self, fixed: dict[int, float]) -> MarginalLikelihood:
-        return MarginalLikelihood(self._spec.structure, fixed, self._study, self.n_points, None)
+        return MarginalLikelihood(self._spec.structure, fixed, self._study, self.n_points)
 
     def _objective(self, fixed: dict[int, float]) -> MarginalLikelihood:
         plain = cast(MarginalLikelihood, self._likelihood(fixed))
         return plain if self.prior is None else plain.under(self._prior)
 
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
-        names, neither = self._spec.labels.index.names, {"prior": None, "prior_sd": None}
+        names = self._spec.labels.index.names
         # One subject's table, without its own level, would be read as a subject for each day.
         if len(names) > 2 and isinstance(endog, pd.DataFrame | pd.Series) and endog.index.names == names[1:]:
             raise ValueError(f"the new endog lacks the level {names[0]!r}; add it with pd.concat({{label: table}})")
-        return super()._clone(endog, exog, neither | options if neither.keys() & options else options, **context)
+        return super()._clone(endog, exog, replacing_prior(options), **context)
 
     @cached_property
     def _input_notes(self) -> list[Note]:

@@ -18,6 +18,7 @@ from statespace_em.data.observations import conform, trend_columns
 from statespace_em.data.values import as_numbers, as_table
 from statespace_em.engine import Engine, by_lag
 from statespace_em.information.covariance import Covariance
+from statespace_em.models.embedded_var.granger import all_links, read_sides
 from statespace_em.models.embedded_var.prior import describe, prior_name
 from statespace_em.models.multilevel_var.conditional import SubjectPrediction, forecast, subject_systems
 from statespace_em.models.multilevel_var.likelihood import MarginalLikelihood, SubjectEstimates
@@ -74,7 +75,7 @@ class MultilevelVARResults(Results):
         effects = self._marginal.study.effects
         return np.array([effects.expected(one, covariates[None])[0] for one in np.eye(len(self.params))]).T
 
-    @property
+    @cached_property
     def _population(self) -> np.ndarray:
         """The `_contrasts` at the mean of the covariates in the fitted sample."""
         return self._contrasts(np.asarray(self._spec.context.learnt.get("covariate_means", ())))
@@ -194,11 +195,8 @@ class MultilevelVARResults(Results):
         statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
         """
         check_level(signif, "signif")
-        names, targets = self._labels.names, read_channels(self._labels.columns, caused, "caused")
-        others = [i for i in range(len(names)) if i not in targets]
-        sources = others if causing is None else read_channels(self._labels.columns, causing, "causing")
-        if not targets or not sources:
-            raise ValueError("caused and causing must each hold at least one channel")
+        names = self._labels.names
+        targets, sources = read_sides(self._labels.columns, caused, causing)
         statistic, df = self._wald(targets, sources)
         if not df:
             raise ValueError("fixed coefficients already decide this hypothesis; fit without fixing them")
@@ -208,11 +206,7 @@ class MultilevelVARResults(Results):
 
     def granger(self) -> pd.DataFrame:
         """Return ``statistic``, ``df`` and the uncorrected ``pvalue`` of each link, by ``(target, source)``."""
-        channels = self._labels.columns.to_flat_index()
-        if len(channels) < 2:
-            raise ValueError("there are no links among fewer than two channels")
-        targets, sources = np.nonzero(~np.eye(len(channels), dtype=bool))
-        index = pd.MultiIndex.from_arrays([channels[targets], channels[sources]], names=["target", "source"])
+        targets, sources, index = all_links(self._labels.columns)
         tests = [self._wald([int(target)], [int(source)]) for target, source in zip(targets, sources, strict=True)]
         table = pd.DataFrame(tests, index, ["statistic", "df"])
         return table.assign(pvalue=stats.chi2.sf(table["statistic"], table["df"].clip(lower=1)))

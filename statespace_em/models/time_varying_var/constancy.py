@@ -13,7 +13,7 @@ from statespace_em.optimize.multistart import search_from
 from statespace_em.optimize.optimizer import Request
 from statespace_em.optimize.outcomes import SAME
 from statespace_em.reporting.markup import ResampledTest
-from statespace_em.resampling.replicates import generate, replicate
+from statespace_em.resampling.replicates import generate, replicate, standardize
 
 if TYPE_CHECKING:
     from statespace_em.models.time_varying_var.model import TimeVaryingVAR
@@ -67,8 +67,7 @@ def test_constancy(
         null = min(fits, key=lambda fit: fit.record.retvals["fopt"]).params
         errors = None
         if not is_parametric:
-            own = np.ma.masked_invalid(model._trace(null, "standardized")["standardized"] + 0 * model.endog)
-            errors = ((own - own.mean(axis=0)) / own.std(axis=0)).filled(np.nan)
+            errors = standardize(model._trace(null, "standardized")["standardized"] + 0 * model.endog)
         start = (null + model._first_fits.slow_steps)[free]
         drifting = model._for_resampling(null, fixed)
         ratio = _Ratio(model._objective(held), drifting, start, is_step[free], errors)

@@ -25,18 +25,13 @@ from statespace_em.models.time_varying_var.likelihood import (
     sweep,
 )
 from statespace_em.models.time_varying_var.paths import innovations, smoothed_paths
-from statespace_em.models.time_varying_var.prior import (
-    read_initial_coefs,
-)
+from statespace_em.models.time_varying_var.prior import read_initial_coefs
 from statespace_em.models.time_varying_var.results import TimeVaryingVARResults
 from statespace_em.models.time_varying_var.shared_likelihood import ROUGH, Reference, SharedLikelihood
 from statespace_em.models.time_varying_var.shared_results import SharedPathResults
 from statespace_em.models.time_varying_var.starts import FirstFits
 from statespace_em.models.time_varying_var.steps import drift_pattern
-from statespace_em.models.time_varying_var.trials import (
-    check_trials,
-    evoked_mean,
-)
+from statespace_em.models.time_varying_var.trials import check_trials, evoked_mean
 from statespace_em.numerics.linalg import semidefinite_cholesky
 from statespace_em.optimize.objective import value_or_minus_inf
 from statespace_em.optimize.strategy import Defaults
