@@ -82,7 +82,7 @@ class LocalInformation:
             factors = volatility.factors(params, basis.mean(axis=0, keepdims=True))[0]
         system.state_cov[:n, :n] *= factors
         try:
-            whittle = Whittle(self._local, system, data, self._power(), data.observed_rows, None, _FREQUENCIES)
+            whittle = Whittle.of_rows(self._local, system, data, self._power(), data.observed_rows, None, _FREQUENCIES)
         except np.linalg.LinAlgError:
             raise Infeasible("the model's spectrum is singular at some frequency") from None
         whole, slopes = whittle.matrix(), self._entries * factors[self._lower][:, None]

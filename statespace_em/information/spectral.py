@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from statespace_em.analysis.dynamics import spectral_radius
 from statespace_em.engine import Dataset, Infeasible, Initial
 from statespace_em.information.covariance import Covariance
 from statespace_em.information.whittle import InputPower, Whittle, block_size, is_noiseless_var
@@ -87,7 +88,7 @@ class SpectralInformation:
         first, rows = self._first and self._first(params), self._data.observed_rows if rows is None else rows
         system = self._structure.system(params)
         try:
-            return Whittle(self._structure, system, self._data, self._power(), rows, first, count)
+            return Whittle.of_rows(self._structure, system, self._data, self._power(), rows, first, count)
         except np.linalg.LinAlgError:
             raise Infeasible("the model's spectrum is singular or infinite at some frequency") from None
 
@@ -124,7 +125,7 @@ class SpectralInformation:
     def covariance(self, params: np.ndarray) -> Covariance:
         """Return the inverse of the information."""
         whittle, structure = self.whittle(params, _FREQUENCIES_FOR_ERRORS, self.rows), self._structure
-        if not whittle.radius < 1:
+        if not spectral_radius(structure.system(params).transition) < 1:
             raise Infeasible('the transition is not stable, so the model has no spectrum; choose cov_type="approx"')
         score, prior = self._objective.value_and_gradient(params)[1], self._curvature(params)
         if np.ptp(self._data.u, axis=0).any():

@@ -109,63 +109,40 @@ class InputPower:
 
 
 class Whittle:
-    """The information in `rows` complete rows about the parameters of `structure`, at the matrices `system`.
+    """The information about the parameters of `structure`, at the matrices `system`.
 
     Parameters
     ----------
     structure, system
         The model.
-    data : Dataset
-        The data, for their panels.
-    power : InputPower
-        That of the data's inputs.
-    rows : float
-        The number of rows that the information counts.
-    first : ndarray or None
-        The information about the mean of x[0]; None for a stationary initial state.
-    count : int
-        Number of frequencies, before those that sharp peaks need.
+    angles, weights : ndarray
+        Frequencies in radians per row, and the number of rows that each stands for.
 
     Attributes
     ----------
+    spectrum, whitener : ndarray
+        By frequency, f and the inverse of its Cholesky factor.
     effects : dict
         The `Effect` of each of ``transition``, ``design``, ``state_cov`` and ``obs_cov`` that has parameters.
     linear, linear_information : ndarray
-        The parameters of the means, and their information. It is independent of the others'.
-    radius : float
-        The largest modulus of a pole.
+        The parameters of the means, and their information. It is independent of the others', and `of_rows` adds it.
     is_noiseless_var : bool
         If so, the coefficients' information is the Kronecker product of `row_information` and `column_axes`.
     """
 
-    def __init__(
-        self,
-        structure: Structure,
-        system: System,
-        data: Dataset,
-        power: InputPower,
-        rows: float,
-        first: np.ndarray | None,
-        count: int,
-    ) -> None:
-        self.size, size, patterns = structure.size, block_size(structure), structure.patterns
+    def __init__(self, structure: Structure, system: System, angles: np.ndarray, weights: np.ndarray) -> None:
+        self.size, self.weights, size, patterns = structure.size, weights, block_size(structure), structure.patterns
         n, m = system.design.shape
-        poles = interruptibly(np.linalg.eigvals, system.transition)
-        self.radius = np.abs(poles).max()
-        angles, weights = nodes(poles, max(count, 2 * m // size), 0.1 / len(data.y))
-        # The first node serves the means alone. It lies just off zero, where a unit root has no spectrum.
-        angles, self.weights = np.r_[1e-6 / len(data.y), angles], rows * np.r_[0, weights]
-
         phases = np.exp(-1j * np.outer(angles, np.arange(1, m // size + 1)))
         response = np.linalg.inv(np.eye(size) - np.tensordot(phases, by_lag(system.transition[:size]), 1))
         self.is_noiseless_var = is_noiseless_var(structure, system)
         transfer = response if _is_var(structure, system) else system.design[:, :size] @ response
         driven = (system.state_cov[:size, :size] @ _adjoint(transfer).view(float)).view(complex)
-        spectrum = transfer @ driven + system.obs_cov
-        spectrum[:, range(n), range(n)] *= 1 + 1e-13
-        whitener = np.linalg.inv(np.linalg.cholesky(spectrum))
-        transfer, cross = whitener @ transfer, response @ (driven @ _adjoint(whitener))
-        once = np.ones((len(angles), 1))
+        self.spectrum = transfer @ driven + system.obs_cov
+        self.spectrum[:, range(n), range(n)] *= 1 + 1e-13
+        self.whitener = whitener = np.linalg.inv(np.linalg.cholesky(self.spectrum))
+        self._transfer, cross = whitener @ transfer, response @ (driven @ _adjoint(whitener))
+        once, transfer = np.ones((len(angles), 1)), self._transfer
         every = {
             "transition": Effect(by_lag(patterns.transition[:size]), transfer, cross, phases),
             "design": Effect(patterns.design[None, :, :size], whitener, cross, once),
@@ -173,18 +150,54 @@ class Whittle:
             "obs_cov": Effect(patterns.obs_cov[None], whitener, _adjoint(whitener) / 2, once),
         }
         self.effects = {name: effect for name, effect in every.items() if effect.index.max() >= 0}
+        self.linear, self.linear_information = np.empty(0, dtype=int), np.empty((0, 0))
+
+    @classmethod
+    def of_rows(
+        cls,
+        structure: Structure,
+        system: System,
+        data: Dataset,
+        power: InputPower,
+        rows: float,
+        first: np.ndarray | None,
+        count: int,
+    ) -> "Whittle":
+        """Return the information in `rows` complete rows, at all frequencies and with the means.
+
+        Parameters
+        ----------
+        structure, system
+            The model.
+        data : Dataset
+            The data, for their panels.
+        power : InputPower
+            That of the data's inputs.
+        rows : float
+            The number of rows that the information counts.
+        first : ndarray or None
+            The information about the mean of x[0]; None for a stationary initial state.
+        count : int
+            Number of frequencies, before those that sharp peaks need.
+        """
+        size, patterns = block_size(structure), structure.patterns
+        poles = interruptibly(np.linalg.eigvals, system.transition)
+        angles, weights = nodes(poles, max(count, 2 * len(poles) // size), 0.1 / len(data.y))
+        # The first node serves the means alone. It lies just off zero, where a unit root has no spectrum.
+        angles = np.r_[1e-6 / len(data.y), angles]
+        self = cls(structure, system, angles, rows * np.r_[0, weights])
 
         index = np.vstack([patterns.state_input[:size], patterns.obs_input])
         which, inputs = np.nonzero(index >= 0)
-        shifts = np.concatenate([transfer, whitener], axis=2)[:, :, which]
+        shifts = np.concatenate([self._transfer, self.whitener], axis=2)[:, :, which]
         information = np.zeros((len(which), len(which)))
         for shift, mass in zip(shifts, rows * power.at(angles), strict=True):
             if mass.any():
                 information += ((shift.conj().T @ shift) * mass[np.ix_(inputs, inputs)]).real
         if first is None:
             # A panel's first row is one more observation of the mean, and near a unit root nearly the only one.
-            root = np.linalg.cholesky(np.tensordot(self.weights[1:], spectrum[1:].real, 1) / rows)
-            shift = np.linalg.solve(root, np.linalg.solve(whitener[0], shifts[0]).real)
+            root = np.linalg.cholesky(np.tensordot(weights, self.spectrum[1:].real, 1))
+            shift = np.linalg.solve(root, np.linalg.solve(self.whitener[0], shifts[0]).real)
             starts = data.u[data.starts[:-1]][:, inputs]
             information += (shift.T @ shift) * (starts.T @ starts)
         owners = index[which, inputs]
@@ -193,6 +206,7 @@ class Whittle:
             owners = np.r_[owners, patterns.initial_mean[free, 0]]
             information = linalg.block_diag(information, first[np.ix_(free, free)])
         self.linear, self.linear_information = by_parameter(information, owners, owners)[1:]
+        return self
 
     @cached_property
     def _adjoints(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -200,9 +214,13 @@ class Whittle:
 
     def times(self, step: np.ndarray) -> np.ndarray:
         """Return the information times `step`."""
+        out = self.pullback(self._change(np.append(step, 0.0)))
+        out[self.linear] += self.linear_information @ step[self.linear]
+        return out
+
+    def pullback(self, change: np.ndarray) -> np.ndarray:
+        """Return the gradient of half the summed products of the whitened spectrum with a Hermitian `change`."""
         out = np.zeros(self.size + 1)
-        out[1:][self.linear] = self.linear_information @ step[self.linear]
-        change = self._change(np.append(step, 0.0))
         for names in self._groups:
             projected = self._adjoints[names[0]][0] @ change
             for name in names:
