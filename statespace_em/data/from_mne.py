@@ -10,7 +10,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statespace_em.data.arguments import listing
 from statespace_em.data.evoked import differing_channels
-from statespace_em.data.labels import BREAKS, HAS_TIMES, NOTES, RATE
+from statespace_em.data.labels import BREAKS, HAS_TIMES, NOTES, POSITIONS, RATE
+from statespace_em.data.positions import electrodes
 
 # The annotations at which a recording is not continuous: MNE's own, EEGLAB's and BrainVision's.
 _JOIN = re.compile(r"((bad|edge)[ _])?boundary|edge|new segment/?", re.I)
@@ -62,6 +63,7 @@ def from_mne(data: Any, name: str) -> pd.DataFrame:
     frame = pd.DataFrame(values.swapaxes(-1, -2).reshape(len(index), len(picks)), index, channels, copy=False)
     frame.attrs = {RATE: float(data.info["sfreq"]), HAS_TIMES: kind == "BaseEpochs", NOTES: tuple(notes)}
     frame.attrs[BREAKS] = tuple(index[breaks].tolist())
+    frame.attrs[POSITIONS] = electrodes(data.info)
     return frame
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from statespace_em.data.arguments import is_number
 from statespace_em.data.continuation import is_ruled, locate, matches, read_beside, row_before
+from statespace_em.data.positions import Positions
 from statespace_em.data.readings import FIRST_CODED_DATE
 from statespace_em.data.time_faults import is_timed
 from statespace_em.data.times import following, has_calendar
@@ -17,6 +18,8 @@ from statespace_em.data.times import following, has_calendar
 # Keys of a frame's ``attrs``: its sampling rate, the labels of the rows after a break, the doubts about the object
 # that it was made from, and whether that object had times of its own.
 RATE, BREAKS, NOTES, HAS_TIMES = (f"statespace_em.{key}" for key in ("fs", "breaks", "notes", "has_times"))
+# The key of the electrodes' positions.
+POSITIONS = "statespace_em.positions"
 # Names of panels that are cut around events.
 EPOCH_NAMES = ("epoch", "epochs", "trial", "trials")
 # Sampling rates are the same within this share, since FIF files hold them in single precision.
@@ -92,6 +95,8 @@ class Labels:
         The stacked rows at which a panel starts afresh, as a recording does where two runs were joined.
     notes : tuple of str
         The doubts about the object that the data came in.
+    positions : tuple
+        The name and coordinates of each electrode, if a montage came with the data.
     """
 
     kind: str
@@ -105,6 +110,7 @@ class Labels:
     fs: float | None = None
     breaks: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
+    positions: Positions = ()
 
     def past(self, panel: int = 0) -> pd.Index:
         """Return the times to continue a panel from. A lone row needs the one before it to show the step."""
@@ -187,7 +193,7 @@ class Labels:
     def relabelled(self, keys: pd.Index | None, times: list[pd.Index]) -> "Labels":
         """Return the labels of the same channels in other rows: the `times` of the panels `keys`."""
         index = times[0] if keys is None else stack_index(keys, times).set_names(self.index.names)
-        return Labels(self.kind, self.columns, index, times, fs=self.fs)
+        return Labels(self.kind, self.columns, index, times, fs=self.fs, positions=self.positions)
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -279,6 +285,8 @@ class Labels:
         table = self.wrap(values)
         if self.notes and self.kind != "array":
             table.attrs[NOTES] = self.notes
+        if self.positions and self.kind != "array":
+            table.attrs[POSITIONS] = self.positions
         return table
 
     def rate(self, fs: float) -> float:
