@@ -5,6 +5,7 @@ from importlib.metadata import version
 from statespace_em import simulate
 from statespace_em.analysis.matrices import amari_error, matrix_distance
 from statespace_em.analysis.separation import match_sources, separation_error
+from statespace_em.base.groups import compare_groups
 from statespace_em.models.embedded_var import EmbeddedVAR, Prior
 from statespace_em.models.iclss import ICLSS
 from statespace_em.models.linear_state_space import LinearStateSpace
@@ -26,6 +27,7 @@ __all__ = [
     "Prior",
     "TimeVaryingVAR",
     "amari_error",
+    "compare_groups",
     "fit",
     "load",
     "match_sources",

@@ -1,12 +1,15 @@
 """The change of every link from a baseline window, judged against resampled trials."""
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage, special, stats
 
-from statespace_em.analysis.links import SQUARES, LabelledLinks, LinkStatistic, LinkTest
-from statespace_em.analysis.measures import LABELS, UNDIRECTED, Process, frequency_unit
+from statespace_em.analysis.frequencies import frequency_unit
+from statespace_em.analysis.links import LinkStatistic, LinkTest
+from statespace_em.analysis.measures import LABELS, UNDIRECTED, Process, read_panels
 from statespace_em.plotting import grids
-from statespace_em.plotting.canvas import Figure
+from statespace_em.plotting.canvas import Figure, Size
 
 # Cells join a cluster where their own two-sided p-value is below this.
 _CLUSTER_LEVEL = 0.05
@@ -16,10 +19,11 @@ _HYPOTHESIS = (
 )
 
 
-def _cluster_sums(z: np.ndarray) -> np.ndarray:
-    """Return for each cell the sum of ``|z|`` over its cluster of one sign and link, or 0 outside any."""
-    neighbours = np.zeros((3,) * z.ndim, bool)
-    neighbours[..., 1, 1] = ndimage.generate_binary_structure(z.ndim - 2, 1)
+def _cluster_sums(z: np.ndarray, n_axes: int) -> np.ndarray:
+    """Return for each cell the sum of ``|z|`` over its cluster of one sign in the first `n_axes`, or 0 outside any."""
+    others = z.ndim - n_axes
+    neighbours = ndimage.generate_binary_structure(n_axes, 1).reshape((3,) * n_axes + (1,) * others)
+    neighbours = np.pad(neighbours, [(0, 0)] * n_axes + [(1, 1)] * others)
     out = np.zeros(z.shape)
     for signed in (z, -z):
         numbers = ndimage.label(signed > stats.norm.isf(_CLUSTER_LEVEL / 2), neighbours)[0]
@@ -41,7 +45,7 @@ class BaselineTest(LinkTest):
         How `pvalue_corrected` was found. With clusters, each cell has the p-value of its cluster.
     """
 
-    _title = "Baseline test"
+    method, null_hypothesis, _title, _contrast = "bootstrap", _HYPOTHESIS, "Baseline test", "change in "
 
     def __init__(
         self,
@@ -57,11 +61,11 @@ class BaselineTest(LinkTest):
     ) -> None:
         """Judge the rows `tested` against the mean of those `inside` the baseline. The `replicates` have no change."""
         change = value - value[inside].mean(axis=0)
-        LabelledLinks.__init__(self, statistic, process, change, len(replicates) + n_failed, n_failed)
+        changes = replicates - replicates[:, inside].mean(axis=1, keepdims=True)
+        super().__init__(statistic, process, change, changes, n_failed)
         assert process.times is not None
-        self.method, self.null_hypothesis, self._is_difference = "bootstrap", _HYPOTHESIS, True
         self.baseline, self.correction = process.times[inside], correction
-        z = np.concatenate([value[None], replicates]) ** (0.5 if self.name in SQUARES else 1)
+        z = statistic.judged(np.concatenate([value[None], replicates]))
         size = np.abs(z).max(axis=(0, 1))
         z -= z[:, inside].mean(axis=1, keepdims=True)
         z[1:] -= z[1:].mean(axis=0)
@@ -76,9 +80,11 @@ class BaselineTest(LinkTest):
         self.pvalue = np.mean(np.abs(z) >= np.abs(z[0]), axis=0)
         if correction == "max":
             sizes = np.abs(z)
+        elif self.frequencies is None:
+            sizes = np.array([_cluster_sums(one, 1) for one in z])
         else:
-            rising = np.argsort(statistic.frequencies) if self.band is None else np.arange(z.shape[2])
-            sizes = np.array([_cluster_sums(one[:, rising]) for one in z])[:, :, np.argsort(rising)]
+            rising = np.argsort(self.frequencies)
+            sizes = np.array([_cluster_sums(one[:, rising], 2) for one in z])[:, :, np.argsort(rising)]
         maxima = np.sort(sizes[1:].reshape(len(replicates), -1).max(axis=1))
         self.pvalue_corrected = (len(z) - np.searchsorted(maxima, sizes[0])) / len(z)
 
@@ -86,7 +92,9 @@ class BaselineTest(LinkTest):
     def _least_pvalue(self) -> float:
         return 1 / (1 + self.n_replicates - self.n_failed)
 
-    def plot(self, alpha: float = 0.05, *, figsize: tuple[float, float] | None = None) -> Figure:
+    def plot(
+        self, alpha: float = 0.05, *, target: Any = None, source: Any = None, ax: Any = None, figsize: Size = None
+    ) -> Figure:
         """Draw each link's change against time, with sources in columns and targets in rows.
 
         A band's curve is marked where the change is significant. A time-frequency map is grey where it is not.
@@ -95,6 +103,10 @@ class BaselineTest(LinkTest):
         ----------
         alpha : float
             The family-wise error rate.
+        target, source : label, position or list of them, optional
+            The rows and the columns to draw; by default all.
+        ax : Axes or array of them, optional
+            One for each panel, row by row.
         figsize : tuple of float, optional
             Width and height in inches.
 
@@ -103,12 +115,19 @@ class BaselineTest(LinkTest):
         matplotlib.figure.Figure
         """
         assert self.times is not None
-        frequencies = np.empty(0) if self.frequencies is None else self.frequencies
-        label, names, unit = f"change in {LABELS[self.name]}", [*map(str, self.names)], frequency_unit(self.fs)
         grid = grids.Grid(
-            self.value, np.empty(0), frequencies, names, label, unit, self.name not in UNDIRECTED, False, None
+            self.value,
+            np.empty(0) if self.frequencies is None else self.frequencies,
+            self.names,
+            *read_panels(self.names, target, source),
+            label=self._contrast + LABELS[self.name],
+            unit=frequency_unit(self.fs),
+            directed=self.name not in UNDIRECTED,
+            signed=True,
         )
-        figure = grids.changes(grid, self.significant(alpha), self.times, self.times.isin(self.baseline), figsize)
-        marks = "dots: corrected p ≤" if self.band else "grey: corrected p >"
-        figure.suptitle(f"{self._where}\ndashed: the baseline; {marks} {alpha:g}")
+        bands, is_baseline = list(self.band) if isinstance(self.band, dict) else [], self.times.isin(self.baseline)
+        figure = grids.changes(grid, self.significant(alpha), bands, self.times, is_baseline, ax, figsize)
+        if ax is None:
+            marks = "dots: corrected p ≤" if self.band else "grey: corrected p >"
+            figure.suptitle(f"{self._choice}\ndashed: the baseline; {marks} {alpha:g}")
         return figure

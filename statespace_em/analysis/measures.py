@@ -7,91 +7,29 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.stats.multitest import multipletests
 
 from statespace_em.analysis import geweke, spectra
 from statespace_em.analysis.dynamics import largest_root
-from statespace_em.data.adapters import import_xarray
-from statespace_em.data.arguments import check_level, is_number
-from statespace_em.plotting import grids
-from statespace_em.plotting.canvas import Figure
+from statespace_em.analysis.frequencies import FrequencyRange, describe_band, frequency_unit, weighted
+from statespace_em.analysis.tables import as_xarray, long_frame
+from statespace_em.data.arguments import check_count, check_level, read_channels
+from statespace_em.data.positions import Positions, read_positions
+from statespace_em.plotting import grids, links
+from statespace_em.plotting.canvas import Figure, Size
 
 CORRECTIONS = ("bonferroni", "holm", "fdr_bh", "fdr_by")
-# 128 equal steps from zero to Nyquist, as in a Fourier transform of 256 rows.
-_DEFAULT_FREQUENCIES = 129
-UNDIRECTED = {"spectrum": "|cross-spectrum|", "coherence": "coherence", "partial_coherence": "partial coherence"}
+UNDIRECTED = {
+    "spectrum": "|cross-spectrum|",
+    "coherence": "coherence",
+    "imaginary_coherence": "imaginary coherence",
+    "partial_coherence": "partial coherence",
+}
 LABELS = UNDIRECTED | {"pdc": "PDC", "gpdc": "gPDC", "dtf": "DTF", "rpdc": "rPDC", "spectral_granger": "Granger"}
+SIGNED = ("imaginary_coherence",)
 # Time-resolved measures are computed this many values at a time, which bounds their temporary arrays.
 _CHUNK = 2**16
-
-
-def check_frequencies(frequencies: ArrayLike | None, fs: float) -> np.ndarray:
-    """Return the user's frequencies as a new vector, or the default grid from zero to Nyquist."""
-    if not is_number(fs) or not 0 < fs < np.inf:
-        raise ValueError(f"`fs` must be the sampling rate, a positive number; got {fs!r}.")
-    nyquist = float(fs) / 2
-    if frequencies is None:
-        return np.linspace(0, nyquist, _DEFAULT_FREQUENCIES)
-    try:
-        given = np.array(frequencies, ndmin=1)
-        if given.dtype.kind in "bc":
-            raise TypeError
-        out = given.astype(float)
-    except (TypeError, ValueError):
-        raise TypeError(f"`frequencies` must be a number or a list of numbers; got {frequencies!r}.") from None
-    if out.ndim != 1 or not out.size:
-        raise ValueError(f"`frequencies` must be a non-empty vector; got shape {out.shape}.")
-    # rPDC loses a degree of freedom exactly at Nyquist, which single precision can miss on either side.
-    single = given.dtype == np.float32 or isinstance(fs, np.float32)
-    out[np.abs(out - nyquist) <= (3e-7 if single else 1e-12) * nyquist] = nyquist
-    outside = ~((out >= 0) & (out <= nyquist))
-    if outside.any():
-        raise ValueError(
-            f"`frequencies` must lie between 0 and the Nyquist frequency fs / 2 = {fs / 2:g}; got "
-            f"{out[outside][0]:g}. For frequencies in Hz, pass the sampling rate as `fs`."
-        )
-    return out
-
-
-def frequency_unit(fs: float) -> str:
-    """Name the unit of frequencies at the sampling rate `fs`."""
-    return "cycles per sample" if fs == 1 else "Hz"
-
-
-def _axes(names: Sequence[Hashable], frequencies: np.ndarray | None) -> dict[str, pd.Index]:
-    links = dict.fromkeys(("target", "source"), pd.Index(names, tupleize_cols=False))
-    return links if frequencies is None else {"frequency": pd.Index(frequencies)} | links
-
-
-def long_frame(
-    columns: dict[str, np.ndarray], names: Sequence[Hashable], frequencies: np.ndarray | None, times: pd.Index | None
-) -> pd.DataFrame:
-    """Return a table of arrays whose axes are any time, any frequency, target and source."""
-    axes, shape = _axes(names, frequencies), next(iter(columns.values())).shape
-    positions = np.indices(shape, dtype=np.int32).reshape(len(shape), -1)
-    labels, titles = [axis[at] for axis, at in zip(axes.values(), positions[-len(axes) :], strict=True)], list(axes)
-    if times is not None:
-        labels = [times.get_level_values(i)[positions[0]] for i in range(times.nlevels)] + labels
-        titles = [*times.names[:-1], times.names[-1] or "time", *titles]
-    index = pd.MultiIndex.from_arrays(labels, names=titles)
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
-
-
-def as_xarray(
-    columns: dict[str, np.ndarray],
-    names: Sequence[Hashable],
-    frequencies: np.ndarray | None,
-    times: pd.Index | None,
-    fs: float,
-) -> Any:
-    """Return the arrays of `long_frame` as an ``xarray.Dataset``."""
-    xarray = import_xarray()
-    axes = ({} if times is None else {"time": times.to_flat_index().rename("time")}) | _axes(names, frequencies)
-    return xarray.Dataset(
-        {name: xarray.DataArray(values.copy(), axes, list(axes), attrs={"fs": fs}) for name, values in columns.items()}
-    )
 
 
 @dataclass(frozen=True)
@@ -104,6 +42,7 @@ class Process:
     names: Sequence[Hashable]
     times: pd.Index | None = None
     link_cov: np.ndarray | None = None
+    positions: Positions = ()
 
     def evaluate(self, measure: Callable[[slice], Any], n_frequencies: int, *dtypes: type) -> list[np.ndarray]:
         """Gather the arrays that `measure` returns for slices of the times."""
@@ -119,11 +58,16 @@ class Process:
         return outputs
 
 
-def band_mean(frequencies: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Average ``[..., frequency, target, source]`` over rising `frequencies`, by the trapezoid rule."""
-    if len(frequencies) == 1:
-        return values[..., 0, :, :]
-    return np.trapezoid(values, frequencies, axis=-3) / np.ptp(frequencies)
+def read_panels(names: Sequence[Hashable], target: Any, source: Any) -> tuple[list[int], list[int]]:
+    """Return the positions of the targets and of the sources that a grid is to show."""
+    channels = pd.Index(names, tupleize_cols=False)
+    targets, sources = (
+        list(range(len(names))) if given is None else read_channels(channels, given, argument)
+        for argument, given in (("target", target), ("source", source))
+    )
+    if not targets or not sources:
+        raise ValueError("target and source must each hold at least one channel")
+    return targets, sources
 
 
 class FrequencyMeasure:
@@ -145,10 +89,12 @@ class FrequencyMeasure:
         The labels of the time axis, if there is one.
     """
 
-    def __init__(self, name: str, process: Process, frequencies: np.ndarray, fs: float, value: np.ndarray) -> None:
-        self.name, self.frequencies, self.fs, self.value = name, frequencies, fs, value
+    def __init__(
+        self, name: str, process: Process, frequencies: np.ndarray, span: FrequencyRange, value: np.ndarray
+    ) -> None:
+        self.name, self.frequencies, self.fs, self.value = name, frequencies, float(span.fs), value
         self.names, self.times = list(process.names), process.times
-        self._process = process
+        self._process, self._span, self._axis = process, span, pd.Index(frequencies, name="frequency")
 
     def __repr__(self) -> str:
         axes = ["time"] * (self.times is not None) + ["frequency", "target", "source"]
@@ -171,11 +117,11 @@ class FrequencyMeasure:
         DataFrame
             Indexed by the time labels, if any, and then ``frequency``, ``target`` and ``source``.
         """
-        return long_frame(self._columns(), self.names, self.frequencies, self.times)
+        return long_frame(self._columns(), self.names, self._axis, self.times)
 
     def to_xarray(self) -> Any:
         """Return an ``xarray.DataArray`` with the dimensions ``frequency``, ``target``, ``source`` and any ``time``."""
-        return as_xarray({self.name: self.value}, self.names, self.frequencies, self.times, self.fs)[self.name]
+        return as_xarray({self.name: self.value}, self.names, self._axis, self.times, self.fs)[self.name]
 
     def _band(self, low: float | None, high: float | None) -> tuple[np.ndarray, np.ndarray]:
         """Return the distinct frequencies within a band, and the mean over them."""
@@ -186,7 +132,7 @@ class FrequencyMeasure:
                 f"No frequency lies between {low} and {high}: they run from {grid[0]:g} to {grid[-1]:g} "
                 f"{frequency_unit(self.fs)}. For a band in Hz, give the measure `fs`."
             )
-        return grid[inside], band_mean(grid[inside], self.value[..., places[inside], :, :])
+        return grid[inside], weighted(self._span.weights(grid[inside]), self.value[..., places[inside], :, :])
 
     def band_average(self, low: float | None = None, high: float | None = None) -> pd.DataFrame:
         """Average over a band, by the trapezoid rule on the frequencies that lie in it.
@@ -209,8 +155,23 @@ class FrequencyMeasure:
             index = pd.MultiIndex.from_arrays(levels, names=[*times.names[:-1], times.names[-1] or "time", "target"])
         return pd.DataFrame(mean.reshape(-1, len(channels)), index, channels.rename("source"))
 
+    def _links(self, low: float | None, high: float | None) -> links.Links:
+        grid, mean = self._band(low, high)
+        label = LABELS[self.name] + " (evidence for a link, not its strength)" * (self.name == "rpdc")
+        title, is_signed = describe_band((grid[0], grid[-1]), self.fs), self.name in SIGNED
+        if self.times is not None:
+            mean, title = mean.mean(axis=0), f"{title}, mean over time"
+        values = mean if is_signed else np.abs(mean)
+        return links.Links(values[None], [title], self.names, label, self.name not in UNDIRECTED, is_signed)
+
     def plot_matrix(
-        self, low: float | None = None, high: float | None = None, *, figsize: tuple[float, float] | None = None
+        self,
+        low: float | None = None,
+        high: float | None = None,
+        *,
+        vmax: float | None = None,
+        ax: Any = None,
+        figsize: Size = None,
     ) -> Figure:
         """Draw `band_average` as one matrix, which stays legible with many channels; if it varies, its mean over time.
 
@@ -218,6 +179,10 @@ class FrequencyMeasure:
         ----------
         low, high : float, optional
             The band.
+        vmax : float, optional
+            The top of the colour scale; by default the largest link.
+        ax : Axes, optional
+            Where to draw.
         figsize : tuple of float, optional
             Width and height in inches.
 
@@ -225,47 +190,116 @@ class FrequencyMeasure:
         -------
         matplotlib.figure.Figure
         """
-        grid, mean = self._band(low, high)
-        label = LABELS[self.name] + " (evidence for a link, not its strength)" * (self.name == "rpdc")
-        title = f"{grid[0]:.4g} to {grid[-1]:.4g} {frequency_unit(self.fs)}"
-        if self.times is not None:
-            mean, title = mean.mean(axis=0), f"{title}, mean over time"
-        return grids.matrix(np.abs(mean), self.names, label, title, self.name not in UNDIRECTED, figsize)
+        return links.matrix(self._links(low, high), None, vmax, ax, figsize)
+
+    def plot_network(
+        self,
+        low: float | None = None,
+        high: float | None = None,
+        *,
+        n_links: int | None = None,
+        positions: Any = None,
+        vmax: float | None = None,
+        ax: Any = None,
+        figsize: Size = None,
+    ) -> Figure:
+        """Draw the strongest links of `band_average` as arrows on a head or a circle; as lines if they are undirected.
+
+        Parameters
+        ----------
+        low, high, vmax, ax, figsize
+            As in `plot_matrix`.
+        n_links : int, optional
+            How many to draw; by default as many as there are channels.
+        positions : optional
+            By default the montage of the EEG that was fitted, and without one a circle. Otherwise ``"circle"``; one of
+            MNE's montages, its name, or an object with an ``info``; or coordinates, as a dict by channel or a row for
+            each. Three coordinates (to the right, the nose and the top, from the head's centre) are projected onto a
+            head, and two are drawn as they are.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        found, count = (
+            self._links(low, high),
+            len(self.names) if n_links is None else check_count("n_links", n_links, 1),
+        )
+        places = read_positions(positions, self.names, self._process.positions)
+        return links.network(found.captioned("the strongest links"), found.strongest(count), places, vmax, ax, figsize)
 
     def _power(self) -> np.ndarray:
         if self.name == "spectrum":
             return spectra.power(self.value)
-        return spectra.power(frequency_measure("spectrum", self._process, self.frequencies, self.fs).value)
+        return spectra.power(frequency_measure("spectrum", self._process, self.frequencies, self._span).value)
 
-    def _draw(self, threshold: np.ndarray | None, figsize: tuple[float, float] | None) -> Figure:
+    def _draw(
+        self,
+        threshold: np.ndarray | None,
+        target: Any,
+        source: Any,
+        label: str | None,
+        vmax: float | None,
+        ax: Any,
+        figsize: Size,
+    ) -> Figure:
         grid = grids.Grid(
-            values=np.abs(self.value),
-            power=self._power(),
-            frequencies=self.frequencies,
-            names=[str(name) for name in self.names],
+            self.value if self.name in SIGNED else np.abs(self.value),
+            self.frequencies,
+            self.names,
+            *read_panels(self.names, target, source),
             label=LABELS[self.name],
             unit=frequency_unit(self.fs),
             directed=self.name not in UNDIRECTED,
+            signed=self.name in SIGNED,
             logarithmic=self.name == "spectrum",
             threshold=threshold,
         )
-        return grids.curves(grid, figsize) if self.times is None else grids.maps(grid, self.times, figsize)
+        if self.times is None:
+            if vmax is not None:
+                raise ValueError("vmax is for the maps of a time-varying model; limit curves with the axes' set_ylim")
+            return grids.curves(grid, self._power(), label, ax, figsize)
+        if label is not None:
+            raise ValueError("label is for the curves of a constant model; maps cannot be drawn over each other")
+        return grids.maps(grid, self._power(), self.times, vmax, ax, figsize)
 
-    def plot(self, *, figsize: tuple[float, float] | None = None) -> Figure:
+    def plot(
+        self,
+        *,
+        target: Any = None,
+        source: Any = None,
+        label: str | None = None,
+        vmax: float | None = None,
+        ax: Any = None,
+        figsize: Size = None,
+    ) -> Figure:
         """Draw a grid with sources in columns, targets in rows and each channel's spectrum on the diagonal.
 
         Each panel holds a curve over frequency or, for a time-varying model, a time-frequency map.
 
         Parameters
         ----------
+        target, source : label, position or list of them, optional
+            The rows and the columns to draw; by default all.
+        label : str, optional
+            The curves' name in a legend.
+        vmax : float, optional
+            The top of the maps' colour scale; by default it follows the links that are drawn.
+        ax : Axes or array of them, optional
+            One for each panel, row by row. Pass another figure's ``axes`` to draw over its curves.
         figsize : tuple of float, optional
             Width and height in inches.
 
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = task.spectral_granger().plot(label="task")  # doctest: +SKIP
+        >>> rest.spectral_granger().plot(label="rest", ax=figure.axes)  # doctest: +SKIP
         """
-        return self._draw(None, figsize)
+        return self._draw(None, target, source, label, vmax, ax, figsize)
 
 
 class RenormalizedPDC(FrequencyMeasure):
@@ -285,19 +319,21 @@ class RenormalizedPDC(FrequencyMeasure):
         The correction applied to `pvalue`, over all links, frequencies and times in this object.
     """
 
-    def __init__(self, process: Process, frequencies: np.ndarray, fs: float, nobs: int, correction: str | None) -> None:
+    def __init__(
+        self, process: Process, frequencies: np.ndarray, span: FrequencyRange, nobs: int, correction: str | None
+    ) -> None:
         if correction is not None and correction not in CORRECTIONS:
             raise ValueError(f"`correction` must be None or one of {CORRECTIONS}; got {correction!r}.")
         link_cov = process.link_cov
         assert link_cov is not None
         value, self.df = process.evaluate(
-            lambda part: spectra.rpdc_statistic(process.coefs[part], link_cov[part], frequencies / fs),
+            lambda part: spectra.rpdc_statistic(process.coefs[part], link_cov[part], frequencies / float(span.fs)),
             len(frequencies),
             float,
             np.int8,
         )
         value /= nobs
-        super().__init__("rpdc", process, frequencies, fs, value)
+        super().__init__("rpdc", process, frequencies, span, value)
         self.nobs, self.correction = nobs, correction
 
     def _raw_pvalue(self) -> np.ndarray:
@@ -344,7 +380,17 @@ class RenormalizedPDC(FrequencyMeasure):
     def _columns(self) -> dict[str, np.ndarray]:
         return {"rpdc": self.value, "df": self.df, "pvalue": self.pvalue}
 
-    def plot(self, alpha: float = 0.05, *, figsize: tuple[float, float] | None = None) -> Figure:
+    def plot(
+        self,
+        alpha: float = 0.05,
+        *,
+        target: Any = None,
+        source: Any = None,
+        label: str | None = None,
+        vmax: float | None = None,
+        ax: Any = None,
+        figsize: Size = None,
+    ) -> Figure:
         """Draw a grid with sources in columns, targets in rows and each channel's spectrum on the diagonal.
 
         Curves come with their threshold. In time-frequency maps, values below it are left grey.
@@ -353,22 +399,23 @@ class RenormalizedPDC(FrequencyMeasure):
         ----------
         alpha : float
             The level of the threshold.
-        figsize : tuple of float, optional
-            Width and height in inches.
+        target, source, label, vmax, ax, figsize
+            As for the other measures.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return self._draw(self.threshold(alpha), figsize)
+        return self._draw(self.threshold(alpha), target, source, label, vmax, ax, figsize)
 
 
 def frequency_measure(
-    name: str, process: Process, frequencies: np.ndarray, fs: float, observed: bool = False
+    name: str, process: Process, frequencies: np.ndarray, span: FrequencyRange, observed: bool = False
 ) -> FrequencyMeasure:
     """Evaluate any measure but rPDC. The spectrum is two-sided, per unit of `fs`, and with the noise if `observed`."""
     if not isinstance(observed, bool | np.bool_):
         raise TypeError(f"`observed` must be True or False; got {observed!r}.")
+    fs = float(span.fs)
     cycles = frequencies / fs
 
     def density(coefs: np.ndarray, sigma_u: np.ndarray) -> np.ndarray:
@@ -377,6 +424,7 @@ def frequency_measure(
     compute = {
         "spectrum": lambda coefs, sigma_u: density(coefs, sigma_u) / fs,
         "coherence": lambda coefs, sigma_u: spectra.coherence(density(coefs, sigma_u)),
+        "imaginary_coherence": lambda coefs, sigma_u: spectra.imaginary_coherence(density(coefs, sigma_u)),
         "pdc": lambda coefs, _: spectra.pdc(coefs, cycles),
         "dtf": lambda coefs, _: spectra.dtf(coefs, cycles),
         "gpdc": lambda coefs, sigma_u: spectra.gpdc(coefs, sigma_u, cycles),
@@ -388,4 +436,4 @@ def frequency_measure(
         return [compute(process.coefs[part], process.sigma_u[part] if process.sigma_u.ndim > 2 else process.sigma_u)]
 
     (value,) = process.evaluate(measure, len(frequencies), complex if name == "spectrum" else float)
-    return FrequencyMeasure(name, process, frequencies, fs, value)
+    return FrequencyMeasure(name, process, frequencies, span, value)

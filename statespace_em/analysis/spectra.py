@@ -39,15 +39,24 @@ def power(density: np.ndarray) -> np.ndarray:
     return np.diagonal(density, axis1=-2, axis2=-1).real
 
 
-def coherence(density: np.ndarray) -> np.ndarray:
-    """Compute the magnitude-squared coherence from spectral matrices."""
+def _power_products(density: np.ndarray) -> np.ndarray:
     own = power(density)
     if not np.all(own > 0):
         raise ValueError(
             f"Coherence is undefined: the channel at position {np.argwhere(~(own > 0))[0, -1]} has no power. "
             "Its driving variance is zero and nothing feeds it; drop it from the model."
         )
-    return np.minimum(np.abs(density) ** 2 / (own[..., :, None] * own[..., None, :]), 1)
+    return own[..., :, None] * own[..., None, :]
+
+
+def coherence(density: np.ndarray) -> np.ndarray:
+    """Compute the magnitude-squared coherence from spectral matrices."""
+    return np.minimum(np.abs(density) ** 2 / _power_products(density), 1)
+
+
+def imaginary_coherence(density: np.ndarray) -> np.ndarray:
+    """Compute the imaginary part of coherency from spectral matrices (Nolte et al. 2004)."""
+    return np.clip(density.imag / np.sqrt(_power_products(density)), -1, 1)
 
 
 def pdc(coefs: np.ndarray, cycles: np.ndarray) -> np.ndarray:

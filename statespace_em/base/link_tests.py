@@ -3,6 +3,7 @@
 import math
 import warnings
 from abc import abstractmethod
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,16 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from statespace_em.analysis.links import LinkIntervals, LinkStatistic, LinkTest, read_statistic
+from statespace_em.analysis.links import LinkIntervals, LinkStatistic, LinkTest, RearrangementTest, read_statistic
 from statespace_em.analysis.measures import Process
 from statespace_em.base.estimate import Estimate
+from statespace_em.base.mixing import mixing_notes
 from statespace_em.base.results_adapter import unwrap
 from statespace_em.base.var_measures import VARMeasures
 from statespace_em.data.arguments import check_count, listing
-from statespace_em.data.checks import check_memory
 from statespace_em.data.labels import OWN_RATE, is_same_rate
 from statespace_em.engine import Dataset
 from statespace_em.parameters.volatility import common_basis
+from statespace_em.reporting.notes import Note, announce
 from statespace_em.resampling import rearrange
 from statespace_em.resampling.link_tests import (
     ALL_TIMES,
@@ -50,6 +52,7 @@ class LinkTests(VARMeasures):
     """The base of VAR results that can be fitted again. A subclass implements `_refitter`."""
 
     _estimate: Estimate
+    forecasts_error: Any
 
     @abstractmethod
     def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> Fits:
@@ -58,6 +61,9 @@ class LinkTests(VARMeasures):
         It starts from these estimates. With an `anchor` it must not know them: its start and any prior come from the
         anchor, which is one surrogate if `is_surrogate`, and otherwise the trials of two conditions.
         """
+
+    def _mixing_notes(self) -> list[Note]:
+        return mixing_notes(self._spec, self.forecasts_error.T, self.model.order)
 
     def _statistic(
         self,
@@ -69,19 +75,15 @@ class LinkTests(VARMeasures):
         n_jobs: int | None,
     ) -> tuple[LinkStatistic, Process]:
         count_workers(n_jobs)
-        if self.model.k_endog < 2:
-            raise ValueError("a link needs two channels, and the model has one")
-        statistic = read_statistic(measure, band, frequencies, self._spec.labels.rate(fs))
-        process = self._process(1)
-        size = self.model.k_endog**2 * (1 if process.times is None else len(process.times))
-        size *= 1 if statistic.band else len(statistic.frequencies)
-        check_memory(48.0 * count * size, f"keeping {count:,} replicates", "Pass a band, or fewer frequencies.")
+        statistic = read_statistic(measure, band, frequencies, self._frequency_range(fs))
+        process = replace(self._process(1), positions=self._spec.labels.positions)
+        statistic.check_size(process, count)
         return statistic, process
 
     def surrogate_test(
         self,
         measure: str = "spectral_granger",
-        band: tuple[float, float] | None = None,
+        band: Any = None,
         *,
         frequencies: ArrayLike | None = None,
         fs: float = OWN_RATE,
@@ -96,14 +98,16 @@ class LinkTests(VARMeasures):
 
         The null hypothesis is that all channels are independent. So this is no test of one direct link given the
         others: where some channels are coupled, the surrogates need not show how an absent link varies. Nor, for a
-        shared path, is it a test of each time alone; `compare_baseline` says when a link changes.
+        shared path, is it a test of each time alone; `compare_baseline` says when a link changes. Channels that
+        mix the same sources, as by volume conduction, are not independent: use `time_reversed_granger` for those.
 
         Parameters
         ----------
-        measure : {"spectral_granger", "gpdc", "pdc", "dtf", "coherence", "partial_coherence"}
-            The measure of a link.
-        band : (low, high), optional
-            Judge the measure's average over this band, in the units of `fs`. Without one, each frequency is judged.
+        measure : {"spectral_granger", "gpdc", "pdc", "dtf", "coherence", "imaginary_coherence", "partial_coherence"}
+            The measure of a link. The test of imaginary coherence is two-sided.
+        band : (low, high), or a list or dict of such, optional
+            Judge the measure's average over each band, in the units of `fs`. Several bands are an axis of the result,
+            and the correction spans them. Without a band, each frequency is judged.
         frequencies, fs
             As in `spectrum`. `frequencies` is for use without a band.
         n_surrogates : int
@@ -124,7 +128,8 @@ class LinkTests(VARMeasures):
         Returns
         -------
         LinkTest
-            With ``value``, ``pvalue``, the family-wise ``pvalue_corrected``, and ``plot_matrix``.
+            With ``value``, ``pvalue``, the family-wise ``pvalue_corrected``, ``replicates``, ``plot_matrix`` and
+            ``plot_network``.
         """
         count, data, generator = check_count("n_surrogates", n_surrogates, 2), self._spec.dataset, as_generator(rng)
         statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
@@ -138,7 +143,10 @@ class LinkTests(VARMeasures):
         measurement = Measurement(self._refitter(draw(generator)[0], True), statistic)
         found = measure_replicates([(process, data)], measurement, draw, count, generator, n_jobs, disp, "Surrogates")
         hypothesis = NULL_HYPOTHESES[method] + ALL_TIMES * (process.times is not None)
-        test = LinkTest(statistic, process, *found, method, hypothesis)
+        test = RearrangementTest(statistic, process, *found, method, hypothesis)
+        if measure != "imaginary_coherence":
+            test.notes = [note.text for note in self._mixing_notes()]
+            announce([Note(text, "SpecificationWarning") for text in test.notes], 2)
         if process.times is not None and test.pvalue_corrected.min() <= 0.05:
             text = (
                 "Times cannot be read from this test: a link that exists at any time can be flagged at all times, "
@@ -151,7 +159,7 @@ class LinkTests(VARMeasures):
     def resample_trials(
         self,
         measure: str = "spectral_granger",
-        band: tuple[float, float] | None = None,
+        band: Any = None,
         *,
         frequencies: ArrayLike | None = None,
         fs: float = OWN_RATE,
@@ -230,7 +238,7 @@ class LinkTests(VARMeasures):
         self,
         other: Any,
         measure: str = "spectral_granger",
-        band: tuple[float, float] | None = None,
+        band: Any = None,
         *,
         frequencies: ArrayLike | None = None,
         fs: float = OWN_RATE,
@@ -242,6 +250,7 @@ class LinkTests(VARMeasures):
         """Test every link for a difference between two conditions, by dealing their trials out afresh.
 
         The null hypothesis is that the trials of both come from one distribution. The test is two-sided, and unpaired.
+        It is for the trials of one subject; for several subjects, see `statespace_em.compare_groups`.
 
         Parameters
         ----------
@@ -282,4 +291,4 @@ class LinkTests(VARMeasures):
             "Permutations",
         )
         hypothesis = NULL_HYPOTHESES["permutation"] + ALL_TIMES * (process.times is not None)
-        return LinkTest(statistic, process, *found, "permutation", hypothesis)
+        return RearrangementTest(statistic, process, *found, "permutation", hypothesis)

@@ -65,6 +65,6 @@ def subject_notes(system: System, data: Dataset, initial: Initial, labels: Label
     text = (
         f"The panels differ in their means by more than the model allows, in {names}. It takes those differences for "
         "slow dynamics, which biases the coefficients and gives false links. If the panels are subjects, use "
-        "MultilevelVAR."
+        "MultilevelVAR, or fit each alone and pass the results to compare_groups."
     )
     return [Note(text, "SpecificationWarning")] * bool(is_clear.any())

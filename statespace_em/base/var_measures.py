@@ -2,20 +2,16 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from statespace_em.analysis.frequencies import FrequencyRange
 from statespace_em.analysis.geweke import doubt_magnitudes
-from statespace_em.analysis.measures import (
-    FrequencyMeasure,
-    Process,
-    RenormalizedPDC,
-    check_frequencies,
-    frequency_measure,
-)
+from statespace_em.analysis.measures import FrequencyMeasure, Process, RenormalizedPDC, frequency_measure
 from statespace_em.base.specification import Specification
 from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_memory
@@ -57,11 +53,15 @@ class VARMeasures(ABC):
         """The number of times at which the VAR is estimated."""
         return 1
 
+    def _frequency_range(self, fs: float) -> FrequencyRange:
+        """Return the frequencies that the fit describes, given the user's argument `fs`."""
+        return FrequencyRange(self._spec.labels.rate(fs))
+
     def _request(
         self, frequencies: ArrayLike | None, fs: float, stride: int, with_cov: bool = False
-    ) -> tuple[Process, np.ndarray, float]:
-        fs = self._spec.labels.rate(fs)
-        grid, stride = check_frequencies(frequencies, fs), check_count("stride", stride, 1)
+    ) -> tuple[Process, np.ndarray, FrequencyRange]:
+        span = self._frequency_range(fs)
+        grid, stride = span.grid(frequencies), check_count("stride", stride, 1)
         model = self.model
         n_times = -(-self._n_times // stride)
         check_memory(
@@ -69,7 +69,7 @@ class VARMeasures(ABC):
             f"a result of {n_times:,} times and {len(grid):,} frequencies",
             "Pass fewer frequencies or a larger stride.",
         )
-        return self._process(stride, with_cov), grid, float(fs)
+        return replace(self._process(stride, with_cov), positions=self._spec.labels.positions), grid, span
 
     def spectrum(
         self,
@@ -119,6 +119,29 @@ class VARMeasures(ABC):
         FrequencyMeasure
         """
         return _checked(frequency_measure("coherence", *self._request(frequencies, fs, stride), observed))
+
+    def imaginary_coherence(
+        self,
+        frequencies: ArrayLike | None = None,
+        fs: float = OWN_RATE,
+        *,
+        observed: bool = False,
+        stride: int = 1,
+    ) -> FrequencyMeasure:
+        """Return the imaginary part of coherency, which instantaneous mixing of unrelated sources leaves at zero.
+
+        Parameters
+        ----------
+        frequencies, fs, observed, stride
+            As in `spectrum`.
+
+        Returns
+        -------
+        FrequencyMeasure
+            Between -1 and 1, and of opposite sign in the two directions. It has the sign of the imaginary part of
+            `spectrum`: negative where the target follows the source by less than half a cycle.
+        """
+        return _checked(frequency_measure("imaginary_coherence", *self._request(frequencies, fs, stride), observed))
 
     def pdc(self, frequencies: ArrayLike | None = None, fs: float = OWN_RATE, *, stride: int = 1) -> FrequencyMeasure:
         """Return partial directed coherence, between 0 and 1. It depends on the channels' units; `rpdc` does not.
@@ -192,8 +215,8 @@ class VARMeasures(ABC):
         -------
         FrequencyMeasure
         """
-        process, grid, fs = self._request(frequencies, fs, stride)
-        measure = frequency_measure("spectral_granger", process, grid, fs)
+        process, grid, span = self._request(frequencies, fs, stride)
+        measure = frequency_measure("spectral_granger", process, grid, span)
         doubt_magnitudes(process.sigma_u, 2)
         return _checked(measure)
 

@@ -48,7 +48,10 @@ def adapted(data: Any, name: str = "endog") -> Any:
     if is_series or not any(map(_needs_converting, items)):
         return data
     if any(map(_is_epochs, items)):
-        raise ValueError(f"{name} lists several Epochs; join them with mne.concatenate_epochs")
+        raise ValueError(
+            f"{name} lists several Epochs. Join the runs of one subject with mne.concatenate_epochs. Fit different "
+            "subjects one by one, and pass their results to compare_groups: pooled trials give false differences"
+        )
     frames = [_converted(item, name) for item in items]
     rates = sorted({frame.attrs[RATE] for frame in frames if RATE in getattr(frame, "attrs", {})})
     if rates and not is_same_rate(rates[0], rates[-1]):

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from statespace_em.data.arguments import is_number
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -14,14 +16,36 @@ else:
 Size = tuple[float, float] | None
 
 
-def subplots(n_rows: int, n_cols: int, figsize: tuple[float, float], **options: Any) -> tuple[Figure, np.ndarray]:
-    """Create a figure with a two-dimensional array of axes."""
+def _given_axes(ax: Any, n_rows: int, n_cols: int) -> tuple[Figure, np.ndarray]:
+    from matplotlib.axes import Axes
+
+    axes = np.array(ax, dtype=object).ravel()
+    if not all(isinstance(one, Axes) for one in axes):
+        raise TypeError(f"ax must be matplotlib's Axes, or a list or array of them; got {type(ax).__name__}")
+    if len(axes) != n_rows * n_cols:
+        raise ValueError(f"this figure has {n_rows} x {n_cols} panels, so ax must hold as many axes, not {len(axes)}")
+    return axes[0].figure.figure, axes.reshape(n_rows, n_cols)
+
+
+def subplots(
+    n_rows: int, n_cols: int, figsize: tuple[float, float], ax: Any = None, **options: Any
+) -> tuple[Figure, np.ndarray]:
+    """Return a figure and a two-dimensional array of axes: the user's `ax`, or else new ones."""
+    if ax is not None:
+        return _given_axes(ax, n_rows, n_cols)
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Figures need matplotlib: run `pip install matplotlib`.") from error
     options.setdefault("layout", "constrained")
     return pyplot.subplots(n_rows, n_cols, figsize=figsize, squeeze=False, **options)
+
+
+def colour_limit(vmax: float | None, default: float) -> float:
+    """Return the top of a colour scale: the user's `vmax`, checked, or else a positive `default`."""
+    if vmax is not None and not (is_number(vmax) and 0 < vmax < np.inf):
+        raise ValueError(f"vmax must be a positive number, not {vmax!r}")
+    return float(vmax or default or 1)
 
 
 def literal(name: object) -> str:

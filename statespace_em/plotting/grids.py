@@ -1,29 +1,42 @@
 """Channel-by-channel figures, with sources in columns and targets in rows."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from statespace_em.plotting.canvas import Figure, Size, label_time, literal, subplots, time_axis
+from statespace_em.plotting.canvas import Figure, Size, colour_limit, label_time, literal, subplots, time_axis
 
-# The channels up to which a grid of curves is laid out by measuring its labels.
+# The rows and columns up to which a grid of curves is laid out by measuring its labels.
 _FEW = 3
+# A local model close to a unit root has a peak that would take up the whole colour scale, so it ends at this quantile.
+_TOP = 0.999
 
 
 class Grid(NamedTuple):
-    """What to draw: `values[..., frequency, target, source]`, and `power[..., frequency, channel]`."""
+    """What to draw: ``values[..., frequency, target, source]`` of the channels at `targets` and `sources`."""
 
     values: np.ndarray
-    power: np.ndarray
     frequencies: np.ndarray
-    names: Sequence[str]
+    names: Sequence[Hashable]
+    targets: list[int]
+    sources: list[int]
     label: str
     unit: str
     directed: bool
-    logarithmic: bool
-    threshold: np.ndarray | None
+    signed: bool
+    logarithmic: bool = False
+    threshold: np.ndarray | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns of panels."""
+        return len(self.targets), len(self.sources)
+
+    def panels(self, axes: np.ndarray) -> Iterator[tuple[int, int, Any]]:
+        """Yield the target, the source and the axes of each panel."""
+        return ((self.targets[row], self.sources[column], one) for (row, column), one in np.ndenumerate(axes))
 
     def title(self, target: int, source: int) -> str:
         """Name one panel."""
@@ -31,8 +44,9 @@ class Grid(NamedTuple):
         return (" → " if self.directed else " and ").join(map(literal, names))
 
     def links(self) -> np.ndarray:
-        """Gather the finite values off the diagonal."""
-        values = self.values[..., ~np.eye(len(self.names), dtype=bool)]
+        """Gather the finite values that are drawn off the diagonal."""
+        values = self.values[..., self.targets, :][..., self.sources]
+        values = values[..., np.not_equal.outer(self.targets, self.sources)]
         return values[np.isfinite(values)]
 
 
@@ -43,90 +57,98 @@ def _end_to_end(times: pd.Index) -> np.ndarray | slice:
     return np.argsort(times.droplevel(-1).factorize()[0], kind="stable")
 
 
-def _square(n: int, figsize: Size, margin: float = 0, sharey: bool = False) -> tuple[Figure, np.ndarray]:
-    return subplots(n, n, figsize or (2.8 * n + 1.5 + margin, 2.1 * n + 1), sharex=True, sharey=sharey)
+def _size(shape: tuple[int, int], margin: float = 0) -> tuple[float, float]:
+    return 2.8 * shape[1] + 1.5 + margin, 2.1 * shape[0] + 1
 
 
-def _large_square(n: int, figsize: Size) -> tuple[Figure, np.ndarray]:
+def _axes(
+    shape: tuple[int, int], ax: Any, figsize: Size, margin: float = 0, sharey: bool = False
+) -> tuple[Figure, np.ndarray]:
+    return subplots(*shape, figsize or _size(shape, margin), ax, sharex=True, sharey=sharey)
+
+
+def _many_axes(shape: tuple[int, int], figsize: Size) -> tuple[Figure, np.ndarray]:
     """Return a grid with fixed margins and few ticks, since measuring its labels would take most of the time."""
-    margins = {"left": 0.35 / n, "right": 1 - 0.05 / n, "bottom": 0.3 / n, "top": 1 - 0.2 / n}
+    rows, columns = shape
+    margins = {"left": 0.35 / columns, "right": 1 - 0.05 / columns, "bottom": 0.3 / rows, "top": 1 - 0.2 / rows}
     spacing = margins | {"wspace": 0.45, "hspace": 0.3}
-    figure, axes = subplots(n, n, figsize or (2.8 * n + 1.5, 2.1 * n + 1), layout=None, gridspec_kw=spacing)
-    for (i, _), panel in np.ndenumerate(axes):
+    figure, axes = subplots(*shape, figsize or _size(shape), layout=None, gridspec_kw=spacing)
+    for (row, _), panel in np.ndenumerate(axes):
         panel.locator_params(nbins=3)
-        panel.tick_params(labelbottom=i == n - 1)
+        panel.tick_params(labelbottom=row == rows - 1)
         panel.yaxis.set_label_coords(-0.28, 0.5)
         panel.xaxis.set_label_coords(0.5, -0.2)
     return figure, axes
 
 
-def matrix(
-    values: np.ndarray,
-    names: Sequence[object],
-    label: str,
-    title: str,
-    directed: bool,
-    figsize: Size,
-    signed: bool = False,
-) -> Figure:
-    """Draw ``values[target, source]`` in colour. NaN stays grey, and so does the diagonal, which is no link."""
-    n = len(names)
-    side = np.clip(2.5 + 0.2 * n, 4, 14)
-    figure, grid = subplots(1, 1, figsize or (side + 1.3, side))
-    axes, links = grid[0, 0], np.ma.masked_where(np.eye(n, dtype=bool) | ~np.isfinite(values), values)
-    top = np.abs(np.ma.filled(links, 0)).max() or 1
-    image = axes.imshow(links, "RdBu_r" if signed else None, vmin=-top * signed, vmax=top)
-    size, ticks = np.clip(45 * side / n, 4, 10), [literal(name) for name in names]
-    axes.set_xticks(range(n), ticks, rotation=90, fontsize=size)
-    axes.set_yticks(range(n), ticks, fontsize=size)
-    axes.set(xlabel="source" if directed else "channel", ylabel="target" if directed else "channel", title=title)
-    axes.set_facecolor("0.85")
-    figure.colorbar(image, ax=axes, label=label, shrink=0.85)
-    return figure
+def _one_scale(grid: Grid, panels: list[Any]) -> None:
+    """Give the `panels` of links one scale, which also holds the curves that they had before."""
+    drawn = np.concatenate([line.get_ydata() for panel in panels for line in panel.lines], dtype=float)
+    drawn = drawn[np.isfinite(drawn)]
+    top, options = np.abs(drawn).max(initial=0) or 1, {}
+    scale, limits = "linear", (-1.05 * top * grid.signed, 1.05 * top)
+    if grid.threshold is not None:
+        # Strong links exceed the threshold a hundredfold, which would hide it on a linear scale.
+        scale, limits, options = (
+            "symlog",
+            (0, 2 * top),
+            {"linthresh": 10 ** np.ceil(np.log10(grid.threshold.max() or 1))},
+        )
+    elif grid.logarithmic and (drawn > 0).any():
+        scale, limits = "log", (drawn[drawn > 0].min() / 2, 2 * top)
+    for panel in panels:
+        if scale != "linear":
+            panel.set_yscale(scale, **options)
+        panel.set_ylim(limits)
 
 
-def curves(grid: Grid, figsize: Size = None) -> Figure:
-    """Draw a measure against frequency, on one scale for all links."""
-    n, by_frequency = len(grid.names), np.argsort(grid.frequencies)
-    frequencies = grid.frequencies[by_frequency]
-    marker = "o" if len(frequencies) < 10 else None
-    figure, axes = _square(n, figsize) if n <= _FEW else _large_square(n, figsize)
-    for (i, j), panel in np.ndenumerate(axes):
+def curves(grid: Grid, power: np.ndarray, label: str | None, ax: Any, figsize: Size) -> Figure:
+    """Draw a measure against frequency, on one scale for all links, and ``power[frequency, channel]`` between them."""
+    by_frequency, is_large = np.argsort(grid.frequencies), min(grid.shape) > _FEW
+    frequencies, name = grid.frequencies[by_frequency], None if label is None else literal(label)
+    marker, is_alone = "o" if len(frequencies) < 10 else None, label is None and ax is None
+    figure, axes = _many_axes(grid.shape, figsize) if is_large and ax is None else _axes(grid.shape, ax, figsize)
+    for i, j, panel in grid.panels(axes):
         panel.set_title(grid.title(i, j), y=1)
         panel.set_ylabel("power density" if i == j else grid.label)
-        if i == n - 1:
+        if i == grid.targets[-1]:
             panel.set_xlabel(f"frequency ({grid.unit})")
         if i == j:
-            panel.semilogy(frequencies, grid.power[by_frequency, i], color="0.2", marker=marker)
+            panel.semilogy(
+                frequencies, power[by_frequency, i], color="0.2" if is_alone else None, marker=marker, label=name
+            )
             continue
-        panel.plot(frequencies, grid.values[by_frequency, i, j], marker=marker)
-        if (i, j) != (0, 1):
-            panel.sharey(axes[0, 1])
+        (line,) = panel.plot(frequencies, grid.values[by_frequency, i, j], marker=marker, label=name)
         if grid.threshold is not None:
-            panel.plot(frequencies, grid.threshold[by_frequency, i, j], "C3--", marker=marker, label="threshold")
-    if n > 1 and grid.threshold is not None:
-        # Strong links exceed the threshold a hundredfold, which would hide it on a linear scale.
-        axes[0, 1].set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(grid.threshold.max() or 1)))
-        axes[0, 1].set_ylim(top=2 * grid.links().max(initial=grid.threshold.max() or 1))
-        axes[0, 1].legend(fontsize="small")
-    if n > 1 and grid.logarithmic and grid.links().any():
-        axes[0, 1].set_yscale("log")
-    elif n > 1:
-        axes[0, 1].set_ylim(bottom=0)
-    for panel in axes.flat if n > _FEW else ():
+            color, text = "C3" if is_alone else line.get_color(), "threshold" if name is None else f"threshold, {name}"
+            panel.plot(frequencies, grid.threshold[by_frequency, i, j], "--", color=color, marker=marker, label=text)
+    if links := [panel for i, j, panel in grid.panels(axes) if i != j]:
+        _one_scale(grid, links)
+    if (first := (links or [axes[0, 0]])[0]).get_legend_handles_labels()[0]:
+        first.legend(fontsize="small")
+    for panel in axes.flat if is_large else ():
         panel.minorticks_off()
     return figure
 
 
-def changes(grid: Grid, kept: np.ndarray, times: pd.Index, is_baseline: np.ndarray, figsize: Size = None) -> Figure:
-    """Draw signed changes of the links: curves with dots on those `kept` or, with frequencies, maps of those alone."""
-    n, by_frequency, top = len(grid.names), np.argsort(grid.frequencies), np.abs(grid.links()).max() or 1
-    (figure, axes), (positions, time_name) = _square(n, figsize, sharey=True), time_axis(times)
-    for (i, j), panel in np.ndenumerate(axes):
-        values, shown = grid.values[..., i, j], kept[..., i, j]
-        if j == 0:
+def changes(
+    grid: Grid,
+    kept: np.ndarray,
+    bands: Sequence[Hashable],
+    times: pd.Index,
+    is_baseline: np.ndarray,
+    ax: Any,
+    figsize: Size,
+) -> Figure:
+    """Draw signed changes of the links: a curve for each band with dots where `kept`, or maps of those cells alone."""
+    by_frequency, top = np.argsort(grid.frequencies), np.abs(grid.links()).max(initial=0) or 1
+    (figure, axes), (positions, time_name) = _axes(grid.shape, ax, figsize, sharey=True), time_axis(times)
+    mesh, needs_legend = None, bool(bands)
+    for i, j, panel in grid.panels(axes):
+        values, shown = (one[..., i, j].reshape(len(times), -1) for one in (grid.values, kept))
+        if j == grid.sources[0]:
             panel.set_ylabel(f"frequency\n({grid.unit})" if len(by_frequency) else grid.label)
-        if i == n - 1:
+        if i == grid.targets[-1]:
             label_time(panel, positions, time_name)
         if i == j:
             continue
@@ -138,35 +160,44 @@ def changes(grid: Grid, kept: np.ndarray, times: pd.Index, is_baseline: np.ndarr
             style = {"cmap": "RdBu_r", "vmin": -top, "vmax": top, "shading": "nearest", "rasterized": True}
             mesh = panel.pcolormesh(positions, grid.frequencies[by_frequency], image, **style)
             panel.set_facecolor("0.85")
-        else:
-            panel.axhline(0, color="0.6", linewidth=0.8)
-            panel.plot(positions, values)
-            panel.plot(positions[shown], values[shown], "C3.")
-    if len(by_frequency):
-        figure.colorbar(mesh, ax=axes, label=grid.label, aspect=15 * n, pad=0.01)
+            continue
+        panel.axhline(0, color="0.6", linewidth=0.8)
+        lines = panel.plot(positions, values)
+        for line, own, marked in zip(lines, values.T, shown.T, strict=True):
+            panel.plot(positions[marked], own[marked], ".", color=line.get_color() if bands else "C3")
+        if needs_legend:
+            panel.legend(lines, [literal(band) for band in bands], fontsize="small")
+            needs_legend = False
+    if mesh is not None:
+        figure.colorbar(mesh, ax=axes, label=grid.label, aspect=15 * len(axes), pad=0.01)
     return figure
 
 
-def maps(grid: Grid, times: pd.Index, figsize: Size = None) -> Figure:
-    """Draw time-frequency maps, on one colour scale for the links and another for the spectra."""
-    n, by_frequency = len(grid.names), np.argsort(grid.frequencies)
-    figure, axes = _square(n, figsize, margin=1.5, sharey=True)
+def _link_scale(grid: Grid, vmax: float | None) -> Any:
     from matplotlib.colors import LogNorm, Normalize
 
-    rows = _end_to_end(times)
-    positions, time_name = time_axis(times[rows])
-    links, floor = grid.links(), 0.0
+    sizes = np.abs(grid.links())
+    top = colour_limit(vmax, np.quantile(sizes, _TOP) if len(sizes) else 0)
     if grid.threshold is not None:
         floor = grid.threshold[grid.threshold > 0].min(initial=1)
-    elif grid.logarithmic and links.any():
-        floor = links[links > 0].min()
-    ceiling = links.max(initial=2 * floor) if floor else 1
-    link_scale = LogNorm(floor, ceiling) if floor else Normalize(0, 1)
-    # A local model close to a unit root has a peak that would otherwise take up the whole scale.
-    power_scale = LogNorm(*np.quantile(grid.power[grid.power > 0], [0, 0.999]))
+    elif grid.logarithmic and sizes.any():
+        floor = sizes[sizes > 0].min()
+    else:
+        return Normalize(-top * grid.signed, top)
+    return LogNorm(floor, max(top, 2 * floor))
+
+
+def maps(grid: Grid, power: np.ndarray, times: pd.Index, vmax: float | None, ax: Any, figsize: Size) -> Figure:
+    """Draw time-frequency maps, on one colour scale for the links, another for ``power[time, frequency, channel]``."""
+    figure, axes = _axes(grid.shape, ax, figsize, margin=1.5, sharey=True)
+    from matplotlib.colors import LogNorm
+
+    rows, by_frequency = _end_to_end(times), np.argsort(grid.frequencies)
+    positions, time_name = time_axis(times[rows])
+    link_scale, power_scale = _link_scale(grid, vmax), LogNorm(*np.quantile(power[power > 0], [0, _TOP]))
     meshes = {}
-    for (i, j), panel in np.ndenumerate(axes):
-        values = grid.power[..., i] if i == j else np.minimum(grid.values[..., i, j], ceiling)
+    for i, j, panel in grid.panels(axes):
+        values = power[..., i] if i == j else np.minimum(grid.values[..., i, j], link_scale.vmax)
         if i != j and grid.threshold is not None:
             values = np.ma.masked_where(grid.values[..., i, j] <= grid.threshold[..., i, j], values)
         meshes[i == j] = panel.pcolormesh(
@@ -174,18 +205,19 @@ def maps(grid: Grid, times: pd.Index, figsize: Size = None) -> Figure:
             grid.frequencies[by_frequency],
             values[rows][:, by_frequency].T,
             norm=power_scale if i == j else link_scale,
-            cmap="magma" if i == j else "viridis",
+            cmap="magma" if i == j else "RdBu_r" if grid.signed else "viridis",
             shading="nearest",
             rasterized=True,
         )
         panel.set(title=grid.title(i, j), facecolor="0.92")
-        if j == 0:
+        if j == grid.sources[0]:
             panel.set_ylabel(f"frequency\n({grid.unit})")
-        if i == n - 1:
+        if i == grid.targets[-1]:
             label_time(panel, positions, time_name)
     labels = {True: "power density", False: grid.label + " (grey: not significant)" * (grid.threshold is not None)}
     for diagonal, mesh in meshes.items():
-        figure.colorbar(mesh, ax=axes, label=labels[diagonal], aspect=15 * n, pad=0.01)
+        extend = "both" if grid.signed and not diagonal else "max"
+        figure.colorbar(mesh, ax=axes, label=labels[diagonal], aspect=15 * len(axes), pad=0.01, extend=extend)
     return figure
 
 
@@ -194,7 +226,7 @@ def paths(
 ) -> Figure:
     """Draw `coefs[time, lag - 1, target, source]` for the given lags, with bands of half-width `margin`."""
     n = len(names)
-    figure, axes = _square(n, figsize)
+    figure, axes = _axes((n, n), None, figsize)
     rows = _end_to_end(times)
     positions, time_name = time_axis(times[rows])
     for (i, j), panel in np.ndenumerate(axes):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from statespace_em.plotting.canvas import Figure, Size, literal, subplots
+from statespace_em.plotting.links import circle
 from statespace_em.plotting.series import Band
 
 _POSITIVE, _NEGATIVE = "#2166ac", "#b2182b"
@@ -18,10 +19,8 @@ def plot_network(
 ) -> Figure:
     """Draw the `shown` ones of ``coefs[target, source]`` as arrows around a circle, and the own lags in the nodes."""
     n = len(names)
-    if ax is None:
-        ax = subplots(1, 1, figsize or ((4 + 0.5 * n,) * 2 if n > 2 else (5, 2.6)))[1][0, 0]
-    angles = np.pi * (1 if n == 2 else 0.5) - 2 * np.pi * np.arange(n) / n
-    places, links = np.column_stack([np.cos(angles), np.sin(angles)]), shown & ~np.eye(n, dtype=bool)
+    figure, ((ax,),) = subplots(1, 1, figsize or ((4 + 0.5 * n,) * 2 if n > 2 else (5, 2.6)), ax)
+    places, links = circle(n), shown & ~np.eye(n, dtype=bool)
     ax.scatter(*places.T, s=(2 * _NODE) ** 2, color="0.95", edgecolors="0.4", zorder=2, clip_on=False)
     for place, name, own in zip(places, names, coefs.diagonal(), strict=True):
         ax.text(*place, f"{literal(name)}\n{own:.2f}", ha="center", va="center", fontsize=9, zorder=3)
@@ -37,7 +36,7 @@ def plot_network(
     height = 1.3 if n > 2 else 0.5
     ax.set(xlim=(-1.35, 1.35), ylim=(-height, height), aspect="equal", title=title)
     ax.set_axis_off()
-    return ax.figure
+    return figure
 
 
 def plot_spread(band: Band, means: np.ndarray, names: Sequence[str], width: int, title: str, figsize: Size) -> Figure:

@@ -91,7 +91,7 @@ def measure_replicates(
     if value is None:
         raise ValueError("fitted as the replicates are, the data themselves do not converge; check the fit's summary()")
     links = ~np.eye(value.shape[-1], dtype=bool)
-    if (apart := np.abs(value - own)[..., links].max()) > 0.05 * own[..., links].max() + 1e-12:
+    if (apart := np.abs(value - own)[..., links].max()) > 0.05 * np.abs(own[..., links]).max() + 1e-12:
         text = (
             f"Fitted as the replicates are, the data give values up to {apart:.2g} from those of these results, which "
             "are at another maximum or at none. `value` holds what was judged. A lower order, or a prior, "

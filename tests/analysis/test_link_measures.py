@@ -11,6 +11,7 @@ from scipy import linalg
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statespace_em as se
+from statespace_em.analysis.frequencies import FrequencyRange
 from statespace_em.analysis.measures import Process, frequency_measure
 
 pytestmark = pytest.mark.usefixtures("any_doubts")
@@ -121,6 +122,9 @@ def test_a_stack_of_vars_with_covariances_of_their_own_is_each_alone(name):
     rng, cycles = np.random.default_rng(0), np.array([0.03, 0.2])
     coefs, roots = 0.35 * rng.standard_normal((6, 3, 3, 3)), rng.standard_normal((6, 3, 5))
     covs, rest = roots @ roots.mT, (np.eye(3), ["a", "b", "c"])
-    stack = frequency_measure(name, Process(coefs, covs, *rest, pd.RangeIndex(6)), cycles, 1).value
-    alone = [frequency_measure(name, Process(*one, *rest), cycles, 1).value for one in zip(coefs, covs, strict=True)]
+    stack = frequency_measure(name, Process(coefs, covs, *rest, pd.RangeIndex(6)), cycles, FrequencyRange(1)).value
+    alone = [
+        frequency_measure(name, Process(*one, *rest), cycles, FrequencyRange(1)).value
+        for one in zip(coefs, covs, strict=True)
+    ]
     assert_allclose(stack, alone, rtol=1e-8, atol=1e-10)

@@ -8,6 +8,7 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tsa.vector_ar.var_model import VARProcess
 
 from statespace_em.analysis import measures, spectra
+from statespace_em.analysis.frequencies import FrequencyRange, check_frequencies
 
 COEFS = np.array([[[1.3, 0.3], [0, 1.7]], [[-0.8, 0], [0, -0.8]]])
 SIGMA = np.array([[1, 0.3], [0.3, 2]])
@@ -28,11 +29,14 @@ def test_spectrum_transforms_to_the_autocovariance():
 
 def test_spectrum_in_hertz_matches_scipy_filter_response():
     process = measures.Process(COEFS[:, 1:, 1:], np.array([[2.0]]), np.array([[0.5]]), ["a"])
-    hertz = measures.check_frequencies(None, 200)
+    hertz = check_frequencies(None, 200)
     gain = np.abs(signal.freqz(1, [1, -1.7, 0.8], worN=hertz, fs=200)[1]) ** 2
-    assert_allclose(measures.frequency_measure("spectrum", process, hertz, 200).value[:, 0, 0], 2 * gain / 200)
     assert_allclose(
-        measures.frequency_measure("spectrum", process, hertz, 200, True).value[:, 0, 0], (2 * gain + 0.5) / 200
+        measures.frequency_measure("spectrum", process, hertz, FrequencyRange(200)).value[:, 0, 0], 2 * gain / 200
+    )
+    assert_allclose(
+        measures.frequency_measure("spectrum", process, hertz, FrequencyRange(200), True).value[:, 0, 0],
+        (2 * gain + 0.5) / 200,
     )
 
 
@@ -54,7 +58,7 @@ def test_rpdc_is_the_wald_test_of_the_fourier_transform(order, frequency):
     contrast = np.array([np.cos(angles), np.sin(angles)])
     x, cov = contrast @ process.coefs[:, 0, 2], contrast @ process.link_cov[0, 2] @ contrast.T
     statistic, df = x @ np.linalg.pinv(cov, 1e-12) @ x, 1 if order == 1 or frequency in (0, 0.5) else 2
-    found = measures.RenormalizedPDC(process, np.array([frequency * 250]), 250, 100, None)
+    found = measures.RenormalizedPDC(process, np.array([frequency * 250]), FrequencyRange(250), 100, None)
     assert found.df[0, 0, 2] == df
     assert_allclose(found.value[0, 0, 2], statistic / 100)
     assert_allclose(found.pvalue[0, 0, 2], stats.chi2.sf(statistic, df))
@@ -72,7 +76,7 @@ def test_fixed_coefficients_cost_degrees_of_freedom():
     link_cov = np.zeros((2, 2, 2, 2))
     link_cov[0, 1, 0, 0] = link_cov[0, 0, 0, 0] = 0.01
     process = measures.Process(COEFS, SIGMA, SIGMA, "ab", link_cov=link_cov)
-    found = measures.RenormalizedPDC(process, np.array([0.1]), 1, 1, None)
+    found = measures.RenormalizedPDC(process, np.array([0.1]), FrequencyRange(1), 1, None)
     assert_allclose(found.value[0], [[np.inf, 9], [0, np.inf]])
     assert_allclose(found.pvalue[0], [[0, stats.chi2.sf(9, 1)], [1, 0]])
 
@@ -80,8 +84,8 @@ def test_fixed_coefficients_cost_degrees_of_freedom():
 @pytest.mark.parametrize("correction", measures.CORRECTIONS)
 def test_corrections_cover_the_links_and_agree_with_the_threshold(correction):
     process, frequencies, links = random_process(5), np.linspace(0, 0.5, 9), ~np.eye(3, dtype=bool)
-    raw = measures.RenormalizedPDC(process, frequencies, 1, 100, None).pvalue
-    found = measures.RenormalizedPDC(process, frequencies, 1, 100, correction)
+    raw = measures.RenormalizedPDC(process, frequencies, FrequencyRange(1), 100, None).pvalue
+    found = measures.RenormalizedPDC(process, frequencies, FrequencyRange(1), 100, correction)
     assert_allclose(found.pvalue[:, links].ravel(), multipletests(raw[:, links].ravel(), method=correction)[1])
     assert_allclose(found.pvalue[:, ~links], raw[:, ~links])
     assert 0 < np.mean(found.pvalue[:, links] < 0.05) < 1
@@ -94,7 +98,7 @@ def test_corrections_cover_the_links_and_agree_with_the_threshold(correction):
 )
 def test_bad_frequencies_are_refused(frequencies, fs, message):
     with pytest.raises(ValueError, match=message):
-        measures.check_frequencies(frequencies, fs)
+        check_frequencies(frequencies, fs)
 
 
 def test_a_unit_root_is_an_error_not_a_nan():

@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarnin
 
 import statespace_em as se
 from statespace_em.analysis import links
+from statespace_em.analysis.frequencies import FrequencyRange
 from statespace_em.analysis.measures import Process
 from statespace_em.engine import Dataset
 from statespace_em.models.embedded_var import refits
@@ -53,8 +54,9 @@ def test_surrogates_find_the_link(linked):
         == test.to_frame().loc[("y2", "y1"), "pvalue"]
         == 1 / 40
     )
-    drawn = test.plot_matrix().axes[0].images[0].get_array()
-    assert drawn.count() == 1 and drawn[1, 0] == test.value[1, 0]
+    axes = test.plot_matrix().axes[0]
+    assert_array_equal(axes.images[0].get_array().filled(0), test.value)
+    assert axes.collections[0].get_offsets().tolist() == [[0, 1]]
     with pytest.raises(ValueError, match=r"no p-value can reach alpha=0\.01"):
         test.plot_matrix(0.01)
 
@@ -153,12 +155,12 @@ def test_independent_links_are_corrected_as_by_sidak():
 
 
 def test_a_time_axis_joins_the_family():
-    rng, statistic = np.random.default_rng(0), links.read_statistic("gpdc", BAND, None, 1.0)
+    rng, statistic = np.random.default_rng(0), links.read_statistic("gpdc", BAND, None, FrequencyRange(1.0))
     coefs = 0.02 * rng.standard_normal((100, 4, 1, 2, 2))
     coefs[0, 2, 0, 1, 0] = 0.5
     paths = [Process(one, np.eye(2), np.eye(2), ["a", "b"], pd.RangeIndex(4)) for one in coefs]
     values = np.array([statistic(one) for one in paths])
-    test = links.LinkTest(statistic, paths[0], values[:1], values[1:, None], 0, "trials", "")
+    test = links.RearrangementTest(statistic, paths[0], values[:1], values[1:, None], 0, "trials", "")
     assert test.to_frame().query("pvalue_corrected <= 0.05").index.tolist() == [(2, "b", "a")]
     assert test.to_xarray()["value"].dims == ("time", "target", "source")
     assert test.plot_matrix().axes[0].images[0].get_array()[1, 0] == values[0, 2, 1, 0]

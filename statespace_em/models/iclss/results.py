@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from statespace_em.analysis import arma
-from statespace_em.analysis.measures import check_frequencies
+from statespace_em.analysis.frequencies import check_frequencies
 from statespace_em.base.linear_results import LinearResults
 from statespace_em.base.model import Model
 from statespace_em.base.results import Results

@@ -79,7 +79,7 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
         self,
         baseline: tuple[Any, Any],
         measure: str = "spectral_granger",
-        band: tuple[float, float] | None = None,
+        band: Any = None,
         *,
         frequencies: ArrayLike | None = None,
         fs: float = OWN_RATE,
