@@ -165,7 +165,8 @@ def test_the_remedies_for_a_projector():
     with pytest.warns(ValueWarning, match="apply_proj"):
         se.EmbeddedVAR(mne.make_fixed_length_epochs(raw, 1, proj=False))
     for data in (raw.copy().apply_proj().drop_channels("eeg0"), raw.copy().del_proj(), raw.copy().pick("mag")):
-        assert not se.EmbeddedVAR(data, obs_cov="zero").fit().notes
+        # An average reference does mix the channels, and a note says so.
+        assert all("within a row" in note for note in se.EmbeddedVAR(data, obs_cov="zero").fit().notes)
 
 
 @pytest.mark.parametrize(

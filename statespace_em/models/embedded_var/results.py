@@ -12,6 +12,7 @@ from statespace_em.analysis.measures import Process
 from statespace_em.base.inference import check_covariance
 from statespace_em.base.linear_results import LinearResults
 from statespace_em.base.link_tests import LinkTests
+from statespace_em.base.mixing import TimeReversal
 from statespace_em.base.shocks import vanished_notes
 from statespace_em.base.volatility import VolatilityResults, variance_notes
 from statespace_em.data.arguments import check_count
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 _HARMFUL_RATIO = 1.3
 
 
-class EmbeddedVARResults(LinearResults, LinkTests, VolatilityResults):
+class EmbeddedVARResults(LinearResults, LinkTests, TimeReversal, VolatilityResults):
     """The results of `EmbeddedVAR.fit`: everything of ``MLEResults``, and the VAR's own terms."""
 
     model: "EmbeddedVAR"
@@ -117,6 +118,7 @@ class EmbeddedVARResults(LinearResults, LinkTests, VolatilityResults):
     def _slow_notes(self) -> list[Note]:
         errors = self.standardized_forecasts_error.T
         changes = variance_notes(self._spec, errors, _HARMFUL_RATIO, "its bands and tests are off")
+        changes += self._mixing_notes()
         # Where the panels' means differ, that and not the order is why the errors are not white.
         return super()._slow_notes() + ([] if self._subject_notes else self._portmanteau.order_notes()) + changes
 
