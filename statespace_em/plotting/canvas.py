@@ -41,6 +41,29 @@ def subplots(
     return pyplot.subplots(n_rows, n_cols, figsize=figsize, squeeze=False, **options)
 
 
+def label_grid(grid: np.ndarray, ax: Any, xlabel: str, ylabel: str, title: str = "") -> None:
+    """Label a new figure as a whole, or else the outer panels of the user's `ax`, whose figure may hold more."""
+    if ax is not None:
+        for axes in grid[-1]:
+            axes.set_xlabel(xlabel)
+        for axes in grid[:, 0]:
+            axes.set_ylabel(axes.get_ylabel() or ylabel)
+        return
+    figure = grid[0, 0].figure
+    figure.supxlabel(xlabel)
+    figure.supylabel(ylabel)
+    if title:
+        figure.suptitle(title)
+
+
+def add_legend(first: Any, ax: Any, loc: str, title: str | None = None, ncols: int = 1) -> None:
+    """Put the legend of the `first` panel at `loc` around a new figure, or inside it if it is the user's `ax`."""
+    if ax is None:
+        first.figure.legend(*first.get_legend_handles_labels(), loc=f"outside {loc}", title=title, ncols=ncols)
+    else:
+        first.legend(title=title, fontsize="small")
+
+
 def colour_limit(vmax: float | None, default: float) -> float:
     """Return the top of a colour scale: the user's `vmax`, checked, or else a positive `default`."""
     if vmax is not None and not (is_number(vmax) and 0 < vmax < np.inf):

@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from statespace_em.plotting.canvas import Figure, Size, colour_limit, label_time, literal, subplots, time_axis
+from statespace_em.plotting.canvas import (
+    Figure,
+    Size,
+    add_legend,
+    colour_limit,
+    label_time,
+    literal,
+    subplots,
+    time_axis,
+)
 
 # The rows and columns up to which a grid of curves is laid out by measuring its labels.
 _FEW = 3
@@ -222,11 +231,17 @@ def maps(grid: Grid, power: np.ndarray, times: pd.Index, vmax: float | None, ax:
 
 
 def paths(
-    coefs: np.ndarray, margin: np.ndarray, lags: Sequence[int], times: pd.Index, names: Sequence[str], figsize: Size
+    coefs: np.ndarray,
+    margin: np.ndarray,
+    lags: Sequence[int],
+    times: pd.Index,
+    names: Sequence[str],
+    ax: Any,
+    figsize: Size,
 ) -> Figure:
     """Draw `coefs[time, lag - 1, target, source]` for the given lags, with bands of half-width `margin`."""
     n = len(names)
-    figure, axes = _axes((n, n), None, figsize)
+    figure, axes = _axes((n, n), ax, figsize)
     rows = _end_to_end(times)
     positions, time_name = time_axis(times[rows])
     for (i, j), panel in np.ndenumerate(axes):
@@ -238,5 +253,5 @@ def paths(
         panel.set(title=f"{literal(names[j])} → {literal(names[i])}", ylabel="coefficient")
         if i == n - 1:
             label_time(panel, positions, time_name)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=min(len(lags), 5))
+    add_legend(axes[0, 0], ax, "upper center", ncols=min(len(lags), 5))
     return figure

@@ -1,12 +1,12 @@
 """Estimates with bands: against time, or against the horizon of a response."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from statespace_em.plotting.canvas import Figure, Size, label_time, literal, subplots, time_axis
+from statespace_em.plotting.canvas import Figure, Size, add_legend, label_grid, label_time, literal, subplots, time_axis
 
 
 class Band(NamedTuple):
@@ -28,10 +28,11 @@ def plot_bands(
     bands: dict[str, Band],
     data: np.ndarray | None,
     title: str,
+    ax: Any,
     figsize: Size,
 ) -> Figure:
     """Draw a panel for each column: any `data`, and the `bands` one after another along `times`."""
-    figure, grid = subplots(len(names), 1, figsize or (9, 1.2 + 1.7 * len(names)), sharex=True)
+    figure, grid = subplots(len(names), 1, figsize or (9, 1.2 + 1.7 * len(names)), ax, sharex=True)
     positions, time_name = time_axis(times)
     for j, (axes, name) in enumerate(zip(grid[:, 0], names, strict=True)):
         if data is not None:
@@ -45,7 +46,7 @@ def plot_bands(
             shade(own, lower[:, j], upper[:, j], color=line.get_color(), alpha=0.25, linewidth=4 * (len(own) == 1))
         axes.set_ylabel(literal(name))
     label_time(grid[-1, 0], positions, time_name)
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, title=literal(title))
+    add_legend(grid[0, 0], ax, "upper center", literal(title), 3)
     return figure
 
 
@@ -55,7 +56,8 @@ def plot_responses(
     targets: Sequence[int],
     sources: Sequence[int],
     title: str,
-    figsize: Size = None,
+    ax: Any,
+    figsize: Size,
     are_shares: bool = False,
 ) -> Figure:
     """Draw ``band[horizon, target, source]`` for some of the channels `names`, with targets in rows.
@@ -64,7 +66,7 @@ def plot_responses(
     one scale.
     """
     size = figsize or (2.8 * len(sources) + 1.5, 2.1 * len(targets) + 1)
-    figure, grid = subplots(len(targets), len(sources), size, sharex=True)
+    figure, grid = subplots(len(targets), len(sources), size, ax, sharex=True)
     bands = band if isinstance(band, dict) else {"": band}
     for (row, column), axes in np.ndenumerate(grid):
         axes.axhline(0, color="0.6", linewidth=0.8)
@@ -78,22 +80,20 @@ def plot_responses(
         if are_shares:
             axes.set_ylim(0, 1)
     if isinstance(band, dict):
-        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right center")
-    figure.supxlabel("rows ahead" if are_shares else "rows after the shock")
-    figure.supylabel("share of the forecast variance" if are_shares else "response")
-    figure.suptitle(title)
+        add_legend(grid[0, 0], ax, "right center")
+    labels = ("rows ahead", "share of the forecast variance") if are_shares else ("rows after the shock", "response")
+    label_grid(grid, ax, *labels, title)
     return figure
 
 
-def plot_shares(shares: np.ndarray, names: Sequence[str], figsize: Size = None) -> Figure:
+def plot_shares(shares: np.ndarray, names: Sequence[str], ax: Any, figsize: Size) -> Figure:
     """Draw ``shares[target, horizon, source]`` as stacked bars."""
-    figure, grid = subplots(len(names), 1, figsize or (8, 1.2 + 1.7 * len(names)), sharex=True)
+    figure, grid = subplots(len(names), 1, figsize or (8, 1.2 + 1.7 * len(names)), ax, sharex=True)
     for axes, name, own in zip(grid[:, 0], names, shares, strict=True):
         for source, share, top in zip(names, own.T, own.cumsum(axis=1).T, strict=True):
             axes.bar(np.arange(len(own)) + 1, share, bottom=top - share, label=literal(source))
         axes.set(ylabel=literal(name), ylim=(0, 1))
         axes.locator_params(axis="x", integer=True)
-    figure.supxlabel("rows ahead")
-    figure.supylabel("share of the forecast variance")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right upper", title="shock to")
+    label_grid(grid, ax, "rows ahead", "share of the forecast variance")
+    add_legend(grid[0, 0], ax, "right upper", "shock to")
     return figure

@@ -1,6 +1,7 @@
 """Figures of a model with few states behind many channels."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,15 @@ _MOST_NAMES = 20
 
 
 def plot_scree(
-    eigenvalues: np.ndarray, profile: np.ndarray, chosen: int, elbows: Sequence[int], figsize: tuple[float, float]
+    eigenvalues: np.ndarray,
+    profile: np.ndarray,
+    chosen: int,
+    elbows: Sequence[int],
+    ax: Any,
+    figsize: tuple[float, float],
 ) -> Figure:
     """Draw the eigenvalues beside their profile likelihood, and mark the number of states and the `elbows`."""
-    figure, grid = subplots(1, 2, figsize, sharex=True)
+    figure, grid = subplots(1, 2, figsize, ax, sharex=True)
     for axes, values, name in zip(grid[0], (eigenvalues, profile), ("variance", "profile log-likelihood"), strict=True):
         axes.plot(np.arange(1, len(values) + 1), values, ".-")
         axes.axvline(chosen, color="0.4", linestyle="--", label=f"k_states = {chosen}")
@@ -27,9 +33,9 @@ def plot_scree(
     return figure
 
 
-def plot_connectivity(transition: np.ndarray, names: Sequence[str], figsize: tuple[float, float]) -> Figure:
+def plot_connectivity(transition: np.ndarray, names: Sequence[str], ax: Any, figsize: tuple[float, float]) -> Figure:
     """Draw a transition matrix, with its exact zeros in grey."""
-    figure, grid = subplots(1, 1, figsize)
+    figure, grid = subplots(1, 1, figsize, ax)
     axes, limit = grid[0, 0], np.abs(transition).max() or 1.0
     image = axes.imshow(np.ma.masked_equal(transition, 0.0), cmap="RdBu", vmin=-limit, vmax=limit, aspect="auto")
     ticks = range(0, len(names), -(-len(names) // _MOST_NAMES))
@@ -41,10 +47,14 @@ def plot_connectivity(transition: np.ndarray, names: Sequence[str], figsize: tup
 
 
 def plot_penalty_path(
-    transition_penalties: np.ndarray, design_penalties: np.ndarray, errors: np.ndarray, figsize: tuple[float, float]
+    transition_penalties: np.ndarray,
+    design_penalties: np.ndarray,
+    errors: np.ndarray,
+    ax: Any,
+    figsize: tuple[float, float],
 ) -> Figure:
     """Draw the held-out errors, design penalties by transition penalties, and mark the least."""
-    figure, grid = subplots(1, 1, figsize)
+    figure, grid = subplots(1, 1, figsize, ax)
     axes, positive = grid[0, 0], transition_penalties[transition_penalties > 0]
     for penalty, path in zip(design_penalties, errors, strict=True):
         axes.plot(transition_penalties, path, ".-", label=f"design penalty {penalty:.3g}")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from statespace_em.plotting.canvas import Figure, Size, literal, subplots
+from statespace_em.plotting.canvas import Figure, Size, add_legend, label_grid, literal, subplots
 from statespace_em.plotting.links import circle
 from statespace_em.plotting.series import Band
 
@@ -39,11 +39,15 @@ def plot_network(
     return figure
 
 
-def plot_spread(band: Band, means: np.ndarray, names: Sequence[str], width: int, title: str, figsize: Size) -> Figure:
+def plot_spread(
+    band: Band, means: np.ndarray, names: Sequence[str], width: int, title: str, ax: Any, figsize: Size
+) -> Figure:
     """Draw ``band[subject, effect]`` with the subjects in rising order, in a grid of `width` columns."""
     width = min(max(width, 2), len(names))
     height = -(-len(names) // width)
-    figure, grid = subplots(height, width, figsize or (1 + 2.6 * width, 1 + 1.8 * height), sharex=True)
+    if ax is not None:
+        height, width = np.shape(ax) if np.ndim(ax) == 2 and np.size(ax) >= len(names) else (1, len(names))
+    figure, grid = subplots(height, width, figsize or (1 + 2.6 * width, 1 + 1.8 * height), ax, sharex=True)
     ranks = np.arange(len(band.mean)) + 1
     for j, axes in enumerate(grid.ravel()[: len(names)]):
         mean, lower, upper = (part[np.argsort(band.mean[:, j]), j] for part in band)
@@ -53,7 +57,6 @@ def plot_spread(band: Band, means: np.ndarray, names: Sequence[str], width: int,
         axes.set_title(literal(names[j]), fontsize=10)
     for axes in grid.ravel()[len(names) :]:
         axes.set_visible(False)
-    figure.supxlabel("subjects, in rising order")
-    figure.supylabel("estimate")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, title=title)
+    label_grid(grid, ax, "subjects, in rising order", "estimate")
+    add_legend(grid[0, 0], ax, "upper center", title, 2)
     return figure

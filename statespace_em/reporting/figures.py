@@ -46,6 +46,7 @@ class SeriesResults(ABC):
         *,
         start: int = 0,
         panel: Any = None,
+        ax: Any = None,
         figsize: Size = None,
         **kwargs: Any,
     ) -> Figure:
@@ -66,6 +67,8 @@ class SeriesResults(ABC):
             The position of the first row to show; a negative one counts from the end.
         panel : label, optional
             With panels, the one to draw; by default the first.
+        ax : Axes or array of them, optional
+            Where to draw: one for each panel, row by row.
         figsize : tuple, optional
             Width and height in inches.
         **kwargs
@@ -93,4 +96,4 @@ class SeriesResults(ABC):
             parts = np.asarray(found.predicted_mean), *np.hsplit(np.asarray(found.conf_int(alpha=alpha)), 2)
             bands["forecast"] = Band(*(part.reshape(steps, -1)[:, chosen] for part in parts))
         names, title = [labels.names[j] for j in chosen], f"{100 * (1 - alpha):g}% bands{where}"
-        return plot_bands(labels.through(count + steps)[first:], names, bands, data, title, figsize)
+        return plot_bands(labels.through(count + steps)[first:], names, bands, data, title, ax, figsize)

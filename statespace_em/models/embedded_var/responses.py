@@ -238,6 +238,7 @@ class ImpulseResponses:
         signif: float = 0.05,
         cumulative: bool = False,
         plot_stderr: bool = True,
+        ax: Any = None,
         figsize: Size = None,
     ) -> Figure:
         """Draw the responses, with sources in columns and targets in rows.
@@ -252,6 +253,8 @@ class ImpulseResponses:
             The bands have level 1 - `signif` at each horizon.
         plot_stderr : bool
             Whether to draw them.
+        ax : Axes or array of them, optional
+            Where to draw: one for each panel, row by row.
         figsize : tuple, optional
             Width and height in inches.
 
@@ -263,7 +266,7 @@ class ImpulseResponses:
         band = Band(mean, *(self.conf_int(signif, orth, cumulative) if plot_stderr else (mean, mean)))
         title = "Cumulative responses" if cumulative else "Impulse responses"
         title += " (orthogonalized)" * orth + f", {100 * (1 - signif):g}% bands" * plot_stderr
-        return plot_responses(band, labels.names, *chosen_links(labels, impulse, response), title, figsize)
+        return plot_responses(band, labels.names, *chosen_links(labels, impulse, response), title, ax, figsize)
 
     def plot_cum_effects(self, orth: bool = False, **kwargs: Any) -> Figure:
         """Draw the summed responses, with the arguments of `plot`."""
@@ -317,10 +320,12 @@ class VarianceDecomposition:
         index = pd.MultiIndex.from_product(levels, names=["target", "horizon", "source"])
         return pd.DataFrame({name: one.ravel() for name, one in values.items()}, index)
 
-    def plot(self, *, signif: float = 0.05, figsize: Size = None) -> Figure:
+    def plot(self, *, signif: float = 0.05, ax: Any = None, figsize: Size = None) -> Figure:
         """Draw the shares as stacked bars or, with ``draws``, each with its band of level 1 - `signif`."""
         if self._drawn is None:
-            return plot_shares(self.decomp, self._labels.names, figsize)
+            return plot_shares(self.decomp, self._labels.names, ax, figsize)
         band = Band(*(values.swapaxes(0, 1) for values in (self.decomp, *self.conf_int(signif))))
         title, labels = f"Variance decomposition, {100 * (1 - signif):g}% bands", self._labels
-        return plot_responses(band, labels.names, *chosen_links(labels, None, None), title, figsize, are_shares=True)
+        return plot_responses(
+            band, labels.names, *chosen_links(labels, None, None), title, ax, figsize, are_shares=True
+        )

@@ -239,13 +239,17 @@ class ICLSSResults(LinearResults):
             draws.params.iloc[:, free] = [forms.invertible(row) for row in draws.params.to_numpy()[:, free]]
         return draws
 
-    def plot_sources(self, rows: slice | None = None, *, figsize: tuple[float, float] | None = None) -> Figure:
+    def plot_sources(
+        self, rows: slice | None = None, *, ax: Any = None, figsize: tuple[float, float] | None = None
+    ) -> Figure:
         """Draw the sources against time.
 
         Parameters
         ----------
         rows : slice, optional
             Positions of the rows to show; all by default.
+        ax : Axes or array of them, optional
+            Where to draw: one for each panel, row by row.
         figsize : tuple, optional
             Width and height in inches.
 
@@ -255,18 +259,23 @@ class ICLSSResults(LinearResults):
         """
         if not isinstance(rows, slice | None):
             raise TypeError(f"rows must be a slice of positions, such as slice(0, 500), not {rows!r}")
-        return figures.plot_series(self.sources.iloc[rows or slice(None)], figsize)
+        return figures.plot_series(self.sources.iloc[rows or slice(None)], ax, figsize)
 
     def plot_spectra(
-        self, frequencies: ArrayLike | None = None, fs: float = OWN_RATE, *, figsize: tuple[float, float] | None = None
+        self,
+        frequencies: ArrayLike | None = None,
+        fs: float = OWN_RATE,
+        *,
+        ax: Any = None,
+        figsize: tuple[float, float] | None = None,
     ) -> Figure:
         """Draw `source_spectra`, which takes the same `frequencies` and `fs`, and return the figure."""
         unit = "cycles per sample" if self._labels.rate(fs) == 1 else "cycles per unit time"
-        return figures.plot_spectra(self.source_spectra(frequencies, fs), unit, figsize)
+        return figures.plot_spectra(self.source_spectra(frequencies, fs), unit, ax, figsize)
 
-    def plot_poles(self, *, figsize: tuple[float, float] | None = None) -> Figure:
+    def plot_poles(self, *, ax: Any = None, figsize: tuple[float, float] | None = None) -> Figure:
         """Draw the sources' poles and zeros in the complex plane, and return the figure."""
-        return figures.plot_roots(self.poles, self.zeros, figsize)
+        return figures.plot_roots(self.poles, self.zeros, ax, figsize)
 
     @staticmethod
     def _restore(model_class: type[Model], state: dict[str, Any]) -> Results:

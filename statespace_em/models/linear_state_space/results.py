@@ -31,12 +31,12 @@ class LinearStateSpaceResults(LinearResults):
     state_exog = _term("state_exog")
     obs_exog = _term("obs_exog")
 
-    def plot_states(self, alpha: float = 0.05, *, panel: Any = None, figsize: Size = None) -> Figure:
-        """Draw the smoothed states with bands of level 1 - `alpha`; `panel` and `figsize` are as in `plot`."""
+    def plot_states(self, alpha: float = 0.05, *, panel: Any = None, ax: Any = None, figsize: Size = None) -> Figure:
+        """Draw the smoothed states with bands of level 1 - `alpha`; `panel`, `ax` and `figsize` are as in `plot`."""
         (one, where), width = self._one_series(panel), critical_value(alpha)
         band = Band.around(one.smoothed_state.T, width * np.sqrt(one.smoothed_state_cov.diagonal()))
         title, names = f"{100 * (1 - alpha):g}% bands{where}", self.model.state_names
-        return plot_bands(one._labels.times[0], names, {"smoothed state": band}, None, title, figsize)
+        return plot_bands(one._labels.times[0], names, {"smoothed state": band}, None, title, ax, figsize)
 
     @property
     def r_squared(self) -> pd.Series:

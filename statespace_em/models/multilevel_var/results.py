@@ -240,7 +240,7 @@ class MultilevelVARResults(Results):
             shown, title = np.abs(coefs) > critical_value(alpha) * errors, f"{title}, p < {alpha:g}"
         return plot_network(coefs, np.broadcast_to(shown, coefs.shape), self._labels.names, title, ax, figsize)
 
-    def plot_subjects(self, params: Any = None, alpha: float = 0.05, *, figsize: Size = None) -> Figure:
+    def plot_subjects(self, params: Any = None, alpha: float = 0.05, *, ax: Any = None, figsize: Size = None) -> Figure:
         """Draw each subject's estimate with its interval, in rising order, beside the population's mean.
 
         Parameters
@@ -249,6 +249,8 @@ class MultilevelVARResults(Results):
             Names from `cov_re`; by default all.
         alpha : float
             The intervals have level 1 - `alpha`.
+        ax : Axes or array of them, optional
+            Where to draw: one for each panel, row by row.
         figsize : tuple, optional
             Width and height in inches.
 
@@ -265,7 +267,7 @@ class MultilevelVARResults(Results):
             *(table[part].to_numpy().reshape(-1, len(names))[:, places] for part in ("estimate", "lower", "upper"))
         )
         means, title = self._effect_contrasts(self._population)[0][places], f"{100 * (1 - alpha):g}% intervals"
-        return plot_spread(band, means, chosen, self.model.k_endog, title, figsize)
+        return plot_spread(band, means, chosen, self.model.k_endog, title, ax, figsize)
 
     def _spread_table(self, alpha: float) -> SimpleTable:
         values, slopes = self._effect_contrasts(self._population)
@@ -414,6 +416,7 @@ class MultilevelVARResults(Results):
         *,
         start: int = 0,
         panel: Any = None,
+        ax: Any = None,
         figsize: Size = None,
         **kwargs: Any,
     ) -> Figure:
@@ -438,7 +441,7 @@ class MultilevelVARResults(Results):
             pd.Index(rows + 1, name="prompt, days end to end"),
             f"{100 * (1 - alpha):g}% bands, subject {label}",
         )
-        return plot_bands(times, [names[j] for j in chosen], bands, one.model.endog[start:, chosen], title, figsize)
+        return plot_bands(times, [names[j] for j in chosen], bands, one.model.endog[start:, chosen], title, ax, figsize)
 
     def bootstrap(
         self,

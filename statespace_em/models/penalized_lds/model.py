@@ -178,10 +178,10 @@ class PenalizedLDS:
     def _elbows(self) -> list[int]:
         return self.scree.index[self.scree["elbow"] > 0].tolist()
 
-    def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> Figure:
+    def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5), *, ax: Any = None) -> Figure:
         """Draw the leading part of `scree`, and mark the number of states and the elbows."""
         values, profile = self.scree[["eigenvalue", "profile_llf"]].to_numpy()[: max(40, 3 * self.k_states)].T
-        return plot_scree(values, profile, self.k_states, self._elbows, figsize)
+        return plot_scree(values, profile, self.k_states, self._elbows, ax, figsize)
 
     @property
     def param_names(self) -> list[str]:

@@ -42,10 +42,10 @@ class PenaltySelection:
         chosen = f"transition_penalty={self.transition_penalty:.4g}, design_penalty={self.design_penalty:.4g}"
         return f"PenaltySelection({chosen}, of {len(self.table)} pairs)"
 
-    def plot(self, figsize: tuple[float, float] = (6.5, 4.0)) -> Figure:
+    def plot(self, figsize: tuple[float, float] = (6.5, 4.0), *, ax: Any = None) -> Figure:
         """Draw the error against the transition penalty, with a line for each design penalty."""
         errors = self.table["mse"].unstack()
-        return plot_penalty_path(errors.columns.to_numpy(), errors.index.to_numpy(), errors.to_numpy(), figsize)
+        return plot_penalty_path(errors.columns.to_numpy(), errors.index.to_numpy(), errors.to_numpy(), ax, figsize)
 
 
 def check_penalty(name: str, value: float) -> float:

@@ -349,13 +349,13 @@ class PenalizedLDSResults(SeriesResults):
         own = self._labels.of_panel(number)
         return self._carried(self.model._on(self._wide.panels[runs], own, self._channels), self._params, [])
 
-    def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5)) -> Figure:
+    def plot_scree(self, figsize: tuple[float, float] = (9.0, 3.5), *, ax: Any = None) -> Figure:
         """Draw ``model.scree``, and mark the number of states and the elbows."""
-        return self.model.plot_scree(figsize)
+        return self.model.plot_scree(figsize, ax=ax)
 
-    def plot_connectivity(self, figsize: tuple[float, float] = (6.0, 5.0)) -> Figure:
+    def plot_connectivity(self, figsize: tuple[float, float] = (6.0, 5.0), *, ax: Any = None) -> Figure:
         """Draw the transition as a matrix of links from sources to targets, with its exact zeros in grey."""
-        return figures.plot_connectivity(self._params.transition, self._states, figsize)
+        return figures.plot_connectivity(self._params.transition, self._states, ax, figsize)
 
     def remove_data(self) -> None:
         """Free the tables that were computed on demand."""

@@ -108,6 +108,7 @@ class ResponsesByDate(_ByDate[ImpulseResponses]):
         signif: float = 0.05,
         cumulative: bool = False,
         plot_stderr: bool = True,
+        ax: Any = None,
         figsize: Size = None,
     ) -> Figure:
         """Draw the dates over one another. The arguments are those for one date."""
@@ -117,7 +118,9 @@ class ResponsesByDate(_ByDate[ImpulseResponses]):
         bands = {str(date): Band(*own) for date, *own in zip(self, means, *limits, strict=True)}
         title = "Cumulative responses" if cumulative else "Impulse responses"
         title += " (orthogonalized)" * orth + f", {100 * (1 - signif):g}% bands" * plot_stderr
-        return plot_responses(bands, self._labels.names, *chosen_links(self._labels, impulse, response), title, figsize)
+        return plot_responses(
+            bands, self._labels.names, *chosen_links(self._labels, impulse, response), title, ax, figsize
+        )
 
 
 class DecompositionsByDate(_ByDate[VarianceDecomposition]):
@@ -133,9 +136,11 @@ class DecompositionsByDate(_ByDate[VarianceDecomposition]):
         super().__init__(parts, fit)
         self.decomp = np.array([one.decomp for one in parts.values()])
 
-    def plot(self, *, signif: float = 0.05, figsize: Size = None) -> Figure:
+    def plot(self, *, signif: float = 0.05, ax: Any = None, figsize: Size = None) -> Figure:
         """Draw the dates over one another, with bands of level 1 - `signif`."""
         values = (part.swapaxes(1, 2) for part in (self.decomp, *self.conf_int(signif)))
         bands = {str(date): Band(*own) for date, *own in zip(self, *values, strict=True)}
         title, labels = f"Variance decomposition, {100 * (1 - signif):g}% bands", self._labels
-        return plot_responses(bands, labels.names, *chosen_links(labels, None, None), title, figsize, are_shares=True)
+        return plot_responses(
+            bands, labels.names, *chosen_links(labels, None, None), title, ax, figsize, are_shares=True
+        )

@@ -157,7 +157,7 @@ class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
         return pd.DataFrame(values.reshape(len(values), -1), self._path_index, columns)
 
     def plot_coefs(
-        self, lags: Any = None, alpha: float = 0.05, *, figsize: tuple[float, float] | None = None
+        self, lags: Any = None, alpha: float = 0.05, *, ax: Any = None, figsize: tuple[float, float] | None = None
     ) -> Figure:
         """Draw the coefficient paths with pointwise bands, with sources in columns and targets in rows.
 
@@ -167,6 +167,8 @@ class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
             Which lags to draw, counted from 1; by default the first three.
         alpha : float
             The bands have level 1 - `alpha`.
+        ax : Axes or array of them, optional
+            Where to draw: one for each panel, row by row.
         figsize : tuple of float, optional
             Width and height in inches.
 
@@ -179,7 +181,7 @@ class TimeVaryingVARResults(Results, VARMeasures, VolatilityResults):
         if not chosen or max(check_count("lags", lag, 1) for lag in chosen) > order:
             raise ValueError(f"lags must lie between 1 and the order, {order}; got {lags!r}")
         margin = critical_value(alpha) * self.coefs_se
-        return grids.paths(self.coefs, margin, chosen, self._path_index, self._labels.names, figsize)
+        return grids.paths(self.coefs, margin, chosen, self._path_index, self._labels.names, ax, figsize)
 
     @property
     def _coef_nobs(self) -> int:
