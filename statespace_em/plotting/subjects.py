@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from statespace_em.plotting.canvas import Figure, Size, literal, subplots
+from statespace_em.plotting.canvas import Figure, Size, add_legend, label_grid, literal, subplots
+from statespace_em.plotting.links import circle
 from statespace_em.plotting.series import Band
 
 _POSITIVE, _NEGATIVE = "#2166ac", "#b2182b"
@@ -18,10 +19,8 @@ def plot_network(
 ) -> Figure:
     """Draw the `shown` ones of ``coefs[target, source]`` as arrows around a circle, and the own lags in the nodes."""
     n = len(names)
-    if ax is None:
-        ax = subplots(1, 1, figsize or ((4 + 0.5 * n,) * 2 if n > 2 else (5, 2.6)))[1][0, 0]
-    angles = np.pi * (1 if n == 2 else 0.5) - 2 * np.pi * np.arange(n) / n
-    places, links = np.column_stack([np.cos(angles), np.sin(angles)]), shown & ~np.eye(n, dtype=bool)
+    figure, ((ax,),) = subplots(1, 1, figsize or ((4 + 0.5 * n,) * 2 if n > 2 else (5, 2.6)), ax)
+    places, links = circle(n), shown & ~np.eye(n, dtype=bool)
     ax.scatter(*places.T, s=(2 * _NODE) ** 2, color="0.95", edgecolors="0.4", zorder=2, clip_on=False)
     for place, name, own in zip(places, names, coefs.diagonal(), strict=True):
         ax.text(*place, f"{literal(name)}\n{own:.2f}", ha="center", va="center", fontsize=9, zorder=3)
@@ -37,14 +36,18 @@ def plot_network(
     height = 1.3 if n > 2 else 0.5
     ax.set(xlim=(-1.35, 1.35), ylim=(-height, height), aspect="equal", title=title)
     ax.set_axis_off()
-    return ax.figure
+    return figure
 
 
-def plot_spread(band: Band, means: np.ndarray, names: Sequence[str], width: int, title: str, figsize: Size) -> Figure:
+def plot_spread(
+    band: Band, means: np.ndarray, names: Sequence[str], width: int, title: str, ax: Any, figsize: Size
+) -> Figure:
     """Draw ``band[subject, effect]`` with the subjects in rising order, in a grid of `width` columns."""
     width = min(max(width, 2), len(names))
     height = -(-len(names) // width)
-    figure, grid = subplots(height, width, figsize or (1 + 2.6 * width, 1 + 1.8 * height), sharex=True)
+    if ax is not None:
+        height, width = np.shape(ax) if np.ndim(ax) == 2 and np.size(ax) >= len(names) else (1, len(names))
+    figure, grid = subplots(height, width, figsize or (1 + 2.6 * width, 1 + 1.8 * height), ax, sharex=True)
     ranks = np.arange(len(band.mean)) + 1
     for j, axes in enumerate(grid.ravel()[: len(names)]):
         mean, lower, upper = (part[np.argsort(band.mean[:, j]), j] for part in band)
@@ -54,7 +57,6 @@ def plot_spread(band: Band, means: np.ndarray, names: Sequence[str], width: int,
         axes.set_title(literal(names[j]), fontsize=10)
     for axes in grid.ravel()[len(names) :]:
         axes.set_visible(False)
-    figure.supxlabel("subjects, in rising order")
-    figure.supylabel("estimate")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, title=title)
+    label_grid(grid, ax, "subjects, in rising order", "estimate")
+    add_legend(grid[0, 0], ax, "upper center", title, 2)
     return figure
