@@ -24,6 +24,11 @@ _MOST_DIFFERENCED = 250
 _CLEAR_EXCESS, _CLEAR_LEVEL = 1.5, 1e-6
 
 
+def is_far_from_white(found: np.ndarray) -> bool:
+    """Return whether standardized correlations are clearly too large, even with no degree of freedom taken off."""
+    return bool(found @ found > _CLEAR_EXCESS * len(found) and stats.chi2.sf(found @ found, len(found)) < _CLEAR_LEVEL)
+
+
 class Portmanteau:
     """The test of the standardized `errors` of a model that was fitted with the parameters `fixed`."""
 
@@ -79,11 +84,8 @@ class Portmanteau:
         return self._count * informative_rows(self._spec.structure, data) / data.observed_rows
 
     def order_notes(self) -> list[Note]:
-        """Return a note if the errors are far from white, even with no degree of freedom taken off for the fit."""
-        found = self._correlations(self._errors, self.default_lags)
-        is_clear = (
-            found @ found > _CLEAR_EXCESS * len(found) and stats.chi2.sf(found @ found, len(found)) < _CLEAR_LEVEL
-        )
+        """Return a note if the errors are far from white."""
+        is_clear = is_far_from_white(self._correlations(self._errors, self.default_lags))
         text = (
             f"The forecast errors are far from white up to lag {self.default_lags}: see test_whiteness. The order is "
             "probably too low, and links may be false."

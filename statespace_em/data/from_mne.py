@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statespace_em.data.arguments import listing
 from statespace_em.data.evoked import differing_channels
-from statespace_em.data.labels import BREAKS, HAS_TIMES, NOTES, POSITIONS, RATE
+from statespace_em.data.labels import BREAKS, FILTERS, HAS_TIMES, NOTES, POSITIONS, RATE
 from statespace_em.data.positions import electrodes
 
 # The annotations at which a recording is not continuous: MNE's own, EEGLAB's and BrainVision's.
@@ -64,6 +64,7 @@ def from_mne(data: Any, name: str) -> pd.DataFrame:
     frame.attrs = {RATE: float(data.info["sfreq"]), HAS_TIMES: kind == "BaseEpochs", NOTES: tuple(notes)}
     frame.attrs[BREAKS] = tuple(index[breaks].tolist())
     frame.attrs[POSITIONS] = electrodes(data.info)
+    frame.attrs[FILTERS] = tuple(float(data.info.get(key) or 0) for key in ("highpass", "lowpass", "line_freq"))
     return frame
 
 

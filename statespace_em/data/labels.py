@@ -18,8 +18,8 @@ from statespace_em.data.times import following, has_calendar
 # Keys of a frame's ``attrs``: its sampling rate, the labels of the rows after a break, the doubts about the object
 # that it was made from, and whether that object had times of its own.
 RATE, BREAKS, NOTES, HAS_TIMES = (f"statespace_em.{key}" for key in ("fs", "breaks", "notes", "has_times"))
-# The key of the electrodes' positions.
-POSITIONS = "statespace_em.positions"
+# The keys of the electrodes' positions, and of the filters on record.
+POSITIONS, FILTERS = "statespace_em.positions", "statespace_em.filters"
 # Names of panels that are cut around events.
 EPOCH_NAMES = ("epoch", "epochs", "trial", "trials")
 # Sampling rates are the same within this share, since FIF files hold them in single precision.
@@ -97,6 +97,8 @@ class Labels:
         The doubts about the object that the data came in.
     positions : tuple
         The name and coordinates of each electrode, if a montage came with the data.
+    filters : tuple
+        The edges of the high-pass and the low-pass and the frequency of the mains, or 0, if the data record them.
     """
 
     kind: str
@@ -111,6 +113,7 @@ class Labels:
     breaks: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
     positions: Positions = ()
+    filters: tuple[float, ...] = ()
 
     def past(self, panel: int = 0) -> pd.Index:
         """Return the times to continue a panel from. A lone row needs the one before it to show the step."""
@@ -193,7 +196,7 @@ class Labels:
     def relabelled(self, keys: pd.Index | None, times: list[pd.Index]) -> "Labels":
         """Return the labels of the same channels in other rows: the `times` of the panels `keys`."""
         index = times[0] if keys is None else stack_index(keys, times).set_names(self.index.names)
-        return Labels(self.kind, self.columns, index, times, fs=self.fs, positions=self.positions)
+        return Labels(self.kind, self.columns, index, times, fs=self.fs, positions=self.positions, filters=self.filters)
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -283,10 +286,9 @@ class Labels:
     def as_given(self, values: np.ndarray) -> Any:
         """Label the data themselves, in a form that reads back to these labels."""
         table = self.wrap(values)
-        if self.notes and self.kind != "array":
-            table.attrs[NOTES] = self.notes
-        if self.positions and self.kind != "array":
-            table.attrs[POSITIONS] = self.positions
+        if self.kind != "array":
+            marks = {NOTES: self.notes, POSITIONS: self.positions, FILTERS: self.filters}
+            table.attrs.update({key: value for key, value in marks.items() if value})
         return table
 
     def rate(self, fs: float) -> float:

@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statespace_em.data.adapters import adapted, is_adapted
 from statespace_em.data.checks import SWAPPED, seems_swapped
-from statespace_em.data.labels import BREAKS, NOTES, POSITIONS, RATE, Labels, stack_index
+from statespace_em.data.labels import BREAKS, FILTERS, NOTES, POSITIONS, RATE, Labels, stack_index
 from statespace_em.data.readings import readings
 from statespace_em.data.times import is_lenient, regular_time
 from statespace_em.data.values import as_numbers, as_table, separator_hint
@@ -127,7 +127,7 @@ def read_panels(endog: Any) -> tuple[list[np.ndarray], Labels]:
     marks: list[Any] = [item.attrs if isinstance(item, pd.DataFrame | pd.Series) else {} for item in items]
     notes = tuple(dict.fromkeys(note for own in marks for note in own.get(NOTES, ())))
     labels = replace(labels, fs=marks[0].get(RATE) if isinstance(items[0], pd.DataFrame) else None, notes=notes)
-    labels = replace(labels, positions=marks[0].get(POSITIONS, ()))
+    labels = replace(labels, positions=marks[0].get(POSITIONS, ()), filters=tuple(marks[0].get(FILTERS, ())))
     if not any(own.get(BREAKS) for own in marks):
         return panels, labels
     is_break = np.concatenate([_is_break(item, own.get(BREAKS, ())) for item, own in zip(items, marks, strict=True)])

@@ -18,6 +18,7 @@ from statespace_em.optimize.quadratic import QuadraticModel
 from statespace_em.parameters.prior import NormalPrior, PriorCurvature
 from statespace_em.parameters.structure import Structure
 
+NO_SPECTRUM = "the model's spectrum is singular or infinite at some frequency"
 # Frequencies, before those that sharp peaks need. Standard errors need more digits than steps do.
 _FREQUENCIES_FOR_STEPS, _FREQUENCIES_FOR_ERRORS = 48, 128
 # With this many rows for each state, the ends of a stationary sample hardly matter, and the spectrum describes it.
@@ -90,7 +91,7 @@ class SpectralInformation:
         try:
             return Whittle.of_rows(self._structure, system, self._data, self._power(), rows, first, count)
         except np.linalg.LinAlgError:
-            raise Infeasible("the model's spectrum is singular or infinite at some frequency") from None
+            raise Infeasible(NO_SPECTRUM) from None
 
     def kronecker(self, whittle: Whittle, name: str) -> Kronecker:
         """Return the Kronecker product that approximates the curvature in the ``transition`` or the ``design``."""
@@ -128,7 +129,7 @@ class SpectralInformation:
         if not spectral_radius(structure.system(params).transition) < 1:
             raise Infeasible('the transition is not stable, so the model has no spectrum; choose cov_type="approx"')
         score, prior = self._objective.value_and_gradient(params)[1], self._curvature(params)
-        if np.ptp(self._data.u, axis=0).any():
+        if len(whittle.linear) and np.ptp(self._data.u, axis=0).any():
             # The spectrum says too little of a trend or a regressor. The score is linear in them, so a step is exact.
             steps = np.zeros((structure.size, len(whittle.linear)))
             sizes = 1e6 * np.sqrt(1 / np.maximum(whittle.linear_information.diagonal(), 1e-200))

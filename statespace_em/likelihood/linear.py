@@ -69,13 +69,16 @@ class LinearLikelihood(StructuredObjective):
         """Return the log-likelihood less the penalty."""
         return self.evaluate(params, LOGLIKE).llf - self.penalty(params)
 
+    def llf_and_score(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
+        """Return the log-likelihood and its gradient."""
+        if self._panels and (found := self._panels.evaluate(params, check)):
+            return found
+        evaluation = self.evaluate(params, GRADIENT, check)
+        return evaluation.llf, self.structure.pullback(params, evaluation.gradient)
+
     def value_and_gradient(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
         """Return `value` and its gradient."""
-        if self._panels and (found := self._panels.evaluate(params, check)):
-            llf, score = found
-        else:
-            evaluation = self.evaluate(params, GRADIENT, check)
-            llf, score = evaluation.llf, self.structure.pullback(params, evaluation.gradient)
+        llf, score = self.llf_and_score(params, check)
         if self.prior_terms is None:
             return llf, score
         penalty, slope = self.prior_terms.value_and_gradient(params)

@@ -1,0 +1,129 @@
+"""What filters and the mains have done to a recording, as its spectrum shows it.
+
+Levels are in decibels, averaged over the channels, since a filter acts on all alike. Frequencies are in cycles per row.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from statespace_em.engine import Dataset
+
+# Welch's segments have between so many rows. The data must fill the first count of them, and the second suffices.
+_SHORTEST, _LONGEST, _FEWEST_SEGMENTS, _MOST_SEGMENTS = 64, 1024, 6, 32
+# A stop band lies this far below where the spectrum was heading. A fall after a peak of the second height is no filter's.
+_STOP, _RESONANCE = 25.0, 10.0
+# A pass band is level within this.
+_RIPPLE = 4.0
+_MAINS = (50.0, 60.0)
+# A line stands this far above its surroundings in some channel, as only a root beyond 0.98 would. At the frequency of
+# the mains, a decibel more than so many standard errors is enough on average, or in one channel so much more again.
+_LINE, _MAINS_ERRORS, _MAINS_IN_ONE = 15.0, 3.0, 3.0
+# The bins over which the window spreads a line, to either side; and the level at which its skirts have ended.
+_LOBE, _SKIRT = 3, 2.0
+
+
+class Filters(NamedTuple):
+    """The edges of the pass band, or None where there is no filter; and the two ends of each line or notch."""
+
+    low: float | None = None
+    high: float | None = None
+    lines: tuple[tuple[float, float], ...] = ()
+
+
+def _levels(data: Dataset) -> tuple[np.ndarray, float] | None:
+    """Return each channel's spectrum by Welch's method and its standard error, unless the segments are too few."""
+    lengths, size = data.runs[:, 1], _LONGEST
+    while size >= _SHORTEST and (lengths // size).sum() < max(_FEWEST_SEGMENTS, lengths.sum() / size / 3):
+        size //= 2
+    if size < _SHORTEST:
+        return None
+    firsts = np.concatenate([np.arange(first, first + length - size + 1, size // 2) for first, length in data.runs])
+    firsts, power = firsts[:: -(-len(firsts) // _MOST_SEGMENTS)], np.zeros((size // 2 + 1, data.y.shape[1]))
+    window = np.sin(np.pi * (np.arange(size) + 0.5) / size)[:, None] ** 2
+    for first in firsts:
+        power += np.abs(fft.rfft(window * data.centred(first, first + size), axis=0)) ** 2
+    return 10 * np.log10(power + 1e-30 * power.max(axis=0) + 1e-300), 10 / np.log(10) / np.sqrt(len(firsts))
+
+
+def _knee(level: np.ndarray, first: int, last: int) -> int:
+    """Return the bin between `first` and `last` from which a straight `level` bends down most like a parabola."""
+    bins = np.arange(first, last + 1)
+    bends = np.maximum(bins[:, None] - bins[:-1], 0.0) ** 2
+    line = np.linalg.qr(np.vander(bins - bins.mean(), 2))[0]
+    bends -= line @ (line.T @ bends)
+    return int(bins[np.argmin(level[bins] @ bends / (np.linalg.norm(bends, axis=0) + 1e-9))])
+
+
+def _low_pass(level: np.ndarray) -> int | None:
+    """Return the last bin before the `level` leaves the trend of the octave below, and stays far under it."""
+    top, logs = len(level) - 1, np.log(np.arange(len(level)).clip(1))
+    if np.ptp(level) < _STOP:
+        return None
+    for edge in np.unique(np.geomspace(6, 0.9 * top, 60).astype(int)):
+        octave, beyond = slice(edge // 2, edge + 1), min(3 * edge // 2, int(0.97 * top))
+        centred = logs - logs[octave].mean()
+        slope = min(centred[octave] @ level[octave] / (centred[octave] @ centred[octave]), 0)
+        # Far beyond the edge a stop band is flat, so the trend is followed no further.
+        fall = np.median(level[octave]) + slope * np.minimum(centred, centred[beyond]) - level
+        near = level[edge // 2 : 5 * edge // 4 + 1]
+        if fall[beyond:].min() > _STOP and near.max() - np.median(near) < _RESONANCE:
+            deep = edge + int(np.argmax(fall[edge:] > _STOP))
+            before = level[deep // 2 : deep]
+            return _knee(level, deep // 2 + int(np.argmax(before > before.max() - _RIPPLE)), deep)
+    return None
+
+
+def _high_pass(level: np.ndarray) -> int | None:
+    """Return the first bin after the `level` has risen from a stop band at zero."""
+    edges = np.geomspace(2, len(level) // 2, 40).astype(int) if level.max() - level[:2].max() > _STOP else ()
+    for edge in np.unique(edges):
+        if (height := np.median(level[edge : 2 * edge + 1])) - level[: edge // 2 + 1].max() > _STOP:
+            return int(np.argmax(level >= max(height, level[: 2 * edge + 1].max() - _RIPPLE)))
+    return None
+
+
+def _lines(levels: np.ndarray, error: float, fs: float | None, mains: float | None) -> list[tuple[int, int]]:
+    """Return the first and last bin of each line, and of each notch at the mains or its harmonics."""
+    top = len(levels) - 1
+    near = np.abs(np.arange(-2 * _LOBE, top + 2 * _LOBE + 1))
+    padded = levels[np.minimum(near, 2 * top - near)]
+    means = ndimage.uniform_filter1d(padded, _LOBE, axis=0)
+    # Measured against both sides, the edge of a filter is no line.
+    before, after = (means[2 * _LOBE + shift :][: top + 1] for shift in (-_LOBE - 1, _LOBE + 1))
+    peaks, dips = levels - np.maximum(before, after), np.minimum(before, after) - levels
+    found = (peaks.max(axis=1) > _LINE) & (top >= 2 * _SHORTEST)
+    if fs is not None:
+        hertz, width = np.arange(top + 1) * fs / (2 * top), max(0.5, fs / (2 * top))
+        bases = np.array([mains] if mains else _MAINS)[:, None]
+        is_mains = (np.abs(hertz - bases * np.round(hertz / bases).clip(1)) <= width).any(axis=0)
+        in_one, in_all = peaks.max(axis=1) - _MAINS_IN_ONE, np.maximum(peaks.mean(1), dips.mean(1) - 2 * error)
+        found |= is_mains & (np.maximum(in_one, in_all) > _MAINS_ERRORS * error + 1)
+    found[: 2 * _LOBE] = False
+    out = []
+    for centre in np.flatnonzero(found).tolist():
+        level, reach = levels[:, peaks[centre].argmax()], max(top // 8, 2 * _LOBE)
+        around = level[max(centre - reach, 0) : centre + reach + 1]
+        is_skirt = np.r_[False, ndimage.uniform_filter1d(level, _LOBE) > np.median(around) + _SKIRT, False]
+        # On a slope one side stays high, so the nearer end counts.
+        half = min(np.argmin(is_skirt[centre + 1 :: -1]), np.argmin(np.r_[is_skirt[centre + 1 : -1], is_skirt[-2::-1]]))
+        out.append((centre - int(half), centre + int(half)))
+    return out
+
+
+def find_filters(data: Dataset, fs: float | None = None, mains: float | None = None) -> Filters | None:
+    """Return what the spectrum of the complete rows shows, or None if they are too few to tell.
+
+    The sampling rate `fs` lets weaker lines count, if they lie where the mains would. `mains` is their frequency in Hz, if that is known.
+    """
+    if (found := _levels(data)) is None:
+        return None
+    levels, error = found
+    size, level = 2 * (len(levels) - 1), levels.mean(axis=1)
+    # A running median leaves an edge where it is, and takes the lines away.
+    smooth = ndimage.median_filter(level, 2 * max(size // 128, 1) + 1, mode="mirror")
+    low, high = _high_pass(np.r_[level[: 4 * _LOBE], smooth[4 * _LOBE :]]), _low_pass(smooth)
+    lines = [line for line in _lines(levels, error, fs, mains) if (low or 0) < line[1] and line[0] < (high or size)]
+    edges = (None if edge is None else edge / size for edge in (low, high))
+    return Filters(*edges, tuple((first / size, last / size) for first, last in lines))  # type: ignore[arg-type]

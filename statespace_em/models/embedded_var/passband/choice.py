@@ -1,0 +1,93 @@
+"""The argument `passband`: the bands that it names, and the doubt about data that need other ones."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from statespace_em.analysis.filters import Filters, find_filters
+from statespace_em.analysis.frequencies import check_frequencies, frequency_unit
+from statespace_em.analysis.passband import Passband
+from statespace_em.data.arguments import listing
+from statespace_em.data.labels import Labels, is_same_rate
+from statespace_em.data.observations import Observations
+from statespace_em.engine import Dataset
+from statespace_em.models.embedded_var.passband.periodogram import RESOLUTION
+from statespace_em.reporting.notes import Note
+
+FILTERED = "The data have a stop band or a line"
+# A filter that takes less than this share of the frequencies is beyond what a VAR resolves.
+_HARMLESS = 0.01
+# The edge of a gradual filter is a matter of definition, up to about this factor.
+_VAGUE = 1.25
+# The mains wander. At least this many Hz are left out on either side.
+_AROUND_MAINS = 2.0
+
+
+def at_rate(observations: Observations, fs: Any) -> Observations:
+    """Return the observations with the sampling rate that the user gives, if any."""
+    if fs is None:
+        return observations
+    check_frequencies(None, fs)
+    if (own := observations.labels.fs) is not None and not is_same_rate(own, fs):
+        raise ValueError(f"endog is sampled at {own:.7g}, but the model's fs is {fs:.7g}; resample it, or leave fs out")
+    return replace(observations, labels=replace(observations.labels, fs=own or float(fs)))
+
+
+def known_filters(data: Dataset, labels: Labels) -> Filters | None:
+    """Return the filters on record, and what the spectrum shows beyond them; None if there is neither to go by."""
+    if not labels.filters or labels.fs is None:
+        return find_filters(data, labels.fs)
+    (low, high, mains), fs = labels.filters, labels.fs
+    seen = find_filters(data, fs, mains) or Filters()
+    low, high = low / fs or None, high / fs if high < fs / 2 else None
+    # A filter that was applied outside MNE is not on its record.
+    low = seen.low if seen.low and seen.low > _VAGUE**2 * (low or 0) else low
+    high = seen.high if seen.high and _VAGUE * seen.high < (high or 1) else high
+    return Filters(low, high, tuple(line for line in seen.lines if line[0] < (high or 1)))
+
+
+def _left_by(filters: Filters, fs: float) -> Passband:
+    """Return the frequencies that the filters left, at round numbers so that like recordings get the same."""
+    step = 10 ** np.floor(np.log10(fs * RESOLUTION)) * (0.5 if fs * RESOLUTION < 1 else 1)
+    margin = max(RESOLUTION * fs, _AROUND_MAINS * (fs >= 100))
+    gaps = [(fs * (a + b) / 2, max(fs * (b - a) / 2, margin)) for a, b in filters.lines]
+    ends = [(np.round((centre - half) / step) * step, np.round((centre + half) / step) * step) for centre, half in gaps]
+    edges = (float(f"{fs * edge:.3g}") for edge in (filters.low or 0, filters.high or 0))
+    found = Passband(fs, ((next(edges), next(edges) or fs / 2),)).without((round(a, 9), round(b, 9)) for a, b in ends)
+    return found.without(band for band in found.bands if ends and band[1] - band[0] <= margin)
+
+
+def read_passband(given: Any, data: Dataset, labels: Labels) -> Passband:
+    """Return the bands that the argument names."""
+    fs = labels.fs or 1.0
+    if not (isinstance(given, str) and given == "auto"):
+        return Passband.read(given, fs)
+    if (filters := known_filters(data, labels)) is None:
+        raise ValueError(
+            'passband="auto" needs the filters on record, as MNE has them, or else six stretches of 64 complete rows '
+            "for a spectrum; give (low, high)"
+        )
+    if not (found := _left_by(filters, fs)).bands:
+        raise ValueError('passband="auto" finds no band between the filters and lines of these data; give (low, high)')
+    return found
+
+
+def filter_notes(data: Dataset, labels: Labels, passband: Passband | None) -> list[Note]:
+    """Return a doubt if the frequencies that are fitted, by default all, reach into a stop band or hold a line."""
+    fs, filters = labels.fs or 1.0, known_filters(data, labels) or Filters()
+    fitted, unit, causes = passband or Passband(fs, ((0, fs / 2),)), frequency_unit(fs), []
+    (low, high), slack = fitted.ends, _VAGUE if passband else 1
+    if filters.low and filters.low * fs / slack**2 - low > _HARMLESS * fs / 2:
+        causes.append(f"a high-pass at {filters.low * fs:.3g} {unit}")
+    if filters.high and high - filters.high * fs * slack > _HARMLESS * fs / 2:
+        causes.append(f"a low-pass at {filters.high * fs:.3g} {unit}")
+    centres = [fs * (a + b) / 2 for a, b in filters.lines]
+    distinct = [one for one, before in zip(centres, [-fs, *centres], strict=False) if one - before > RESOLUTION * fs]
+    if lines := [f"{one:.3g}" for one in distinct if fitted.holds(one)]:
+        causes.append(f"a line or notch at {listing(lines)} {unit}")
+    text = (
+        f"{FILTERED}{' within the passband' * bool(passband)}: {', and '.join(causes)}. A VAR behind white noise does "
+        'not describe that, so tests find false links. Fit with passband="auto", or give the frequencies that are intact.'
+    )
+    return [Note(text, "SpecificationWarning")] * bool(causes)

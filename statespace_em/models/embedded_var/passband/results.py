@@ -1,0 +1,178 @@
+"""The results of an EmbeddedVAR that was fitted to a pass band."""
+
+from functools import cached_property
+from typing import Any, NoReturn, cast
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.tsa.statespace.mlemodel import MLEResults
+from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
+
+from statespace_em.analysis.passband import Passband
+from statespace_em.base.estimate import Estimate
+from statespace_em.base.mixing import mixing_notes
+from statespace_em.base.results import Matrices
+from statespace_em.base.whiteness import is_far_from_white
+from statespace_em.data.arguments import check_count, check_level
+from statespace_em.data.labels import OWN_RATE
+from statespace_em.models.embedded_var.passband.likelihood import BandLikelihood, refuse
+from statespace_em.models.embedded_var.passband.periodogram import whitened
+from statespace_em.models.embedded_var.results import EmbeddedVARResults
+from statespace_em.reporting.markup import HypothesisTest
+from statespace_em.reporting.notes import Note
+
+# Losing more than this share of the observed cells to gaps draws a note.
+_MUCH_UNUSED = 0.25
+
+
+class PassbandResults(EmbeddedVARResults):
+    """The results of `EmbeddedVAR.fit` with a ``passband``.
+
+    Measures and tests keep to its frequencies. Whatever needs the others is refused: forecasts, residuals, the smoothed
+    signal, impulse responses and simulations. ``llf`` is Whittle's log-likelihood of the band, and ``nobs_effective``
+    the rows that were used times the band's share of all frequencies.
+    """
+
+    def __init__(self, model: Any, estimate: Estimate) -> None:
+        super().__init__(model, estimate)
+        self.nobs_effective = round(self._band.periodogram.weights.sum())
+
+    @property
+    def _band(self) -> BandLikelihood:
+        return cast(BandLikelihood, self.model._likelihood())
+
+    def _loglike(self) -> float:
+        self.engine_path = self.mle_retvals["engine_path"] = "spectral"
+        return self._band.value(self.params)
+
+    def _frequency_range(self, fs: float) -> Passband:
+        return self._band.passband.at_rate(self._labels.rate(fs))
+
+    @property
+    def matrices(self) -> Matrices:
+        """Copies of ``transition``, ``design``, ``selection``, ``state_cov`` and ``obs_cov`` at the estimates."""
+        system = self._system
+        return Matrices(system.transition, system.design, *self.model._shocks(self.params), system.obs_cov)
+
+    def test_causality(
+        self, caused: Any, causing: Any = None, kind: str = "lr", signif: float = 0.05
+    ) -> HypothesisTestResults:
+        """Test that some channels' signals do not Granger-cause others', by default by the likelihood ratio.
+
+        A stop band makes noise harder to tell from dynamics, and the Wald test can then reject far too often.
+
+        Parameters
+        ----------
+        caused, causing, kind, signif
+            As in `EmbeddedVARResults.test_causality`.
+
+        Returns
+        -------
+        statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
+        """
+        return self._test_causality(caused, causing, kind, signif)
+
+    def granger(self, kind: str = "lr", *, n_jobs: int | None = None, disp: bool | None = None) -> pd.DataFrame:
+        """Measure and test every link, given all other channels; by default by the likelihood ratio.
+
+        Parameters
+        ----------
+        kind, n_jobs, disp
+            As in `EmbeddedVARResults.granger`.
+
+        Returns
+        -------
+        DataFrame
+            As there. ``magnitude`` is the mean of `spectral_granger` over the pass band.
+        """
+        return self._granger(kind, n_jobs, disp)
+
+    def _magnitudes(self) -> np.ndarray:
+        span = self._frequency_range(OWN_RATE)
+        return self.spectral_granger().band_average(*span.ends).to_numpy()
+
+    def _misfit(self, terms: int) -> np.ndarray:
+        """Return the whitened periodogram's departures from the identity along cosines, each over its standard error."""
+        point = self._band.at(self.params)
+        weights = point.whittle.weights
+        cosines = np.cos(np.pi * np.outer((np.cumsum(weights) - weights / 2) / weights.sum(), np.arange(terms + 1)))
+        basis = np.linalg.qr(cosines * np.sqrt(weights)[:, None])[0] * np.sqrt(weights / 2)[:, None]
+        # The real part is symmetric and the imaginary one antisymmetric, so their sum keeps all of both.
+        return np.tensordot(basis.T, point.excess.real + point.excess.imag, 1).ravel()
+
+    @property
+    def _default_lags(self) -> int:
+        return min(max(20, 2 * self.model.order), self._most_lags)
+
+    @property
+    def _most_lags(self) -> int:
+        """Smoothing, and short runs of rows, leave about so many independent values across the band."""
+        in_runs = self._band.passband.share * np.average(self._spec.dataset.runs[:, 1], weights=self._spec.dataset.runs[:, 1])
+        return max(int(min(len(self._band.periodogram.cycles), in_runs) / 2), self.model.order + 1)
+
+    def test_whiteness(self, nlags: int | None = None, signif: float = 0.05) -> HypothesisTest:
+        """Test that the model whitens the data within the pass band, within and across channels.
+
+        The whitened periodogram is expanded in cosines across the band. Over all frequencies their weights would be the
+        errors' correlations, so this is the portmanteau test of a band.
+
+        Parameters
+        ----------
+        nlags : int, optional
+            The number of cosines. By default 20 or twice the order, as far as the periodogram resolves them.
+        signif : float
+            The level of the test.
+
+        Returns
+        -------
+        statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
+        """
+        check_level(signif, "signif")
+        lags = self._default_lags if nlags is None else check_count("nlags", nlags, self.model.order + 1)
+        if lags > self._most_lags:
+            raise ValueError(f"the periodogram of this pass band resolves at most nlags={self._most_lags}, not {lags}")
+        found = self._misfit(lags)
+        hypothesis = f"H_0: the forecast errors are white from {self._band.passband}"
+        df = round(len(found) - self.df_model, 1)
+        return HypothesisTest(float(found @ found), df, signif, "portmanteau", "Portmanteau test of whiteness", hypothesis)
+
+    @cached_property
+    def _mixing(self) -> list[Note]:
+        coefs, errors = whitened(self._spec.dataset)
+        return mixing_notes(self._spec, errors, len(coefs))
+
+    def _slow_notes(self) -> list[Note]:
+        text = (
+            "The forecast errors are far from white within the pass band: see test_whiteness. The order is probably too "
+            "low, and links may be false."
+        )
+        return [Note(text)] * is_far_from_white(self._misfit(self._default_lags)) + self._mixing
+
+    def _model_notes(self) -> list[Note]:
+        used = self._band.periodogram.weights.sum() / self._band.passband.share / self._spec.dataset.observed_rows
+        text = (
+            f"Only {used:.0%} of the observed cells were used: a pass band counts complete rows that follow complete "
+            "rows. Drop the channels with many gaps, or use longer epochs."
+        )
+        return [Note(text, "ValueWarning")] * bool(used < 1 - _MUCH_UNUSED)
+
+    def _summary_rows(self) -> tuple[str, list[tuple[str, str]]]:
+        name, rows = super()._summary_rows()
+        return name, [("Likelihood:", "Whittle"), *rows[1:]]
+
+    def _summary_lines(self) -> list[str]:
+        text = (
+            f"The likelihood is Whittle's, from {self._band.passband} only. It does not compare with that of another "
+            "band, and the parameters say nothing of other frequencies."
+        )
+        return [text, *super()._summary_lines()]
+
+    def _plain_summary(self, *args: Any, **kwargs: Any) -> Summary:
+        return MLEResults.summary(self, *args, **kwargs | {"display_diagnostics": False})
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: it needs a model of all frequencies."""
+        refuse(self._band.passband)
+
+    irf = fevd = long_run_effects = test_inst_causality = bootstrap = _refuse  # type: ignore[assignment]
