@@ -61,7 +61,7 @@ def _low_pass(level: np.ndarray) -> int | None:
     top, logs = len(level) - 1, np.log(np.arange(len(level)).clip(1))
     if np.ptp(level) < _STOP:
         return None
-    for edge in np.unique(np.geomspace(6, 0.9 * top, 60).astype(int)):
+    for edge in np.unique(np.geomspace(4 * _LOBE, 0.9 * top, 60).astype(int)):
         octave, beyond = slice(edge // 2, edge + 1), min(3 * edge // 2, int(0.97 * top))
         centred = logs - logs[octave].mean()
         slope = min(centred[octave] @ level[octave] / (centred[octave] @ centred[octave]), 0)

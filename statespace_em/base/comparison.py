@@ -30,18 +30,30 @@ def check_comparable(spec: Specification, fixed: dict[int, float]) -> None:
         raise ValueError('likelihoods of different orders compare only under initial_state="stationary" or "estimated"')
 
 
-def _fit(model: Model, options: dict[str, Any]) -> tuple[dict[str, Any], pd.Series, float]:
+def _fit(model: Model, options: dict[str, Any], tests_whiteness: bool) -> tuple[dict[str, Any], pd.Series, float]:
     """Return the row of the table, the estimates, and minus the objective per row."""
     with silenced():
         results = model.fit(n_jobs=1, **options)
     row = {name: getattr(results, name) for name in _COLUMNS} | {"converged": results.mle_retvals["converged"]}
     doubts = " ".join(note.text for note in results._known_notes()[len(model._input_notes) :])
-    row |= {"aicc_cells": results.aicc_cells, "doubts": doubts}
+    row["aicc_cells"] = results.aicc_cells
+    if tests_whiteness:
+        try:
+            with silenced():
+                row["whiteness"] = results.test_whiteness().pvalue
+        except ValueError as error:
+            row["whiteness"], doubts = np.nan, f"{doubts} There is no test of whiteness: {error}.".strip()
+    row["doubts"] = doubts
     return row, pd.Series(np.asarray(results.params), model.param_names), results.mle_retvals["fopt"]
 
 
 def compare_fits(
-    models: Sequence[Model], labels: pd.Index, n_jobs: int | None, options: dict[str, Any], are_nested: bool = True
+    models: Sequence[Model],
+    labels: pd.Index,
+    n_jobs: int | None,
+    options: dict[str, Any],
+    are_nested: bool = True,
+    tests_whiteness: bool = False,
 ) -> pd.DataFrame:
     """Fit the models through joblib and tabulate their criteria.
 
@@ -52,11 +64,17 @@ def compare_fits(
         model._check_data(model.k_params)
     options = options | {"rng": int(as_generator(options.get("rng")).integers(2**63))} if "rng" in options else options
     with showing(options.get("disp")):
-        fits = run_all(_fit, [(model, options) for model in models], 1 if options.get("callback") else n_jobs, "Models")
+        fits = run_all(
+            _fit,
+            [(model, options, tests_whiteness) for model in models],
+            1 if options.get("callback") else n_jobs,
+            "Models",
+        )
         for i in range(1, len(models) if are_nested else 0):
             if fits[i][2] > fits[i - 1][2]:
                 start = fits[i - 1][1].reindex(models[i].param_names, fill_value=0.0).to_numpy()
-                fits[i] = min(_fit(models[i], options | {"start_params": start}), fits[i], key=lambda fit: fit[2])
+                again = _fit(models[i], options | {"start_params": start}, tests_whiteness)
+                fits[i] = min(again, fits[i], key=lambda fit: fit[2])
     table = pd.DataFrame([row for row, *_ in fits], labels)
     if not table["converged"].all():
         failed = listing(table.index[~table["converged"]].tolist())

@@ -611,7 +611,7 @@ class Results(ResultsAdapter, SeriesResults):
         state = {
             "endog": endog,
             "exog": exog,
-            "fs": self._labels.fs,
+            "fs": None if self._spec.options.get("fs") else self._labels.fs,
             "marks": {key: value for key, value in getattr(endog, "attrs", {}).items() if key != RATE},
             "options": self._spec.options | self._spec.given_paths,
             "context": self._spec.context.saved(),

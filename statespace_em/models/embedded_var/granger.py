@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarnin
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
 from statespace_em.analysis.dynamics import spectral_radius
-from statespace_em.analysis.geweke import doubt_magnitudes, magnitudes
 from statespace_em.base.inference import check_covariance
 from statespace_em.base.model import Model
 from statespace_em.data.arguments import check_level, listing, read_channels
@@ -20,22 +20,15 @@ from statespace_em.information.covariance import Covariance
 from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.models.embedded_var.fitted import FittedVAR
 from statespace_em.models.embedded_var.prior import Prior, read_prior
+from statespace_em.models.embedded_var.restricted import likelihood_ratio, roughly_without
 from statespace_em.numerics.linalg import inverse_root
 from statespace_em.optimize.objective import Quality
 from statespace_em.optimize.strategy import default_cov_type
 from statespace_em.reporting.markup import HypothesisTest
-
-# With surplus lags, a fit can follow a flat ridge for thousands of iterations that the score test does not need.
-_ITERATIONS = 60
-# Above this many parameters, the fit without the links starts from the fit with them: a search would take too long.
-_WARM_START_ABOVE = 250
-# The factor by which the roots of explosive starting values shrink at a time: near 1, to change them little.
-_DAMPING = 0.98
-
+from statespace_em.reporting.notes import announce
+from statespace_em.runtime.parallel import run_all
 
 WEAK = "Noise and dynamics are weakly identified"
-FILTERED = "The data seem to be low-pass filtered"
-UNFILTER = "Fit before filtering, or downsample until the band fills the spectrum."
 REMEDY = 'Fit with prior="weak" (on a long recording, with prior_sd=0.5)'
 
 
@@ -68,8 +61,10 @@ def checked_covariance(fit: FittedVAR, which: np.ndarray, stacklevel: int) -> Co
         cause = "The fit did not converge" if stopped else WEAK
         advice = "See summary()." if is_tight(prior) else f"{REMEDY}, or a lower order."
         doubt_links(cause, advice, stacklevel)
-    if any(note.text.startswith(FILTERED) for note in found.notes):
-        doubt_links(FILTERED, UNFILTER, stacklevel)
+    noise = np.setdiff1d(fit.spec.structure.patterns.obs_cov.diagonal(), -1)
+    if fit.spec.options["passband"] and (fit.params[noise] ** 2 < 4 * found.variances[noise]).any():
+        advice = 'Use test_causality or granger with kind="lr"; or, if there is no noise, fit with obs_cov="zero".'
+        doubt_links("Within the pass band some channels' noise cannot be told from zero", advice, stacklevel)
     return found
 
 
@@ -85,20 +80,6 @@ def resolved(cov: np.ndarray) -> np.ndarray:
 def wald_statistic(estimates: np.ndarray, cov: Covariance, tested: np.ndarray) -> tuple[float, int]:
     """Return the Wald statistic of the `estimates` of the parameters `tested`, and its degrees of freedom."""
     return float(np.sum((estimates @ inverse_root(resolved(cov.block(tested)))) ** 2)), len(tested)
-
-
-def _fit_without(fit: FittedVAR, null: Model, tested: np.ndarray) -> np.ndarray:
-    """Return the estimates of the model `null` with the `tested` coefficients at zero."""
-    held, start = fit.estimate.fixed | dict.fromkeys(tested.tolist(), 0.0), None
-    if null.k_params > _WARM_START_ABOVE:
-        start = fit.params.copy()
-        start[tested] = 0
-        # Removing links may leave the rest explosive. Each lag is damped once more than the one before.
-        for _ in range(1000):
-            if null.loglike(start) > -np.inf:
-                break
-            start[fit.coef_index] *= _DAMPING ** np.arange(1, len(fit.coefs) + 1)[:, None, None]
-    return null._preliminary(held, start, maxiter=_ITERATIONS).params
 
 
 def _by_harvey(
@@ -135,7 +116,7 @@ def score_statistic(fit: FittedVAR, null: Model, tested: np.ndarray) -> tuple[fl
     estimate on the boundary or part of the way along a flat ridge serves as well as the maximum.
     """
     fixed = fit.estimate.fixed
-    params, objective = _fit_without(fit, null, tested), null._objective(fixed)
+    params, objective = roughly_without(fit, null, tested), null._objective(fixed)
     free, spectrum = fit.spec.free(fixed), objective.information
     places = np.searchsorted(free, tested)
     try:
@@ -154,7 +135,7 @@ def score_statistic(fit: FittedVAR, null: Model, tested: np.ndarray) -> tuple[fl
         ) from None
     if nuisance > stats.chi2.isf(1e-3, max(len(free) - len(tested), 1)):
         message = "The fit without the tested links stopped far from its maximum; the p-value is unreliable."
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
     return statistic, df
 
 
@@ -188,8 +169,8 @@ def test_causality(
     df_model: Callable[[], float],
 ) -> HypothesisTestResults:
     """Run the test that ``results.test_causality`` describes. `null` returns a copy of the model."""
-    if kind not in ("wald", "f", "score"):
-        raise ValueError(f'kind must be "wald", "f" or "score", not {kind!r}')
+    if kind not in ("wald", "f", "score", "lr"):
+        raise ValueError(f'kind must be "wald", "f", "score" or "lr", not {kind!r}')
     check_level(signif, "signif")
     fixed, names = fit.estimate.fixed, fit.spec.labels.names
     targets, sources = read_sides(fit.spec.labels.columns, caused, causing)
@@ -199,36 +180,46 @@ def test_causality(
         raise ValueError("fixed coefficients already decide this hypothesis; fit without fixing them")
     if kind == "score":
         statistic, count = score_statistic(fit, null(), tested)
+    elif kind == "lr":
+        (statistic, notes), count = likelihood_ratio(fit, null(), tested), len(tested)
+        announce(notes, 4)
     else:
-        statistic, count = wald_statistic(fit.params[tested], checked_covariance(fit, tested, 4), tested)
+        statistic, count = wald_statistic(fit.params[tested], checked_covariance(fit, tested, 5), tested)
     df: int | tuple[int, float] = count
     if kind == "f":
         statistic, df = statistic / count, (count, fit.spec.dataset.n_cells - df_model())
     sides = [", ".join(names[i] for i in side) for side in (sources, targets)]
     hypothesis = f"H_0: {sides[0]} {'does' if len(sources) == 1 else 'do'} not Granger-cause {sides[1]}"
-    title = f"Granger causality {kind.capitalize()}-test"
+    title = f"Granger causality {'likelihood-ratio ' if kind == 'lr' else kind.capitalize() + '-'}test"
     return HypothesisTest(statistic, df, signif, kind, title, hypothesis)
 
 
-def every_link(fit: FittedVAR) -> pd.DataFrame:
-    """Return the table that ``results.granger`` describes."""
+def every_link(fit: FittedVAR, null: Callable[[], Model], kind: str, n_jobs: int | None) -> pd.DataFrame:
+    """Return the tests in the table that ``results.granger`` describes. `null` returns a copy of the model."""
+    if kind not in ("wald", "lr"):
+        raise ValueError(f'kind must be "wald" or "lr", not {kind!r}')
     index, fixed = fit.coef_index, fit.estimate.fixed
     targets, sources, labels = all_links(fit.spec.labels.columns)
     if not spectral_radius(fit.spec.structure.system(fit.params).transition) < 1:
         message = "The VAR is explosive, so the magnitudes are only those of the formula for a stable VAR."
-        warnings.warn(message, EstimationWarning, stacklevel=3)
+        warnings.warn(message, EstimationWarning, stacklevel=4)
     links = index[:, targets, sources].T
     free = [np.setdiff1d(link, list(fixed)) for link in links]
-    cov = checked_covariance(fit, np.concatenate(free), 4) if any(map(len, free)) else None
-    table = pd.DataFrame(
-        [wald_statistic(fit.params[own], cov, own) if cov and len(own) else (0.0, 0) for own in free],
-        labels,
-        ["statistic", "df"],
-    )
+    table, tested = pd.DataFrame({"statistic": 0.0, "df": list(map(len, free))}, labels), list(filter(len, free))
+    if tested and kind == "wald":
+        cov = checked_covariance(fit, np.concatenate(tested), 5)
+        table.loc[table["df"] > 0, "statistic"] = [wald_statistic(fit.params[own], cov, own)[0] for own in tested]
+    elif tested:
+        # Workers need no covariance, which may be large.
+        model, light = (
+            null(),
+            fit._replace(estimate=replace(fit.estimate, covariance=None, source=None), covariance=list),
+        )
+        found = run_all(likelihood_ratio, [(light, model, own) for own in tested], n_jobs, "Links")
+        table.loc[table["df"] > 0, "statistic"] = [statistic for statistic, _ in found]
+        announce(dict.fromkeys(note for _, notes in found for note in notes), 4)
     # A coefficient that is fixed away from zero settles the matter.
     table.loc[[any(fixed.get(i) for i in link) for link in links.tolist()], "statistic"] = np.inf
-    table.insert(0, "magnitude", magnitudes(fit.coefs, fit.sigma_u)[targets, sources])
-    doubt_magnitudes(fit.sigma_u, 3)
     return table.assign(pvalue=stats.chi2.sf(table["statistic"], table["df"].clip(lower=1)))
 
 

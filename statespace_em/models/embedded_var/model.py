@@ -16,13 +16,17 @@ from statespace_em.base.volatility import read_volatility
 from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_size
 from statespace_em.data.observations import check_trend, read_observations
-from statespace_em.engine import TOO_NARROW, Infeasible, interruptibly
+from statespace_em.engine import TOO_NARROW, Dataset, Infeasible, System, interruptibly
 from statespace_em.information.covariance import Covariance
 from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.likelihood.volatile import VolatileLikelihood
-from statespace_em.models.embedded_var.granger import FILTERED, REMEDY, WEAK, is_tight
+from statespace_em.models.embedded_var.granger import REMEDY, WEAK, is_tight
 from statespace_em.models.embedded_var.least_squares import Regression, least_squares
+from statespace_em.models.embedded_var.passband.choice import at_rate, filter_notes, read_passband
+from statespace_em.models.embedded_var.passband.likelihood import BandLikelihood, refuse
+from statespace_em.models.embedded_var.passband.periodogram import Periodogram, periodogram
+from statespace_em.models.embedded_var.passband.results import PassbandResults
 from statespace_em.models.embedded_var.prior import Prior, prior_options, read_prior, replacing_prior, scaled_prior
 from statespace_em.models.embedded_var.results import EmbeddedVARResults
 from statespace_em.models.embedded_var.starts import (
@@ -33,8 +37,9 @@ from statespace_em.models.embedded_var.starts import (
     noise_aware_starts,
     yule_walker,
 )
+from statespace_em.optimize.starts import Variations
 from statespace_em.optimize.strategy import Defaults
-from statespace_em.parameters.patterns import Parameters, lag_names, regression_pattern, var_patterns
+from statespace_em.parameters.patterns import Parameters, fixed_pattern, lag_names, regression_pattern, var_patterns
 from statespace_em.parameters.prior import SystemPrior
 from statespace_em.parameters.volatility import BASIS, Volatility
 from statespace_em.reporting.notes import Note
@@ -47,6 +52,8 @@ _SEVERAL_STARTS_UP_TO, _SEVERAL_STARTS_UNDER_PRIOR = 2000, 250
 _CHEAP_STARTS_ABOVE = 250
 # A model with a volatility starts from at most this many maxima of the one without.
 _STEADY_STARTS = 3
+# The starts of a fit to a pass band. Further ones seldom find a higher maximum.
+_BAND_STARTS = 3
 # Under a prior, the standard deviation of the log ratio of two regimes' variances. Behind noise, a flat prior would let
 # a variance vanish, and the posterior have no finite mass.
 _REGIME_SD = 3.0
@@ -88,6 +95,13 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         Short for ``prior=Prior(coef_sd=prior_sd, units="series")``: a normal prior with mean 0 on the coefficients
         alone. Use 0.5 for long recordings, whose likelihood has its maximum far out on a ridge, where tests find
         false links.
+    passband : (low, high), list of such, or "auto", optional
+        For filtered recordings: fit only these frequencies, in the units of `fs`, by Whittle's likelihood. ``"auto"``
+        takes the filters from MNE's record or else from the spectrum, and leaves out lines such as the mains. The
+        attribute ``passband`` lists the bands. The trend and `exog` are then removed by least squares, and have no
+        parameters. The results have the measures and tests of links, but no forecasts, residuals or responses.
+    fs : float, optional
+        The sampling rate, for `passband` and as the default of the measures. By default the data's own, or else 1.
 
     Notes
     -----
@@ -115,15 +129,20 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         volatility: Any = None,
         prior: str | Prior | None = None,
         prior_sd: float | None = None,
+        passband: Any = None,
+        fs: float | None = None,
     ) -> None:
         self.prior, self.prior_sd = read_prior(prior, prior_sd), None if prior_sd is None else float(prior_sd)
         self.order, self.trend = check_count("order", order, 1), check_trend(trend)
-        observations = read_observations(endog, exog)
+        observations = at_rate(read_observations(endog, exog), fs)
         names, lags = observations.labels.names, range(1, self.order + 1)
         n, m = len(names), len(names) * self.order
         check_model_memory(observations, m, n * (m + (n + 1) // 2 + 2 + observations.exog.shape[1]))
         parameters = Parameters()
-        regression, input_names = regression_pattern(parameters, observations, trend)
+        regression, input_names = regression_pattern(
+            parameters if passband is None else Parameters(), observations, trend
+        )
+        regression = regression if passband is None else fixed_pattern(regression.base)
         coefs = parameters.free([[f"L{lag}.{source}.{target}" for lag in lags for source in names] for target in names])
         patterns = var_patterns(parameters, coefs, regression, state_cov, obs_cov, names)
         changing = read_volatility(volatility, endog, observations.labels, parameters, self._inherited)
@@ -135,11 +154,48 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         inputs, states = observations.inputs(trend, self._inherited.offset), lag_names(names, self.order)
         super().__init__(observations, options, parameters, patterns, inputs, input_names, states, n, changing.varying)
         changing.install(self._spec)
+        self._band = read_passband(passband, self._spec)
+        self.passband = options["passband"] = self._band and list(self._band.bands)
+        # A clone on plain arrays must read the bands at the same rate.
+        options["fs"] = None if fs is None and passband is None else self._spec.labels.fs
+        if self._band:
+            self._results_class = PassbandResults
+
+    @cached_property
+    def _periodogram(self) -> Periodogram | None:
+        return self._band and periodogram(self._spec.dataset, self._band)
+
+    @cached_property
+    def _filter_notes(self) -> list[Note]:
+        return filter_notes(self._spec, self._band)
+
+    @cached_property
+    def _input_notes(self) -> list[Note]:
+        return super()._input_notes + self._filter_notes
+
+    def _like(self, **options: Any) -> Self:
+        model = super()._like(**options)
+        if model._band == self._band:
+            model._periodogram = self._periodogram
+        return model
+
+    def _autocovariances(self, n_lags: int) -> np.ndarray:
+        return (self._periodogram or self._spec.dataset).autocovariances(n_lags)
+
+    def _make_likelihood(self, fixed: dict[int, float]) -> LinearLikelihood:
+        found = super()._make_likelihood(fixed)
+        return BandLikelihood(found.structure, found.data, self._band, self._periodogram) if self._band else found
+
+    def _as_linear(self, params: np.ndarray) -> tuple[System, Dataset]:
+        return refuse(self._band) if self._band else super()._as_linear(params)
+
+    def _variations(self, rng: np.random.Generator) -> Variations | None:
+        return None if self._band else super()._variations(rng)
 
     @cached_property
     def _prior(self) -> SystemPrior | None:
-        spec = self._spec
-        return None if self.prior is None else scaled_prior(self.prior, spec.dataset, self.order, spec.structure)
+        spec, in_band = self._spec, self._band and self._autocovariances
+        return self.prior and scaled_prior(self.prior, spec.dataset, self.order, spec.structure, in_band)
 
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
         if "learnt" not in context:
@@ -161,9 +217,10 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         return Volatility(found.terms, found.n, precision=_REGIME_SD**-2)
 
     def _penalized(self, fixed: dict[int, float]) -> StructuredObjective:
-        parts = self._likelihood(fixed).structure, self._spec.dataset, self._spec.initial, self._prior
-        volatility = self._volatility
-        return LinearLikelihood(*parts) if volatility is None else VolatileLikelihood(*parts, volatility.fixing(fixed))
+        plain, volatility = self._likelihood(fixed), self._volatility
+        if volatility is None:
+            return plain.under(self._prior)
+        return VolatileLikelihood(plain.structure, plain.data, plain.initial, self._prior, volatility.fixing(fixed))
 
     def _objective(self, fixed: dict[int, float]) -> StructuredObjective:
         is_plain = self.prior is None and self._spec.options["volatility"] is None
@@ -188,7 +245,12 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
 
     @cached_property
     def _regression(self) -> Regression | None:
-        return least_squares(self._spec.dataset, self.order, self._prior and self._prior.transition)
+        """The least-squares VAR. It reads all frequencies, so a pass band has none."""
+        return (
+            None
+            if self._band
+            else least_squares(self._spec.dataset, self.order, self._prior and self._prior.transition)
+        )
 
     @cached_property
     def _regression_root(self) -> complex:
@@ -196,25 +258,16 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         found = self._regression
         return 0 if found is None else max(interruptibly(np.linalg.eigvals, companion(found.coefs)), key=abs)
 
-    def _outdoes_autocovariances(self, found: Regression | None) -> bool:
-        """Return whether a regression forecasts so much better than the autocovariances can that they make no start."""
-        autocov = self._spec.dataset.autocovariances(self.order + 1)
+    @cached_property
+    def _is_regression_better(self) -> bool:
+        """Whether least squares forecasts so much better than the autocovariances can that they make no start."""
+        autocov, found = self._autocovariances(self.order + 1), self._regression
         scale = np.sqrt(autocov[0].diagonal())
         if found is None or not (scale > 0).all() or self.nobs < 20 * self.k_states:
             return False
         units = np.outer(scale, scale)
         from_autocov = yule_walker(definite(autocov / units, self.order + 1), self.order, 0 * scale).state_cov
         return np.linalg.slogdet(from_autocov)[1] - np.linalg.slogdet(found.state_cov / units)[1] > 0.5 * self.k_endog
-
-    @cached_property
-    def _is_regression_better(self) -> bool:
-        return self._outdoes_autocovariances(self._regression)
-
-    @cached_property
-    def _has_stop_band(self) -> bool:
-        """Whether the lags are as collinear, and the data as predictable, as only a filter makes them."""
-        plain = self._regression if self.prior is None else least_squares(self._spec.dataset, self.order)
-        return plain is not None and plain.condition > 1e4 and self._outdoes_autocovariances(plain)
 
     @cached_property
     def _least_squares_start(self) -> np.ndarray | None:
@@ -254,8 +307,9 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
             yield from self._volatile_starts(volatility, rng)
         if (not self._noisy or self._is_filtered) and self._least_squares_start is not None:
             yield self._least_squares_start.copy()
-        autocov = self._spec.dataset.autocovariances(lags_needed(self.order, self._spec.dataset.lengths.max()))
-        starts = noise_aware_starts(autocov, self.order, self._noisy, self.k_params > _CHEAP_STARTS_ABOVE, rng)
+        autocov = self._autocovariances(lags_needed(self.order, self._spec.dataset.lengths.max()))
+        is_large = bool(self._band) or self.k_params > _CHEAP_STARTS_ABOVE
+        starts = noise_aware_starts(autocov, self.order, self._noisy, is_large, rng)
         for start in starts:
             yield from np.atleast_2d(self._params_of(start))
 
@@ -266,6 +320,8 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         if self._spec.volatility is not None:
             # The search is left to the model with constant variances, whose gradients cost far less.
             return Defaults(len(self._steady[1]) + (n_starts > 1), em_iter=3, em_iter_before_scoring=0)
+        if self._band:
+            return Defaults(min(n_starts, _BAND_STARTS))
         # The starts are near enough that a step of scoring gains more than one of EM, and costs less.
         if self._is_filtered:
             return Defaults(n_starts, n_first=1, em_iter_before_scoring=0)
@@ -278,15 +334,11 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         return [] if self._least_squares_start is None else [self._least_squares_start]
 
     def _fallback_starts(self) -> list[np.ndarray]:
-        variance = self._spec.dataset.autocovariances(1)[0].diagonal()
+        variance = self._autocovariances(1)[0].diagonal()
         coefs = np.zeros((self.k_endog, self.k_states))
         return [
             self._params_of(VARStart(coefs, np.diag(share * variance), share * variance)) for share in (0.5, 50, 5e3)
         ]
-
-    def _covariance_notes(self, params: np.ndarray, variances: np.ndarray) -> list[Note]:
-        text = f"{FILTERED}. No VAR describes a stop band well, so tests of links reject too often."
-        return ([Note(text)] if self._has_stop_band else []) + self._identification_notes(variances)
 
     def _remedy_notes(self, found: Covariance) -> list[Note]:
         is_singular = np.isin(self._spec.structure.patterns.state_cov, found.boundary).any()
@@ -299,9 +351,9 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         )
         return [Note(text)]
 
-    def _identification_notes(self, variances: np.ndarray) -> list[Note]:
+    def _covariance_notes(self, params: np.ndarray, variances: np.ndarray) -> list[Note]:
         n, m, coefs = self.k_endog, self.k_states, self._spec.structure.patterns.transition[: self.k_endog]
-        autocov = self._spec.dataset.autocovariances(self.order + 1)
+        autocov = self._autocovariances(self.order + 1)
         errors, scale = np.sqrt(np.abs(variances))[coefs], np.sqrt(autocov[0].diagonal())
         if not (self._noisy and self.nobs > m and (scale > 0).all()) or is_tight(self.prior):
             return []
@@ -337,7 +389,7 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         -------
         DataFrame
             Indexed by order, with ``aic``, ``bic``, ``hqic``, ``llf``, ``df_model``, ``nobs``, ``converged``,
-            ``aicc_cells`` and each fit's ``doubts``. ``table["bic"].idxmin()`` is the order that BIC chooses; a nearly
+            ``aicc_cells``, the p-value of ``test_whiteness`` as ``whiteness``, and each fit's ``doubts``. ``table["bic"].idxmin()`` is the order that BIC chooses; a nearly
             saturated fit has infinite criteria. Under a prior the degrees of freedom are effective.
         """
         orders = pd.RangeIndex(1, check_count("maxlags", maxlags, 1) + 1, name="order")
@@ -345,4 +397,6 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         models = [
             self.clone(*self._spec.observations.as_given(), **self._spec.given_paths, order=order) for order in orders
         ]
-        return compare_fits(models, orders, n_jobs, fit_options)
+        for model in models:
+            model._periodogram = self._periodogram
+        return compare_fits(models, orders, n_jobs, fit_options, tests_whiteness=True)

@@ -1,6 +1,6 @@
 """The priors that users give EmbeddedVAR, and their scales on a data set."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from statespace_em.analysis.autocovariance import definite
 from statespace_em.data.arguments import is_number
 from statespace_em.engine import Dataset
 from statespace_em.models.embedded_var.least_squares import Regression, least_squares
-from statespace_em.models.embedded_var.starts import yule_walker
+from statespace_em.models.embedded_var.starts import least_squares_errors, yule_walker
 from statespace_em.numerics.linalg import inverse_root
 from statespace_em.parameters.prior import NormalPrior, SystemPrior, WishartPrior
 from statespace_em.parameters.structure import Structure
@@ -194,17 +194,17 @@ def _spread(values: np.ndarray) -> np.ndarray:
     return np.where(scale > 0, scale, 1.0)
 
 
-def _first_order(data: Dataset, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _first_order(autocov: np.ndarray, scale: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Return each series' first autocorrelation, and a guess at the share of its residuals' spread due to shocks.
 
     The guess needs the persistence: the slope of the autocorrelations on those a lag before, and at least the first of
     them. Noise lowers all but that at lag 0, which therefore has only half the weight. Without noise the two are alike,
     and the share, which is the ratio of their distances from 1, is near 1.
     """
-    own = np.einsum("kii->ki", data.autocovariances(_PERSISTENCE_LAGS + 1)) / scale**2
+    own = np.einsum("kii->ki", autocov) / scale**2
     weighted = own[:-1] * np.r_[0.5, np.ones(_PERSISTENCE_LAGS - 1)][:, None]
     slope = np.sum(weighted * own[1:], axis=0) / np.maximum(np.sum(weighted * own[:-1], axis=0), 1e-200)
-    first, slope = np.clip([own[1], np.maximum(slope, own[1])], -1 + 1 / len(data.y), 1 - 1 / len(data.y))
+    first, slope = np.clip([own[1], np.maximum(slope, own[1])], -1 + 1 / rows, 1 - 1 / rows)
     return first, np.maximum((1 - slope) / (1 - first), _LEAST_SHARE)
 
 
@@ -222,28 +222,48 @@ def _widened(prior: NormalPrior, found: Regression | None) -> NormalPrior:
     return prior._replace(rows=prior.rows * optimize.minimize_scalar(deviance, bounds=(1, _MOST_WIDENING)).x)
 
 
-def scaled_prior(prior: Prior, data: Dataset, order: int, structure: Structure) -> SystemPrior:
-    """Return the prior in the units of `data`, for the VAR whose patterns `structure` has."""
-    n, scale, parts = data.y.shape[1], _spread(data.centred(0, len(data.y))), dict[str, Any]()
+def _from_autocovariances(autocov: np.ndarray, rows: int) -> Regression:
+    """Return what least squares would find in `rows` rows that had these autocovariances."""
+    scale, order = np.sqrt(autocov[0].diagonal()), len(autocov) - 1
+    coefs, cov, _ = yule_walker(definite(autocov / np.outer(scale, scale), order + 1), order, 0 * scale)
+    coefs, errors = coefs * scale[:, None] / np.tile(scale, order), least_squares_errors(autocov, rows)
+    return Regression(coefs, errors, cov * np.outer(scale, scale), np.empty(0), 1.0)
+
+
+def scaled_prior(
+    prior: Prior, data: Dataset, order: int, structure: Structure, in_band: Callable[[int], np.ndarray] | None = None
+) -> SystemPrior:
+    """Return the prior in the units of `data`, for the VAR whose patterns `structure` has.
+
+    For a pass band, ``in_band(n_lags)`` gives the autocovariances that stand in for the filtered data's.
+    """
+    (rows, n), parts = data.y.shape, dict[str, Any]()
     needs_residuals = prior.state_df or prior.noise_sd or prior.units == "residual"
-    cov = _residual_cov(data, order, scale) if needs_residuals else np.diag(scale**2)
+    if in_band is None:
+        scale, found = _spread(data.centred(0, rows)), least_squares(data, order) if prior.widens else None
+        cov = _residual_cov(data, order, scale) if needs_residuals else np.diag(scale**2)
+    else:
+        found = _from_autocovariances(in_band(order + 1), rows)
+        scale, cov = np.sqrt(in_band(1)[0].diagonal()), found.state_cov
+    if prior.state_df or isinstance(prior.own_lag, str):
+        first, shares = _first_order((in_band or data.autocovariances)(_PERSISTENCE_LAGS + 1), scale, rows)
     if prior.coef_sd:
         unit, mean = scale if prior.units == "series" else np.sqrt(cov.diagonal()), np.eye(n, n * order)
-        mean *= _first_order(data, scale)[0][:, None] if isinstance(prior.own_lag, str) else prior.own_lag
+        mean *= first[:, None] if isinstance(prior.own_lag, str) else prior.own_lag
         columns = np.outer(np.arange(1.0, order + 1) ** prior.lag_decay, unit).ravel()
         normal = NormalPrior(prior.coef_sd * unit, columns, mean)
-        parts["transition"] = _widened(normal, least_squares(data, order)) if prior.widens else normal
+        parts["transition"] = _widened(normal, found) if prior.widens else normal
     if prior.mean_sd:
-        rows = prior.mean_sd * _spread(data.y)
-        parts["initial_mean"] = NormalPrior(np.tile(rows, order), np.ones(1), np.zeros((n * order, 1)))
+        spread = prior.mean_sd * _spread(data.y)
+        parts["initial_mean"] = NormalPrior(np.tile(spread, order), np.ones(1), np.zeros((n * order, 1)))
         if data.u.shape[1]:
             errors = np.linalg.norm(inverse_root(data.u.T @ data.u / len(data.u), floor=1e-14), axis=1)
-            parts["obs_input"] = NormalPrior(rows, 1 / errors, data.centre)
+            parts["obs_input"] = NormalPrior(spread, 1 / errors, data.centre)
     if prior.state_df:
         is_full = structure.patterns.state_cov[:n, :n].min() >= 0
         is_noisy = structure.system(np.ones(structure.size)).obs_cov.diagonal() != 0
         root = inverse_root(cov if is_full else np.diag(cov.diagonal()), floor=1e-14)
-        root /= np.where(is_noisy, _first_order(data, scale)[1], 1.0)[:, None]
+        root /= np.where(is_noisy, shares, 1.0)[:, None]
         half_df = (n - 1 + prior.state_df) / 2
         parts["state_cov"] = WishartPrior(half_df, half_df * root @ root.T)
     if prior.noise_sd:

@@ -8,6 +8,7 @@ import pandas as pd
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
 from statespace_em.analysis.dynamics import spectral_radius
+from statespace_em.analysis.geweke import doubt_magnitudes, magnitudes
 from statespace_em.analysis.measures import Process
 from statespace_em.base.inference import check_covariance
 from statespace_em.base.linear_results import LinearResults
@@ -85,10 +86,11 @@ class EmbeddedVARResults(LinearResults, LinkTests, TimeReversal, VolatilityResul
             The targets.
         causing : label, position or list of them, optional
             The sources; by default all other channels.
-        kind : {"wald", "f", "score"}
+        kind : {"wald", "f", "score", "lr"}
             ``"wald"`` uses the covariance of the estimates, and ``"f"`` refers the same statistic to an F
-            distribution. ``"score"`` fits the model again without the links. On a weakly identified fit the other
-            two, like `rpdc`, reject too often and warn; a prior is the remedy.
+            distribution. On a weakly identified fit both, like `rpdc`, reject too often and warn; a prior is the
+            remedy. ``"score"`` and ``"lr"``, the ratio of the likelihoods times any prior, fit the model again without
+            the links.
         signif : float
             The level of the test.
 
@@ -97,23 +99,52 @@ class EmbeddedVARResults(LinearResults, LinkTests, TimeReversal, VolatilityResul
         statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
             With ``test_statistic``, ``pvalue``, ``df``, ``crit_value``, ``conclusion`` and ``summary()``.
         """
-        model = self.model
-        found = granger.test_causality(self._fitted, model._like, caused, causing, kind, signif, lambda: self.df_model)
-        if kind == "score" and model._has_stop_band:
-            granger.doubt_links(granger.FILTERED, granger.UNFILTER, 2)
+        return self._test_causality(caused, causing, kind, signif)
+
+    def _test_causality(self, caused: Any, causing: Any, kind: str, signif: float) -> HypothesisTestResults:
+        if kind == "lr":
+            self._require_own_data('kind="lr"')
+        options = (caused, causing, kind, signif)
+        found = granger.test_causality(self._fitted, self.model._like, *options, lambda: self.df_model)
+        self._doubt_recording(3)
         return found
 
-    def granger(self) -> pd.DataFrame:
+    def granger(self, kind: str = "wald", *, n_jobs: int | None = None, disp: bool | None = None) -> pd.DataFrame:
         """Measure and test every link, given all other channels.
+
+        Parameters
+        ----------
+        kind : {"wald", "lr"}
+            The test, as in `test_causality`. ``"lr"`` takes a fit for each link.
+        n_jobs : int, optional
+            Workers for those fits, through joblib. The result does not depend on it.
+        disp : bool, optional
+            Whether to show progress. By default a terminal or notebook shows it after three seconds.
 
         Returns
         -------
         DataFrame
             Indexed by ``(target, source)``. ``magnitude`` is Geweke's log ratio of the variances with which the
             target's signal is forecast without and with the source. ``statistic``, ``df`` and ``pvalue`` are those
-            of the Wald test of `test_causality`, uncorrected for their number.
+            of the test, uncorrected for their number.
         """
-        return granger.every_link(self._fitted)
+        return self._granger(kind, n_jobs, disp)
+
+    def _granger(self, kind: str, n_jobs: int | None, disp: bool | None) -> pd.DataFrame:
+        if kind == "lr":
+            self._require_own_data('kind="lr"')
+        with showing(disp):
+            table = granger.every_link(self._fitted, self.model._like, kind, n_jobs)
+        table.insert(0, "magnitude", self._magnitudes()[~np.eye(self.model.k_endog, dtype=bool)])
+        doubt_magnitudes(self.sigma_u, 3)
+        self._doubt_recording(3)
+        return table
+
+    def _magnitudes(self) -> np.ndarray:
+        return magnitudes(self.coefs, self.sigma_u)
+
+    def _doubt_recording(self, stacklevel: int) -> None:
+        announce(self.model._filter_notes, stacklevel + 1)
 
     def _slow_notes(self) -> list[Note]:
         errors = self.standardized_forecasts_error.T

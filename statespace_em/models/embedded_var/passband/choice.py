@@ -8,14 +8,13 @@ import numpy as np
 from statespace_em.analysis.filters import Filters, find_filters
 from statespace_em.analysis.frequencies import check_frequencies, frequency_unit
 from statespace_em.analysis.passband import Passband
+from statespace_em.base.specification import Specification
 from statespace_em.data.arguments import listing
-from statespace_em.data.labels import Labels, is_same_rate
+from statespace_em.data.labels import is_same_rate
 from statespace_em.data.observations import Observations
-from statespace_em.engine import Dataset
 from statespace_em.models.embedded_var.passband.periodogram import RESOLUTION
 from statespace_em.reporting.notes import Note
 
-FILTERED = "The data have a stop band or a line"
 # A filter that takes less than this share of the frequencies is beyond what a VAR resolves.
 _HARMLESS = 0.01
 # The edge of a gradual filter is a matter of definition, up to about this factor.
@@ -34,8 +33,9 @@ def at_rate(observations: Observations, fs: Any) -> Observations:
     return replace(observations, labels=replace(observations.labels, fs=own or float(fs)))
 
 
-def known_filters(data: Dataset, labels: Labels) -> Filters | None:
+def _known_filters(spec: Specification) -> Filters | None:
     """Return the filters on record, and what the spectrum shows beyond them; None if there is neither to go by."""
+    data, labels = spec.dataset, spec.labels
     if not labels.filters or labels.fs is None:
         return find_filters(data, labels.fs)
     (low, high, mains), fs = labels.filters, labels.fs
@@ -58,12 +58,16 @@ def _left_by(filters: Filters, fs: float) -> Passband:
     return found.without(band for band in found.bands if ends and band[1] - band[0] <= margin)
 
 
-def read_passband(given: Any, data: Dataset, labels: Labels) -> Passband:
-    """Return the bands that the argument names."""
-    fs = labels.fs or 1.0
+def read_passband(given: Any, spec: Specification) -> Passband | None:
+    """Return the bands that the argument names, if the model's other options allow any."""
+    if given is None:
+        return None
+    if spec.volatility is not None or spec.options["initial_state"] != "stationary":
+        raise ValueError("a passband describes a stationary process, so it takes neither volatility nor initial_state")
+    fs = spec.labels.fs or 1.0
     if not (isinstance(given, str) and given == "auto"):
         return Passband.read(given, fs)
-    if (filters := known_filters(data, labels)) is None:
+    if (filters := _known_filters(spec)) is None:
         raise ValueError(
             'passband="auto" needs the filters on record, as MNE has them, or else six stretches of 64 complete rows '
             "for a spectrum; give (low, high)"
@@ -73,9 +77,9 @@ def read_passband(given: Any, data: Dataset, labels: Labels) -> Passband:
     return found
 
 
-def filter_notes(data: Dataset, labels: Labels, passband: Passband | None) -> list[Note]:
+def filter_notes(spec: Specification, passband: Passband | None) -> list[Note]:
     """Return a doubt if the frequencies that are fitted, by default all, reach into a stop band or hold a line."""
-    fs, filters = labels.fs or 1.0, known_filters(data, labels) or Filters()
+    fs, filters = spec.labels.fs or 1.0, _known_filters(spec) or Filters()
     fitted, unit, causes = passband or Passband(fs, ((0, fs / 2),)), frequency_unit(fs), []
     (low, high), slack = fitted.ends, _VAGUE if passband else 1
     if filters.low and filters.low * fs / slack**2 - low > _HARMLESS * fs / 2:
@@ -87,7 +91,7 @@ def filter_notes(data: Dataset, labels: Labels, passband: Passband | None) -> li
     if lines := [f"{one:.3g}" for one in distinct if fitted.holds(one)]:
         causes.append(f"a line or notch at {listing(lines)} {unit}")
     text = (
-        f"{FILTERED}{' within the passband' * bool(passband)}: {', and '.join(causes)}. A VAR behind white noise does "
+        f"The data have a stop band or a line{' within the passband' * bool(passband)}: {', and '.join(causes)}. A VAR behind white noise does "
         'not describe that, so tests find false links. Fit with passband="auto", or give the frequencies that are intact.'
     )
     return [Note(text, "SpecificationWarning")] * bool(causes)

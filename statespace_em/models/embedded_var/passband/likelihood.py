@@ -120,7 +120,9 @@ class BandLikelihood(LinearLikelihood):
     def llf_and_score(self, params: np.ndarray, check: bool = True) -> tuple[float, np.ndarray]:
         """Return the log-likelihood and its gradient."""
         (_, whittle, excess, poles, llf), structure = self.at(params, check), self.structure
-        index, coefs = (by_lag(one.transition[: excess.shape[1]]) for one in (structure.patterns, structure.system(params)))
+        index, coefs = (
+            by_lag(one.transition[: excess.shape[1]]) for one in (structure.patterns, structure.system(params))
+        )
         of_start = np.bincount(index.ravel() + 1, _start_slopes(poles, coefs).ravel(), len(params) + 1)[1:]
         return llf, whittle.pullback(excess * whittle.weights[:, None, None]) + of_start
 

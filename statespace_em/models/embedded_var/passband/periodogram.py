@@ -50,7 +50,9 @@ def whitened(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
     """Return the coefficients of the long VAR, and its errors. Those are NaN unless a row and its lags are complete."""
     orders, lengths = np.arange(1, _MOST_LAGS + 1), data.runs[:, 1]
     kept = np.maximum(lengths - orders[:, None], 0).sum(axis=1)
-    is_allowed = (kept >= (1 - _LOST_SHARE) * lengths.sum()) & (kept >= _ROWS_PER_COEFFICIENT * data.y.shape[1] * orders)
+    is_allowed = (kept >= (1 - _LOST_SHARE) * lengths.sum()) & (
+        kept >= _ROWS_PER_COEFFICIENT * data.y.shape[1] * orders
+    )
     order = max(int(is_allowed.sum()), 1)
     if not len(lengths) or (found := least_squares(data, order)) is None:
         raise ValueError(

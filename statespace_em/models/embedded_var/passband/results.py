@@ -1,6 +1,5 @@
 """The results of an EmbeddedVAR that was fitted to a pass band."""
 
-from functools import cached_property
 from typing import Any, NoReturn, cast
 
 import numpy as np
@@ -9,13 +8,14 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
+from statespace_em.analysis.frequencies import weighted
+from statespace_em.analysis.geweke import by_frequency
 from statespace_em.analysis.passband import Passband
 from statespace_em.base.estimate import Estimate
 from statespace_em.base.mixing import mixing_notes
 from statespace_em.base.results import Matrices
 from statespace_em.base.whiteness import is_far_from_white
 from statespace_em.data.arguments import check_count, check_level
-from statespace_em.data.labels import OWN_RATE
 from statespace_em.models.embedded_var.passband.likelihood import BandLikelihood, refuse
 from statespace_em.models.embedded_var.passband.periodogram import whitened
 from statespace_em.models.embedded_var.results import EmbeddedVARResults
@@ -89,8 +89,9 @@ class PassbandResults(EmbeddedVARResults):
         return self._granger(kind, n_jobs, disp)
 
     def _magnitudes(self) -> np.ndarray:
-        span = self._frequency_range(OWN_RATE)
-        return self.spectral_granger().band_average(*span.ends).to_numpy()
+        span = self._band.passband
+        grid = span.grid(None)
+        return weighted(span.weights(grid), by_frequency(self.coefs, self.sigma_u, grid / span.fs))
 
     def _misfit(self, terms: int) -> np.ndarray:
         """Return the whitened periodogram's departures from the identity along cosines, each over its standard error."""
@@ -108,7 +109,8 @@ class PassbandResults(EmbeddedVARResults):
     @property
     def _most_lags(self) -> int:
         """Smoothing, and short runs of rows, leave about so many independent values across the band."""
-        in_runs = self._band.passband.share * np.average(self._spec.dataset.runs[:, 1], weights=self._spec.dataset.runs[:, 1])
+        lengths = self._spec.dataset.runs[:, 1]
+        in_runs = self._band.passband.share * np.average(lengths, weights=lengths)
         return max(int(min(len(self._band.periodogram.cycles), in_runs) / 2), self.model.order + 1)
 
     def test_whiteness(self, nlags: int | None = None, signif: float = 0.05) -> HypothesisTest:
@@ -135,10 +137,11 @@ class PassbandResults(EmbeddedVARResults):
         found = self._misfit(lags)
         hypothesis = f"H_0: the forecast errors are white from {self._band.passband}"
         df = round(len(found) - self.df_model, 1)
-        return HypothesisTest(float(found @ found), df, signif, "portmanteau", "Portmanteau test of whiteness", hypothesis)
+        return HypothesisTest(
+            float(found @ found), df, signif, "portmanteau", "Portmanteau test of whiteness", hypothesis
+        )
 
-    @cached_property
-    def _mixing(self) -> list[Note]:
+    def _mixing_notes(self) -> list[Note]:
         coefs, errors = whitened(self._spec.dataset)
         return mixing_notes(self._spec, errors, len(coefs))
 
@@ -147,7 +150,7 @@ class PassbandResults(EmbeddedVARResults):
             "The forecast errors are far from white within the pass band: see test_whiteness. The order is probably too "
             "low, and links may be false."
         )
-        return [Note(text)] * is_far_from_white(self._misfit(self._default_lags)) + self._mixing
+        return [Note(text)] * is_far_from_white(self._misfit(self._default_lags)) + self._mixing_notes()
 
     def _model_notes(self) -> list[Note]:
         used = self._band.periodogram.weights.sum() / self._band.passband.share / self._spec.dataset.observed_rows
