@@ -1,15 +1,14 @@
-"""The covariance of the estimates: held whole, or as Kronecker factors where the whole would not fit."""
+"""The covariance of the estimates: held whole, or in factors where the whole would not fit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
 
 from statespace_em.data.checks import check_memory
-from statespace_em.numerics.kronecker import Axes, Kronecker
+from statespace_em.information.coefficients import CoefficientCovariance
 from statespace_em.reporting.notes import Note
 
 _no_positions = partial(np.empty, 0, dtype=int)
@@ -23,12 +22,12 @@ class Covariance:
     ----------
     dense : ndarray or None
         The covariance of the parameters that are not in `index`; None if no covariance was computed.
-    index, kronecker : optional
-        A matrix of parameters that are independent of the others, and the inverse of their covariance.
+    index, coefs : optional
+        A matrix of parameters that are independent of the others but for `extra`, and their covariance.
     extra : ndarray, optional
         Columns whose outer products are added to all that.
     of_zeros : ndarray, optional
-        The `extra` that it would have if the variances at zero were not taken as known.
+        Further such columns, which it would have if the variances at zero were not taken as known.
     boundary, flat, rising : ndarray
         Variances that are zero, or whose block is singular; parameters in a direction without curvature; and those in
         one where the likelihood curves upward.
@@ -41,7 +40,7 @@ class Covariance:
     size: int
     dense: np.ndarray | None = None
     index: np.ndarray | None = None  # type: ignore[assignment]
-    kronecker: Kronecker | None = None
+    coefs: CoefficientCovariance | None = None
     extra: np.ndarray | None = None
     of_zeros: np.ndarray | None = None
     boundary: np.ndarray = field(default_factory=_no_positions)
@@ -73,34 +72,26 @@ class Covariance:
         return np.setdiff1d(np.arange(self.size), [] if self.index is None else self.index)
 
     @cached_property
-    def _factors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The two bases, the variances along their pairs, and each parameter's place in `index` or -1."""
-        assert self.index is not None and self.kronecker is not None
+    def _entries(self) -> np.ndarray:
+        """Each parameter's place in `index`, or -1."""
+        assert self.index is not None
         places = np.full(self.size, -1)
         places[self.index.ravel()] = np.arange(self.index.size)
-        return *self.kronecker.bases, 1 / self.kronecker.values, places
+        return places
 
     @cached_property
     def variances(self) -> np.ndarray:
         """The diagonal."""
         out = np.empty(self.size)
         out[self._others] = self._dense.diagonal()
-        if self.index is not None:
-            left, right, variances, _ = self._factors
-            out[self.index] = left**2 @ variances @ (right**2).T
-        return out + np.sum(self._extra**2, axis=1)
+        if self.coefs is not None:
+            out[self.index] = self.coefs.variances
+        return out + np.einsum("ij,ij->i", self._extra, self._extra)
 
     def block(self, which: np.ndarray) -> np.ndarray:
         """Return the covariance of some parameters, which are all in `index` if there is one."""
-        out = self._extra[which] @ self._extra[which].T
-        if self.index is None:
-            return out + self._dense[np.ix_(which, which)]
-        left, right, variances, places = self._factors
-        rows, columns = np.divmod(places[which], len(right))
-        groups = [(left[i], np.flatnonzero(rows == i), right[columns[rows == i]]) for i in np.unique(rows)]
-        for (row, own, basis), (other_row, other, other_basis) in product(groups, repeat=2):
-            out[np.ix_(own, other)] += basis * (row * other_row @ variances) @ other_basis.T
-        return out
+        own = self._dense[np.ix_(which, which)] if self.coefs is None else self.coefs.block(self._entries[which])
+        return own + self._extra[which] @ self._extra[which].T
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         """Return the covariance times a vector or columns, leaving out the parameters that have none."""
@@ -108,8 +99,8 @@ class Covariance:
         for first in range(0, len(known), 256):
             rows = known[first : first + 256]
             out[self._others[rows]] = np.nan_to_num(self._dense[rows], copy=False) @ vector[self._others]
-        if self.kronecker is not None:
-            out.T[..., self.index] = self.kronecker.solve(vector.T[..., self.index])
+        if self.coefs is not None:
+            out.T[..., self.index] = self.coefs.times(vector.T[..., self.index])
         return out + self._extra @ (self._extra.T @ vector)
 
     def whole(self) -> np.ndarray:
@@ -139,11 +130,13 @@ class Covariance:
         extra = np.zeros((size, self._extra.shape[1]))
         extra[free] = self._extra
         positions = {name: free[getattr(self, name)] for name in ("boundary", "flat", "rising")}
-        return Covariance(size, matrix, index, self.kronecker, None if self.extra is None else extra, **positions)
+        return Covariance(size, matrix, index, self.coefs, None if self.extra is None else extra, **positions)
 
     def with_zeros_unknown(self) -> "Covariance":
         """Return the covariance that does not take the variances at zero as known."""
-        return replace(self, extra=self.of_zeros)
+        if self.of_zeros is None:
+            return self
+        return replace(self, extra=np.hstack([self._extra, self.of_zeros]), of_zeros=None)
 
     def zeros(self, params: np.ndarray) -> np.ndarray:
         """Return the positions of the variances that are estimated as zero: within a tenth of a standard error."""
@@ -156,25 +149,22 @@ class Covariance:
         matrix = self.whole().copy()
         matrix[which, :] = matrix.T[which, :] = 0 * matrix.diagonal()
         matrix[np.ix_(which, which)] = block
-        return replace(self, dense=matrix, index=None, kronecker=None, extra=None)
+        return replace(self, dense=matrix, index=None, coefs=None, extra=None)
 
     def saved(self) -> dict[str, Any]:
         """Return the arrays as a saved file holds them."""
         if self.dense is None:
             return {}
         parts = {"matrix": self.dense} | {name: getattr(self, name) for name in ("extra", "shrinkage", "boundary")}
-        if (factors := self.kronecker) is not None:
-            parts |= {"index": self.index, "kronecker": [list(factors.rows), list(factors.columns), factors.prior]}
-        return parts
+        return parts if self.coefs is None else parts | {"index": self.index} | self.coefs.saved()
 
     @classmethod
     def restored(cls, parts: dict[str, Any] | np.ndarray, size: int, notes: list[Note]) -> "Covariance":
         """Invert `saved`. Format version 1 holds the matrix alone."""
         given: dict[str, Any] = {"matrix": parts} if isinstance(parts, np.ndarray) else parts
-        factors = given.get("kronecker")
-        kronecker = factors and Kronecker(Axes(*factors[0]), Axes(*factors[1]), factors[2])
+        coefs = CoefficientCovariance.restored(given) if given.get("kronecker") else None
         rest = {name: given[name] for name in ("index", "extra", "shrinkage", "boundary") if name in given}
-        return cls(size, given.get("matrix"), kronecker=kronecker, notes=notes, **rest)
+        return cls(size, given.get("matrix"), coefs=coefs, notes=notes, **rest)
 
 
 class CovarianceEstimator(Protocol):

@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 
 from statespace_em.analysis.dynamics import spectral_radius
+from statespace_em.data.checks import check_memory
 from statespace_em.engine import Dataset, Infeasible, Initial
 from statespace_em.information.covariance import Covariance
-from statespace_em.information.whittle import InputPower, Whittle, block_size, is_noiseless_var
-from statespace_em.information.whittle_covariance import invert_whittle
+from statespace_em.information.whittle import InputPower, Whittle, block_size, is_free_var, is_noiseless_var
+from statespace_em.information.whittle_covariance import factor_whittle, invert_whittle
 from statespace_em.information.whittle_quadratic import SpectralQuadratic
 from statespace_em.numerics.kronecker import Axes, Kronecker
 from statespace_em.optimize.curvature import score_slopes
@@ -25,6 +26,8 @@ _FREQUENCIES_FOR_STEPS, _FREQUENCIES_FOR_ERRORS = 48, 128
 _LONG = 25
 # The standard errors count only complete rows that follow complete lags, so those must be this share of the data.
 _NEARLY_ALL = 0.8
+# Above this many parameters, a VAR behind noise keeps its covariance in factors. The inverse would take seconds.
+_IN_FACTORS_ABOVE = 3000
 # Bytes beyond which the spectrum is no cheap preconditioner for a small model.
 _MOST_FOR_A_PRECONDITIONER = 1.5e8
 
@@ -101,7 +104,7 @@ class SpectralInformation:
 
     def matrix(self, params: np.ndarray) -> np.ndarray | None:
         """Return the information per row, unless ties make the work far larger than the result."""
-        if self.covariance_bytes > self._factor_bytes + 100 * len(params) ** 2 + _MOST_FOR_A_PRECONDITIONER:
+        if self._matrix_bytes > self._factor_bytes + 100 * len(params) ** 2 + _MOST_FOR_A_PRECONDITIONER:
             return None
         try:
             return self._curvature(params).add_to(self.whittle(params).matrix()) / len(self._data.y)
@@ -136,6 +139,13 @@ class SpectralInformation:
             steps[whittle.linear] = np.diag(sizes)
             slopes = score_slopes(self._objective, params, steps, score)[whittle.linear] / sizes
             whittle.linear_information = -(slopes + slopes.T) / 2 - np.diag(prior.diagonal[whittle.linear])
+        if self._is_factored and not whittle.is_noiseless_var:
+            if found := factor_whittle(whittle, structure, params, score, prior, self.kronecker(whittle, "transition")):
+                return found
+            try:
+                check_memory(self._matrix_bytes, "inverting it", "Fit with a prior, such as prior_sd=0.5")
+            except ValueError as error:
+                raise Infeasible(f"the information is too nearly singular for single precision, and {error}") from None
         kronecker = self.kronecker(whittle, "transition") if whittle.is_noiseless_var else None
         return invert_whittle(whittle, structure, params, score, prior, kronecker)
 
@@ -145,7 +155,21 @@ class SpectralInformation:
         return 16.0 * 160 * (12 * self._structure.layout.k_endog**2 + 8 * block_size(self._structure) ** 2)
 
     @property
+    def _is_factored(self) -> bool:
+        structure = self._structure
+        return structure.size > _IN_FACTORS_ABOVE and is_free_var(structure, structure.system(np.ones(structure.size)))
+
+    @property
     def covariance_bytes(self) -> float:
+        """Roughly the memory that the covariance needs."""
+        if not self._is_factored:
+            return self._matrix_bytes
+        size, n = self._structure.size, block_size(self._structure)
+        count = n * self._structure.layout.k_states
+        return min(2.0 * count**2 + size * (24.0 * (size - count) + 2e4) + self._factor_bytes, self._matrix_bytes)
+
+    @property
+    def _matrix_bytes(self) -> float:
         """Roughly the memory that the information needs as a matrix."""
         structure, size = self._structure, block_size(self._structure)
         free, lags = structure.patterns.transition[:, :size] >= 0, structure.layout.k_states // size
@@ -161,4 +185,4 @@ class SpectralInformation:
         """Return roughly the memory that the optimiser needs for the information."""
         if is_scored:
             return self._factor_bytes
-        return min(self.covariance_bytes, self._factor_bytes + _MOST_FOR_A_PRECONDITIONER)
+        return min(self._matrix_bytes, self._factor_bytes + _MOST_FOR_A_PRECONDITIONER)

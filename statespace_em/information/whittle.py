@@ -72,9 +72,14 @@ def _is_var(structure: Structure, system: System) -> bool:
     return np.array_equal(system.design[:, :size], np.eye(size)) and structure.patterns.design.max() < 0
 
 
+def is_free_var(structure: Structure, system: System) -> bool:
+    """Return whether `system` is a VAR with all its coefficients free."""
+    return _is_var(structure, system) and free_lags(structure) is not None
+
+
 def is_noiseless_var(structure: Structure, system: System) -> bool:
-    """Return whether `system` is a VAR without noise, with all its coefficients free."""
-    return not system.obs_cov.any() and _is_var(structure, system) and free_lags(structure) is not None
+    """Return whether it is such a VAR without observation noise."""
+    return not system.obs_cov.any() and is_free_var(structure, system)
 
 
 class InputPower:
@@ -298,6 +303,20 @@ class Whittle:
                     tick()
         return total
 
+    def beside_coefficients(self, others: np.ndarray) -> np.ndarray:
+        """Return the information between the sorted `others` and the coefficients of a VAR, which are all free.
+
+        It is indexed by those parameters, the target, and the lags side by side.
+        """
+        coefs, places = self.effects["transition"], np.full(self.size + 1, -1)
+        (order, n, _), places[others] = coefs.index.shape, np.arange(len(others))
+        out = np.zeros((len(others), n, order, n))
+        for effect in (one._replace(index=places[one.index]) for one in self.effects.values()):
+            for lag, _, block in self._blocks(coefs, effect) if effect.index.max() >= 0 else ():
+                _, columns, block = by_parameter(block, np.arange(n * n), effect.index[effect.index >= 0])
+                out[columns, :, lag] += block.T.reshape(-1, n, n)
+        return out.reshape(len(others), n, -1)
+
     def _blocks(self, a: Effect, b: Effect) -> Iterator[tuple[int, int, np.ndarray]]:
         """Yield the information between the free entries of each pair of lags.
 
@@ -337,5 +356,7 @@ class Whittle:
             if lag_b + lag_a not in crossed:
                 crossed[lag_b + lag_a] = term(self.weights * phase_a * phase_b, True)
             block = direct[lag_b - lag_a] + crossed[lag_b + lag_a]
+            if len(b.index) == 1:
+                direct, crossed = {}, {}
             kept_a, kept_b = a.index[lag_a][free_a] >= 0, b.index[lag_b][free_b] >= 0
             yield lag_a, lag_b, block if kept_a.all() and kept_b.all() else block[kept_a][:, kept_b]

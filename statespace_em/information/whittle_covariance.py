@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from statespace_em.engine import Infeasible
+from statespace_em.information.coefficients import CoefficientCovariance
 from statespace_em.information.covariance import Covariance
 from statespace_em.information.whittle import Whittle
 from statespace_em.numerics.inverse import invert
@@ -18,6 +19,10 @@ from statespace_em.parameters.structure import Structure
 _JITTERS = (1e-15, 1e-13, 1e-10)
 # A variance is zero below this share of the forecast variance that it adds to: no sample could tell it from zero.
 _ZERO = 1e-5
+# Single precision serves if no variance of any combination of the estimates is off by more than about this share.
+_SINGLE_ERROR = 0.01
+# Columns that are turned at a time, which bounds the temporary arrays.
+_COLUMNS = 256
 
 
 def on_boundary(
@@ -113,5 +118,59 @@ def invert_whittle(
     known, lost = np.searchsorted(others, zeros), np.searchsorted(others, chosen[lost])
     matrix[known, known] = errors**2
     matrix[lost, :] = matrix[:, lost] = np.nan
-    cov = Covariance(structure.size, matrix, index, kronecker, boundary=np.union1d(zeros, singular), flat=others[lost])
+    cov = Covariance(structure.size, matrix, index, kronecker and CoefficientCovariance(kronecker), boundary=np.union1d(zeros, singular), flat=others[lost])
+    return replace(cov, of_zeros=_effect_of_zeros(whittle, cov, zeros))
+
+
+def _rounding_error(whittle: Whittle, prior: PriorCurvature, cov: Covariance, held: np.ndarray) -> float:
+    """Return the norm of the identity less the covariance times the information, by three steps of the power method."""
+    step = np.random.default_rng(0).standard_normal(cov.size) / np.sqrt(cov.variances)
+    step[held], sizes = 0, []
+    step = cov.times(step)
+    for _ in range(4):
+        gradient = whittle.times(step) + prior.times(step)
+        gradient[held] = 0
+        sizes.append(abs(step @ gradient))
+        step = step - cov.times(gradient)
+        if sizes[-1] < 1e-20 * sizes[0]:
+            break
+    return float(np.sqrt(sizes[-1] / sizes[-2]))
+
+
+def factor_whittle(
+    whittle: Whittle,
+    structure: Structure,
+    params: np.ndarray,
+    score: np.ndarray,
+    prior: PriorCurvature,
+    kronecker: Kronecker,
+) -> Covariance | None:
+    """Return the same for a large VAR behind noise, in factors; or None if single precision does not resolve it."""
+    zeros, errors, singular = on_boundary(structure, params, score, whittle.row_information, whittle.weights.sum())
+    index = np.hstack(list(whittle.effects["transition"].index))
+    others = np.setdiff1d(np.arange(structure.size), index)
+    chosen = np.setdiff1d(others, zeros)
+    parts = [slice(first, first + _COLUMNS) for first in range(0, len(chosen), _COLUMNS)]
+    try:
+        # The other parameters are whitened too, and then freed of what the coefficients explain.
+        root = inverse_root(prior.add_to(whittle.matrix(chosen), chosen), floor=_JITTERS[0])
+        cross = np.tensordot(root.T, whittle.beside_coefficients(chosen), 1).astype(np.float32)
+        coefs = CoefficientCovariance.behind_noise(whittle, kronecker)
+        explained = np.hstack([np.empty((index.size, 0), np.float32), *(coefs.to_root(cross[part], np.float32) for part in parts)])
+        del cross
+        rest = np.eye(len(chosen))
+        for rows in np.array_split(explained, 1 + len(explained) // (8 * _COLUMNS)):
+            rest -= rows.T.astype(float) @ rows.astype(float)
+        inverse = np.linalg.inv(np.linalg.cholesky(rest)).T
+    except np.linalg.LinAlgError:
+        return None
+    extra, dense = np.zeros((structure.size, len(chosen))), np.zeros((len(others), len(others)))
+    extra[chosen] = root @ inverse
+    for part in parts:
+        extra[index, part] = -np.moveaxis(coefs.from_root(explained @ inverse[:, part].astype(np.float32)), 0, -1)
+    known = np.searchsorted(others, zeros)
+    dense[known, known] = errors**2
+    cov = Covariance(structure.size, dense, index, coefs, extra, boundary=np.union1d(zeros, singular))
+    if not _rounding_error(whittle, prior, cov, zeros) < _SINGLE_ERROR:
+        return None
     return replace(cov, of_zeros=_effect_of_zeros(whittle, cov, zeros))
