@@ -8,6 +8,7 @@ same moments: the test needs no model of the noise, and a prior or a choice betw
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from statespace_em.analysis.links import LinkStatistic, LinkTest, adjusted
@@ -43,13 +44,18 @@ def _block_moments(data: Dataset, order: int, n_blocks: int) -> np.ndarray:
     return np.array([one.T @ one for one in windows])
 
 
-def _net(statistic: LinkStatistic, process: Process, moments: np.ndarray) -> np.ndarray:
-    """Return each link's measure less the opposite link's, for the regression of the first channels on the rest."""
-    n = len(process.names)
-    slopes = np.linalg.solve(moments[n:, n:], moments[n:, :n])
-    errors = moments[:n, :n] - moments[:n, n:] @ slopes
-    found = statistic(replace(process, coefs=slopes.reshape(-1, n, n).mT, sigma_u=(errors + errors.T) / 2))
-    return found - found.mT
+def _regressions(moments: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients and error covariances of the VARs forwards and backwards in time."""
+    sizes = np.linalg.eigvalsh(moments)
+    if not sizes[0] > _SINGULAR * sizes[-1]:
+        raise ValueError(
+            f"time reversal has no answer. Either a channel is flat, or repeats others, in most rows; or {TOO_NARROW}"
+        )
+    backwards = np.arange(len(moments)).reshape(-1, n)[::-1].ravel()
+    both = np.array([moments, moments[np.ix_(backwards, backwards)]])
+    slopes = np.linalg.solve(both[:, n:, n:], both[:, n:, :n])
+    errors = both[:, :n, :n] - both[:, :n, n:] @ slopes
+    return slopes.reshape(2, -1, n, n).mT, (errors + errors.mT) / 2
 
 
 class ReversalTest(LinkTest):
@@ -74,18 +80,13 @@ class ReversalTest(LinkTest):
         """Test the `data` at the order of `process`, which also gives the labels."""
         order, n = process.coefs.shape[:2]
         blocks = _block_moments(data, order, n_blocks)
-        total, backwards = blocks.sum(axis=0), np.arange((order + 1) * n).reshape(-1, n)[::-1].ravel()
-
-        def contrast(moments: np.ndarray) -> np.ndarray:
-            sizes = np.linalg.eigvalsh(moments)
-            if not sizes[0] > _SINGULAR * sizes[-1]:
-                raise ValueError(
-                    f"time reversal has no answer, since the lags are collinear. Either a channel is flat or repeats "
-                    f"others in most rows, or {TOO_NARROW}"
-                )
-            return _net(statistic, process, moments) - _net(statistic, process, moments[np.ix_(backwards, backwards)])
-
-        super().__init__(statistic, process, contrast(total), np.array([contrast(total - one) for one in blocks]), 0)
+        total = blocks.sum(axis=0)
+        coefs, covs = map(np.concatenate, zip(*(_regressions(total - one, n) for one in (0, *blocks)), strict=True))
+        # A stack of VARs is measured at once, as those of a time-varying model are.
+        found = statistic(replace(process, coefs=coefs, sigma_u=covs, times=pd.RangeIndex(len(coefs))))
+        net = found - found.mT
+        contrasts = net[::2] - net[1::2]
+        super().__init__(statistic, process, contrasts[0], contrasts[1:], 0)
         self.bse, self.correction = np.sqrt(n_blocks - 1) * self.replicates.std(axis=0), correction
         pairs = 2 * stats.t.sf(np.abs(self.value) / np.where(self.bse > 0, self.bse, np.inf), n_blocks - 1)
         self.pvalue, self.pvalue_corrected = (

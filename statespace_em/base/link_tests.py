@@ -145,8 +145,8 @@ class LinkTests(VARMeasures):
         hypothesis = NULL_HYPOTHESES[method] + ALL_TIMES * (process.times is not None)
         test = RearrangementTest(statistic, process, *found, method, hypothesis)
         if measure != "imaginary_coherence":
-            test.notes = [note.text for note in self._mixing_notes()]
-            announce([Note(text, "SpecificationWarning") for text in test.notes], 2)
+            announce(notes := self._mixing_notes(), 2)
+            test.notes = [note.text for note in notes]
         if process.times is not None and test.pvalue_corrected.min() <= 0.05:
             text = (
                 "Times cannot be read from this test: a link that exists at any time can be flagged at all times, "

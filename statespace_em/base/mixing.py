@@ -38,7 +38,7 @@ def mixing_notes(spec: Specification, errors: np.ndarray, order: int) -> list[No
         "by volume conduction, Granger and surrogate tests find false links. EmbeddedVAR's time_reversed_granger, and "
         "imaginary_coherence, allow for that."
     )
-    return [Note(text)] * bool(count)
+    return [Note(text, "SpecificationWarning")] * bool(count)
 
 
 class TimeReversal(VARMeasures):

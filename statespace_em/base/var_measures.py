@@ -16,6 +16,7 @@ from statespace_em.base.specification import Specification
 from statespace_em.data.arguments import check_count
 from statespace_em.data.checks import check_memory
 from statespace_em.data.labels import OWN_RATE
+from statespace_em.reporting.notes import Note, announce
 
 
 def _checked(measure: FrequencyMeasure) -> FrequencyMeasure:
@@ -52,6 +53,15 @@ class VARMeasures(ABC):
     def _n_times(self) -> int:
         """The number of times at which the VAR is estimated."""
         return 1
+
+    def _mixing_notes(self) -> list[Note]:
+        """Return any note that the channels seem to mix the same sources."""
+        return []
+
+    def _warn_of_mixing(self) -> None:
+        """Warn the caller of a Wald or score test on a recording. In other tables, correlated shocks are usual."""
+        if self._spec.labels.fs is not None:
+            announce(self._mixing_notes(), 3)
 
     def _frequency_range(self, fs: float) -> FrequencyRange:
         """Return the frequencies that the fit describes, given the user's argument `fs`."""
@@ -244,4 +254,6 @@ class VARMeasures(ABC):
         RenormalizedPDC
             ``pvalue[..., frequency, target, source]`` tests that the source has no direct influence on the target.
         """
-        return RenormalizedPDC(*self._request(frequencies, fs, stride, True), self._coef_nobs, correction)
+        found = RenormalizedPDC(*self._request(frequencies, fs, stride, True), self._coef_nobs, correction)
+        self._warn_of_mixing()
+        return found

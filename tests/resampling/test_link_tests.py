@@ -70,6 +70,30 @@ def test_one_series_is_shifted_and_judged_by_frequency(measure):
     assert test.method == "shift" and test.to_frame().loc[(5, "y2", "y1"), "pvalue"] == 0.05
 
 
+def test_several_bands_are_the_single_ones_with_one_correction(plain):
+    bands, weaker = {"slow": (0.02, 0.15), "fast": (0.1, 0.4)}, fit(trials(0.1, 14, rng=1))
+    for run in (
+        lambda band: plain.surrogate_test(band=band, n_surrogates=9),
+        lambda band: plain.compare_conditions(weaker, band=band, n_permutations=9),
+        lambda band: plain.resample_trials(band=band, n_boot=9),
+    ):
+        both, singles = run(bands), [run(band) for band in bands.values()]
+        assert_allclose(both.replicates, np.stack([one.replicates for one in singles], 1), atol=1e-12)
+        assert both.replicates.shape == (9, 2, 3, 3) and both.band == bands and both.frequencies is None
+        assert both.to_frame().loc[("fast", "y2", "y1"), "value"] == pytest.approx(singles[1].value[1, 0])
+        assert both.to_xarray()["value"].dims == ("band", "target", "source") and "slow, fast" in repr(both)
+        if hasattr(both, "pvalue"):
+            assert_array_equal(both.pvalue, [one.pvalue for one in singles])
+            assert (both.pvalue_corrected >= [one.pvalue_corrected for one in singles]).all()
+    assert list(plain.resample_trials(band=[(0, 0.1), BAND], n_boot=2).band) == ["0-0.1", "0.1-0.2"]
+
+
+def test_the_replicates_give_the_pvalues(plain):
+    test = plain.surrogate_test("gpdc", BAND, n_surrogates=19)
+    off = ~np.eye(3, dtype=bool)
+    assert_allclose(test.pvalue[off], (1 + (test.replicates >= test.value).sum(axis=0))[off] / 20)
+
+
 def test_tests_do_not_know_the_estimates(linked):
     """A start at the estimates would treat the real data unlike the replicates."""
     elsewhere, other = linked.model.smooth(linked.params * 0.5), fit(trials(0, rng=1), obs_cov="diagonal", prior_sd=0.5)
@@ -221,6 +245,11 @@ def test_few_arrangements_warn():
         (lambda r: r.surrogate_test("rpdc"), "measure must be one of"),
         (lambda r: r.surrogate_test(band=(8, 12)), "pass the sampling rate"),
         (lambda r: r.surrogate_test(band=0.1), r"band must be \(low, high\)"),
+        (lambda r: r.surrogate_test(band=[BAND, 0.1]), "a list of such"),
+        (lambda r: r.surrogate_test(band={}), "a list of such"),
+        (lambda r: r.surrogate_test(band="alpha"), "a list of such"),
+        (lambda r: r.surrogate_test(band=[BAND, BAND]), "same band twice"),
+        (lambda r: r.surrogate_test(band={"a": BAND, "b": (8, 12)}), "pass the sampling rate"),
         (lambda r: r.surrogate_test(band=BAND, frequencies=0.1), "either band"),
         (lambda r: r.surrogate_test(method="phase"), "method must be"),
         (lambda r: r.surrogate_test(min_shift=1), "min_shift must be at least 2"),

@@ -101,6 +101,7 @@ class EmbeddedVARResults(LinearResults, LinkTests, TimeReversal, VolatilityResul
         found = granger.test_causality(self._fitted, model._like, caused, causing, kind, signif, lambda: self.df_model)
         if kind == "score" and model._has_stop_band:
             granger.doubt_links(granger.FILTERED, granger.UNFILTER, 2)
+        self._warn_of_mixing()
         return found
 
     def granger(self) -> pd.DataFrame:
@@ -113,6 +114,7 @@ class EmbeddedVARResults(LinearResults, LinkTests, TimeReversal, VolatilityResul
             target's signal is forecast without and with the source. ``statistic``, ``df`` and ``pvalue`` are those
             of the Wald test of `test_causality`, uncorrected for their number.
         """
+        self._warn_of_mixing()
         return granger.every_link(self._fitted)
 
     def _slow_notes(self) -> list[Note]:

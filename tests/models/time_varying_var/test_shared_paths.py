@@ -201,7 +201,12 @@ def switching():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "options", [{"band": (5, 20)}, {"frequencies": [12, 5, 20], "correction": "cluster", "measure": "gpdc"}]
+    "options",
+    [
+        {"band": (5, 20)},
+        {"band": {"low": (5, 12), "high": (12, 20)}, "correction": "cluster"},
+        {"frequencies": [12, 5, 20], "correction": "cluster", "measure": "gpdc"},
+    ],
 )
 def test_the_baseline_test_finds_when_a_link_begins(options):
     test = switching().compare_baseline((None, -0.05), fs=100, n_boot=19, **options)
@@ -210,13 +215,17 @@ def test_the_baseline_test_finds_when_a_link_begins(options):
     assert len(test.baseline) == 14 and (test.pvalue[:16] == 1).all() and (test.pvalue <= 1).all()
     assert_allclose(test.value[2:16].mean(axis=0), 0, atol=1e-12)
     assert "Baseline test" in repr(test) and test.plot().axes and test.plot_matrix().axes
+    assert test.replicates.shape == (19, *test.value.shape) and test.plot(target=0, source=1).axes[0].get_title()
+    assert_allclose(test.replicates[:, 2:16].mean(axis=1), 0, atol=1e-12)
 
 
 def test_clusters_join_neighbours_of_one_sign_and_link():
     z = np.zeros((4, 2, 2, 2))
     z[:, 0, 0, 1], z[0, 1, 0, 1], z[0, 0, 1, 0] = [2, 3, -4, 1], 5, 6
-    assert_allclose(_cluster_sums(z)[:, 0, 0, 1], [10, 10, 4, 0])
-    assert _cluster_sums(z)[0, 0, 1, 0] == 6
+    assert_allclose(_cluster_sums(z, 2)[:, 0, 0, 1], [10, 10, 4, 0])
+    assert _cluster_sums(z, 2)[0, 0, 1, 0] == 6
+    # Bands are no neighbours.
+    assert_allclose(_cluster_sums(z, 1)[:, 0, 0, 1], [5, 5, 4, 0])
 
 
 def test_a_baseline_includes_ends_that_are_rounded():
