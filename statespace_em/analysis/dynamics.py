@@ -1,11 +1,15 @@
 """Stability and stationary moments of linear dynamics."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from statespace_em.engine import interruptibly
+from statespace_em.engine import System, interruptibly
 from statespace_em.engine.basis import MOST_GROWTH, stationary_root
+
+# Doubling settles a root within 1e-10 of the unit circle in this many steps, and has settled at this relative change.
+_DOUBLINGS, _SETTLED = 40, 1e-13
 
 
 def companion(coefs: np.ndarray) -> np.ndarray:
@@ -60,3 +64,30 @@ def stationary_cov(transition: np.ndarray, state_cov: np.ndarray) -> np.ndarray:
     if found is not None:
         cov = found[0] @ found[1] @ found[0].T
     return (cov + cov.T) / 2
+
+
+def steady_covariances(transition: np.ndarray, information: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """Return the steady predicted covariances of a stack of filters by doubling (Anderson 1978), or NaN."""
+    is_settled, identity = np.zeros(len(cov), bool), np.eye(cov.shape[-1])
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        for _ in range(_DOUBLINGS):
+            inverse = np.linalg.inv(identity + cov @ information)
+            carried = transition @ inverse
+            information = information + transition.mT @ information @ inverse @ transition
+            cov, transition = cov + carried @ cov @ transition.mT, carried @ transition
+            if (is_settled := np.sum(transition**2, axis=(1, 2)) < _SETTLED).all():
+                break
+    return np.where(is_settled[:, None, None], cov, np.nan)
+
+
+def spectral_zeros(system: System) -> np.ndarray:
+    """Return the zeros of the spectrum within the unit circle, which are the steady filter's poles; or none."""
+    transition, design, state_cov = system.transition, system.design, system.state_cov
+    seen, cross = design @ transition, state_cov @ design.T
+    noise = design @ cross + system.obs_cov
+    precision = np.linalg.inv(noise + 1e-10 * np.diag(noise.diagonal()))
+    loop, information = transition - cross @ precision @ seen, seen.T @ precision @ seen
+    (cov,) = steady_covariances(loop[None], information[None], (state_cov - cross @ precision @ cross.T)[None])
+    if not np.isfinite(cov).all():
+        return np.empty(0)
+    return interruptibly(np.linalg.eigvals, np.linalg.solve((np.eye(len(cov)) + cov @ information).T, loop.T))

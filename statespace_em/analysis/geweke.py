@@ -5,18 +5,16 @@ Riccati equation of the size of the order then serves all its targets (Barnett a
 """
 
 import warnings
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from statespace_em.analysis.dynamics import steady_covariances
 from statespace_em.analysis.spectra import is_singular, power
 
-# Doubling settles a root within 1e-10 of the unit circle in this many steps, and has settled at this relative change.
-_DOUBLINGS, _SETTLED = 40, 1e-13
-# It inverts the shocks' correlation matrix, and is left to the slower QZ method if that has an eigenvalue below this.
+# Doubling inverts the shocks' correlation matrix. If that has an eigenvalue below this, the slower QZ method serves.
 _WELL_CONDITIONED = 1e-4
 
 
@@ -46,20 +44,6 @@ def _standard(coefs: np.ndarray, sigma_u: np.ndarray) -> tuple[np.ndarray, np.nd
     return coefs, np.broadcast_to(cov.reshape(-1, n, n), (len(coefs), n, n))
 
 
-def _doubled(transition: np.ndarray, information: np.ndarray, cov: np.ndarray) -> np.ndarray:
-    """Return the steady predicted covariances of a stack of filters by doubling (Anderson 1978), or NaN."""
-    is_settled, identity = np.zeros(len(cov), bool), np.eye(cov.shape[-1])
-    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        for _ in range(_DOUBLINGS):
-            inverse = np.linalg.inv(identity + cov @ information)
-            carried = transition @ inverse
-            information = information + transition.mT @ information @ inverse @ transition
-            cov, transition = cov + carried @ cov @ transition.mT, carried @ transition
-            if (is_settled := np.sum(transition**2, axis=(1, 2)) < _SETTLED).all():
-                break
-    return np.where(is_settled[:, None, None], cov, np.nan)
-
-
 def _without(coefs: np.ndarray, cov: np.ndarray, source: int) -> _Reduced:
     count, order, n, _ = coefs.shape
     others, first = np.delete(np.arange(n), source), np.eye(order, 1)
@@ -70,7 +54,7 @@ def _without(coefs: np.ndarray, cov: np.ndarray, source: int) -> _Reduced:
     if count > 1 and np.linalg.eigvalsh(cov).min() > _WELL_CONDITIONED:
         precision = np.linalg.inv(noise)
         unexplained = first * first.T - cross @ precision @ cross.mT
-        hidden = _doubled(transition - cross @ precision @ design, design.mT @ precision @ design, unexplained)
+        hidden = steady_covariances(transition - cross @ precision @ design, design.mT @ precision @ design, unexplained)
     for i in np.flatnonzero(~np.isfinite(hidden).all(axis=(1, 2))):
         try:
             hidden[i] = linalg.solve_discrete_are(transition[i].T, design[i].T, first * first.T, noise[i], s=cross[i])

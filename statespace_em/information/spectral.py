@@ -5,19 +5,21 @@ from functools import partial
 
 import numpy as np
 
-from statespace_em.analysis.dynamics import spectral_radius
+from statespace_em.analysis.dynamics import spectral_radius, spectral_zeros
 from statespace_em.data.checks import check_memory
 from statespace_em.engine import Dataset, Infeasible, Initial
 from statespace_em.information.covariance import Covariance
-from statespace_em.information.whittle import InputPower, Whittle, block_size, is_free_var, is_noiseless_var
+from statespace_em.information.whittle import InputPower, Whittle, block_size, is_free_var, is_noiseless_var, is_var
 from statespace_em.information.whittle_covariance import factor_whittle, invert_whittle
 from statespace_em.information.whittle_quadratic import SpectralQuadratic
 from statespace_em.numerics.kronecker import Axes, Kronecker
+from statespace_em.numerics.linalg import inverse_root
 from statespace_em.optimize.curvature import score_slopes
 from statespace_em.optimize.objective import Objective, Quality
 from statespace_em.optimize.quadratic import QuadraticModel
 from statespace_em.parameters.prior import NormalPrior, PriorCurvature
 from statespace_em.parameters.structure import Structure
+from statespace_em.reporting.notes import is_near_circle
 
 NO_SPECTRUM = "the model's spectrum is singular or infinite at some frequency"
 # Frequencies, before those that sharp peaks need. Standard errors need more digits than steps do.
@@ -28,6 +30,8 @@ _LONG = 25
 _NEARLY_ALL = 0.8
 # Above this many parameters, a VAR behind noise keeps its covariance in factors. The inverse would take seconds.
 _IN_FACTORS_ABOVE = 3000
+# The spectrum can have sharp troughs only if some combination of the shocks has less than this share of its noise.
+_SINGULAR = 1e-3
 # Bytes beyond which the spectrum is no cheap preconditioner for a small model.
 _MOST_FOR_A_PRECONDITIONER = 1.5e8
 
@@ -87,14 +91,30 @@ class SpectralInformation:
         self.rows = informative_rows(structure, data)
         self.step_quality, self.error_quality = spectral_qualities(structure, data, first is None)
 
-    def whittle(self, params: np.ndarray, count: int = _FREQUENCIES_FOR_STEPS, rows: float | None = None) -> Whittle:
-        """Return the information in `rows` rows, on `count` frequencies and those that sharp peaks need."""
+    def whittle(
+        self,
+        params: np.ndarray,
+        count: int = _FREQUENCIES_FOR_STEPS,
+        rows: float | None = None,
+        zeros: np.ndarray | None = None,
+    ) -> Whittle:
+        """Return the information in `rows` rows, on `count` frequencies and those that sharp peaks and `zeros` need."""
         first, rows = self._first and self._first(params), self._data.observed_rows if rows is None else rows
         system = self._structure.system(params)
         try:
-            return Whittle.of_rows(self._structure, system, self._data, self._power(), rows, first, count)
+            return Whittle.of_rows(self._structure, system, self._data, self._power(), rows, first, count, zeros)
         except np.linalg.LinAlgError:
             raise Infeasible(NO_SPECTRUM) from None
+
+    def _zeros(self, params: np.ndarray) -> np.ndarray:
+        """Return the zeros of the spectrum of a VAR, if any may lie near the unit circle."""
+        system = self._structure.system(params)
+        n = len(system.obs_cov)
+        if not (system.obs_cov.any() and is_var(self._structure, system)):
+            return np.empty(0)
+        root = inverse_root(system.state_cov[:n, :n] + system.obs_cov, floor=1e-12)
+        is_singular = np.linalg.eigvalsh(root.T @ system.state_cov[:n, :n] @ root)[0] < _SINGULAR
+        return spectral_zeros(system) if is_singular else np.empty(0)
 
     def kronecker(self, whittle: Whittle, name: str) -> Kronecker:
         """Return the Kronecker product that approximates the curvature in the ``transition`` or the ``design``."""
@@ -122,13 +142,20 @@ class SpectralInformation:
 
     def quadratic(self, params: np.ndarray, gradient: np.ndarray) -> QuadraticModel:
         """Return the quadratic model of the objective."""
-        whittle = self.whittle(params)
+        whittle = self.whittle(params, zeros=(zeros := self._zeros(params)))
         factors = {name: self.kronecker(whittle, name) for name in whittle.effects if name in ("transition", "design")}
-        return SpectralQuadratic(self._structure, params, gradient, self._curvature(params), whittle, factors)
+        model = SpectralQuadratic(self._structure, params, gradient, self._curvature(params), whittle, factors)
+        if len(zeros) and is_near_circle(abs(nearest := max(zeros, key=abs)), len(self._data.y)):
+            model.ridge = (
+                f"the model's spectrum is going to zero at {abs(np.angle(nearest)) / (2 * np.pi):.3f} cycles per row, as "
+                "the data's does after a filter or a difference. Leave that frequency out with EmbeddedVAR's passband"
+            )
+        return model
 
     def covariance(self, params: np.ndarray) -> Covariance:
         """Return the inverse of the information."""
-        whittle, structure = self.whittle(params, _FREQUENCIES_FOR_ERRORS, self.rows), self._structure
+        whittle = self.whittle(params, _FREQUENCIES_FOR_ERRORS, self.rows, self._zeros(params))
+        structure = self._structure
         if not spectral_radius(structure.system(params).transition) < 1:
             raise Infeasible('the transition is not stable, so the model has no spectrum; choose cov_type="approx"')
         score, prior = self._objective.value_and_gradient(params)[1], self._curvature(params)

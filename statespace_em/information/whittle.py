@@ -67,14 +67,15 @@ def free_lags(structure: Structure) -> np.ndarray | None:
     return index if index.min() >= 0 and structure.uses[index].max() == 1 else None
 
 
-def _is_var(structure: Structure, system: System) -> bool:
+def is_var(structure: Structure, system: System) -> bool:
+    """Return whether the channels are the first block of states, plus any noise."""
     size = block_size(structure)
     return np.array_equal(system.design[:, :size], np.eye(size)) and structure.patterns.design.max() < 0
 
 
 def is_free_var(structure: Structure, system: System) -> bool:
     """Return whether `system` is a VAR with all its coefficients free."""
-    return _is_var(structure, system) and free_lags(structure) is not None
+    return is_var(structure, system) and free_lags(structure) is not None
 
 
 def is_noiseless_var(structure: Structure, system: System) -> bool:
@@ -141,7 +142,7 @@ class Whittle:
         phases = np.exp(-1j * np.outer(angles, np.arange(1, m // size + 1)))
         response = np.linalg.inv(np.eye(size) - np.tensordot(phases, by_lag(system.transition[:size]), 1))
         self.is_noiseless_var = is_noiseless_var(structure, system)
-        transfer = response if _is_var(structure, system) else system.design[:, :size] @ response
+        transfer = response if is_var(structure, system) else system.design[:, :size] @ response
         driven = (system.state_cov[:size, :size] @ _adjoint(transfer).view(float)).view(complex)
         self.spectrum = transfer @ driven + system.obs_cov
         self.spectrum[:, range(n), range(n)] *= 1 + 1e-13
@@ -167,6 +168,7 @@ class Whittle:
         rows: float,
         first: np.ndarray | None,
         count: int,
+        zeros: np.ndarray | None = None,
     ) -> "Whittle":
         """Return the information in `rows` complete rows, at all frequencies and with the means.
 
@@ -184,10 +186,13 @@ class Whittle:
             The information about the mean of x[0]; None for a stationary initial state.
         count : int
             Number of frequencies, before those that sharp peaks need.
+        zeros : ndarray, optional
+            Those of the spectrum, if its troughs may be sharp too.
         """
         size, patterns = block_size(structure), structure.patterns
         poles = interruptibly(np.linalg.eigvals, system.transition)
-        angles, weights = nodes(poles, max(count, 2 * len(poles) // size), 0.1 / len(data.y))
+        roots = poles if zeros is None else np.r_[poles, zeros]
+        angles, weights = nodes(roots, max(count, 2 * len(poles) // size), 0.1 / len(data.y))
         # The first node serves the means alone. It lies just off zero, where a unit root has no spectrum.
         angles = np.r_[1e-6 / len(data.y), angles]
         self = cls(structure, system, angles, rows * np.r_[0, weights])

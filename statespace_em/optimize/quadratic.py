@@ -106,9 +106,12 @@ class QuadraticModel(ABC):
         Whether the information is the Hessian itself, as it nearly is for a VAR without noise.
     min_reuse : int
         The fewest iterations after which it pays to find the information afresh.
+    ridge : str or None
+        What is happening, if the point lies where the objective is known to go on rising slowly.
     """
 
     is_exact, min_reuse = False, 0
+    ridge: str | None = None
 
     def __init__(
         self,

@@ -31,6 +31,8 @@ _FIRST_DAMPING, _LEAST_RAISED = 0.1, 1e-5
 _MOST_FAILURES = 15
 # The information is found afresh after steps whose roots of their gains, lengths in standard errors, sum to this.
 _NEAR = 2.0
+# The iterations that a run may spend on a known ridge. Each is slow there, and a thousand would not reach its end.
+_ON_RIDGE = 15
 
 
 class _Point(NamedTuple):
@@ -91,7 +93,7 @@ def run_scoring(
     best = point = _Point(run.params, *objective.value_and_gradient(run.params))
     model, iterations, failures = quadratic(point.params, point.gradient), run.iterations, 0
     pairs: deque = deque(maxlen=_PAIRS)
-    distance, renewed = 0.0, iterations
+    distance, renewed, on_ridge = 0.0, iterations, 0
     recent, damping = deque([point.value], maxlen=_RECENT), _SLIGHT / 2 if model.is_exact else _FIRST_DAMPING
 
     def ended(at: _Point, failure: str | None = None) -> Run:
@@ -134,6 +136,8 @@ def run_scoring(
             tick(best.value)
             if callback is not None:
                 callback(objective.coordinates.unconstrain(point.params))
+            if (on_ridge := on_ridge + bool(model.ridge)) > _ON_RIDGE:
+                return ended(best, f"scoring stopped where {model.ridge}")
             distance += np.sqrt(gain)
             if distance < _NEAR or iterations < renewed + model.min_reuse:
                 model.move_to(point.params, point.gradient)

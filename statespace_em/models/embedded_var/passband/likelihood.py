@@ -160,6 +160,9 @@ class BandInformation(SpectralInformation):
         self.step_quality = self.error_quality = Quality.PREFERRED
         self._at, self.rows = objective.at, float(objective.periodogram.weights.sum())
 
-    def whittle(self, params: np.ndarray, count: int = 0, rows: float | None = None) -> Whittle:
+    def whittle(self, params: np.ndarray, *args: Any, **kwargs: Any) -> Whittle:
         """Return the information at the frequencies of the periodogram."""
         return self._at(params).whittle
+
+    def _zeros(self, params: np.ndarray) -> np.ndarray:
+        return np.empty(0)
