@@ -54,7 +54,9 @@ def _without(coefs: np.ndarray, cov: np.ndarray, source: int) -> _Reduced:
     if count > 1 and np.linalg.eigvalsh(cov).min() > _WELL_CONDITIONED:
         precision = np.linalg.inv(noise)
         unexplained = first * first.T - cross @ precision @ cross.mT
-        hidden = steady_covariances(transition - cross @ precision @ design, design.mT @ precision @ design, unexplained)
+        hidden = steady_covariances(
+            transition - cross @ precision @ design, design.mT @ precision @ design, unexplained
+        )
     for i in np.flatnonzero(~np.isfinite(hidden).all(axis=(1, 2))):
         try:
             hidden[i] = linalg.solve_discrete_are(transition[i].T, design[i].T, first * first.T, noise[i], s=cross[i])

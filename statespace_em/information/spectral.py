@@ -19,7 +19,6 @@ from statespace_em.optimize.objective import Objective, Quality
 from statespace_em.optimize.quadratic import QuadraticModel
 from statespace_em.parameters.prior import NormalPrior, PriorCurvature
 from statespace_em.parameters.structure import Structure
-from statespace_em.reporting.notes import is_near_circle
 
 NO_SPECTRUM = "the model's spectrum is singular or infinite at some frequency"
 # Frequencies, before those that sharp peaks need. Standard errors need more digits than steps do.
@@ -31,7 +30,10 @@ _NEARLY_ALL = 0.8
 # Above this many parameters, a VAR behind noise keeps its covariance in factors. The inverse would take seconds.
 _IN_FACTORS_ABOVE = 3000
 # The spectrum can have sharp troughs only if some combination of the shocks has less than this share of its noise.
-_SINGULAR = 1e-3
+_SINGULAR = 1e-2
+# A zero is about to reach the unit circle within this distance, and within so many over the number of rows. A pole
+# within this many times that distance makes it part of a peak instead.
+_TROUGH, _TROUGH_IN_ROWS, _OF_A_PEAK = 0.01, 20, 3
 # Bytes beyond which the spectrum is no cheap preconditioner for a small model.
 _MOST_FOR_A_PRECONDITIONER = 1.5e8
 
@@ -145,9 +147,11 @@ class SpectralInformation:
         whittle = self.whittle(params, zeros=(zeros := self._zeros(params)))
         factors = {name: self.kronecker(whittle, name) for name in whittle.effects if name in ("transition", "design")}
         model = SpectralQuadratic(self._structure, params, gradient, self._curvature(params), whittle, factors)
-        if len(zeros) and is_near_circle(abs(nearest := max(zeros, key=abs)), len(self._data.y)):
+        margins = 1 - np.abs(zeros)
+        is_trough = np.abs(zeros[:, None] - whittle.poles).min(axis=1, initial=np.inf) > _OF_A_PEAK * margins
+        for zero in zeros[is_trough & (margins < min(_TROUGH, _TROUGH_IN_ROWS / len(self._data.y)))]:
             model.ridge = (
-                f"the model's spectrum is going to zero at {abs(np.angle(nearest)) / (2 * np.pi):.3f} cycles per row, as "
+                f"the model's spectrum is going to zero at {abs(np.angle(zero)) / (2 * np.pi):.3f} cycles per row, as "
                 "the data's does after a filter or a difference. Leave that frequency out with EmbeddedVAR's passband"
             )
         return model

@@ -9,13 +9,13 @@ frequencies of tr(df df) / 2, so its product with a step needs no array of param
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, linalg
 
 from statespace_em.engine import Dataset, System, by_lag, interruptibly
 from statespace_em.engine.basis import triangle_of
+from statespace_em.information.whittle_product import IN_CACHE, Effect, SpectralProduct, adjoint, sharing_left
 from statespace_em.numerics.kronecker import Axes
 from statespace_em.numerics.linalg import by_parameter
 from statespace_em.numerics.quadrature import nodes
@@ -24,31 +24,6 @@ from statespace_em.runtime.progress import stage, tick
 
 # Bytes of a temporary array, where the work can be cut into parts.
 _PART = 1 << 25
-# Bytes of one that should stay in the cache.
-_IN_CACHE = 1 << 18
-
-
-class Effect(NamedTuple):
-    """How one matrix moves the whitened spectrum.
-
-    Attributes
-    ----------
-    index : ndarray
-        The parameter of each entry, or -1, by lag, row and column.
-    left, right : ndarray
-        The factors l and r, by frequency.
-    phases : ndarray
-        By frequency and lag, the number that multiplies that lag's step.
-    """
-
-    index: np.ndarray  # type: ignore[assignment]
-    left: np.ndarray
-    right: np.ndarray
-    phases: np.ndarray
-
-
-def _adjoint(stack: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(stack.conj().swapaxes(1, 2))
 
 
 def block_size(structure: Structure) -> int:
@@ -130,6 +105,8 @@ class Whittle:
         By frequency, f and the inverse of its Cholesky factor.
     effects : dict
         The `Effect` of each of ``transition``, ``design``, ``state_cov`` and ``obs_cov`` that has parameters.
+    poles : ndarray
+        Those of the spectrum, which `of_rows` adds.
     linear, linear_information : ndarray
         The parameters of the means, and their information. It is independent of the others', and `of_rows` adds it.
     is_noiseless_var : bool
@@ -143,20 +120,21 @@ class Whittle:
         response = np.linalg.inv(np.eye(size) - np.tensordot(phases, by_lag(system.transition[:size]), 1))
         self.is_noiseless_var = is_noiseless_var(structure, system)
         transfer = response if is_var(structure, system) else system.design[:, :size] @ response
-        driven = (system.state_cov[:size, :size] @ _adjoint(transfer).view(float)).view(complex)
+        driven = (system.state_cov[:size, :size] @ adjoint(transfer).view(float)).view(complex)
         self.spectrum = transfer @ driven + system.obs_cov
         self.spectrum[:, range(n), range(n)] *= 1 + 1e-13
         self.whitener = whitener = np.linalg.inv(np.linalg.cholesky(self.spectrum))
-        self._transfer, cross = whitener @ transfer, response @ (driven @ _adjoint(whitener))
+        self._transfer, cross = whitener @ transfer, response @ (driven @ adjoint(whitener))
         once, transfer = np.ones((len(angles), 1)), self._transfer
         every = {
             "transition": Effect(by_lag(patterns.transition[:size]), transfer, cross, phases),
             "design": Effect(patterns.design[None, :, :size], whitener, cross, once),
-            "state_cov": Effect(patterns.state_cov[None, :size, :size], transfer, _adjoint(transfer) / 2, once),
-            "obs_cov": Effect(patterns.obs_cov[None], whitener, _adjoint(whitener) / 2, once),
+            "state_cov": Effect(patterns.state_cov[None, :size, :size], transfer, adjoint(transfer) / 2, once),
+            "obs_cov": Effect(patterns.obs_cov[None], whitener, adjoint(whitener) / 2, once),
         }
         self.effects = {name: effect for name, effect in every.items() if effect.index.max() >= 0}
         self.linear, self.linear_information = np.empty(0, dtype=int), np.empty((0, 0))
+        self.poles = np.empty(0)
 
     @classmethod
     def of_rows(
@@ -196,6 +174,7 @@ class Whittle:
         # The first node serves the means alone. It lies just off zero, where a unit root has no spectrum.
         angles = np.r_[1e-6 / len(data.y), angles]
         self = cls(structure, system, angles, rows * np.r_[0, weights])
+        self.poles = poles
 
         index = np.vstack([patterns.state_input[:size], patterns.obs_input])
         which, inputs = np.nonzero(index >= 0)
@@ -219,55 +198,21 @@ class Whittle:
         return self
 
     @cached_property
-    def _adjoints(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        return {name: (_adjoint(one.left), _adjoint(one.right)) for name, one in self.effects.items()}
+    def product(self) -> SpectralProduct:
+        """The product with a step of all the information but that of the means."""
+        return SpectralProduct(self.effects, self.weights, self.size, complex)
 
-    def times(self, step: np.ndarray) -> np.ndarray:
-        """Return the information times `step`."""
-        out = self.pullback(self._change(np.append(step, 0.0)))
+    def times(self, step: np.ndarray, product: SpectralProduct | None = None) -> np.ndarray:
+        """Return the information times `step`, by default with the full precision of `product`."""
+        out = (product or self.product).times(step)
         out[self.linear] += self.linear_information @ step[self.linear]
         return out
-
-    def pullback(self, change: np.ndarray) -> np.ndarray:
-        """Return the gradient of half the summed products of the whitened spectrum with a Hermitian `change`."""
-        out = np.zeros(self.size + 1)
-        for names in self._groups:
-            projected = self._adjoints[names[0]][0] @ change
-            for name in names:
-                index, _, right, phases = self.effects[name]
-                if np.iscomplexobj(phases):
-                    product = (projected @ self._adjoints[name][1]).reshape(len(right), -1)
-                    matrix = (phases.conj().T @ product).real
-                else:
-                    matrix = (projected.view(float) @ right.view(float).swapaxes(1, 2)).sum(axis=0)
-                out += np.bincount(index.ravel() + 1, matrix.ravel(), len(out))
-        return out[1:]
-
-    @cached_property
-    def _groups(self) -> list[list[str]]:
-        """The effects that share their left factor."""
-        pairs = (("transition", "state_cov"), ("design", "obs_cov"))
-        return [names for pair in pairs if (names := [name for name in pair if name in self.effects])]
-
-    def _change(self, values: np.ndarray) -> np.ndarray:
-        """Return the weighted change in the whitened spectrum for a step, given with a zero after it."""
-
-        def right_part(effect: Effect) -> np.ndarray:
-            step = values[effect.index]
-            if not np.iscomplexobj(effect.phases):
-                return (step[0] @ effect.right.view(float)).view(complex)
-            return (effect.phases @ step.reshape(len(step), -1)).reshape(-1, *step.shape[1:]) @ effect.right
-
-        half = np.zeros((len(self.weights), 1, 1))
-        for names in self._groups:
-            half = half + self.effects[names[0]].left @ sum(right_part(self.effects[name]) for name in names)
-        return (half + half.conj().swapaxes(1, 2)) * self.weights[:, None, None]
 
     @cached_property
     def row_information(self) -> dict[str, np.ndarray]:
         """For each effect, the information per row about a shock to each row of its matrix."""
         out: dict[str, np.ndarray] = {}
-        for names in self._groups:
+        for names in sharing_left(self.effects):
             left = self.effects[names[0]].left * np.sqrt(self.weights / self.weights.sum())[:, None, None]
             rows = np.concatenate([left.real, left.imag]).reshape(-1, left.shape[2])
             out |= dict.fromkeys(names, rows.T @ rows)
@@ -277,7 +222,7 @@ class Whittle:
         """Diagonalise the summed moments of what a matrix's columns multiply, all lags side by side."""
         _, _, right, phases = self.effects[name]
         order, size = phases.shape[1], right.shape[1]
-        lags = np.tensordot((phases * phases[:, :1].conj()).T * self.weights, right @ self._adjoints[name][1], 1).real
+        lags = np.tensordot((phases * phases[:, :1].conj()).T * self.weights, right @ adjoint(right), 1).real
         moments = np.block([[lags[i - j] if i >= j else lags[j - i].T for j in range(order)] for i in range(order)])
         axes = Axes.of(moments, scale)
         if axes.values[0] > 1e-11 * axes.values[-1]:
@@ -328,7 +273,7 @@ class Whittle:
         Of its two terms, one depends on the difference of the lags and the other on their sum.
         """
         free_a, free_b = (a.index >= 0).any(axis=0), (b.index >= 0).any(axis=0)
-        rows, columns = _adjoint(a.left) @ b.left, (a.right @ _adjoint(b.right)).conj()
+        rows, columns = adjoint(a.left) @ b.left, (a.right @ adjoint(b.right)).conj()
         one_way, other_way = (b.right @ a.left).swapaxes(1, 2), a.right @ b.left
         (i, j), (k, q) = (np.nonzero(free) for free in (free_a, free_b))
 
@@ -339,7 +284,7 @@ class Whittle:
             if 16 * block.size > free_a.size * free_b.size:
                 # Most entries are free: one product over the frequencies for a few rows of the first matrix at a time.
                 stacked = np.concatenate([second.real, -second.imag]).reshape(2 * len(second), -1)
-                step = max(_IN_CACHE // (8 * first.shape[2] * stacked.shape[1]), 1)
+                step = max(IN_CACHE // (8 * first.shape[2] * stacked.shape[1]), 1)
                 for top in range(i[0], i[-1] + 1, step):
                     some, inside = first[:, top : top + step].reshape(len(first), -1), (top <= i) & (i < top + step)
                     full = (np.concatenate([some.real, some.imag]).T @ stacked).reshape(

@@ -118,7 +118,14 @@ def invert_whittle(
     known, lost = np.searchsorted(others, zeros), np.searchsorted(others, chosen[lost])
     matrix[known, known] = errors**2
     matrix[lost, :] = matrix[:, lost] = np.nan
-    cov = Covariance(structure.size, matrix, index, kronecker and CoefficientCovariance(kronecker), boundary=np.union1d(zeros, singular), flat=others[lost])
+    cov = Covariance(
+        structure.size,
+        matrix,
+        index,
+        kronecker and CoefficientCovariance(kronecker),
+        boundary=np.union1d(zeros, singular),
+        flat=others[lost],
+    )
     return replace(cov, of_zeros=_effect_of_zeros(whittle, cov, zeros))
 
 
@@ -156,7 +163,9 @@ def factor_whittle(
         root = inverse_root(prior.add_to(whittle.matrix(chosen), chosen), floor=_JITTERS[0])
         cross = np.tensordot(root.T, whittle.beside_coefficients(chosen), 1).astype(np.float32)
         coefs = CoefficientCovariance.behind_noise(whittle, kronecker)
-        explained = np.hstack([np.empty((index.size, 0), np.float32), *(coefs.to_root(cross[part], np.float32) for part in parts)])
+        explained = np.hstack(
+            [np.empty((index.size, 0), np.float32), *(coefs.to_root(cross[part], np.float32) for part in parts)]
+        )
         del cross
         rest = np.eye(len(chosen))
         for rows in np.array_split(explained, 1 + len(explained) // (8 * _COLUMNS)):

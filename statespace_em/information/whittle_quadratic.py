@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from statespace_em.information.whittle import Whittle
+from statespace_em.information.whittle_product import SpectralProduct
 from statespace_em.numerics.kronecker import Kronecker
 from statespace_em.numerics.linalg import inverse_root
 from statespace_em.optimize.quadratic import LoneVariances, QuadraticModel
@@ -16,6 +17,9 @@ from statespace_em.parameters.structure import Structure
 # Conjugate gradients stop after this many products, or once one adds this share of the mean gain of those so far.
 # The secant corrections of scoring make up for an inexact step.
 _MOST_PRODUCTS, _ENOUGH = 40, 0.1
+# From this many channels on, the products are twice as fast in single precision. That leaves a step two digits if the
+# curvatures span less than this.
+_SINGLE_FROM, _SINGLE_SPREAD = 16, 1e10
 
 
 class _Coefficients:
@@ -60,6 +64,11 @@ class SpectralQuadratic(QuadraticModel):
         kroneckers: dict[str, Kronecker],
     ) -> None:
         self._whittle, self._prior, self.is_exact = whittle, prior, whittle.is_noiseless_var
+        spreads = [one.values.max() / one.values.min() for one in kroneckers.values()]
+        is_single = whittle.spectrum.shape[1] >= _SINGLE_FROM and max(spreads, default=np.inf) < _SINGLE_SPREAD
+        self._product = (
+            SpectralProduct(whittle.effects, whittle.weights, whittle.size, np.complex64) if is_single else None
+        )
         coefs = (_Coefficients(np.hstack(list(whittle.effects[name].index)), one) for name, one in kroneckers.items())
         self._coefs_and_means = [*coefs, _Block(whittle.linear, whittle.linear_information)]
         super().__init__(structure, params, gradient, whittle.row_information, whittle.weights.sum())
@@ -69,7 +78,7 @@ class SpectralQuadratic(QuadraticModel):
 
     def curvature(self, step: np.ndarray) -> np.ndarray:
         """Return the information, with the prior's, times `step`."""
-        return self._whittle.times(step) + self._prior.times(step)
+        return self._whittle.times(step, self._product) + self._prior.times(step)
 
     def solve(self, gradient: np.ndarray, damping: float) -> np.ndarray:
         """Return roughly the step that balances `gradient`, by conjugate gradients."""

@@ -32,7 +32,7 @@ _MOST_FAILURES = 15
 # The information is found afresh after steps whose roots of their gains, lengths in standard errors, sum to this.
 _NEAR = 2.0
 # The iterations that a run may spend on a known ridge. Each is slow there, and a thousand would not reach its end.
-_ON_RIDGE = 15
+_ON_RIDGE = 12
 
 
 class _Point(NamedTuple):

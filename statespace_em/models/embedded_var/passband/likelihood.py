@@ -124,7 +124,7 @@ class BandLikelihood(LinearLikelihood):
             by_lag(one.transition[: excess.shape[1]]) for one in (structure.patterns, structure.system(params))
         )
         of_start = np.bincount(index.ravel() + 1, _start_slopes(poles, coefs).ravel(), len(params) + 1)[1:]
-        return llf, whittle.pullback(excess * whittle.weights[:, None, None]) + of_start
+        return llf, whittle.product.pullback(excess.__getitem__) + of_start
 
     def stiffness(self, params: np.ndarray) -> float:
         """Return 1: no recursion adds rounding errors."""
