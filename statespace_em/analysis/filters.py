@@ -12,7 +12,7 @@ from statespace_em.engine import Dataset
 
 # Welch's segments have between so many rows. The data must fill the first count of them, and the second suffices.
 _SHORTEST, _LONGEST, _FEWEST_SEGMENTS, _MOST_SEGMENTS = 64, 1024, 6, 32
-# A stop band lies this far below where the spectrum was heading. A fall after a peak of the second height is no filter's.
+# A stop band lies this far below where the spectrum was heading. A fall after so high a peak is no filter's.
 _STOP, _RESONANCE = 25.0, 10.0
 # A pass band is level within this.
 _RIPPLE = 4.0

@@ -123,6 +123,8 @@ def _check_comparable(full: FittedModel, null: FittedModel) -> None:
     is_same = np.array_equal(ours.dataset.y, theirs.dataset.y, equal_nan=True)
     if not (is_same and np.array_equal(ours.dataset.starts, theirs.dataset.starts)):
         raise ValueError("restricted was fitted to other data: the rows, columns and panels must be the same")
+    if ours.options.get("passband") != theirs.options.get("passband"):
+        raise ValueError("the two models have different pass bands, so their likelihoods do not compare")
     if ours.n_diffuse != theirs.n_diffuse:
         raise ValueError("the two models have different numbers of diffuse states, so their likelihoods do not compare")
     if len(null.free) >= len(full.free):

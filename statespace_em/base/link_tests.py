@@ -75,6 +75,7 @@ class LinkTests(VARMeasures):
         n_jobs: int | None,
     ) -> tuple[LinkStatistic, Process]:
         count_workers(n_jobs)
+        announce(self._filter_notes(), 3)
         statistic = read_statistic(measure, band, frequencies, self._frequency_range(fs))
         process = replace(self._process(1), positions=self._spec.labels.positions)
         statistic.check_size(process, count)

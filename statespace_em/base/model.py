@@ -604,6 +604,8 @@ class Model(ModelAdapter, Generic[ResultsT]):
         """
         announce(self._input_notes, 2)
         fixed, free = self._fixed, self._free()
+        if self._objective(fixed).em is None:
+            raise ValueError("this likelihood has no EM algorithm; use fit")
         self._check_data(len(free))
         with serial_blas(blas_threads(len(free), n_jobs)), showing(disp):
             cov_type = self._choose_cov_type(cov_type)

@@ -141,8 +141,8 @@ class ModelAdapter(MLEModel):
 
     def simulation_smoother(self, simulation_output: int | None = None, **kwargs: Any) -> SimulationSmoothResults:
         """Return statsmodels' simulation smoother, which follows the parameters last used."""
-        self._has_simulator = True
         simulator = super().simulation_smoother(simulation_output, **kwargs)
+        self._has_simulator = True
         return _CheckedCFA(self.ssm) if isinstance(simulator, CFASimulationSmoother) else simulator
 
     def set_filter_method(self, filter_method: int | None = None, **kwargs: Any) -> None:

@@ -58,10 +58,13 @@ class VARMeasures(ABC):
         """Return any note that the channels seem to mix the same sources."""
         return []
 
-    def _warn_of_mixing(self) -> None:
-        """Warn the caller of a Wald or score test on a recording. In other tables, correlated shocks are usual."""
-        if self._spec.labels.fs is not None:
-            announce(self._mixing_notes(), 3)
+    def _filter_notes(self) -> list[Note]:
+        """Return any note that the frequencies which were fitted hold a stop band or a line."""
+        return []
+
+    def _doubt_recording(self, stacklevel: int) -> None:
+        """Warn the caller of a test that rests on the model. Outside recordings, correlated shocks are usual."""
+        announce(self._filter_notes() + (self._mixing_notes() if self._spec.labels.fs else []), stacklevel + 1)
 
     def _frequency_range(self, fs: float) -> FrequencyRange:
         """Return the frequencies that the fit describes, given the user's argument `fs`."""
@@ -255,5 +258,5 @@ class VARMeasures(ABC):
             ``pvalue[..., frequency, target, source]`` tests that the source has no direct influence on the target.
         """
         found = RenormalizedPDC(*self._request(frequencies, fs, stride, True), self._coef_nobs, correction)
-        self._warn_of_mixing()
+        self._doubt_recording(2)
         return found

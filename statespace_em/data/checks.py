@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from scipy import signal
 
 from statespace_em.data.rank import rank_advice
 
@@ -20,14 +19,6 @@ CLOCK_NAME = re.compile(
 )
 # Rows that are copied at a time, which bounds the memory.
 _BLOCK_ROWS = 1 << 15
-# Rows for a spectrum of 64 frequencies: the fewest give three segments, and more than the most add only time.
-_FEWEST_FOR_SPECTRUM, _MOST_FOR_SPECTRUM = 128, 1 << 15
-# Time seems to run along the rows if their squared steps are this share of the columns'. White noise gives 1.
-_SMOOTHER = 0.7
-SWAPPED = (
-    "endog seems to be (epoch, channel, time), as from MNE's get_data(), but time must run down each panel's rows; "
-    "pass the Epochs themselves, or endog.swapaxes(1, 2)"
-)
 
 
 def transpose_hint(n_rows: int, n_columns: int) -> str:
@@ -122,15 +113,6 @@ def clock_columns(panel: np.ndarray, names: list[str]) -> list[int]:
         if (j in named and _counts_up(values)) or np.abs(steps - steps.mean()).max() < 0.01 * abs(steps.mean()):
             found.append(int(j))
     return found
-
-
-def has_stopband(y: np.ndarray, runs: np.ndarray) -> bool:
-    """Return whether most channels' spectra fall to 50 dB below their mean, in the longest of the complete `runs`."""
-    first, length = max(runs.tolist(), key=lambda run: run[1], default=(0, 0))
-    if length < _FEWEST_FOR_SPECTRUM:
-        return False
-    power = signal.welch(y[first : first + min(length, _MOST_FOR_SPECTRUM)], nperseg=64, axis=0)[1][1:-1]
-    return bool(np.mean(power.min(axis=0) < 1e-5 * power.mean(axis=0)) > 0.5)
 
 
 def _dependent(columns: list[np.ndarray], centred: bool) -> list[int]:

@@ -22,7 +22,7 @@ _PANEL = 512
 
 
 def _whitened_rows(whittle: Whittle, kronecker: Kronecker) -> Iterator[np.ndarray]:
-    """Yield panels of the information, with the prior's, on the axes of `kronecker`: columns outside and rows inside."""
+    """Yield panels of the information, with the prior's, on the axes of `kronecker`, one column after another."""
     (_, left, right, phases), (row_axes, column_axes) = whittle.effects["transition"], kronecker.bases
     (count, n, _), m, scale = left.shape, len(column_axes), (kronecker.values.T**-0.5).astype(np.float32)
     left, lagged = left @ row_axes, column_axes.reshape(-1, n * m)

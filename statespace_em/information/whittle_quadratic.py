@@ -14,12 +14,13 @@ from statespace_em.optimize.quadratic import LoneVariances, QuadraticModel
 from statespace_em.parameters.prior import PriorCurvature
 from statespace_em.parameters.structure import Structure
 
+# From this many channels on, products with the information take most of a fit's time.
+WIDE = 16
 # Conjugate gradients stop after this many products, or once one adds this share of the mean gain of those so far.
 # The secant corrections of scoring make up for an inexact step.
-_MOST_PRODUCTS, _ENOUGH = 40, 0.1
-# From this many channels on, the products are twice as fast in single precision. That leaves a step two digits if the
-# curvatures span less than this.
-_SINGLE_FROM, _SINGLE_SPREAD = 16, 1e10
+_MOST_PRODUCTS, _ENOUGH, _ENOUGH_IF_WIDE = 40, 0.1, 0.3
+# Single precision halves the time of a wide product. A step keeps two digits if the curvatures span less than this.
+_SINGLE_SPREAD = 1e10
 
 
 class _Coefficients:
@@ -65,7 +66,8 @@ class SpectralQuadratic(QuadraticModel):
     ) -> None:
         self._whittle, self._prior, self.is_exact = whittle, prior, whittle.is_noiseless_var
         spreads = [one.values.max() / one.values.min() for one in kroneckers.values()]
-        is_single = whittle.spectrum.shape[1] >= _SINGLE_FROM and max(spreads, default=np.inf) < _SINGLE_SPREAD
+        self._is_wide = whittle.spectrum.shape[1] >= WIDE
+        is_single = self._is_wide and max(spreads, default=np.inf) < _SINGLE_SPREAD
         self._product = (
             SpectralProduct(whittle.effects, whittle.weights, whittle.size, np.complex64) if is_single else None
         )
@@ -94,7 +96,7 @@ class SpectralQuadratic(QuadraticModel):
                 break
             length = size / (direction @ curved)
             step, residual, gain = step + length * direction, residual - length * curved, gain + length * size
-            if count * length * size < _ENOUGH * gain:
+            if count * length * size < (_ENOUGH_IF_WIDE if self._is_wide else _ENOUGH) * gain:
                 break
         return step
 

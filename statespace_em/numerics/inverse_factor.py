@@ -10,7 +10,7 @@ from statespace_em.runtime.progress import tick
 
 
 class InverseFactor(NamedTuple):
-    """The lower triangular M with M' M the inverse of a matrix. Each of the `panels` holds rows up to their diagonal."""
+    """The lower triangular M with M' M the inverse of a matrix. The `panels` hold its rows up to the diagonal."""
 
     panels: list[np.ndarray]
 

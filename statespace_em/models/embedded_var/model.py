@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import chain
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -188,6 +188,13 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
 
     def _as_linear(self, params: np.ndarray) -> tuple[System, Dataset]:
         return refuse(self._band) if self._band else super()._as_linear(params)
+
+    def _steps(self, params: np.ndarray, varied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not self._band:
+            return super()._steps(params, varied)
+        self._check_square("the curvature")
+        scale = cast(BandLikelihood, self._likelihood()).information_per_row(params).diagonal() ** -0.5
+        return np.diag(scale)[:, varied], scale[varied]
 
     def _variations(self, rng: np.random.Generator) -> Variations | None:
         return None if self._band else super()._variations(rng)
@@ -389,7 +396,8 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         -------
         DataFrame
             Indexed by order, with ``aic``, ``bic``, ``hqic``, ``llf``, ``df_model``, ``nobs``, ``converged``,
-            ``aicc_cells``, the p-value of ``test_whiteness`` as ``whiteness``, and each fit's ``doubts``. ``table["bic"].idxmin()`` is the order that BIC chooses; a nearly
+            ``aicc_cells``, the p-value of ``test_whiteness`` as ``whiteness``, and each fit's ``doubts``.
+            ``table["bic"].idxmin()`` is the order that BIC chooses; a nearly
             saturated fit has infinite criteria. Under a prior the degrees of freedom are effective.
         """
         orders = pd.RangeIndex(1, check_count("maxlags", maxlags, 1) + 1, name="order")

@@ -8,7 +8,7 @@ from statespace_em.optimize.objective import value_or_minus_inf
 from statespace_em.optimize.outcomes import SAME
 from statespace_em.reporting.notes import Note
 
-# Above this many parameters, the fit without the links starts only from the fit with them: a search would take too long.
+# Above this many parameters, the fit without the links starts only from that with them: more would take too long.
 _SEARCH_UP_TO = 250
 # With surplus lags, a fit can follow a flat ridge for thousands of iterations that the score test does not need.
 _ITERATIONS_FOR_SCORE = 60
@@ -21,14 +21,17 @@ def _held(fit: FittedVAR, tested: np.ndarray) -> dict[int, float]:
 
 
 def _near(fit: FittedVAR, null: Model, tested: np.ndarray) -> np.ndarray:
-    """Return the estimates with the `tested` ones at zero. Where that is explosive, the others are damped."""
-    start, free = fit.params.copy(), ~np.isin(fit.coef_index, list(fit.estimate.fixed))
+    """Return the estimates with the `tested` ones at zero, and the roots shrunk while that improves the fit."""
+    start, likelihood = fit.params.copy(), null._likelihood()
     start[tested] = 0
+    # Each lag is damped once more than the one before.
+    powers, factors = np.arange(1, len(fit.coefs) + 1)[:, None, None], np.ones(len(start))
+    factors[fit.coef_index] = _DAMPING**powers
+    factors[list(fit.estimate.fixed)], value = 1, value_or_minus_inf(likelihood, start)
     for _ in range(1000):
-        if value_or_minus_inf(null._likelihood(), start) > -np.inf:
+        if (damped := value_or_minus_inf(likelihood, start * factors)) <= value > -np.inf:
             break
-        # Each lag is damped once more than the one before.
-        start[fit.coef_index] *= _DAMPING ** (free * np.arange(1, len(fit.coefs) + 1)[:, None, None])
+        start, value = start * factors, damped
     return start
 
 
@@ -40,15 +43,14 @@ def roughly_without(fit: FittedVAR, null: Model, tested: np.ndarray) -> np.ndarr
 
 def likelihood_ratio(fit: FittedVAR, null: Model, tested: np.ndarray) -> tuple[float, list[Note]]:
     """Return twice what the likelihood, times any prior, loses with the `tested` parameters at zero; and doubts."""
-    fixed, starts = fit.estimate.fixed, [_near(fit, null, tested)] + [None] * (null.k_params <= _SEARCH_UP_TO)
+    fixed, n_starts = fit.estimate.fixed, 1 + (null.k_params <= _SEARCH_UP_TO)
     objective, free = null._objective(fixed), fit.spec.free(fixed)
-    fits = [null._preliminary(_held(fit, tested), start, n_starts=1) for start in starts]
-    values = [objective.value(one.params[free]) for one in fits]
-    loss = objective.value(fit.params[free]) - max(values)
+    without = null._preliminary(_held(fit, tested), _near(fit, null, tested), n_starts=n_starts)
+    loss = objective.value(fit.params[free]) - objective.value(without.params[free])
     texts = [
         "The fit without the tested links is better than the fit with them, which has therefore missed its highest "
         "maximum. Fit again with more n_starts."
     ] * (loss < -SAME)
-    if fit.estimate.record.has_failed or fits[int(np.argmax(values))].record.has_failed:
+    if fit.estimate.record.has_failed or without.record.has_failed:
         texts.append("The fit with or without the tested links did not converge, so the p-value is unreliable.")
     return max(2 * loss, 0.0), [Note(text, "ConvergenceWarning") for text in texts]

@@ -143,8 +143,8 @@ class EmbeddedVARResults(LinearResults, LinkTests, TimeReversal, VolatilityResul
     def _magnitudes(self) -> np.ndarray:
         return magnitudes(self.coefs, self.sigma_u)
 
-    def _doubt_recording(self, stacklevel: int) -> None:
-        announce(self.model._filter_notes, stacklevel + 1)
+    def _filter_notes(self) -> list[Note]:
+        return self.model._filter_notes
 
     def _slow_notes(self) -> list[Note]:
         errors = self.standardized_forecasts_error.T

@@ -10,10 +10,11 @@ import pandas as pd
 
 from statespace_em.analysis import arma
 from statespace_em.analysis.dynamics import stationary_cov
+from statespace_em.analysis.filters import Filters, find_filters
 from statespace_em.base.comparison import check_comparable, compare_fits
 from statespace_em.base.linear_model import LinearModel, check_model_memory
 from statespace_em.data.arguments import check_count
-from statespace_em.data.checks import check_distinct, check_size, has_stopband
+from statespace_em.data.checks import check_distinct, check_size
 from statespace_em.data.observations import check_trend, read_observations
 from statespace_em.engine import System
 from statespace_em.likelihood.linear import LinearLikelihood
@@ -250,7 +251,7 @@ class ICLSS(LinearModel[ICLSSResults]):
         return Forms(own, other, own, self._blocks) if self.generalized else Forms(own, own, other, self._blocks)
 
     def _local_search(self, objective: StructuredObjective, strategy: Strategy, request: Request) -> LocalSearch:
-        if self.k_params > _WARNS_OF_STOPBAND_ABOVE and has_stopband(self.endog, self._spec.dataset.runs):
+        if self.k_params > _WARNS_OF_STOPBAND_ABOVE and (find_filters(self._spec.dataset) or Filters()).high:
             announce([Note(_STOPBAND, "ValueWarning")], 4)
         return source_search(self._forms(self._fixed), strategy, request)
 

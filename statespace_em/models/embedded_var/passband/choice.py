@@ -91,7 +91,7 @@ def filter_notes(spec: Specification, passband: Passband | None) -> list[Note]:
     if lines := [f"{one:.3g}" for one in distinct if fitted.holds(one)]:
         causes.append(f"a line or notch at {listing(lines)} {unit}")
     text = (
-        f"The data have a stop band or a line{' within the passband' * bool(passband)}: {', and '.join(causes)}. A VAR behind white noise does "
-        'not describe that, so tests find false links. Fit with passband="auto", or give the frequencies that are intact.'
+        f"{'The passband holds' if passband else 'The data show'} {', and '.join(causes)}. A VAR behind white noise "
+        'does not describe that, so tests find false links. Fit with passband="auto", or with the intact frequencies.'
     )
     return [Note(text, "SpecificationWarning")] * bool(causes)

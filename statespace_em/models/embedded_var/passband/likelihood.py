@@ -9,6 +9,7 @@ from statespace_em.analysis.passband import Passband
 from statespace_em.engine import Dataset, Infeasible, by_lag, interruptibly
 from statespace_em.information.spectral import NO_SPECTRUM, SpectralInformation
 from statespace_em.information.whittle import Whittle
+from statespace_em.information.whittle_quadratic import WIDE
 from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.models.embedded_var.passband.periodogram import Periodogram, periodogram
 from statespace_em.numerics.linalg import inverse_root, is_semidefinite
@@ -45,7 +46,7 @@ def _start_term(poles: np.ndarray, n: int) -> float:
 
 
 def _start_slopes(poles: np.ndarray, coefs: np.ndarray) -> np.ndarray:
-    """Return its gradient in the coefficients. It is the sum of log det B over the poles, so it needs no eigenvector."""
+    """Return its gradient in the coefficients. It is a sum of log det B over the poles, so needs no eigenvector."""
     (order, n, _), poles = coefs.shape, poles[poles.imag >= 0]
     powers = poles[:, None] ** np.arange(1, order + 1)
     inverse = np.linalg.inv(np.eye(n) - np.tensordot(powers, coefs, 1))
@@ -130,19 +131,22 @@ class BandLikelihood(LinearLikelihood):
         """Return 1: no recursion adds rounding errors."""
         return 1.0
 
-    def metric(self, params: np.ndarray) -> np.ndarray:
-        """Return steps of roughly unit information, from the expected one."""
-        information, coordinates = self.spectrum.matrix(params), self.coordinates
-        if information is None:
+    def information_per_row(self, params: np.ndarray) -> np.ndarray:
+        """Return the expected information as a matrix."""
+        if (found := self.spectrum.matrix(params)) is None:
             raise Infeasible("the expected information does not exist, or does not fit in memory")
+        return found
+
+    def metric(self, params: np.ndarray) -> np.ndarray:
+        """Return steps of roughly unit information."""
+        information, coordinates = self.information_per_row(params), self.coordinates
         x = coordinates.unconstrain(params)
         # A root at zero moves nothing, so it is measured where its variance has unit information.
         x[coordinates.roots] = np.hypot(x[coordinates.roots], information.diagonal()[coordinates.roots] ** -0.25)
         jacobian = coordinates.jacobian(x)
-        own = np.setdiff1d(np.arange(len(x)), self.structure.coefficients)
         root = np.diag(np.sum(jacobian * (information @ jacobian), axis=0) ** -0.5)
-        rest = np.ix_(*[np.delete(np.arange(len(x)), own)] * 2)
-        root[rest] = inverse_root(information[rest], floor=1e-12)
+        coefs = np.ix_(self.structure.coefficients, self.structure.coefficients)
+        root[coefs] = inverse_root(information[coefs], floor=1e-12) if self.structure.coefficients.size else 0
         return root
 
     @property
@@ -158,11 +162,17 @@ class BandInformation(SpectralInformation):
         prior, parts = objective.prior and objective.prior.transition, (objective.structure, objective.data)
         super().__init__(objective, *parts, prior, objective.prior_curvature, objective.input_power, None)
         self.step_quality = self.error_quality = Quality.PREFERRED
-        self._at, self.rows = objective.at, float(objective.periodogram.weights.sum())
+        self._at, (self._cycles, self._weights, _) = objective.at, objective.periodogram
+        self.rows = float(self._weights.sum())
 
-    def whittle(self, params: np.ndarray, *args: Any, **kwargs: Any) -> Whittle:
-        """Return the information at the frequencies of the periodogram."""
-        return self._at(params).whittle
+    def whittle(
+        self, params: np.ndarray, count: int = 0, rows: float | None = None, zeros: np.ndarray | None = None
+    ) -> Whittle:
+        """Return the information at the frequencies of the periodogram. Every other one serves a wide model's steps."""
+        if count or self._data.y.shape[1] < WIDE:
+            return self._at(params).whittle
+        weights = np.add.reduceat(self._weights, np.arange(0, len(self._weights), 2))
+        return Whittle(self._structure, self._structure.system(params), 2 * np.pi * self._cycles[::2], weights)
 
     def _zeros(self, params: np.ndarray) -> np.ndarray:
         return np.empty(0)

@@ -94,7 +94,7 @@ class PassbandResults(EmbeddedVARResults):
         return weighted(span.weights(grid), by_frequency(self.coefs, self.sigma_u, grid / span.fs))
 
     def _misfit(self, terms: int) -> np.ndarray:
-        """Return the whitened periodogram's departures from the identity along cosines, each over its standard error."""
+        """Return the whitened periodogram's departures from the identity along cosines, in standard errors."""
         point = self._band.at(self.params)
         weights = point.whittle.weights
         cosines = np.cos(np.pi * np.outer((np.cumsum(weights) - weights / 2) / weights.sum(), np.arange(terms + 1)))
@@ -147,8 +147,8 @@ class PassbandResults(EmbeddedVARResults):
 
     def _slow_notes(self) -> list[Note]:
         text = (
-            "The forecast errors are far from white within the pass band: see test_whiteness. The order is probably too "
-            "low, and links may be false."
+            "The forecast errors are far from white within the pass band: see test_whiteness. The order is probably "
+            "too low, and links may be false."
         )
         return [Note(text)] * is_far_from_white(self._misfit(self._default_lags)) + self._mixing_notes()
 
