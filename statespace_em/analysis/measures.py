@@ -316,7 +316,18 @@ class RenormalizedPDC(FrequencyMeasure):
     df : ndarray
         The statistic's degrees of freedom, shaped like `value`.
     correction : str or None
-        The correction applied to `pvalue`, over all links, frequencies and times in this object.
+        The correction applied to `pvalue`, over all links, frequencies and times in this object. It counts every
+        frequency, even where their tests coincide.
+
+    Notes
+    -----
+    `value` is ``X' V^-1 X``, where X holds the real and imaginary parts of the Fourier transform of a link's
+    coefficients, and V is `nobs` times their covariance under the fit's ``cov_type``. Without noise V tends to Eq. 6 of
+    Sommerlade et al. (2012).
+
+    There are two degrees of freedom, but one at order 1, at frequency 0 and at Nyquist. Fixed coefficients take degrees
+    of freedom away, as do the collinear lags of an explosive source. A link that is fixed at zero has a p-value of 1,
+    and the value is infinite if fixed coefficients alone rule out zero.
     """
 
     def __init__(

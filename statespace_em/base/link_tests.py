@@ -114,7 +114,9 @@ class LinkTests(VARMeasures):
             The smallest p-value is ``1 / (n_surrogates + 1)``.
         method : {"trials", "shift"}, optional
             ``"trials"`` shuffles each channel's trials among those of equal length, which keeps an evoked response.
-            ``"shift"`` rotates each channel in time, within each panel. The default is the first if the data allow it.
+            ``"shift"`` rotates each channel in time, within each panel. The default is the first if at least 4 trials
+            can be shuffled, and they hold most of the rows. Gaps move with their channel. Regressors stay, and only
+            what is left after least squares on them moves.
         min_shift : int, optional
             The fewest rows by which any two channels are shifted against each other; it should outlast their memory. By
             default the shortest series' length over four times the channels, and at least twice the order.
@@ -130,6 +132,11 @@ class LinkTests(VARMeasures):
         LinkTest
             With ``value``, ``pvalue``, the family-wise ``pvalue_corrected``, ``replicates``, ``plot_matrix`` and
             ``plot_network``.
+
+        Notes
+        -----
+        The data are refitted exactly as the replicates are, and never from the estimates, which would favour them.
+        ``value`` comes from that refit, and a warning says if it lies at another maximum than these results.
         """
         count, data, generator = check_count("n_surrogates", n_surrogates, 2), self._spec.dataset, as_generator(rng)
         statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)

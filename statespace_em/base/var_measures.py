@@ -216,6 +216,9 @@ class VARMeasures(ABC):
     ) -> FrequencyMeasure:
         """Return Geweke's Granger causality by frequency, given all other channels. It is free of units.
 
+        Its mean over all frequencies is the magnitude of ``granger``, or less where the source's share has a zero
+        outside the unit circle.
+
         Parameters
         ----------
         frequencies, fs, stride

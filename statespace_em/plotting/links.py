@@ -8,6 +8,9 @@ from scipy.spatial.distance import pdist
 
 from statespace_em.plotting.canvas import Figure, Size, colour_limit, literal, subplots
 
+# The angle from the vertex at which the head's outline is drawn: in MNE's coordinates, about that of the forehead.
+_OUTLINE = np.radians(78)
+
 
 class Links(NamedTuple):
     """What to draw: ``values[panel, target, source]``, with a title for each panel."""
@@ -37,7 +40,7 @@ class Links(NamedTuple):
 
 def _panels(links: Links, side: float, ax: Any, figsize: Size) -> tuple[Figure, np.ndarray]:
     count = len(links.values)
-    figure, grid = subplots(1, count, figsize or (count * side + 1.3, side), ax)
+    figure, grid = subplots(1, count, figsize or (count * side + 1.3, side + 0.3), ax, layout="compressed")
     for axes, title in zip(grid[0], links.titles, strict=True):
         axes.set_title(literal(title))
     return figure, grid[0]
@@ -63,8 +66,8 @@ def matrix(links: Links, marked: np.ndarray | None, vmax: float | None, ax: Any,
             axes.scatter(sources, targets, s=size**2, color="white", edgecolors="black", linewidths=size / 10)
         axes.set_xticks(range(n), ticks, rotation=90, fontsize=np.clip(0.8 * cell, 4, 10))
         axes.set_yticks(range(n), ticks, fontsize=np.clip(0.8 * cell, 4, 10))
-        axes.set(xlabel="source" if links.directed else "channel", ylabel="target" if links.directed else "channel")
-        axes.set_facecolor("0.75")
+        xlabel, ylabel = ("source", "target") if links.directed or links.signed else ("channel", "channel")
+        axes.set(xlabel=xlabel, ylabel=ylabel, facecolor="0.75")
     figure.colorbar(image, ax=panels, label=links.label, shrink=0.85)
     return figure
 
@@ -81,7 +84,7 @@ def _flat(positions: np.ndarray) -> np.ndarray:
         centred = positions - (positions.min(axis=0) + positions.max(axis=0)) / 2
         return centred / (np.abs(centred).max() or 1)
     right, front, up = positions.T
-    radius, azimuth = np.arctan2(np.hypot(right, front), up) / (np.pi / 2), np.arctan2(front, right)
+    radius, azimuth = np.arctan2(np.hypot(right, front), up) / _OUTLINE, np.arctan2(front, right)
     return radius[:, None] * np.column_stack([np.cos(azimuth), np.sin(azimuth)])
 
 
@@ -118,9 +121,10 @@ def network(
     from matplotlib.colors import Normalize
     from matplotlib.patches import FancyArrowPatch
 
-    # Where the two directions of a pair have opposite signs, one line can only show the size.
-    is_odd = links.signed and not links.directed and not np.triu(links.values + links.values.mT, 1).round(12).any()
-    values, label = (np.abs(links.values), f"|{links.label}|") if is_odd else (links.values, links.label)
+    # Where the two directions of a pair have opposite signs, its one line or arrow shows the size.
+    is_odd = links.signed and not np.triu(links.values + links.values.mT, 1).round(12).any()
+    values = np.abs(links.values) if is_odd else links.values
+    label = f"|{links.label}|" if is_odd and not links.directed else links.label
     top, is_signed = colour_limit(vmax, np.abs(values[shown]).max(initial=0)), links.signed and not is_odd
     colours = ScalarMappable(Normalize(-top * is_signed, top), "coolwarm" if is_signed else "viridis_r")
     places, is_head = (circle(n), False) if positions is None else (_flat(positions), positions.shape[1] == 3)

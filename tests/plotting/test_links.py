@@ -89,7 +89,8 @@ def test_maps_take_their_colours_from_the_data():
     results = se.TimeVaryingVAR(drifting(), 1).fit(n_starts=1)
     measure = results.spectral_granger(stride=20)
     low, high = measure.plot().axes[1].collections[0].get_clim()
-    assert low == 0 and 0.9 * measure.value.max() < high <= measure.value.max()
+    links = measure.value[..., [0, 1], [1, 0]]
+    assert low == 0 and np.quantile(links, 0.99) < high <= links.max()
     assert measure.plot(target=0, source=1, vmax=3).axes[0].collections[0].get_clim() == (0, 3)
     low, high = results.imaginary_coherence(stride=20).plot().axes[1].collections[0].get_clim()
     assert low == -high
