@@ -28,7 +28,7 @@ test = results.time_reversed_granger(band=(8, 12))
 print(test)
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
-results.spectral_granger().plot_matrix(8, 12, ax=left)  # shows a link between F3 and F4 too
+results.spectral_granger().plot(source="F4", target="F3", label="a false link, from leakage", ax=left)
 test.plot_matrix(ax=middle)
 test.plot_network(ax=right)
 Path("figures").mkdir(exist_ok=True)

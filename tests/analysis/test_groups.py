@@ -134,3 +134,14 @@ def test_too_few_or_unmatched_subjects_are_refused():
         se.compare_groups(first[:5], second[:5], band=BAND, paired=True)
     with pytest.raises(ValueError, match="one lacks 0, 8"):
         se.compare_groups(dict(enumerate(first)), dict(enumerate(second, 1)), band=BAND, paired=True)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("any_doubts")
+def test_time_varying_fits_keep_their_time_axis():
+    fits = [se.TimeVaryingVAR(rows(0.5, seed, 60), obs_cov="zero").fit(n_starts=1) for seed in range(8)]
+    test = se.compare_groups(fits[:4], fits[4:], "pdc", band=None, frequencies=0.1)
+    assert_allclose(test.by_subject[0][0], fits[0].pdc(0.1).value)
+    assert test.to_xarray()["pvalue"].dims == ("time", "frequency", "target", "source") and test.plot_network().axes
+    with pytest.raises(ValueError, match="in the times"):
+        se.compare_groups(fits[:4], group(0.2, 10), band=BAND)
