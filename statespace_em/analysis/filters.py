@@ -115,7 +115,7 @@ def _lines(levels: np.ndarray, error: float, fs: float | None, mains: float | No
 def find_filters(data: Dataset, fs: float | None = None, mains: float | None = None) -> Filters | None:
     """Return what the spectrum of the complete rows shows, or None if they are too few to tell.
 
-    The sampling rate `fs` lets weaker lines count, if they lie where the mains would. `mains` is their frequency in Hz, if that is known.
+    With the sampling rate `fs`, weaker lines count where the `mains` would lie; by default at 50 or 60 Hz.
     """
     if (found := _levels(data)) is None:
         return None
@@ -125,5 +125,5 @@ def find_filters(data: Dataset, fs: float | None = None, mains: float | None = N
     smooth = ndimage.median_filter(level, 2 * max(size // 128, 1) + 1, mode="mirror")
     low, high = _high_pass(np.r_[level[: 4 * _LOBE], smooth[4 * _LOBE :]]), _low_pass(smooth)
     lines = [line for line in _lines(levels, error, fs, mains) if (low or 0) < line[1] and line[0] < (high or size)]
-    edges = (None if edge is None else edge / size for edge in (low, high))
-    return Filters(*edges, tuple((first / size, last / size) for first, last in lines))  # type: ignore[arg-type]
+    ends = tuple((first / size, last / size) for first, last in lines)
+    return Filters(None if low is None else low / size, None if high is None else high / size, ends)

@@ -19,6 +19,12 @@ CLOCK_NAME = re.compile(
 )
 # Rows that are copied at a time, which bounds the memory.
 _BLOCK_ROWS = 1 << 15
+# Time seems to run along the rows if their squared steps are this share of the columns'. White noise gives 1.
+_SMOOTHER = 0.7
+SWAPPED = (
+    "endog seems to be (epoch, channel, time), as from MNE's get_data(), but time must run down each panel's rows; "
+    "pass the Epochs themselves, or endog.swapaxes(1, 2)"
+)
 
 
 def transpose_hint(n_rows: int, n_columns: int) -> str:

@@ -33,12 +33,12 @@ def _whitened_rows(whittle: Whittle, kronecker: Kronecker) -> Iterator[np.ndarra
         return np.concatenate([values.real, values.imag], dtype=np.float32).reshape(2 * count, -1)
 
     rows, both, right = parts(left.conj().mT @ left), parts(right @ left), right.astype(np.complex64)
-    signs = np.repeat(np.float32([1, -1]), count)[:, None]
+    signs = np.repeat(np.array([1, -1], np.float32), count)[:, None]
     for first in range(0, m, step := max(_PANEL // n, 1)):
         stop = min(first + step, m)
         direct = parts(right[:, first:stop] @ right[:, :stop].conj().mT).T @ rows
         crossed = (signs * both[:, first * n : stop * n]).T @ both[:, : stop * n]
-        panel = np.empty((stop - first, n, stop, n), np.float32)
+        panel: np.ndarray = np.empty((stop - first, n, stop, n), np.float32)
         np.add(direct.reshape(-1, stop, n, n).swapaxes(1, 2), crossed.reshape(panel.shape).swapaxes(1, 3), out=panel)
         panel *= scale[first:stop, :, None, None]
         panel *= scale[:stop]

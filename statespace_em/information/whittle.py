@@ -134,7 +134,7 @@ class Whittle:
         }
         self.effects = {name: effect for name, effect in every.items() if effect.index.max() >= 0}
         self.linear, self.linear_information = np.empty(0, dtype=int), np.empty((0, 0))
-        self.poles = np.empty(0)
+        self.poles: np.ndarray = np.empty(0)
 
     @classmethod
     def of_rows(

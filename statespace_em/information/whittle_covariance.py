@@ -118,11 +118,12 @@ def invert_whittle(
     known, lost = np.searchsorted(others, zeros), np.searchsorted(others, chosen[lost])
     matrix[known, known] = errors**2
     matrix[lost, :] = matrix[:, lost] = np.nan
+    coefs = None if kronecker is None else CoefficientCovariance(kronecker)
     cov = Covariance(
         structure.size,
         matrix,
         index,
-        kronecker and CoefficientCovariance(kronecker),
+        coefs,
         boundary=np.union1d(zeros, singular),
         flat=others[lost],
     )

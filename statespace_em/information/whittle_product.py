@@ -51,7 +51,8 @@ class SpectralProduct:
     """
 
     def __init__(self, effects: Mapping[str, Effect], weights: np.ndarray, size: int, dtype: type) -> None:
-        self._size, self._dtype, self._real = size, dtype, np.empty(0, dtype).real.dtype
+        self._size, self._dtype = size, dtype
+        self._real: np.dtype = np.empty(0, dtype).real.dtype
         self._weights, self._effects = weights[:, None, None].astype(self._real), effects
         # For each left factor and each right one: itself and its adjoint.
         self._lefts: list[tuple[np.ndarray, np.ndarray, list[str]]] = []

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -211,10 +212,8 @@ def every_link(fit: FittedVAR, null: Callable[[], Model], kind: str, n_jobs: int
         table.loc[table["df"] > 0, "statistic"] = [wald_statistic(fit.params[own], cov, own)[0] for own in tested]
     elif tested:
         # Workers need no covariance, which may be large.
-        model, light = (
-            null(),
-            fit._replace(estimate=replace(fit.estimate, covariance=None, source=None), covariance=list),
-        )
+        estimate, model = replace(fit.estimate, covariance=None, source=None), null()
+        light = fit._replace(estimate=estimate, covariance=partial(Covariance, len(fit.params)))
         found = run_all(likelihood_ratio, [(light, model, own) for own in tested], n_jobs, "Links")
         table.loc[table["df"] > 0, "statistic"] = [statistic for statistic, _ in found]
         announce(dict.fromkeys(note for _, notes in found for note in notes), 4)

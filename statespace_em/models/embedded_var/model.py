@@ -163,7 +163,7 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
 
     @cached_property
     def _periodogram(self) -> Periodogram | None:
-        return self._band and periodogram(self._spec.dataset, self._band)
+        return periodogram(self._spec.dataset, self._band) if self._band else None
 
     @cached_property
     def _filter_notes(self) -> list[Note]:
@@ -201,8 +201,8 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
 
     @cached_property
     def _prior(self) -> SystemPrior | None:
-        spec, in_band = self._spec, self._band and self._autocovariances
-        return self.prior and scaled_prior(self.prior, spec.dataset, self.order, spec.structure, in_band)
+        spec, in_band = self._spec, self._autocovariances if self._band else None
+        return scaled_prior(self.prior, spec.dataset, self.order, spec.structure, in_band) if self.prior else None
 
     def _clone(self, endog: Any, exog: Any, options: dict[str, Any], **context: Any) -> Self:
         if "learnt" not in context:

@@ -38,9 +38,9 @@ def _known_filters(spec: Specification) -> Filters | None:
     data, labels = spec.dataset, spec.labels
     if not labels.filters or labels.fs is None:
         return find_filters(data, labels.fs)
-    (low, high, mains), fs = labels.filters, labels.fs
+    (lowest, highest, mains), fs = labels.filters, labels.fs
     seen = find_filters(data, fs, mains) or Filters()
-    low, high = low / fs or None, high / fs if high < fs / 2 else None
+    low, high = lowest / fs or None, highest / fs if highest < fs / 2 else None
     # A filter that was applied outside MNE is not on its record.
     low = seen.low if seen.low and seen.low > _VAGUE**2 * (low or 0) else low
     high = seen.high if seen.high and _VAGUE * seen.high < (high or 1) else high
