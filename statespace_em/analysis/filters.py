@@ -16,6 +16,9 @@ _SHORTEST, _LONGEST, _FEWEST_SEGMENTS, _MOST_SEGMENTS = 64, 1024, 6, 32
 _STOP, _RESONANCE = 25.0, 10.0
 # A pass band is level within this.
 _RIPPLE = 4.0
+# The stop band of a high-pass below this many Hz is too narrow to resolve. It shows as such a fall towards 0 Hz, where
+# the spectrum of a recording otherwise rises.
+_SLOW, _SLOW_FALL = 2.0, 12.0
 _MAINS = (50.0, 60.0)
 # A line stands this far above its surroundings in some channel, as only a root beyond 0.98 would. At the frequency of
 # the mains, a decibel more than so many standard errors is enough on average, or in one channel so much more again.
@@ -75,13 +78,18 @@ def _low_pass(level: np.ndarray) -> int | None:
     return None
 
 
-def _high_pass(level: np.ndarray) -> int | None:
+def _high_pass(level: np.ndarray, fs: float | None) -> int | None:
     """Return the first bin after the `level` has risen from a stop band at zero."""
     edges = np.geomspace(2, len(level) // 2, 40).astype(int) if level.max() - level[:2].max() > _STOP else ()
     for edge in np.unique(edges):
         if (height := np.median(level[edge : 2 * edge + 1])) - level[: edge // 2 + 1].max() > _STOP:
             return int(np.argmax(level >= max(height, level[: 2 * edge + 1].max() - _RIPPLE)))
-    return None
+    if fs is None or fs < min(_MAINS):
+        return None
+    last = int(_SLOW / fs * 2 * (len(level) - 1))
+    peak = level[: 2 * last + 1].max()
+    edge = int(np.argmax(level > peak - _RIPPLE)) + 1
+    return edge if edge <= last and peak - level[0] > _SLOW_FALL else None
 
 
 def _lines(levels: np.ndarray, error: float, fs: float | None, mains: float | None) -> list[tuple[int, int]]:
@@ -115,7 +123,7 @@ def _lines(levels: np.ndarray, error: float, fs: float | None, mains: float | No
 def find_filters(data: Dataset, fs: float | None = None, mains: float | None = None) -> Filters | None:
     """Return what the spectrum of the complete rows shows, or None if they are too few to tell.
 
-    With the sampling rate `fs`, weaker lines count where the `mains` would lie; by default at 50 or 60 Hz.
+    With the sampling rate `fs`, a slow high-pass counts too, and weaker lines at the `mains`, or else at 50 or 60 Hz.
     """
     if (found := _levels(data)) is None:
         return None
@@ -123,7 +131,7 @@ def find_filters(data: Dataset, fs: float | None = None, mains: float | None = N
     size, level = 2 * (len(levels) - 1), levels.mean(axis=1)
     # A running median leaves an edge where it is, and takes the lines away.
     smooth = ndimage.median_filter(level, 2 * max(size // 128, 1) + 1, mode="mirror")
-    low, high = _high_pass(np.r_[level[: 4 * _LOBE], smooth[4 * _LOBE :]]), _low_pass(smooth)
+    low, high = _high_pass(np.r_[level[: 4 * _LOBE], smooth[4 * _LOBE :]], fs), _low_pass(smooth)
     lines = [line for line in _lines(levels, error, fs, mains) if (low or 0) < line[1] and line[0] < (high or size)]
     ends = tuple((first / size, last / size) for first, last in lines)
     return Filters(None if low is None else low / size, None if high is None else high / size, ends)

@@ -53,7 +53,8 @@ class SpectralProduct:
     def __init__(self, effects: Mapping[str, Effect], weights: np.ndarray, size: int, dtype: type) -> None:
         self._size, self._dtype = size, dtype
         self._real: np.dtype = np.empty(0, dtype).real.dtype
-        self._weights, self._effects = weights[:, None, None].astype(self._real), effects
+        self._effects = effects
+        self._weights: np.ndarray = weights[:, None, None].astype(self._real)
         # For each left factor and each right one: itself and its adjoint.
         self._lefts: list[tuple[np.ndarray, np.ndarray, list[str]]] = []
         self._rights: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
