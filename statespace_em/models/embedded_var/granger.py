@@ -29,6 +29,9 @@ from statespace_em.reporting.markup import HypothesisTest
 from statespace_em.reporting.notes import announce
 from statespace_em.runtime.parallel import run_all
 
+# A pass band with this share of the frequencies leaves the Wald test about as good as the likelihood ratio.
+_NEARLY_ALL = 0.9
+
 WEAK = "Noise and dynamics are weakly identified"
 REMEDY = 'Fit with prior="weak" (on a long recording, with prior_sd=0.5)'
 
@@ -62,10 +65,9 @@ def checked_covariance(fit: FittedVAR, which: np.ndarray, stacklevel: int) -> Co
         cause = "The fit did not converge" if stopped else WEAK
         advice = "See summary()." if is_tight(prior) else f"{REMEDY}, or a lower order."
         doubt_links(cause, advice, stacklevel)
-    noise = np.setdiff1d(fit.spec.structure.patterns.obs_cov.diagonal(), -1)
-    if fit.spec.options["passband"] and (fit.params[noise] ** 2 < 4 * found.variances[noise]).any():
-        advice = 'Use test_causality or granger with kind="lr"; or, if there is no noise, fit with obs_cov="zero".'
-        doubt_links("Within the pass band some channels' noise cannot be told from zero", advice, stacklevel)
+    if (bands := fit.spec.options["passband"]) and np.diff(bands).sum() < _NEARLY_ALL * (fit.spec.labels.fs or 1) / 2:
+        advice = 'Use test_causality or granger with kind="lr".'
+        doubt_links("Beside a stop band the likelihood is far from quadratic", advice, stacklevel)
     return found
 
 

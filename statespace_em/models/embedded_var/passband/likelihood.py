@@ -93,7 +93,7 @@ class BandLikelihood(LinearLikelihood):
 
     def at(self, params: np.ndarray, check: bool = True) -> _Point:
         """Return the model at `params`. The last one is kept, since scoring asks for its information next."""
-        system, (cycles, weights, values) = self.structure.system(params), self.periodogram
+        system, (cycles, weights, values, _) = self.structure.system(params), self.periodogram
         n, key = len(system.obs_cov), params.tobytes()
         if not np.isfinite(params).all():
             raise Infeasible("a parameter is not finite")
@@ -162,7 +162,7 @@ class BandInformation(SpectralInformation):
         prior, parts = objective.prior and objective.prior.transition, (objective.structure, objective.data)
         super().__init__(objective, *parts, prior, objective.prior_curvature, objective.input_power, None)
         self.step_quality = self.error_quality = Quality.PREFERRED
-        self._at, (self._cycles, self._weights, _) = objective.at, objective.periodogram
+        self._at, (self._cycles, self._weights, *_) = objective.at, objective.periodogram
         self.rows = float(self._weights.sum())
 
     def whittle(

@@ -23,16 +23,22 @@ RESOLUTION = 2 * _SPACING
 # The order of the whitening VAR is at most this, costs at most this share of the rows, and leaves so many rows for each
 # of an equation's coefficients. It does not depend on the model, so that likelihoods of different orders compare.
 _MOST_LAGS, _LOST_SHARE, _ROWS_PER_COEFFICIENT = 20, 0.08, 5
+# The errors of that VAR can stay correlated for this many times its order, above all beside a stop band.
+_UNBIASED = 3
 # Starts and priors see in a stop band the mean of this many of the nearest frequencies.
 _NEAREST = 4
 
 
 class Periodogram(NamedTuple):
-    """The spectral matrices `values` at the frequencies `cycles`, each of which stands for `weights` rows."""
+    """The spectral matrices `values` at the frequencies `cycles`, each of which stands for `weights` rows.
+
+    Smoothing and the ends of the runs leave the share `kept` of the standard error of each lag's sample covariance.
+    """
 
     cycles: np.ndarray
     weights: np.ndarray
     values: np.ndarray
+    kept: np.ndarray
 
     def autocovariances(self, n_lags: int) -> np.ndarray:
         """Return those of a spectrum that goes on through the stop bands at the level of their edges."""
@@ -82,7 +88,13 @@ def periodogram(data: Dataset, passband: Passband) -> Periodogram:
     # With this many lags, the smoothing kernels of neighbouring frequencies sum to a constant.
     lags = np.arange(min(round(1 / spacing), runs[:, 1].max()))
     products = lagged_products(lambda start, stop: errors[start:stop], runs, n, len(lags))
-    window = _bohman(lags * spacing) * np.where(lags, 1, 0.5) / rows
-    half = np.tensordot(np.exp(2j * np.pi * np.outer(cycles, lags)) * window, products, 1)
-    colour = np.linalg.inv(lag_polynomial(coefs, cycles))
-    return Periodogram(cycles, rows * shares, colour @ (half + half.conj().mT) @ colour.conj().mT)
+    pairs = np.maximum(runs[:, 1] - lags[:, None], 0).sum(axis=1) / rows
+    # Short runs have fewer pairs at longer lags. That bias is undone up to the lags that whitening leaves correlated.
+    window = _bohman(lags * spacing) / np.maximum(pairs, max(pairs[: _UNBIASED * order + 1].min(), 0.5))
+    half = np.tensordot(np.exp(2j * np.pi * np.outer(cycles, lags)) * window * np.where(lags, 1, 0.5), products, 1)
+    # Few runs can then give a negative power, which is measured in the errors' own covariance and set to zero.
+    root = np.linalg.cholesky(products[0] / rows)
+    inverse = np.linalg.inv(root)
+    powers, axes = np.linalg.eigh(inverse @ (half + half.conj().mT) @ inverse.T / rows)
+    coloured = np.linalg.solve(lag_polynomial(coefs, cycles), root @ axes * np.sqrt(powers.clip(0))[:, None])
+    return Periodogram(cycles, rows * shares, coloured @ coloured.conj().mT, window * np.sqrt(pairs))

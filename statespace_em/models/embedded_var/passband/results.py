@@ -24,6 +24,8 @@ from statespace_em.reporting.notes import Note
 
 # Losing more than this share of the observed cells to gaps draws a note.
 _MUCH_UNUSED = 0.25
+# The test of whiteness reads the lags of which smoothing has left this share.
+_RESOLVED = 0.5
 
 
 class PassbandResults(EmbeddedVARResults):
@@ -60,7 +62,7 @@ class PassbandResults(EmbeddedVARResults):
     ) -> HypothesisTestResults:
         """Test that some channels' signals do not Granger-cause others', by default by the likelihood ratio.
 
-        A stop band makes noise harder to tell from dynamics, and the Wald test can then reject far too often.
+        Many VARs have nearly the same spectrum within a band, so the Wald test can reject far too often.
 
         Parameters
         ----------
@@ -99,19 +101,20 @@ class PassbandResults(EmbeddedVARResults):
         weights = point.whittle.weights
         cosines = np.cos(np.pi * np.outer((np.cumsum(weights) - weights / 2) / weights.sum(), np.arange(terms + 1)))
         basis = np.linalg.qr(cosines * np.sqrt(weights)[:, None])[0] * np.sqrt(weights / 2)[:, None]
+        kept = self._band.periodogram.kept
+        basis /= np.interp(np.arange(terms + 1) / self._band.passband.share, np.arange(len(kept)), kept)
         # The real part is symmetric and the imaginary one antisymmetric, so their sum keeps all of both.
         return np.tensordot(basis.T, point.excess.real + point.excess.imag, 1).ravel()
 
     @property
     def _default_lags(self) -> int:
-        return min(max(20, 2 * self.model.order), self._most_lags)
+        return min(max(20, 3 * self.model.order), self._most_lags)
 
     @property
     def _most_lags(self) -> int:
-        """Smoothing, and short runs of rows, leave about so many independent values across the band."""
-        lengths = self._spec.dataset.runs[:, 1]
-        in_runs = self._band.passband.share * np.average(lengths, weights=lengths)
-        return max(int(min(len(self._band.periodogram.cycles), in_runs) / 2), self.model.order + 1)
+        """The number of cosines that the periodogram resolves."""
+        resolved = np.count_nonzero(self._band.periodogram.kept > _RESOLVED) * self._band.passband.share
+        return max(int(resolved), self.model.order + 1)
 
     def test_whiteness(self, nlags: int | None = None, signif: float = 0.05) -> HypothesisTest:
         """Test that the model whitens the data within the pass band, within and across channels.
@@ -122,7 +125,7 @@ class PassbandResults(EmbeddedVARResults):
         Parameters
         ----------
         nlags : int, optional
-            The number of cosines. By default 20 or twice the order, as far as the periodogram resolves them.
+            The number of cosines. By default 20 or three times the order, as far as the periodogram resolves them.
         signif : float
             The level of the test.
 
