@@ -13,6 +13,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import fft, linalg
 
+from statespace_em.analysis.autocovariance import block_matrix
 from statespace_em.engine import Dataset, System, by_lag, interruptibly
 from statespace_em.engine.basis import triangle_of
 from statespace_em.information.whittle_product import IN_CACHE, Effect, SpectralProduct, adjoint, sharing_left
@@ -223,7 +224,7 @@ class Whittle:
         _, _, right, phases = self.effects[name]
         order, size = phases.shape[1], right.shape[1]
         lags = np.tensordot((phases * phases[:, :1].conj()).T * self.weights, right @ adjoint(right), 1).real
-        moments = np.block([[lags[i - j] if i >= j else lags[j - i].T for j in range(order)] for i in range(order)])
+        moments = block_matrix(lags, np.arange(order)[:, None] - np.arange(order))
         axes = Axes.of(moments, scale)
         if axes.values[0] > 1e-11 * axes.values[-1]:
             return axes

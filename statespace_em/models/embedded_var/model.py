@@ -343,9 +343,8 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
     def _fallback_starts(self) -> list[np.ndarray]:
         variance = self._autocovariances(1)[0].diagonal()
         coefs = np.zeros((self.k_endog, self.k_states))
-        return [
-            self._params_of(VARStart(coefs, np.diag(share * variance), share * variance)) for share in (0.5, 50, 5e3)
-        ]
+        shares = (0.5,) if self._band else (0.5, 50, 5e3)
+        return [self._params_of(VARStart(coefs, np.diag(share * variance), share * variance)) for share in shares]
 
     def _remedy_notes(self, found: Covariance) -> list[Note]:
         is_singular = np.isin(self._spec.structure.patterns.state_cov, found.boundary).any()

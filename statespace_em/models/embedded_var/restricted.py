@@ -43,9 +43,13 @@ def roughly_without(fit: FittedVAR, null: Model, tested: np.ndarray) -> np.ndarr
 
 def likelihood_ratio(fit: FittedVAR, null: Model, tested: np.ndarray) -> tuple[float, list[Note]]:
     """Return twice what the likelihood, times any prior, loses with the `tested` parameters at zero; and doubts."""
-    fixed, n_starts = fit.estimate.fixed, 1 + (null.k_params <= _SEARCH_UP_TO)
+    fixed, held = fit.estimate.fixed, _held(fit, tested)
     objective, free = null._objective(fixed), fit.spec.free(fixed)
-    without = null._preliminary(_held(fit, tested), _near(fit, null, tested), n_starts=n_starts)
+    fits = [null._preliminary(held, _near(fit, null, tested))]
+    # Where runs are cheap enough to go in lockstep, the usual search is made too.
+    if objective.batch is not None and null.k_params <= _SEARCH_UP_TO:
+        fits.append(null._preliminary(held))
+    without = max(fits, key=lambda one: objective.value(one.params[free]))
     loss = objective.value(fit.params[free]) - objective.value(without.params[free])
     texts = [
         "The fit without the tested links is better than the fit with them, which has therefore missed its highest "
