@@ -2,6 +2,9 @@
 
 Every method is fitted to the same data and then cleans the unfiltered recording. It loses the one source that
 correlates most with the vertical EOG between 1 and 10 Hz. Needs mne and scikit-learn.
+
+"Blink left" is the peak of the blink-locked mean at FPz. "Else removed" is the power taken out between 1 and 40 Hz,
+over a second from any blink, as a share of the data's there; it includes eye movements.
 """
 
 import os

@@ -51,6 +51,12 @@ def main(runs: int = 20) -> None:
     for other in "0, 0", "SVD start":
         ratio = errors["selected"] / errors[other]
         print(f"selected over '{other}': {ratio.mean():.3f} +- {ratio.sem():.3f}, lower in {(ratio < 1).sum()} runs")
+    distances = table["d(transition)"].unstack()
+    for other in "0, 0", "0.1, 0.01", "SVD start":
+        loss = distances["selected"] - distances[other]
+        print(
+            f"selected less '{other}', d(transition): {loss.mean():.2f} +- {loss.sem():.2f}, {(loss > 0).sum()} worse"
+        )
 
 
 if __name__ == "__main__":

@@ -3,6 +3,10 @@
 python benchmarks/shared_paths.py swell [runs [trials [share of cells missing]]]
 python benchmarks/shared_paths.py baseline [studies without a change [with one [replicates]]]
 python benchmarks/shared_paths.py eeg | stimulus
+
+`swell` has a noise ratio of 0.5. `baseline` tests Granger's magnitude at 8 frequencies. `stimulus` takes Fz, Cz, Pz and
+Oz at order 5 and 4-30 Hz. In `eeg` the noise variances end at zero and nearly every link is significant: order 5 is too
+low for that recording, and its channels mix the same sources.
 """
 
 import os

@@ -6,6 +6,9 @@ python benchmarks/statsmodels_models.py [real] [long] [large] [cycles] [publishe
 
 Without arguments it runs them all. `real` adds R's ``arima`` and ``StructTS`` if ``Rscript`` is on the path.
 `large` includes a nowcasting model if STATESPACE_EM_DATA holds the euro-area files of benchmarks/wide_factors.py.
+
+R's estimates are scored by the model's own likelihood; ``StructTS`` maximises one with another initial state. On the
+smallest models, statsmodels' construction, ``start_params`` and results object take longer than R's whole fit.
 """
 
 import importlib

@@ -1,6 +1,10 @@
 """Changing variances: the level of bands and tests on simulations, and forecasts of US data.
 
 python benchmarks/volatility.py shrink [runs] | trials [runs] | constancy [runs] | macro [rows between fits]
+
+`trials` is a shared path of 80 trials of 100 rows. `macro` forecasts each quarter from 1975 on, by a fit to the
+quarters before it. Its loss to least squares, and most of its bands' narrowness, come from 1975 to 1984, when the
+volatility was rising.
 """
 
 import sys

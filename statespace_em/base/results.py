@@ -57,7 +57,7 @@ _CARRIED = "Parameters and standard errors were estimated on other data and then
 
 
 class Matrices(NamedTuple):
-    """The system matrices, with time first in any that vary.
+    """The matrices `transition`, `design`, `selection`, `state_cov` and `obs_cov`, with time first in any that vary.
 
     The state noise is ``selection @ w`` with ``w ~ N(0, state_cov)``.
     """
@@ -187,6 +187,10 @@ class Results(ResultsAdapter, SeriesResults):
         The columns are ``llf``; ``n_starts``, how many starts led there; ``boundary``, whether a variance is zero or a
         covariance singular; and ``params``, which can be passed as ``start_params``. Under a prior the order is that
         of a further column, ``objective``. Results that no search led to have one row.
+
+        Runs that end within 0.01 count as one maximum, and only row 0 has had the Hessian's check. Runs that fell far
+        behind were dropped, so the table may lack low maxima. Starts from which the likelihood rose without bound are
+        counted in ``mle_retvals["n_unbounded"]``.
         """
         found = self._estimate.record.maxima
         if not found:
@@ -396,6 +400,16 @@ class Results(ResultsAdapter, SeriesResults):
         Columns are matched by name. Where the labels lie on the old calendar, the trend and a smooth volatility carry
         on. An estimated x[0] is found afresh, unless the data start as the old ones did or `copy_initialization` is
         set. Keywords replace options of the model, and must give new values for any that vary with time.
+
+        Notes
+        -----
+        A fresh x[0] is the most likely one given the other parameters, in the directions where the new data tell it
+        more closely than the spread of the old smoothed states. In the others it is the mean of those states, and has
+        no standard error.
+
+        New labels are read as the old ones were, so ``01/12/2009`` keeps the old order of day and month. Carrying the
+        trend across a gap longer than the old sample draws a warning; to count from 1 again, pass ``endog.to_numpy()``.
+        Channels with wholly other names are matched by position, with a warning; `append` and `extend` refuse them.
         """
         old, context = self.model, {"earlier": None} if copy_initialization else UNRELATED
         model = old._clone(endog, exog, kwargs, **context)

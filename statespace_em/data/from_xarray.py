@@ -1,4 +1,12 @@
-"""xarray's objects as frames: which dimension is time, which holds the channels, and which the panels."""
+"""xarray's objects as frames: which dimension is time, which holds the channels, and which the panels.
+
+- Time is the dimension named ``time``; or else the only one with dates, unless ``t`` or a later ``sample`` counts the
+  time within each date; one named ``date``, ``t`` or ``sample``; or one of durations that is not the second of two.
+  Failing those, it is the last one not named like channels or panels, with the channels last as in an array.
+- The channels are the dimension named like ``channel``, or else the one not named like ``epoch`` or ``trial``. So
+  ``(epoch, time)`` is one channel. Each of a Dataset's variables is taken at each ``channel``.
+- All other dimensions are panels. Stacked ones keep their levels.
+"""
 
 from collections.abc import Iterable
 from typing import Any

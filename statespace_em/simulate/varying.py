@@ -58,7 +58,7 @@ def _oscillators(first_lag: list[float], nobs: int) -> np.ndarray:
 
 
 def damped_coefficient() -> np.ndarray:
-    """Return the 1,000 rows of the paper's Eq. 32: one AR(1) coefficient that swings and settles at -0.2.
+    """Return 1,000 rows of an AR(1) coefficient that swings and settles at -0.2 (Sommerlade et al. 2012, Eq. 32).
 
     Returns
     -------
@@ -70,7 +70,7 @@ def damped_coefficient() -> np.ndarray:
 
 
 def switching_coupling(nobs: int = 5000) -> np.ndarray:
-    """Return the paper's Eq. 12-15: two oscillators, of which the second drives the first from halfway on.
+    """Return two oscillators; the second drives the first from halfway on (Sommerlade et al. 2012, Eq. 12-15).
 
     Parameters
     ----------
@@ -88,7 +88,7 @@ def switching_coupling(nobs: int = 5000) -> np.ndarray:
 
 
 def changing_network() -> np.ndarray:
-    """Return the 5,000 rows of the paper's Eq. 33-39: four oscillators and five links.
+    """Return 5,000 rows of four oscillators with five links (Sommerlade et al. 2012, Eq. 33-39).
 
     1 drives 3 throughout, 1 drives 2 in the first third and 2 drives 1 in the last. The influence of 4 on 3 rises
     and falls, and that of 4 on 1 oscillates and fades.

@@ -11,7 +11,7 @@ from statespace_em.models.penalized_lds.channels import spans
 
 
 class SparseLDS(NamedTuple):
-    """A sample, rows by channels, with the states and the matrices that made it."""
+    """A sample `endog`, rows by channels, with the `states`, `transition` and `design` that made it."""
 
     endog: np.ndarray
     states: np.ndarray

@@ -1,4 +1,9 @@
-"""The search for the maximum of a statsmodels model."""
+"""The search for the maximum of a statsmodels model.
+
+One start is the model's own; the others are random, or suit its class. More follow if at most half reach the best
+maximum, or if another lies within 10 of it. They get about the work of one ``model.fit()``, and the search then also
+runs from where statsmodels' L-BFGS would stop, if that is higher.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -117,6 +117,21 @@ class ICLSS(LinearModel[ICLSSResults]):
     `fit` returns invertible MA parts. Sources of one order are sorted by the variance that they explain in the
     standardized channels, and each has its largest standardized loading positive.
 
+    A rule is skipped where it would change a fixed parameter or a given initial state. Under an initial state that is
+    not stationary, a fit may end at a maximum that is not invertible, and ``summary()`` says so. `fit_em` keeps the
+    order and signs of its start; ``to_pure()`` makes its result canonical.
+
+    A pure block's noise covariance is singular, so EM cannot move its MA terms. A generalized block has the paper's
+    closed forms, and exactly the spectrum of one pure invertible block, so its extra parameters (``state_var.*`` and
+    ``state_cov.*``) are not identified, though ``aic`` counts them. Its ``ma.*`` are the first row of the covariance,
+    and equal ``ma_coefs`` only at rank 1. To restrict an MA term, fix it in the pure model. The paper's algorithm is
+    ``model.fit_em(model.paper_start_params, acceleration="overrelaxed")`` with ``generalized=True``; ``to_pure()`` then
+    gives standard errors.
+
+    At a short rank, ``obs_var.a`` is the noise of sensor ``a`` before the reference was taken. A pattern that is not
+    diagonal, or whose variances the projection would confound, describes only the channels that the note does not name.
+    The constants, slopes and effects of regressors of the named ones count from what the others imply.
+
     Examples
     --------
     >>> results = ICLSS(frame, orders=(2, 2)).fit()  # doctest: +SKIP

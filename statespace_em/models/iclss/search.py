@@ -1,4 +1,9 @@
-"""The local search of a mixture: EM on generalized blocks, BFGS on pure ones, then passes over single sources."""
+"""The local search of a mixture: EM on generalized blocks, BFGS on pure ones, then passes over single sources.
+
+The starts come from second-order blind identification, and from the poles of a reduced VAR, grouped by their direction
+among the channels. Above 250 parameters only the first kind is used, 100 iterations of preconditioned L-BFGS rank them,
+and there are no passes. The Hessian still confirms the maximum, which takes over half of the time.
+"""
 
 import copy
 from collections.abc import Sequence

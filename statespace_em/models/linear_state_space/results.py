@@ -45,7 +45,7 @@ class LinearStateSpaceResults(LinearResults):
 
     @property
     def r_squared_common(self) -> pd.Series:
-        """The same for the common factors alone: the states on which more than one channel loads."""
+        """`r_squared` for the common factors alone: the states on which more than one channel loads."""
         spec, design = self._spec, self.matrices.design
         design = np.broadcast_to(design, (self.nobs, *design.shape[-2:]))
         common = design * (design.any(axis=0).sum(axis=0) > 1)

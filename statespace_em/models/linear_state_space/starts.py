@@ -3,6 +3,8 @@
 The states are first guessed from the data, which sets their units and rough dynamics. The starts then differ in
 how they divide the variance between the two equations. Intercepts, inputs and x[0] enter linearly, so they are
 solved for exactly.
+
+Random starts differ in their loadings, in how persistent their roots are, and in which variances are nearly zero.
 """
 
 import copy

@@ -3,6 +3,10 @@
 A subject's random values are their means plus ``spread * z``, with a standard normal z. A quadratic expansion of its
 log-likelihood gives a normal approximation to the posterior of z, to which a fixed rule is moved. The expansion does
 not depend on the means and spreads, so one serves over a wide range of them, and a spread of zero is an ordinary point.
+
+Up to three dimensions the rule is Gauss-Hermite's, and above them a set of antithetic Sobol points with an exact
+covariance, so nothing is random. Coefficients that are not stationary have likelihood zero, and the normal density is
+not rescaled for them.
 """
 
 from functools import cache

@@ -67,6 +67,19 @@ class PenalizedLDS:
     nobs, k_endog, k_states : int
         Numbers of rows, channels and states.
 
+    Notes
+    -----
+    `transition_penalty` has no units, and equals ``alpha`` of scikit-learn's Lasso times the rows. `design_penalty` is
+    a normal prior on each loading with the variance ``1 / (2 * design_penalty)``.
+
+    The first row's state is N(m, I) with m free. That is the paper's unknown constant x[0], but estimating x[0] itself
+    would let it grow without bound and make tiny entries of the transition nonzero. Panels also estimate the covariance
+    of x[0]. The columns of the design are in order of falling norm, each with its largest entry positive, and are
+    orthogonal if there is no transition penalty. A noise variance is at least 1e-8 of its channel's variance.
+
+    Large data that float32 holds exactly are multiplied in float32 until the gains near its rounding error. The start,
+    the results and the iteration that declares convergence are always in float64.
+
     Examples
     --------
     >>> import statespace_em as se
@@ -392,6 +405,10 @@ class PenalizedLDS:
 
         For each design penalty the transition penalties are fitted in rising order, each from the fit before.
         The model's own penalties play no part.
+
+        This tunes forecasts, and can worsen the transition. Forecasts hardly depend on the rotation of the states, so
+        the selected transition can be farther from the truth than that of a mild fixed penalty, or of the starting
+        values. With few held-out rows the choice is noisy too.
 
         Parameters
         ----------

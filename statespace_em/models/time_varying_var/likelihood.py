@@ -1,4 +1,10 @@
-"""A VAR with random-walk coefficients on one data set, as an objective."""
+"""A VAR with random-walk coefficients on one data set, as an objective.
+
+The score is the exact derivative of the filter's likelihood, the linearisation's dependence on the parameters included.
+EM's step for the noise covariances is the paper's (Eq. B.8-B.9), written as a step along that score, so EM and BFGS
+share their maximum. The step for the step variances has EM's direction but the length of half a scoring step, so that
+it can reach zero.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator

@@ -107,6 +107,12 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
     filter is not ``"separated"``. `ssm` is the linear model of the signal with the smoothed paths taken as known.
     A shared path needs no linearisation; it is integrated out by Laplace's method.
 
+    With n channels and order p, the work for a row is ``n^3 (n + 1)^2 p^2`` in the joint filter, ``n^5 p^2`` in the
+    dual one and ``n^3 p^2`` in the separated one. ``append``, ``extend`` and ``apply`` keep the fitted initial
+    distribution of the paths; ``refit=True`` and `clone` find a new one. With `remove_evoked`, regressors lose their
+    mean over trials too, and the variances run low by one part in the number of trials. A shared path has only the
+    ``cov_type`` ``"whittle"``, ``"approx"`` or ``"none"``.
+
     Examples
     --------
     >>> results = TimeVaryingVAR(frame, order=2, prior="weak", volatility="smooth").fit()  # doctest: +SKIP
@@ -402,5 +408,5 @@ class TimeVaryingVAR(Model[TimeVaryingVARResults]):
         return compare_fits(models, orders, n_jobs, {"cov_type": "none"} | fit_options, are_nested=False)
 
     def impulse_responses(self, params: ArrayLike, steps: int = 1, impulse: Any = 0, *args: Any, **kwargs: Any) -> Any:
-        """Return the impact and `steps` further responses along the smoothed paths, from the row `anchor`."""
+        """Return the impact and `steps` further responses along the smoothed paths, from the row ``anchor``."""
         return super().impulse_responses(params, check_count("steps", steps, 1) + 1, impulse, *args, **kwargs)

@@ -110,6 +110,13 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
         BaselineTest
             Its ``value`` is the measure less its mean in the baseline, and the test is two-sided. The paths behind it
             differ a little from `coefs`, since every coefficient with a free step variance may move in them.
+
+        Notes
+        -----
+        Each replicate finds the path and any volatility again. Every coefficient may then move by at least three cosine
+        terms: if only those moved that the fit has picked, the test would reject too often. Each change is divided by
+        its spread over the replicates, and that of the data is referred to Student's distribution, since the spread
+        comes from few trials.
         """
         if not isinstance(correction, str) or correction not in ("max", "cluster"):
             raise ValueError(f'correction must be "max" or "cluster", not {correction!r}')
@@ -199,7 +206,11 @@ class SharedPathResults(TimeVaryingVARResults, LinkTests):
 
     @cached_property
     def coefs_se(self) -> np.ndarray:
-        """The standard errors of `coefs`, with the step variances taken as known."""
+        """The standard errors of `coefs`, with the step variances taken as known.
+
+        Each row has the information of its local VAR, in the trials that observe the target and the source. The errors
+        of the noise variances are allowed for.
+        """
         return np.sqrt(np.einsum("tijll->tlij", self._link_cov))
 
     @property

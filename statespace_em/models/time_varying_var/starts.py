@@ -1,4 +1,11 @@
-"""The simpler fits from which a TimeVaryingVAR takes its priors and its starting values."""
+"""The simpler fits from which a TimeVaryingVAR takes its priors and its starting values.
+
+1. `EmbeddedVAR` is fitted at rising orders, and BIC picks one. Under the weak prior, or with many lagged values, these
+   fits have a prior. Since they take further lags to mimic drift, time-varying fits then drop lags, down to two, for as
+   long as that raises the objective.
+2. The search starts from that fit's variances, and from a second start with little noise. It starts instead from a
+   time-varying fit with the needed lags if step 1 made one, or if those are at most half of many lagged values.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
