@@ -62,7 +62,7 @@ def compare(label: str, ours: Callable[[], Any], theirs: Callable[[], Any], repe
     return [fast, slow, slow / fast, results.llf - peer.llf]
 
 
-def varmax(systems: int = 9) -> None:
+def varmax(systems: int = 9) -> pd.DataFrame:
     """Draw coupled oscillators of 2 to 4 channels and 2,000 rows, at noise ratio 0.5."""
     rows = []
     for seed in range(systems):
@@ -77,7 +77,9 @@ def varmax(systems: int = 9) -> None:
                 repeat_peer=False,
             )
         )
-    print(pd.DataFrame(rows, columns=["ours, s", "theirs, s", "times faster", "llf higher by"]).describe().round(3))
+    table = pd.DataFrame(rows, columns=["ours, s", "theirs, s", "times faster", "llf higher by"])
+    print(table.describe().round(3))
+    return table
 
 
 def plankton() -> None:
