@@ -8,12 +8,14 @@ In the examples of the README and the docs, the comment on a statement is checke
 """
 
 import ast
+import inspect
 import io
 import re
 import runpy
 import tokenize
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -23,6 +25,7 @@ import statespace_em as se
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SURFACE = SimpleNamespace(**runpy.run_path(str(ROOT / "docs/site/surface.py")))
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.(\d+))?")
@@ -104,15 +107,53 @@ def test_a_wrong_comment_is_noticed(code, complaint):
         check_example(code, names)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", CODE.sub("", page.read_text()), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", sorted({*PAGES, *ROOT.glob("*.md")}), ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", CODE.sub("", page.read_text()))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", CODE.sub("", page.read_text())):
+        target = page.parent / file if file else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), f"{file}#{anchor}"
 
 
-def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs/api.md").read_text()
-    assert [name for name in [*se.__all__, *se.simulate.__all__] if name not in reference] == []
+def test_the_site_and_the_readme_list_every_page():
+    pages = {page.stem for page in ROOT.glob("docs/*.md")} - {"index"}
+    assert pages - set((ROOT / "docs/index.md").read_text().split()) == set()
+    assert pages - set(re.findall(r"docs/(\w+)\.md", (ROOT / "README.md").read_text())) == set()
+
+
+def supported():
+    """Every class, function, method and property in the reference, by its name there."""
+    found = SURFACE.exported() | SURFACE.returned()
+    classes = {name: item for name, item in found.items() if inspect.isclass(item)}
+    return found | {
+        f"{name}.{member}": inspect.getattr_static(item, member)
+        for name, item in classes.items()
+        for member in SURFACE.members(item)
+    }
+
+
+def test_everything_in_the_reference_has_a_docstring():
+    found = supported()
+    assert {*se.__all__, "EmbeddedVAR.fit", "EmbeddedVARResults.conf_int"} - found.keys() == {"simulate"}
+    assert [name for name, item in found.items() if not item.__doc__] == []
+
+
+def test_the_reference_has_every_class_that_it_returns():
+    """The table in docs/api.md must name each, or a subclass of it."""
+    source = "".join(path.read_text() for path in Path(se.__file__).parent.rglob("*.py"))
+    ours = set(re.findall(r"^class (\w+)", source, re.MULTILINE))
+    found = supported()
+    listed = {base.__name__ for item in found.values() if inspect.isclass(item) for base in item.__mro__}
+    # These only add to statsmodels' own classes what is needed to show them.
+    listed |= {"HypothesisTest", "ResampledTest"}
+    functions = [getattr(item, part, item) for item in found.values() for part in ("fget", "func", "__func__")]
+    returns = [str(getattr(function, "__annotations__", {}).get("return")) for function in functions]
+    named = ours & set(re.findall(r"\w+", " ".join(returns)))
+    assert "LinkTest" in named and named - listed == set()
 
 
 def is_labelled(axes, which):

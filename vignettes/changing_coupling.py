@@ -1,5 +1,6 @@
-"""Who drives whom, and when: four noisy oscillators whose links come and go (Sommerlade et al. 2012, Fig. 8).
+"""Who drives whom, and when.
 
+Four noisy oscillators have links that come and go (Sommerlade et al. 2012, Fig. 8).
 y1 drives y3 throughout, y1 drives y2 in the first third and y2 drives y1 in the last. The influence of y4 on y3
 rises and falls, and that of y4 on y1 oscillates and fades.
 """

@@ -1,4 +1,7 @@
-"""Have the dynamics of US inflation, unemployment and interest rates drifted? Quarterly data, 1959-2009."""
+"""Drift in the US economy.
+
+Have the dynamics of inflation, unemployment and interest rates changed? The data are quarterly, from 1959 to 2009.
+"""
 
 from pathlib import Path
 

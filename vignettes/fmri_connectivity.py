@@ -1,6 +1,7 @@
-"""Connectivity between three brain regions with a known haemodynamic regressor (Ho, Shumway and Ombao 2006).
+"""Connectivity between brain regions.
 
-Each region's signal is a baseline plus its activation times the regressor h. The activations drive one another
+Three regions share a known haemodynamic regressor h (Ho, Shumway and Ombao 2006).
+Each region's signal is a baseline plus its activation times h. The activations drive one another
 in proportion to h at the scan before.
 """
 

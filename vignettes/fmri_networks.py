@@ -1,5 +1,6 @@
-"""Networks behind real fMRI: the 28 regional series, of 250 scans, that the package nitime ships.
+"""Networks behind real fMRI.
 
+The data are the 28 regional series, of 250 scans, that the package nitime ships.
 The number of states comes from the scree and the penalties from held-out scans. The last 50 scans take no part
 in either, and test the forecasts. So few scans cannot rank fits that differ by a few percent: here the penalties
 buy a sparse graph, not a better forecast.

@@ -1,4 +1,7 @@
-"""Does worry lower mood at the next prompt, and does a therapy weaken that link? A simulated diary study."""
+"""Worry and mood in a diary study.
+
+Does worry lower mood at the next prompt, and does a therapy weaken that link? The diaries are simulated.
+"""
 
 from pathlib import Path
 

@@ -1,5 +1,6 @@
-"""Six networks behind 102,400 voxels, fitted from a memory-mapped float32 file.
+"""Six networks behind 102,400 voxels.
 
+The fit reads a memory-mapped float32 file.
 The simulated slice has a round brain, and zeros outside it. Each network is a blob, and they are coupled in pairs.
 The loadings span the blobs but mix them, since the states are rotated to make the transition as small as possible.
 """

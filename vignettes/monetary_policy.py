@@ -1,4 +1,7 @@
-"""What does a rise in the interest rate do to US inflation and unemployment? Quarterly data, 1960-2007."""
+"""A monetary policy shock.
+
+What does a rise in the interest rate do to US inflation and unemployment? The data are quarterly, from 1960 to 2007.
+"""
 
 from pathlib import Path
 

@@ -1,5 +1,6 @@
-"""Observation noise makes least squares find a link that is not there; modelling the noise does not.
+"""Noise and false links.
 
+Observation noise makes least squares find a link that is not there; modelling the noise does not.
 Two oscillators are sampled at 200 Hz. The slow one drives the fast one, and nothing flows back. Each is recorded
 with as much noise as signal (Sommerlade et al. 2012, Eq. 12-14).
 """

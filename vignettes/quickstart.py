@@ -1,4 +1,7 @@
-"""US inflation and the Treasury bill rate, as a vector autoregression seen through noise."""
+"""A first fit: US inflation.
+
+Inflation and the Treasury bill rate are modelled as a vector autoregression seen through noise.
+"""
 
 from pathlib import Path
 

@@ -1,5 +1,6 @@
-"""Smooth trends in two measures of 18 subjects, with gaps (Ho, Shumway and Ombao 2006).
+"""Smooth trends in many subjects.
 
+Two measures of 18 subjects have gaps (Ho, Shumway and Ombao 2006).
 Each trend's second difference is white noise, which makes its smoothed value a cubic spline. The subjects share
 the variances, so all of them decide how smooth each curve is.
 """

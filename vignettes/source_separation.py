@@ -1,4 +1,7 @@
-"""Three Gaussian rhythms behind two noisy sensors: separate them, and take one out of the recording."""
+"""Three rhythms behind two sensors.
+
+Separate Gaussian sources from their noisy mixtures, and take one out of the recording.
+"""
 
 from pathlib import Path
 
