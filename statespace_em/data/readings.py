@@ -1,6 +1,7 @@
 """The ways to read a whole index as times."""
 
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from datetime import timedelta, timezone
@@ -16,6 +17,7 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d*)?(e[-+]?\d+)?")
 _DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d+:\d\d:\d\d(\.\d+)?")
 _STOPWATCH = re.compile(r"\d+(:[0-5]\d){1,2}(\.\d+)?")
+_DAY = np.timedelta64(1, "D")
 _MONTHS_IN = {"m": 1, "q": 3, "h": 6}
 _PERIODS = {"m": "M", "q": "Q", "w": "W", "v": "W", "u": "W-SAT", "h": None, "y": "Y"}
 # January 1800 as a number. Smaller ones are counts, not dates.
@@ -49,17 +51,17 @@ def _days(fields: dict[str, np.ndarray]) -> np.ndarray:
     unit = next((name for name in _MONTHS_IN if name in fields), None)
     month = np.zeros(len(year), int) if unit is None else (fields[unit] - 1) * _MONTHS_IN[unit]
     months = (12 * (year - 1970) + month).astype("M8[M]")
-    days = months.astype("M8[D]") + fields.get("d", 1) - 1
+    days = months.astype("M8[D]") + (fields.get("d", 1) - 1) * _DAY
     is_valid = (month >= 0) & (month < 12) & (days.astype("M8[M]") == months)
     if "w" in fields:
-        days = np.busday_offset(days + 3, fields["w"] - 1, "backward", "Mon")
-        is_valid = (days + 3).astype("M8[Y]") == months.astype("M8[Y]")
+        days = np.busday_offset(days + 3 * _DAY, fields["w"] - 1, "backward", "Mon")
+        is_valid = (days + 3 * _DAY).astype("M8[Y]") == months.astype("M8[Y]")
     for name in fields.keys() & {"v", "u"}:
         days = np.busday_offset(days, fields[name] - 1, "forward", "Mon" if name == "v" else "Sun")
         is_valid = fields[name] <= 53
     if "f" in fields:
         is_valid = (fields["f"] == (year + 1) % 100) | (fields["f"] == year + 1)
-    return np.where(is_valid, days, np.datetime64("NaT"))
+    return np.where(is_valid, days, np.datetime64("NaT", "D"))
 
 
 def _without_year(fields: dict[str, np.ndarray], seconds: np.ndarray) -> Iterator[Reading]:
@@ -199,8 +201,10 @@ def readings(index: pd.Index, where: str) -> list[Reading]:
     is_iso = hasattr(labels[0], "year") or _ISO_DATE.fullmatch(str(labels[0]))
     if is_iso and not any(isinstance(label, pd.Period | Real) for label in (labels[0], labels[-1])):
         try:
-            return [Reading(pd.DatetimeIndex(pd.to_datetime(labels, format="ISO8601"), name=index.name))]
-        except (TypeError, ValueError):
+            # Of mixed offsets from UTC, pandas 2 only warns where pandas 3 raises a ValueError.
+            with warnings.catch_warnings(action="error", category=FutureWarning):
+                return [Reading(pd.DatetimeIndex(pd.to_datetime(labels, format="ISO8601"), name=index.name))]
+        except (TypeError, ValueError, FutureWarning):
             labels = labels if any(isinstance(label, str) for label in labels) else list(map(str, labels))
     places = [i for i, label in enumerate(labels) if not _is_time(label)]
     found, pair = _read_text([labels[i] for i in places], len(labels) - len(places)) if places else ([], None)

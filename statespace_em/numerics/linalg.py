@@ -30,6 +30,14 @@ def solve_normal(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     return root @ (root.T @ right)
 
 
+def reciprocal_condition(upper: np.ndarray) -> float:
+    """Estimate one over the condition number, in the 1-norm, of a matrix that is zero below its diagonal.
+
+    Such a matrix is its own LU decomposition. SciPy has LAPACK's routine for triangles only from version 1.15.
+    """
+    return lapack.dgecon(upper, np.linalg.norm(upper, 1))[0]
+
+
 def inverse_root(matrix: np.ndarray, floor: float = 0.0, drop_below: float = -1.0) -> np.ndarray:
     """Return Z with Z Z' the inverse of a symmetric matrix.
 

@@ -12,6 +12,7 @@ from scipy import linalg
 from statespace_em.analysis.autocovariance import block_matrix
 from statespace_em.engine import Dataset, interruptibly
 from statespace_em.engine.basis import triangle_of
+from statespace_em.numerics.linalg import reciprocal_condition
 from statespace_em.parameters.prior import NormalPrior
 
 # Cells of the lags that are factored at a time.
@@ -55,7 +56,7 @@ def _root_from_products(data: Dataset, lags: np.ndarray, constant: int | None) -
         moments = np.block([[np.sum(lengths - order), sums], [sums[:, None], moments]])
     scale = np.sqrt(np.abs(moments.diagonal())) + 1e-150
     root, failed = linalg.lapack.dpotrf(moments / np.outer(scale, scale))
-    return None if failed or linalg.lapack.dtrcon(root)[0] < 1e-6 else root * scale
+    return None if failed or reciprocal_condition(root) < 1e-6 else root * scale
 
 
 def _root_from_rows(data: Dataset, lags: np.ndarray, constant: int | None) -> np.ndarray:
@@ -95,7 +96,7 @@ def least_squares(data: Dataset, order: int, prior: NormalPrior | None = None) -
     root = _root_from_products(data, lags, constant) if few_ends else None
     root = _root_from_rows(data, lags, constant) if root is None else root
     lagged, present, residual = root[-m - n : -n, -m - n : -n], root[-m - n : -n, -n:], root[-n:, -n:]
-    condition = 1 / max(linalg.lapack.dtrcon(lagged / (np.linalg.norm(lagged, axis=0) + 1e-150))[0], 1e-300)
+    condition = 1 / max(reciprocal_condition(lagged / (np.linalg.norm(lagged, axis=0) + 1e-150)), 1e-300)
     if condition > 1e100:
         return None
     state_cov = residual.T @ residual / count
