@@ -6,6 +6,10 @@ from libc.stddef cimport ptrdiff_t
 import numpy as np
 
 
+cdef extern from "_cpu.h":
+    bint cpu_has_avx512()
+
+
 cdef extern from "_batch.h" nogil:
     enum:
         WIDTH "LANES"
@@ -28,7 +32,6 @@ cdef extern from "_batch.h" nogil:
         ptrdiff_t y_step, u_step
         double most_growth
 
-    bint cpu_has_avx512()
     size_t lay_out(Group* group, char* buffer)
     void evaluate_group(
         Group* group, int count, const double* params, const ptrdiff_t* sets, bint check, double* llf,

@@ -18,6 +18,10 @@ include "kernels/constant/_sweeps.pxi"
 include "kernels/constant/_constant.pxi"
 
 
+cdef extern from "_cpu.h":
+    bint cpu_has_avx2()
+
+
 def has_avx2():
     """Whether this processor runs the AVX2 and FMA build."""
     return cpu_has_avx2()

@@ -22,7 +22,7 @@ except ModuleNotFoundError as error:
 def builds(name: str) -> list[str]:
     """Return the builds of the module `name` that this processor runs, the fastest first and the portable one last."""
     portable = f"statespace_em.engine.{name}"
-    suffixes = ["_avx512"] * (has_avx2() and has_avx512()) + ["_avx2"] * has_avx2()
+    suffixes = ["_avx512"] * has_avx512() + ["_avx2"] * has_avx2()
     return [portable + suffix for suffix in suffixes if importlib.util.find_spec(portable + suffix)] + [portable]
 
 

@@ -9,14 +9,16 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "_compiler.h"
+
 #define LANES 8
 #define ALL_LANES ((1u << LANES) - 1)
 
-#if defined(__AVX2__) && defined(__FMA__)
+#ifdef SSEM_AVX2
 
 #include <immintrin.h>
 
-#define INLINE static inline __attribute__((always_inline))
+#define INLINE SSEM_INLINE
 
 /* Recursions without data decay into subnormal numbers, on which some processors are a hundred times slower. */
 INLINE unsigned flush_subnormals(void) {
@@ -36,10 +38,14 @@ INLINE void restore_subnormals(unsigned mode) { (void)mode; }
 
 #endif
 
-#if defined(__AVX512F__) && defined(__FMA__)
+#if defined(__AVX512F__) && defined(SSEM_AVX2)
 
+#ifdef SSEM_GNU_C
 /* Unlike __m512d this type may not alias others, so a store does not make the compiler read every index again. */
 typedef double vec __attribute__((vector_size(64)));
+#else
+typedef __m512d vec;
+#endif
 
 INLINE vec splat(double a) { return _mm512_set1_pd(a); }
 INLINE vec add(vec a, vec b) { return _mm512_add_pd(a, b); }
@@ -59,10 +65,15 @@ INLINE vec mantissa(vec a, vec *exponent) {
     return _mm512_getmant_pd(a, _MM_MANT_NORM_1_2, _MM_MANT_SIGN_zero);
 }
 
-#elif defined(__AVX2__) && defined(__FMA__)
+#elif defined(SSEM_AVX2)
+
+#ifdef SSEM_GNU_C
+typedef double half_vec __attribute__((vector_size(32)));
+#else
+typedef __m256d half_vec;
+#endif
 
 /* Two registers: one alone would leave the arithmetic units waiting for each other's results. */
-typedef double half_vec __attribute__((vector_size(32)));
 typedef struct { half_vec low, high; } vec;
 #define HALVES(f, a, b) (vec){f(a.low, b.low), f(a.high, b.high)}
 
@@ -143,14 +154,6 @@ INLINE vec mantissa(vec a, vec *exponent) {
 }
 
 #endif
-
-static inline int cpu_has_avx512(void) {
-#if defined(__x86_64__) && defined(__GNUC__)
-    return __builtin_cpu_supports("avx512f") != 0;
-#else
-    return 0;
-#endif
-}
 
 #define ZERO splat(0)
 

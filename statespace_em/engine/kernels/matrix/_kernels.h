@@ -11,13 +11,14 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#define SSEM_INLINE static inline __attribute__((always_inline))
+#include "_vector.h"
 
-/* Inlined into the time loops where a vector is one register; elsewhere that only slows the build. */
-#ifdef __AVX2__
+/* Inlined into the time loops where a vector is one register and constant sizes can be told; elsewhere that only
+ * slows the build. */
+#if defined(__AVX2__) && defined(SSEM_GNU_C)
 #define SSEM_HOT SSEM_INLINE
 #else
-#define SSEM_HOT static __attribute__((noinline))
+#define SSEM_HOT SSEM_NOINLINE
 #endif
 
 #ifdef SSEM_CHECK_BOUNDS
@@ -27,33 +28,16 @@
 #define SSEM_REQUIRE(ok) ((void)0)
 #endif
 
-typedef double vec __attribute__((vector_size(32), aligned(8), may_alias));
-typedef long long lanes __attribute__((vector_size(32)));
 typedef struct { double *p; ptrdiff_t rows, cols, rs, cs; } Mat;
 typedef struct { int *start, *column; double *value; } Sparse;
 
-#define VEC(pointer) (*(vec *)(pointer))
-#define EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < count; i++)
-#define ZERO ((vec){0, 0, 0, 0})
+#define EACH(i, count) SSEM_UNROLL for (int i = 0; i < count; i++)
 #define STORE(out, base, i, j, value) \
     do { \
         vec stored = (value); \
-        if (base.p) stored += VEC(base.p + (i) * base.rs + (j)); \
-        VEC(out.p + (i) * out.rs + (j)) = stored; \
+        if (base.p) stored = PLUS(stored, LOAD(base.p + (i) * base.rs + (j))); \
+        PUT(out.p + (i) * out.rs + (j), stored); \
     } while (0)
-#if defined(__clang__) || __GNUC__ >= 12
-#define PICK(a, b, i, j, k, l) __builtin_shufflevector(a, b, i, j, k, l)
-#else
-#define PICK(a, b, i, j, k, l) __builtin_shuffle(a, b, (lanes){i, j, k, l})
-#endif
-
-static inline int cpu_has_avx2(void) {
-#if defined(__x86_64__)
-    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-#else
-    return 0;
-#endif
-}
 
 SSEM_INLINE ptrdiff_t padded(ptrdiff_t n) { return (n + 3) & ~(ptrdiff_t)3; }
 
@@ -92,14 +76,13 @@ SSEM_INLINE void tile(const int MR, const int NV, ptrdiff_t depth, double alpha,
         EACH(j, NV) sum[i][j] = ZERO;
     for (ptrdiff_t k = 0; k < depth; k++, a += acs, b += brs)
         EACH(i, MR)
-            EACH(j, NV) sum[i][j] += a[i * ars] * VEC(b + 4 * j);
+            EACH(j, NV) sum[i][j] = ADD_SCALED(sum[i][j], a[i * ars], LOAD(b + 4 * j));
     if (base) {
         EACH(i, MR)
-            EACH(j, NV)
-                VEC(out + i * ors + 4 * j) = VEC(base + i * srs + 4 * j) + alpha * sum[i][j];
+            EACH(j, NV) PUT(out + i * ors + 4 * j, ADD_SCALED(LOAD(base + i * srs + 4 * j), alpha, sum[i][j]));
     } else {
         EACH(i, MR)
-            EACH(j, NV) VEC(out + i * ors + 4 * j) = alpha * sum[i][j];
+            EACH(j, NV) PUT(out + i * ors + 4 * j, SCALE(alpha, sum[i][j]));
     }
 }
 
@@ -116,7 +99,7 @@ SSEM_INLINE void tile(const int MR, const int NV, ptrdiff_t depth, double alpha,
         else if (out.rows - i == 1) TILE(1, NV, i, j); \
     } while (0)
 
-static __attribute__((noinline)) void product_wide(Mat out, Mat base, double alpha, Mat a, Mat b) {
+SSEM_NOINLINE void product_wide(Mat out, Mat base, double alpha, Mat a, Mat b) {
     const ptrdiff_t width = padded(out.cols), depth = a.cols, step = 128;
     ptrdiff_t done = 0;
     do { /* a slice of the inner dimension at a time stays in the first-level cache */
@@ -144,12 +127,12 @@ SSEM_INLINE void product(Mat out, Mat base, double alpha, Mat a, Mat b) {
 SSEM_INLINE void thin_strip(const int DEPTH, const int NV, ptrdiff_t j, Mat out, Mat base, double alpha, Mat a, Mat b) {
     vec held[8][4], sum[4];
     EACH(k, DEPTH)
-        EACH(v, NV) held[k][v] = alpha * VEC(b.p + k * b.rs + j + 4 * v);
+        EACH(v, NV) held[k][v] = SCALE(alpha, LOAD(b.p + k * b.rs + j + 4 * v));
     for (ptrdiff_t i = 0; i < out.rows; i++) {
-        EACH(v, NV) sum[v] = base.p ? VEC(base.p + i * base.rs + j + 4 * v) : ZERO;
+        EACH(v, NV) sum[v] = base.p ? LOAD(base.p + i * base.rs + j + 4 * v) : ZERO;
         EACH(k, DEPTH)
-            EACH(v, NV) sum[v] += a.p[i * a.rs + k * a.cs] * held[k][v];
-        EACH(v, NV) VEC(out.p + i * out.rs + j + 4 * v) = sum[v];
+            EACH(v, NV) sum[v] = ADD_SCALED(sum[v], a.p[i * a.rs + k * a.cs], held[k][v]);
+        EACH(v, NV) PUT(out.p + i * out.rs + j + 4 * v, sum[v]);
     }
 }
 
@@ -162,7 +145,7 @@ SSEM_INLINE void thin(const int DEPTH, Mat out, Mat base, double alpha, Mat a, M
 }
 
 /* Whether a size is small and known at compile time. */
-#define IS_FEW(size) (__builtin_constant_p(size) && (size) <= 8)
+#define IS_FEW(size) (SSEM_IS_CONSTANT(size) && (size) <= 8)
 
 /* As product, inlined where a size is few or the result at most two vectors wide: for the bodies of time loops. */
 SSEM_HOT void product_hot(Mat out, Mat base, double alpha, Mat a, Mat b) {
@@ -185,18 +168,17 @@ SSEM_INLINE void square(const int M, double *product, double *left, double *righ
 }
 
 /* half = x b and out = a half, for square matrices of at most 8 rows that are stored on their own. */
-static __attribute__((noinline)) void sandwich_few(ptrdiff_t m, double *out, double *half, double *a, double *x,
-                                                   double *b) {
+SSEM_NOINLINE void sandwich_few(ptrdiff_t m, double *out, double *half, double *a, double *x, double *b) {
 #define CASE(M) case M: square(M, half, x, b); square(M, out, a, half); break
     switch (m) { CASE(1); CASE(2); CASE(3); CASE(4); CASE(5); CASE(6); CASE(7); CASE(8); }
 #undef CASE
 }
 
 SSEM_INLINE void transpose4(vec v[4]) {
-    vec a = PICK(v[0], v[1], 0, 4, 2, 6), b = PICK(v[0], v[1], 1, 5, 3, 7);
-    vec c = PICK(v[2], v[3], 0, 4, 2, 6), d = PICK(v[2], v[3], 1, 5, 3, 7);
-    v[0] = PICK(a, c, 0, 1, 4, 5), v[1] = PICK(b, d, 0, 1, 4, 5);
-    v[2] = PICK(a, c, 2, 3, 6, 7), v[3] = PICK(b, d, 2, 3, 6, 7);
+    vec a = EVENS(v[0], v[1]), b = ODDS(v[0], v[1]);
+    vec c = EVENS(v[2], v[3]), d = ODDS(v[2], v[3]);
+    v[0] = LOW_HALVES(a, c), v[1] = LOW_HALVES(b, d);
+    v[2] = HIGH_HALVES(a, c), v[3] = HIGH_HALVES(b, d);
 }
 
 /* out = base + alpha a b', by dot products: for results with few columns. */
@@ -206,17 +188,17 @@ SSEM_HOT void product_nt(Mat out, Mat base, double alpha, Mat a, Mat b) {
         const ptrdiff_t left = out.cols - j;
         const double *b0 = b.p + j * b.rs, *b1 = left > 1 ? b0 + b.rs : b0;
         const double *b2 = left > 2 ? b1 + b.rs : b0, *b3 = left > 3 ? b2 + b.rs : b0;
-        const vec weight = {alpha, left > 1 ? alpha : 0, left > 2 ? alpha : 0, left > 3 ? alpha : 0};
+        const vec weight = VECTOR(alpha, left > 1 ? alpha : 0, left > 2 ? alpha : 0, left > 3 ? alpha : 0);
         for (ptrdiff_t i = 0; i < out.rows; i++) {
             vec s[4] = {ZERO, ZERO, ZERO, ZERO};
             for (ptrdiff_t k = 0; k < a.cols; k += 4) {
-                vec x = VEC(a.p + i * a.rs + k);
-                s[0] += x * VEC(b0 + k), s[1] += x * VEC(b1 + k);
-                s[2] += x * VEC(b2 + k), s[3] += x * VEC(b3 + k);
+                vec x = LOAD(a.p + i * a.rs + k);
+                s[0] = ADD_PRODUCT(s[0], x, LOAD(b0 + k)), s[1] = ADD_PRODUCT(s[1], x, LOAD(b1 + k));
+                s[2] = ADD_PRODUCT(s[2], x, LOAD(b2 + k)), s[3] = ADD_PRODUCT(s[3], x, LOAD(b3 + k));
             }
-            vec low = PICK(s[0], s[1], 0, 4, 2, 6) + PICK(s[0], s[1], 1, 5, 3, 7);
-            vec high = PICK(s[2], s[3], 0, 4, 2, 6) + PICK(s[2], s[3], 1, 5, 3, 7);
-            STORE(out, base, i, j, weight * (PICK(low, high, 0, 1, 4, 5) + PICK(low, high, 2, 3, 6, 7)));
+            vec low = PLUS(EVENS(s[0], s[1]), ODDS(s[0], s[1]));
+            vec high = PLUS(EVENS(s[2], s[3]), ODDS(s[2], s[3]));
+            STORE(out, base, i, j, TIMES(weight, PLUS(LOW_HALVES(low, high), HIGH_HALVES(low, high))));
         }
     }
 }
@@ -229,27 +211,27 @@ SSEM_HOT void transpose_add(Mat out, Mat base, double alpha, Mat a) {
             vec v[4];
             EACH(k, 4) {
                 v[k] = ZERO;
-                if (i + k < a.rows) v[k] = VEC(a.p + (i + k) * a.rs + j);
+                if (i + k < a.rows) v[k] = LOAD(a.p + (i + k) * a.rs + j);
             }
             transpose4(v);
             EACH(k, 4)
-                if (j + k < a.cols) STORE(out, base, j + k, i, alpha * v[k]);
+                if (j + k < a.cols) STORE(out, base, j + k, i, SCALE(alpha, v[k]));
         }
 }
 
 /* a = (a + a') / 2 */
-static __attribute__((noinline)) void symmetrize(Mat a) {
+SSEM_NOINLINE void symmetrize(Mat a) {
     SSEM_REQUIRE(a.rows == a.cols && a.cs == 1);
     const ptrdiff_t whole = a.rows & ~(ptrdiff_t)3;
     for (ptrdiff_t i = 0; i < whole; i += 4)
         for (ptrdiff_t j = 0; j <= i; j += 4) {
             vec v[4];
-            EACH(k, 4) v[k] = VEC(a.p + (j + k) * a.rs + i);
+            EACH(k, 4) v[k] = LOAD(a.p + (j + k) * a.rs + i);
             transpose4(v);
-            EACH(k, 4) v[k] = 0.5 * (v[k] + VEC(a.p + (i + k) * a.rs + j));
-            EACH(k, 4) VEC(a.p + (i + k) * a.rs + j) = v[k];
+            EACH(k, 4) v[k] = SCALE(0.5, PLUS(v[k], LOAD(a.p + (i + k) * a.rs + j)));
+            EACH(k, 4) PUT(a.p + (i + k) * a.rs + j, v[k]);
             transpose4(v);
-            EACH(k, 4) VEC(a.p + (j + k) * a.rs + i) = v[k];
+            EACH(k, 4) PUT(a.p + (j + k) * a.rs + i, v[k]);
         }
     for (ptrdiff_t i = whole; i < a.rows; i++)
         for (ptrdiff_t j = 0; j < i; j++)
@@ -259,12 +241,11 @@ static __attribute__((noinline)) void symmetrize(Mat a) {
 /* Zero the columns from `first` on, and the padding. */
 SSEM_INLINE void clear_from(Mat a, ptrdiff_t first) {
     const ptrdiff_t start = first & ~(ptrdiff_t)3, width = padded(a.cols);
-    const lanes kept = (lanes){0, 1, 2, 3} < first - start;
+    const lanes kept = FIRST_LANES(first - start);
     if (start < first)
-        for (ptrdiff_t i = 0; i < a.rows; i++)
-            VEC(a.p + i * a.rs + start) = (vec)((lanes)VEC(a.p + i * a.rs + start) & kept);
+        for (ptrdiff_t i = 0; i < a.rows; i++) PUT(a.p + i * a.rs + start, MASKED(LOAD(a.p + i * a.rs + start), kept));
     for (ptrdiff_t j = padded(first); j < width; j += 4)
-        for (ptrdiff_t i = 0; i < a.rows; i++) VEC(a.p + i * a.rs + j) = ZERO;
+        for (ptrdiff_t i = 0; i < a.rows; i++) PUT(a.p + i * a.rs + j, ZERO);
 }
 
 /* out = base + alpha a */
@@ -272,7 +253,7 @@ SSEM_INLINE void combine(Mat out, Mat base, double alpha, Mat a) {
     SSEM_REQUIRE(out.rows == a.rows && out.cols == a.cols && out.cs == 1 && a.cs == 1);
     SSEM_REQUIRE(!base.p || (base.rows == out.rows && base.cols == out.cols && base.cs == 1));
     for (ptrdiff_t i = 0; i < out.rows; i++)
-        for (ptrdiff_t j = 0; j < out.cols; j += 4) STORE(out, base, i, j, alpha * VEC(a.p + i * a.rs + j));
+        for (ptrdiff_t j = 0; j < out.cols; j += 4) STORE(out, base, i, j, SCALE(alpha, LOAD(a.p + i * a.rs + j)));
 }
 
 /* out += alpha a, for the bodies of time loops. */
@@ -283,7 +264,7 @@ SSEM_HOT void add_hot(Mat out, double alpha, Mat a) {
 #define ADD(NV) \
     for (; j + 4 * NV <= width; j += 4 * NV) \
         for (ptrdiff_t i = 0; i < out.rows; i++) \
-            EACH(v, NV) VEC(out.p + i * out.rs + j + 4 * v) += alpha * VEC(a.p + i * a.rs + j + 4 * v)
+            EACH(v, NV) ADD_TO(out.p + i * out.rs + j + 4 * v, SCALE(alpha, LOAD(a.p + i * a.rs + j + 4 * v)))
     ADD(8);
     ADD(2);
     ADD(1);
@@ -292,18 +273,18 @@ SSEM_HOT void add_hot(Mat out, double alpha, Mat a) {
 
 /* Ask for a small matrix ahead of its use. Processors foresee a sweep over several arrays poorly. */
 SSEM_INLINE void prefetch(Mat a) {
-    for (ptrdiff_t at = 0; at < a.rows * a.rs && at < 64; at += 8) __builtin_prefetch(a.p + at);
-    __asm__ volatile(""); /* or GCC drops the call as one without effect */
+    for (ptrdiff_t at = 0; at < a.rows * a.rs && at < 64; at += 8) SSEM_PREFETCH(a.p + at);
+    SSEM_SIDE_EFFECT(); /* or GCC drops the call as one without effect */
 }
 
 /* y += alpha x over n doubles, rounded up to whole vectors. */
 SSEM_INLINE void axpy(ptrdiff_t n, double alpha, const double *x, double *y) {
-    for (ptrdiff_t j = 0; j < n; j += 4) VEC(y + j) += alpha * VEC(x + j);
+    for (ptrdiff_t j = 0; j < n; j += 4) ADD_TO(y + j, SCALE(alpha, LOAD(x + j)));
 }
 
 /* y = alpha x over n doubles, rounded up to whole vectors. */
 SSEM_INLINE void scaled(ptrdiff_t n, double alpha, const double *x, double *y) {
-    for (ptrdiff_t j = 0; j < n; j += 4) VEC(y + j) = alpha * VEC(x + j);
+    for (ptrdiff_t j = 0; j < n; j += 4) PUT(y + j, SCALE(alpha, LOAD(x + j)));
 }
 
 SSEM_INLINE void sparse_strip(const int NV, ptrdiff_t j, Mat out, Mat base, double alpha, Sparse a, Mat b) {
@@ -313,7 +294,7 @@ SSEM_INLINE void sparse_strip(const int NV, ptrdiff_t j, Mat out, Mat base, doub
         for (int k = a.start[i]; k < a.start[i + 1]; k++) {
             SSEM_REQUIRE(a.column[k] < b.rows);
             const double weight = alpha * a.value[k], *source = b.p + a.column[k] * b.rs + j;
-            EACH(v, NV) sum[v] += weight * VEC(source + 4 * v);
+            EACH(v, NV) sum[v] = ADD_SCALED(sum[v], weight, LOAD(source + 4 * v));
         }
         EACH(v, NV) STORE(out, base, i, j + 4 * v, sum[v]);
     }

@@ -20,7 +20,6 @@ cdef extern from "_kernels.h" nogil:
         int* column
         double* value
 
-    bint cpu_has_avx2()
     Py_ssize_t padded(Py_ssize_t n)
     Mat nothing()
     Mat tr(Mat a)

@@ -7,7 +7,8 @@ cdef extern from * nogil:
     """
     /* out += alpha x - a b, elementwise over n doubles, rounded up to whole vectors. */
     static inline void blend(ptrdiff_t n, double alpha, double *x, double *a, double *b, double *out) {
-        for (ptrdiff_t j = 0; j < n; j += 4) VEC(out + j) += alpha * VEC(x + j) - VEC(a + j) * VEC(b + j);
+        for (ptrdiff_t j = 0; j < n; j += 4)
+            ADD_TO(out + j, MINUS(SCALE(alpha, LOAD(x + j)), TIMES(LOAD(a + j), LOAD(b + j))));
     }
     """
     void blend(Py_ssize_t n, double alpha, double* x, double* a, double* b, double* out)
