@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
-RECORDS = {release: json.loads((interface.RECORDS / f"{release}.json").read_text()) for release in interface.FILES}
+RECORDS = {path.stem: json.loads(path.read_text()) for path in sorted(interface.RECORDS.glob("*.json"))}
 # Since e291eea progress shows unasked in a terminal, so False has become a choice.
-NEW_DEFAULTS = {"e291eea": {("disp", "False"): "None"}, "a4543da": {}}
+NEW_DEFAULTS = {"e291eea": {("disp", "False"): "None"}}
 objects = cache(interface.objects)
 
 
@@ -33,6 +33,10 @@ def breaks(old, new, new_defaults=None):
     return new[: len(positional)] != positional or any(one not in new for one in old) or bool(required)
 
 
+def test_every_release_before_the_latest_has_its_record():
+    assert set(list(interface.FILES)[:-1]) <= RECORDS.keys() <= interface.FILES.keys()
+
+
 @every("names")
 def test_names_argument_order_and_defaults(release, label):
     old, new = recorded(release, "names", label), interface.surface(objects(release)[label])
@@ -40,7 +44,7 @@ def test_names_argument_order_and_defaults(release, label):
     current = {
         name: new[name] or interface.arguments(getattr(objects(release)[label], name)) for name in old if old[name]
     }
-    assert [name for name in current if breaks(old[name], current[name], NEW_DEFAULTS[release])] == []
+    assert [name for name in current if breaks(old[name], current[name], NEW_DEFAULTS.get(release))] == []
 
 
 def test_the_guard_notices_each_kind_of_break():

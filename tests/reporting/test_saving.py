@@ -360,3 +360,12 @@ def test_a_version_4_file_keeps_its_subjects():
     results = se.load(SAVED / "MultilevelVAR-v4.zip")
     assert results.model.subjects.tolist() == list(range(1, 21)) and "between.z.L1.y1.y1" in results.params
     assert results.model.fit().llf == pytest.approx(results.llf, abs=0.05)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*VAR*-v4.zip")), ids=lambda path: path.stem)
+def test_a_version_4_file_gives_the_likelihood_that_its_fit_found(path):
+    results = se.load(path)
+    # A multilevel search holds its points of integration, which the results adapt anew.
+    tolerance = 1e-3 if isinstance(results.model, se.MultilevelVAR) else 1e-6
+    assert results.model.loglike(results.params) == pytest.approx(results.maxima["llf"].iloc[0], abs=tolerance)
+    assert_same(round_trip(results), results)

@@ -1,11 +1,13 @@
 """What a release offers: its public names with their arguments, the keys of a fit, and the numbers of its saved files.
 
-Run as a script under a release, this writes that release's record, and those of its saved files that do not exist yet:
-``python tests/support/interface.py a4543da``. A new release needs an entry in `FILES`.
+Run as a script under a release, this writes that release's record, the subclass in its manual, and those of its saved
+files that do not exist yet: ``python tests/support/interface.py 0.3.0``. A new release needs an entry in `FILES`, a fit
+in `FITS` for each new model and option, and its new kinds of object in `objects`.
 """
 
 import inspect
 import json
+import re
 import sys
 import warnings
 from functools import cache
@@ -20,6 +22,7 @@ import statespace_em as se
 SAVED = Path(__file__).parents[1] / "saved"
 RECORDS = Path(__file__).parents[1] / "released"
 MODELS = ("EmbeddedVAR", "LinearStateSpace", "ICLSS", "TimeVaryingVAR", "PenalizedLDS")
+SUBCLASS_PAGE = Path(__file__).parents[2] / "docs/architecture.md"
 COEFS = [[[0.8, 0.3], [0, 0.6]]]
 
 
@@ -58,7 +61,33 @@ def with_a_link_fixed():
         return model.fit(n_starts=1)
 
 
-FITS = {
+def regimes(nobs=120):
+    return np.repeat(["calm", "wild"], nobs // 2)
+
+
+def changing_variance():
+    return series().mul(np.where(regimes() == "wild", 2.5, 1), axis=0)
+
+
+def regressor():
+    return pd.DataFrame({"z": np.random.default_rng(2).standard_normal(120)})
+
+
+def study():
+    return se.simulate.multilevel_var(COEFS, 12, 10, n_days=3, missing=0.1, rng=0).observed
+
+
+def with_random_variances():
+    options = {"random": ("mean", "L1.y1.y1", "state_var"), "prior": "weak", "n_points": 32}
+    return se.MultilevelVAR(study(), **options).fit(n_starts=1)
+
+
+def shared_volatility():
+    data = [trial * np.where(regimes(30) == "wild", 2.5, 1)[:, None] for trial in trials()]
+    return se.TimeVaryingVAR(data, shared_paths=True, volatility=regimes(30), prior="weak").fit()
+
+
+FITS_OF_A4543DA = {
     "EmbeddedVAR": lambda: se.EmbeddedVAR(series()).fit(n_starts=3),
     "EmbeddedVAR-prior": lambda: se.EmbeddedVAR(trials(), order=2, prior_sd=0.5).fit(n_starts=1),
     "EmbeddedVAR-noiseless": lambda: se.EmbeddedVAR(series(), obs_cov="zero").fit(),
@@ -74,10 +103,25 @@ FITS = {
     "PenalizedLDS": lambda: wide_model().fit(),
     "se.fit": lambda: se.fit(sm.tsa.SARIMAX(series()["y1"], order=(1, 0, 0)), n_starts=1),
 }
+FITS = FITS_OF_A4543DA | {
+    "EmbeddedVAR-weak": lambda: se.EmbeddedVAR(series(), prior="weak").fit(n_starts=1),
+    "EmbeddedVAR-regimes": lambda: se.EmbeddedVAR(changing_variance(), volatility=regimes()).fit(n_starts=1),
+    "EmbeddedVAR-smooth": lambda: se.EmbeddedVAR(changing_variance(), volatility="smooth").fit(n_starts=1),
+    "EmbeddedVAR-cluster": lambda: se.EmbeddedVAR(study()).fit(n_starts=1, cov_type="cluster"),
+    "MultilevelVAR-variances": with_random_variances,
+    "TimeVaryingVAR-exog": lambda: se.TimeVaryingVAR(series(), exog=regressor()).fit(n_starts=1),
+    "TimeVaryingVAR-weak": lambda: se.TimeVaryingVAR(series(), prior="weak").fit(n_starts=1),
+    "TimeVaryingVAR-regimes": lambda: se.TimeVaryingVAR(changing_variance(), volatility=regimes()).fit(n_starts=1),
+    "TimeVaryingVAR-smooth": lambda: se.TimeVaryingVAR(changing_variance(), volatility="smooth").fit(n_starts=1),
+    "TimeVaryingVAR-shared-regimes": shared_volatility,
+}
+# Files of format 4 whose fits are not in `FITS`.
+OTHER_FILES = ("EmbeddedVAR-joined", "EmbeddedVAR-minnesota", "LinearStateSpace-diffuse", "MultilevelVAR")
 # The saved files of each release, by the label under which its record has their numbers.
 FILES = {
     "e291eea": {name: SAVED / f"{name}-v1.zip" for name in MODELS},
-    "a4543da": {name: SAVED / f"{name}-v3.zip" for name in FITS if name != "se.fit"},
+    "a4543da": {name: SAVED / f"{name}-v3.zip" for name in FITS_OF_A4543DA if name != "se.fit"},
+    "0.3.0": {name: SAVED / f"{name}-v4.zip" for name in (*FITS, *OTHER_FILES) if name != "se.fit"},
 }
 
 
@@ -104,7 +148,7 @@ def objects(release):
     if release == "e291eea":
         return found
     panels, shared = se.load(files["EmbeddedVAR-prior"]), se.load(files["TimeVaryingVAR-shared"])
-    return found | {
+    found |= {
         "shared path": shared.model,
         "shared path results": unwrapped(shared),
         "measure": var.pdc(),
@@ -123,6 +167,27 @@ def objects(release):
         "source match": se.match_sources(series(), series()),
         "simulated mixture": se.simulate.galka_arma(50, rng=0),
         "simulated wide data": se.simulate.sparse_lds(12, 2, 40, rng=0),
+    }
+    if release == "a4543da":
+        return found
+    subjects, weak, paths = (se.load(files[name]) for name in ("MultilevelVAR", "EmbeddedVAR-weak", "TimeVaryingVAR"))
+    draws = weak.sample(128, rng=0)
+    return found | {
+        "MultilevelVAR": subjects.model,
+        "MultilevelVAR results": unwrapped(subjects),
+        "forecast of subjects": subjects.get_forecast(1),
+        "parameters of subjects": subjects.subject_params(),
+        "granger of subjects": subjects.granger(),
+        "simulated subjects": se.simulate.multilevel_var(COEFS, 3, 10, rng=0),
+        "prior": weak.model.prior,
+        "posterior": draws,
+        "posterior table": draws.summary_frame(),
+        "forecast with draws": weak.get_forecast(2, draws=draws),
+        "outliers": var.outliers(2),
+        "responses by date": paths.irf(3, at=[20, 80], n_draws=20, rng=0),
+        "decompositions by date": paths.fevd(3, at=[20, 80], n_draws=20, rng=0),
+        "constancy test": paths.test_constancy(2, rng=0),
+        "baseline test": shared.compare_baseline((0, 9), band=(0.05, 0.2), n_boot=19, rng=0),
     }
 
 
@@ -168,11 +233,13 @@ def numbers(path):
     found["forecast"] = results.forecast(3, **future)
     if name != "PenalizedLDS":
         found |= {"bse": results.bse, "cov": results.cov_params(), "resid": results.resid}
-    if name.endswith("VAR"):
+    if name == "MultilevelVAR":
+        found |= {"coefs": results.subject_coefs, "cov_re": results.cov_re}
+    if name in ("EmbeddedVAR", "TimeVaryingVAR"):
         found |= {"coefs": results.coefs, "rpdc": results.rpdc(0.1).pvalue, "pdc": results.pdc(0.1).value}
     if name == "ICLSS":
         found |= {"sources": results.sources, "mixing": results.mixing}
-    if name != "PenalizedLDS" and path.name.endswith("v3.zip"):
+    if name != "PenalizedLDS" and not path.name.endswith("v1.zip"):
         found["maxima"] = results.maxima[["llf", "n_starts"]]
     flat = {key: np.asarray(value, dtype=float).ravel() for key, value in found.items()}
     return {key: values[:: max(len(values) // 20, 1)].tolist() for key, values in flat.items()}
@@ -194,6 +261,10 @@ def write_record(release):
         for key, value in entry.items()
     ]
     (RECORDS / f"{release}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    blocks = re.findall(r"^```python\n(.*?)^```", SUBCLASS_PAGE.read_text(), re.DOTALL | re.MULTILINE)
+    (subclass,) = (block for block in blocks if "\nclass " in block)
+    heading = f'"""The subclass in the manual of release {release}, as it stood there."""'
+    (RECORDS / f"subclass_{release}.py").write_text(f"{heading}\n\n{subclass}")
 
 
 if __name__ == "__main__":
