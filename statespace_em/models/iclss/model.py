@@ -117,7 +117,7 @@ class ICLSS(LinearModel[ICLSSResults]):
     `fit` returns invertible MA parts. Sources of one order are sorted by the variance that they explain in the
     standardized channels, and each has its largest standardized loading positive.
 
-    A rule is skipped where it would change a fixed parameter or a given initial state. Under an initial state that is
+    That is skipped where it would change a fixed parameter or a given initial state. Under an initial state that is
     not stationary, a fit may end at a maximum that is not invertible, and ``summary()`` says so. `fit_em` keeps the
     order and signs of its start; ``to_pure()`` makes its result canonical.
 
