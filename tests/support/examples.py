@@ -13,7 +13,8 @@ EQ_37 = np.array([[[0.9, 0], [0.35, 0.7]], [[-0.5, 0.1], [0.2, -0.3]], [[0, 0.15
 def monthly(nobs=400, seed=0, ratio=0.2):
     """Eq. 42 as channels a and b on a monthly calendar."""
     frame = se.simulate.noisy_var(EQ_42, nobs, ratio, rng=seed)
-    return frame.set_axis(["a", "b"], axis=1).set_axis(pd.date_range("1980-01-01", periods=nobs, freq="MS"))
+    unit = {"unit": "us"} if nobs > 3000 else {}  # pandas 2's nanoseconds end in the year 2262
+    return frame.set_axis(["a", "b"], axis=1).set_axis(pd.date_range("1980-01-01", periods=nobs, freq="MS", **unit))
 
 
 def with_gaps(frame, share=0.1, seed=0):

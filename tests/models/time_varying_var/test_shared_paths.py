@@ -139,7 +139,7 @@ def test_a_trial_follows_the_shared_path_as_statsmodels_smoother_does():
     assert one.llf == pytest.approx(results.llf_obs[:ROWS].sum()) == one.smoother_results.llf
     longer = one.append(np.full((3, 2), np.nan))
     assert_allclose(one.get_forecast(3).var_pred_mean, longer.forecasts_error_cov.T[-3:])
-    assert_allclose(results.forecast(3).loc["t0"], longer.fittedvalues[-3:])
+    assert_allclose(results.forecast(3).loc["t0"], longer.fittedvalues.iloc[-3:])
     assert_allclose(one.extend(np.ones((2, 2))).coefs, results.coefs[[-1, -1]])
     assert results.plot(2, panel="t3").axes and results.simulate(4, rng=0).shape == (120, 2)
     with pytest.raises(ValueError, match="belong to all the trials"):
