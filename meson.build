@@ -58,7 +58,9 @@ endif
 
 headers = include_directories(engine / 'kernels/platform', engine / 'kernels/matrix', engine / 'kernels/batch')
 
+sources = []
 foreach module : ['_batch', '_bfgs', '_core', '_fista', '_tape', '_varying']
+  sources += 'engine/@0@.pyx'.format(module)
   is_batch = module == '_batch'
   foreach suffix, flags : is_batch ? batch_variants : variants
     py.extension_module(
@@ -74,4 +76,11 @@ foreach module : ['_batch', '_bfgs', '_core', '_fista', '_tape', '_varying']
   endforeach
 endforeach
 
-install_subdir('statespace_em', install_dir: py.get_install_dir(), install_tag: 'python-runtime')
+# The wheel has no Cython or C sources. meson-python's own patterns do not reach into a folder that is installed whole.
+install_subdir(
+  'statespace_em',
+  exclude_files: sources,
+  exclude_directories: ['engine/kernels'],
+  install_dir: py.get_install_dir(),
+  install_tag: 'python-runtime',
+)
