@@ -31,5 +31,6 @@ def cross_correlations(errors: np.ndarray, ends: np.ndarray, n_lags: int) -> np.
     cov = sums[0] / np.maximum(pairs[0], 1)
     # Under scattered gaps the channels cannot be mixed, so the filter's own whitening has to serve.
     values, vectors = np.linalg.eigh(cov if (seen == seen[:, :1]).all() else np.diag(cov.diagonal()))
-    root = vectors / np.sqrt(np.maximum(values, 1e-300)) @ vectors.T
+    # An eigenvalue below the rounding of the largest may come out as zero, or negative.
+    root = vectors / np.sqrt(np.maximum(values, np.finfo(float).eps * values[-1] + 1e-300)) @ vectors.T
     return (root @ sums[1:] @ root)[pairs[1:] > 0] / np.sqrt(pairs[1:][pairs[1:] > 0])

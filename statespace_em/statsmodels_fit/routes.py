@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.tsa.statespace.mlemodel import MLEModel
+from statsmodels.tsa.statespace.varmax import VARMAX
 
 from statespace_em.data.arguments import listing
 from statespace_em.engine import Infeasible
@@ -20,8 +21,17 @@ TOO_VAGUE = "The initial state's variance is so much larger than the data's that
 EXACT_START = "Pass use_exact_diffuse=True (for ARIMA, to a SARIMAX), or standardize the data"
 
 
+def _has_singular_residuals(model: MLEModel) -> bool:
+    """Return whether the VAR that starts a VARMAX has too few rows for a full covariance. Rounding can hide that."""
+    if not isinstance(model, VARMAX) or model.error_cov_type != "unstructured":
+        return False
+    return model.nobs - max(model.k_ar, 1) * (model.k_endog + 1) < model.k_endog
+
+
 def _own_start(model: MLEModel) -> ArrayLike:
     try:
+        if _has_singular_residuals(model):
+            raise np.linalg.LinAlgError
         return model.start_params
     except ValueError as error:
         cause = "its regression is singular" if isinstance(error, np.linalg.LinAlgError) else str(error).rstrip(".")

@@ -49,3 +49,10 @@ def test_the_correlations_of_a_long_series_need_no_copy_of_it():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < errors.nbytes and len(found) == 180 and found.std() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_errors_that_are_collinear_to_rounding_give_finite_correlations(seed):
+    rng = np.random.default_rng(seed)
+    errors = rng.standard_normal((200, 2)) @ rng.standard_normal((2, 4)) * [1, 1e8, 1, 1]
+    assert np.abs(cross_correlations(errors, np.empty(0, int), 5)).max() < 100
