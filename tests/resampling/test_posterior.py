@@ -152,11 +152,15 @@ def test_jacobian_powers(index):
     assert coordinates.is_safe and np.ptp(rest) < 1e-12
 
 
-def test_arviz_opens_the_draws_and_agrees_with_the_diagnostics(drawn):
+def test_arviz_opens_the_draws_and_agrees_with_the_diagnostics(fitted):
+    # Of an odd length, the halves of a chain leave out a draw. ArviZ's versions differ on whether the median counts it.
+    drawn = fitted.sample(2048)
     table = arviz.summary(drawn.to_xarray(), round_to="none").loc[drawn.params.columns]
     assert_allclose(table["mean"], drawn.summary_frame()["mean"])
     assert_allclose(table["r_hat"], drawn.r_hat, rtol=1e-6)
-    assert_allclose(table[["ess_bulk", "ess_tail"]], np.c_[drawn.ess_bulk, drawn.ess_tail], rtol=0.1)
+    assert_allclose(table["ess_bulk"], drawn.ess_bulk, rtol=0.1)
+    tail = arviz.ess(drawn.to_xarray(), method="tail", prob=(0.05, 0.95))  # ArviZ 1 has other tails by default
+    assert_allclose([float(tail[name]) for name in table.index], drawn.ess_tail, rtol=0.1)
 
 
 def test_the_effective_size_of_an_autoregression():
