@@ -170,7 +170,8 @@ def objects(release):
     }
     if release == "a4543da":
         return found
-    subjects, weak, paths = (se.load(files[name]) for name in ("MultilevelVAR", "EmbeddedVAR-weak", "TimeVaryingVAR"))
+    names = "MultilevelVAR-variances", "EmbeddedVAR-weak", "TimeVaryingVAR"
+    subjects, weak, paths = (se.load(files[name]) for name in names)
     draws = weak.sample(128, rng=0)
     return found | {
         "MultilevelVAR": subjects.model,
