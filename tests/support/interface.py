@@ -108,6 +108,7 @@ FITS = FITS_OF_A4543DA | {
     "EmbeddedVAR-regimes": lambda: se.EmbeddedVAR(changing_variance(), volatility=regimes()).fit(n_starts=1),
     "EmbeddedVAR-smooth": lambda: se.EmbeddedVAR(changing_variance(), volatility="smooth").fit(n_starts=1),
     "EmbeddedVAR-cluster": lambda: se.EmbeddedVAR(study()).fit(n_starts=1, cov_type="cluster"),
+    "EmbeddedVAR-passband": lambda: se.EmbeddedVAR(series(600), passband=(1, 40), fs=100).fit(),
     "MultilevelVAR-variances": with_random_variances,
     "TimeVaryingVAR-exog": lambda: se.TimeVaryingVAR(series(), exog=regressor()).fit(n_starts=1),
     "TimeVaryingVAR-weak": lambda: se.TimeVaryingVAR(series(), prior="weak").fit(n_starts=1),
@@ -172,7 +173,8 @@ def objects(release):
         return found
     names = "MultilevelVAR-variances", "EmbeddedVAR-weak", "TimeVaryingVAR"
     subjects, weak, paths = (se.load(files[name]) for name in names)
-    draws = weak.sample(128, rng=0)
+    draws, band = weak.sample(128, rng=0), se.load(files["EmbeddedVAR-passband"])
+    group = [se.EmbeddedVAR(trial, obs_cov="zero").fit() for trial in np.split(series(1200).to_numpy(), 10)]
     return found | {
         "MultilevelVAR": subjects.model,
         "MultilevelVAR results": unwrapped(subjects),
@@ -184,6 +186,10 @@ def objects(release):
         "posterior": draws,
         "posterior table": draws.summary_frame(),
         "forecast with draws": weak.get_forecast(2, draws=draws),
+        "passband": band.model,
+        "passband results": unwrapped(band),
+        "reversal test": se.EmbeddedVAR(series(1200), obs_cov="zero").fit().time_reversed_granger(),
+        "group test": se.compare_groups(group[:5], group[5:], band=(0.05, 0.2), rng=0),
         "outliers": var.outliers(2),
         "responses by date": paths.irf(3, at=[20, 80], n_draws=20, rng=0),
         "decompositions by date": paths.fevd(3, at=[20, 80], n_draws=20, rng=0),
@@ -227,7 +233,10 @@ def surface(item):
 def numbers(path):
     """About twenty entries of each main output of a saved file."""
     results, name = se.load(path), path.name.split("-")[0]
-    found = {key: getattr(results, key) for key in ("llf", "aic", "bic", "df_model", "params", "signal")}
+    found = {key: getattr(results, key) for key in ("llf", "aic", "bic", "df_model", "params")}
+    if getattr(results.model, "passband", None) is not None:  # which says nothing of the series in time
+        return thinned(found | {"bse": results.bse, "gpdc": results.gpdc(10).value})
+    found["signal"] = results.signal
     future = {"exog": np.ones((3, results.model.k_exog))} if getattr(results.model, "k_exog", 0) else {}
     if path.name == "LinearStateSpace-v1.zip":
         future["transition_scale"] = np.ones((3, results.model.k_states))
@@ -242,6 +251,10 @@ def numbers(path):
         found |= {"sources": results.sources, "mixing": results.mixing}
     if name != "PenalizedLDS" and not path.name.endswith("v1.zip"):
         found["maxima"] = results.maxima[["llf", "n_starts"]]
+    return thinned(found)
+
+
+def thinned(found):
     flat = {key: np.asarray(value, dtype=float).ravel() for key, value in found.items()}
     return {key: values[:: max(len(values) // 20, 1)].tolist() for key, values in flat.items()}
 
