@@ -13,7 +13,8 @@
 
 #include "_compiler.h"
 
-#if defined(SSEM_GNU_C)
+/* GCC moves a vector that is wider than a register through memory, which is several times slower than plain C. */
+#if defined(SSEM_GNU_C) && (defined(__AVX__) || defined(__clang__))
 
 typedef double vec __attribute__((vector_size(32), aligned(8), may_alias));
 typedef long long lanes __attribute__((vector_size(32)));
