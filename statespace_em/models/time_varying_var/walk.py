@@ -94,6 +94,8 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 
 def _after_step(information: np.ndarray, moving: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return what is left of `information` once the coefficients `moving` have taken steps of these `sizes`."""
+    if not len(sizes):  # SciPy 1.13 refuses an empty triangle
+        return information
     cross = information[moving] * sizes[:, None]
     factor = np.linalg.cholesky(np.eye(len(cross)) + cross[:, moving] * sizes)
     lost = linalg.solve_triangular(factor, cross, lower=True, check_finite=False)

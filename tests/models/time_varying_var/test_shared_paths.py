@@ -276,3 +276,10 @@ def test_responses_at_a_time_of_the_trials():
     irf = results.irf(2, at=0.1, n_draws=4000)
     assert_allclose(irf.irfs[1], results.coefs[30, 0])
     assert_allclose(irf.stderr()[1], results.coefs_se[30, 0], rtol=0.06)
+
+
+@pytest.mark.usefixtures("any_doubts")
+def test_a_path_without_steps_has_one_error_at_all_times():
+    errors = se.TimeVaryingVAR(trials(8), shared_paths=True, coef_cov="zero").fit().coefs_se
+    assert (errors > 0).all()
+    assert_allclose(errors, np.broadcast_to(errors[-1], errors.shape), rtol=1e-6)
