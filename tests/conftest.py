@@ -39,7 +39,13 @@ def eeg(request, outside_folder):
 
 
 @pytest.fixture(autouse=True)
-def close_figures():
+def old_matplotlib():
+    """Matplotlib 3.9 uses what pyparsing deprecates. That would fail a strict test that is the first to draw."""
+    warnings.filterwarnings("ignore", category=DeprecationWarning, module=r"matplotlib\.|pyparsing")
+
+
+@pytest.fixture(autouse=True)
+def close_figures(old_matplotlib):
     yield
     import matplotlib.pyplot as plt
 
