@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.api import VAR
 
 import statespace_em as se
+from statespace_em.information import coefficients, spectral, whittle_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 
@@ -53,3 +54,27 @@ def test_a_covariance_too_large_is_refused_before_the_fit(monkeypatch):
     for call in (lambda: model.fit(method="lbfgs", cov_type="none"), lambda: model.hessian(np.ones(model.k_params))):
         with pytest.raises(ValueError, match="needs about"):
             call()
+
+
+@pytest.mark.parametrize("options", [{}, {"prior_sd": 0.5}, {"prior": "weak", "passband": (0.01, 0.4)}])
+def test_single_precision_factors_equal_the_inverse(options, monkeypatch, tmp_path):
+    y = chain(6, 4000, 0.3).to_numpy() * 10.0 ** np.arange(-8, -2)
+    model = se.EmbeddedVAR(y, 2, **options)
+    dense = model.fit(cov_type="whittle", n_starts=1)
+    monkeypatch.setattr(spectral, "_IN_FACTORS_ABOVE", 0)
+    monkeypatch.setattr(coefficients, "_PANEL", 30)
+    model.fit(cov_type="whittle", n_starts=1).save(tmp_path / "fit.zip")
+    factored, units = se.load(tmp_path / "fit.zip"), np.outer(dense.bse, dense.bse)
+    assert factored._results._covariance().coefs.factor is not None
+    assert_allclose(factored.bse, dense.bse, rtol=0.01)
+    assert_allclose(factored.cov_params() / units, dense.cov_params() / units, atol=0.01)
+    assert_allclose(factored.granger("wald")["statistic"], dense.granger("wald")["statistic"], rtol=0.01)
+    ours, theirs = (one.test_causality([0, 3], [1, 2], "wald").test_statistic for one in (factored, dense))
+    assert ours == pytest.approx(theirs, rel=0.01)
+
+
+def test_where_single_precision_falls_short_the_inverse_serves(monkeypatch):
+    monkeypatch.setattr(spectral, "_IN_FACTORS_ABOVE", 0)
+    monkeypatch.setattr(whittle_covariance, "_SINGLE_ERROR", 1e-12)
+    results = se.EmbeddedVAR(chain(4, 2000, 0.3), 2).fit(cov_type="whittle", n_starts=1)
+    assert results._results._covariance().coefs is None and np.isfinite(results.bse).all()

@@ -42,7 +42,10 @@ def roughly_without(fit: FittedVAR, null: Model, tested: np.ndarray) -> np.ndarr
 
 
 def likelihood_ratio(fit: FittedVAR, null: Model, tested: np.ndarray) -> tuple[float, list[Note]]:
-    """Return twice what the likelihood, times any prior, loses with the `tested` parameters at zero; and doubts."""
+    """Return twice what the likelihood, times any prior, loses with the `tested` parameters at zero; and doubts.
+
+    Without a strong link the fit moves far, and may end at a lower maximum. That adds to an already large statistic.
+    """
     fixed, held = fit.estimate.fixed, _held(fit, tested)
     objective, free = null._objective(fixed), fit.spec.free(fixed)
     fits = [null._preliminary(held, _near(fit, null, tested))]

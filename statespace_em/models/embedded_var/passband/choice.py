@@ -86,9 +86,10 @@ def filter_notes(spec: Specification, passband: Passband | None) -> list[Note]:
         causes.append(f"a high-pass at {filters.low * fs:.3g} {unit}")
     if filters.high and high - filters.high * fs * slack > _HARMLESS * fs / 2:
         causes.append(f"a low-pass at {filters.high * fs:.3g} {unit}")
-    centres = [fs * (a + b) / 2 for a, b in filters.lines]
-    distinct = [one for one, before in zip(centres, [-fs, *centres], strict=False) if one - before > RESOLUTION * fs]
-    if lines := [f"{one:.3g}" for one in distinct if fitted.holds(one)]:
+    # Neighbouring frequencies show the same line.
+    centres = np.array([fs * (a + b) / 2 for a, b in filters.lines])
+    groups = np.split(centres, np.flatnonzero(np.diff(centres) > RESOLUTION * fs) + 1)
+    if lines := [f"{own.mean():.3g}" for own in groups if fitted.holds(own).any()]:
         causes.append(f"a line or notch at {listing(lines)} {unit}")
     text = (
         f"{'The passband holds' if passband else 'The data show'} {', and '.join(causes)}. A VAR behind white noise "
