@@ -35,7 +35,7 @@ def _positive(name: str, value: Any) -> float | None:
 
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """A prior for `EmbeddedVAR`, part by part. A part that is None is flat. None depends on the units of the data.
+    """A prior for `EmbeddedVAR`, part by part. A part that is None is flat. No part depends on the data's units.
 
     `Prior.weak` and `Prior.minnesota` give the two named priors, with any of their parts changed.
 

@@ -93,7 +93,7 @@ class BandLikelihood(LinearLikelihood):
 
     def at(self, params: np.ndarray, check: bool = True) -> _Point:
         """Return the model at `params`. The last one is kept, since scoring asks for its information next."""
-        system, (cycles, weights, values, _) = self.structure.system(params), self.periodogram
+        system, (cycles, weights, values, *_) = self.structure.system(params), self.periodogram
         n, key = len(system.obs_cov), params.tobytes()
         if not np.isfinite(params).all():
             raise Infeasible("a parameter is not finite")

@@ -33,12 +33,14 @@ class Periodogram(NamedTuple):
     """The spectral matrices `values` at the frequencies `cycles`, each of which stands for `weights` rows.
 
     Smoothing and the ends of the runs leave the share `kept` of the standard error of each lag's sample covariance.
+    Stretches of larger and smaller errors raise its variance by the factor `clustering` (Lobato et al. 2001).
     """
 
     cycles: np.ndarray
     weights: np.ndarray
     values: np.ndarray
     kept: np.ndarray
+    clustering: float
 
     def autocovariances(self, n_lags: int) -> np.ndarray:
         """Return those of a spectrum that goes on through the stop bands at the level of their edges."""
@@ -97,4 +99,7 @@ def periodogram(data: Dataset, passband: Passband) -> Periodogram:
     inverse = np.linalg.inv(root)
     powers, axes = np.linalg.eigh(inverse @ (half + half.conj().mT) @ inverse.T / rows)
     coloured = np.linalg.solve(lag_polynomial(coefs, cycles), root @ axes * np.sqrt(powers.clip(0))[:, None])
-    return Periodogram(cycles, rows * shares, coloured @ coloured.conj().mT, window * np.sqrt(pairs))
+    sizes = np.sum((errors @ inverse.T) ** 2, axis=1, keepdims=True) / n
+    together = lagged_products(lambda start, stop: sizes[start:stop], runs, 1, min(_MOST_LAGS + 1, len(lags)))
+    clustering = float(together[1:].sum() / (rows * pairs[1 : len(together)].sum())) if len(lags) > 1 else 1.0
+    return Periodogram(cycles, rows * shares, coloured @ coloured.conj().mT, window * np.sqrt(pairs), clustering)

@@ -101,7 +101,7 @@ class PassbandResults(EmbeddedVARResults):
         weights = point.whittle.weights
         cosines = np.cos(np.pi * np.outer((np.cumsum(weights) - weights / 2) / weights.sum(), np.arange(terms + 1)))
         basis = np.linalg.qr(cosines * np.sqrt(weights)[:, None])[0] * np.sqrt(weights / 2)[:, None]
-        kept = self._band.periodogram.kept
+        kept = self._band.periodogram.kept * np.sqrt(self._band.periodogram.clustering)
         basis /= np.interp(np.arange(terms + 1) / self._band.passband.share, np.arange(len(kept)), kept)
         # The real part is symmetric and the imaginary one antisymmetric, so their sum keeps all of both.
         return np.tensordot(basis.T, point.excess.real + point.excess.imag, 1).ravel()
@@ -120,7 +120,7 @@ class PassbandResults(EmbeddedVARResults):
         """Test that the model whitens the data within the pass band, within and across channels.
 
         The whitened periodogram is expanded in cosines across the band. Over all frequencies their weights would be the
-        errors' correlations, so this is the portmanteau test of a band.
+        errors' correlations, so this is the portmanteau test of a band. It allows for errors whose size changes with time.
 
         Parameters
         ----------
