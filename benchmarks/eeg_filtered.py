@@ -4,7 +4,7 @@ The 3,500 rows are taken as 128 Hz, and prepared as an MNE Raw. The hum is a 50 
 channels' standard deviation, 0.3 radians apart, whose phase walks by 0.02 radians a row. The recipe fits at order 10
 with passband="auto" and prior_sd=0.5, doubles the order if the errors are not white, and tests by the likelihood ratio.
 
-Usage: python benchmarks/eeg_filtered.py [low_pass] [band_pass] [hum] [exact] [weak]     (needs STATESPACE_EM_DATA)
+Usage: python benchmarks/eeg_filtered.py [low_pass] [band_pass] [hum] [exact]     (needs STATESPACE_EM_DATA)
 """
 
 import sys
@@ -53,12 +53,6 @@ def exact(clean: np.ndarray, raw: mne.io.RawArray) -> dict[str, bool]:
     return {"Wald": results.test_causality(0, 1).pvalue < 0.05, "warned": "passband" in " ".join(results.notes)}
 
 
-def weak(clean: np.ndarray, raw: mne.io.RawArray) -> dict[str, bool]:
-    """Test at order 10 under the other prior."""
-    results = se.EmbeddedVAR(raw, ORDER, prior="weak", passband="auto").fit()
-    return {"order 10": results.test_causality(0, 1).pvalue < 0.05}
-
-
 def study(method: str, kind: str, runs: int) -> None:
     for name in RECORDINGS:
         rows = []
@@ -70,6 +64,6 @@ def study(method: str, kind: str, runs: int) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for word in sys.argv[1:] or (*KINDS, "exact", "weak"):
+    for word in sys.argv[1:] or (*KINDS, "exact"):
         for kind in [word] if word in KINDS else KINDS:
             study("recipe" if word in KINDS else word, kind, 20 if word == "exact" else RUNS)

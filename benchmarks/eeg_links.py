@@ -1,6 +1,6 @@
-"""How often absent and true links are flagged at the 5% level, with and without prior_sd.
+"""How often absent and true links are flagged at the 5% level, with prior_sd, another prior or none.
 
-Usage: python benchmarks/eeg_links.py [planted] [unrelated] [mader] [plain]     (needs STATESPACE_EM_DATA)
+Usage: python benchmarks/eeg_links.py [planted] [unrelated] [mader] [weak] [plain]     (needs STATESPACE_EM_DATA)
 """
 
 import sys
@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from statsmodels.tsa.api import VAR
 import statespace_em as se
 
 Draw = Callable[[np.random.Generator], tuple[np.ndarray, np.ndarray]]
+USUAL = {"prior_sd": 0.5}
 EQ_42 = np.array([[[1.7, 0], [0.3, 1.3]], [[-0.8, 0], [0, -0.8]]])
 
 
@@ -54,9 +56,9 @@ def maders_link(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     return clean, clean + rng.standard_normal(clean.shape) * clean.std(axis=0) * 0.5**0.5
 
 
-def one_run(draw: Draw, order: int, prior_sd: float | None, seed: int) -> list[dict[str, float]]:
+def one_run(draw: Draw, order: int, prior: dict[str, Any], seed: int) -> list[dict[str, float]]:
     clean, noisy = draw(np.random.default_rng(seed))
-    results, peers = se.EmbeddedVAR(noisy, order, prior_sd=prior_sd).fit(), [VAR(y).fit(order) for y in (noisy, clean)]
+    results, peers = se.EmbeddedVAR(noisy, order, **prior).fit(), [VAR(y).fit(order) for y in (noisy, clean)]
     rows = []
     for target, source in permutations(range(noisy.shape[1]), 2):
         with warnings.catch_warnings(record=True) as caught:
@@ -76,32 +78,36 @@ def one_run(draw: Draw, order: int, prior_sd: float | None, seed: int) -> list[d
     return rows
 
 
-def study(label: str, draw: Draw, order: int, runs: int, prior_sd: float | None = 0.5) -> None:
-    table = pd.DataFrame([row for seed in range(runs) for row in one_run(draw, order, prior_sd, seed)])
+def study(label: str, draw: Draw, order: int, runs: int, prior: dict[str, Any] = USUAL) -> None:
+    table = pd.DataFrame([row for seed in range(runs) for row in one_run(draw, order, prior, seed)])
     shares = 100 * table.set_index("link").astype(float).groupby("link").mean()
-    print(f"{label}, order {order}, prior_sd={prior_sd}: percent of {runs} runs", shares.round(1).to_string(), sep="\n")
+    print(f"{label}, order {order}, {prior}: percent of {runs} runs", shares.round(1).to_string(), sep="\n")
 
 
-def planted(runs: int = 100, prior_sd: float | None = 0.5) -> None:
+def planted(runs: int = 100, prior: dict[str, Any] = USUAL) -> None:
     for name in RECORDINGS:
-        study(f"Planted link, {name}", partial(planted_link, name), 10, runs, prior_sd)
+        study(f"Planted link, {name}", partial(planted_link, name), 10, runs, prior)
 
 
-def unrelated(runs: int = 100, prior_sd: float | None = 0.5) -> None:
+def unrelated(runs: int = 100, prior: dict[str, Any] = USUAL) -> None:
     for name in RECORDINGS:
-        study(f"Three unrelated channels, {name}", partial(no_link, name), 5, runs, prior_sd)
+        study(f"Three unrelated channels, {name}", partial(no_link, name), 5, runs, prior)
 
 
-def mader(runs: int = 200, prior_sd: float | None = 0.5) -> None:
-    study("Mader's Eq. 42 at noise ratio 0.5", maders_link, 10, runs, prior_sd)
+def mader(runs: int = 200, prior: dict[str, Any] = USUAL) -> None:
+    study("Mader's Eq. 42 at noise ratio 0.5", maders_link, 10, runs, prior)
+
+
+def weak() -> None:
+    planted(prior={"prior": "weak"})
 
 
 def plain() -> None:
     for one in (unrelated, planted, mader):
-        one(40, None)
+        one(40, {})
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for name in sys.argv[1:] or ("planted", "unrelated", "mader", "plain"):
+    for name in sys.argv[1:] or ("planted", "unrelated", "mader", "weak", "plain"):
         globals()[name]()

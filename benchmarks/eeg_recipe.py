@@ -33,7 +33,7 @@ def recipe(name: str) -> None:
     print(
         f"{name}: order {order} (BIC's: {table['bic'].idxmin()}), whiteness p = {plain.test_whiteness().pvalue:.2f}; "
         f"all converged: {table['converged'].all()}; the noise term changes BIC by {noisy.bic - plain.bic:+.0f}, and "
-        f"finds these shares of the variances: {noise.round(3)}"
+        f"finds these shares of the variances: {noise.round(4)}"
     )
     print(f"  {time.perf_counter() - start:.0f} s so far; notes:", *plain.notes, sep="\n  ")
     print(f"  time reversal flags {plain.time_reversed_granger((8, 12)).significant().sum()} of 30 links at 8-12 Hz")

@@ -1,7 +1,7 @@
 """fit() plus rpdc() on real EEG over statsmodels' VAR.fit, on one thread; each case in a process of its own.
 
-Usage: python benchmarks/eeg_speed.py [prior] [options] [plain] [no_noise] [gaps] [filtered] [interrupt]
-(needs STATESPACE_EM_DATA; about half an hour in all)
+Usage: python benchmarks/eeg_speed.py [band] [exact] [wide] [no_noise] [choices] [spectral_start] [gaps] [filtered]
+[interrupt]     (needs STATESPACE_EM_DATA; about half an hour in all)
 """
 
 import _thread
@@ -11,14 +11,15 @@ import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from common import best_time, race
-from recordings import FS, RECORDINGS, montage
-from scipy import signal
+from recordings import FS, RECORDINGS, montage, recording
+from scipy import signal, stats
 from statsmodels.tsa.api import VAR
 from threadpoolctl import threadpool_limits
 
@@ -50,21 +51,54 @@ def report(label: str, y: np.ndarray, order: int, fitting: dict[str, Any] | None
         )
 
 
-def prior() -> None:
+def band() -> None:
     for channels in (8, 19, 32):
+        for name in RECORDINGS:
+            report(name, montage(name, channels), 10, prior_sd=0.5, passband="auto", fs=FS)
+
+
+def exact() -> None:
+    for channels in (8, 32):
         for name in RECORDINGS:
             report(name, montage(name, channels), 10, prior_sd=0.5)
 
 
-def options() -> None:
-    """Show, beside `prior`, what the standard errors cost and what more starts find."""
-    report("EEGLAB", montage("EEGLAB", 32), 10, {"cov_type": "none"}, prior_sd=0.5)
-    report("BCI2000", montage("BCI2000", 8), 10, {"n_starts": 6}, prior_sd=0.5)
+def wide() -> None:
+    report("BCI2000", montage("BCI2000", 64), 10, prior_sd=0.5, passband="auto", fs=FS)
 
 
-def plain() -> None:
+def choices() -> None:
+    """Fit 40 random choices of 8 channels at 64 Hz after a 1 Hz high-pass, without and with noise in four of them."""
     for name in RECORDINGS:
-        report(name, montage(name, 8), 10)
+        y = signal.decimate(recording(name), 2, axis=0, ftype="fir")[20:-20]
+        y = stats.zscore(signal.sosfiltfilt(signal.butter(2, 1, "high", fs=64, output="sos"), y, axis=0))[:3803]
+        for passband in ((1.5, 30), None):
+            seconds, converged = np.empty((2, 40, 2))
+            for seed, is_noisy in np.ndindex(seconds.shape):
+                rng = np.random.default_rng(seed)
+                own = y[:, rng.choice(y.shape[1], 8, replace=False)]
+                own[:, ::2] += is_noisy * 0.3**0.5 * rng.standard_normal((len(y), 4))
+                start = time.process_time()
+                found = se.EmbeddedVAR(own, 8, prior_sd=0.5, passband=passband, fs=64).fit(disp=False).mle_retvals
+                seconds[seed, is_noisy], converged[seed, is_noisy] = time.process_time() - start, found["converged"]
+            print(
+                f"{name}, passband={passband}, without and with noise: median {np.median(seconds, axis=0).round(2)} s, "
+                f"longest {seconds.max(axis=0).round(2)} s, {seconds.max() / np.median(seconds):.1f} times the median of "
+                f"all; converged {converged.sum(axis=0)}"
+            )
+
+
+def spectral_start() -> None:
+    """Start the exact fit from the maximum of Whittle's likelihood over all frequencies."""
+    for name in RECORDINGS:
+        y, options = montage(name, 12), {"disp": False, "return_params": True}
+        exact, whole = (se.EmbeddedVAR(y, 10, prior_sd=0.5, passband=band) for band in (None, (0, 0.5)))
+        usual, started = race(
+            partial(exact.fit, **options),
+            lambda e=exact, w=whole, y=y, o=options: e.fit(np.r_[y.mean(axis=0), w.fit(**o)], **o),
+            least=1,
+        )
+        print(f"{name}, 12 channels: {usual:.1f} s from the usual start, and {started:.1f} s by way of the spectrum")
 
 
 def no_noise() -> None:
@@ -146,5 +180,15 @@ def interrupt() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     threadpool_limits(1)
-    for study in sys.argv[1:] or ("prior", "options", "plain", "no_noise", "gaps", "filtered", "interrupt"):
-        globals()[study]()
+    for study in [globals()[name] for name in sys.argv[1:]] or (
+        band,
+        exact,
+        wide,
+        no_noise,
+        choices,
+        spectral_start,
+        gaps,
+        filtered,
+        interrupt,
+    ):
+        study()

@@ -170,20 +170,25 @@ class SpectralInformation:
             steps[whittle.linear] = np.diag(sizes)
             slopes = score_slopes(self._objective, params, steps, score)[whittle.linear] / sizes
             whittle.linear_information = -(slopes + slopes.T) / 2 - np.diag(prior.diagonal[whittle.linear])
-        if self._is_factored and not whittle.is_noiseless_var:
+        if self._is_factored and not whittle.is_kronecker:
             if found := factor_whittle(whittle, structure, params, score, prior, self.kronecker(whittle, "transition")):
                 return found
             try:
                 check_memory(self._matrix_bytes, "inverting it", "Fit with a prior, such as prior_sd=0.5")
             except ValueError as error:
                 raise Infeasible(f"the information is too nearly singular for single precision, and {error}") from None
-        kronecker = self.kronecker(whittle, "transition") if whittle.is_noiseless_var else None
+        kronecker = self.kronecker(whittle, "transition") if whittle.is_kronecker else None
         return invert_whittle(whittle, structure, params, score, prior, kronecker)
 
     @property
     def _factor_bytes(self) -> float:
         """Roughly the memory of the spectrum's factors for the standard errors; scoring needs half."""
         return 16.0 * 160 * (12 * self._structure.layout.k_endog**2 + 8 * block_size(self._structure) ** 2)
+
+    @property
+    def _is_kronecker(self) -> bool:
+        # The matrices at parameters of one show the noise that any estimate may have.
+        return is_noiseless_var(self._structure, self._structure.system(np.ones(self._structure.size)))
 
     @property
     def _is_factored(self) -> bool:
@@ -204,8 +209,7 @@ class SpectralInformation:
         """Roughly the memory that the information needs as a matrix."""
         structure, size = self._structure, block_size(self._structure)
         free, lags = structure.patterns.transition[:, :size] >= 0, structure.layout.k_states // size
-        # The matrices at parameters of one show the noise that any estimate may have.
-        in_factors = free.sum() * lags if is_noiseless_var(structure, structure.system(np.ones(structure.size))) else 0
+        in_factors = free.sum() * lags * self._is_kronecker
         blocks = 0 if in_factors else (3 * lags + 3) * free.sum() ** 2
         # Tied entries are summed only once their block is whole.
         entries = max(int(np.sum(part >= 0)) for part in (structure.patterns.design, structure.patterns.obs_cov))

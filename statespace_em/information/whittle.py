@@ -110,8 +110,9 @@ class Whittle:
         Those of the spectrum, which `of_rows` adds.
     linear, linear_information : ndarray
         The parameters of the means, and their information. It is independent of the others', and `of_rows` adds it.
-    is_noiseless_var : bool
-        If so, the coefficients' information is the Kronecker product of `row_information` and `column_axes`.
+    is_kronecker : bool
+        Whether the coefficients' information is the Kronecker product of `row_information` and `column_axes`, as it is
+        for a VAR without noise over all frequencies.
     """
 
     def __init__(self, structure: Structure, system: System, angles: np.ndarray, weights: np.ndarray) -> None:
@@ -119,7 +120,6 @@ class Whittle:
         n, m = system.design.shape
         phases = np.exp(-1j * np.outer(angles, np.arange(1, m // size + 1)))
         response = np.linalg.inv(np.eye(size) - np.tensordot(phases, by_lag(system.transition[:size]), 1))
-        self.is_noiseless_var = is_noiseless_var(structure, system)
         transfer = response if is_var(structure, system) else system.design[:, :size] @ response
         driven = (system.state_cov[:size, :size] @ adjoint(transfer).view(float)).view(complex)
         self.spectrum = transfer @ driven + system.obs_cov
@@ -136,6 +136,7 @@ class Whittle:
         self.effects = {name: effect for name, effect in every.items() if effect.index.max() >= 0}
         self.linear, self.linear_information = np.empty(0, dtype=int), np.empty((0, 0))
         self.poles: np.ndarray = np.empty(0)
+        self.is_kronecker = False
 
     @classmethod
     def of_rows(
@@ -175,7 +176,7 @@ class Whittle:
         # The first node serves the means alone. It lies just off zero, where a unit root has no spectrum.
         angles = np.r_[1e-6 / len(data.y), angles]
         self = cls(structure, system, angles, rows * np.r_[0, weights])
-        self.poles = poles
+        self.poles, self.is_kronecker = poles, is_noiseless_var(structure, system)
 
         index = np.vstack([patterns.state_input[:size], patterns.obs_input])
         which, inputs = np.nonzero(index >= 0)

@@ -64,7 +64,7 @@ class SpectralQuadratic(QuadraticModel):
         whittle: Whittle,
         kroneckers: dict[str, Kronecker],
     ) -> None:
-        self._whittle, self._prior, self.is_exact = whittle, prior, whittle.is_noiseless_var
+        self._whittle, self._prior, self.is_exact = whittle, prior, whittle.is_kronecker
         spreads = [one.values.max() / one.values.min() for one in kroneckers.values()]
         self._is_wide = whittle.spectrum.shape[1] >= WIDE
         is_single = self._is_wide and max(spreads, default=np.inf) < _SINGLE_SPREAD

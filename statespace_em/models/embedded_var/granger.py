@@ -65,9 +65,10 @@ def checked_covariance(fit: FittedVAR, which: np.ndarray, stacklevel: int) -> Co
         cause = "The fit did not converge" if stopped else WEAK
         advice = "See summary()." if is_tight(prior) else f"{REMEDY}, or a lower order."
         doubt_links(cause, advice, stacklevel)
-    if (bands := fit.spec.options["passband"]) and np.diff(bands).sum() < _NEARLY_ALL * (fit.spec.labels.fs or 1) / 2:
-        advice = 'Use test_causality or granger with kind="lr".'
-        doubt_links("Beside a stop band the likelihood is far from quadratic", advice, stacklevel)
+    bands, is_noisy = fit.spec.options["passband"], fit.spec.structure.patterns.obs_cov.max() >= 0
+    if bands and is_noisy and np.diff(bands).sum() < _NEARLY_ALL * (fit.spec.labels.fs or 1) / 2:
+        advice = 'Use test_causality or granger with kind="lr"; or, if there is no noise, fit with obs_cov="zero".'
+        doubt_links("Beside a stop band, noise and dynamics are hard to tell apart", advice, stacklevel)
     return found
 
 

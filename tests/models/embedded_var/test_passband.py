@@ -94,6 +94,12 @@ def test_the_hessian_and_another_optimiser_agree_with_scoring(fitted):
     assert_allclose(np.sqrt(np.linalg.inv(information).diagonal()), other.bse, rtol=0.02)
 
 
+def test_without_noise_the_errors_are_the_hessians_too():
+    y = low_passed(se.simulate.noisy_var(COEFS, 8192, noise_ratio=0, rng=0).to_numpy(copy=True))
+    results = se.EmbeddedVAR(y, 3, obs_cov="zero", passband=(0, 30), fs=FS).fit()
+    assert_allclose(results.bse, np.sqrt(results.cov_params_approx.diagonal()), rtol=0.2)
+
+
 @pytest.mark.parametrize("form", ["epochs", "rejected", "hum", "volts", "weak", "regressor"])
 def test_it_recovers_the_truth_in_every_form(form):
     y, options = low_passed(clean()), {"passband": "auto", "fs": FS}

@@ -158,6 +158,8 @@ class BandLikelihood(LinearLikelihood):
 class BandInformation(SpectralInformation):
     """The expected information of a `BandLikelihood`. It is that likelihood's own, so it serves at any size."""
 
+    _is_kronecker = False
+
     def __init__(self, objective: BandLikelihood) -> None:
         prior, parts = objective.prior and objective.prior.transition, (objective.structure, objective.data)
         super().__init__(objective, *parts, prior, objective.prior_curvature, objective.input_power, None)
