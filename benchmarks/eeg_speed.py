@@ -83,8 +83,8 @@ def choices() -> None:
                 seconds[seed, is_noisy], converged[seed, is_noisy] = time.process_time() - start, found["converged"]
             print(
                 f"{name}, passband={passband}, without and with noise: median {np.median(seconds, axis=0).round(2)} s, "
-                f"longest {seconds.max(axis=0).round(2)} s, {seconds.max() / np.median(seconds):.1f} times the median of "
-                f"all; converged {converged.sum(axis=0)}"
+                f"longest {seconds.max(axis=0).round(2)} s, {seconds.max() / np.median(seconds):.1f} times the "
+                f"median of all; converged {converged.sum(axis=0)}"
             )
 
 
