@@ -4,7 +4,7 @@ import math
 import warnings
 from abc import abstractmethod
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ class LinkTests(VARMeasures):
     """The base of VAR results that can be fitted again. A subclass implements `_refitter`."""
 
     _estimate: Estimate
-    forecasts_error: Any
+    _traced: Any
 
     @abstractmethod
     def _refitter(self, anchor: Dataset | None = None, is_surrogate: bool = False) -> Fits:
@@ -63,7 +63,13 @@ class LinkTests(VARMeasures):
         """
 
     def _mixing_notes(self) -> list[Note]:
-        return mixing_notes(self._spec, self.forecasts_error.T, self.model.order)
+        return list(self._found_mixing)
+
+    @cached_property
+    def _found_mixing(self) -> list[Note]:
+        # `forecasts_error` would leave two arrays of the data's size with the results after every summary.
+        errors = self._traced("forecast")
+        return mixing_notes(self._spec, np.subtract(self.model.endog, errors, out=errors), self.model.order)
 
     def _statistic(
         self,

@@ -20,17 +20,24 @@ from statespace_em.reporting.notes import Note
 # If one of two equally strong sources leaks a quarter of itself into the other's channel, their errors correlate by
 # about this much. Every summary makes the test, so it also needs this p-value over all pairs.
 _CLEAR_CORRELATION, _CLEAR_LEVEL = 0.25, 1e-3
+# Cells copied at a time, which bounds the memory whatever the length of the data.
+_BLOCK_CELLS = 1 << 18
 
 
 def mixing_notes(spec: Specification, errors: np.ndarray, order: int) -> list[Note]:
     """Return a note if the forecast `errors`, a row for each of the data's, are clearly correlated within a row."""
     # An error without a full set of lags before it is correlated by lagged links too.
-    errors, names = errors[rows_with_lags(spec.dataset, order)], spec.labels.names
-    if len(names) < 2 or len(errors) < 4 or not (errors.std(axis=0) > 0).all():
+    rows, names = rows_with_lags(spec.dataset, order), spec.labels.names
+    if len(names) < 2 or len(rows) < 4:
+        return []
+    blocks = np.array_split(rows, len(rows) * len(names) // _BLOCK_CELLS + 1)
+    mean = sum(errors[block].sum(axis=0) for block in blocks) / len(rows)
+    products = sum(one.T @ one for one in (errors[block] - mean for block in blocks))
+    if not ((sizes := np.sqrt(np.diagonal(products))) > 0).all():
         return []
     first, second = np.triu_indices(len(names), 1)
-    correlations = np.corrcoef(errors.T)[first, second]
-    by_chance = np.tanh(stats.norm.isf(_CLEAR_LEVEL / (2 * len(first))) / np.sqrt(len(errors) - 3))
+    correlations = (products / sizes / sizes[:, None])[first, second]
+    by_chance = np.tanh(stats.norm.isf(_CLEAR_LEVEL / (2 * len(first))) / np.sqrt(len(rows) - 3))
     count, k = np.sum(np.abs(correlations) > max(_CLEAR_CORRELATION, by_chance)), np.abs(correlations).argmax()
     text = (
         f"The forecast errors are correlated within a row in {count} of {len(first)} pairs of channels, most in "

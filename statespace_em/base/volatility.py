@@ -167,8 +167,8 @@ def variance_notes(spec: Specification, errors: np.ndarray, least_ratio: float, 
     """
     positions, found = _positions(spec.labels), []
     stretches = positions * _STRETCHES // (positions.max() + 1)
-    for name, own in zip(spec.labels.names, np.abs(errors).T, strict=True) if spec.volatility is None else ():
-        groups = [own[(stretches == one) & ~np.isnan(own)] for one in range(_STRETCHES)]
+    for name, own in zip(spec.labels.names, errors.T, strict=True) if spec.volatility is None else ():
+        groups = [np.abs(own[(stretches == one) & ~np.isnan(own)]) for one in range(_STRETCHES)]
         groups = [group for group in groups if len(group) >= 10]
         sizes = [group.mean() for group in groups]
         is_large = len(groups) > 1 and max(sizes) > least_ratio * min(sizes) > 0
