@@ -156,8 +156,8 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         changing.install(self._spec)
         self._band = read_passband(passband, self._spec)
         self.passband = options["passband"] = self._band and list(self._band.bands)
-        # A clone on plain arrays must read the bands at the same rate.
-        options["fs"] = None if fs is None and passband is None else self._spec.labels.fs
+        # A clone on other data must read the bands at the same rate.
+        options["fs"] = None if fs is None and passband is None else self._spec.labels.fs or 1.0
         if self._band:
             self._results_class = PassbandResults
 

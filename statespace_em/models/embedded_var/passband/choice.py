@@ -28,6 +28,8 @@ def at_rate(observations: Observations, fs: Any) -> Observations:
     if fs is None:
         return observations
     check_frequencies(None, fs)
+    if fs == 1 and observations.labels.fs is None:
+        return observations
     if (own := observations.labels.fs) is not None and not is_same_rate(own, fs):
         raise ValueError(f"endog is sampled at {own:.7g}, but the model's fs is {fs:.7g}; resample it, or leave fs out")
     return replace(observations, labels=replace(observations.labels, fs=own or float(fs)))
