@@ -78,6 +78,13 @@ class FrequencyRange:
             )
         return np.unique(np.linspace(low, high, max(round((high - low) / (nyquist / _STEPS)), _FEWEST_STEPS) + 1))
 
+    def check_described(self, low: float | None, high: float | None) -> None:
+        """Refuse a band that reaches into frequencies of which the fit says nothing. None is the end of its range."""
+
+    def band_numbers(self, grid: np.ndarray) -> np.ndarray:
+        """Return a number for each frequency, which two of them share unless a gap lies between."""
+        return np.zeros(len(grid), int)
+
     def weights(self, grid: np.ndarray) -> np.ndarray:
         """Return the weights of the mean over a rising `grid`, by the trapezoid rule."""
         steps = np.diff(grid)

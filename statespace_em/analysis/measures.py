@@ -125,6 +125,7 @@ class FrequencyMeasure:
 
     def _band(self, low: float | None, high: float | None) -> tuple[np.ndarray, np.ndarray]:
         """Return the distinct frequencies within a band, and the mean over them."""
+        self._span.check_described(low, high)
         grid, places = np.unique(self.frequencies, return_index=True)
         inside = (grid >= (0 if low is None else low)) & (grid <= (np.inf if high is None else high))
         if not inside.any():
@@ -140,7 +141,8 @@ class FrequencyMeasure:
         Parameters
         ----------
         low, high : float, optional
-            Its ends, both included, in the units of `fs`; by default those of `frequencies`.
+            Its ends, both included, in the units of `fs`; by default those of `frequencies`. They must not lie
+            beyond the ends of a pass band, and its gaps are left out.
 
         Returns
         -------
@@ -258,7 +260,7 @@ class FrequencyMeasure:
         if self.times is None:
             if vmax is not None:
                 raise ValueError("vmax is for the maps of a time-varying model; limit curves with the axes' set_ylim")
-            return grids.curves(grid, self._power(), label, ax, figsize)
+            return grids.curves(grid, self._power(), self._span.band_numbers(self.frequencies), label, ax, figsize)
         if label is not None:
             raise ValueError("label is for the curves of a constant model; maps cannot be drawn over each other")
         return grids.maps(grid, self._power(), self.times, vmax, ax, figsize)

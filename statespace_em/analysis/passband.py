@@ -85,19 +85,28 @@ class Passband(FrequencyRange):
             raise self._refusal(f"{grid[~inside][0]:g} {frequency_unit(self.fs)}")
         return grid
 
+    def check_described(self, low: float | None, high: float | None) -> None:
+        """Refuse a band that lies in a gap or reaches beyond the ends. None is the end of the range."""
+        (first, last), slack = self.ends, _ROUNDING * self.fs
+        low, high = first if low is None else low, last if high is None else high
+        is_met = any(start <= high and low <= stop for start, stop in self.bands)
+        if not is_met or max(low, 0) < first - slack or min(high, self.fs / 2) > last + slack:
+            raise self._refusal(f"{'part of ' * is_met}{low:g} to {high:g} {frequency_unit(self.fs)}")
+
     def band_grid(self, low: float, high: float) -> np.ndarray:
         """Return the rising frequencies over which the user's band is averaged. Gaps within it are left out."""
         super().band_grid(low, high)
-        first, last = self.ends
+        self.check_described(low, high)
         parts = [(max(low, start), min(high, stop)) for start, stop in self.bands if start <= high and low <= stop]
-        if not parts or low < first - _ROUNDING * self.fs or high > last + _ROUNDING * self.fs:
-            raise self._refusal(f"{'part of ' * bool(parts)}{low:g} to {high:g} {frequency_unit(self.fs)}")
         return np.concatenate([FrequencyRange(self.fs).band_grid(*part) for part in parts])
+
+    def band_numbers(self, grid: np.ndarray) -> np.ndarray:
+        """Return the number of the band in which each frequency lies."""
+        return np.searchsorted([low - _ROUNDING * self.fs for low, _ in self.bands], grid)
 
     def weights(self, grid: np.ndarray) -> np.ndarray:
         """Return the weights of the mean over a rising `grid`, by the trapezoid rule within each band."""
-        number = np.searchsorted([low - _ROUNDING * self.fs for low, _ in self.bands], grid)
-        steps = np.diff(grid) * (np.diff(number) == 0)
+        steps = np.diff(grid) * (np.diff(self.band_numbers(grid)) == 0)
         weights = np.r_[steps, 0] + np.r_[0, steps] if steps.any() else np.ones(len(grid))
         return weights / weights.sum()
 

@@ -111,10 +111,18 @@ def _one_scale(grid: Grid, panels: list[Any]) -> None:
         panel.set_ylim(limits)
 
 
-def curves(grid: Grid, power: np.ndarray, label: str | None, ax: Any, figsize: Size) -> Figure:
-    """Draw a measure against frequency, on one scale for all links, and ``power[frequency, channel]`` between them."""
+def curves(grid: Grid, power: np.ndarray, bands: np.ndarray, label: str | None, ax: Any, figsize: Size) -> Figure:
+    """Draw a measure against frequency, on one scale for all links, and ``power[frequency, channel]`` between them.
+
+    A curve joins only frequencies that have the same number in `bands`.
+    """
     by_frequency, is_large = np.argsort(grid.frequencies), min(grid.shape) > _FEW
-    frequencies, name = grid.frequencies[by_frequency], None if label is None else literal(label)
+    gaps = np.flatnonzero(np.diff(bands[by_frequency])) + 1
+
+    def broken(values: np.ndarray) -> np.ndarray:
+        return np.insert(values[by_frequency], gaps, np.nan)
+
+    frequencies, name = broken(grid.frequencies), None if label is None else literal(label)
     marker, is_alone = "o" if len(frequencies) < 10 else None, label is None and ax is None
     figure, axes = _many_axes(grid.shape, figsize) if is_large and ax is None else _axes(grid.shape, ax, figsize)
     for i, j, panel in grid.panels(axes):
@@ -124,13 +132,13 @@ def curves(grid: Grid, power: np.ndarray, label: str | None, ax: Any, figsize: S
             panel.set_xlabel(f"frequency ({grid.unit})")
         if i == j:
             panel.semilogy(
-                frequencies, power[by_frequency, i], color="0.2" if is_alone else None, marker=marker, label=name
+                frequencies, broken(power[:, i]), color="0.2" if is_alone else None, marker=marker, label=name
             )
             continue
-        (line,) = panel.plot(frequencies, grid.values[by_frequency, i, j], marker=marker, label=name)
+        (line,) = panel.plot(frequencies, broken(grid.values[:, i, j]), marker=marker, label=name)
         if grid.threshold is not None:
             color, text = "C3" if is_alone else line.get_color(), "threshold" if name is None else f"threshold, {name}"
-            panel.plot(frequencies, grid.threshold[by_frequency, i, j], "--", color=color, marker=marker, label=text)
+            panel.plot(frequencies, broken(grid.threshold[:, i, j]), "--", color=color, marker=marker, label=text)
     if links := [panel for i, j, panel in grid.panels(axes) if i != j]:
         _one_scale(grid, links)
     if (first := (links or [axes[0, 0]])[0]).get_legend_handles_labels()[0]:

@@ -3,13 +3,14 @@
 import pickle
 import warnings
 
+import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, stats
 from statsmodels.tools.numdiff import approx_fprime
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, SpecificationWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, SpecificationWarning, ValueWarning
 
 import statespace_em as se
 
@@ -268,3 +269,27 @@ def test_an_exact_fit_stops_where_its_spectrum_goes_to_zero_and_a_band_converges
     with pytest.warns(ConvergenceWarning, match=r"going to zero at 0\.00.*passband"):
         assert se.EmbeddedVAR(y, 8, prior_sd=0.5).fit().mle_retvals["iterations"] < 400
     assert se.EmbeddedVAR(y, 8, prior_sd=0.5, passband=(1.5, 30), fs=64).fit().mle_retvals["converged"]
+
+
+def quick(y, passband, order=2):
+    return se.EmbeddedVAR(y, order, obs_cov="zero", passband=passband, fs=FS).fit()
+
+
+def test_no_curve_crosses_a_gap():
+    results = quick(clean(2048), [(1, 48), (52, 64)])
+    for measure in (results.gpdc(), results.rpdc([55, 10, 60, 20])):
+        figure = measure.plot()
+        for line in (line for axes in figure.axes for line in axes.lines):
+            hertz = line.get_xdata()
+            assert not ((hertz[:-1] < 50) & (hertz[1:] > 50)).any()
+            assert np.isfinite(line.get_ydata()).sum() == len(measure.frequencies)
+        plt.close(figure)
+
+
+def test_an_average_beyond_the_band_is_refused_and_not_cut_short():
+    measure = quick(clean(2048), [(2, 20), (30, 64)]).gpdc()
+    for call in (measure.band_average, measure.plot_matrix, measure.plot_network):
+        for ends, asked in (((0, 4), "part of 0 to 4 Hz"), ((22, 28), "22 to 28 Hz")):
+            with pytest.raises(ValueError, match=f"says nothing of {asked}"):
+                call(*ends)
+    assert measure.band_average(40, 100).equals(measure.band_average(40))
