@@ -1,6 +1,6 @@
 """The frequencies that a filter has left, to which a fit and all its measures are then restricted."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -112,3 +112,15 @@ class Passband(FrequencyRange):
 
     def __str__(self) -> str:
         return f"{' and '.join(f'{low:.4g} to {high:.4g}' for low, high in self.bands)} {frequency_unit(self.fs)}"
+
+
+def advise_one_band(spans: Sequence[FrequencyRange]) -> str:
+    """Return how to fit the same frequencies in fits that describe these `spans`, or nothing if they already do."""
+    whole = Passband(spans[0].fs, ((0.0, spans[0].fs / 2),))
+    own = [one if isinstance(one, Passband) else whole for one in spans]
+    if len(set(map(str, own))) == 1:
+        return ""
+    shared = whole.without(gap for one in own for gap in whole.without(one.bands).bands).bands
+    if not shared:
+        return "They have no frequency in common"
+    return f"Fit each with passband=[{', '.join(f'({low:g}, {high:g})' for low, high in shared)}], which all have"

@@ -11,6 +11,7 @@ from statespace_em.analysis.dynamics import largest_root
 from statespace_em.analysis.groups import GroupTest, count_arrangements
 from statespace_em.analysis.links import LinkStatistic, check_option, read_statistic
 from statespace_em.analysis.measures import Process
+from statespace_em.analysis.passband import advise_one_band
 from statespace_em.analysis.spectra import is_singular
 from statespace_em.base.results_adapter import unwrap
 from statespace_em.base.var_measures import VARMeasures
@@ -73,19 +74,20 @@ def _check_alike(subjects: dict[str, Any], processes: dict[str, Process]) -> Non
             raise ValueError(f"{owner} and {name} were fitted to the same data; each recording must occur once")
 
 
-def _measure(name: str, statistic: LinkStatistic, own: LinkStatistic, process: Process) -> np.ndarray:
+def _measure(name: str, statistic: LinkStatistic, own: LinkStatistic, process: Process, advice: str) -> np.ndarray:
     """Return one subject's `statistic`, which must also be the one that their `own` results allow."""
     ours, theirs = statistic.choice.frequencies, own.choice.frequencies
     if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-5, atol=0):
-        raise ValueError(f"{name} describes other frequencies than the first subject; pass a band that all have")
+        raise ValueError(f"{name} describes other frequencies than the first subject. {advice}")
     try:
         return statistic(process)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
 
 
-def _doubts(groups: list[dict[str, Any]], processes: dict[str, Process], measure: str) -> list[Note]:
+def _doubts(groups: list[dict[str, Any]], processes: dict[str, Process], measure: str, advice: str) -> list[Note]:
     subjects = groups[0] | groups[1]
+    filtered = [name for name, one in subjects.items() if one._filter_notes()]
     failed = [name for name, one in subjects.items() if one._estimate.record.has_failed]
     explosive = [name for name, one in processes.items() if np.any(largest_root(one.coefs) >= 1)]
     singular = [name for name, one in processes.items() if measure == "spectral_granger" and is_singular(one.sigma_u)]
@@ -100,6 +102,9 @@ def _doubts(groups: list[dict[str, Any]], processes: dict[str, Process], measure
         *counted(failed, "fits did not converge"),
         *counted(explosive, "fits are explosive, and have no spectrum"),
         *counted(singular, "fits have a singular driving covariance, with which Granger magnitudes mislead"),
+        *counted(filtered, "fits are in doubt because of filters or lines, as their notes explain"),
+        *[Note(f"The fits have different pass bands, which can pass for a difference. {advice}.", "ValueWarning")]
+        * bool(advice),
         *[Note(unequal, "ValueWarning")] * bool(high > _UNEQUAL_BIAS * low),
     ]
 
@@ -167,8 +172,11 @@ def compare_groups(
     lead = next(iter(subjects))
     process = replace(processes[lead], positions=subjects[lead]._spec.labels.positions)
     own[lead].check_size(process, min(count, count_arrangements(sizes, paired)[0]))
-    ours, theirs = (np.array([_measure(name, own[lead], own[name], processes[name]) for name in one]) for one in groups)
+    advice = advise_one_band([one.choice.span for one in own.values()])
+    ours, theirs = (
+        np.array([_measure(name, own[lead], own[name], processes[name], advice) for name in one]) for one in groups
+    )
     test = GroupTest(own[lead], process, ours, theirs, bool(paired), correction, count, generator)
-    announce(notes := _doubts(groups, processes, measure), 2)
+    announce(notes := _doubts(groups, processes, measure, advice), 2)
     test.notes = [note.text for note in notes]
     return test

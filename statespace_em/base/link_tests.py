@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statespace_em.analysis.links import LinkIntervals, LinkStatistic, LinkTest, RearrangementTest, read_statistic
 from statespace_em.analysis.measures import Process
+from statespace_em.analysis.passband import advise_one_band
 from statespace_em.base.estimate import Estimate
 from statespace_em.base.mixing import mixing_notes
 from statespace_em.base.results_adapter import unwrap
@@ -216,6 +217,10 @@ class LinkTests(VARMeasures):
         return value[0], found[:, 0], n_failed
 
     def _check_alike(self, other: Any) -> None:
+        if isinstance(other, LinkTests) and is_same_rate(self._spec.labels.fs, other._spec.labels.fs):
+            rate = self._spec.labels.fs or 1.0
+            if advice := advise_one_band([one._frequency_range(rate) for one in (self, other)]):
+                raise ValueError(f"the two conditions need one model, but differ in passband. {advice}")
         if type(other) is not type(self):
             raise TypeError(
                 f"other must be the results of another {type(self.model).__name__}, not {type(other).__name__}"
@@ -224,7 +229,7 @@ class LinkTests(VARMeasures):
             {
                 "the channels or their order": one._spec.labels.columns.tolist(),
                 "the regressors": one._spec.observations.exog_columns.tolist(),
-                **one._spec.options,
+                **{name: value for name, value in one._spec.options.items() if name != "fs"},
                 "the regimes": one._spec.context.learnt.get("regimes"),
                 "the terms of the volatility": one._spec.context.learnt.get("n_terms"),
                 "the fixed parameters": one._estimate.fixed,
@@ -277,6 +282,7 @@ class LinkTests(VARMeasures):
         count, other, generator = check_count("n_permutations", n_permutations, 2), unwrap(other), as_generator(rng)
         self._check_alike(other)
         statistic, process = self._statistic(measure, band, frequencies, fs, count, n_jobs)
+        announce([note for note in other._filter_notes() if note not in self._filter_notes()], 2)
         data = rearrange.pooled(self._spec.dataset, other._spec.dataset)
         if self._spec.volatility is not None and not _share_volatility(data):
             raise ValueError("the trials of both conditions must be equally long, with the same volatility in each")

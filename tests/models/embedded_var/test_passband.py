@@ -293,3 +293,32 @@ def test_an_average_beyond_the_band_is_refused_and_not_cut_short():
             with pytest.raises(ValueError, match=f"says nothing of {asked}"):
                 call(*ends)
     assert measure.band_average(40, 100).equals(measure.band_average(40))
+
+
+def test_fits_of_different_bands_are_told_the_band_that_they_share():
+    bands = [(1, 58), [(0, 48), (52, 64)]]
+    fits = [quick(clean(1024, seed).reshape(8, 128, 2), bands[seed // 4]) for seed in range(8)]
+    remedy = r"Fit each with passband=\[\(1, 48\), \(52, 58\)\]"
+    with pytest.raises(ValueError, match=remedy):
+        fits[0].compare_conditions(fits[4])
+    with pytest.raises(ValueError, match=remedy):
+        se.compare_groups(fits[:4], fits[4:], band=(30, 55))
+    with pytest.warns(ValueWarning, match=f"different pass bands.*{remedy}"):
+        se.compare_groups(fits[:4], fits[4:], band=(8, 12))
+    with pytest.raises(ValueError, match=r"passband=\[\(1, 58\)\]"):
+        fits[0].compare_conditions(quick(clean(1024, 9).reshape(8, 128, 2), None))
+
+
+def test_comparisons_warn_of_hum_on_either_side():
+    data = [clean(2048, seed) for seed in range(8)]
+    fits = [quick(y.reshape(8, 256, 2), None) for y in (*data[:7], with_hum(data[7]))]
+    with pytest.warns(ValueWarning, match=r"1 fits are in doubt because of filters.*second\[3\]"):
+        se.compare_groups(fits[:4], fits[4:], band=(8, 12))
+    with pytest.warns(SpecificationWarning, match="line or notch at 50 Hz"):
+        fits[0].compare_conditions(fits[7], band=(8, 12), n_permutations=2)
+
+
+def test_a_rate_that_is_given_equals_one_that_came_with_the_data():
+    epochs = mne.make_fixed_length_epochs(as_raw(clean(2048)), 1, preload=True, verbose="error")
+    first = se.EmbeddedVAR(epochs[:8], 2, obs_cov="zero").fit()
+    assert first.compare_conditions(quick(epochs[8:], None), band=(8, 12), n_permutations=2).fs == FS
