@@ -23,7 +23,7 @@ from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.likelihood.volatile import VolatileLikelihood
 from statespace_em.models.embedded_var.granger import REMEDY, WEAK, is_tight
 from statespace_em.models.embedded_var.least_squares import Regression, least_squares
-from statespace_em.models.embedded_var.passband.choice import at_rate, filter_notes, read_passband
+from statespace_em.models.embedded_var.passband.choice import at_rate, filter_notes, read_passband, transient_notes
 from statespace_em.models.embedded_var.passband.likelihood import BandLikelihood, refuse
 from statespace_em.models.embedded_var.passband.periodogram import Periodogram, periodogram
 from statespace_em.models.embedded_var.passband.results import PassbandResults
@@ -167,7 +167,7 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
 
     @cached_property
     def _filter_notes(self) -> list[Note]:
-        return filter_notes(self._spec, self._band)
+        return filter_notes(self._spec, self._band) + transient_notes(self._periodogram)
 
     @cached_property
     def _input_notes(self) -> list[Note]:

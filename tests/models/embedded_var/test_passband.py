@@ -322,3 +322,20 @@ def test_a_rate_that_is_given_equals_one_that_came_with_the_data():
     epochs = mne.make_fixed_length_epochs(as_raw(clean(2048)), 1, preload=True, verbose="error")
     first = se.EmbeddedVAR(epochs[:8], 2, obs_cov="zero").fit()
     assert first.compare_conditions(quick(epochs[8:], None), band=(8, 12), n_permutations=2).fs == FS
+
+
+def test_the_transients_beside_a_wide_stop_band_warn_and_the_remedy_works():
+    raw = as_raw(clean(4096)).resample(500, verbose="error").filter(1, 40, verbose="error")
+    with pytest.warns(SpecificationWarning, match="A few rows dominate.*resample"):
+        se.EmbeddedVAR(raw, obs_cov="zero", passband="auto").fit(maxiter=2)
+    results = se.EmbeddedVAR(raw.resample(100, verbose="error").crop(2, 30), obs_cov="zero", passband="auto").fit()
+    assert results.test_whiteness().pvalue < 1e-6 and not any("dominate" in note for note in results.notes)
+
+
+def test_a_season_is_sent_to_the_regressors():
+    angles = 2 * np.pi * np.arange(3000) / 24
+    y = np.random.default_rng(0).standard_normal((3000, 2)) + 3 * np.sin(angles)[:, None]
+    with pytest.warns(SpecificationWarning, match="season.*as exog"):
+        se.EmbeddedVAR(y, obs_cov="zero").fit()
+    results = se.EmbeddedVAR(y, obs_cov="zero", exog=np.c_[np.sin(angles), np.cos(angles)]).fit()
+    assert not any("season" in note for note in results.notes)

@@ -12,7 +12,7 @@ from statespace_em.base.specification import Specification
 from statespace_em.data.arguments import listing
 from statespace_em.data.labels import is_same_rate
 from statespace_em.data.observations import Observations
-from statespace_em.models.embedded_var.passband.periodogram import RESOLUTION
+from statespace_em.models.embedded_var.passband.periodogram import RESOLUTION, Periodogram
 from statespace_em.reporting.notes import Note
 
 # A filter that takes less than this share of the frequencies is beyond what a VAR resolves.
@@ -21,6 +21,8 @@ _HARMLESS = 0.01
 _VAGUE = 1.25
 # The mains wander. At least this many Hz are left out on either side.
 _AROUND_MAINS = 2.0
+# The periodogram's clustering is 1 to 3 on recordings, and 15 or more where the transients of a filter dominate it.
+_DOMINATED = 6.0
 
 
 def at_rate(observations: Observations, fs: Any) -> Observations:
@@ -29,7 +31,7 @@ def at_rate(observations: Observations, fs: Any) -> Observations:
         return observations
     check_frequencies(None, fs)
     if (own := observations.labels.fs) is not None and not is_same_rate(own, fs):
-        raise ValueError(f"endog is sampled at {own:.7g}, but the model's fs is {fs:.7g}; resample it, or leave fs out")
+        raise ValueError(f"endog is sampled at {own:.7g}, but the model's fs is {fs:.7g}; resample it, or pass fs=None")
     return replace(observations, labels=replace(observations.labels, fs=own or float(fs)))
 
 
@@ -95,4 +97,19 @@ def filter_notes(spec: Specification, passband: Passband | None) -> list[Note]:
         f"{'The passband holds' if passband else 'The data show'} {', and '.join(causes)}. A VAR behind white noise "
         'does not describe that, so tests find false links. Fit with passband="auto", or with the intact frequencies.'
     )
+    if lines and spec.labels.fs is None:
+        text += " If it is a season, give sines and cosines of its period as exog instead, which keeps the forecasts."
     return [Note(text, "SpecificationWarning")] * bool(causes)
+
+
+def transient_notes(found: Periodogram | None) -> list[Note]:
+    """Return a doubt if a few rows dominate the whitened data.
+
+    Whitening raises a wide and deep stop band by many orders of magnitude, and with it what a filter leaves at the ends.
+    """
+    text = (
+        "A few rows dominate the whitened data, so the fit may be far off and test_whiteness accepts any order. Beside "
+        "a wide stop band these are the filter's transients: crop the ends of the recording after filtering, and "
+        "resample until the pass band fills most of the spectrum. Otherwise mark the artefacts as bad."
+    )
+    return [Note(text, "SpecificationWarning")] * (found is not None and found.clustering > _DOMINATED)
