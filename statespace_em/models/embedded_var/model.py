@@ -236,6 +236,11 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
     def _check_data(self, n_free: int) -> None:
         super()._check_data(n_free)
         check_size(self.endog, n_free, self.order + 2)
+        if self._band and (cells := self._band.share * self._spec.dataset.n_cells) <= n_free:
+            raise ValueError(
+                f"the passband, {self._band}, holds only {cells:.0f} observations' worth of these data, but the model "
+                f"has {n_free} free parameters. Use a wider band, more data or a smaller model"
+            )
         if self._spec.dataset.lengths.max() <= self.order:
             raise ValueError(f"too few rows: no panel is longer than order={self.order}")
 

@@ -339,3 +339,17 @@ def test_a_season_is_sent_to_the_regressors():
         se.EmbeddedVAR(y, obs_cov="zero").fit()
     results = se.EmbeddedVAR(y, obs_cov="zero", exog=np.c_[np.sin(angles), np.cos(angles)]).fit()
     assert not any("season" in note for note in results.notes)
+
+
+def test_a_band_with_fewer_observations_than_parameters_is_refused():
+    with pytest.raises(ValueError, match=r"10 to 10.1 Hz, holds only 6 observations.*11 free parameters"):
+        quick(clean(2048), (10, 10.1))
+
+
+@pytest.mark.parametrize(("order", "obs_cov", "nlags"), [(2, "diagonal", 3), (50, "zero", None)])
+def test_whiteness_without_degrees_of_freedom_is_refused(order, obs_cov, nlags):
+    model = se.EmbeddedVAR(clean()[:, 0], order, obs_cov=obs_cov, passband=(2, 20), fs=FS)
+    results = model.smooth(model.start_params, cov_type="none")
+    with pytest.raises(ValueError, match="no degree of freedom"):
+        results.test_whiteness(nlags)
+    assert "Whittle" in str(results.summary())

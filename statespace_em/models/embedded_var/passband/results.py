@@ -99,6 +99,7 @@ class PassbandResults(EmbeddedVARResults):
         """Return the whitened periodogram's departures from the identity along cosines, in standard errors."""
         point = self._band.at(self.params)
         weights = point.whittle.weights
+        terms = min(terms, len(weights) - 1)
         cosines = np.cos(np.pi * np.outer((np.cumsum(weights) - weights / 2) / weights.sum(), np.arange(terms + 1)))
         basis = np.linalg.qr(cosines * np.sqrt(weights)[:, None])[0] * np.sqrt(weights / 2)[:, None]
         kept = self._band.periodogram.kept * np.sqrt(self._band.periodogram.clustering)
@@ -139,7 +140,11 @@ class PassbandResults(EmbeddedVARResults):
             raise ValueError(f"the periodogram of this pass band resolves at most nlags={self._most_lags}, not {lags}")
         found = self._misfit(lags)
         hypothesis = f"H_0: the forecast errors are white from {self._band.passband}"
-        df = round(len(found) - self.df_model, 1)
+        if (df := round(len(found) - self.df_model, 1)) <= 0:
+            raise ValueError(
+                f"the model's {self.df_model:.0f} parameters leave no degree of freedom in the {len(found)} terms "
+                "that are tested; lower the order, or raise nlags if the periodogram resolves more"
+            )
         return HypothesisTest(
             float(found @ found), df, signif, "portmanteau", "Portmanteau test of whiteness", hypothesis
         )
