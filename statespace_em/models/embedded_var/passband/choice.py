@@ -105,7 +105,7 @@ def filter_notes(spec: Specification, passband: Passband | None) -> list[Note]:
 def transient_notes(found: Periodogram | None) -> list[Note]:
     """Return a doubt if a few rows dominate the whitened data.
 
-    Whitening raises a wide and deep stop band by many orders of magnitude, and with it what a filter leaves at the ends.
+    Whitening raises a wide and deep stop band by orders of magnitude, and with it what a filter leaves at the ends.
     """
     text = (
         "A few rows dominate the whitened data, so the fit may be far off and test_whiteness accepts any order. Beside "

@@ -121,7 +121,7 @@ class PassbandResults(EmbeddedVARResults):
         """Test that the model whitens the data within the pass band, within and across channels.
 
         The whitened periodogram is expanded in cosines across the band. Over all frequencies their weights would be the
-        errors' correlations, so this is the portmanteau test of a band. It allows for errors whose size changes with time.
+        errors' correlations, so this is the portmanteau test of a band. It allows for errors whose size changes.
 
         Parameters
         ----------
