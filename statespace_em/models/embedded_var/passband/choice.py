@@ -109,7 +109,7 @@ def transient_notes(found: Periodogram | None) -> list[Note]:
     """
     text = (
         "A few rows dominate the whitened data, so the fit may be far off and test_whiteness accepts any order. Beside "
-        "a wide stop band these are the filter's transients: crop the ends of the recording after filtering, and "
-        "resample until the pass band fills most of the spectrum. Otherwise mark the artefacts as bad."
+        "a wide and very deep stop band, as after upsampling, these are the filter's transients: resample until the "
+        "pass band fills most of the spectrum. Otherwise mark the artefacts as bad."
     )
     return [Note(text, "SpecificationWarning")] * (found is not None and found.clustering > _DOMINATED)
