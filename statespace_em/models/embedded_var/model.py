@@ -23,7 +23,7 @@ from statespace_em.likelihood.structured import StructuredObjective
 from statespace_em.likelihood.volatile import VolatileLikelihood
 from statespace_em.models.embedded_var.granger import REMEDY, WEAK, is_tight
 from statespace_em.models.embedded_var.least_squares import Regression, least_squares
-from statespace_em.models.embedded_var.passband.choice import at_rate, filter_notes, read_passband
+from statespace_em.models.embedded_var.passband.choice import at_rate, filter_notes, read_passband, transient_notes
 from statespace_em.models.embedded_var.passband.likelihood import BandLikelihood, refuse
 from statespace_em.models.embedded_var.passband.periodogram import Periodogram, periodogram
 from statespace_em.models.embedded_var.passband.results import PassbandResults
@@ -167,7 +167,7 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
 
     @cached_property
     def _filter_notes(self) -> list[Note]:
-        return filter_notes(self._spec, self._band)
+        return filter_notes(self._spec, self._band) + transient_notes(self._periodogram)
 
     @cached_property
     def _input_notes(self) -> list[Note]:
@@ -236,6 +236,11 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
     def _check_data(self, n_free: int) -> None:
         super()._check_data(n_free)
         check_size(self.endog, n_free, self.order + 2)
+        if self._band and (cells := self._band.share * self._spec.dataset.n_cells) <= n_free:
+            raise ValueError(
+                f"the passband, {self._band}, holds only {cells:.0f} observations' worth of these data, but the model "
+                f"has {n_free} free parameters. Use a wider band, more data or a smaller model"
+            )
         if self._spec.dataset.lengths.max() <= self.order:
             raise ValueError(f"too few rows: no panel is longer than order={self.order}")
 

@@ -3,13 +3,14 @@
 import pickle
 import warnings
 
+import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, stats
 from statsmodels.tools.numdiff import approx_fprime
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, SpecificationWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, SpecificationWarning, ValueWarning
 
 import statespace_em as se
 
@@ -274,3 +275,87 @@ def test_an_exact_fit_stops_where_its_spectrum_goes_to_zero_and_a_band_converges
     with pytest.warns(ConvergenceWarning, match=r"going to zero at 0\.00.*passband"):
         assert se.EmbeddedVAR(y, 8, prior_sd=0.5).fit().mle_retvals["iterations"] < 400
     assert se.EmbeddedVAR(y, 8, prior_sd=0.5, passband=(1.5, 30), fs=64).fit().mle_retvals["converged"]
+
+
+def quick(y, passband, order=2):
+    return se.EmbeddedVAR(y, order, obs_cov="zero", passband=passband, fs=FS).fit()
+
+
+def test_no_curve_crosses_a_gap():
+    results = quick(clean(2048), [(1, 48), (52, 64)])
+    for measure in (results.gpdc(), results.rpdc([55, 10, 60, 20])):
+        figure = measure.plot()
+        for line in (line for axes in figure.axes for line in axes.lines):
+            hertz = line.get_xdata()
+            assert not ((hertz[:-1] < 50) & (hertz[1:] > 50)).any()
+            assert np.isfinite(line.get_ydata()).sum() == len(measure.frequencies)
+        plt.close(figure)
+
+
+def test_an_average_beyond_the_band_is_refused_and_not_cut_short():
+    measure = quick(clean(2048), [(2, 20), (30, 64)]).gpdc()
+    for call in (measure.band_average, measure.plot_matrix, measure.plot_network):
+        for ends, asked in (((0, 4), "part of 0 to 4 Hz"), ((22, 28), "22 to 28 Hz")):
+            with pytest.raises(ValueError, match=f"says nothing of {asked}"):
+                call(*ends)
+    assert measure.band_average(40, 100).equals(measure.band_average(40))
+
+
+def test_fits_of_different_bands_are_told_the_band_that_they_share():
+    bands = [(1, 58), [(0, 48), (52, 64)]]
+    fits = [quick(clean(1024, seed).reshape(8, 128, 2), bands[seed // 4]) for seed in range(8)]
+    remedy = r"Fit each with passband=\[\(1, 48\), \(52, 58\)\]"
+    with pytest.raises(ValueError, match=remedy):
+        fits[0].compare_conditions(fits[4])
+    with pytest.raises(ValueError, match=remedy):
+        se.compare_groups(fits[:4], fits[4:], band=(30, 55))
+    with pytest.warns(ValueWarning, match=f"different pass bands.*{remedy}"):
+        se.compare_groups(fits[:4], fits[4:], band=(8, 12))
+    with pytest.raises(ValueError, match=r"passband=\[\(1, 58\)\]"):
+        fits[0].compare_conditions(quick(clean(1024, 9).reshape(8, 128, 2), None))
+
+
+def test_comparisons_warn_of_hum_on_either_side():
+    data = [clean(2048, seed) for seed in range(8)]
+    fits = [quick(y.reshape(8, 256, 2), None) for y in (*data[:7], with_hum(data[7]))]
+    with pytest.warns(ValueWarning, match=r"1 fits are in doubt because of filters.*second\[3\]"):
+        se.compare_groups(fits[:4], fits[4:], band=(8, 12))
+    with pytest.warns(SpecificationWarning, match="line or notch at 50 Hz"):
+        fits[0].compare_conditions(fits[7], band=(8, 12), n_permutations=2)
+
+
+def test_a_rate_that_is_given_equals_one_that_came_with_the_data():
+    epochs = mne.make_fixed_length_epochs(as_raw(clean(2048)), 1, preload=True, verbose="error")
+    first = se.EmbeddedVAR(epochs[:8], 2, obs_cov="zero").fit()
+    assert first.compare_conditions(quick(epochs[8:], None), band=(8, 12), n_permutations=2).fs == FS
+
+
+def test_the_transients_beside_a_wide_stop_band_warn_and_the_remedy_works():
+    raw = as_raw(clean(4096)).resample(500, verbose="error").filter(1, 40, verbose="error")
+    with pytest.warns(SpecificationWarning, match="A few rows dominate.*resample"):
+        se.EmbeddedVAR(raw, obs_cov="zero", passband="auto").fit(maxiter=2)
+    results = se.EmbeddedVAR(raw.resample(100, verbose="error").crop(2, 30), obs_cov="zero", passband="auto").fit()
+    assert results.test_whiteness().pvalue < 1e-6 and not any("dominate" in note for note in results.notes)
+
+
+def test_a_season_is_sent_to_the_regressors():
+    angles = 2 * np.pi * np.arange(3000) / 24
+    y = np.random.default_rng(0).standard_normal((3000, 2)) + 3 * np.sin(angles)[:, None]
+    with pytest.warns(SpecificationWarning, match="season.*as exog"):
+        se.EmbeddedVAR(y, obs_cov="zero").fit()
+    results = se.EmbeddedVAR(y, obs_cov="zero", exog=np.c_[np.sin(angles), np.cos(angles)]).fit()
+    assert not any("season" in note for note in results.notes)
+
+
+def test_a_band_with_fewer_observations_than_parameters_is_refused():
+    with pytest.raises(ValueError, match=r"10 to 10.1 Hz, holds only 6 observations.*11 free parameters"):
+        quick(clean(2048), (10, 10.1))
+
+
+@pytest.mark.parametrize(("order", "obs_cov", "nlags"), [(2, "diagonal", 3), (50, "zero", None)])
+def test_whiteness_without_degrees_of_freedom_is_refused(order, obs_cov, nlags):
+    model = se.EmbeddedVAR(clean()[:, 0], order, obs_cov=obs_cov, passband=(2, 20), fs=FS)
+    results = model.smooth(model.start_params, cov_type="none")
+    with pytest.raises(ValueError, match="no degree of freedom"):
+        results.test_whiteness(nlags)
+    assert "Whittle" in str(results.summary())
