@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 
 # Errors whose size changes by less than this leave the level of the bands about right.
 _HARMFUL_RATIO = 1.3
+# Data with this many rows may be a recording. Eighty years of months are fewer.
+_RECORDING_ROWS = 1000
 
 
 class EmbeddedVARResults(LinearResults, LinkTests, TimeReversal, VolatilityResults):
@@ -149,7 +151,8 @@ class EmbeddedVARResults(LinearResults, LinkTests, TimeReversal, VolatilityResul
     def _slow_notes(self) -> list[Note]:
         errors = self.standardized_forecasts_error.T
         changes = variance_notes(self._spec, errors, _HARMFUL_RATIO, "its bands and tests are off")
-        changes += self._mixing_notes()
+        # In a short table without a sampling rate, correlated shocks are usual and no sign of sensors.
+        changes += self._mixing_notes() if self._labels.fs or self.nobs >= _RECORDING_ROWS else []
         # Where the panels' means differ, that and not the order is why the errors are not white.
         return super()._slow_notes() + ([] if self._subject_notes else self._portmanteau.order_notes()) + changes
 

@@ -330,12 +330,19 @@ def test_a_rate_that_is_given_equals_one_that_came_with_the_data():
     assert first.compare_conditions(quick(epochs[8:], None), band=(8, 12), n_permutations=2).fs == FS
 
 
-def test_the_transients_beside_a_wide_stop_band_warn_and_the_remedy_works():
-    raw = as_raw(clean(4096)).resample(500, verbose="error").filter(1, 40, verbose="error")
-    with pytest.warns(SpecificationWarning, match="A few rows dominate.*resample"):
-        se.EmbeddedVAR(raw, obs_cov="zero", passband="auto").fit(maxiter=2)
-    results = se.EmbeddedVAR(raw.resample(100, verbose="error").crop(2, 30), obs_cov="zero", passband="auto").fit()
-    assert results.test_whiteness().pvalue < 1e-6 and not any("dominate" in note for note in results.notes)
+def test_the_periodogram_is_welchs_beside_a_wide_and_very_deep_stop_band():
+    raw = as_raw(clean()).resample(512, verbose="error").filter(1, 40, verbose="error")
+    found = se.EmbeddedVAR(raw, passband=(3, 38))._periodogram
+    hertz, power = signal.welch(raw.get_data()[0], 512, nperseg=512)
+    ratios = 2 / 512 * found.values[:, 0, 0].real / np.interp(512 * found.cycles, hertz, power)
+    assert ratios.min() > 0.5 and ratios.max() < 2
+
+
+def test_an_artefact_that_dominates_draws_a_warning():
+    y = clean(4096)
+    y[1000:1040] += 300 * np.random.default_rng(0).standard_normal((40, 2))
+    with pytest.warns(SpecificationWarning, match="A few rows dominate"):
+        quick(y, (0, 64))
 
 
 def test_a_season_is_sent_to_the_regressors():

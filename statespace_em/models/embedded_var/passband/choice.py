@@ -21,7 +21,7 @@ _HARMLESS = 0.01
 _VAGUE = 1.25
 # The mains wander. At least this many Hz are left out on either side.
 _AROUND_MAINS = 2.0
-# The periodogram's clustering is 1 to 3 on recordings, and 15 or more where the transients of a filter dominate it.
+# The periodogram's clustering is 1 to 3 on recordings with the usual blinks.
 _DOMINATED = 6.0
 
 
@@ -105,13 +105,9 @@ def filter_notes(spec: Specification, passband: Passband | None) -> list[Note]:
 
 
 def transient_notes(found: Periodogram | None) -> list[Note]:
-    """Return a doubt if a few rows dominate the whitened data.
-
-    Whitening raises a wide and deep stop band by orders of magnitude, and with it what a filter leaves at the ends.
-    """
+    """Return a doubt if a few rows dominate the whitened data."""
     text = (
-        "A few rows dominate the whitened data, so the fit may be far off and test_whiteness accepts any order. Beside "
-        "a wide and very deep stop band, as after upsampling, these are the filter's transients: resample until the "
-        "pass band fills most of the spectrum. Otherwise mark the artefacts as bad."
+        "A few rows dominate the whitened data, so the fit may be far off and test_whiteness accepts any order. Mark "
+        "the artefacts as bad, and crop what a filter leaves at the ends."
     )
     return [Note(text, "SpecificationWarning")] * (found is not None and found.clustering > _DOMINATED)

@@ -23,6 +23,8 @@ RESOLUTION = 2 * _SPACING
 # The order of the whitening VAR is at most this, costs at most this share of the rows, and leaves so many rows for each
 # of an equation's coefficients. It does not depend on the model, so that likelihoods of different orders compare.
 _MOST_LAGS, _LOST_SHARE, _ROWS_PER_COEFFICIENT = 20, 0.08, 5
+# That VAR is fitted with white noise of this relative size added, or it would raise the rounding in a deep stop band.
+_FLOOR = 1e-6
 # The errors of that VAR can stay correlated for this many times its order, above all beside a stop band.
 _UNBIASED = 3
 # Starts and priors see in a stop band the mean of this many of the nearest frequencies.
@@ -62,12 +64,13 @@ def whitened(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
         kept >= _ROWS_PER_COEFFICIENT * data.y.shape[1] * orders
     )
     order = max(int(is_allowed.sum()), 1)
-    if not len(lengths) or (found := least_squares(data, order)) is None:
+    centred = data.centred(0, len(data.y))
+    floor = _FLOOR * np.nanstd(centred, axis=0) * np.random.default_rng(0).standard_normal(centred.shape)
+    if not len(lengths) or (found := least_squares(Dataset(centred + floor, data.u, data.starts), order)) is None:
         raise ValueError(
-            f"a passband needs more complete rows in succession than these {kept[0]}, and channels that are no "
-            "combination of one another. Drop the channels with many gaps"
+            f"a passband needs more complete rows in succession than these {kept[0]}; drop the channels with many gaps"
         )
-    coefs, rows, centred = by_lag(found.coefs), rows_with_lags(data, order), data.centred(0, len(data.y))
+    coefs, rows = by_lag(found.coefs), rows_with_lags(data, order)
     own, errors = centred[rows], np.full(centred.shape, np.nan)
     for lag, matrix in enumerate(coefs, 1):
         own -= centred[rows - lag] @ matrix.T

@@ -62,7 +62,7 @@ class PassbandResults(EmbeddedVARResults):
     ) -> HypothesisTestResults:
         """Test that some channels' signals do not Granger-cause others', by default by the likelihood ratio.
 
-        Many VARs have nearly the same spectrum within a band, so the Wald test can reject far too often.
+        A stop band makes noise harder to tell from dynamics, and the Wald test can then reject far too often.
 
         Parameters
         ----------
