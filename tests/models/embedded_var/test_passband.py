@@ -345,6 +345,13 @@ def test_an_artefact_that_dominates_draws_a_warning():
         quick(y, (0, 64))
 
 
+def test_a_start_that_leads_to_the_edge_of_stability_is_given_up(fitted):
+    model = fitted.model.clone(fitted.model.endog, order=12, prior_sd=0.5)
+    for share in (50, 5000):
+        start = np.r_[np.zeros(48), share * np.array([20, 0, 20, 20, 20])]
+        assert model.fit(start, cov_type="none").mle_retvals["iterations"] < 500
+
+
 def test_a_season_is_sent_to_the_regressors():
     angles = 2 * np.pi * np.arange(3000) / 24
     y = np.random.default_rng(0).standard_normal((3000, 2)) + 3 * np.sin(angles)[:, None]
