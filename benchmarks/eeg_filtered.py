@@ -2,9 +2,9 @@
 
 The 3,500 rows are taken as 128 Hz, and prepared as an MNE Raw. The hum is a 50 Hz sine with 1 and 0.7 times the
 channels' standard deviation, 0.3 radians apart, whose phase walks by 0.02 radians a row. The recipe fits at order 10
-with passband="auto" and prior_sd=0.5, doubles the order if the errors are not white, and tests by the likelihood ratio.
+with passband="auto" and prior_sd=0.5, and doubles the order if the errors are not white.
 
-Usage: python benchmarks/eeg_filtered.py [low_pass] [band_pass] [hum] [exact]     (needs STATESPACE_EM_DATA)
+Usage: python benchmarks/eeg_filtered.py [low_pass] [band_pass] [hum] [exact] [ratio]     (needs STATESPACE_EM_DATA)
 """
 
 import sys
@@ -34,13 +34,12 @@ def recipe(clean: np.ndarray, raw: mne.io.RawArray) -> dict[str, bool]:
     first = se.EmbeddedVAR(raw, ORDER, prior_sd=0.5, passband="auto").fit()
     is_white = first.test_whiteness().pvalue > 0.05
     last = first if is_white else se.EmbeddedVAR(raw, 2 * ORDER, prior_sd=0.5, passband="auto").fit()
-    absent = first.test_causality(0, 1).pvalue
     pvalues = {
         "least squares, clean": VAR(clean).fit(ORDER).test_causality(0, 1).pvalue,
         "least squares": VAR(raw.get_data().T).fit(ORDER).test_causality(0, 1).pvalue,
-        "Wald, order 10": first.test_causality(0, 1, "wald").pvalue,
-        "order 10": absent,
-        "recipe": absent if is_white else last.test_causality(0, 1).pvalue,
+        "order 10": first.test_causality(0, 1).pvalue,
+        "recipe": last.test_causality(0, 1).pvalue,
+        "true link, order 10": first.test_causality(1, 0).pvalue,
         "true link, recipe": last.test_causality(1, 0).pvalue,
     }
     flags = {name: pvalue < 0.05 for name, pvalue in pvalues.items()}
@@ -51,6 +50,12 @@ def exact(clean: np.ndarray, raw: mne.io.RawArray) -> dict[str, bool]:
     """Ignore the warning, and fit all frequencies."""
     results = se.EmbeddedVAR(raw, ORDER, prior_sd=0.5).fit(n_starts=1)
     return {"Wald": results.test_causality(0, 1).pvalue < 0.05, "warned": "passband" in " ".join(results.notes)}
+
+
+def ratio(clean: np.ndarray, raw: mne.io.RawArray) -> dict[str, bool]:
+    """Test by the likelihood ratio in place of Wald."""
+    results = se.EmbeddedVAR(raw, ORDER, prior_sd=0.5, passband="auto").fit()
+    return {"order 10": results.test_causality(0, 1, "lr").pvalue < 0.05}
 
 
 def study(method: str, kind: str, runs: int) -> None:
@@ -64,6 +69,6 @@ def study(method: str, kind: str, runs: int) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for word in sys.argv[1:] or (*KINDS, "exact"):
+    for word in sys.argv[1:] or (*KINDS, "exact", "ratio"):
         for kind in [word] if word in KINDS else KINDS:
             study("recipe" if word in KINDS else word, kind, 20 if word == "exact" else RUNS)

@@ -12,8 +12,10 @@ from statespace_em.engine import Dataset
 
 # Welch's segments have between so many rows. The data must fill the first count of them, and the second suffices.
 _SHORTEST, _LONGEST, _FEWEST_SEGMENTS, _MOST_SEGMENTS = 64, 1024, 6, 32
-# A stop band lies this far below where the spectrum was heading. A fall after so high a peak is no filter's.
+# A stop band lies this far below where the spectrum was heading, and after so high a peak half as far again.
 _STOP, _RESONANCE = 25.0, 10.0
+# Two resonances fall by this much in an octave. A steeper fall is not followed as a trend.
+_STEEPEST = 24.0
 # A pass band is level within this.
 _RIPPLE = 4.0
 # The stop band of a high-pass below this many Hz is too narrow to resolve. It shows as such a fall towards 0 Hz, where
@@ -67,11 +69,13 @@ def _low_pass(level: np.ndarray) -> int | None:
     for edge in np.unique(np.geomspace(4 * _LOBE, 0.9 * top, 60).astype(int)):
         octave, beyond = slice(edge // 2, edge + 1), min(3 * edge // 2, int(0.97 * top))
         centred = logs - logs[octave].mean()
-        slope = min(centred[octave] @ level[octave] / (centred[octave] @ centred[octave]), 0)
+        slope = np.clip(
+            centred[octave] @ level[octave] / (centred[octave] @ centred[octave]), -_STEEPEST / np.log(2), 0
+        )
         # Far beyond the edge a stop band is flat, so the trend is followed no further.
         fall = np.median(level[octave]) + slope * np.minimum(centred, centred[beyond]) - level
         near = level[edge // 2 : 5 * edge // 4 + 1]
-        if fall[beyond:].min() > _STOP and near.max() - np.median(near) < _RESONANCE:
+        if fall[beyond:].min() > _STOP * (1 + (near.max() - np.median(near) > _RESONANCE) / 2):
             deep = edge + int(np.argmax(fall[edge:] > _STOP))
             before = level[deep // 2 : deep]
             return _knee(level, deep // 2 + int(np.argmax(before > before.max() - _RIPPLE)), deep)

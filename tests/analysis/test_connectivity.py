@@ -83,7 +83,7 @@ def test_bad_requests_are_named(noisy):
     with pytest.raises(ValueError, match="'pons'"):
         noisy.test_causality("pons")
     with pytest.raises(ValueError, match="kind"):
-        noisy.test_causality(0, kind="lr")
+        noisy.test_causality(0, kind="chi2")
     with pytest.raises(ValueError, match="correction"):
         noisy.rpdc(correction="sidak")
     with pytest.raises(ValueError, match="needs standard errors"):

@@ -6,7 +6,7 @@ from examples import EQ_42
 from numpy.testing import assert_allclose
 from precise import precise_loglike, precise_tangent
 from scipy import signal
-from statsmodels.tools.sm_exceptions import EstimationWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 from statsmodels.tsa.api import VAR
 
 import statespace_em as se
@@ -113,7 +113,7 @@ def test_means_have_standard_errors_and_tests_warn(prior_sd):
     results = se.EmbeddedVAR(y, 10, exog=exog, obs_cov="zero", prior_sd=prior_sd).fit()
     assert_allclose(results.bse[:4], np.sqrt(results.cov_params_whittle.diagonal()[:4]), rtol=0.1)
     for call in (results.rpdc, lambda: results.test_causality(0), lambda: results.test_causality(0, kind="score")):
-        with pytest.warns(EstimationWarning, match="filtered, so links.*may be false"):
+        with pytest.warns(SpecificationWarning, match="low-pass.*false links"):
             call()
 
 

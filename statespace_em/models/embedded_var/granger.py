@@ -29,9 +29,6 @@ from statespace_em.reporting.markup import HypothesisTest
 from statespace_em.reporting.notes import announce
 from statespace_em.runtime.parallel import run_all
 
-# A pass band with this share of the frequencies leaves the Wald test about as good as the likelihood ratio.
-_NEARLY_ALL = 0.9
-
 WEAK = "Noise and dynamics are weakly identified"
 REMEDY = 'Fit with prior="weak" (on a long recording, with prior_sd=0.5)'
 
@@ -65,10 +62,6 @@ def checked_covariance(fit: FittedVAR, which: np.ndarray, stacklevel: int) -> Co
         cause = "The fit did not converge" if stopped else WEAK
         advice = "See summary()." if is_tight(prior) else f"{REMEDY}, or a lower order."
         doubt_links(cause, advice, stacklevel)
-    bands, is_noisy = fit.spec.options["passband"], fit.spec.structure.patterns.obs_cov.max() >= 0
-    if bands and is_noisy and np.diff(bands).sum() < _NEARLY_ALL * (fit.spec.labels.fs or 1) / 2:
-        advice = 'Use test_causality or granger with kind="lr"; or, if there is no noise, fit with obs_cov="zero".'
-        doubt_links("Beside a stop band, noise and dynamics are hard to tell apart", advice, stacklevel)
     return found
 
 
@@ -139,7 +132,7 @@ def score_statistic(fit: FittedVAR, null: Model, tested: np.ndarray) -> tuple[fl
         ) from None
     if nuisance > stats.chi2.isf(1e-3, max(len(free) - len(tested), 1)):
         message = "The fit without the tested links stopped far from its maximum; the p-value is unreliable."
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return statistic, df
 
 
@@ -186,9 +179,9 @@ def test_causality(
         statistic, count = score_statistic(fit, null(), tested)
     elif kind == "lr":
         (statistic, notes), count = likelihood_ratio(fit, null(), tested), len(tested)
-        announce(notes, 4)
+        announce(notes, 3)
     else:
-        statistic, count = wald_statistic(fit.params[tested], checked_covariance(fit, tested, 5), tested)
+        statistic, count = wald_statistic(fit.params[tested], checked_covariance(fit, tested, 4), tested)
     df: int | tuple[int, float] = count
     if kind == "f":
         statistic, df = statistic / count, (count, fit.spec.dataset.n_cells - df_model())
@@ -206,12 +199,12 @@ def every_link(fit: FittedVAR, null: Callable[[], Model], kind: str, n_jobs: int
     targets, sources, labels = all_links(fit.spec.labels.columns)
     if not spectral_radius(fit.spec.structure.system(fit.params).transition) < 1:
         message = "The VAR is explosive, so the magnitudes are only those of the formula for a stable VAR."
-        warnings.warn(message, EstimationWarning, stacklevel=4)
+        warnings.warn(message, EstimationWarning, stacklevel=3)
     links = index[:, targets, sources].T
     free = [np.setdiff1d(link, list(fixed)) for link in links]
     table, tested = pd.DataFrame({"statistic": 0.0, "df": list(map(len, free))}, labels), list(filter(len, free))
     if tested and kind == "wald":
-        cov = checked_covariance(fit, np.concatenate(tested), 5)
+        cov = checked_covariance(fit, np.concatenate(tested), 4)
         table.loc[table["df"] > 0, "statistic"] = [wald_statistic(fit.params[own], cov, own)[0] for own in tested]
     elif tested:
         # Workers need no covariance, which may be large.
@@ -219,7 +212,7 @@ def every_link(fit: FittedVAR, null: Callable[[], Model], kind: str, n_jobs: int
         light = fit._replace(estimate=estimate, covariance=partial(Covariance, len(fit.params)))
         found = run_all(likelihood_ratio, [(light, model, own) for own in tested], n_jobs, "Links")
         table.loc[table["df"] > 0, "statistic"] = [statistic for statistic, _ in found]
-        announce(dict.fromkeys(note for _, notes in found for note in notes), 4)
+        announce(dict.fromkeys(note for _, notes in found for note in notes), 3)
     # A coefficient that is fixed away from zero settles the matter.
     table.loc[[any(fixed.get(i) for i in link) for link in links.tolist()], "statistic"] = np.inf
     return table.assign(pvalue=stats.chi2.sf(table["statistic"], table["df"].clip(lower=1)))

@@ -101,14 +101,11 @@ class EmbeddedVARResults(LinearResults, LinkTests, TimeReversal, VolatilityResul
         statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
             With ``test_statistic``, ``pvalue``, ``df``, ``crit_value``, ``conclusion`` and ``summary()``.
         """
-        return self._test_causality(caused, causing, kind, signif)
-
-    def _test_causality(self, caused: Any, causing: Any, kind: str, signif: float) -> HypothesisTestResults:
         if kind == "lr":
             self._require_own_data('kind="lr"')
         options = (caused, causing, kind, signif)
         found = granger.test_causality(self._fitted, self.model._like, *options, lambda: self.df_model)
-        self._doubt_recording(3)
+        self._doubt_recording(2)
         return found
 
     def granger(self, kind: str = "wald", *, n_jobs: int | None = None, disp: bool | None = None) -> pd.DataFrame:
@@ -130,16 +127,13 @@ class EmbeddedVARResults(LinearResults, LinkTests, TimeReversal, VolatilityResul
             target's signal is forecast without and with the source. ``statistic``, ``df`` and ``pvalue`` are those
             of the test, uncorrected for their number.
         """
-        return self._granger(kind, n_jobs, disp)
-
-    def _granger(self, kind: str, n_jobs: int | None, disp: bool | None) -> pd.DataFrame:
         if kind == "lr":
             self._require_own_data('kind="lr"')
         with showing(disp):
             table = granger.every_link(self._fitted, self.model._like, kind, n_jobs)
         table.insert(0, "magnitude", self._magnitudes()[~np.eye(self.model.k_endog, dtype=bool)])
-        doubt_magnitudes(self.sigma_u, 3)
-        self._doubt_recording(3)
+        doubt_magnitudes(self.sigma_u, 2)
+        self._doubt_recording(2)
         return table
 
     def _magnitudes(self) -> np.ndarray:

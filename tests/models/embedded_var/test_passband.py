@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, stats
 from statsmodels.tools.numdiff import approx_fprime
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, SpecificationWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning, ValueWarning
 
 import statespace_em as se
 
@@ -154,14 +154,13 @@ def test_a_band_that_reaches_into_the_stop_band_warns_and_a_right_one_does_not(f
 
 
 def test_links_are_tested_by_the_likelihood_ratio(fitted):
-    model, table = fitted.model, fitted.granger()
+    model, table = fitted.model, fitted.granger("lr")
     statistic, pvalue, df = fitted.compare_lr_test(model.fit_constrained({"L1.y1.y2": 0, "L2.y1.y2": 0}))
     assert table.loc[("y2", "y1"), "statistic"] == pytest.approx(statistic, abs=0.01)
-    assert fitted.test_causality("y2", "y1").pvalue == pytest.approx(pvalue, abs=1e-3) and df == 2
+    assert fitted.test_causality("y2", "y1", "lr").pvalue == pytest.approx(pvalue, abs=1e-3) and df == 2
     assert table.loc[("y1", "y2"), "pvalue"] < 1e-10
     assert table.loc[("y1", "y2"), "magnitude"] == pytest.approx(fitted.spectral_granger().band_average().iloc[0, 1])
-    with pytest.warns(EstimationWarning, match='kind="lr"'):
-        fitted.rpdc()
+    assert fitted.granger().loc[("y2", "y1"), "statistic"] == pytest.approx(statistic, rel=0.3, abs=0.3)
     with pytest.raises(ValueError, match="different pass bands"):
         fitted.compare_lr_test(model.clone(model.endog, order=1, passband=(0, 30)).fit())
 

@@ -26,7 +26,7 @@ def refuse(passband: Passband, what: str = "this") -> NoReturn:
     )
 
 
-class _Point(NamedTuple):
+class _BandPoint(NamedTuple):
     """The model at some parameters. `excess` is the periodogram, whitened by its spectrum, less the identity."""
 
     key: bytes
@@ -60,7 +60,7 @@ class BandLikelihood(LinearLikelihood):
     """
 
     _unshared = (*LinearLikelihood._unshared, "_point")
-    _point: _Point | None = None
+    _point: _BandPoint | None = None
     batch = em = channels = None  # type: ignore[assignment]
 
     def __init__(
@@ -91,7 +91,7 @@ class BandLikelihood(LinearLikelihood):
         """Refuse: the Kalman filter would read the stop bands too."""
         refuse(self.passband)
 
-    def at(self, params: np.ndarray, check: bool = True) -> _Point:
+    def at(self, params: np.ndarray, check: bool = True) -> _BandPoint:
         """Return the model at `params`. The last one is kept, since scoring asks for its information next."""
         system, (cycles, weights, values, *_) = self.structure.system(params), self.periodogram
         n, key = len(system.obs_cov), params.tobytes()
@@ -111,7 +111,7 @@ class BandLikelihood(LinearLikelihood):
         ratio = whittle.whitener @ values @ whittle.whitener.conj().mT
         terms = np.einsum("fii->fi", ratio).real - 2 * np.log(np.einsum("fii->fi", whittle.whitener).real)
         llf = _start_term(poles, n) - float(weights @ (terms + np.log(2 * np.pi)).sum(axis=1)) / 2
-        self._point = _Point(key, whittle, ratio - np.eye(n), poles, llf)
+        self._point = _BandPoint(key, whittle, ratio - np.eye(n), poles, llf)
         return self._point
 
     def value(self, params: np.ndarray) -> float:

@@ -3,10 +3,8 @@
 from typing import Any, NoReturn, cast
 
 import numpy as np
-import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.tsa.statespace.mlemodel import MLEResults
-from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
 from statespace_em.analysis.frequencies import weighted
 from statespace_em.analysis.geweke import by_frequency
@@ -33,7 +31,8 @@ class PassbandResults(EmbeddedVARResults):
 
     Measures and tests keep to its frequencies. Whatever needs the others is refused: forecasts, residuals, the smoothed
     signal, impulse responses and simulations. ``llf`` is Whittle's log-likelihood of the band, and ``nobs_effective``
-    the rows that were used times the band's share of all frequencies.
+    the rows that were used times the band's share of all frequencies. The ``magnitude`` of `granger` is the mean of
+    `spectral_granger` over the band.
     """
 
     def __init__(self, model: Any, estimate: Estimate) -> None:
@@ -56,39 +55,6 @@ class PassbandResults(EmbeddedVARResults):
         """Copies of ``transition``, ``design``, ``selection``, ``state_cov`` and ``obs_cov`` at the estimates."""
         system = self._system
         return Matrices(system.transition, system.design, *self.model._shocks(self.params), system.obs_cov)
-
-    def test_causality(
-        self, caused: Any, causing: Any = None, kind: str = "lr", signif: float = 0.05
-    ) -> HypothesisTestResults:
-        """Test that some channels' signals do not Granger-cause others', by default by the likelihood ratio.
-
-        A stop band makes noise harder to tell from dynamics, and the Wald test can then reject far too often.
-
-        Parameters
-        ----------
-        caused, causing, kind, signif
-            As in `EmbeddedVARResults.test_causality`.
-
-        Returns
-        -------
-        statsmodels.tsa.vector_ar.hypothesis_test_results.HypothesisTestResults
-        """
-        return self._test_causality(caused, causing, kind, signif)
-
-    def granger(self, kind: str = "lr", *, n_jobs: int | None = None, disp: bool | None = None) -> pd.DataFrame:
-        """Measure and test every link, given all other channels; by default by the likelihood ratio.
-
-        Parameters
-        ----------
-        kind, n_jobs, disp
-            As in `EmbeddedVARResults.granger`.
-
-        Returns
-        -------
-        DataFrame
-            As there. ``magnitude`` is the mean of `spectral_granger` over the pass band.
-        """
-        return self._granger(kind, n_jobs, disp)
 
     def _magnitudes(self) -> np.ndarray:
         span = self._band.passband
