@@ -55,7 +55,8 @@ def exact(clean: np.ndarray, raw: mne.io.RawArray) -> dict[str, bool]:
 def ratio(clean: np.ndarray, raw: mne.io.RawArray) -> dict[str, bool]:
     """Test by the likelihood ratio in place of Wald."""
     results = se.EmbeddedVAR(raw, ORDER, prior_sd=0.5, passband="auto").fit()
-    return {"order 10": results.test_causality(0, 1, "lr").pvalue < 0.05}
+    links = {"order 10": (0, 1), "true link, order 10": (1, 0)}
+    return {name: results.test_causality(*link, "lr").pvalue < 0.05 for name, link in links.items()}
 
 
 def study(method: str, kind: str, runs: int) -> None:

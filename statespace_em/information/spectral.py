@@ -118,6 +118,10 @@ class SpectralInformation:
         is_singular = np.linalg.eigvalsh(root.T @ system.state_cov[:n, :n] @ root)[0] < _SINGULAR
         return spectral_zeros(system) if is_singular else np.empty(0)
 
+    def _unseen(self, params: np.ndarray) -> Whittle | None:
+        """Return the information at the frequencies that the likelihood leaves out, if there are any."""
+        return None
+
     def kronecker(self, whittle: Whittle, name: str) -> Kronecker:
         """Return the Kronecker product that approximates the curvature in the ``transition`` or the ``design``."""
         if self._prior is None or name != "transition":
@@ -146,7 +150,8 @@ class SpectralInformation:
         """Return the quadratic model of the objective."""
         whittle = self.whittle(params, zeros=(zeros := self._zeros(params)))
         factors = {name: self.kronecker(whittle, name) for name in whittle.effects if name in ("transition", "design")}
-        model = SpectralQuadratic(self._structure, params, gradient, self._curvature(params), whittle, factors)
+        prior, unseen = self._curvature(params), self._unseen(params)
+        model = SpectralQuadratic(self._structure, params, gradient, prior, whittle, factors, unseen)
         margins = 1 - np.abs(zeros)
         is_trough = np.abs(zeros[:, None] - whittle.poles).min(axis=1, initial=np.inf) > _OF_A_PEAK * margins
         for zero in zeros[is_trough & (margins < min(_TROUGH, _TROUGH_IN_ROWS / len(self._data.y)))]:

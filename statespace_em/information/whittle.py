@@ -220,13 +220,16 @@ class Whittle:
             out |= dict.fromkeys(names, rows.T @ rows)
         return out
 
-    def column_axes(self, name: str, scale: np.ndarray | None = None) -> Axes:
-        """Diagonalise the summed moments of what a matrix's columns multiply, all lags side by side."""
+    def column_moments(self, name: str) -> np.ndarray:
+        """Return the summed moments of what a matrix's columns multiply, all lags side by side."""
         _, _, right, phases = self.effects[name]
-        order, size = phases.shape[1], right.shape[1]
         lags = np.tensordot((phases * phases[:, :1].conj()).T * self.weights, right @ adjoint(right), 1).real
-        moments = block_matrix(lags, np.arange(order)[:, None] - np.arange(order))
-        axes = Axes.of(moments, scale)
+        return block_matrix(lags, np.arange(len(lags))[:, None] - np.arange(len(lags)))
+
+    def column_axes(self, name: str, scale: np.ndarray | None = None) -> Axes:
+        """Diagonalise those moments."""
+        _, _, right, phases = self.effects[name]
+        order, size, axes = phases.shape[1], right.shape[1], Axes.of(self.column_moments(name), scale)
         if axes.values[0] > 1e-11 * axes.values[-1]:
             return axes
         # The moments have lost their smallest eigenvalues to rounding; their root has not.

@@ -1,7 +1,7 @@
 """Quadratic models for scoring, from the information of the spectrum."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,26 @@ class _Coefficients:
         return self._kronecker.solve(gradient) / (1 + damping)
 
 
+class _BandCoefficients(_Coefficients):
+    """The damping also has the information of the frequencies that the likelihood leaves out, in `unseen`.
+
+    That grows without bound as a root in a stop band nears the unit circle, so damped steps keep away from it.
+    """
+
+    def __init__(self, index: np.ndarray, kronecker: Kronecker, unseen: Whittle) -> None:
+        super().__init__(index, kronecker)
+        self._rows, self._columns = unseen.row_information["transition"], unseen.column_moments("transition")
+        left, right = kronecker.bases
+        self._along_axes = np.outer(np.sum(left * (self._rows @ left), 0), np.sum(right * (self._columns @ right), 0))
+
+    def added_curvature(self, step: np.ndarray, damping: float) -> np.ndarray:
+        return super().added_curvature(step, damping) + damping * self._rows @ step @ self._columns
+
+    def solve(self, gradient: np.ndarray, damping: float) -> np.ndarray:
+        (left, right), values = self._kronecker.bases, self._kronecker.values
+        return left @ (left.T @ gradient @ right / (values + damping * (values + self._along_axes))) @ right.T
+
+
 class _Block:
     def __init__(self, index: np.ndarray, information: np.ndarray) -> None:
         self.index, self._information = index, information
@@ -53,6 +73,7 @@ class SpectralQuadratic(QuadraticModel):
     """The model from the information of `whittle` and the curvature of a `prior`.
 
     `kroneckers` approximates the curvature in the ``transition`` and the ``design``, if they have parameters.
+    `unseen` is the information at any frequencies that the likelihood of a VAR leaves out.
     """
 
     def __init__(
@@ -63,6 +84,7 @@ class SpectralQuadratic(QuadraticModel):
         prior: PriorCurvature,
         whittle: Whittle,
         kroneckers: dict[str, Kronecker],
+        unseen: Whittle | None = None,
     ) -> None:
         self._whittle, self._prior, self.is_exact = whittle, prior, whittle.is_kronecker
         spreads = [one.values.max() / one.values.min() for one in kroneckers.values()]
@@ -71,7 +93,8 @@ class SpectralQuadratic(QuadraticModel):
         self._product = (
             SpectralProduct(whittle.effects, whittle.weights, whittle.size, np.complex64) if is_single else None
         )
-        coefs = (_Coefficients(np.hstack(list(whittle.effects[name].index)), one) for name, one in kroneckers.items())
+        part: Any = _Coefficients if unseen is None else partial(_BandCoefficients, unseen=unseen)
+        coefs = (part(np.hstack(list(whittle.effects[name].index)), one) for name, one in kroneckers.items())
         self._coefs_and_means = [*coefs, _Block(whittle.linear, whittle.linear_information)]
         super().__init__(structure, params, gradient, whittle.row_information, whittle.weights.sum())
 

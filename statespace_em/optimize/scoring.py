@@ -33,8 +33,6 @@ _MOST_FAILURES = 15
 _NEAR = 2.0
 # The iterations that a run may spend on a known ridge. Each is slow there, and a thousand would not reach its end.
 _ON_RIDGE = 12
-# The iterations that it may spend with more damping than this, as it does when a poor start has led it to an edge.
-_HEAVILY_DAMPED, _HEAVY = 60, 30.0
 
 
 class _Point(NamedTuple):
@@ -95,7 +93,7 @@ def run_scoring(
     best = point = _Point(run.params, *objective.value_and_gradient(run.params))
     model, iterations, failures = quadratic(point.params, point.gradient), run.iterations, 0
     pairs: deque = deque(maxlen=_PAIRS)
-    distance, renewed, on_ridge, n_heavy = 0.0, iterations, 0, 0
+    distance, renewed, on_ridge = 0.0, iterations, 0
     recent, damping = deque([point.value], maxlen=_RECENT), _SLIGHT / 2 if model.is_exact else _FIRST_DAMPING
 
     def ended(at: _Point, failure: str | None = None) -> Run:
@@ -140,8 +138,6 @@ def run_scoring(
                 callback(objective.coordinates.unconstrain(point.params))
             if (on_ridge := on_ridge + bool(model.ridge)) > _ON_RIDGE:
                 return ended(best, f"scoring stopped where {model.ridge}")
-            if (n_heavy := n_heavy + (damping > _HEAVY)) > _HEAVILY_DAMPED:
-                return ended(best, "scoring stopped where only very short steps raise the likelihood")
             distance += np.sqrt(gain)
             if distance < _NEAR or iterations < renewed + model.min_reuse:
                 model.move_to(point.params, point.gradient)

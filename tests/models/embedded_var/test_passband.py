@@ -344,11 +344,13 @@ def test_an_artefact_that_dominates_draws_a_warning():
         quick(y, (0, 64))
 
 
-def test_a_start_that_leads_to_the_edge_of_stability_is_given_up(fitted):
+@pytest.mark.slow
+def test_steps_from_a_poor_start_keep_away_from_the_edge_of_stability(fitted):
     model = fitted.model.clone(fitted.model.endog, order=12, prior_sd=0.5)
-    for share in (50, 5000):
-        start = np.r_[np.zeros(48), share * np.array([20, 0, 20, 20, 20])]
-        assert model.fit(start, cov_type="none").mle_retvals["iterations"] < 500
+    best = model.fit(cov_type="none").llf
+    for share in (0.01, 50, 5000):
+        results = model.fit(np.r_[np.zeros(48), share * np.array([20, 0, 20, 20, 20])], cov_type="none", maxiter=500)
+        assert results.mle_retvals["converged"] and results.llf == pytest.approx(best, abs=0.1)
 
 
 def test_a_season_is_sent_to_the_regressors():

@@ -13,9 +13,13 @@ from statespace_em.information.whittle_quadratic import WIDE
 from statespace_em.likelihood.linear import LinearLikelihood
 from statespace_em.models.embedded_var.passband.periodogram import Periodogram, periodogram
 from statespace_em.numerics.linalg import inverse_root, is_semidefinite
+from statespace_em.numerics.quadrature import nodes
 from statespace_em.optimize.objective import Quality
 from statespace_em.parameters.prior import SystemPrior
 from statespace_em.parameters.structure import Structure
+
+# Frequencies from zero to half the sampling rate, of which those in the stop bands serve to damp the steps.
+_UNSEEN_FREQUENCIES = 48
 
 
 def refuse(passband: Passband, what: str = "this") -> NoReturn:
@@ -165,7 +169,7 @@ class BandInformation(SpectralInformation):
         super().__init__(objective, *parts, prior, objective.prior_curvature, objective.input_power, None)
         self.step_quality = self.error_quality = Quality.PREFERRED
         self._at, (self._cycles, self._weights, *_) = objective.at, objective.periodogram
-        self.rows = float(self._weights.sum())
+        self.rows, self._band = float(self._weights.sum()), objective.passband
 
     def whittle(
         self, params: np.ndarray, count: int = 0, rows: float | None = None, zeros: np.ndarray | None = None
@@ -178,3 +182,13 @@ class BandInformation(SpectralInformation):
 
     def _zeros(self, params: np.ndarray) -> np.ndarray:
         return np.empty(0)
+
+    def _unseen(self, params: np.ndarray) -> Whittle | None:
+        angles, shares = nodes(self._at(params).poles, _UNSEEN_FREQUENCIES, 0.1 / len(self._data.y))
+        if not (is_out := ~self._band.holds(angles / (2 * np.pi) * self._band.fs)).any():
+            return None
+        weights = shares[is_out] * self.rows / self._band.share
+        try:
+            return Whittle(self._structure, self._structure.system(params), angles[is_out], weights)
+        except np.linalg.LinAlgError:
+            raise Infeasible(NO_SPECTRUM) from None
