@@ -6,14 +6,16 @@ Levels are in decibels, averaged over the channels, since a filter acts on all a
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, linalg, ndimage
 
 from statespace_em.engine import Dataset
 
 # Welch's segments have between so many rows. The data must fill the first count of them, and the second suffices.
 _SHORTEST, _LONGEST, _FEWEST_SEGMENTS, _MOST_SEGMENTS = 64, 1024, 6, 32
-# A stop band lies this far below where the spectrum was heading, and after so high a peak half as far again.
-_STOP, _RESONANCE = 25.0, 10.0
+# A stop band lies this far below where the spectrum was heading.
+_STOP = 25.0
+# Close resonances fall as far. But an autoregression with so many lags follows them within this, and no stop band.
+_LAGS, _FOLLOWED = 6, 10.0
 # Two resonances fall by this much in an octave. A steeper fall is not followed as a trend.
 _STEEPEST = 24.0
 # A pass band is level within this.
@@ -30,11 +32,15 @@ _LOBE, _SKIRT = 3, 2.0
 
 
 class Filters(NamedTuple):
-    """The edges of the pass band, or None where there is no filter; and the two ends of each line or notch."""
+    """The edges of the pass band, or None where there is no filter; and the two ends of each line or notch.
+
+    A spectrum may bend down at `high` of its own accord, after a rhythm. The stop band itself begins at `stop`.
+    """
 
     low: float | None = None
     high: float | None = None
     lines: tuple[tuple[float, float], ...] = ()
+    stop: float | None = None
 
 
 def _levels(data: Dataset) -> tuple[np.ndarray, float] | None:
@@ -61,11 +67,11 @@ def _knee(level: np.ndarray, first: int, last: int) -> int:
     return int(bins[np.argmin(level[bins] @ bends / (np.linalg.norm(bends, axis=0) + 1e-9))])
 
 
-def _low_pass(level: np.ndarray) -> int | None:
-    """Return the last bin before the `level` leaves the trend of the octave below, and stays far under it."""
+def _low_pass(level: np.ndarray) -> tuple[int, int] | tuple[None, None]:
+    """Return the bin where the `level` leaves the trend of the octave below, and that from which it is far under it."""
     top, logs = len(level) - 1, np.log(np.arange(len(level)).clip(1))
     if np.ptp(level) < _STOP:
-        return None
+        return None, None
     for edge in np.unique(np.geomspace(4 * _LOBE, 0.9 * top, 60).astype(int)):
         octave, beyond = slice(edge // 2, edge + 1), min(3 * edge // 2, int(0.97 * top))
         centred = logs - logs[octave].mean()
@@ -74,12 +80,13 @@ def _low_pass(level: np.ndarray) -> int | None:
         )
         # Far beyond the edge a stop band is flat, so the trend is followed no further.
         fall = np.median(level[octave]) + slope * np.minimum(centred, centred[beyond]) - level
-        near = level[edge // 2 : 5 * edge // 4 + 1]
-        if fall[beyond:].min() > _STOP * (1 + (near.max() - np.median(near) > _RESONANCE) / 2):
+        if fall[beyond:].min() > _STOP:
             deep = edge + int(np.argmax(fall[edge:] > _STOP))
             before = level[deep // 2 : deep]
-            return _knee(level, deep // 2 + int(np.argmax(before > before.max() - _RIPPLE)), deep)
-    return None
+            # The knee can fall on the rising flank of a rhythm, but a filter's edge lies beyond the peak.
+            knee = _knee(level, deep // 2 + int(np.argmax(before > before.max() - _RIPPLE)), deep)
+            return max(knee, deep // 2 + int(before.argmax())), deep
+    return None, None
 
 
 def _high_pass(level: np.ndarray, fs: float | None) -> int | None:
@@ -94,6 +101,15 @@ def _high_pass(level: np.ndarray, fs: float | None) -> int | None:
     peak = level[: 2 * last + 1].max()
     edge = int(np.argmax(level > peak - _RIPPLE)) + 1
     return edge if edge <= last and peak - level[0] > _SLOW_FALL else None
+
+
+def _is_autoregressive(levels: np.ndarray) -> bool:
+    """Return whether short autoregressions of the channels whiten their `levels`, but for narrow peaks and troughs."""
+    size, left = 2 * (len(levels) - 1), levels.mean(axis=1)
+    for autocov in fft.irfft(10 ** ((levels - levels.max(axis=0)) / 10), axis=0)[: _LAGS + 1].T:
+        coefs = np.linalg.lstsq(linalg.toeplitz(autocov[:-1]), autocov[1:], rcond=None)[0]
+        left = left + 20 * np.log10(np.abs(fft.rfft(np.r_[1, -coefs], size)) + 1e-300) / levels.shape[1]
+    return bool(np.ptp(ndimage.median_filter(left, 2 * (size // 32) + 1, mode="mirror")) < _FOLLOWED)
 
 
 def _lines(levels: np.ndarray, error: float, fs: float | None, mains: float | None) -> list[tuple[int, int]]:
@@ -135,7 +151,10 @@ def find_filters(data: Dataset, fs: float | None = None, mains: float | None = N
     size, level = 2 * (len(levels) - 1), levels.mean(axis=1)
     # A running median leaves an edge where it is, and takes the lines away.
     smooth = ndimage.median_filter(level, 2 * max(size // 128, 1) + 1, mode="mirror")
-    low, high = _high_pass(np.r_[level[: 4 * _LOBE], smooth[4 * _LOBE :]], fs), _low_pass(smooth)
+    low, (high, stop) = _high_pass(np.r_[level[: 4 * _LOBE], smooth[4 * _LOBE :]], fs), _low_pass(smooth)
+    # The stop band of a slow high-pass is too narrow for that check.
+    if (high or (low or 0) > size // 16) and _is_autoregressive(levels):
+        low = high = stop = None
     lines = [line for line in _lines(levels, error, fs, mains) if (low or 0) < line[1] and line[0] < (high or size)]
     ends = tuple((first / size, last / size) for first, last in lines)
-    return Filters(None if low is None else low / size, None if high is None else high / size, ends)
+    return Filters(low and low / size, high and high / size, ends, stop and stop / size)

@@ -31,7 +31,8 @@ def test_the_edges_lie_where_the_filter_has_taken_little(band, kind):
     else:
         sections = signal.butter(4, np.squeeze(edges), "bandpass" if band[0] else "low", fs=FS, output="sos")
         y = signal.sosfiltfilt(sections, brown(), axis=0)
-    low, high, lines = found_in(y)
+    low, high, lines, stop = found_in(y)
+    assert band[1] < stop * FS < 1.5 * band[1]
     assert 0.7 * band[1] < high * FS < 1.05 * band[1] and not lines
     assert low is None if band[0] is None else 0.75 * band[0] < low * FS < 1.6 * band[0]
 
@@ -53,6 +54,16 @@ def test_autoregressions_are_no_filters(coefs, rows):
     for seed in range(5):
         y = np.reshape(se.simulate.noisy_var(coefs, rows, noise_ratio=0, rng=seed).to_numpy(), (rows, -1))
         assert found_in(y, None) == Filters()
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+@pytest.mark.parametrize("mirror", [1, -1])
+def test_two_close_resonances_are_no_filter(noise, mirror):
+    # The autoregression of Percival and Walden (1993), whose spectrum spans 65 dB.
+    polynomial = np.array([1, -2.7607, 3.8106, -2.6535, 0.9238]) * mirror ** np.arange(5)
+    for rng in map(np.random.default_rng, range(5)):
+        y = signal.lfilter([1], polynomial, rng.standard_normal((4500, 1)), axis=0)[500:]
+        assert found_in(y + noise * y.std() * rng.standard_normal(y.shape), None)[:2] == (None, None)
 
 
 def test_few_rows_show_nothing():

@@ -128,6 +128,24 @@ def test_auto_reads_the_record_and_leaves_out_the_mains():
     assert se.EmbeddedVAR(epochs, passband="auto").passband == [(1, 30)]
 
 
+@pytest.mark.parametrize("method", ["fir", "iir"])
+@pytest.mark.parametrize("band", [(1, 13), (1, 15), (8, 12)])
+def test_a_rhythm_below_the_edge_does_not_overrule_the_record(band, method):
+    shocks = np.random.default_rng(0).standard_normal((2, 15_000, 2))
+    alpha = signal.lfilter([0.3], [1, -1.94 * np.cos(2 * np.pi * 10 / FS), 0.97**2], shocks[0], axis=0)
+    raw = as_raw(alpha + signal.lfilter([1], [1, -0.9], shocks[1], axis=0))
+    model = se.EmbeddedVAR(raw.filter(*band, method=method, verbose="error"), passband="auto")
+    assert model.passband == [band]
+    assert not se.EmbeddedVAR(model.endog, passband=band, fs=FS)._filter_notes
+
+
+def test_filters_that_leave_nothing_are_refused():
+    raw = as_raw(clean()).filter(30, None, verbose="error")
+    raw.apply_function(lambda y: signal.sosfiltfilt(signal.butter(8, 10, fs=FS, output="sos"), clean()[:, 0] + y))
+    with pytest.raises(ValueError, match="finds no band between the filters"):
+        se.EmbeddedVAR(raw, passband="auto")
+
+
 def test_a_filter_that_is_not_on_record_counts_too():
     ((low, high),) = se.EmbeddedVAR(as_raw(low_passed(clean())), passband="auto").passband
     assert low == 0 and 39 < high < 44

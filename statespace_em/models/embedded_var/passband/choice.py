@@ -47,8 +47,9 @@ def _known_filters(spec: Specification) -> Filters | None:
     low, high = lowest / fs or None, highest / fs if highest < fs / 2 else None
     # A filter that was applied outside MNE is not on its record.
     low = seen.low if seen.low and seen.low > _VAGUE**2 * (low or 0) else low
-    high = seen.high if seen.high and _VAGUE * seen.high < (high or 1) else high
-    return Filters(low, high, tuple(line for line in seen.lines if line[0] < (high or 1)))
+    is_lower = seen.stop and seen.stop < (high or 1)
+    high, stop = (seen.high, seen.stop) if is_lower else (high, high and _VAGUE * high)
+    return Filters(low, high, tuple(line for line in seen.lines if line[0] < (high or 1)), stop)
 
 
 def _left_by(filters: Filters, fs: float) -> Passband:
@@ -57,8 +58,8 @@ def _left_by(filters: Filters, fs: float) -> Passband:
     margin = max(RESOLUTION * fs, _AROUND_MAINS * (fs >= 100))
     gaps = [(fs * (a + b) / 2, max(fs * (b - a) / 2, margin)) for a, b in filters.lines]
     ends = [(np.round((centre - half) / step) * step, np.round((centre + half) / step) * step) for centre, half in gaps]
-    edges = (float(f"{fs * edge:.3g}") for edge in (filters.low or 0, filters.high or 0))
-    found = Passband(fs, ((next(edges), next(edges) or fs / 2),)).without((round(a, 9), round(b, 9)) for a, b in ends)
+    low, high = (float(f"{fs * edge:.3g}") for edge in (filters.low or 0, filters.high or 0))
+    found = Passband(fs, ((0.0, high or fs / 2),)).without([(0, low), *((round(a, 9), round(b, 9)) for a, b in ends)])
     return found.without(band for band in found.bands if ends and band[1] - band[0] <= margin)
 
 
@@ -85,10 +86,10 @@ def filter_notes(spec: Specification, passband: Passband | None) -> list[Note]:
     """Return a doubt if the frequencies that are fitted, by default all, reach into a stop band or hold a line."""
     fs, filters = spec.labels.fs or 1.0, _known_filters(spec) or Filters()
     fitted, unit, causes = passband or Passband(fs, ((0, fs / 2),)), frequency_unit(fs), []
-    (low, high), slack = fitted.ends, _VAGUE if passband else 1
+    (low, high), slack, highest = fitted.ends, _VAGUE if passband else 1, filters.stop if passband else filters.high
     if filters.low and filters.low * fs / slack**2 - low > _HARMLESS * fs / 2:
         causes.append(f"a high-pass at {filters.low * fs:.3g} {unit}")
-    if filters.high and high - filters.high * fs * slack > _HARMLESS * fs / 2:
+    if filters.high and highest and high - highest * fs > _HARMLESS * fs / 2:
         causes.append(f"a low-pass at {filters.high * fs:.3g} {unit}")
     # Neighbouring frequencies show the same line.
     centres = np.array([fs * (a + b) / 2 for a, b in filters.lines])
