@@ -163,7 +163,7 @@ def test_causality(
     causing: Any,
     kind: str,
     signif: float,
-    df_model: Callable[[], float],
+    df_resid: Callable[[], float],
 ) -> HypothesisTestResults:
     """Run the test that ``results.test_causality`` describes. `null` returns a copy of the model."""
     if kind not in ("wald", "f", "score", "lr"):
@@ -184,7 +184,7 @@ def test_causality(
         statistic, count = wald_statistic(fit.params[tested], checked_covariance(fit, tested, 4), tested)
     df: int | tuple[int, float] = count
     if kind == "f":
-        statistic, df = statistic / count, (count, fit.spec.dataset.n_cells - df_model())
+        statistic, df = statistic / count, (count, df_resid())
     sides = [", ".join(names[i] for i in side) for side in (sources, targets)]
     hypothesis = f"H_0: {sides[0]} {'does' if len(sources) == 1 else 'do'} not Granger-cause {sides[1]}"
     title = f"Granger causality {'likelihood-ratio ' if kind == 'lr' else kind.capitalize() + '-'}test"

@@ -233,6 +233,11 @@ class EmbeddedVAR(LinearModel[EmbeddedVARResults]):
         is_plain = self.prior is None and self._spec.options["volatility"] is None
         return self._likelihood(fixed) if is_plain else self._kept("posterior", fixed, self._penalized)
 
+    def _check_cov_type(self, given: str | None) -> str | None:
+        if self._band and given not in (None, "whittle", "approx", "none"):
+            raise ValueError(f'with a passband, cov_type must be "whittle", "approx" or "none", not {given!r}')
+        return super()._check_cov_type(given)
+
     def _check_data(self, n_free: int) -> None:
         super()._check_data(n_free)
         check_size(self.endog, n_free, self.order + 2)

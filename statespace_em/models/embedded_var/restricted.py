@@ -3,6 +3,7 @@
 import numpy as np
 
 from statespace_em.base.model import Model
+from statespace_em.data.arguments import listing
 from statespace_em.models.embedded_var.fitted import FittedVAR
 from statespace_em.optimize.objective import value_or_minus_inf
 from statespace_em.optimize.outcomes import SAME
@@ -54,10 +55,11 @@ def likelihood_ratio(fit: FittedVAR, null: Model, tested: np.ndarray) -> tuple[f
         fits.append(null._preliminary(held))
     without = max(fits, key=lambda one: objective.value(one.params[free]))
     loss = objective.value(fit.params[free]) - objective.value(without.params[free])
+    names = listing([fit.param_names[i] for i in tested])
     texts = [
-        "The fit without the tested links is better than the fit with them, which has therefore missed its highest "
-        "maximum. Fit again with more n_starts."
+        f"The fit without {names} is better than the full fit, which has therefore missed its highest maximum. Fit "
+        "again with more n_starts."
     ] * (loss < -SAME)
     if fit.estimate.record.has_failed or without.record.has_failed:
-        texts.append("The fit with or without the tested links did not converge, so the p-value is unreliable.")
+        texts.append(f"The fit with or without {names} did not converge, so the p-value is unreliable.")
     return max(2 * loss, 0.0), [Note(text, "ConvergenceWarning") for text in texts]

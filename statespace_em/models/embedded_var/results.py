@@ -104,9 +104,14 @@ class EmbeddedVARResults(LinearResults, LinkTests, TimeReversal, VolatilityResul
         if kind == "lr":
             self._require_own_data('kind="lr"')
         options = (caused, causing, kind, signif)
-        found = granger.test_causality(self._fitted, self.model._like, *options, lambda: self.df_model)
+        found = granger.test_causality(self._fitted, self.model._like, *options, lambda: self._n_cells - self.df_model)
         self._doubt_recording(2)
         return found
+
+    @property
+    def _n_cells(self) -> float:
+        """The number of observations in the likelihood."""
+        return self._spec.dataset.n_cells
 
     def granger(self, kind: str = "wald", *, n_jobs: int | None = None, disp: bool | None = None) -> pd.DataFrame:
         """Measure and test every link, given all other channels.

@@ -241,6 +241,15 @@ def test_what_needs_other_frequencies_is_refused(fitted, name):
         getattr(fitted, name)()
 
 
+def test_errors_that_need_a_score_for_each_row_are_refused(fitted):
+    with pytest.raises(ValueError, match='with a passband, cov_type must be "whittle"'):
+        fitted.model.fit(cov_type="robust")
+
+
+def test_the_f_test_counts_the_bands_share_of_the_cells(fitted):
+    assert fitted.test_causality(0, 1, "f").df[1] == pytest.approx(2 * 8192 * 40 / 64, rel=0.01)
+
+
 def test_the_summary_names_the_likelihood(fitted):
     text = str(fitted.summary())
     assert "Whittle's, from 0 to 40 Hz" in text and "const" not in text and "Ljung" not in text

@@ -43,6 +43,10 @@ class PassbandResults(EmbeddedVARResults):
     def _band(self) -> BandLikelihood:
         return cast(BandLikelihood, self.model._likelihood())
 
+    @property
+    def _n_cells(self) -> float:
+        return self.nobs_effective * self.model.k_endog
+
     def _loglike(self) -> float:
         self.engine_path = self.mle_retvals["engine_path"] = "spectral"
         return self._band.value(self.params)
