@@ -64,7 +64,8 @@ def exact() -> None:
 
 
 def wide() -> None:
-    report("BCI2000", montage("BCI2000", 64), 10, prior_sd=0.5, passband="auto", fs=FS)
+    for obs_cov in ("zero", "diagonal"):
+        report("BCI2000", montage("BCI2000", 64), 10, obs_cov=obs_cov, prior_sd=0.5, passband="auto", fs=FS)
 
 
 def choices() -> None:
