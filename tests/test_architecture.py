@@ -16,8 +16,8 @@ SOURCE = Path(__file__).parents[1] / "statespace_em"
 # From the bottom up. Folders in one row may import each other.
 LAYERS = [
     "engine",
-    "data",
     "runtime numerics",
+    "data",
     "analysis plotting",
     "parameters",
     "optimize",

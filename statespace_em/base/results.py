@@ -30,7 +30,7 @@ from statespace_em.base.prediction import (
     stack_panels,
     take_future,
 )
-from statespace_em.base.results_adapter import ResultsAdapter, floored, ignoring, unwrap
+from statespace_em.base.results_adapter import ResultsAdapter, floored, unwrap
 from statespace_em.base.specification import UNRELATED, Context
 from statespace_em.base.whiteness import Portmanteau
 from statespace_em.data.arguments import check_count, check_level, listing
@@ -52,6 +52,7 @@ from statespace_em.reporting.summaries import summarize
 from statespace_em.resampling.bootstrap import BootstrapResults, bootstrap
 from statespace_em.runtime.parallel import Seed
 from statespace_em.runtime.progress import showing
+from statespace_em.runtime.warning_filters import filtering
 
 _CARRIED = "Parameters and standard errors were estimated on other data and then applied to these."
 
@@ -273,7 +274,7 @@ class Results(ResultsAdapter, SeriesResults):
         parts = (*model._as_linear(self.params), model._shocks(self.params), self._spec.initial)
         panels = panel_representations(*parts) if self._labels.keys is not None else [representation(*parts)]
         # The warning concerns smoothed_measurement_disturbance_cov, which is computed without statsmodels here.
-        with ignoring(OutputWarning):
+        with filtering("ignore", OutputWarning):
             passes = [ssm.smooth() for ssm in panels]
         llf = self._linear_llf()
         if not abs(sum(one.llf for one in passes) - llf) <= 1e-5 * (abs(llf) + self.nobs):

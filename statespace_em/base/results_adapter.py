@@ -1,9 +1,5 @@
 """statsmodels' MLEResults, whose arrays are computed when first used, by the engine where it gives them."""
 
-import threading
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, Self, TypeVar
@@ -25,9 +21,9 @@ from statespace_em.data.labels import Labels
 from statespace_em.plotting.canvas import Figure, literal
 from statespace_em.reporting.notes import Note
 from statespace_em.reporting.storage import without_cache
+from statespace_em.runtime.warning_filters import filtering
 
 T = TypeVar("T")
-_FILTER_LOCK = threading.RLock()
 
 
 class _Lazy:
@@ -78,15 +74,6 @@ def floored(covs: np.ndarray) -> np.ndarray:
     """Return covariances, with time last, in which a variance that has rounded below zero is zero."""
     is_negative = (covs < 0) & np.eye(len(covs), dtype=bool)[:, :, None]
     return np.where(is_negative, 0.0, covs) if is_negative.any() else covs
-
-
-@contextmanager
-def ignoring(*categories: type[Warning]) -> Iterator[None]:
-    """Ignore some warnings, one thread at a time: the filters are the process's, and overlapping blocks mix them up."""
-    with _FILTER_LOCK, warnings.catch_warnings():
-        for category in categories:
-            warnings.simplefilter("ignore", category)
-        yield
 
 
 def _smoother_output(name: str) -> cached_property:
@@ -354,7 +341,7 @@ class ResultsAdapter(MLEResults):
 
     def _plain_summary(self, *args: Any, **kwargs: Any) -> Summary:
         _ = self.standardized_forecasts_error
-        with ignoring(Warning):  # residual tests on a handful of rows
+        with filtering("ignore", Warning):  # residual tests on a handful of rows
             return MLEResults.summary(self, *args, **kwargs)
 
 

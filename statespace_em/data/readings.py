@@ -1,7 +1,6 @@
 """The ways to read a whole index as times."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from datetime import timedelta, timezone
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from statespace_em.data.spellings import MEANINGS, Parts, split, split_all
+from statespace_em.runtime.warning_filters import filtering
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d*)?(e[-+]?\d+)?")
@@ -202,7 +202,7 @@ def readings(index: pd.Index, where: str) -> list[Reading]:
     if is_iso and not any(isinstance(label, pd.Period | Real) for label in (labels[0], labels[-1])):
         try:
             # Of mixed offsets from UTC, pandas 2 only warns where pandas 3 raises a ValueError.
-            with warnings.catch_warnings(action="error", category=FutureWarning):
+            with filtering("error", FutureWarning):
                 return [Reading(pd.DatetimeIndex(pd.to_datetime(labels, format="ISO8601"), name=index.name))]
         except (TypeError, ValueError, FutureWarning):
             labels = labels if any(isinstance(label, str) for label in labels) else list(map(str, labels))

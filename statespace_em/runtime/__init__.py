@@ -1,1 +1,1 @@
-"""Workers, seeds and the progress bar."""
+"""Workers, seeds, the progress bar and filters of warnings."""

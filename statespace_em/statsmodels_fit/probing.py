@@ -5,7 +5,6 @@ first few, with their burn-in or diffuse phase, and the state that it reaches is
 """
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -18,6 +17,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statespace_em.engine import LOGLIKE, Infeasible
 from statespace_em.numerics.jacobian import Jacobian
 from statespace_em.optimize.objective import Workload
+from statespace_em.runtime.warning_filters import filtering
 from statespace_em.statsmodels_fit.likelihood import Likelihood
 from statespace_em.statsmodels_fit.objective import ModelObjective
 from statespace_em.statsmodels_fit.translation import (
@@ -150,8 +150,7 @@ class _Differenced:
 
 @contextmanager
 def _trying_complex_steps() -> Iterator[None]:
-    with suppress(TypeError, Infeasible), warnings.catch_warnings():
-        warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
+    with suppress(TypeError, Infeasible), filtering("ignore", np.exceptions.ComplexWarning):
         yield
 
 

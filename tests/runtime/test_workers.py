@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 import statespace_em as se
 from statespace_em.engine import threads
 from statespace_em.runtime.parallel import run_all
+from statespace_em.runtime.warning_filters import filtering
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -46,10 +47,28 @@ def test_threads_get_the_serial_numbers(case):
             uses += [lambda p: model.smooth(p, return_ssm=True).llf, lambda p: shared.predict(10, 30, dynamic=5)]
         return [lambda use=use, s=s: use(s * case.fitted.params) for s in np.linspace(0.8, 1, 6) for use in uses]
 
-    filters = list(warnings.filters)
     for found, call in zip(in_threads(calls()), calls(), strict=True):
         assert_allclose(found, call(), rtol=1e-10, atol=1e-12)
+
+
+def test_a_filter_of_warnings_reaches_neither_another_thread_nor_beyond_its_block():
+    def warn():
+        warnings.warn("a doubt", UserWarning, stacklevel=1)
+
+    filters = list(warnings.filters)
+    with filtering("ignore", Warning), pytest.raises(UserWarning):
+        in_threads([warn])
     assert warnings.filters == filters
+
+    # The order in which a block of ours and one of pandas' may overlap in two threads.
+    ours, theirs = filtering("ignore", Warning), warnings.catch_warnings()
+    ours.__enter__()
+    warn()
+    theirs.__enter__()
+    ours.__exit__(None, None, None)
+    theirs.__exit__(None, None, None)
+    with pytest.raises(UserWarning):
+        warn()
 
 
 def test_threads_fit_one_model_under_their_own_constraints():
