@@ -39,13 +39,14 @@ def eeg(request, outside_folder):
 
 
 @pytest.fixture(autouse=True)
-def old_matplotlib():
-    """Matplotlib 3.9 uses what pyparsing deprecates. That would fail a strict test that is the first to draw."""
+def deprecations_of_others():
+    """Keep strict tests from failing where Matplotlib 3.9 meets a new pyparsing, or statsmodels 0.15 NumPy 2.6."""
     warnings.filterwarnings("ignore", category=DeprecationWarning, module=r"matplotlib\.|pyparsing")
+    warnings.filterwarnings("ignore", "Passing several requirements", DeprecationWarning, module=r"statsmodels\.")
 
 
 @pytest.fixture(autouse=True)
-def close_figures(old_matplotlib):
+def close_figures(deprecations_of_others):
     yield
     import matplotlib.pyplot as plt
 

@@ -152,7 +152,7 @@ def test_mixed_frequencies():
 def test_doubts_are_warnings_and_in_the_summary():
     with pytest.warns(EstimationWarning, match="boundary.*sigma2.irregular") as caught:
         results = se.fit(UnobservedComponents(US["unemp"], "llevel"))
-    assert caught[0].filename == __file__ and "sigma2.irregular. Wald" in str(results.summary())
+    assert caught.pop(EstimationWarning).filename == __file__ and "sigma2.irregular. Wald" in str(results.summary())
     with pytest.warns(ConvergenceWarning, match="maxiter=1"):
         stopped = se.fit(Level(NILE), [1, 1e6], maxiter=1, cov_type="none")
     assert not stopped.mle_retvals.converged and "did not converge" in str(stopped.summary())
