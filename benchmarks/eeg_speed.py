@@ -1,7 +1,9 @@
 """fit() plus rpdc() on real EEG over statsmodels' VAR.fit, on one thread; each case in a process of its own.
 
 Usage: python benchmarks/eeg_speed.py [band] [exact] [wide] [no_noise] [choices] [spectral_start] [gaps] [filtered]
-[interrupt]     (needs STATESPACE_EM_DATA; about half an hour in all)
+[interrupt] [wide_noisy]     (needs STATESPACE_EM_DATA)
+
+Without an argument all run but `wide_noisy`, which takes an hour or more by itself. The rest take about that together.
 """
 
 import _thread
@@ -63,9 +65,12 @@ def exact() -> None:
             report(name, montage(name, channels), 10, prior_sd=0.5)
 
 
-def wide() -> None:
-    for obs_cov in ("zero", "diagonal"):
-        report("BCI2000", montage("BCI2000", 64), 10, obs_cov=obs_cov, prior_sd=0.5, passband="auto", fs=FS)
+def wide(obs_cov: str = "zero") -> None:
+    report("BCI2000", montage("BCI2000", 64), 10, obs_cov=obs_cov, prior_sd=0.5, passband="auto", fs=FS)
+
+
+def wide_noisy() -> None:
+    wide("diagonal")
 
 
 def choices() -> None:
