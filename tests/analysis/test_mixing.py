@@ -30,6 +30,7 @@ def with_gaps(y):
     return y
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("any_doubts")
 @pytest.mark.parametrize("form", [np.asarray, with_gaps, lambda y: y.reshape(24, 100, 2)])
 def test_only_the_driving_direction_is_flagged_behind_leakage_and_noise(form):

@@ -176,6 +176,7 @@ def test_the_draws_have_a_bootstraps_attributes(fitted, drawn):
     assert pickle.loads(pickle.dumps(drawn)).params.equals(drawn.params)
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides(fitted):
     with joblib.parallel_config("threading"):
         first, threaded = (fitted.sample(8010, n_jobs=n_jobs) for n_jobs in (1, 2))

@@ -80,6 +80,7 @@ def test_the_score_is_the_slope_of_the_likelihood(obs_cov):
     assert_allclose(model.score(params), approx_fprime(params, model.loglike, 1e-6, centered=True), 1e-5, 1e-4)
 
 
+@pytest.mark.slow
 def test_it_recovers_what_a_low_pass_hides_from_the_exact_likelihood(fitted):
     assert_recovers(fitted)
     with pytest.warns(SpecificationWarning, match=r"low-pass at 4\d.*passband"):
@@ -222,6 +223,7 @@ def test_measures_keep_to_the_band():
     assert results.time_reversed_granger().significant()[0, 1]
 
 
+@pytest.mark.slow
 def test_trials_are_resampled_within_the_band():
     first, second = (
         se.EmbeddedVAR(low_passed(clean(2560, seed)).reshape(20, 128, 2), 2, passband=(0, 40), fs=FS).fit()

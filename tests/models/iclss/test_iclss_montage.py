@@ -86,10 +86,11 @@ def test_a_large_model_ends_at_a_maximum_near_the_truth():
     assert_allclose(np.sort(results.source_summary()["frequency"]), np.linspace(0.03, 0.42, 8), atol=0.005)
 
 
+@pytest.mark.filterwarnings("error:The channels have a band")  # ends the fit, which would take minutes
 def test_a_large_model_warns_of_a_low_pass():
     y = signal.sosfilt(signal.butter(8, 0.5, output="sos"), mixture(2000, 26, (0.05, 0.2))[0], axis=0)
-    with pytest.warns(ValueWarning, match="low-pass"):
-        se.ICLSS(y, (2,) * 8).fit(maxiter=0, em_iter=0, n_starts=1, cov_type="none", warn_convergence=False)
+    with pytest.raises(ValueWarning, match="low-pass"):
+        se.ICLSS(y, (2,) * 8).fit()
 
 
 def test_an_average_reference_is_fitted_on_all_channels(fitted):

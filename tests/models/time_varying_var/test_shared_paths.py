@@ -252,6 +252,7 @@ def test_a_refit_in_other_units_is_a_fresh_fit(gain):
     assert_allclose(refit.coefs[:, 0, 0, 1] / gain, old.coefs[:, 0, 0, 1], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("any_doubts")
 @pytest.mark.parametrize("volatility", ["smooth", np.arange(ROWS) >= 30])
 def test_trials_with_a_volatility_and_a_regressor(volatility, tmp_path):
